@@ -1,0 +1,173 @@
+"""Past consumption, laid out by local day and time of day."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, tzinfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.arrays import Indices, Reals
+from agent.network.feeder import Feeder
+
+DAY = 86_400
+HALF_LIFE_DAYS = 14
+OLD_AFTER_DAYS = 30
+MOST_DAYS = 84
+Watts = NDArray[np.float32]
+#: A series' name, a UTC day since 1970, and mean watts in equal intervals over that day, NaN where unknown.
+DayRecord = tuple[str, int, Watts]
+
+
+def line_series(line: str, phase: int) -> str:
+    """The series of the measured power along a line on a phase (0 to 2). The empty name is the transformer."""
+    return f"\x1f{line.lower()}\x1f{phase + 1}"
+
+
+def resample(values: Watts, count: int) -> Watts:
+    """Means over `count` equal intervals, from the known parts of each."""
+    if len(values) == count:
+        return values
+    fine = np.repeat(values, count // math.gcd(count, len(values))).reshape(count, -1)
+    known = np.isfinite(fine).sum(axis=1)
+    return (np.nansum(fine, axis=1) / np.where(known, known, np.nan)).astype(np.float32)
+
+
+def remoteness(days: Indices, today: int) -> Reals:
+    """Age in days, except that this season of an earlier year counts as a month old for each year."""
+    age = np.abs(today - days).astype(float)
+    years = np.round(age / 365.25)
+    return np.asarray(np.minimum(age, np.abs(age - 365.25 * years) + 30 * years))
+
+
+def choose_days(available: Mapping[str, Collection[int]], today: int) -> list[int]:
+    """The days worth loading: each series' least remote ones. The rest would carry next to no weight."""
+    ranked = []
+    for days in {frozenset(days) for days in available.values()}:
+        listed = np.array(sorted(days), np.intp)
+        ranked.append(listed[np.argsort(remoteness(listed, today), kind="stable")].tolist())
+    for depth in (56, 28, 14, 7, 3, 1):
+        chosen = np.array(sorted({day for days in ranked for day in days[:depth]}), np.intp)
+        if len(chosen) <= MOST_DAYS:
+            break
+    return sorted(chosen[np.argsort(remoteness(chosen, today))[:MOST_DAYS]].tolist())
+
+
+class LocalTime:
+    """Local seconds since 1970, with the zone asked once a quarter of an hour."""
+
+    def __init__(self, zone: tzinfo) -> None:
+        self._zone, self._quarter, self._offset = zone, -1.0, 0.0
+
+    def __call__(self, time: float) -> float:
+        if time // 900 != self._quarter:
+            offset = datetime.fromtimestamp(time, self._zone).utcoffset()
+            self._quarter, self._offset = time // 900, offset.total_seconds() if offset else 0.0
+        return time + self._offset
+
+
+def is_weekend(day: int) -> bool:
+    return day % 7 in (2, 3)  # day 0 was a Thursday
+
+
+@dataclass(frozen=True)
+class History:
+    power: Watts  # (days, slots, customers), net; NaN in gaps
+    days: Indices  # local days since 1970, rising
+    weight: Reals  # per day
+    step: float  # the usual interval of the source data, in seconds
+    age_days: float
+    #: Mean measured power by time of day, and its weight in days, for (bus that the line feeds, phase).
+    metered: dict[tuple[int, int], tuple[Reals, Reals]] = field(default_factory=dict)
+
+    @property
+    def slots(self) -> int:
+        return int(self.power.shape[1])
+
+    def known(self) -> NDArray[np.bool_]:
+        """Which customers have any history."""
+        return np.asarray(np.isfinite(self.power).any(axis=(0, 1)))
+
+    def flags(self, feeder: Feeder, interval: float) -> tuple[str, ...]:
+        known = self.known()
+        if not known.any():
+            billed = any(customer.annual_kwh is not None for customer in feeder.customers)
+            return ("history-annual-energy" if billed else "history-equal-shares",)
+        holds = {
+            "history-old": self.age_days > OLD_AFTER_DAYS,
+            "history-partial": not known.all(),
+            "history-coarse": self.step > 1.5 * interval,
+        }
+        return tuple(flag for flag, true in holds.items() if true)
+
+
+def build_history(
+    feeder: Feeder, records: Iterable[DayRecord], days: Sequence[int], zone: tzinfo, now: float, until: float = math.inf
+) -> History:
+    """Lay out the records of the given UTC days. Intervals that end after `until` are left out."""
+    local = LocalTime(zone)
+    quarters = np.array([[local(day * DAY + 900.0 * k) // 900 for k in range(96)] for day in days], np.intp)
+    local_days, row_of = np.unique(quarters // 96, return_inverse=True)
+    cell_of = dict(zip(days, (row_of.reshape(quarters.shape) * 96 + quarters % 96), strict=True))
+    places = {line_series(line, k): (bus, k) for line, bus in {"": 0, **feeder.line_bus}.items() for k in range(3)}
+    power = np.full((len(local_days) * 96, len(feeder.customers)), np.nan, np.float32)
+    lines: dict[tuple[int, int], Watts] = {}
+    counts, newest = [], {}
+    for series, day, values in records:
+        if day not in cell_of:
+            continue
+        if (day + 1) * DAY > until:
+            ends = day * DAY + np.arange(1, len(values) + 1) * (DAY / len(values))
+            values = np.where(ends <= until, values, np.float32(np.nan))
+        if (customer := feeder.customer_index.get(series)) is not None:
+            power[cell_of[day], customer] = resample(values, 96)
+            counts.append(len(values))
+            newest[customer] = max(day, newest.get(customer, day))
+        elif series in places:
+            column = lines.setdefault(places[series], np.full(len(power), np.nan, np.float32))
+            column[cell_of[day]] = resample(values, 96)
+
+    step = DAY / sorted(counts)[len(counts) // 2] if counts else 1800.0
+    slots = 96 if step <= 900 else 48
+    today = int(local(now) // DAY)
+    distance = remoteness(local_days, today)
+    weight = np.maximum(0.5 ** ((distance - distance.min(initial=1e9)) / HALF_LIFE_DAYS), 1e-3)
+    metered = {}
+    for place, column in lines.items():
+        grid = _coarsen(column.reshape(-1, 96, 1), slots)[..., 0]
+        seen = weight @ np.isfinite(grid)
+        metered[place] = (weight @ np.nan_to_num(grid) / np.maximum(seen, 1e-9), seen)
+    cube = _coarsen(power.reshape(len(local_days), 96, len(feeder.customers)), slots)
+    age = today - sorted(newest.values())[len(newest) // 2] if newest else 0
+    return History(cube, local_days, weight, step, abs(age), metered)
+
+
+def _coarsen(cube: Watts, slots: int) -> Watts:
+    if slots == 96:
+        return cube
+    first, second = cube[:, ::2], cube[:, 1::2]
+    return (np.fmin(first, second) + np.fmax(first, second)) / 2
+
+
+def calibrate(feeder: Feeder, history: History, net: Reals, size: Reals) -> Reals:
+    """The change to a daily profile (slots, customers) that makes it agree with the meters on lines.
+
+    Each difference is shared among the customers beyond the meter by `size`. The transformer's record comes first and
+    only sets the level for the others: alone it cannot teach the shares between areas.
+    """
+    change = np.zeros_like(net)
+    if any(bus for bus, _ in history.metered):
+        for (bus, phase), (measured, days) in sorted(history.metered.items()):
+            terminals = feeder.below(bus) & (feeder.terminal_phase == phase)
+            part = np.bincount(feeder.terminal_customer, terminals * feeder.terminal_share, net.shape[1])
+            missing = (measured - (net + change) @ part) * days / (days + 0.5)
+            change += missing[:, None] * size * part / np.maximum(size @ part, 1e-9)[:, None]
+    return change
+
+
+def fallback_levels(feeder: Feeder, known_levels: Reals) -> Reals:
+    """Mean watts for customers without history: from annual energy, or else what is usual among the others."""
+    billed = np.array([math.nan if c.annual_kwh is None else c.annual_kwh / 8.766 for c in feeder.customers])
+    others = sorted(known_levels.tolist() or billed[np.isfinite(billed)].tolist() or [500.0])
+    return np.where(np.isfinite(billed), billed, max(others[len(others) // 2], 50.0))

@@ -1,0 +1,89 @@
+"""Open text files as people save them, and write files without losing what was there."""
+
+import codecs
+import io
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TextIO
+
+from agent.errors import InputError
+
+SAMPLE_BYTES = 2**16
+FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are read as Windows-1252. Digits and separators are the same in every code page."""
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("feederlens-western", _as_western)
+
+
+def open_bytes(path: Path, most_bytes: int) -> IO[bytes]:
+    try:
+        if (size := path.stat().st_size) > most_bytes:
+            raise InputError(f"{path}: {size / 2**20:,.0f} MiB is over the limit of {most_bytes >> 20:,} MiB. Split it.")
+        return path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path and its permissions.") from None
+
+
+def decode(raw: IO[bytes], source: object, encoding: str | None = None) -> TextIO:
+    """Wrap a stream of bytes in the encoding that it marks or shows."""
+    buffered = io.BufferedReader(raw, SAMPLE_BYTES)  # type: ignore[type-var]
+    start = buffered.peek(SAMPLE_BYTES)[:4096]
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
+        raise InputError(f"{source}: this is a workbook, archive or document, not text. Save it as CSV.")
+    encoding = encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and start.count(0) > len(start) // 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return io.TextIOWrapper(buffered, encoding or "utf-8", "replace" if encoding else "feederlens-western")
+    except LookupError:
+        raise InputError(f"{encoding!r} is not a known encoding. Give --encoding a name such as cp1250.") from None
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    with decode(open_bytes(path, most_bytes), path) as file:
+        return file.read()
+
+
+@contextmanager
+def write_whole(path: Path | None) -> Iterator[TextIO]:
+    """Write to a file that replaces `path` only once it is complete; to standard output for None or '-'."""
+    if path is None or str(path) == "-":
+        yield sys.stdout
+        return
+    in_place = path.is_symlink() or (path.exists() and not path.is_file())
+    partial = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("w", encoding="utf-8", newline="") as file:
+            yield file
+        if not in_place:
+            partial.replace(path)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another path or make room.") from None
+    finally:
+        if not in_place and partial.exists():
+            partial.unlink()
+
+
+def csv_text(text: str) -> str:
+    """A CSV cell that a spreadsheet shows as text and never runs."""
+    if text.startswith(FORMULA_MARKS):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\r\n\t') else text

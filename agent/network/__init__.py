@@ -1,0 +1,1 @@
+"""The feeder model and its linear algebra. Only `importers` touches files."""

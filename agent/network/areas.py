@@ -1,0 +1,57 @@
+"""Cut a feeder into a main area and nested subareas. A subarea is a boundary bus and all that it feeds."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from agent.arrays import Indices
+from agent.errors import InputError, suggestion
+from agent.network.feeder import Feeder
+
+DEFAULT_LAYERS = 3
+LARGEST_AREA = 48  # customers; a feeder too big for three layers of this size gets more layers
+
+
+def cut_areas(feeder: Feeder, layers: int | None = None, boundaries: Collection[str] = ()) -> list[int]:
+    """The root bus of each area, parents first. The main area's root is the busbar, bus 0."""
+    if boundaries:
+        for name in boundaries:
+            if not feeder.bus_index.get(name.lower()):
+                raise InputError(
+                    f"boundary {name!r} is not a bus below the busbar{suggestion(name, feeder.buses)}. "
+                    "See the buses with: feederlens network show"
+                )
+        return sorted({0, *(feeder.bus_index[name.lower()] for name in boundaries)})
+    if layers == 1:
+        return [0]
+    own = np.bincount([feeder.bus_index[c.bus.lower()] for c in feeder.customers], minlength=len(feeder.buses))
+    size = max(2, min(math.ceil(len(feeder.customers) / 8), LARGEST_AREA))
+    while True:
+        roots, depth = _cut_at_size(feeder.tree.parent.tolist(), own.tolist(), size)
+        if depth <= (layers or DEFAULT_LAYERS) or (layers is None and size >= LARGEST_AREA):
+            return roots
+        size = math.ceil(size * 1.1)
+
+
+def _cut_at_size(parent: list[int], customers: list[int], size: int) -> tuple[list[int], int]:
+    """From the leaves up, close an area once it holds `size` states. A closed area is one state of its parent."""
+    total = sum(customers)
+    states, fed, depth, roots = customers.copy(), customers.copy(), [1] * len(parent), []
+    for bus in range(len(parent) - 1, 0, -1):
+        closes = states[bus] >= size and fed[bus] < total
+        if closes:
+            roots.append(bus)
+        up = parent[bus]
+        states[up] += 1 if closes else states[bus]
+        fed[up] += fed[bus]
+        depth[up] = max(depth[up], depth[bus] + closes)
+    return [0, *reversed(roots)], depth[0]
+
+
+def area_of_buses(feeder: Feeder, roots: list[int]) -> Indices:
+    """The number of the area that holds each bus."""
+    area = np.zeros(len(feeder.buses), np.intp)
+    for number, root in enumerate(roots):
+        area[root : feeder.end[root]] = number
+    return area

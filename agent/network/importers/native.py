@@ -1,0 +1,66 @@
+"""Read and write network.json."""
+
+import json
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pydantic import TypeAdapter, ValidationError
+
+from agent.errors import InputError, raise_faults
+from agent.files.text import read_text
+from agent.files.validation import describe
+from agent.network.model import Network
+from agent.network.topology import find_faults, size_faults
+
+MOST_BYTES = 64 * 2**20
+
+
+@cache
+def _adapter() -> TypeAdapter[Network]:
+    return TypeAdapter(Network)
+
+
+def validate_network(data: dict[str, Any], source: object) -> Network:
+    try:
+        return _adapter().validate_python(data)
+    except ValidationError as error:
+        raise_faults(source, describe(error, data))
+        raise
+
+
+def load_network(path: Path) -> Network:
+    again = "Make it with: feederlens network import SOURCE --out network.json"
+    try:
+        data = json.loads(read_text(path, MOST_BYTES))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: this is not JSON ({error}). {again}") from None
+    if not isinstance(data, dict) or "version" not in data or "busbar" not in data:
+        raise InputError(f"{path}: this is not a feederlens network. {again}")
+    if isinstance(data["version"], int) and data["version"] > 1:
+        raise InputError(f"{path}: format version {data['version']} is from a newer release. Upgrade feederlens.")
+    lines, customers = (len(part) if isinstance(part := data.get(key), list) else 0 for key in ("lines", "customers"))
+    raise_faults(path, size_faults(lines, customers))
+    network = validate_network(data, path)
+    raise_faults(path, find_faults(network))
+    return network
+
+
+def dump_network(network: Network) -> str:
+    """JSON with one cable, line, customer or earth to a row."""
+
+    def row(item: dict[str, Any]) -> str:
+        return json.dumps({key: value for key, value in item.items() if value is not None}, ensure_ascii=False)
+
+    single, listed = [], []
+    for key, value in asdict(network).items():
+        if isinstance(value, dict):
+            rows = ",".join(f"\n    {json.dumps(name)}: {row(item)}" for name, item in value.items())
+            listed.append(f'  "{key}": {{{rows}\n  }}')
+        elif isinstance(value, tuple):
+            rows = ",".join(f"\n    {row(item)}" for item in value)
+            listed.append(f'  "{key}": [{rows}\n  ]')
+        else:
+            single.append(f'  "{key}": {json.dumps(value)}')
+    return "{\n" + ",\n".join(single + listed) + "\n}\n"

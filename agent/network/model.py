@@ -1,0 +1,76 @@
+"""The content of network.json."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import ConfigDict, Field, with_config
+
+NEUTRAL = 4
+MOST_BUSES = 50_000
+MOST_CUSTOMERS = 5_000
+
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Positive = Annotated[float, Field(gt=0, lt=1e9)]
+NotNegative = Annotated[float, Field(ge=0, lt=1e9)]
+Number = Annotated[float, Field(gt=-1e9, lt=1e9)]
+_strict = with_config(ConfigDict(extra="forbid", allow_inf_nan=False))
+
+
+@_strict
+@dataclass(frozen=True, slots=True)
+class Cable:
+    """Series impedance in ohms per km, a row and a column per conductor, and the rating in amperes."""
+
+    r: tuple[tuple[Number, ...], ...]
+    x: tuple[tuple[Number, ...], ...]
+    ampacity: Positive | None = None
+
+
+@_strict
+@dataclass(frozen=True, slots=True)
+class Line:
+    """A length of cable in metres. Conductors 1 to 3 are phases; 4 is an explicit neutral."""
+
+    name: Name
+    from_bus: Name
+    to_bus: Name
+    cable: Name
+    length: NotNegative
+    conductors: Annotated[tuple[Literal[1, 2, 3, 4], ...], Field(min_length=1)] = (1, 2, 3)
+
+
+@_strict
+@dataclass(frozen=True, slots=True)
+class Earth:
+    """An electrode from the neutral of a bus to earth, in ohms."""
+
+    bus: Name
+    r: NotNegative
+    x: Number = 0.0
+
+
+@_strict
+@dataclass(frozen=True, slots=True)
+class Customer:
+    """A connection between phases and the local neutral."""
+
+    name: Name
+    bus: Name
+    phases: Annotated[tuple[Literal[1, 2, 3], ...], Field(min_length=1)]
+    annual_kwh: NotNegative | None = None
+
+
+@_strict
+@dataclass(frozen=True, slots=True)
+class Network:
+    """Everything fed by one LV busbar. `nominal_voltage` is from phase to neutral."""
+
+    version: Literal[1]
+    name: str
+    busbar: Name
+    nominal_voltage: Annotated[float, Field(ge=50, le=1000)]
+    cables: dict[Name, Cable]
+    lines: tuple[Line, ...]
+    customers: tuple[Customer, ...]
+    earths: tuple[Earth, ...] = field(default=())
+    transformer_kva: Positive | None = None
