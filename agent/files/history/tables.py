@@ -1,0 +1,142 @@
+"""History as CSV: wide, with a column per meter, or long, with a row per meter and interval, as Fluvius exports it."""
+
+import itertools
+import math
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from agent.errors import InputError
+from agent.files.history.spool import UNITS, Channel, Options, Spool
+from agent.files.table import Source, Table, find_column, key, plain, split_unit
+from agent.files.times import ENDS, TimeReader, find_zone, time_columns
+
+METERS = ("ean", "eancode", "codeean", "nmi", "mpan", "meterid", "meter", "customerid", "customer", "lclid", "id", "name")
+DIRECTIONS = ("register", "registre", "channel", "direction", "flow", "suffix")
+_VALUES = ("value", "volume", "net", "power", "energy", "reading", "p", "")
+_IMPORT = ("import", "afname", "offtake", "prélèvement", "consumption", "delivered", "usage", "demand", "load", "net")
+_EXPORT = ("export", "injectie", "injection", "generation", "received", "feedin", "production")
+_NO_CONSUMPTION = ("geenverbruik", "noconsumption", "pasdeconsommation")
+_UNIT_WORD = re.compile(r"(?<![a-z])([km]?wh|[km]w)(?![a-z])")
+_ROWS_AT_ONCE = 200_000  # numbers
+
+
+def read_table(source: Source, options: Options, spool: Spool, progress: Callable[[int], object]) -> None:
+    def is_header(cells: list[str]) -> bool:
+        columns = time_columns(cells)
+        return bool(columns) and sum(bool(cell.strip()) for cell in cells) > len(columns) and not _has_date(cells)
+
+    table = Table(source, options.dialect, is_header, "a time column, and a column per customer or one of meter ids")
+    values = {column: sign for column, heading in enumerate(table.header) if (sign := _value_sign(heading))}
+    meter = table.column(METERS)
+    if meter is not None and values:
+        _read_long(table, options, spool, progress, meter, values)
+    else:
+        _read_wide(table, options, spool, progress)
+
+
+def _has_date(cells: list[str]) -> bool:
+    """A title such as 'Date,2026-03-01' is no header."""
+    return any(re.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{2,4}", cell) for cell in cells)
+
+
+def _unit_in(heading: str) -> str | None:
+    bracketed = split_unit(heading)[1]
+    found = _UNIT_WORD.findall(heading.lower())
+    return bracketed if bracketed in UNITS else found[-1] if found else "w" if heading.lower().endswith("_w") else None
+
+
+def _value_sign(heading: str) -> int | None:
+    """1 for a column of net or imported values, -1 for exported ones."""
+    name = key(split_unit(heading)[0]).removesuffix(_unit_in(heading) or "")
+    word = re.sub("active|energy|power", "", name)
+    if word in _EXPORT:
+        return -1
+    return 1 if word in _IMPORT or (word in _VALUES and (name or _unit_in(heading))) else None
+
+
+def _direction(text: str) -> int | None:
+    word = key(text)
+    if word.startswith(_EXPORT) or re.fullmatch(r"b\d", word) or text.strip().lower() in ("a-", "-a", "2.8.0", "out"):
+        return -1
+    if word.startswith(_IMPORT) or re.fullmatch(r"e\d", word) or text.strip().lower() in ("a+", "+a", "1.8.0", "in"):
+        return 1
+    return None
+
+
+def _stamps_end(table: Table, options: Options) -> bool:
+    return options.stamps_end or time_columns(table.header) == [table.column(ENDS)]
+
+
+def _stated_unit(table: Table, options: Options, column: int) -> str | None:
+    in_title = set(_UNIT_WORD.findall(table.title.lower()))
+    if not options.unit and not _unit_in(table.header[column]) and len(in_title) > 1:
+        raise InputError(f"{table.source.name}: the title names several units. Give --unit kW or --unit kWh.")
+    return options.unit or _unit_in(table.header[column]) or next(iter(in_title), None)
+
+
+def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[[int], object]) -> None:
+    stamps, channels = time_columns(table.header), {}
+    for column, heading in enumerate(table.header):
+        if column in (*stamps, table.column(ENDS)) or not heading:
+            continue
+        meter, name = heading, ""
+        if spool.customer_of(heading) is None:
+            meter = re.sub(r"(?i)[ _][km]?wh?$", "", split_unit(heading)[0])
+            if match := re.fullmatch(r"(?i)(.+)[ _:.](import|export)", meter):
+                meter, name = match[1], match[2].lower()
+        if spool.wants(meter):
+            unit, end = _stated_unit(table, options, column), _stamps_end(table, options)
+            sign = -1 if name == "export" else 1
+            channels[column] = Channel(table.source.name, meter, name, unit or "kw", sign, end, unit_assumed=not unit)
+    if not channels:
+        return
+    columns = list(channels)
+    table.settle_decimal(columns)
+    clock, rows = TimeReader(table, stamps, options.dialect.zone or options.site_zone), table.rows(progress)
+    while part := list(itertools.islice(rows, max(_ROWS_AT_ONCE // len(table.header), 1))):
+        times = np.array([clock.read(line, cells) for line, cells in part])
+        values = np.array([table.numbers(line, cells, columns) for line, cells in part])
+        for channel, series in zip(channels.values(), values.T, strict=True):
+            spool.add_many(channel, times, series)
+
+
+def _read_long(
+    table: Table, options: Options, spool: Spool, progress: Callable[[int], object], meter_column: int, signs: dict[int, int]
+) -> None:
+    fluvius = find_column(table.header, ("validatiestatus", "validationstatus", "statutdevalidation"))
+    zone = options.dialect.zone or (options.site_zone if fluvius is None else find_zone("Europe/Brussels"))
+    clock = TimeReader(table, time_columns(table.header), zone, day_first=True if fluvius is not None else None)
+    direction_column, unit_column = table.column(DIRECTIONS), table.column(("unit", "uom", "eenheid", "unité"))
+    if len(signs) != len(set(signs.values())):
+        names = ", ".join(table.header[column] for column in signs)
+        raise InputError(f"{table.source.name}: the columns {names} could each hold the values. Keep one per direction.")
+    columns = list(signs)
+    table.settle_decimal(columns)
+
+    def channel(line: int, meter: str, direction: str, unit: str, column: int) -> Channel | None:
+        unit = options.unit or key(unit) or _stated_unit(table, options, column) or ""
+        if not unit:
+            raise table.fault(line, f"{table.header[column]!r} may be power or energy. Give --unit kW or --unit kWh.")
+        if unit not in UNITS:
+            spool.skipped[f"{direction} {unit}".strip()] = None
+            return None
+        sign = _direction(direction) if direction else 1
+        if sign is None:
+            raise table.fault(line, f"{direction[:40]!r} is not a known direction. Write import or export.")
+        name, end = f"{direction}/{signs[column]}", _stamps_end(table, options)
+        return Channel(table.source.name, meter, name, unit, sign * signs[column], end) if spool.wants(meter) else None
+
+    channels: dict[tuple[str, ...], list[Channel | None]] = {}
+    for line, cells in table.rows(progress):
+        series = tuple("" if at is None else plain(cells[at]) for at in (meter_column, direction_column, unit_column))
+        if series not in channels:
+            channels[series] = [channel(line, series[0], series[1], series[2], column) for column in columns]
+        if any(channels[series]):
+            time = clock.read(line, cells, series)
+            for target, value in zip(channels[series], table.numbers(line, cells, columns), strict=True):
+                if math.isnan(value) and fluvius is not None and key(cells[fluvius]) in _NO_CONSUMPTION:
+                    value = 0.0
+                if target:
+                    spool.add(target, time, value)

@@ -1,0 +1,135 @@
+"""One connection to a Modbus line, with one request outstanding. All use of pymodbus's client is here."""
+
+import contextlib
+import logging
+import os
+import select
+import socket
+import struct
+import time
+from typing import Any
+
+from pymodbus import FramerType, ModbusException
+from pymodbus.client import ModbusSerialClient, ModbusTcpClient
+from pymodbus.exceptions import ModbusIOException
+
+from drivers.address import Address
+from drivers.errors import LinkError, MeterError, NoReply
+
+DEFAULT_TIMEOUT = 0.8
+REOPEN_AFTER = 3  # unanswered requests in a row; an adapter can fall silent until it is reopened
+_REFUSALS = {
+    1: "does not know this function",
+    2: "has no such registers",
+    3: "refuses this number of registers",
+    4: "reports a failure",
+    6: "is busy",
+    10: "cannot be reached by the converter",
+    11: "does not answer the converter",
+}
+
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it would log one fault at every poll
+
+
+def _wait_and_take(descriptor: int, seconds: float) -> bytes:
+    if not select.select([descriptor], [], [], seconds)[0]:
+        return b""
+    if data := os.read(descriptor, 4096):
+        return data
+    raise OSError("the other end closed the connection")
+
+
+class _Serial(ModbusSerialClient):
+    """pymodbus waits for serial data by polling against the wall clock, which a clock step would stretch."""
+
+    def recv(self, size: int | None) -> bytes:
+        assert self.socket is not None
+        return _wait_and_take(self.socket.fileno(), self.comm_params.timeout_connect)
+
+
+class Link:
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self._client: Any
+        if address.scheme == "rtu":
+            line = {"baudrate": address.baud, "parity": address.parity, "stopbits": address.stopbits}
+            self._client = _Serial(address.host, retries=0, **line)  # type: ignore[arg-type]
+        else:
+            framer = FramerType.SOCKET if address.scheme == "tcp" else FramerType.RTU
+            self._client = ModbusTcpClient(address.host, port=address.port, framer=framer, retries=0)
+        self._parameters = (self._client.comm_params, self._client.transaction.comm_params)
+        for parameters in self._parameters:
+            parameters.handle_local_echo = address.echo
+        self._unanswered, self._quiet_since = 0, 0.0
+
+    @property
+    def numbered(self) -> bool:
+        """Whether replies carry their request's number. RTU replies do not."""
+        return self.address.scheme == "tcp"
+
+    def read(
+        self, unit: int, function: int, start: int, count: int, timeout: float = DEFAULT_TIMEOUT, pause: float = 0.0
+    ) -> bytes:
+        """The registers as big-endian bytes. `pause` is the silence that the unit needs before a request."""
+        for parameters in self._parameters:
+            parameters.timeout_connect = timeout
+        if not self.numbered:
+            pause = max(pause, 38.5 / self.address.baud)  # 3.5 characters end an RTU frame
+        if (wait := self._quiet_since + pause - time.monotonic()) > 0:
+            time.sleep(wait)
+        self._open(timeout)
+        request = self._client.read_input_registers if function == 4 else self._client.read_holding_registers
+        try:
+            _wait_and_take(self._client.socket.fileno(), 0)  # whatever is waiting is not the answer to this request
+            reply = request(start, count=count, device_id=unit)
+        except (ModbusIOException, struct.error, IndexError, ValueError):
+            raise self._no_reply(f"unit {unit} at {self.address} gave no valid reply within {timeout:g} s") from None
+        except (ModbusException, OSError):
+            self.close()
+            raise LinkError(f"the connection to {self.address} was lost") from None
+        finally:
+            self._quiet_since = time.monotonic()
+        if reply.function_code == function + 128:
+            self._unanswered = 0
+            code = reply.exception_code
+            error = NoReply if code in (10, 11) else MeterError
+            cause = _REFUSALS.get(code, "refuses the request")
+            raise error(f"unit {unit} at {self.address} {cause} (exception {code}, {count} registers from {start})")
+        if reply.function_code != function or len(reply.registers) != count:
+            raise self._no_reply(
+                f"unit {unit} at {self.address} sent {len(reply.registers)} registers of function "
+                f"{reply.function_code} in reply to {count} of function {function}"
+            )
+        self._unanswered = 0
+        return struct.pack(f">{count}H", *reply.registers)
+
+    def _open(self, timeout: float) -> None:
+        if self._client.socket is not None:
+            return
+        if self.address.scheme == "rtu":
+            if not self._client.connect():
+                raise LinkError(f"cannot open {self.address}: {self._why_closed()}")
+            return
+        try:
+            self._client.socket = socket.create_connection((self.address.host, self.address.port), max(timeout, 2))
+        except (OSError, UnicodeError) as error:
+            raise LinkError(f"cannot connect to {self.address}: {getattr(error, 'strerror', None) or error}") from None
+
+    def _why_closed(self) -> str:
+        if not os.path.exists(self.address.host):
+            return "there is no such device"
+        if not os.access(self.address.host, os.R_OK | os.W_OK):
+            return "permission is denied; add this user to the dialout group"
+        return "another program holds it, or it is not a serial port"
+
+    def _no_reply(self, message: str) -> NoReply:
+        """A serial port stays open, for the other units on it, until none of them answers."""
+        self._unanswered += 1
+        if self.address.scheme != "rtu" or self._unanswered % REOPEN_AFTER == 0:
+            self.close()
+        return NoReply(message)
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._client.close()
+        self._client.socket = None
