@@ -9,7 +9,7 @@ import numpy as np
 
 from agent.arrays import Phasors, Reals
 from agent.estimation.alignment import Alignment
-from agent.estimation.area import DEAD_BELOW, FIXED_SIZE, Boundary, Placed
+from agent.estimation.area import CURRENT, DEAD_BELOW, FIXED_SIZE, Boundary, Placed
 from agent.estimation.history import OLD_AFTER_DAYS, History
 from agent.estimation.learned_layer import Gains, Known, LearnedLayer, LearnedModel, sandwich
 from agent.estimation.meter_filter import MeterFilter
@@ -131,7 +131,7 @@ class LearnedMethod:
             return found
 
         voltages = mask_dead(*block.voltages.at(at, mean, covariance, scale), live, self._point_phase)
-        return Estimate(*voltages, currents, boundaries)
+        return Estimate(*voltages, mean[CURRENT].view(complex), currents, boundaries)
 
     def offsets(self) -> dict[str, tuple[float, float]]:
         return self._filter.offsets()

@@ -189,7 +189,7 @@ class LearnedLayer:
             below.append(Known(response @ known.mean, covariance, known.scale))
         return below
 
-    def step(self, boundary: Boundary, seconds: float) -> AreaResult:
+    def step(self, boundary: Boundary) -> AreaResult:
         """Estimate this area alone, as an agent does."""
         slot = boundary.slot
         if self._prepared is None or self._prepared[0] != slot:

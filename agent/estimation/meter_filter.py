@@ -25,7 +25,7 @@ MINUTE, HOUR, DAY = 60.0, 3600.0, 86_400.0
 FAST, SLOW, SLOW_SHARE = 10 * MINUTE, 3 * HOUR, 0.25  # appliances; heating and habits
 LEVEL_SD, RATIO_SD, OFFSET_SD = 0.25, 0.1, 0.003
 #: How long the level, the reactive ratio, the haze and the clouds last.
-FACTOR_TIMES = (DAY, 60 * DAY, 3 * HOUR, 15 * MINUTE)
+FACTOR_TIMES = (3 * HOUR, 60 * DAY, 3 * HOUR, 15 * MINUTE)
 OFFSET_TIME = 3650 * DAY
 ADAPTATION_TIME = HOUR
 _ACTIVE_FIRST = [0, 2, 4, 1, 3, 5]

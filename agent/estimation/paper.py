@@ -85,12 +85,13 @@ class PaperMethod:
     def step(self, seconds: float, seen: Observation) -> Estimate:
         boundaries, results = {0: self._measure(seen)}, list[AreaResult]()
         for number, (placed, layer) in enumerate(zip(self._areas, self.layers, strict=True)):
-            results.append(layer.step(boundaries[number], seconds))
+            results.append(layer.step(boundaries[number]))
             boundaries.update(zip(placed.children, results[-1].children, strict=True))
             seen.rejected |= results[-1].rejected
         return Estimate(
             np.concatenate([result.voltage for result in results]),
             np.concatenate([result.voltage_sd for result in results]),
+            boundaries[0].current,
             lambda: (np.concatenate([r.current for r in results]), np.concatenate([r.current_sd for r in results])),
             lambda: [boundaries[number] for number in range(len(results))],
         )

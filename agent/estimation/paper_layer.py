@@ -75,7 +75,7 @@ class PaperLayer:
         spread = self._Q + (self._R if self.ackf is None else self.ackf.P)
         return self.totals @ x, quadratic(self.totals, spread[:, : self._count].real)
 
-    def step(self, boundary: Boundary, seconds: float) -> AreaResult:
+    def step(self, boundary: Boundary) -> AreaResult:
         area, count = self.area, self._count
         pseudo = scale_pseudo(self.model.pseudo[boundary.slot], area.column_phase, boundary.current)
         if self.ackf is None:

@@ -14,7 +14,7 @@ from agent.network.feeder import Feeder
 #: and the mean of days of the same type. These weights hold until history shows better ones.
 USUAL_BLEND = np.array([0.0, 0.35, 0.3, 0.35, 0.0])
 APPLIANCE_WATTS = 800.0  # with nothing learned, variance is this times the load above standby
-POOLED_SHARE = 0.3  # of a customer's variance comes from what is usual on the feeder
+POOLED_SHARE = 0.45  # of a customer's variance comes from what is usual on the feeder
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,7 @@ class Estimate:
 
     voltage: Phasors
     voltage_sd: Reals
+    supply: Phasors  # the transformer's currents
     currents: Callable[[], tuple[Phasors, Reals]]
     boundaries: Callable[[], list[Boundary]]  # the first is the main area's
     quality: Quality = field(default_factory=Quality)

@@ -1,0 +1,65 @@
+"""A broker's address and credentials, as a site file gives them."""
+
+import os
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from agent.errors import InputError
+from agent.files.text import read_text
+
+
+@dataclass(frozen=True)
+class Broker:
+    host: str
+    port: int
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
+def parse_url(url: str) -> tuple[Broker, bool]:
+    """The broker, and whether the URL asks for TLS. Errors never quote the URL, which may hold a password."""
+    try:
+        parts = urlsplit(url.strip())
+        secure, port = parts.scheme == "mqtts", parts.port
+        if parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.path in ("", "/") and port != 0:
+            parts.hostname.encode("idna")
+            user, password = (part and unquote(part) for part in (parts.username, parts.password))
+            return Broker(parts.hostname, port or (8883 if secure else 1883), user, password), secure
+    except ValueError:
+        pass
+    raise ValueError("the broker's URL is not understood. Write it as mqtt://HOST:1883 or mqtts://HOST:8883")
+
+
+def credential(name: str) -> Path:
+    folder = os.environ.get("CREDENTIALS_DIRECTORY")
+    if not folder:
+        raise InputError(f"the credential {name!r} exists only under systemd. Add LoadCredential={name}:FILE to the unit.")
+    return Path(folder, name)
+
+
+def read_password(path: Path) -> str:
+    return read_text(path, 2**20).rstrip("\r\n")
+
+
+def tls_context(ca_file: Path | None, cert_file: Path | None, key_file: Path | None) -> ssl.SSLContext:
+    """Always verifies the certificate and the host name: against `ca_file` alone, or else the system's CAs."""
+    try:
+        context = ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise InputError(f"{ca_file}: cannot be used as ca_file: {error.strerror}. Give a PEM certificate.") from None
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    if cert_file:
+        try:
+            context.load_cert_chain(cert_file, key_file, password="")
+        except OSError as error:
+            raise InputError(
+                f"{cert_file}: cannot be used as cert_file: {error.strerror}. "
+                "Give a PEM certificate and its unencrypted key_file, readable by this user."
+            ) from None
+    return context

@@ -1,0 +1,209 @@
+"""Every MQTT payload. docs/schemas is generated from these models. Later releases may add fields."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+
+from agent.estimation.reading import Quality, State
+
+Pair = tuple[float, float]
+Phasors3 = Annotated[list[Pair], Field(min_length=3, max_length=3, description="Real and imaginary part by phase")]
+Reals3 = Annotated[list[float], Field(min_length=3, max_length=3)]
+Phase = Literal[1, 2, 3]
+Measured = Annotated[float, Field(strict=True, gt=-1e12, lt=1e12)] | None
+
+
+def moment(time: float) -> datetime:
+    return datetime.fromtimestamp(round(time, 3), UTC)
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
+
+
+class Payload(Part):
+    version: Literal[1] = 1
+    time: AwareDatetime
+
+    def encode(self) -> bytes:
+        return self.model_dump_json().encode()
+
+
+class QualityField(Part):
+    state: State
+    flags: list[str] = []
+    rejected: dict[str, str] = Field(default={}, description="The reason for each refused channel")
+
+    @classmethod
+    def of(cls, quality: Quality) -> "QualityField":
+        return cls(state=quality.state, flags=list(quality.flags), rejected=dict(quality.rejected))
+
+    def plain(self) -> Quality:
+        return Quality(self.state, tuple(self.flags), self.rejected)
+
+
+class BoundaryMessage(Payload):
+    """The voltage at an area's boundary bus and the current into the area, for one reading."""
+
+    seq: int
+    area: str
+    model: str = Field(description="The id of the model that this boundary was made for")
+    voltage: Phasors3
+    current: Phasors3
+    voltage_sd: Reals3
+    current_sd: Reals3
+    quality: QualityField
+    state: str = Field(description="For agents only: the rest of the boundary's state")
+
+
+class ModelMessage(Payload):
+    """What an agent needs to estimate one area. It holds customers' load profiles."""
+
+    area: str
+    id: str
+    method: Literal["learned", "paper"]
+    interval: float = Field(gt=0, description="Seconds between boundaries")
+    children: list[str] = Field(description="The areas one layer below")
+    handed_over: bool = Field(description="Whether the agent, and not the gateway, feeds those areas")
+    data_format: int
+    data: str = Field(description="For agents only")
+
+
+class PointValue(Part):
+    bus: str
+    phase: Phase
+    voltage: float
+    angle: float
+    voltage_sd: float
+
+
+class BranchValue(Part):
+    line: str
+    phase: Phase
+    current: float
+    current_sd: float
+
+
+class AreaMessage(Payload):
+    """An agent's results for one reading. When they turn stale, they are sent again with their old time."""
+
+    area: str
+    boundary_seq: int | None
+    voltages: list[PointValue]
+    currents: list[BranchValue]
+    quality: QualityField
+    dropped: dict[str, int] = Field(default={}, description="Inbound messages refused so far, by reason")
+
+
+class VoltageRange(Part):
+    bus: str
+    phase: Phase
+    lowest: float
+    mean: float
+    highest: float
+    sd: float = Field(description="The mean standard deviation; the 95% band is 1.96 times this")
+
+
+class EstimateMessage(Payload):
+    """The utility's record of the period from `start` to `time`."""
+
+    seq: int
+    start: AwareDatetime
+    readings: int = Field(description="The steps that the figures rest on")
+    valid_seconds: float = Field(description="The part of the period with estimates that were not stale")
+    meter: dict[str, float] = Field(description="Means of the accepted channels, in V, A, W and var")
+    mean_kva: float
+    peak_kva: float
+    unbalance_percent: float = Field(description="The mean of the worst bus's negative over positive sequence")
+    voltages: list[VoltageRange] = Field(description="The busbar, and each phase that supplies a customer")
+    quality: QualityField
+
+
+class Condition(Part):
+    kind: str
+    subject: str = Field(description="With `kind`, this identifies the alarm from raising to clearing")
+    message: str
+    place: str | None = Field(default=None, description="The worst bus or line")
+    phase: Phase | None = None
+    value: float | None = None
+    limit: float | None = None
+    certainty: Literal["likely", "possible"] | None = None
+
+
+class ActiveAlarm(Condition):
+    since: AwareDatetime
+
+
+class AlarmMessage(Payload, Condition):
+    seq: int
+    state: Literal["raised", "updated", "cleared"]
+    flags: list[str] = Field(default=[], description="Doubts about the clock")
+
+
+class PartHealth(Part):
+    ok: bool
+    detail: str
+
+
+class Offset(Part):
+    volts: float
+    sd: float
+
+
+class Health(Part):
+    ok: bool
+    release: str
+    uptime: float
+    estimate_age: float | None
+    quality: QualityField | None
+    flow: Literal["import", "export"] | None
+    parts: dict[str, PartHealth] = Field(description="meter, broker, storage, clock, and each sensor and agent")
+    outbox: int
+    outbox_dropped: int
+    database_bytes: int
+    dropped_messages: dict[str, int]
+    offsets: dict[str, Offset]
+    alarms: list[ActiveAlarm]
+
+
+class StatusMessage(Payload):
+    """Retained. The last will has the time of connecting, and no health."""
+
+    state: Literal["online", "offline"]
+    health: Health | None = None
+
+
+class SensorMessage(Part):
+    """A remote measurement, in V, A, W and var. Without `time` it counts as taken on arrival."""
+
+    version: Literal[1] = 1
+    time: AwareDatetime | None = None
+    v1: Measured = None
+    v2: Measured = None
+    v3: Measured = None
+    i1: Measured = None
+    i2: Measured = None
+    i3: Measured = None
+    p1: Measured = None
+    p2: Measured = None
+    p3: Measured = None
+    q1: Measured = None
+    q2: Measured = None
+    q3: Measured = None
+    v12: Measured = None
+    v23: Measured = None
+    v31: Measured = None
+    p: Measured = None
+    q: Measured = None
+
+
+BY_TOPIC: dict[str, type[Part]] = {
+    "status": StatusMessage,
+    "boundary": BoundaryMessage,
+    "estimate": EstimateMessage,
+    "alarm": AlarmMessage,
+    "model": ModelMessage,
+    "area": AreaMessage,
+    "sensor": SensorMessage,
+}

@@ -1,0 +1,132 @@
+"""Gather steps into the utility's records, and records into longer ones."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import ValidationError
+
+from agent.estimation.reading import CHANNELS, Quality, as_values
+from agent.messaging.payloads import EstimateMessage, QualityField, VoltageRange, moment
+from agent.monitoring.figures import Figures
+
+TEN_MINUTES = 600
+
+
+class Period:
+    """The steps of one record. Stale ones count only if there are no others."""
+
+    def __init__(self, start: float, first: Figures) -> None:
+        self.start, self.end, self._quality = start, start, first.quality
+        self._reset(first)
+
+    def _reset(self, figures: Figures) -> None:
+        self._stale = figures.quality.state == "stale"
+        self.count, self._valid_seconds, self._kva, self._peak, self._unbalance = 0, 0.0, 0.0, 0.0, 0.0
+        self.lowest, self.highest = figures.voltage.copy(), figures.voltage.copy()
+        self.total, self._sd = np.zeros((2, len(figures.voltage)))
+        self._meter, self._meter_count = [0.0] * len(CHANNELS), [0] * len(CHANNELS)
+
+    def add(self, figures: Figures, seconds: float) -> None:
+        stale = figures.quality.state == "stale"
+        self._quality, self.end = self._quality.merged(figures.quality), max(self.end, figures.time + seconds)
+        if self._stale and not stale:
+            self._reset(figures)
+        if stale and not self._stale:
+            return
+        self.count += 1
+        self._valid_seconds += 0 if stale else seconds
+        np.minimum(self.lowest, figures.voltage, out=self.lowest)
+        np.maximum(self.highest, figures.voltage, out=self.highest)
+        self.total += figures.voltage
+        self._sd += figures.voltage_sd
+        kva = float(figures.kva.sum())
+        self._kva, self._peak = self._kva + kva, max(self._peak, kva)
+        self._unbalance += float(figures.unbalance.max())
+        for channel, value in enumerate(figures.meter or ()):
+            if value == value:
+                self._meter[channel] += value
+                self._meter_count[channel] += 1
+
+    def message(self, seq: int, points: Sequence[tuple[str, int]], latest_end: float) -> EstimateMessage:
+        end = min(self.end, latest_end)
+        columns = np.array([self.lowest, self.total / self.count, self.highest, self._sd / self.count]).round(3)
+        meter = [round(s / n, 3) if n else np.nan for s, n in zip(self._meter, self._meter_count, strict=True)]
+        return EstimateMessage(
+            time=moment(end),
+            seq=seq,
+            start=moment(self.start),
+            readings=self.count,
+            valid_seconds=round(min(self._valid_seconds, end - self.start), 3),
+            meter=as_values(meter),
+            mean_kva=round(self._kva / self.count, 2),
+            peak_kva=round(self._peak, 2),
+            unbalance_percent=round(self._unbalance / self.count, 3),
+            voltages=[_range(point, *row) for point, row in zip(points, columns.T.tolist(), strict=True)],
+            quality=QualityField.of(_partly(self._quality, self._stale)),
+        )
+
+
+def _range(point: tuple[str, int], lowest: float, mean: float, highest: float, sd: float) -> VoltageRange:
+    return VoltageRange(bus=point[0], phase=point[1], lowest=lowest, mean=mean, highest=highest, sd=sd)
+
+
+def _partly(quality: Quality, stale: bool) -> Quality:
+    """A period is stale only if all of it is."""
+    return quality if stale or quality.state != "stale" else Quality("degraded", quality.flags, quality.rejected)
+
+
+def trusted(record: EstimateMessage) -> bool:
+    """Whether the record has live estimates and a time that can be believed."""
+    return record.valid_seconds > 0 and "clock-unset" not in record.quality.flags
+
+
+def roll_up(payloads: list[bytes]) -> list[bytes]:
+    """One record for each ten minutes of the clock. Untrusted records are merged only with each other."""
+    groups: dict[tuple[float, bool], list[EstimateMessage]] = defaultdict(list)
+    for payload in payloads:
+        try:
+            record = EstimateMessage.model_validate_json(payload)
+        except ValidationError:
+            continue
+        groups[record.start.timestamp() // TEN_MINUTES, trusted(record)].append(record)
+    return [_merge(records).encode() for records in groups.values()]
+
+
+def _merge(records: list[EstimateMessage]) -> EstimateMessage:
+    def mean(pairs: list[tuple[float, float]]) -> float:
+        return round(sum(value * weight for value, weight in pairs) / sum(weight for _, weight in pairs), 3)
+
+    points: dict[tuple[str, int], list[tuple[VoltageRange, float]]] = defaultdict(list)
+    channels: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    quality = records[0].quality.plain()
+    weights = [record.valid_seconds or 1.0 for record in records]
+    for record, weight in zip(records, weights, strict=True):
+        quality = quality.merged(record.quality.plain())
+        for point in record.voltages:
+            points[point.bus, point.phase].append((point, weight))
+        for channel, value in record.meter.items():
+            channels[channel].append((value, weight))
+    voltages = [
+        _range(
+            point,
+            min(part.lowest for part, _ in parts),
+            mean([(part.mean, weight) for part, weight in parts]),
+            max(part.highest for part, _ in parts),
+            mean([(part.sd, weight) for part, weight in parts]),
+        )
+        for point, parts in points.items()
+    ]
+    return EstimateMessage(
+        time=max(record.time for record in records),
+        seq=records[-1].seq,
+        start=min(record.start for record in records),
+        readings=sum(record.readings for record in records),
+        valid_seconds=sum(record.valid_seconds for record in records),
+        meter={channel: mean(pairs) for channel, pairs in channels.items()},
+        mean_kva=mean([(record.mean_kva, weight) for record, weight in zip(records, weights, strict=True)]),
+        peak_kva=max(record.peak_kva for record in records),
+        unbalance_percent=mean([(r.unbalance_percent, weight) for r, weight in zip(records, weights, strict=True)]),
+        voltages=voltages,
+        quality=QualityField.of(quality),
+    )

@@ -1,0 +1,1 @@
+"""The gateway and the subarea agent: these join the meter, estimator, store and broker."""

@@ -1,0 +1,258 @@
+"""The site file, and the smaller file of a subarea agent."""
+
+import os
+import tomllib
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
+
+from agent.errors import InputError, raise_faults, some
+from agent.estimation.estimator import METER_VOLTAGE_SD, MethodName
+from agent.estimation.sensing import Place
+from agent.files.text import read_text
+from agent.files.times import find_zone
+from agent.files.validation import describe
+from agent.messaging import broker
+from drivers.address import parse_address
+
+MOST_BYTES = 2**20
+
+
+def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path) or not path.name:
+        raise ValueError("this is not a file's path. Correct it")
+    return Path(info.context or "", os.path.expanduser(path))
+
+
+def _checked_by(check: Any) -> AfterValidator:
+    def validate(text: str) -> str:
+        try:
+            check(text)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        return text
+
+    return AfterValidator(validate)
+
+
+def split_listen(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not host or not port.isdecimal() or len(port) > 5 or int(port) > 65535:
+        raise ValueError("write it as HOST:PORT, such as 127.0.0.1:8080")
+    return host.strip("[]"), int(port)
+
+
+File = Annotated[Path, AfterValidator(_beside_file)]
+Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]+$")]
+Positive = Annotated[float, Field(gt=0, le=1e7, strict=True)]
+Interval = Annotated[float, Field(ge=0.01, le=3600, strict=True)]
+Phases = tuple[Literal[1, 2, 3], ...]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True, defer_build=True)
+
+
+class MeterConfig(Section):
+    profile: str
+    url: Annotated[str, _checked_by(parse_address)]
+    unit: int = Field(default=1, ge=0, le=255, strict=True)
+    name: Name | None = None
+    line: Name | None = None
+    bus: Name | None = None
+    timeout: float = Field(default=0.8, ge=0.02, le=10)
+    ct_ratio: Positive = 1.0
+    vt_ratio: Positive = 1.0
+    reversed_cts: Phases = ()
+    phase_order: Phases = (1, 2, 3)
+    word_order: Literal["high-first", "low-first"] | None = None
+    sunspec_base: int | None = Field(default=None, ge=0, le=65000)
+    voltage_sd: Positive = METER_VOLTAGE_SD
+
+    @model_validator(mode="after")
+    def _is_an_order(self) -> Self:
+        if sorted(self.phase_order) != [1, 2, 3]:
+            raise ValueError("phase_order must hold 1, 2 and 3 once each. Correct it")
+        return self
+
+    @property
+    def place(self) -> Place | None:
+        """None at the transformer."""
+        if not (self.line or self.bus):
+            return None
+        return Place(self.name or self.line or self.bus or "", self.bus, self.line, voltage_sd=self.voltage_sd)
+
+
+class SensorConfig(Section):
+    name: Name
+    bus: Name | None = None
+    line: Name | None = None
+    customer: Name | None = None
+    phases: Phases = Field(default=(1, 2, 3), min_length=1)
+    voltage_sd: Positive = Place.voltage_sd
+    timeout: Positive = 3600.0
+
+    @model_validator(mode="after")
+    def _has_a_place(self) -> Self:
+        if not (self.bus or self.line or self.customer) or (self.line and self.customer):
+            raise ValueError("give bus for voltages, and line or customer, but not both, for currents and power")
+        return self
+
+    @property
+    def place(self) -> Place:
+        return Place(self.name, self.bus, self.line, self.customer, tuple(sorted(set(self.phases))), self.voltage_sd)
+
+
+class BrokerConfig(Section):
+    url: Annotated[str, _checked_by(broker.parse_url)] = Field(repr=False)
+    username: str | None = None
+    password_file: File | None = None
+    password_credential: Name | None = None
+    ca_file: File | None = None
+    cert_file: File | None = None
+    key_file: File | None = None
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        address, secure = broker.parse_url(self.url)
+        if (self.ca_file or self.cert_file) and not secure:
+            raise ValueError("certificates are given, but mqtt:// would not use them. Write mqtts://")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file. Add it")
+        if (self.password_file or self.password_credential) and not (self.username or address.username):
+            raise ValueError("a password needs a username. Add it")
+        return self
+
+    def resolve(self) -> broker.Broker:
+        """Read the password and certificates."""
+        address, secure = broker.parse_url(self.url)
+        secret = broker.credential(self.password_credential) if self.password_credential else self.password_file
+        return replace(
+            address,
+            username=self.username or address.username,
+            password=broker.read_password(secret) if secret else address.password,
+            tls=broker.tls_context(self.ca_file, self.cert_file, self.key_file) if secure else None,
+        )
+
+
+class MqttConfig(BrokerConfig):
+    report_interval: float = Field(default=60.0, ge=0.1, le=3600, strict=True)
+    local: BrokerConfig | None = None
+
+
+class AreasConfig(Section):
+    layers: int | None = Field(default=None, ge=1, le=100)
+    boundaries: tuple[Name, ...] = ()
+    agents: tuple[Name, ...] = ()
+    publish: Literal["all", "agents"] = "all"
+
+
+class StorageConfig(Section):
+    commit_interval: Positive = 60.0
+    readings_days: Positive = 7.0
+    outbox_days: Positive = 30.0
+    rollup_days: Positive = 400.0
+    max_megabytes: float = Field(default=1024.0, ge=1, le=1e7)
+
+
+class AlarmsConfig(Section):
+    rule: str | None = None
+    nominal_voltage: Positive | None = None
+    under: Positive | None = None
+    over: Positive | None = None
+    unbalance_percent: Positive | None = None
+    hold: float = Field(default=300.0, ge=0, le=86_400)
+    hysteresis_percent: float = Field(default=0.5, ge=0, le=10)
+
+
+class WebConfig(Section):
+    listen: Annotated[str, _checked_by(split_listen)] = "127.0.0.1:8080"
+
+
+class _SiteFile(Section):
+    site: Name
+    interval: Interval = 1.0
+    meters: tuple[MeterConfig, ...] = ()
+    _folder: Path = Path()
+
+    def model_post_init(self, context: Any) -> None:
+        self._folder = Path(context or "")
+
+    @property
+    def folder(self) -> Path:
+        return self._folder
+
+
+class Site(_SiteFile):
+    network: File
+    database: File
+    timezone: Annotated[str, _checked_by(find_zone)] = "UTC"
+    method: MethodName = "learned"
+    sensors: tuple[SensorConfig, ...] = ()
+    mqtt: MqttConfig
+    areas: AreasConfig = Field(default_factory=AreasConfig)
+    storage: StorageConfig = Field(default_factory=StorageConfig)
+    alarms: AlarmsConfig = Field(default_factory=AlarmsConfig)
+    web: WebConfig | None = None
+
+    @model_validator(mode="after")
+    def _names_its_places(self) -> Self:
+        if sum(meter.place is None for meter in self.meters) != 1:
+            raise ValueError("exactly one [[meters]] entry is the transformer's. Give each other one a line or a bus")
+        if twice := [name for name, count in Counter(place.name for place in self.places).items() if count > 1]:
+            raise ValueError(f"meters and sensors share the name {some(twice)}. Rename one")
+        return self
+
+    @property
+    def places(self) -> tuple[Place, ...]:
+        return tuple(place for item in (*self.meters, *self.sensors) if (place := item.place))  # type: ignore[attr-defined]
+
+    @property
+    def transformer_meter(self) -> MeterConfig:
+        return next(meter for meter in self.meters if meter.place is None)
+
+
+class AgentSite(_SiteFile):
+    area: Name | None = None
+    mqtt: BrokerConfig
+
+    @model_validator(mode="after")
+    def _names_its_meters(self) -> Self:
+        if not all(meter.name for meter in self.meters):
+            raise ValueError("each meter of an agent needs the name of a [[sensors]] entry at the gateway. Add it")
+        return self
+
+
+def _lower_keys(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {key.lower(): _lower_keys(value) for key, value in node.items()}
+    return [_lower_keys(item) for item in node] if isinstance(node, list) else node
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        data: dict[str, Any] = _lower_keys(tomllib.loads(read_text(path, MOST_BYTES).replace("\xa0", " ")))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: this is not valid TOML: {error}. Text goes in straight quotes, "
+            "numbers have a decimal point, and each key is given once."
+        ) from None
+    return data
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def validate(model: type[Model], data: dict[str, Any], path: Path) -> Model:
+    try:
+        return model.model_validate(data, context=path.parent)
+    except ValidationError as error:
+        raise_faults(path, describe(error, data))
+        raise
+
+
+def load_site(path: Path) -> Site:
+    return validate(Site, read_toml(path), path)

@@ -1,0 +1,99 @@
+"""`feederlens run`: the gateway with its pollers, its page and its signals."""
+
+import contextlib
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from agent.errors import InputError
+from agent.service.assembly import Assembly, assemble
+from agent.service.clock import Clock
+from agent.service.config import load_site
+from agent.service.gateway import Gateway
+from agent.service.polling import Poll, Pollers
+from agent.service.supervision import Supervisor
+
+log = logging.getLogger(__name__)
+Truth = Callable[[], dict[tuple[str, int], float]]
+
+
+class Daemon:
+    """`truth` and `on_turn` are for the demo, which knows the true voltages and draws its own screen."""
+
+    def __init__(
+        self,
+        path: Path,
+        supervisor: Supervisor,
+        truth: Truth | None = None,
+        on_turn: Callable[[Gateway], object] = lambda gateway: None,
+    ) -> None:
+        self._path, self._supervisor, self._truth, self._on_turn = path, supervisor, truth, on_turn
+        self._clock = Clock()
+
+    def run(self) -> None:
+        sys.setswitchinterval(0.001)  # a reading must not wait long behind the page or the learning thread
+        supervisor = self._supervisor
+        assembly: Assembly | None = assemble(load_site(self._path))
+        previous: Assembly | None = None
+        while assembly:
+            try:
+                with self._started(assembly) as gateway:
+                    previous = None
+                    supervisor.notify(f"READY=1\nSTATUS=estimating {assembly.site.site}")
+                    previous, assembly = assembly, self._work(gateway)
+            except InputError as error:
+                if previous is None:
+                    raise
+                log.error("the new site file cannot be started, so the old settings are back: %s", error)
+                previous, assembly = None, previous
+
+    @contextlib.contextmanager
+    def _started(self, assembly: Assembly) -> Iterator[Gateway]:
+        supervisor, site = self._supervisor, assembly.site
+        with contextlib.ExitStack() as stack:
+            gateway = Gateway(assembly, self._clock, supervisor.wake)
+            stack.callback(lambda: gateway.close(offline=not supervisor.reloading or supervisor.stopping))
+            if site.web:
+                from agent.web.server import WebServer
+
+                stack.callback(WebServer(site.web.listen, gateway, self._truth).close)
+            stack.callback(Pollers(assembly.meters, site.interval, self._clock, supervisor.put).close)
+            feeder, areas = gateway.estimator.feeder, len(gateway.estimator.areas)
+            log.info("site %s: %d customers in %d areas, method %s", site.site, len(feeder.customers), areas, site.method)
+            yield gateway
+
+    def _work(self, gateway: Gateway) -> Assembly | None:
+        """Run until told to stop, or until there is a valid new site file."""
+        supervisor = self._supervisor
+        supervisor.reloading = False
+        while not supervisor.stopping:
+            event = supervisor.wait()
+            if supervisor.reloading and (assembly := self._reloaded()):
+                return assembly
+            try:
+                if isinstance(event, Poll):
+                    gateway.on_poll(event)
+            except Exception:
+                log.exception("a reading could not be estimated")
+            try:
+                gateway.tend()
+            except Exception:
+                log.exception("the gateway's upkeep failed")
+            else:
+                if gateway.estimate_age < gateway.patience + 60:
+                    supervisor.feed_watchdog()
+            self._on_turn(gateway)
+        supervisor.notify("STOPPING=1")
+        return None
+
+    def _reloaded(self) -> Assembly | None:
+        try:
+            assembly = assemble(load_site(self._path))
+        except InputError as error:
+            log.error("the site file is not valid, so the old settings stay: %s", error)
+            self._supervisor.reloading = False
+            return None
+        log.info("reloading %s", self._path)
+        self._supervisor.notify("RELOADING=1")
+        return assembly

@@ -1,0 +1,1 @@
+"""SQLite: load history, readings, and the outbox of records."""

@@ -1,0 +1,143 @@
+"""Open the site's database, refuse what is not ours to write, and set a damaged file aside."""
+
+import contextlib
+import itertools
+import json
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from agent.errors import InputError
+from agent.storage.library import Database
+from agent.storage.migrations import APPLICATION_ID, VERSION, migrations
+
+CHECKED_UP_TO = 256 * 2**20  # bytes; reading a larger file would hold up the start for too long
+_SIDE_FILES = ("", "-wal", "-shm")
+
+
+def error_code(error: BaseException) -> int:
+    return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
+
+
+def is_corruption(error: BaseException) -> bool:
+    return error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def _connect(path: Path, options: str, patience: float = 5.0) -> Database:
+    connection = sqlite3.connect(f"{path.resolve().as_uri()}?{options}", uri=True, timeout=patience)
+    try:
+        connection.execute("PRAGMA cache_size = -256")
+        version, owner, tables = connection.execute(
+            "SELECT *, (SELECT count(*) FROM sqlite_master WHERE name NOT LIKE '%sqlite_migrations%') "
+            "FROM pragma_user_version, pragma_application_id"
+        ).fetchone()
+        if tables and owner != APPLICATION_ID:
+            raise InputError(f"{path}: this database belongs to another program. Give `database` a new file name.")
+        if version > VERSION:
+            raise InputError(f"{path}: format {version} is from a newer release; it is untouched. Upgrade feederlens.")
+    except BaseException:
+        connection.close()
+        raise
+    return Database(connection, execute_plugins=False)
+
+
+def open_reader(path: Path) -> Database:
+    """Read-only. On a full or read-only disk, where WAL's side files cannot be made, it reads the main file alone."""
+    try:
+        return _connect(path, "mode=ro")
+    except sqlite3.OperationalError:
+        return _connect(path, "immutable=1&mode=ro")
+
+
+def open_writer(path: Path, patience: float = 30.0, check: bool = False) -> Database:
+    """Create or migrate the database. `patience` is how long to wait for another writer."""
+    if path.exists():
+        open_reader(path).close()  # closing a writer would checkpoint a file that is not ours
+    db = _connect(path, "mode=rwc")
+    try:
+        if check and path.stat().st_size <= CHECKED_UP_TO:
+            verify(db)
+        db.enable_wal()
+        db.execute("PRAGMA synchronous = FULL")  # commits are rare, and a published seq must outlive a power cut
+        db.execute("PRAGMA journal_size_limit = 8388608")
+        migrations.apply(db)
+        db.execute(f"PRAGMA busy_timeout = {int(patience * 1000)}")
+    except BaseException:
+        db.close()
+        raise
+    return db
+
+
+def verify(db: Database) -> None:
+    if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        error = sqlite3.DatabaseError(" ".join(verdict.split()))
+        error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+        raise error
+
+
+@contextlib.contextmanager
+def transaction(db: Database) -> Iterator[None]:
+    """Takes the write lock first, so that it waits for another writer and does not fail halfway."""
+    db.conn.execute("BEGIN IMMEDIATE")
+    try:
+        yield
+        db.conn.commit()
+    except BaseException:
+        db.conn.rollback()
+        raise
+
+
+@contextlib.contextmanager
+def user_database(path: Path, write: bool = False) -> Iterator[Database]:
+    """The database for a command, with SQLite's errors put in words."""
+    if not write and not path.exists():
+        raise InputError(f"{path}: there is no database yet. Start the gateway with: feederlens run")
+    try:
+        with contextlib.closing(open_writer(path) if write else open_reader(path)) as db:
+            yield db
+    except sqlite3.Error as error:
+        if is_corruption(error):
+            remedy = "Start the gateway once: it sets the damaged file aside and saves what it can"
+        elif error_code(error) == sqlite3.SQLITE_BUSY:
+            remedy = "Wait for the other import to finish"
+        else:
+            remedy = "Check that its folder exists, has room, and may be written by this user"
+        raise InputError(f"{path}: {error}. {remedy}.") from None
+
+
+def read_meta(db: Database, key: str, default: Any = None) -> Any:
+    row = db.execute("SELECT value FROM meta WHERE key = ?", [key]).fetchone()
+    try:
+        return default if row is None else json.loads(row[0])
+    except (ValueError, TypeError):
+        return default
+
+
+def write_meta(db: Database, key: str, value: Any) -> None:
+    db.execute(
+        "INSERT INTO meta VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+        [key, json.dumps(value, separators=(",", ":"))],
+    )
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a damaged database with its side files. Nothing is deleted or overwritten."""
+    names = (path.with_name(f"{path.name}.corrupt-{number}") for number in itertools.count(1))
+    aside = next(name for name in names if not name.exists())
+    for ending in reversed(_SIDE_FILES):
+        with contextlib.suppress(FileNotFoundError):
+            Path(f"{path}{ending}").rename(f"{aside}{ending}")
+    return aside
+
+
+def salvage(db: Database, damaged: Path) -> int:
+    """Copy what can still be read of the load history, the outbox and the state. Returns the rows saved."""
+    saved = 0
+    with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(open_reader(damaged)) as old:
+        for table, order in itertools.product(("meta", "history", "records"), ("ASC", "DESC")):
+            with transaction(db), contextlib.suppress(sqlite3.DatabaseError, UnicodeError):
+                for row in old.execute(f"SELECT * FROM {table} ORDER BY rowid {order}"):
+                    marks = ", ".join("?" * len(row))
+                    saved += db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", row).rowcount
+    return saved

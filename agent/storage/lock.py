@@ -1,0 +1,70 @@
+"""The file beside the database that keeps a second gateway out and holds the sequence numbers.
+
+It is rewritten in place, which works on a full disk, and it outlives a database that is set aside.
+"""
+
+import contextlib
+import errno
+import fcntl
+import json
+import os
+import time
+from pathlib import Path
+
+from agent.errors import InputError
+
+_SIZE = 256  # within one sector, so a power cut leaves the old content or the new
+
+
+def _lock_path(database: Path) -> Path:
+    return Path(f"{database.resolve()}.lock")
+
+
+def gateway_running(database: Path) -> bool:
+    try:
+        with _lock_path(database).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+class Lock:
+    def __init__(self, database: Path) -> None:
+        path = _lock_path(database)
+        try:
+            self._file = self._open(path)
+        except OSError as error:
+            raise InputError(
+                f"{path}: {error.strerror}. The database's folder must exist, and this user must be able to write to it."
+            ) from None
+        for _ in range(5):  # `status` holds the lock for a moment
+            with contextlib.suppress(BlockingIOError):
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return
+            time.sleep(0.05)
+        self.close()
+        raise InputError(f"{database}: another gateway is using this database. Stop it, or give this site its own.")
+
+    @staticmethod
+    def _open(path: Path) -> int:
+        try:
+            return os.open(path, os.O_RDWR | os.O_CREAT, 0o644)
+        except OSError as error:
+            if error.errno != errno.EROFS:
+                raise
+            return os.open(path, os.O_RDONLY)  # a failing SD card is mounted read-only
+
+    def counters(self) -> dict[str, int]:
+        try:
+            return {name: int(value) for name, value in json.loads(os.pread(self._file, _SIZE, 0)).items()}
+        except (OSError, ValueError, TypeError, AttributeError):
+            return {}
+
+    def save(self, counters: dict[str, int]) -> None:
+        with contextlib.suppress(OSError):
+            os.pwrite(self._file, json.dumps(counters).encode().ljust(_SIZE), 0)
+            os.fsync(self._file)
+
+    def close(self) -> None:
+        os.close(self._file)
