@@ -1,11 +1,13 @@
 """Names for the array types that the packages exchange."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Reals = NDArray[np.float64]
-Phasors = NDArray[np.complex128]
-Indices = NDArray[np.intp]
+Reals = NDArray[np.floating[Any]]
+Phasors = NDArray[np.inexact[Any]]
+Indices = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
 
 #: Unit phasors of phases 1, 2 and 3 at the busbar. Meters give no voltage angles, so they are taken as 120° apart.

@@ -10,6 +10,10 @@ class InputError(Exception):
     """A file, flag or setting is wrong. The message gives the place, the cause and the next step."""
 
 
+def missing_extra(extra: str) -> InputError:
+    return InputError(f"this needs the {extra!r} extra. In the feederlens source folder run: pip install '.[{extra}]'")
+
+
 def raise_faults(source: object, faults: list[str]) -> None:
     """Report all faults of one source at once, if it has any."""
     if len(faults) == 1:

@@ -33,7 +33,9 @@ def parse_address(url: str) -> Address:
     serial = parts.scheme == "rtu"
     for key, value in options.items():
         if key != "echo" and (not serial or key not in ("baud", *_CHOICES)):
-            raise SetupError(f"the meter's URL has no option {key!r}. Serial ports take baud, parity, stopbits and echo")
+            raise SetupError(
+                f"the meter's URL has no option {key!r}. Serial ports take baud, parity, stopbits and echo"
+            )
         if key == "baud" and not (value.isdecimal() and 300 <= int(value[:9]) <= 1_000_000):
             raise SetupError(f"baud={value} is not a baud rate. Use the meter's, such as 9600")
         if key in _CHOICES and value not in _CHOICES[key]:

@@ -12,7 +12,9 @@ from drivers.registers import Kind, Register
 
 FOLDER = Path(__file__).with_name("profiles")
 WordOrder = Literal["high-first", "low-first"]
-Group = Literal["voltage", "current", "active", "reactive", "line_voltage", "total_active", "total_reactive", "frequency"]
+Group = Literal[
+    "voltage", "current", "active", "reactive", "line_voltage", "total_active", "total_reactive", "frequency"
+]
 QUANTITIES: dict[Group, tuple[str, ...]] = {
     "voltage": ("v1", "v2", "v3"),
     "current": ("i1", "i2", "i3"),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Kind = Literal["float32", "int32", "uint32", "int16", "uint16"]
-_FORMATS = {"float32": ">f", "int32": ">i", "uint32": ">I", "int16": ">h", "uint16": ">H"}
+FORMATS = {"float32": ">f", "int32": ">i", "uint32": ">I", "int16": ">h", "uint16": ">H"}
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Register:
             raw = raw[2:] + raw[:2]
         if raw in self.invalid:
             return None
-        value: float = struct.unpack(_FORMATS[self.kind], raw)[0] * self.scale
+        value: float = struct.unpack(FORMATS[self.kind], raw)[0] * self.scale
         if self.exponent is not None:
             (exponent,) = struct.unpack_from(">h", block, 2 * (self.exponent - start))
             value = value * 10.0**exponent if abs(exponent) <= 10 else math.nan

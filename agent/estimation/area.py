@@ -166,7 +166,9 @@ def _place(feeder: Feeder, own: Indices, parent: int, children: dict[int, Placed
     )
     share = weight @ returned / np.maximum(weight.sum(axis=1), 1)
     root = int(own[0])
-    return Placed(area, root, parent, list(children), customers, terminals, point_bus, branch_bus, signals, earth, share)
+    return Placed(
+        area, root, parent, list(children), customers, terminals, point_bus, branch_bus, signals, earth, share
+    )
 
 
 def _solve(

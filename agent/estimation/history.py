@@ -6,16 +6,15 @@ from dataclasses import dataclass, field
 from datetime import datetime, tzinfo
 
 import numpy as np
-from numpy.typing import NDArray
 
-from agent.arrays import Indices, Reals
+from agent.arrays import Indices, Mask, Reals
 from agent.network.feeder import Feeder
 
 DAY = 86_400
 HALF_LIFE_DAYS = 14
 OLD_AFTER_DAYS = 30
 MOST_DAYS = 84
-Watts = NDArray[np.float32]
+Watts = Reals  # held as float32, since history is the largest thing in memory
 #: A series' name, a UTC day since 1970, and mean watts in equal intervals over that day, NaN where unknown.
 DayRecord = tuple[str, int, Watts]
 
@@ -31,7 +30,7 @@ def resample(values: Watts, count: int) -> Watts:
         return values
     fine = np.repeat(values, count // math.gcd(count, len(values))).reshape(count, -1)
     known = np.isfinite(fine).sum(axis=1)
-    return (np.nansum(fine, axis=1) / np.where(known, known, np.nan)).astype(np.float32)
+    return np.asarray(np.nansum(fine, axis=1) / np.where(known, known, np.nan), np.float32)
 
 
 def remoteness(days: Indices, today: int) -> Reals:
@@ -85,9 +84,13 @@ class History:
     def slots(self) -> int:
         return int(self.power.shape[1])
 
-    def known(self) -> NDArray[np.bool_]:
+    def known(self) -> Mask:
         """Which customers have any history."""
         return np.asarray(np.isfinite(self.power).any(axis=(0, 1)))
+
+    def hidden_variance(self, interval: float) -> float:
+        """How much more single readings vary than the history's means: about twice, for minutes against half-hours."""
+        return 1 + 0.3 * min(math.log(max(self.step / interval, 1)), 5)
 
     def flags(self, feeder: Feeder, interval: float) -> tuple[str, ...]:
         known = self.known()
@@ -113,7 +116,7 @@ def build_history(
     places = {line_series(line, k): (bus, k) for line, bus in {"": 0, **feeder.line_bus}.items() for k in range(3)}
     power = np.full((len(local_days) * 96, len(feeder.customers)), np.nan, np.float32)
     lines: dict[tuple[int, int], Watts] = {}
-    counts, newest = [], {}
+    counts, newest = [], dict[int, int]()
     for series, day, values in records:
         if day not in cell_of:
             continue

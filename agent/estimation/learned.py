@@ -75,10 +75,8 @@ class LearnedMethod:
         self.layers = _build_layers(areas, profiles)
         self._alignment = Alignment(profiles)
         self._row, self._sun, self._sun_sd = profiles.row, profiles.sun.tolist(), profiles.sun_sd.tolist()
-        # A mean over half an hour hides much of what a reading sees: at one minute, about half of the variance.
-        finer = 1 + 0.3 * min(math.log(max(history.step / interval, 1)), 5)
         self._doubt = 1 + min(max(history.age_days - OLD_AFTER_DAYS, 0) / 180, 1)  # old shares are wrong unseen
-        self._filter = MeterFilter(feeder.nominal_voltage, areas[0].signals, finer)
+        self._filter = MeterFilter(feeder.nominal_voltage, areas[0].signals, history.hidden_variance(interval))
         self._point_phase = np.concatenate([placed.area.point_phase for placed in areas])
         self._branch_phase = np.concatenate([placed.area.branch_phase for placed in areas])
         slot_bytes = 16 * len(self._point_phase) * (FIXED_SIZE + len(areas[0].signals))

@@ -132,7 +132,7 @@ class LearnedLayer:
 
     @cached_property
     def _current(self) -> tuple[Outputs, Outputs]:
-        by_state, nothing = self.area.flow @ self._columns, np.zeros((len(self.area.flow), self._size))
+        by_state, nothing = self.area.flow.astype(float) @ self._columns, np.zeros((len(self.area.flow), self._size))
         return Outputs(by_state.real, nothing, self._own), Outputs(by_state.imag, nothing, self._own)
 
     def _port(self, child: int) -> Outputs:
@@ -196,7 +196,10 @@ class LearnedLayer:
             self._prepared = slot, self.gains(slice(slot, slot + 1))
         gains = self._prepared[1]
         known = Known(boundary.mean[None, :, None], boundary.covariance[None], boundary.scale)
-        (voltage, voltage_variance), (current, current_variance) = self.voltages(gains, known), self.currents(gains, known)
+        (voltage, voltage_variance), (current, current_variance) = (
+            self.voltages(gains, known),
+            self.currents(gains, known),
+        )
         live = boundary.live(self.area.nominal_voltage)
         return AreaResult(
             *mask_dead(voltage[0, :, 0], voltage_variance[0], live, self.area.point_phase),

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from agent.arrays import Phasors, Reals
+from agent.arrays import Reals
 from agent.estimation.ackf import Ackf, independent
 from agent.estimation.area import CURRENT, FACTORS, FIXED_SIZE, VOLTAGE
 from agent.estimation.learned_layer import REACTIVE_RATIO, regular
@@ -175,7 +175,7 @@ class MeterFilter:
 
     def offsets(self) -> dict[str, tuple[float, float]]:
         """Each voltage sensor's offset against the transformer's meter, and its standard deviation, in volts."""
-        rows: Phasors = np.eye(self._states, dtype=complex)[self._offsets :] * self._offset_volts
+        rows = np.eye(self._states, dtype=complex)[self._offsets :] * self._offset_volts
         mean, covariance, _ = self._ackf.project(rows)
         names = (self._signals[index - 6].name for index in self._voltages)
         return {name: (float(mean[k]), math.sqrt(abs(covariance[k, k]))) for k, name in enumerate(names)}
@@ -190,7 +190,9 @@ class MeterFilter:
             "x": self._ackf.x.view(float).tolist(),
             "P": self._ackf.P.view(float).tolist(),
             "scales": [self.scale, self._reactive_scale],
-            "offsets": {identities[k - 6]: pair for k, pair in zip(self._voltages, self.offsets().values(), strict=True)},
+            "offsets": {
+                identities[k - 6]: pair for k, pair in zip(self._voltages, self.offsets().values(), strict=True)
+            },
         }
 
     def restore(self, saved: dict[str, Any]) -> None:

@@ -79,7 +79,9 @@ class Observer:
             if checked.partial and not checked.rejected:
                 seen.flags = ("meter-partial",)
         self._follow_busbar(seen, clock, voltage, extra_sd)
-        if reading is None or not (any(v == v for v in voltage) or any(i == i for i in seen.values[:6]) or seen.rejected):
+        if reading is None or not (
+            any(v == v for v in voltage) or any(i == i for i in seen.values[:6]) or seen.rejected
+        ):
             seen.flags = ("meter-silent",)
         elif clock - max(self._heard) > 0 and not seen.rejected:
             seen.flags += ("meter-no-voltage",)
@@ -112,7 +114,9 @@ class Observer:
             self._busbar = busbar
         seen.busbar = self._busbar
 
-    def _observe_remote(self, seen: Observation, clock: float, remote: Remote, expected: Callable[[int], complex]) -> None:
+    def _observe_remote(
+        self, seen: Observation, clock: float, remote: Remote, expected: Callable[[int], complex]
+    ) -> None:
         screen, signals = self._places[remote.name]
         busbar = self._busbar
         if remote.age > 1:

@@ -65,7 +65,9 @@ class PaperMethod:
         self.layers = []
         for placed in areas:
             own = np.arange(len(feeder.terminal_bus)) == placed.terminals[:, None]
-            below = [feeder.below(areas[k].root) & (feeder.terminal_phase == p) for k in placed.children for p in range(3)]
+            below = [
+                feeder.below(areas[k].root) & (feeder.terminal_phase == p) for k in placed.children for p in range(3)
+            ]
             member = np.vstack([own, *below])
             mixing = np.zeros((count, len(member)))
             np.add.at(mixing, feeder.terminal_customer, (member * feeder.terminal_share / feeder.nominal_voltage).T)

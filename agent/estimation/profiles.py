@@ -51,7 +51,10 @@ class _Candidates:
         for day, power, weight, sun in zip(history.days, history.power, history.weight, self._sun, strict=True):
             known = np.isfinite(power) * weight
             if known.any():
-                yield is_weekend(int(day)) * 1, np.stack([np.nan_to_num(power + np.outer(sun, self._roof)) * known, known])
+                yield (
+                    is_weekend(int(day)) * 1,
+                    np.stack([np.nan_to_num(power + np.outer(sun, self._roof)) * known, known]),
+                )
 
     def profiles(self, weekend: int, without: Reals | float = 0.0) -> tuple[Reals, Mask]:
         """The five candidates (slots, customers, 5), and which customers have data behind them."""
@@ -94,8 +97,8 @@ def learn_profiles(feeder: Feeder, history: History) -> Profiles:
     gross += calibrate(feeder, history, daily - np.outer(mean_sun, roof), np.maximum(daily, 10))
 
     variance = _variance(candidates, blend, history, gross.mean(axis=0)) + ~known * (0.5 * gross) ** 2
-    gross, variance = (part.reshape(-1, count).astype(np.float32) for part in (gross, variance))
-    return Profiles(gross, variance, roof, mean_sun, sun_sd)
+    rows = [part.reshape(-1, count).astype(np.float32) for part in (gross, variance)]
+    return Profiles(rows[0], rows[1], roof, mean_sun, sun_sd)
 
 
 def _best_blend(candidates: _Candidates, count: int) -> Reals:

@@ -52,7 +52,9 @@ def find_signals(feeder: Feeder, places: Sequence[Place]) -> list[Signal]:
     def look_up(place: Place, what: str, name: str, known: dict[str, int]) -> int | None:
         if name.lower() not in known:
             extra = " that feeds a customer" if what == "line" else ""
-            faults.append(f"{place.name}: the network has no {what} {name!r}{extra}{suggestion(name, known)}. Correct it.")
+            faults.append(
+                f"{place.name}: the network has no {what} {name!r}{extra}{suggestion(name, known)}. Correct it."
+            )
         return known.get(name.lower())
 
     def phases_at(place: Place, bus: int) -> list[int]:

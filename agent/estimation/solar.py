@@ -20,7 +20,7 @@ def quantile(values: Watts, share: float) -> Reals:
     """A quantile of each column's known values; zero for a column with none."""
     known = np.isfinite(values).sum(axis=0)
     rank = np.round(share * np.maximum(known - 1, 0)).astype(np.intp)
-    return np.nan_to_num(np.take_along_axis(np.sort(values, axis=0), rank[None], axis=0)[0]).astype(float)
+    return np.asarray(np.nan_to_num(np.take_along_axis(np.sort(values, axis=0), rank[None], axis=0)[0]), float)
 
 
 def separate_sun(history: History) -> tuple[Reals, Reals]:
@@ -35,10 +35,10 @@ def separate_sun(history: History) -> tuple[Reals, Reals]:
         return np.zeros((days, slots)), np.zeros(count)
 
     # What a roof draws below its usual night-time load is generation that its own consumption did not hide.
-    visible = quantile(power[..., roofs][:, ~daylight].reshape(-1, len(roofs)), 0.3).astype(np.float32)
-    visible = np.maximum(visible - power[..., roofs].reshape(-1, len(roofs)), 0)
+    night = quantile(power[..., roofs][:, ~daylight].reshape(-1, len(roofs)), 0.3).astype(np.float32)
+    visible: Watts = np.maximum(night - power[..., roofs].reshape(-1, len(roofs)), 0)
     peak = np.maximum(quantile(visible, 0.98), EXPORT_WATTS)
-    sun = quantile((visible / peak.astype(np.float32)).T, 0.65).reshape(days, slots) * daylight
+    sun = quantile(np.divide(visible, peak, dtype=np.float32).T, 0.65).reshape(days, slots) * daylight
 
     # A roof that never exports still shows: its consumption falls on the sunnier days.
     surprise = sun - sun.mean(axis=0)

@@ -55,12 +55,13 @@ def _read(table: Table, columns: Sequence[int]) -> tuple[Reals, Reals]:
     order = np.argsort(stamps, kind="stable")
     times, values = np.array(stamps)[order], np.array(numbers).reshape(len(stamps), -1)[order]
     repeated = np.flatnonzero(np.diff(times) == 0) + 1
-    for row in repeated:
-        if not np.array_equal(values[row], values[row - 1], equal_nan=True):
+    for row in repeated[::-1]:  # rows of one time are merged, as long as they agree
+        if (np.abs(values[row] - values[row - 1]) > 0).any():
             raise InputError(
                 f"{table.source.name}: two rows for {iso(times[row])} differ. "
                 "If the file is in local time across a clock change, give --timezone; otherwise remove one."
             )
+        values[row - 1] = np.fmax(values[row], values[row - 1])
     scales = [_unit(table.header[column]) or 1 for column in columns]
     return np.delete(times, repeated), np.delete(values, repeated, axis=0) * scales
 
@@ -87,7 +88,9 @@ def read_readings(path: Path, dialect: Dialect, nominal_voltage: float, power_un
     values[:, list(found)] = numbers
     if power_unit == "kW":
         values[:, [k for k, at in found.items() if CHANNELS[k][0] in "pq" and not _unit(table.header[at])]] *= 1000
-    if unused := [name for k, name in enumerate(table.header) if name and k not in (*found.values(), *time_columns(table.header))]:
+    if unused := [
+        name for k, name in enumerate(table.header) if name and k not in (*found.values(), *time_columns(table.header))
+    ]:
         readings.notes.append(f"{path}: not using the columns {some(unused)}")
 
     volts = _typical(values[:, :I])
@@ -102,7 +105,9 @@ def read_readings(path: Path, dialect: Dialect, nominal_voltage: float, power_un
     phases = np.hypot(values[:, P:Q], np.nan_to_num(values[:, Q:LINE_V])).sum(axis=1)
     apparent = np.where(np.isfinite(phases), phases, np.hypot(values[:, -2], np.nan_to_num(values[:, -1])))
     if power_unit is None and _typical(apparent / (values[:, I:P].sum(axis=1) + 1e-9)) < 0.01 * nominal_voltage:
-        raise InputError(f"{path}: the powers are far too small for the currents. If they are in kW, give --power-unit kW.")
+        raise InputError(
+            f"{path}: the powers are far too small for the currents. If they are in kW, give --power-unit kW."
+        )
     return readings
 
 

@@ -147,12 +147,18 @@ class Table:
                 marks = [character for character in cell if character in ".,"]
                 if not marks or not cell[-1].isdigit():
                     continue
-                if len(set(marks)) == 2 or not _GROUPED[marks[0]].fullmatch(cell) or (self.separator, *marks) == (",", "."):
+                if (
+                    len(set(marks)) == 2
+                    or not _GROUPED[marks[0]].fullmatch(cell)
+                    or (self.separator, *marks) == (",", ".")
+                ):
                     self._decimal = marks[-1]
                     return
                 unsure = unsure or (line, cell)
         if unsure:
-            raise self.fault(unsure[0], f"{unsure[1]} may hold a decimal or a thousands mark. Give --decimal . or --decimal ,")
+            raise self.fault(
+                unsure[0], f"{unsure[1]} may hold a decimal or a thousands mark. Give --decimal . or --decimal ,"
+            )
         self._decimal = self._decimal or "."
 
     def numbers(self, line: int, cells: list[str], columns: Sequence[int]) -> list[float]:

@@ -34,7 +34,9 @@ codecs.register_error("feederlens-western", _as_western)
 def open_bytes(path: Path, most_bytes: int) -> IO[bytes]:
     try:
         if (size := path.stat().st_size) > most_bytes:
-            raise InputError(f"{path}: {size / 2**20:,.0f} MiB is over the limit of {most_bytes >> 20:,} MiB. Split it.")
+            raise InputError(
+                f"{path}: {size / 2**20:,.0f} MiB is over the limit of {most_bytes >> 20:,} MiB. Split it."
+            )
         return path.open("rb")
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path and its permissions.") from None

@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from agent.errors import InputError
 from agent.files.table import Table, find_column, plain, split_unit
 
-STAMPS = ("timestamp", "datetime", "isodatetime", "start", "starttime", "intervalstart", "periodstart", "from", "ts")
-STAMPS += ("timeutc", "utc", "localtime", "readingtime", "datumtijd", "zeitstempel", "timestamputc", "datetimeutc")
+STAMPS = ("timestamp", "datetime", "isodatetime", "timeutc", "timestamputc", "datetimeutc", "utc", "localtime", "ts")
+STARTS = ("start", "starttime", "intervalstart", "periodstart", "from", "readingtime", "datumtijd", "zeitstempel")
 DATES = ("vandatum", "fromdate", "dudate", "startdate", "date", "datum", "day")
 CLOCKS = ("vantijdstip", "fromtime", "deheure", "starttime", "time", "tijd", "zeit", "uhrzeit")
 ENDS = ("end", "endtime", "intervalend", "periodend", "intervalending", "to")
@@ -41,7 +41,7 @@ def time_columns(header: list[str]) -> list[int]:
     date, clock = find_column(header, DATES), find_column(header, CLOCKS)
     if date is not None and clock is not None:
         return [date, clock]
-    stamp = find_column(header, (*STAMPS, *CLOCKS, *DATES, *ENDS))
+    stamp = find_column(header, (*STAMPS, *STARTS, *CLOCKS, *DATES, *ENDS))
     return [] if stamp is None else [stamp]
 
 
@@ -61,7 +61,9 @@ def _spelled(match: re.Match[str], day_first: bool) -> datetime:
         raise ValueError
     zone = UTC if match["utc"] else None
     if match["sign"]:
-        zone = timezone(int(f"{match['sign']}1") * timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0)))
+        zone = timezone(
+            int(f"{match['sign']}1") * timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
+        )
     number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
     midnight = datetime(int(year) + 2000 * (len(year) <= 2), number, int(day), tzinfo=zone)
     return midnight + timedelta(hours=hour, minutes=minute, seconds=second)
@@ -134,7 +136,8 @@ class TimeReader:
         first, second = (moment.replace(tzinfo=self._zone, fold=fold).timestamp() for fold in (0, 1))
         if first > second:
             raise self._table.fault(
-                line, f"{text} does not exist in {self._zone}, where the clocks go forward then. Give the file's --timezone."
+                line,
+                f"{text} does not exist in {self._zone}, where the clocks go forward then. Give the file's --timezone.",
             )
         return first, second
 

@@ -39,7 +39,9 @@ def parse_url(url: str) -> tuple[Broker, bool]:
 def credential(name: str) -> Path:
     folder = os.environ.get("CREDENTIALS_DIRECTORY")
     if not folder:
-        raise InputError(f"the credential {name!r} exists only under systemd. Add LoadCredential={name}:FILE to the unit.")
+        raise InputError(
+            f"the credential {name!r} exists only under systemd. Add LoadCredential={name}:FILE to the unit."
+        )
     return Path(folder, name)
 
 

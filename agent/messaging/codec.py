@@ -103,7 +103,9 @@ def unpack_layer(message: ModelMessage) -> Layer:
                         raise ValueError(f"{name} has an unknown type")
                     array = np.frombuffer(data, value["type"], int(np.prod(value["shape"])), offset)
                     offset += array.nbytes
-                    part[name] = array.reshape(value["shape"]).astype(np.intp if value["type"] == "<i4" else array.dtype)
+                    part[name] = array.reshape(value["shape"]).astype(
+                        np.intp if value["type"] == "<i4" else array.dtype
+                    )
         if message.method == "paper":
             return PaperLayer(Area(**area), PaperModel(**model))
         return LearnedLayer(Area(**area), LearnedModel(**model))

@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import paho.mqtt.client as mqtt
@@ -24,6 +25,18 @@ KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice t
 LONGEST_RETRY = 20
 MOST_UNSENT = 500  # live messages; past it, newer ones are dropped and not queued
 _UNSUPPORTED_VERSION = 132
+
+
+class Mode(Enum):
+    """MQTT 5 tells when an ACL refuses a record, where 3.1.1 acknowledges it and throws it away.
+
+    It also lets a subscriber refuse huge packets. That option makes some older brokers hang, so it is sent only to a
+    broker that has accepted MQTT 5 without it.
+    """
+
+    V5 = auto()
+    V5_LIMITED = auto()
+    V311 = auto()
 
 
 @dataclass(frozen=True)
@@ -66,15 +79,16 @@ class Connection:
         self.connections = 0  # rises at each connect, when retained messages should be sent again
         self.restarts = 0  # rises when unacknowledged messages are forgotten
         self.acknowledged: deque[tuple[int, bool]] = deque(maxlen=1000)  # message id, and whether it was accepted
-        # MQTT 5 tells when an ACL refuses a record; 3.1.1 acknowledges it and throws it away.
-        self._protocol = self._wanted_protocol = mqtt.MQTTv5
+        self._mode = self._wanted_mode = Mode.V5
         self._start()
 
     def _start(self) -> None:
-        self._protocol, self._thread = self._wanted_protocol, threading.current_thread()
+        self._mode, self._thread = self._wanted_mode, threading.current_thread()
         self._sent = self._finished = 0
+        self._started = time.monotonic()
         self._answered = True
-        self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2, self._client_id, protocol=self._protocol)
+        protocol = mqtt.MQTTv311 if self._mode is Mode.V311 else mqtt.MQTTv5
+        self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol)
         for name in ("pre_connect", "socket_open", "connect", "connect_fail", "disconnect", "publish", "message"):
             setattr(client, f"on_{name}", self._guarded(getattr(self, f"_when_{name}")))
         client.reconnect_delay_set(1, LONGEST_RETRY)
@@ -84,7 +98,7 @@ class Connection:
         if self.broker.username:
             client.username_pw_set(self.broker.username, self.broker.password)
         properties = None
-        if self._protocol == mqtt.MQTTv5:
+        if self._mode is Mode.V5_LIMITED:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.MaximumPacketSize = self._largest + 1024
         client.connect_async(self.broker.host, self.broker.port, KEEPALIVE, properties=properties)
@@ -113,15 +127,18 @@ class Connection:
 
     def _when_connect(self, _flags: object, reason: Any, _properties: object) -> None:
         self._answered = True
-        if reason == _UNSUPPORTED_VERSION and self._protocol == mqtt.MQTTv5:
-            self._wanted_protocol = mqtt.MQTTv311
+        if reason == _UNSUPPORTED_VERSION:
+            self._try_other_protocol(f"it refuses this client: {reason}")
         elif reason.is_failure:
             self._fail(f"it refuses this client: {reason}. Check the user name, password and certificate")
+        elif self._mode is Mode.V5 and self._subscriptions:
+            self._wanted_mode = Mode.V5_LIMITED
         else:
             for subscription in self._subscriptions:
                 self._client.subscribe(subscription)
             self._finished, self.connected, self.problem = self._sent, True, ""
             self.connections += 1
+            self._wanted_mode = self._mode
             log.info("%s is connected to the broker at %s", self._client_id, self.broker)
         self._wake()
 
@@ -133,7 +150,15 @@ class Connection:
             self._fail(f"the connection was lost ({reason})")
         elif not self._answered:
             needs = "a valid client certificate (cert_file)" if self.broker.tls else "TLS (mqtts://)"
-            self._fail(f"it closed the connection without an answer. It may need {needs}")
+            self._try_other_protocol(f"it closed the connection without an answer. It may need {needs}")
+
+    def _try_other_protocol(self, problem: str) -> None:
+        """Some brokers that lack MQTT 5 just hang up. A protocol that has worked once is kept."""
+        if not self.connections:
+            self._wanted_mode = Mode.V5 if self._mode is Mode.V311 else Mode.V311
+        if self.connections or self.restarts:
+            self._fail(problem)
+        self._wake()
 
     def _fail(self, problem: str) -> None:
         if problem != self.problem:
@@ -149,7 +174,7 @@ class Connection:
 
     def _when_message(self, message: mqtt.MQTTMessage) -> None:
         if self._on_message:
-            self._on_message(Inbound(message.topic, message.payload, bool(message.retain)))
+            self._on_message(Inbound(message.topic, bytes(message.payload), bool(message.retain)))
 
     def send_live(self, topic: str, payload: bytes) -> bool:
         """Now or never."""
@@ -167,7 +192,10 @@ class Connection:
         return None if info.rc == mqtt.MQTT_ERR_QUEUE_SIZE else info.mid
 
     def tend(self) -> None:
-        if self._wanted_protocol != self._protocol or not self._thread.is_alive():
+        """Start a new client if another protocol is to be tried, or if paho's thread has died."""
+        upgrading = (self._mode, self._wanted_mode) == (Mode.V5, Mode.V5_LIMITED)
+        rested = time.monotonic() - self._started >= min(2 * self.restarts, LONGEST_RETRY)
+        if upgrading or (rested and (self._wanted_mode is not self._mode or not self._thread.is_alive())):
             self.restart()
 
     def restart(self) -> None:

@@ -10,7 +10,7 @@ from agent.estimation.reading import Quality, State
 Pair = tuple[float, float]
 Phasors3 = Annotated[list[Pair], Field(min_length=3, max_length=3, description="Real and imaginary part by phase")]
 Reals3 = Annotated[list[float], Field(min_length=3, max_length=3)]
-Phase = Literal[1, 2, 3]
+Phase = Annotated[int, Field(ge=1, le=3)]
 Measured = Annotated[float, Field(strict=True, gt=-1e12, lt=1e12)] | None
 
 

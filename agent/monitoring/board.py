@@ -60,15 +60,21 @@ class Board:
                 self._clear(key)
             else:
                 condition = Condition(kind=key[0], subject=key[1], **describe())
-                self._raised[key] = _Raised(ActiveAlarm(since=self._emit("raised", condition), **dict(condition)), set(news))
+                self._raised[key] = _Raised(
+                    ActiveAlarm(since=self._emit("raised", condition), **dict(condition)), set(news)
+                )
 
     def _clear(self, key: Key) -> None:
         alarm = self._raised.pop(key).alarm
         message = f"{alarm.kind} has ended: {alarm.place or alarm.subject}"
-        self._emit("cleared", Condition(kind=key[0], subject=key[1], message=message, place=alarm.place, phase=alarm.phase))
+        self._emit(
+            "cleared", Condition(kind=key[0], subject=key[1], message=message, place=alarm.place, phase=alarm.phase)
+        )
 
     def snapshot(self) -> list[dict[str, Any]]:
-        return [raised.alarm.model_dump(mode="json") | {"told": sorted(raised.told)} for raised in self._raised.values()]
+        return [
+            raised.alarm.model_dump(mode="json") | {"told": sorted(raised.told)} for raised in self._raised.values()
+        ]
 
     def restore(self, saved: list[dict[str, Any]]) -> None:
         """Alarms outlive a restart, so that each is raised once and cleared once."""

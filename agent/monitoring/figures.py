@@ -58,5 +58,7 @@ class Points:
             current_sd=current_sd,
             kva=np.abs(power),
             kw=float(power.real.sum()),
-            dead_phases=[k + 1 for k in range(3) if abs(estimate.voltage[k]) <= DEAD_BELOW * self.feeder.nominal_voltage],
+            dead_phases=[
+                k + 1 for k in range(3) if abs(estimate.voltage[k]) <= DEAD_BELOW * self.feeder.nominal_voltage
+            ],
         )

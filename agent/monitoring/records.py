@@ -1,7 +1,8 @@
 """Gather steps into the utility's records, and records into longer ones."""
 
+import contextlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from pydantic import ValidationError
@@ -21,7 +22,7 @@ class Period:
         self._reset(first)
 
     def _reset(self, figures: Figures) -> None:
-        self._stale = figures.quality.state == "stale"
+        self.stale = figures.quality.state == "stale"
         self.count, self._valid_seconds, self._kva, self._peak, self._unbalance = 0, 0.0, 0.0, 0.0, 0.0
         self.lowest, self.highest = figures.voltage.copy(), figures.voltage.copy()
         self.total, self._sd = np.zeros((2, len(figures.voltage)))
@@ -30,9 +31,9 @@ class Period:
     def add(self, figures: Figures, seconds: float) -> None:
         stale = figures.quality.state == "stale"
         self._quality, self.end = self._quality.merged(figures.quality), max(self.end, figures.time + seconds)
-        if self._stale and not stale:
+        if self.stale and not stale:
             self._reset(figures)
-        if stale and not self._stale:
+        if stale and not self.stale:
             return
         self.count += 1
         self._valid_seconds += 0 if stale else seconds
@@ -63,7 +64,7 @@ class Period:
             peak_kva=round(self._peak, 2),
             unbalance_percent=round(self._unbalance / self.count, 3),
             voltages=[_range(point, *row) for point, row in zip(points, columns.T.tolist(), strict=True)],
-            quality=QualityField.of(_partly(self._quality, self._stale)),
+            quality=QualityField.of(_partly(self._quality, self.stale)),
         )
 
 
@@ -81,14 +82,17 @@ def trusted(record: EstimateMessage) -> bool:
     return record.valid_seconds > 0 and "clock-unset" not in record.quality.flags
 
 
+def parse_records(payloads: Iterable[bytes]) -> Iterator[EstimateMessage]:
+    """Stored payloads, less any that the card has damaged."""
+    for payload in payloads:
+        with contextlib.suppress(ValidationError):
+            yield EstimateMessage.model_validate_json(payload)
+
+
 def roll_up(payloads: list[bytes]) -> list[bytes]:
     """One record for each ten minutes of the clock. Untrusted records are merged only with each other."""
     groups: dict[tuple[float, bool], list[EstimateMessage]] = defaultdict(list)
-    for payload in payloads:
-        try:
-            record = EstimateMessage.model_validate_json(payload)
-        except ValidationError:
-            continue
+    for record in parse_records(payloads):
         groups[record.start.timestamp() // TEN_MINUTES, trusted(record)].append(record)
     return [_merge(records).encode() for records in groups.values()]
 

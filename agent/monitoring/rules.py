@@ -26,7 +26,9 @@ def presets() -> dict[str, dict[str, Any]]:
     return tomllib.loads(Path(__file__).with_name("rules.toml").read_text())
 
 
-def find_rule(name: str | None, network_voltage: float, nominal_voltage: float | None = None, **own: float | None) -> Rule:
+def find_rule(
+    name: str | None, network_voltage: float, nominal_voltage: float | None = None, **own: float | None
+) -> Rule:
     """A preset with the user's own limits laid over it.
 
     A network's voltage is often its transformer's no-load rating, such as 250 V on a 230 V supply, so the preset is
@@ -47,5 +49,7 @@ def find_rule(name: str | None, network_voltage: float, nominal_voltage: float |
         changes |= {"title": f"{rule.title} with the site's own limits", "never_under": 0.0, "never_over": 1e9}
     rule = replace(rule, **changes)
     if rule.under >= rule.over:
-        raise InputError(f"the lower voltage limit, {rule.under:g} V, is not below the upper. Correct `under` or `over`.")
+        raise InputError(
+            f"the lower voltage limit, {rule.under:g} V, is not below the upper. Correct `under` or `over`."
+        )
     return rule

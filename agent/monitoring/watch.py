@@ -55,7 +55,9 @@ class NetworkWatch:
         buses, most = points.three_phase_bus, rule.unbalance_percent
         places = [(feeder.buses[bus], None) for bus in buses]
         self._limits.append(
-            _Limit("unbalance", most, 1, most / 10, "%", by_feeder(buses), places, lambda f: (f.unbalance, f.unbalance_sd))
+            _Limit(
+                "unbalance", most, 1, most / 10, "%", by_feeder(buses), places, lambda f: (f.unbalance, f.unbalance_sd)
+            )
         )
         rated = np.flatnonzero(np.isfinite(feeder.ampacity[points.branch_bus]))
         buses = points.branch_bus[rated]
@@ -69,7 +71,9 @@ class NetworkWatch:
         if kva := feeder.transformer_kva:
             places, groups = [("transformer", k) for k in (1, 2, 3)], {"transformer": np.arange(3)}
             self._limits.append(
-                _Limit("transformer-overload", 100, 1, 5, "%", groups, places, lambda f: (f.kva * 300 / kva, np.zeros(3)))
+                _Limit(
+                    "transformer-overload", 100, 1, 5, "%", groups, places, lambda f: (f.kva * 300 / kva, np.zeros(3))
+                )
             )
         self._sums = [np.zeros((2, len(limit.places))) for limit in self._limits]
         self._weight, self._unjudged = 0.0, math.inf

@@ -89,7 +89,7 @@ def build_feeder(network: Network, keep: Collection[str] = (), all_buses: bool =
         earth=np.zeros(count, complex),
     )
     distance, ampacity = np.zeros(count), np.full(count, np.nan)
-    names, line_bus = [""] * count, {}
+    names, line_bus = [""] * count, dict[str, int]()
     impedances = _Impedances(network)
     for number, bus in enumerate(kept[1:], 1):
         lengths = []

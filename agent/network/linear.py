@@ -17,7 +17,7 @@ def terminal_draws(tree: Tree, bus: Indices, phase: Indices, current: Phasors) -
     """Spread terminal currents (terminals, cases) over conductors (buses, 4, cases)."""
     draws = np.zeros((len(tree.parent), 4, current.shape[1]), complex)
     np.add.at(draws, (bus, phase), current)
-    np.subtract.at(draws, (bus, N), current * tree.conductors[bus, N, None])
+    np.subtract.at(draws, (bus, np.full_like(bus, N)), current * tree.conductors[bus, N, None])
     return draws
 
 
@@ -53,7 +53,7 @@ class Sweep:
     def voltages(self, root_neutral: Phasors) -> Phasors:
         """Rows 0 to 2: phase-to-neutral voltage less that at the root. Row 3: the neutral's voltage to earth."""
         tree = self._tree
-        volts = np.empty_like(self._norton)
+        volts = np.empty(self._norton.shape, complex)
         volts[0] = root_neutral
         for bus in range(1, len(tree.parent)):
             z, earth = tree.impedance[bus], self._earth[bus]

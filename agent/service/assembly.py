@@ -85,5 +85,5 @@ def assemble(site: Site) -> Assembly:
         build_meters(site.meters, site.folder),
         site_rule(site, estimator.feeder.nominal_voltage),
         site.mqtt.resolve(),
-        site.mqtt.local and site.mqtt.local.resolve(),
+        site.mqtt.local.resolve() if site.mqtt.local else None,
     )

@@ -60,7 +60,9 @@ class Daemon:
                 stack.callback(WebServer(site.web.listen, gateway, self._truth).close)
             stack.callback(Pollers(assembly.meters, site.interval, self._clock, supervisor.put).close)
             feeder, areas = gateway.estimator.feeder, len(gateway.estimator.areas)
-            log.info("site %s: %d customers in %d areas, method %s", site.site, len(feeder.customers), areas, site.method)
+            log.info(
+                "site %s: %d customers in %d areas, method %s", site.site, len(feeder.customers), areas, site.method
+            )
             yield gateway
 
     def _work(self, gateway: Gateway) -> Assembly | None:

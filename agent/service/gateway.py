@@ -2,24 +2,33 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import datetime
 
 from agent import __version__
 from agent.estimation.history import DAY
 from agent.estimation.reading import Quality, Reading, Remote, as_reading
-from agent.messaging.payloads import AlarmMessage, Condition, Health, Offset, PartHealth, QualityField, moment
+from agent.messaging.payloads import (
+    AlarmMessage,
+    Condition,
+    EstimateMessage,
+    Health,
+    Offset,
+    PartHealth,
+    QualityField,
+    moment,
+)
 from agent.monitoring.board import Board, Change
 from agent.monitoring.figures import Figures, Points
-from agent.monitoring.records import Period, roll_up
+from agent.monitoring.records import Period, parse_records, roll_up
 from agent.monitoring.watch import NetworkWatch
 from agent.service.assembly import TRANSFORMER, Assembly
 from agent.service.clock import Clock, ClockWatch
 from agent.service.delivery import Delivery
 from agent.service.health import HealthWatch
 from agent.service.inbox import Inbox
-from agent.service.learning import MeteredLines, Relearning, train
+from agent.service.learning import MeteredLines, Relearning, history_or_none
 from agent.service.polling import Poll
 from agent.service.publisher import Publisher
 from agent.storage.history import REVISION
@@ -37,11 +46,13 @@ class Gateway:
         self.site, self.estimator, self.rule = assembly.site, assembly.estimator, assembly.rule
         self.clock, storage = clock, assembly.site.storage
         days = storage.readings_days, storage.outbox_days, storage.rollup_days
-        self.store = store = Store(self.site.database, Policy(*days, storage.max_megabytes * 2**20, roll_up), clock.monotonic)
+        self.store = store = Store(
+            self.site.database, Policy(*days, storage.max_megabytes * 2**20, roll_up), clock.monotonic
+        )
         self._started = self._stepped = self._committed = self._saved = self._looked = self._learned = clock.monotonic()
         self._clock_watch = ClockWatch(clock, store.recall("time", 0.0))
         self._revision, self._relearning = store.recall(REVISION, 0), list[Relearning]()
-        self.estimator.adopt(train(store.path, self.estimator, clock.wall()))
+        self.estimator.adopt(self.estimator.train(history_or_none(store.path, self.estimator, clock.wall())))
         self.points, self._metered = Points(self.estimator), MeteredLines(self.estimator)
         self.board = Board(clock.monotonic, self._emit)
         self._resume()
@@ -55,9 +66,10 @@ class Gateway:
         self._delivery = Delivery(self.site.site, store, publisher.records, clock.monotonic)
         self._period: Period | None = None
         self._offsets: dict[str, tuple[float, float]] = self.estimator.method.offsets()
-        self._checked = -math.inf
+        self._checked, self._calm = -math.inf, 0.25
+        self._stored_summary: object = None
         self.latest: Figures | None = None
-        self.steps = 0
+        self.steps, self.started = 0, clock.wall()
         self.on_period: Callable[[Period], object] = lambda period: None
 
     def _resume(self) -> None:
@@ -87,7 +99,9 @@ class Gateway:
     def _step(self, time: float, monotonic: float, reading: Reading | None) -> None:
         seconds = monotonic - self._stepped if self.steps else self.site.interval
         doubts = self._clock_watch.look(time, monotonic)
-        remotes = [Remote(name, values, max(monotonic - taken, 0)) for name, (values, taken) in self._inbox.take().items()]
+        remotes = [
+            Remote(name, values, max(monotonic - taken, 0)) for name, (values, taken) in self._inbox.take().items()
+        ]
         estimate = self.estimator.step(time, seconds, reading, remotes)
         if doubts:
             estimate.quality = estimate.quality.merged(Quality("degraded", doubts))
@@ -130,7 +144,9 @@ class Gateway:
     def _emit(self, change: Change, condition: Condition) -> datetime:
         time, flags = moment(self.clock.wall()), list(self._clock_watch.doubts)
         log.log(logging.INFO if change == "cleared" else logging.WARNING, "alarm %s: %s", change, condition.message)
-        self.store.add("alarm", lambda seq: AlarmMessage(time=time, seq=seq, state=change, flags=flags, **dict(condition)).encode())
+        self.store.add(
+            "alarm", lambda seq: AlarmMessage(time=time, seq=seq, state=change, flags=flags, **dict(condition)).encode()
+        )
         return time
 
     def tend(self) -> None:
@@ -141,10 +157,13 @@ class Gateway:
             self._checked = now
             self._check_health(now)
             self._refresh(now)
-        if self.store.unreleased or now - self._committed >= self.site.storage.commit_interval:
+        summary = self.steps > 0, [ok for ok, _ in self._health.parts.values()], [a.kind for a in self.board.active()]
+        changed = summary != self._stored_summary and now - self._committed >= self._calm
+        if self.store.unreleased or changed or now - self._committed >= self.site.storage.commit_interval:
+            # `status` should see a change soon, but a part that flaps must not wear out the card.
+            self._stored_summary, self._calm = summary, 2 * self._calm if changed else 0.25
             self._commit(now)
         self._delivery.pump()
-        summary = [ok for ok, _ in self._health.parts.values()], [(a.kind, a.subject) for a in self.board.active()]
         self._publisher.tend(summary, self.health)
 
     def _check_health(self, now: float) -> None:
@@ -183,12 +202,15 @@ class Gateway:
         store.remember("health", {"time": self.clock.wall(), **self.health().model_dump(mode="json")})
         store.commit()
 
+    def recent_records(self, most: int) -> Iterator[EstimateMessage]:
+        return parse_records(self.store.recent_estimates(most))
+
     def quality(self) -> Quality | None:
         """The latest estimate's, turned stale if no other has followed it."""
         latest = self.latest
         if latest and self.estimate_age > self.patience:
             return replace(latest.quality, state="stale")
-        return latest and latest.quality
+        return latest.quality if latest else None
 
     def health(self) -> Health:
         """Safe to call from another thread."""
@@ -199,7 +221,7 @@ class Gateway:
             release=__version__,
             uptime=round(self.clock.monotonic() - self._started, 1),
             estimate_age=round(self.estimate_age, 1) if latest else None,
-            quality=quality and QualityField.of(quality),
+            quality=QualityField.of(quality) if quality else None,
             flow=None if not live or latest is None else "export" if latest.kw < 0 else "import",
             parts={name: PartHealth(ok=ok, detail=detail) for name, (ok, detail) in parts.items()},
             outbox=self.store.backlog,

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-from agent.messaging.payloads import PartHealth
 from agent.monitoring.board import Board
 from agent.service.assembly import TRANSFORMER
 from agent.service.config import Site
@@ -25,7 +24,9 @@ class HealthWatch:
         self._silence = max(3 * site.interval, 5.0)
         self._dropped: int | None = None
 
-    def _watch(self, part: str, key: tuple[str, str], problem: str | None, fine: str, hold: tuple[float, float]) -> None:
+    def _watch(
+        self, part: str, key: tuple[str, str], problem: str | None, fine: str, hold: tuple[float, float]
+    ) -> None:
         self.parts[part] = not problem, problem or fine
         self._board.observe(key, bool(problem), lambda: {"message": f"{part}: {problem}"}, hold)
 
@@ -55,7 +56,9 @@ class HealthWatch:
             for name, timeout in patience.items():
                 if name in heard or now - self._started > timeout or name in self._board.subjects(kind):
                     late = name not in heard or now - heard[name] > timeout
-                    self._watch(f"{kind} {name}", (kind, name), f"silent for over {timeout:g} s" * late, "heard", (0, 0))
+                    self._watch(
+                        f"{kind} {name}", (kind, name), f"silent for over {timeout:g} s" * late, "heard", (0, 0)
+                    )
                 else:
                     self.parts[f"{kind} {name}"] = True, "not heard yet"
         self._watch("clock", ("clock", "gateway"), _CLOCK[doubts[0]] if doubts else None, "set", (60, 0))
@@ -70,8 +73,12 @@ class HealthWatch:
         self._watch("storage", ("storage", "database"), problem, "writing", hold)
 
         damage, store.damage = store.damage, None
-        self._board.observe(("storage-corrupt", "database"), bool(damage), lambda: {"message": damage}, (0, DAMAGE_SHOWN_FOR))
+        self._board.observe(
+            ("storage-corrupt", "database"), bool(damage), lambda: {"message": damage}, (0, DAMAGE_SHOWN_FOR)
+        )
         more = self._dropped is not None and store.dropped > self._dropped
         self._dropped = store.dropped
         lost = {"message": f"the outbox is past its cap: {store.dropped} undelivered records are lost in all"}
-        self._board.observe(("outbox-overflow", "database"), more, lost.copy, (0, 600), good=not more and store.backlog < 100)
+        self._board.observe(
+            ("outbox-overflow", "database"), more, lost.copy, (0, 600), good=not more and store.backlog < 100
+        )

@@ -38,7 +38,8 @@ class Inbox:
             elif (name := self._agents.get(message.topic)) is None:
                 self.admission.drop("unknown")
             elif admits(message.topic, size, limits.AREA_BYTES, rate=200):
-                if "boundary-lost" not in AreaMessage.model_validate_json(message.payload).quality.flags:
+                result = AreaMessage.model_validate_json(message.payload)
+                if "boundary-lost" not in result.quality.flags:
                     self.agents_heard[name] = self._clock.monotonic()
         except ValidationError:
             self.admission.drop("malformed")

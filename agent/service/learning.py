@@ -30,14 +30,13 @@ def load_history(path: Path, estimator: Estimator, now: float) -> History:
         return build_history(feeder, stored_records(db, wanted, days), days, zone, now)
 
 
-def train(path: Path, estimator: Estimator, now: float) -> Trained:
-    """With no history if the database cannot be read: estimates must go on."""
+def history_or_none(path: Path, estimator: Estimator, now: float) -> History:
+    """An empty history if the database cannot be read: estimates must go on."""
     try:
-        history = load_history(path, estimator, now)
+        return load_history(path, estimator, now)
     except (sqlite3.Error, InputError, ValueError) as error:
-        log.warning("the load history cannot be read: %s", error)
-        history = build_history(estimator.feeder, [], [], estimator.settings.zone, now)
-    return estimator.train(history)
+        log.warning("there is no load history: %s: %s", path, error)
+        return build_history(estimator.feeder, [], [], estimator.settings.zone, now)
 
 
 class Relearning:
@@ -64,10 +63,6 @@ class MeteredLines:
             self._lines[TRANSFORMER] = ""
         self._quarter = 0
         self._sums: dict[str, tuple[float, int]] = {}
-
-    @property
-    def any(self) -> bool:
-        return bool(self._lines)
 
     def add(self, time: float, accepted: Mapping[str, Reading]) -> list[DayRecord]:
         """Returns the quarter-hour before, once it has ended."""

@@ -36,7 +36,9 @@ def poll_meter(name: str, meter: Meter, clock: Clock) -> tuple[Poll, MeterError 
 
 
 class Pollers:
-    def __init__(self, meters: dict[str, Meter], interval: float, clock: Clock, deliver: Callable[[Poll], object]) -> None:
+    def __init__(
+        self, meters: dict[str, Meter], interval: float, clock: Clock, deliver: Callable[[Poll], object]
+    ) -> None:
         self._interval, self._clock, self._deliver = interval, clock, deliver
         self._stop = threading.Event()
         lines: dict[Link, dict[str, Meter]] = {}

@@ -36,7 +36,9 @@ class Publisher:
         self._handed = {k for k, placed in enumerate(areas) if placed.area.name in site.areas.agents}
         served = range(1, len(areas)) if site.areas.publish == "all" else sorted(self._handed)
         self.served = {k: areas[k].area.name for k in served}
-        self._fed = {k: topic(site.site, "boundary", self.served[k]) for k in served if areas[k].parent not in self._handed}
+        self._fed = {
+            k: topic(site.site, "boundary", self.served[k]) for k in served if areas[k].parent not in self._handed
+        }
         self._seq = dict.fromkeys(self._fed, 0)
         self._model_id, self._models_sent = "", -1
         self.retired: list[str] = []  # areas of an earlier run, whose retained models must go

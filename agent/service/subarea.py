@@ -34,7 +34,9 @@ REPEAT_STALE_EVERY = 10.0
 
 
 class SubareaAgent:
-    def __init__(self, broker: Broker, site: str, area: str, clock: Clock, wake: Callable[[], object] = lambda: None) -> None:
+    def __init__(
+        self, broker: Broker, site: str, area: str, clock: Clock, wake: Callable[[], object] = lambda: None
+    ) -> None:
         self._site, self._area, self._clock, self._wake = site, area, clock, wake
         self._model_topic, self._boundary_topic = topic(site, "model", area), topic(site, "boundary", area)
         self._admission = limits.Admission(clock.monotonic)
@@ -124,7 +126,9 @@ class SubareaAgent:
             boundary_seq=boundary.seq,
             voltages=[PointValue(bus=b, phase=p + 1, voltage=v, angle=a, voltage_sd=sd) for b, p, (v, a, sd) in points],
             currents=[BranchValue(line=line, phase=p + 1, current=i, current_sd=sd) for line, p, (i, sd) in branches],
-            quality=QualityField.of(quality.merged(Quality("degraded", (), result.rejected)) if result.rejected else quality),
+            quality=QualityField.of(
+                quality.merged(Quality("degraded", (), result.rejected)) if result.rejected else quality
+            ),
         )
 
     def _send(self, message: AreaMessage) -> bool:
@@ -134,16 +138,25 @@ class SubareaAgent:
     def _mark_stale(self) -> None:
         now = self._clock.monotonic()
         patience = 3 * self._model[0].interval + 1 if self._model else REPEAT_STALE_EVERY
-        if now - self._heard < patience or (self._stale_sent > self._heard and now - self._stale_sent < REPEAT_STALE_EVERY):
+        if now - self._heard < patience or (
+            self._stale_sent > self._heard and now - self._stale_sent < REPEAT_STALE_EVERY
+        ):
             return
         if self._model is None:
-            log.warning("there is no model on %s yet. Check the site, the area and that the gateway runs", self._model_topic)
+            log.warning(
+                "there is no model on %s yet. Check the site, the area and that the gateway runs", self._model_topic
+            )
         else:
             log.warning("area %s: no usable boundary is arriving, so its results are stale", self._area)
         flags = ["boundary-lost"] + ["model-missing"] * (self._model is None) + ["model-mismatch"] * self._mismatched
         quality = QualityField(state="stale", flags=flags)
         last = self._last or AreaMessage(
-            time=moment(self._clock.wall()), area=self._area, boundary_seq=None, voltages=[], currents=[], quality=quality
+            time=moment(self._clock.wall()),
+            area=self._area,
+            boundary_seq=None,
+            voltages=[],
+            currents=[],
+            quality=quality,
         )
         if self._send(last.model_copy(update={"quality": quality})):
             self._stale_sent = now
@@ -154,5 +167,7 @@ class SubareaAgent:
             log.warning("meter %s: %s", poll.name, poll.problem)
             return
         values = {name: value for name, value in poll.values.items() if abs(value) < 1e12}
-        message = SensorMessage(time=moment(poll.wall) if poll.wall >= EARLIEST else None, **values)
-        self.connection.send_live(topic(self._site, "sensor", poll.name), message.model_dump_json(exclude_none=True).encode())
+        message = SensorMessage.model_validate({"time": moment(poll.wall) if poll.wall >= EARLIEST else None, **values})
+        self.connection.send_live(
+            topic(self._site, "sensor", poll.name), message.model_dump_json(exclude_none=True).encode()
+        )

@@ -36,7 +36,7 @@ class Lock:
             self._file = self._open(path)
         except OSError as error:
             raise InputError(
-                f"{path}: {error.strerror}. The database's folder must exist, and this user must be able to write to it."
+                f"{path}: {error.strerror}. The database's folder must exist and be writable by this user."
             ) from None
         for _ in range(5):  # `status` holds the lock for a moment
             with contextlib.suppress(BlockingIOError):

@@ -39,7 +39,9 @@ class ReadingBuffer:
 def paged(db: Database, table: str, columns: str) -> Iterator[tuple]:  # type: ignore[type-arg]
     """Rows in short reads, since a long one would keep the gateway from checkpointing its WAL."""
     last = 0
-    while rows := db.execute(f"SELECT id, {columns} FROM {table} WHERE id > ? ORDER BY id LIMIT 100", [last]).fetchall():
+    while rows := db.execute(
+        f"SELECT id, {columns} FROM {table} WHERE id > ? ORDER BY id LIMIT 100", [last]
+    ).fetchall():
         last = rows[-1][0]
         yield from (row[1:] for row in rows)
 

@@ -49,7 +49,9 @@ def prune(db: Database, policy: Policy, tick: float, delivered: int) -> tuple[in
     def remove(table: str, ids: list[int]) -> bool:
         nonlocal last, lost
         if ids and table == "records":
-            rows = db.execute("SELECT tick, body FROM records WHERE id <= ? AND topic = 'estimate'", ids[-1:]).fetchall()
+            rows = db.execute(
+                "SELECT tick, body FROM records WHERE id <= ? AND topic = 'estimate'", ids[-1:]
+            ).fetchall()
             for payload in policy.roll_up([payload for _, body in rows if (payload := unpack(body))]):
                 db.execute("INSERT INTO rollups VALUES (NULL, ?, ?)", [rows[-1][0], zlib.compress(payload)])
             last, lost = ids[-1], lost + sum(number > delivered for number in ids)
@@ -87,5 +89,6 @@ def prune_metered(db: Database) -> None:
 
 
 def used_bytes(db: Database) -> int:
-    query = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+    query = "SELECT (page_count - freelist_count) * page_size "
+    query += "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
     return int(db.execute(query).fetchone()[0])

@@ -3,7 +3,7 @@
 import contextlib
 import sqlite3
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,7 +47,7 @@ class Store:
             raise
         saved, spare = self.recall("counters", {}), self._lock.counters()
         names = ("id", "estimate", "alarm")
-        self._counters = {name: max(saved.get(name, 0), spare.get(name, 0)) for name in names}
+        self._counters: dict[str, int] = {name: max(saved.get(name, 0), spare.get(name, 0)) for name in names}
         self._released = self._counters["id"]
         self._lock.save(self._counters)  # claims its sector while the disk has room
         self.delivered: int = saved.get("delivered", 0) if saved else self._released
@@ -102,6 +102,12 @@ class Store:
             last = found[-1].id if found else self._released
             self.dropped, self.delivered = self.dropped + last - self.delivered, last
         return good
+
+    def recent_estimates(self, most: int) -> Iterator[bytes]:
+        query = "SELECT body FROM records WHERE id > ? AND topic = 'estimate' ORDER BY id"
+        with contextlib.suppress(sqlite3.Error):
+            rows = self.db.execute(query, [self._released - most]) if self.db else ()
+            yield from (payload for (body,) in rows if (payload := unpack(body)))
 
     def commit(self) -> None:
         if self._guarded(self._write):

@@ -32,7 +32,9 @@ def read_meter_map(path: Path, dialect: Dialect, customers: Sequence[str]) -> di
     for line, cells in table.rows():
         meter, customer = (plain(cells[column]).lower() for column in columns)
         if customer not in known:
-            faults.append(f"line {line}: the network has no customer {customer!r}{suggestion(customer, known)}. Correct it.")
+            faults.append(
+                f"line {line}: the network has no customer {customer!r}{suggestion(customer, known)}. Correct it."
+            )
         elif found.setdefault(meter, customer) != customer:
             faults.append(f"line {line}: meter {meter} is already given to {found[meter]}. Keep one row.")
     raise_faults(path, faults)
@@ -71,7 +73,8 @@ class HistoryFiles:
         self._names = some(source.name for source in sources)
         if not any(self._spool.meters.values()):
             raise InputError(
-                f"{self._names}: no meter matches a customer. The file has {some(self._spool.meters, 4) or 'none'}; the "
+                f"{self._names}: no meter matches a customer. "
+                f"The file has {some(self._spool.meters, 4) or 'none'}; the "
                 f"network has {some(self.customers, 4)}. Give --map with a CSV that has the columns meter and customer."
             )
 

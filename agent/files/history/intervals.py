@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agent.arrays import Reals
+from agent.arrays import Indices, Reals
 from agent.errors import InputError
 from agent.estimation.history import DAY, Watts
 from agent.files.history.spool import UNITS, Channel, Options
@@ -43,7 +43,7 @@ def net_days(channels: dict[Channel, Reals], options: Options) -> Iterator[tuple
             yield day, values
 
 
-def _intervals(channel: Channel, rows: Reals, stamps: Reals, options: Options) -> tuple[Reals, Reals, Reals]:
+def _intervals(channel: Channel, rows: Reals, stamps: Reals, options: Options) -> tuple[Indices, Indices, Reals]:
     """Start and end in whole seconds, and signed watts, of each interval that has a value."""
     where = f"{channel.source}: {channel.meter}"
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
@@ -52,7 +52,8 @@ def _intervals(channel: Channel, rows: Reals, stamps: Reals, options: Options) -
     differs = np.abs(rows[repeated, 2] - rows[repeated + 1, 2]) > 0
     if differs.any() and not channel.revisable:
         raise InputError(
-            f"{where} has different values for {iso(60.0 * minutes[repeated[differs][0]])}. If the file is in local time "
+            f"{where} has different values for {iso(60.0 * minutes[repeated[differs][0]])}. "
+            "If the file is in local time "
             "across a clock change, give --timezone. Otherwise remove one row; intervals must be a minute or longer."
         )
     rows, times = np.delete(rows, repeated, axis=0), 60 * np.delete(minutes, repeated)
@@ -69,12 +70,12 @@ def _intervals(channel: Channel, rows: Reals, stamps: Reals, options: Options) -
         start, end = (times - lengths, times) if channel.stamps_end else (times, times + lengths)
     watts = values * UNITS[channel.unit] * (3600 / (end - start) if energy or options.cumulative else 1)
     if (np.abs(watts) > LARGEST_WATTS).any():
-        raise InputError(f"{where} reaches {np.nanmax(np.abs(watts)) / 1e6:.0f} MW. Correct the value, or give --unit.")
+        raise InputError(f"{where} reaches {np.nanmax(np.abs(watts)) / 1e6:.0f} MW. Correct it, or give --unit.")
     known = np.isfinite(watts)
     return start[known], end[known], (watts if channel.sign > 0 else -np.abs(watts))[known]
 
 
-def _lengths(where: str, times: Reals, stated: Reals, stamps: Reals, options: Options, backwards: bool) -> Reals:
+def _lengths(where: str, times: Indices, stated: Reals, stamps: Reals, options: Options, backwards: bool) -> Indices:
     """Seconds per interval: as stated, or else the spacing of the rows, which may change within a file."""
     if options.interval or np.isfinite(stated).all():
         return np.broadcast_to(options.interval or stated, times.shape).astype(np.int64)

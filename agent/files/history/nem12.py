@@ -7,12 +7,15 @@ from datetime import datetime, timedelta, timezone
 
 import numpy as np
 
+from agent.arrays import Reals
 from agent.errors import InputError
 from agent.files.history.spool import UNITS, Channel, Options, Spool
 from agent.files.table import HEADER_WITHIN, Source, parse_number, plain, read_rows
 
 MARKET_TIME = timezone(timedelta(hours=10))  # all year, in every state
-_START = re.compile(r'\s*"?(?:100"?([,;\t])\s*"?NEM1[23]|200"?([,;\t])(?:.*?\2){6}\s*"?[kmw]*(?:wh|varh|vah)\b)', re.IGNORECASE)
+_START = re.compile(
+    r'\s*"?(?:100"?([,;\t])\s*"?NEM1[23]|200"?([,;\t])(?:.*?\2){6}\s*"?[kmw]*(?:wh|varh|vah)\b)', re.IGNORECASE
+)
 _SIGNS = {"E": 1, "B": -1}
 
 
@@ -26,9 +29,12 @@ def nem_separator(source: Source, options: Options) -> str | None:
     return None
 
 
-def read_nem12(source: Source, separator: str, options: Options, spool: Spool, progress: Callable[[int], object]) -> None:
+def read_nem12(
+    source: Source, separator: str, options: Options, spool: Spool, progress: Callable[[int], object]
+) -> None:
     channel: Channel | None = None
-    minutes, times, values = 0, np.zeros(0), np.zeros(0)
+    times: Reals = np.zeros(0)
+    minutes, values = 0, times
 
     def close_day() -> None:
         if channel and len(values):

@@ -12,7 +12,20 @@ from agent.files.history.spool import UNITS, Channel, Options, Spool
 from agent.files.table import Source, Table, find_column, key, plain, split_unit
 from agent.files.times import ENDS, TimeReader, find_zone, time_columns
 
-METERS = ("ean", "eancode", "codeean", "nmi", "mpan", "meterid", "meter", "customerid", "customer", "lclid", "id", "name")
+METERS = (
+    "ean",
+    "eancode",
+    "codeean",
+    "nmi",
+    "mpan",
+    "meterid",
+    "meter",
+    "customerid",
+    "customer",
+    "lclid",
+    "id",
+    "name",
+)
 DIRECTIONS = ("register", "registre", "channel", "direction", "flow", "suffix")
 _VALUES = ("value", "volume", "net", "power", "energy", "reading", "p", "")
 _IMPORT = ("import", "afname", "offtake", "prélèvement", "consumption", "delivered", "usage", "demand", "load", "net")
@@ -103,7 +116,12 @@ def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[
 
 
 def _read_long(
-    table: Table, options: Options, spool: Spool, progress: Callable[[int], object], meter_column: int, signs: dict[int, int]
+    table: Table,
+    options: Options,
+    spool: Spool,
+    progress: Callable[[int], object],
+    meter_column: int,
+    signs: dict[int, int],
 ) -> None:
     fluvius = find_column(table.header, ("validatiestatus", "validationstatus", "statutdevalidation"))
     zone = options.dialect.zone or (options.site_zone if fluvius is None else find_zone("Europe/Brussels"))
@@ -111,7 +129,9 @@ def _read_long(
     direction_column, unit_column = table.column(DIRECTIONS), table.column(("unit", "uom", "eenheid", "unité"))
     if len(signs) != len(set(signs.values())):
         names = ", ".join(table.header[column] for column in signs)
-        raise InputError(f"{table.source.name}: the columns {names} could each hold the values. Keep one per direction.")
+        raise InputError(
+            f"{table.source.name}: the columns {names} could each hold the values. Keep one per direction."
+        )
     columns = list(signs)
     table.settle_decimal(columns)
 

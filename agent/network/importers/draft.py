@@ -7,14 +7,10 @@ from typing import Any, cast
 import numpy as np
 
 from agent.arrays import Phasors
-from agent.errors import InputError, raise_faults
+from agent.errors import raise_faults
 from agent.network.importers.native import validate_network
 from agent.network.model import Cable, Customer, Earth, Line, Network
 from agent.network.topology import drop_unreachable, find_faults
-
-
-def missing_extra(extra: str) -> InputError:
-    return InputError(f"this needs the {extra!r} extra. In the feederlens source folder run: pip install '.[{extra}]'")
 
 
 def sequence_impedance(positive: complex, zero: complex, phases: int) -> Phasors:

@@ -6,9 +6,9 @@ import math
 from pathlib import Path
 from typing import Any
 
-from agent.errors import InputError, raise_faults, some, suggestion
+from agent.errors import InputError, missing_extra, raise_faults, some, suggestion
 from agent.files.text import read_text
-from agent.network.importers.draft import Draft, missing_extra, sequence_impedance
+from agent.network.importers.draft import Draft, sequence_impedance
 from agent.network.importers.native import MOST_BYTES
 from agent.network.topology import size_faults, walk
 
@@ -29,7 +29,9 @@ def _load(path: Path) -> Any:
             raise ValueError("it holds no pandapowerNet")
         return pandapower.from_json_string(text, convert=True)
     except Exception as error:  # pandapower has no error type of its own for a bad file
-        raise InputError(f"{path}: pandapower cannot read this: {error}. Save it again with pandapower.to_json.") from None
+        raise InputError(
+            f"{path}: pandapower cannot read this: {error}. Save it again with pandapower.to_json."
+        ) from None
 
 
 def _names(table: Any, prefix: str) -> dict[int, str]:
@@ -70,9 +72,13 @@ def read_pandapower(path: Path, busbar: str | None) -> Draft:
     for switch in net.switch.itertuples():
         if switch.et == "b" and switch.closed and {switch.bus, switch.element} <= live:
             ohms = sequence_impedance(0j, 0j, 3)
-            draft.add_line(f"switch{switch.Index}", buses[switch.bus], buses[switch.element], "switch", ohms, 0, (1, 2, 3), None)
+            draft.add_line(
+                f"switch{switch.Index}", buses[switch.bus], buses[switch.element], "switch", ohms, 0, (1, 2, 3), None
+            )
     if assumed:
-        draft.notes.append(f"{assumed} lines have no zero-sequence data; it is taken as four times the positive sequence")
+        draft.notes.append(
+            f"{assumed} lines have no zero-sequence data; it is taken as four times the positive sequence"
+        )
     fed = walk(draft.busbar, draft.lines).feeding
     _add_customers(net, buses, set(fed), draft)
     for kind, column in UNSUPPORTED.items():
@@ -107,7 +113,9 @@ def _add_customers(net: Any, buses: dict[int, str], fed: set[str], draft: Draft)
         for row in _in_service(net, kind):
             bus = buses[row.bus]
             if kind.endswith("load") or (bus in fed and bus not in occupied):
-                used = [k for k, p in enumerate("abc", 1) if getattr(row, f"p_{p}_mw", 0) or getattr(row, f"q_{p}_mvar", 0)]
+                used = [
+                    k for k, p in enumerate("abc", 1) if getattr(row, f"p_{p}_mw", 0) or getattr(row, f"q_{p}_mvar", 0)
+                ]
                 name = names[row.Index] if names[row.Index].lower() not in taken else f"{kind}{row.Index}"
                 taken.add(name.lower())
                 draft.add_customer(name, bus, used or (1, 2, 3))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from agent.errors import InputError, raise_faults, some
@@ -25,7 +25,7 @@ _LINE_NUMBERS = {
 _CUSTOMER_TEXT = {"name": (*_NAME, "customer"), "bus": ("bus", "node")}
 _PHASES = ("phases", "phase")
 _METRES = {"": 1, "m": 1, "km": 1000, "ft": 0.3048}
-_Columns = dict[str, tuple[str, ...]]
+_Columns = Mapping[str, tuple[str, ...]]
 
 
 def _records(
@@ -87,7 +87,9 @@ def read_tables(lines_path: Path, customers_path: Path, busbar: str | None, dial
 
     customers = _open(customers_path, dialect, _CUSTOMER_TEXT | {"phases": _PHASES})
     for _, words, values, phases in _records(customers, _CUSTOMER_TEXT, {"kwh": ("annualkwh", "kwh")}, draft):
-        draft.add_customer(words["name"], bus(words["bus"]), phases, None if math.isnan(values["kwh"]) else values["kwh"])
+        draft.add_customer(
+            words["name"], bus(words["bus"]), phases, None if math.isnan(values["kwh"]) else values["kwh"]
+        )
 
     heads = sorted({line.from_bus for line in draft.lines} - {line.to_bus for line in draft.lines})
     if busbar is None and len(heads) != 1:

@@ -1,0 +1,25 @@
+import logging
+
+from agent.cli.common import Arguments, Parser, positive
+from agent.errors import InputError
+from agent.messaging.broker import parse_url
+from agent.service.supervision import Supervisor, start_logging
+from agent.simulation.demo import run_demo
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("--seconds", type=positive, metavar="N", help="stop after this long; default: run until Ctrl-C")
+    parser.add_argument("--broker", metavar="URL", help="default: an embedded broker on loopback")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: Arguments) -> None:
+    try:
+        parse_url(arguments.broker or "mqtt://embedded")
+    except ValueError as error:
+        raise InputError(f"--broker: {error}.") from None
+    start_logging()
+    logging.getLogger().setLevel(logging.WARNING)
+    supervisor = Supervisor()
+    supervisor.handle_signals()
+    run_demo(arguments.seconds, arguments.broker, supervisor)

@@ -1,0 +1,86 @@
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import TextIO
+
+from agent.cli.common import Arguments, Parser, add_config, add_period, note, period, protect
+from agent.estimation.reading import CHANNELS
+from agent.files.readings import sensor_heading
+from agent.files.text import csv_text, write_whole
+from agent.files.times import find_zone, iso
+from agent.monitoring.records import parse_records
+from agent.service.assembly import TRANSFORMER
+from agent.service.config import Site, load_site
+from agent.storage.database import user_database
+from agent.storage.library import Database
+from agent.storage.readings import stored_readings
+from agent.storage.retention import stored_estimates
+
+Within = Callable[[float], bool]
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("what", choices=_WRITERS, help="readings and sensors can be given to `replay`")
+    add_config(parser)
+    parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
+    add_period(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: Arguments) -> None:
+    site = load_site(arguments.config)
+    protect([arguments.config, site.database, site.network], arguments.out)
+    start, end = period(arguments, find_zone(site.timezone))
+    with user_database(site.database) as db, write_whole(arguments.out) as file:
+        rows = _WRITERS[arguments.what](db, site, file, lambda time: (start or -math.inf) <= time < (end or math.inf))
+    note(f"{rows} rows")
+
+
+def _cell(value: float) -> str:
+    return f"{value:.8g}" if value == value else ""
+
+
+def _readings(db: Database, _site: Site, file: TextIO, within: Within) -> int:
+    stored = db.execute("SELECT DISTINCT channels FROM readings WHERE place = ?", [TRANSFORMER]).fetchall()
+    used = [k for k, name in enumerate(CHANNELS) if k < 12 or any(name in names.split() for (names,) in stored)]
+    file.write(",".join(["time", *(CHANNELS[k] for k in used), "clock"]) + "\n")
+    count = 0
+    for place, flags, times, values in stored_readings(db):
+        for time, row in zip(times.tolist(), values[:, used].tolist(), strict=True):
+            if place == TRANSFORMER and within(time):
+                file.write(",".join([iso(time), *map(_cell, row), flags]) + "\n")
+                count += 1
+    return count
+
+
+def _sensors(db: Database, site: Site, file: TextIO, within: Within) -> int:
+    columns = [
+        (place.name, k, heading)
+        for place in site.places
+        for k, channel in enumerate(CHANNELS)
+        if (heading := sensor_heading(place, channel)) and (len(channel) == 1 or int(channel[1:]) in place.phases)
+    ]
+    file.write(",".join(["time", *(csv_text(heading) for *_, heading in columns)]) + "\n")
+    count = 0
+    for place, _, times, values in stored_readings(db):
+        for time, row in zip(times.tolist(), values.tolist(), strict=True):
+            if place != TRANSFORMER and within(time):
+                file.write(",".join([iso(time), *(_cell(row[k]) * (name == place) for name, k, _ in columns)]) + "\n")
+                count += 1
+    return count
+
+
+def _estimates(db: Database, _site: Site, file: TextIO, within: Within) -> int:
+    file.write("start,time,bus,phase,lowest,mean,highest,voltage_sd,valid_seconds,quality\n")
+    count = 0
+    for record in parse_records(stored_estimates(db)):
+        if within(record.start.timestamp()):
+            times = f"{iso(record.start.timestamp())},{iso(record.time.timestamp())}"
+            about = f"{record.valid_seconds:g},{csv_text(str(record.quality.plain()))}"
+            for p in record.voltages:
+                file.write(f"{times},{csv_text(p.bus)},{p.phase},{p.lowest},{p.mean},{p.highest},{p.sd},{about}\n")
+            count += len(record.voltages)
+    return count
+
+
+_WRITERS = {"readings": _readings, "sensors": _sensors, "estimates": _estimates}

@@ -1,0 +1,64 @@
+import json
+import time
+from dataclasses import asdict
+from datetime import UTC
+from pathlib import Path
+
+from agent.cli.common import Arguments, Parser, add_config, counting, dialect, print_table
+from agent.cli.history_files import add_history_flags, history_in_memory
+from agent.errors import InputError
+from agent.estimation.estimator import Estimator, Settings
+from agent.estimation.history import DAY, History, build_history, choose_days
+from agent.estimation.placement import suggest
+from agent.estimation.profiles import learn_profiles
+from agent.files.readings import read_sensors
+from agent.monitoring.watch import BAND
+from agent.network.importers.native import load_network
+from agent.service.assembly import build_estimator
+from agent.service.config import load_site
+from agent.service.learning import history_or_none
+
+
+def configure(parser: Parser) -> None:
+    command = parser.add_subparsers(required=True).add_parser(
+        "suggest", help="rank places for the next voltage sensors"
+    )
+    command.add_argument("--count", "-n", type=counting, default=5, metavar="N", help="default: 5")
+    add_config(command, required=False)
+    command.add_argument("--network", type=Path, metavar="network.json", help="in place of --config")
+    command.add_argument("--history", type=Path, nargs="+", metavar="FILE", help="with --network")
+    command.add_argument("--sensors", type=Path, metavar="FILE", help="with --network: the sensors already there")
+    command.add_argument("--json", action="store_true", help="print a JSON list")
+    add_history_flags(command)
+    command.set_defaults(run=run)
+
+
+def _load(arguments: Arguments) -> tuple[Estimator, History]:
+    if bool(arguments.config) == bool(arguments.network):
+        raise InputError("give either --config site.toml, or --network with --history.")
+    if arguments.config:
+        site = load_site(arguments.config)
+        estimator = build_estimator(site)
+        return estimator, history_or_none(site.database, estimator, time.time())
+    network, given = load_network(arguments.network), dialect(arguments)
+    places = read_sensors(arguments.sensors, given).places if arguments.sensors else ()
+    estimator = Estimator(network, Settings(places=places, zone=given.zone or UTC))
+    records, available = history_in_memory(network.customers, arguments)
+    today = max((day for _, day, _ in records), default=0) + 1
+    return estimator, build_history(
+        estimator.feeder, records, choose_days(available, today), given.zone or UTC, today * DAY
+    )
+
+
+def run(arguments: Arguments) -> None:
+    estimator, history = _load(arguments)
+    profiles, scale = learn_profiles(estimator.feeder, history), history.hidden_variance(estimator.settings.interval)
+    found = suggest(estimator.feeder, profiles, estimator.areas[0].signals, arguments.count, scale)
+    if arguments.json:
+        bands = [{"before": round(BAND * item.before, 4), "after": round(BAND * item.after, 4)} for item in found]
+        print(json.dumps([asdict(item) | band for item, band in zip(found, bands, strict=True)]))
+        return
+    rows = [
+        (k, s.bus, s.phase, f"±{BAND * s.before:.2f} V", f"±{BAND * s.after:.2f} V") for k, s in enumerate(found, 1)
+    ]
+    print_table([("rank", "bus", "phase", "mean 95% band before", "after"), *rows])

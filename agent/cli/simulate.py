@@ -1,0 +1,41 @@
+import contextlib
+import time
+from pathlib import Path
+
+from agent.cli.common import Arguments, Parser
+from agent.errors import InputError
+from agent.estimation.history import DAY
+from agent.service.supervision import Supervisor
+from agent.simulation.feeders import demo_network
+from agent.simulation.plant import Plant
+from agent.simulation.servers import EmbeddedBroker, MeterServer, encode
+from drivers.profile import load_profile
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("folder", type=Path, help="where to write lines.csv, customers.csv and history.csv")
+    parser.add_argument("--meter-port", type=int, default=5020, metavar="PORT", help="on loopback; default: 5020")
+    parser.add_argument("--broker-port", type=int, metavar="PORT", help="also run a broker on loopback (extra: demo)")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: Arguments) -> None:
+    folder, today = arguments.folder, int(time.time() // DAY)
+    mark = folder / ".simulated"
+    if not mark.exists() and any((folder / name).exists() for name in ("lines.csv", "customers.csv", "history.csv")):
+        raise InputError(f"{folder} already holds tables, which would be overwritten. Choose a new folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    mark.touch()
+    plant, profile = Plant(demo_network(), seed=1), load_profile("eastron-sdm630")
+    plant.write_tables(folder)
+    plant.write_history(folder / "history.csv", range(today - 14, today))
+    supervisor = Supervisor()
+    supervisor.handle_signals()
+    with contextlib.ExitStack() as stack:
+        meter = MeterServer({1: lambda: encode(profile, plant.read(time.time()))}, arguments.meter_port)
+        stack.callback(meter.close)
+        if arguments.broker_port is not None:
+            print(f"broker at {stack.enter_context(contextlib.closing(EmbeddedBroker(arguments.broker_port))).url}")
+        print(f"meter at {meter.url}, unit 1; the office's files are in {folder}. Ctrl-C stops it.", flush=True)
+        while not supervisor.stopping:
+            supervisor.wait()

@@ -1,0 +1,57 @@
+import contextlib
+from pathlib import Path
+
+from agent.cli.common import Arguments, Parser, add_config
+from agent.errors import InputError
+from agent.service.assembly import build_meters
+from agent.service.clock import Clock
+from agent.service.config import AgentSite, Site, read_toml, validate
+from agent.service.polling import Poll, Pollers
+from agent.service.subarea import SubareaAgent
+from agent.service.supervision import Supervisor, start_logging
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("--broker", metavar="URL", help="such as mqtt://127.0.0.1:1883")
+    parser.add_argument("--site", help="the gateway's site name")
+    parser.add_argument("--area", help="as `feederlens network show` lists it")
+    add_config(parser, required=False)
+    parser.set_defaults(run=run)
+
+
+def _settings(arguments: Arguments) -> AgentSite:
+    """From an agent's file or the gateway's own, with the flags laid over it."""
+    path = arguments.config or Path("the command line")
+    data = read_toml(path) if arguments.config else {}
+    if "network" in data:
+        site = validate(Site, data, path)
+        broker = data["mqtt"].get("local") or {
+            key: value for key, value in data["mqtt"].items() if key != "report_interval"
+        }
+        data = {"site": site.site, "mqtt": broker}
+    data |= {key: value for key in ("site", "area") if (value := getattr(arguments, key))}
+    if arguments.broker and isinstance(data.setdefault("mqtt", {}), dict):
+        data["mqtt"]["url"] = arguments.broker
+    if not {"site", "area", "mqtt"} <= data.keys():
+        raise InputError("an agent needs --broker, --site and --area, or a --config file that gives them.")
+    return validate(AgentSite, data, path)
+
+
+def run(arguments: Arguments) -> None:
+    settings = _settings(arguments)
+    broker, meters = settings.mqtt.resolve(), build_meters(settings.meters, settings.folder, agent=True)
+    start_logging()
+    supervisor, clock = Supervisor(), Clock()
+    supervisor.handle_signals()
+    agent = SubareaAgent(broker, settings.site, settings.area or "", clock, supervisor.wake)
+    with (
+        contextlib.closing(agent.connection),
+        contextlib.closing(Pollers(meters, settings.interval, clock, supervisor.put)),
+    ):
+        supervisor.notify("READY=1")
+        while not supervisor.stopping:
+            if isinstance(event := supervisor.wait(), Poll):
+                agent.on_poll(event)
+            agent.tend()
+            supervisor.feed_watchdog()
+        supervisor.notify("STOPPING=1")

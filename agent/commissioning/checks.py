@@ -1,0 +1,200 @@
+"""Try every part of a site, and report each problem with its remedy."""
+
+import contextlib
+import os
+import shutil
+import socket
+import sqlite3
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import ValidationError
+
+from agent.commissioning.wiring import Expected, expect, wiring_faults
+from agent.errors import InputError, some
+from agent.estimation.estimator import Estimator
+from agent.estimation.history import OLD_AFTER_DAYS, History, LocalTime
+from agent.files.times import find_zone
+from agent.files.validation import describe
+from agent.messaging.connection import Connection
+from agent.service.assembly import build_estimator, build_meter, site_rule
+from agent.service.clock import EARLIEST
+from agent.service.config import BrokerConfig, MeterConfig, Site, read_toml, split_listen
+from agent.service.learning import load_history
+from agent.storage.database import open_reader, verify
+from agent.storage.lock import gateway_running
+from drivers.address import parse_address
+from drivers.errors import MeterError
+from drivers.link import Link
+from drivers.meter import Meter
+from drivers.scan import implausible
+from drivers.wiring import Values
+
+Level = Literal["ok", "note", "PROBLEM"]
+HELD = "A running gateway may be holding the meter's only connection: stop it first"
+
+
+def believable(meter: Meter, extras: bool = False) -> Values:
+    """Read once. Values that no live meter would give are an error, which says if the other word order mends them."""
+    values = meter.read(extras)
+    if reason := implausible(values):
+        other: Literal["high-first", "low-first"] = "low-first"
+        if (meter.word_order or meter.profile.word_order) == "low-first":
+            other = "high-first"
+        with contextlib.suppress(MeterError):
+            if not implausible(replace(meter, word_order=other).read()):
+                raise InputError(f'{reason}, but they fit in the other word order. Set word_order = "{other}"')
+        raise InputError(
+            f"the reply is not believable: {reason}. Check the profile and unit with: feederlens meter scan"
+        )
+    return values
+
+
+@dataclass
+class Inspection:
+    path: Path
+    show: Callable[[Level, str, str], object]
+    problems: int = 0
+    _estimator: Estimator | None = field(default=None, init=False)
+    _history: History | None = field(default=None, init=False)
+
+    def _say(self, level: Level, part: str, text: str) -> None:
+        self.problems += level == "PROBLEM"
+        self.show(level, part, text)
+
+    @contextlib.contextmanager
+    def _trying(self, part: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self._say("PROBLEM", part, str(error))
+
+    def run(self) -> None:
+        site = None
+        with self._trying("site file"):
+            site = self._site()
+        if site is None:
+            return
+        self._running = gateway_running(site.database)
+        if time.time() < EARLIEST:
+            self._say("PROBLEM", "clock", "it is not set. Turn on time synchronisation: timedatectl set-ntp true")
+        for part, check in (("network", self._network), ("database", self._database), ("web", self._web)):
+            with self._trying(part):
+                check(site)
+        for config in site.meters:
+            part = f"meter {config.place.name}" if config.place else "meter"
+            with self._trying(part):
+                self._meter(site, config, part)
+        for part, broker in (("broker", site.mqtt), ("local broker", site.mqtt.local)):
+            with self._trying(part):
+                if broker:
+                    self._broker(site, broker, part)
+
+    def _site(self) -> Site | None:
+        """Faulty keys are reported and set aside, so that the other checks can still run."""
+        data: Any = read_toml(self.path)
+        for first in (True, False):
+            try:
+                site = Site.model_validate(data, context=self.path.parent)
+            except ValidationError as error:
+                for fault in describe(error, data) if first else ():
+                    self._say("PROBLEM", "site file", f"{self.path}: {fault}")
+                for item in error.errors():
+                    with contextlib.suppress(LookupError, TypeError, ValueError):
+                        *steps, last = item["loc"]
+                        node = data
+                        for step in steps:
+                            node = node[step]
+                        del node[last]
+            else:
+                if first:
+                    self._say("ok", "site file", f"site {site.site}, a poll every {site.interval:g} s")
+                return site
+        self._say("note", "site file", "the other checks need a valid site file")
+        return None
+
+    def _network(self, site: Site) -> None:
+        self._estimator = build_estimator(site)
+        feeder = self._estimator.feeder
+        rule = site_rule(site, feeder.nominal_voltage)
+        self._say(
+            "ok",
+            "network",
+            f"{len(feeder.customers)} customers in {len(self._estimator.areas)} areas at {feeder.nominal_voltage:g} V; "
+            f"limits {rule.under:g} to {rule.over:g} V",
+        )
+
+    def _database(self, site: Site) -> None:
+        path, importing = site.database, "Add some with: feederlens history import FILE --config " + str(self.path)
+        if not os.access(path.parent, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
+            raise InputError(f"{path} cannot be written. Create its folder, or run this as the gateway's user.")
+        if (free := shutil.disk_usage(path.parent).free / 2**20) < 100:
+            self._say("PROBLEM", "database", f"only {free:.0f} MiB are free on its disk. Make room.")
+        if not path.exists():
+            self._say("ok", "database", f"{path} will be created")
+        else:
+            try:
+                with contextlib.closing(open_reader(path)) as db:
+                    verify(db)
+                if self._estimator:
+                    self._history = load_history(path, self._estimator, time.time())
+            except sqlite3.Error as error:
+                raise InputError(f"{path}: {error}. The gateway sets a damaged file aside when it starts.") from None
+            self._say("ok", "database", f"{path} is sound" + "; a gateway is running on it" * self._running)
+        if self._estimator is None:
+            return
+        customers, history = self._estimator.feeder.customers, self._history
+        if history is None or not (known := history.known()).any():
+            self._say("note", "history", f"there is none, so the band will be wide. {importing}")
+            return
+        self._say("ok", "history", f"{known.sum()} of {len(customers)} customers, at {history.step / 60:g} minutes")
+        if not known.all():
+            names = (customer.name for customer, has in zip(customers, known, strict=True) if not has)
+            self._say("note", "history", f"there is none for {some(names)}. {importing}")
+        if history.age_days > OLD_AFTER_DAYS:
+            self._say("note", "history", f"it is {history.age_days:.0f} days old. {importing}")
+
+    def _web(self, site: Site) -> None:
+        if site.web and not self._running:
+            host, port = split_listen(site.web.listen)
+            try:
+                socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+            except (OSError, TypeError):
+                raise InputError(f"cannot listen on {site.web.listen}. Choose another address or port.") from None
+
+    def _meter(self, site: Site, config: MeterConfig, part: str) -> None:
+        with contextlib.closing(Link(parse_address(config.url))) as link:
+            try:
+                values = believable(build_meter(config, link, site.folder))
+            except MeterError as error:
+                remedy = HELD if self._running else "Check the url, unit and cable, or try: feederlens meter scan"
+                raise InputError(f"{error}. {remedy}") from None
+        expected = Expected()
+        if self._estimator:
+            feeder, now = self._estimator.feeder, LocalTime(find_zone(site.timezone))(time.time())
+            bus = feeder.line_bus[config.line.lower()] if config.line else 0
+            expected = expect(feeder, self._history, now, bus, site.timezone.upper() != "UTC")
+            if config.bus and not config.line:
+                values = {name: value for name, value in values.items() if name[0] == "v"}
+        faults = wiring_faults(values, expected)
+        for fault in faults:
+            self._say("PROBLEM", part, f"wiring: {fault}.")
+        if not faults:
+            volts = ", ".join(f"{values[name]:.1f}" for name in sorted(values) if name[0] == "v")
+            watts = [values[name] for name in ("p1", "p2", "p3", "p") if name in values]
+            self._say("ok", part, f"{volts or 'no'} V; {sum(watts) / 1000:.1f} kW")
+            if min(watts, default=0) < -200 and not any(expected.exports or ()):
+                self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
+
+    def _broker(self, site: Site, config: BrokerConfig, part: str) -> None:
+        connection = Connection(config.resolve(), f"feederlens-{site.site}-check", lambda: None)
+        untried, deadline = connection.problem, time.monotonic() + 8
+        while connection.problem == untried and time.monotonic() < deadline:
+            time.sleep(0.02)
+            connection.tend()
+        problem = "it does not answer. Check its address" if connection.problem == untried else connection.problem
+        connection.close()
+        self._say("PROBLEM" if problem else "ok", part, f"{connection.broker}: {problem or 'connected'}")

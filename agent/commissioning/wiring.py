@@ -1,0 +1,155 @@
+"""Tell from a meter's values whether it is wired and set up as the site file says."""
+
+import cmath
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.estimation.history import DAY, History
+from agent.estimation.solar import EXPORT_WATTS
+from agent.network.feeder import Feeder
+from drivers.wiring import Values
+
+SMALLEST_CURRENT = 1.0  # amperes; below it an angle means little
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What is known of the place and the hour. None where nothing is."""
+
+    voltage: float | None = None
+    dark: bool | None = None  # no roof can be generating
+    exports: tuple[bool, ...] | None = None  # by phase: whether it has exported around this hour
+    usual_watts: float | None = None
+    most_watts: float | None = None
+
+
+def expect(feeder: Feeder, history: History | None, local_time: float, bus: int, zone_known: bool) -> Expected:
+    """For a meter on the branch into `bus`."""
+    hour = local_time % DAY / 3600
+    dark = True if zone_known and not 3 < hour < 22.5 else None
+    most = 1500 * feeder.transformer_kva if feeder.transformer_kva else None
+    fed = feeder.below(bus)
+    if history is None or history.known()[feeder.terminal_customer[fed]].mean() < 0.8:
+        return Expected(feeder.nominal_voltage, dark, most_watts=most)
+    near = np.abs((np.arange(history.slots) * 24 / history.slots - hour + 12) % 24 - 12) <= 1.5
+    watts = (
+        history.power[:, near].reshape(-1, len(feeder.customers))[:, feeder.terminal_customer]
+        * feeder.terminal_share
+        * fed
+    )
+    watts = np.nan_to_num(watts[np.isfinite(watts).mean(axis=1) > 0.5])
+    if not len(watts):
+        return Expected(feeder.nominal_voltage, dark, most_watts=most)
+    if (history.power < -EXPORT_WATTS).any():
+        dark = not (history.power[:, near] < -EXPORT_WATTS).any()
+    exports = tuple(bool((watts[:, feeder.terminal_phase == k].sum(axis=1) < 0).any()) for k in range(3))
+    usual, peak = float(np.median(watts.clip(0).sum(axis=1))), float(np.abs(watts).sum(axis=1).max())
+    return Expected(feeder.nominal_voltage, dark, exports, usual, min(most or math.inf, 4 * peak + 5000))
+
+
+def wiring_faults(values: Values, expected: Expected) -> list[str]:
+    faults = _voltage_faults(values, expected.voltage) + _ratio_faults(values, expected)
+    power = {k: complex(values[f"p{k}"], values.get(f"q{k}", 0)) for k in (1, 2, 3) if f"p{k}" in values}
+    loaded = {k: s for k, s in power.items() if abs(s) > SMALLEST_CURRENT * values.get(f"v{k}", 230) > 20}
+    if not power and values.get("p", 0) < -500 and expected.dark:
+        faults.append("the total power is an export, though no roof can be generating. Set reversed_cts = [1, 2, 3]")
+    paired = _pairing_faults(loaded, expected) if len(loaded) == 3 and "q1" in values else []
+    return faults + (paired or _reversal_faults(loaded, expected))
+
+
+def _voltage_faults(values: Values, nominal: float | None) -> list[str]:
+    volts = {name: value / (math.sqrt(3) if len(name) == 3 else 1) for name, value in values.items() if name[0] == "v"}
+    volts = {name: value for name, value in volts.items() if len(name) == 2} or volts
+    if not volts:
+        return []
+    highest, faults = max(volts.values()), []
+    if dead := [name for name, value in volts.items() if value < 0.5 * highest]:
+        faults.append(f"there is no voltage on {', '.join(dead)}. Check that input's fuse and wire")
+    if nominal and abs(highest / nominal - 1) > 0.15:
+        remedy = "Check the network file, the meter's VT setting and vt_ratio"
+        if abs(highest / nominal / math.sqrt(3) - 1) < 0.15:
+            remedy = "That is a line-to-line voltage: check the neutral's connection and the profile"
+        faults.append(f"the voltage is {highest:.0f} V, which does not fit the network's {nominal:.0f} V. {remedy}")
+    return faults
+
+
+def _ratio_faults(values: Values, expected: Expected) -> list[str]:
+    phases = [k for k in "123" if {f"v{k}", f"i{k}", f"p{k}"} <= values.keys()]
+    apparent = sum(values[f"v{k}"] * values[f"i{k}"] for k in phases)
+    power = sum(math.hypot(values[f"p{k}"], values.get(f"q{k}", 0)) for k in phases)
+    if power > 1.3 * apparent + 300 or (power < (0.3 if "q1" in values else 0.01) * apparent - 300):
+        return [
+            f"the power ({power / 1000:.3g} kVA) does not fit the voltage times "
+            f"the current ({apparent / 1000:.3g} kVA). "
+            "Check the profile's scales and the word order"
+        ]
+    if not phases and "i1" in values and expected.voltage:
+        apparent = expected.voltage * sum(values.get(f"i{k}", 0) for k in "123")
+    remedy = "Check the CT ratio in the meter, and ct_ratio"
+    if "i1" in values and expected.usual_watts and apparent < 0.12 * expected.usual_watts:
+        return [
+            f"the load is {apparent / 1000:.3g} kVA, "
+            f"where history shows about {expected.usual_watts / 1000:.3g} kW. {remedy}"
+        ]
+    if expected.most_watts and apparent > expected.most_watts:
+        return [f"the load is {apparent / 1000:.4g} kVA, far over the history or the transformer's rating. {remedy}"]
+    return []
+
+
+def _spread(angles: list[complex]) -> float:
+    return max(abs(math.degrees(cmath.phase(a / b))) for a, b in itertools.combinations(angles, 2))
+
+
+def _pairing_faults(power: dict[int, complex], expected: Expected) -> list[str]:
+    """A current paired with another phase's voltage turns that phase's power by 120 degrees."""
+    options = []
+    for order in itertools.permutations((1, 2, 3)):
+        turned = [s * cmath.rect(1, math.radians(-120 * (order[k - 1] - k))) for k, s in power.items()]
+        options.append((abs(math.degrees(cmath.phase(sum(s / abs(s) for s in turned))) - 15), _spread(turned), order))
+    angle, spread, _ = options[0]
+    alike = [option for option in options[1:] if option[1] < 50]
+    if not alike:
+        return []
+    best_angle, _, order = min(alike)
+    mean = math.degrees(cmath.phase(sum(s / abs(s) for s in power.values())))
+    # By day, PV with an inductive load gives any angle from 0 to 180 degrees on all phases alike.
+    rotated = spread < 50 and best_angle < 35 and angle > 70 and (expected.dark or -135 < mean < -70)
+    if spread < 100 and not rotated:
+        return []
+    moves = ", ".join(f"current {k} belongs with voltage {to}" for k, to in enumerate(order, 1) if k != to)
+    return [
+        f"currents are paired with the wrong voltages: probably {moves}. Move those CT leads to their phases' inputs"
+    ]
+
+
+def _reversal_faults(power: dict[int, complex], expected: Expected) -> list[str]:
+    """PV turns P round and leaves Q alone. A reversed CT turns both."""
+
+    def sign(s: complex) -> int:
+        return int(math.copysign(1, s.imag)) if abs(s.imag) > 0.08 * abs(s) else 0
+
+    suspects = []
+    for phase, s in power.items():
+        others = [other for k, other in power.items() if k != phase]
+        inductive_elsewhere = any(sign(other) > 0 for other in others)
+        never_exports = expected.exports is not None and not expected.exports[phase - 1]
+        if s.real < 0:
+            wrong = expected.dark or (sign(s) < 0 and (inductive_elsewhere or never_exports))
+        else:  # a real export, seen backwards
+            wrong = (
+                sign(s) < 0
+                and len(others) == 2
+                and all(sign(o) > 0 and o.real < 0 for o in others)
+                and not never_exports
+            )
+        if wrong:
+            suspects.append(phase)
+    if not suspects:
+        return []
+    return [
+        f"the CT on phase {', '.join(map(str, suspects))} looks reversed: its power runs the wrong way, and generation "
+        "does not explain it. Turn the CT round, or change reversed_cts for that meter input"
+    ]

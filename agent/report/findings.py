@@ -1,0 +1,110 @@
+"""Judge each customer's ten-minute means against a rule."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TextIO
+
+import numpy as np
+
+from agent.files.text import csv_text
+from agent.files.times import iso
+from agent.monitoring.rules import Rule
+from agent.monitoring.watch import BAND
+from agent.network.model import Customer
+from agent.report.means import Means
+
+VERDICTS = ("outside", "possibly outside", "within", "no data")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Counts are of ten-minute intervals, on the customer's worst phase."""
+
+    customer: Customer
+    columns: list[int]
+    valid: int
+    missing: int
+    lowest: float = math.nan
+    mean: float = math.nan
+    highest: float = math.nan
+    under: int = 0
+    over: int = 0
+    outside: int = 0
+    possibly_outside: int = 0
+    margin: float = math.inf  # volts from the nearer limit; negative beyond it
+    verdict: str = "no data"
+
+    @property
+    def outside_percent(self) -> float:
+        return 100 * self.outside / self.valid if self.valid else math.nan
+
+
+def _counts(low: np.ndarray, high: np.ndarray, rule: Rule) -> tuple[int, int, int, bool]:
+    under, over = low < rule.under, high > rule.over
+    counts = [int(part.sum(axis=0).max()) for part in (under, over, under | over)]
+    allowed = np.array([rule.each_side_percent, rule.each_side_percent, rule.outside_percent]) * len(low) / 100
+    broken = (np.array(counts) > allowed).any() or low.min() < rule.never_under or high.max() > rule.never_over
+    return counts[0], counts[1], counts[2], bool(broken)
+
+
+def judge(means: Means, customers: Sequence[Customer], rule: Rule) -> list[Finding]:
+    """Worst first."""
+    column_of = {(bus.lower(), phase): column for column, (bus, phase) in enumerate(means.points)}
+    findings = []
+    for customer in customers:
+        columns = [
+            column_of[point] for phase in customer.phases if (point := (customer.bus.lower(), phase)) in column_of
+        ]
+        valid = np.isfinite(means.voltage[:, columns]).all(axis=1) & bool(columns)
+        counted = customer, columns, int(valid.sum()), int((~valid).sum())
+        if not valid.any():
+            findings.append(Finding(*counted))
+            continue
+        volts, band = means.voltage[:, columns][valid], BAND * means.sd[:, columns][valid]
+        under, over, outside, broken = _counts(volts, volts, rule)
+        *_, possibly, possibly_broken = _counts(volts - band, volts + band, rule)
+        lowest, highest = float(volts.min()), float(volts.max())
+        margin, verdict = (
+            min(lowest - rule.under, rule.over - highest),
+            VERDICTS[0 if broken else 1 if possibly_broken else 2],
+        )
+        findings.append(
+            Finding(*counted, lowest, float(volts.mean()), highest, under, over, outside, possibly, margin, verdict)
+        )
+    return sorted(findings, key=lambda f: (VERDICTS.index(f.verdict), -f.outside / max(f.valid, 1), f.margin))
+
+
+def number(value: float, digits: int = 2) -> str:
+    return f"{value:.{digits}f}" if math.isfinite(value) else ""
+
+
+def write_summary(file: TextIO, findings: Sequence[Finding]) -> None:
+    file.write(
+        "customer,bus,phases,valid_intervals,missing_intervals,lowest,mean,highest,"
+        "under_intervals,over_intervals,outside_percent,possibly_outside_intervals,estimated_verdict\n"
+    )
+    for f in findings:
+        who = csv_text(f.customer.name), csv_text(f.customer.bus), "".join(map(str, f.customer.phases))
+        volts = (number(value) for value in (f.lowest, f.mean, f.highest))
+        cells = (
+            *who,
+            f.valid,
+            f.missing,
+            *volts,
+            f.under,
+            f.over,
+            number(f.outside_percent),
+            f.possibly_outside,
+            f.verdict,
+        )
+        file.write(",".join(map(str, cells)) + "\n")
+
+
+def write_means(file: TextIO, means: Means, findings: Sequence[Finding]) -> None:
+    file.write("time,customer,phase,voltage,voltage_sd\n")
+    series = [
+        (f"{csv_text(f.customer.name)},{means.points[column][1]}", column) for f in findings for column in f.columns
+    ]
+    for time, volts, sd in zip(map(iso, means.times), means.voltage.tolist(), means.sd.tolist(), strict=True):
+        file.writelines(f"{time},{name},{number(volts[k], 3)},{number(sd[k], 3)}\n" for name, k in series)

@@ -1,0 +1,125 @@
+"""Ten-minute means, from a replay's output or from stored records."""
+
+import math
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC
+from pathlib import Path
+
+import numpy as np
+
+from agent.arrays import Reals
+from agent.errors import InputError
+from agent.files.table import Dialect, Table, file_source, find_column, plain
+from agent.files.times import TimeReader, iso
+from agent.messaging.payloads import EstimateMessage
+from agent.monitoring.records import TEN_MINUTES, trusted
+
+LONGEST_HOLD = 1800.0  # seconds that one estimate may stand for
+Point = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Means:
+    """A row per ten minutes of the clock. An interval is valid when live estimates cover at least half of it."""
+
+    start: float
+    points: list[Point]
+    voltage: Reals  # (intervals, points); NaN where missing
+    sd: Reals
+    kva: Reals  # (intervals,)
+
+    @property
+    def times(self) -> Reals:
+        return self.start + TEN_MINUTES * np.arange(len(self.kva), dtype=float)
+
+
+class Averager:
+    """Weights each value by the time that it stands for within each interval."""
+
+    def __init__(self, start: float | None, end: float | None, days: float) -> None:
+        """With no `start`, the period is the `days` before `end`, or before the end of the data."""
+        self._start, self._end, self._span = start, end, math.ceil(days * 144)
+        self._columns: dict[Point, int] = {}
+        self._sums: dict[int, Reals] = {}  # seconds, volts and sd by column; the transformer's kVA is column 0
+
+    def columns(self, points: Iterable[Point]) -> list[int]:
+        return [self._columns.setdefault(point, len(self._columns) + 1) for point in points]
+
+    def add(
+        self, start: float, end: float, share: float, columns: list[int], volts: Reals, sd: Reals, kva: float
+    ) -> None:
+        """`share` is the part of the time from `start` to `end` that had live estimates."""
+        start, end = max(start, self._start or start), min(end, self._end or end)
+        values = np.array([np.isfinite([kva, *volts]), [kva, *volts], [0, *sd]])
+        for interval in range(int(start // TEN_MINUTES), math.ceil(end / TEN_MINUTES) if end > start else 0):
+            seconds = min(end, (interval + 1) * TEN_MINUTES) - max(start, interval * TEN_MINUTES)
+            sums = self._sums.get(interval, np.zeros((3, 0)))
+            if sums.shape[1] <= len(self._columns):
+                sums = self._sums[interval] = np.pad(sums, ((0, 0), (0, len(self._columns) + 1 - sums.shape[1])))
+            sums[:, [0, *columns]] += np.nan_to_num(values) * seconds * share
+        if self._start is None and len(self._sums) > 2 * self._span + 10:
+            self._sums = {key: self._sums[key] for key in sorted(self._sums)[-self._span :]}
+
+    def means(self, source: object) -> Means:
+        if not self._sums:
+            raise InputError(f"{source}: there are no estimates in that period. Check --from and --to.")
+        stop = math.ceil(self._end / TEN_MINUTES) if self._end else max(self._sums) + 1
+        first = int(self._start // TEN_MINUTES) if self._start else max(stop - self._span, min(self._sums))
+        if not 0 < stop - first <= 144 * 800:
+            raise InputError(
+                f"{source}: {iso(first * TEN_MINUTES)} to {iso(stop * TEN_MINUTES)} cannot be reported. "
+                "Give --from and --to within two years."
+            )
+        total = np.zeros((3, stop - first, len(self._columns) + 1))
+        for interval, sums in self._sums.items():
+            if interval >= first:
+                total[:, interval - first, : sums.shape[1]] = sums
+        volts, sd = total[1:] / np.where(total[0] >= TEN_MINUTES / 2 - 1e-6, total[0], np.nan)
+        return Means(first * TEN_MINUTES, list(self._columns), volts[:, 1:], sd[:, 1:], volts[:, 0])
+
+
+def add_records(averager: Averager, records: Iterable[EstimateMessage]) -> None:
+    for record in records:
+        start, end, points = record.start.timestamp(), record.time.timestamp(), record.voltages
+        if "clock-unset" not in record.quality.flags and end > start:
+            columns = averager.columns((point.bus, point.phase) for point in points)
+            volts, sd = np.array([(point.mean, point.sd) for point in points]).T
+            averager.add(
+                start, end, trusted(record) * record.valid_seconds / (end - start), columns, volts, sd, record.mean_kva
+            )
+
+
+def add_estimates(averager: Averager, path: Path, dialect: Dialect) -> None:
+    """Each step of a replay stands until the next one, but no longer than the usual interval between steps."""
+    needed = ("time", "bus", "phase", "voltage", "voltagesd")
+
+    def is_header(cells: list[str]) -> bool:
+        return all(find_column(cells, [name]) is not None for name in needed)
+
+    table = Table(file_source(path), dialect, is_header, "the columns of a replay's estimates.csv")
+    time_at, bus_at, *numeric = (table.column([name]) or 0 for name in needed)
+    quality_at, kva_at = table.column(["quality"]), table.column(["kva"])
+    table.settle_decimal(numeric)
+    clock, rows = TimeReader(table, [time_at], dialect.zone or UTC), array("d")
+    for line, cells in table.rows():
+        phase, volts, sd = table.numbers(line, cells, numeric)
+        if phase not in (1, 2, 3):
+            raise table.fault(line, "the phase must be 1, 2 or 3. Make the file again with: feederlens replay")
+        stale = quality_at is not None and cells[quality_at].startswith("stale")
+        kva = table.numbers(line, cells, [kva_at])[0] if kva_at is not None and cells[kva_at] else math.nan
+        (column,) = averager.columns([(plain(cells[bus_at]), int(phase))])
+        rows.extend((clock.read(line, cells), column, math.nan if stale else volts, sd, math.nan if stale else kva))
+    if not rows:
+        return
+    data = np.frombuffer(rows).reshape(-1, 5)
+    data = data[np.argsort(data[:, 0], kind="stable")]
+    times, firsts = np.unique(data[:, 0], return_index=True)
+    usual = min(float(np.median(np.diff(times))), LONGEST_HOLD) if len(times) > 1 else 60.0
+    holds = np.append(np.diff(times), usual)
+    for time, hold, step in zip(
+        times, np.where(holds < 1.5 * usual, holds, usual), np.split(data, firsts[1:]), strict=True
+    ):
+        kva = float(np.nansum(step[:, 4])) if np.isfinite(step[:, 4]).any() else math.nan
+        averager.add(time, time + hold, 1, step[:, 1].astype(int).tolist(), step[:, 2], step[:, 3], kva)

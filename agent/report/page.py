@@ -1,0 +1,107 @@
+"""The report as one HTML file."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from datetime import datetime, tzinfo
+from html import escape
+
+import numpy as np
+
+from agent.monitoring.records import TEN_MINUTES
+from agent.monitoring.rules import Rule
+from agent.report.findings import VERDICTS, Finding, number
+from agent.report.means import Means
+from agent.report.plots import time_plot
+
+_STYLE = """
+body { margin: 0 auto; max-width: 960px; padding: 16px; font: 15px/1.45 system-ui, sans-serif; color: #1c2430 }
+h1 { margin-bottom: 0 } h2 { margin: 26px 0 6px; font-size: 18px } h1, h2, td { overflow-wrap: anywhere }
+.notice { padding: 10px 14px; border-left: 4px solid #9a6200; background: #fff6e0 }
+.scroll { overflow-x: auto }
+table { width: 100%; min-width: 760px; border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
+th, td { padding: 3px 8px; border-bottom: 1px solid #dde2e9; text-align: right }
+tr > :nth-child(-n+3) { text-align: left }
+.v0 td:nth-child(3) { color: #c62828; font-weight: 700 } .v1 td:nth-child(3) { color: #9a6200 }
+svg { width: 100% } svg text { font-size: 12px; fill: #5b6675 } .grid { stroke: #e9edf2 }
+.limit { stroke: #c62828; stroke-dasharray: 6 4 } .line { fill: none; stroke-width: 1.3; stroke-linecap: round }
+"""
+_HEADINGS = (
+    "Customer",
+    "Bus",
+    "Estimate",
+    "Lowest V",
+    "Mean V",
+    "Highest V",
+    "Under",
+    "Over",
+    "Outside %",
+    "Valid",
+    "Missing",
+)
+
+
+def _row(cells: Iterable[object], tag: str = "td", style: str = "") -> str:
+    return f'<tr class="{style}">{"".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells)}</tr>'
+
+
+def _rule_in_words(rule: Rule) -> str:
+    words = f"{rule.title}: {rule.under:g} to {rule.over:g} V, with at most {rule.outside_percent:g}% of means outside"
+    if rule.each_side_percent < 100:
+        words += f" and {rule.each_side_percent:g}% on either side"
+    if rule.never_under:
+        words += f", and none outside {rule.never_under:g} to {rule.never_over:g} V"
+    return f"{words}. Source: {rule.source}."
+
+
+def _transformer(means: Means, rating: float | None, zone: tzinfo) -> str:
+    kva = means.kva[np.isfinite(means.kva)]
+    if not len(kva):
+        return "<p>These estimates hold no transformer loading.</p>"
+    words = f"Mean {kva.mean():.1f} kVA; highest ten minutes {kva.max():.1f} kVA"
+    if rating:
+        words += f", or {100 * kva.max() / rating:.0f}% of {rating:g} kVA"
+        words += f". {(kva > rating).sum()} intervals were over the rating"
+    return f"<p>{words}.</p>" + time_plot(
+        means.times, {"apparent power": means.kva}, [rating] if rating else [], "kVA", zone
+    )
+
+
+def render(name: str, means: Means, findings: Sequence[Finding], rule: Rule, rating: float | None, zone: tzinfo) -> str:
+    start, end = (
+        f"{datetime.fromtimestamp(t, zone):%Y-%m-%d %H:%M}" for t in (means.start, means.times[-1] + TEN_MINUTES)
+    )
+    tally, worst, limits = Counter(f.verdict for f in findings), findings[0], (rule.under, rule.over)
+    counts = ", ".join(f"<b>{tally[verdict]} {verdict}</b>" for verdict in VERDICTS if tally[verdict])
+    volts = means.voltage[:, sorted({column for f in findings for column in f.columns})]
+    valid = int(np.isfinite(volts).any(axis=1).sum())
+    plots = ""
+    if valid:
+        envelope = {"highest customer": np.fmax.reduce(volts, axis=1), "lowest customer": np.fmin.reduce(volts, axis=1)}
+        phases = {f"phase {means.points[column][1]}": means.voltage[:, column] for column in worst.columns}
+        plots = (
+            f"<h2>Voltage across the feeder</h2>{time_plot(means.times, envelope, limits, 'V', zone)}"
+            f"<h2>The worst customer: {escape(worst.customer.name)}</h2>"
+            f"{time_plot(means.times, phases, limits, 'V', zone)}"
+        )
+    rows = [_row(_HEADINGS, "th")]
+    for f in findings:
+        figures = (number(value, 1) for value in (f.lowest, f.mean, f.highest))
+        cells = (f.customer.name, f.customer.bus, f.verdict, *figures, f.under, f.over, number(f.outside_percent, 1))
+        rows.append(_row((*cells, f.valid, f.missing), style=f"v{VERDICTS.index(f.verdict)}"))
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>Voltage report: {escape(name)}</title><style>{_STYLE}</style></head><body>
+<h1>Voltage report: {escape(name)}</h1>
+<p>{start} to {end} ({escape(str(zone))}): {valid} valid and {len(means.kva) - valid} missing ten-minute intervals.</p>
+<p class="notice">These results are estimates from a network model, not a compliance measurement.
+Use them to choose where to measure.</p>
+<p>Of {len(findings)} customers: {counts}.</p><p>{escape(_rule_in_words(rule))}</p>
+{plots}<h2>Transformer loading</h2>{_transformer(means, rating, zone)}
+<h2>Customers, worst first</h2>
+<p>Voltages are ten-minute means, and counts are intervals on the worst phase. An interval is valid when live estimates
+cover at least half of it; percentages are of valid intervals. "Possibly outside" means that the edge of the 95% band
+breaks the rule.</p>
+<div class="scroll"><table>{"".join(rows)}</table></div>
+</body></html>
+"""

@@ -1,0 +1,72 @@
+"""A feeder with its households: what the transformer's meter reads, and the true voltages."""
+
+from pathlib import Path
+
+import numpy as np
+
+from agent.arrays import ROTATION, Phasors
+from agent.estimation.history import DAY
+from agent.estimation.reading import CHANNELS
+from agent.files.text import write_whole
+from agent.files.times import iso
+from agent.network.feeder import build_feeder
+from agent.network.linear import load_flow
+from agent.network.model import Network
+from agent.simulation.households import Households
+
+SHORT_CIRCUIT = 0.01 + 0.04j  # the transformer's impedance, per unit
+
+
+class Plant:
+    def __init__(self, network: Network, seed: int, pv_share: float = 0.3, offset: int = 0, tap: float = 1.04) -> None:
+        self.network, self.feeder, self.tap = network, build_feeder(network), tap
+        self.households = Households([c.name for c in self.feeder.customers], seed, pv_share, offset)
+        self.truth: dict[tuple[str, int], float] = {}
+        self._noise = np.random.default_rng(seed)
+        self._phases = self.feeder.terminal_phase == np.arange(3)[:, None]
+
+    def solve(self, power: Phasors) -> tuple[Phasors, Phasors]:
+        """Voltages (buses, 3, cases) and the transformer's currents (3, cases), for power (customers, cases)."""
+        feeder = self.feeder
+        ohms = SHORT_CIRCUIT * 3 * feeder.nominal_voltage**2 / (1000 * (feeder.transformer_kva or 400))
+        source = (self.tap * feeder.nominal_voltage * ROTATION)[:, None]
+        drawn = self._phases @ (power[feeder.terminal_customer] * feeder.terminal_share[:, None])
+        volts, current = load_flow(feeder, power, source - ohms * np.conj(drawn / source))
+        return volts, self._phases @ current
+
+    def meter(self, busbar: Phasors, current: Phasors) -> np.ndarray:
+        """Readings (cases, 12), with 0.05 V of noise on the voltage and 0.2% on the power."""
+        volts = np.abs(busbar) + self._noise.normal(0, 0.05, busbar.shape)
+        power = busbar * current.conj()
+        power += 0.002 * np.abs(power) * self._noise.normal(size=(*power.shape, 2)).view(complex)[..., 0]
+        return np.vstack([volts, np.abs(power) / volts, power.real, power.imag]).T
+
+    def read(self, time: float) -> dict[str, float]:
+        """The meter's values at a time. `truth` then holds the voltages of that moment."""
+        volts, current = self.solve(self.households.at(time)[:, None])
+        sizes = np.abs(volts[..., 0]).tolist()
+        self.truth = {
+            (bus, k + 1): size for bus, row in zip(self.feeder.buses, sizes, strict=True) for k, size in enumerate(row)
+        }
+        return dict(zip(CHANNELS, self.meter(volts[0], current)[0].tolist(), strict=False))
+
+    def write_history(self, path: Path, days: range) -> None:
+        with write_whole(path) as file:
+            file.write(",".join(["time", *self.households.names]) + "\n")
+            for day in days:
+                for slot, watts in enumerate(self.households.half_hours(day).tolist()):
+                    file.write(",".join([iso(day * DAY + 1800 * slot), *(f"{w / 1000:.3f}" for w in watts)]) + "\n")
+
+    def write_tables(self, folder: Path) -> None:
+        """lines.csv and customers.csv, as an office without a modelling tool would send them."""
+        with write_whole(folder / "lines.csv") as file:
+            file.write("name,from,to,length_m,r_ohm_per_km,x_ohm_per_km,phases,ampacity\n")
+            for line in self.network.lines:
+                cable, phases = self.network.cables[line.cable], "".join(map(str, line.conductors))
+                ohms = f"{cable.r[0][0] / 2:g},{cable.x[0][0] / 2:g}"  # the neutral doubles a phase's own impedance
+                file.write(
+                    f"{line.name},{line.from_bus},{line.to_bus},{line.length:g},{ohms},{phases},{cable.ampacity:g}\n"
+                )
+        with write_whole(folder / "customers.csv") as file:
+            file.write("name,bus,phases\n")
+            file.writelines(f"{c.name},{c.bus},{''.join(map(str, c.phases))}\n" for c in self.network.customers)

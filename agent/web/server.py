@@ -1,0 +1,127 @@
+"""A small read-only HTTP server. Each client gets a thread, up to a limit, and only a short time."""
+
+import contextlib
+import json
+import logging
+import socket
+import socketserver
+import threading
+from collections.abc import Callable
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qs, urlsplit
+
+from agent.errors import InputError
+from agent.service.config import split_listen
+from agent.service.gateway import Gateway
+from agent.web.view import Truth, View
+
+log = logging.getLogger(__name__)
+MOST_CLIENTS = 48  # past it, the connection that has been open longest is closed
+JSON, TEXT = "application/json", "text/plain; charset=utf-8"
+_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
+_STATIC = {f"/{path.name}": path for path in Path(__file__).with_name("static").iterdir() if path.suffix in _TYPES}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+Reply = tuple[HTTPStatus, str, bytes]
+
+
+def _json(data: object) -> bytes:
+    return json.dumps(data, separators=(",", ":")).replace("<", "\\u003c").encode()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: "WebServer"
+    timeout = 10
+
+    def do_GET(self) -> None:
+        status, kind, body = self.server.answer(self.path)
+        self.send_response_only(status)
+        for name, value in {"Content-Type": kind, "Content-Length": str(len(body)), **_HEADERS}.items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    def _refuse(self) -> None:
+        self.send_error(HTTPStatus.METHOD_NOT_ALLOWED, "This page is read-only")
+
+    do_HEAD = do_GET
+    do_POST = do_PUT = do_PATCH = do_DELETE = _refuse
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Requests are not logged: the journal is on an SD card."""
+
+
+class WebServer(socketserver.ThreadingTCPServer):
+    allow_reuse_address = daemon_threads = True
+    block_on_close = False
+    request_queue_size = 64
+
+    def __init__(self, listen: str, gateway: Gateway, truth: Truth | None = None) -> None:
+        host, port = split_listen(listen)
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            super().__init__((host, port), _Handler)
+        except (OSError, TypeError) as error:
+            raise InputError(f"web.listen: cannot listen on {listen}: {error}. Choose another address.") from None
+        self._view, self._clients = View(gateway, truth), dict[Any, None]()
+        self._cache: dict[str, tuple[float, bytes]] = {}
+        self._rendering = threading.Lock()
+        threading.Thread(target=self.serve_forever, args=(1.0,), daemon=True).start()
+        log.info("status page at http://%s/", listen)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        self._clients[request] = None
+        for oldest in list(self._clients)[:-MOST_CLIENTS]:
+            with contextlib.suppress(OSError):
+                oldest.shutdown(socket.SHUT_RDWR)
+        return True
+
+    def close_request(self, request: Any) -> None:
+        self._clients.pop(request, None)
+        request.close()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        log.debug("a request failed", exc_info=True)
+
+    def answer(self, target: str) -> Reply:
+        url, view = urlsplit(target), self._view
+        if file := _STATIC.get("/index.html" if url.path == "/" else url.path):
+            return HTTPStatus.OK, f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes()
+        if url.path == "/api/feeder":
+            return HTTPStatus.OK, JSON, self._cached(url.path, lambda: _json(view.feeder()), 1e9)
+        if url.path == "/api/state":
+            return HTTPStatus.OK, JSON, self._cached(url.path, lambda: _json(view.state()), 0.25)
+        if url.path == "/metrics":
+            from agent.web import metrics
+
+            return HTTPStatus.OK, metrics.CONTENT_TYPE, self._cached(url.path, lambda: metrics.render(view.gateway), 1)
+        with self._rendering:
+            if url.path == "/healthz":
+                health = view.gateway.health()
+                return (
+                    HTTPStatus.OK if health.ok else HTTPStatus.SERVICE_UNAVAILABLE,
+                    JSON,
+                    _json(health.model_dump(mode="json")),
+                )
+            if url.path == "/api/day" and (day := view.day(parse_qs(url.query).get("bus", [""])[0])):
+                return HTTPStatus.OK, JSON, _json(day)
+        return HTTPStatus.NOT_FOUND, TEXT, b"Not found\n"
+
+    def _cached(self, name: str, render: Callable[[], bytes], seconds: float) -> bytes:
+        """However many clients ask, each answer is worked out once in a while, and one at a time."""
+        with self._rendering:
+            now = self._view.gateway.clock.monotonic()
+            if name not in self._cache or now - self._cache[name][0] >= seconds:
+                self._cache[name] = now, render()
+            return self._cache[name][1]
+
+    def close(self) -> None:
+        self.shutdown()
+        self.server_close()
