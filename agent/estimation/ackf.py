@@ -24,6 +24,22 @@ def augment(half: Phasors) -> Phasors:
     return np.vstack([half, np.roll(half, half.shape[1] // 2, axis=1).conj()])
 
 
+class RealRows:
+    """Real quantities Re(h·x). Each is widely linear: half of h·x and half of h*·x*."""
+
+    def __init__(self, h: Phasors) -> None:
+        self.h = h
+        self.augmented = np.concatenate((h.conj(), h), axis=1).T / 2
+
+
+class Transition:
+    """A real, diagonal F, with what it does to P worked out once."""
+
+    def __init__(self, diagonal: Reals) -> None:
+        self.on_x = diagonal.astype(complex)
+        self.on_P = np.outer(self.on_x, np.tile(diagonal, 2))
+
+
 class Ackf:
     def __init__(self, x: Phasors, P: Phasors) -> None:
         """Equation 4."""
@@ -32,11 +48,11 @@ class Ackf:
         row, column = np.indices((size, 2 * size))
         self._mirror = column % size * 2 * size + row + column // size * size
 
-    def predict(self, Q: Phasors, F: Reals | None = None) -> None:
-        """Equation 5, for F = I or the diagonal of a real F."""
+    def predict(self, Q: Phasors, F: Transition | None = None) -> None:
+        """Equation 5, with F = I unless one is given."""
         if F is not None:
-            self.x *= F
-            self.P *= F[:, None] * np.concatenate((F, F))
+            self.x *= F.on_x
+            self.P *= F.on_P
         self.P += Q
 
     def update(self, y: Phasors, H: Phasors, R: Phasors) -> None:
@@ -50,21 +66,20 @@ class Ackf:
         self.P -= G @ HP
         self._keep_hermitian()
 
-    def project(self, h: Phasors) -> tuple[Reals, Reals, Phasors]:
-        """The mean and covariance of the real quantities Re(h·x), and the covariance of x with them."""
-        cross = self.P @ np.concatenate((h.conj(), h), axis=1).T
-        cross *= 0.5
-        return (h @ self.x).real, (h @ cross).real, cross
+    def project(self, rows: RealRows) -> tuple[Reals, Reals, Phasors]:
+        """The mean and covariance of real quantities, and the covariance of x with them."""
+        cross = self.P.dot(rows.augmented)
+        return rows.h.dot(self.x).real, rows.h.dot(cross).real, cross
 
     def update_real(self, error: Reals, S: Reals, cross: Phasors) -> None:
         """Equation 6 for real measurements, such as magnitudes, given their `project`ion.
 
-        Such a measurement is widely linear, (h·x + h*·x*)/2, and is its own conjugate, so it needs one row and not
-        two. S is the covariance of the error, with the measurement noise added.
+        Such a measurement is its own conjugate, so it needs one row of the augmented model and not two.
+        S is the covariance of the error, with the measurement noise added.
         """
-        G = cross @ np.linalg.inv(S)
-        self.x += G @ error
-        self.P -= G @ np.concatenate((cross.conj(), cross)).T
+        G = cross.dot(np.linalg.inv(S))
+        self.x += G.dot(error)
+        self.P -= G.dot(np.concatenate((cross.conj(), cross)).T)
         self._keep_hermitian()
 
     def _keep_hermitian(self) -> None:

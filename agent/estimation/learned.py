@@ -18,7 +18,7 @@ from agent.estimation.profiles import Profiles, learn_profiles
 from agent.estimation.result import Estimate, mask_dead
 from agent.network.feeder import Feeder
 
-PREPARED_BYTES = 2**19  # slots are prepared together while their matrices stay this small
+PREPARED_BYTES = 2**20  # slots are prepared together while their matrices stay this small
 
 
 @dataclass(frozen=True)
@@ -26,23 +26,25 @@ class _Stacked:
     """Outputs of all areas per unit of the main boundary's vector, for some slots."""
 
     response: Reals  # (slots, real and imaginary part of each output, boundary)
+    spreading: Reals  # (slots, boundary, parts, outputs): the rows that make the band, laid out for speed
     variance: Reals
-    parts: int
 
     @classmethod
     def of(cls, areas: list[tuple[Phasors, Reals]], parts: int) -> "_Stacked":
         phasors = np.concatenate([area[0] for area in areas], axis=1)
-        response = np.stack([phasors.real, phasors.imag], axis=2).reshape(len(phasors), -1, phasors.shape[2])
-        return cls(response, np.concatenate([area[1] for area in areas], axis=1), parts)
+        response = np.stack([phasors.real, phasors.imag], axis=2)
+        spreading = np.ascontiguousarray(response[:, :, :parts].transpose(0, 3, 2, 1))
+        variance = np.concatenate([area[1] for area in areas], axis=1)
+        return cls(response.reshape(len(phasors), -1, phasors.shape[2]), spreading, variance)
 
     def at(self, slot: int, mean: Reals, covariance: Reals, scale: float) -> tuple[Phasors, Reals]:
-        response = self.response[slot]
-        rows = response[:: 3 - self.parts]
-        spread = np.einsum("ij,ij->i", rows @ covariance, rows)
-        if self.parts == 2:
-            spread = spread[::2] + spread[1::2]
-        spread += scale * self.variance[slot]
-        return (response @ mean).view(complex), spread
+        rows = self.spreading[slot].reshape(len(mean), -1)
+        spread = np.dot(covariance, rows)
+        spread *= rows
+        variance = self.variance[slot]
+        total = np.add.reduce(spread.reshape(self.spreading.shape[1] * self.spreading.shape[2], len(variance)))
+        total += scale * variance
+        return np.dot(self.response[slot], mean).view(complex), total
 
 
 class _Block:

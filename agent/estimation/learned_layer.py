@@ -72,7 +72,7 @@ class Outputs:
 
 
 def quadratic(rows: Reals, covariance: Reals) -> Reals:
-    return np.asarray(np.einsum("...ij,...ij->...i", rows @ covariance, rows))
+    return np.asarray(np.vecdot(rows @ covariance, rows))
 
 
 def sandwich(rows: Reals, covariance: Reals) -> Reals:

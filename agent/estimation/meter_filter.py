@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from agent.arrays import Reals
-from agent.estimation.ackf import Ackf, independent
+from agent.estimation.ackf import Ackf, RealRows, Transition, independent
 from agent.estimation.area import CURRENT, FACTORS, FIXED_SIZE, VOLTAGE
 from agent.estimation.learned_layer import REACTIVE_RATIO, regular
 from agent.estimation.observe import OLDEST_REMOTE, Gate, Observation, channel_name
@@ -51,6 +51,7 @@ class MeterFilter:
         self._kinds[:, : 2 * pairs] = np.tile(whitened.reshape(6, pairs, 2), (1, 2, 1))
         self._kinds[0, self._factors : self._busbar, 0] = self._kinds[0, self._offsets :, 0] = 1
         self._kinds[3:, self._busbar : self._offsets, 0] = np.eye(3)
+        self._unit_noise = np.array([independent(*kind.T) for kind in self._kinds])
         self.scale = self._reactive_scale = usual_scale
         start = self._kinds[0] + usual_scale * (self._kinds[1] + self._kinds[2])
         self._ackf = Ackf(np.zeros(states, complex), independent(*start.T))
@@ -79,8 +80,8 @@ class MeterFilter:
             rows[size + index, self._busbar + self._signals[index - 6].phase] = 1
             rows[size + index, self._offsets + k] = self._offset_volts
             rows[size + count + 6 + k, self._offsets + k] = 1
-        self._measured, self._size = rows[size : size + count], size
-        self._reported = np.vstack([rows[:size], rows[size + count :]])
+        self._measured, self._size = RealRows(rows[size : size + count]), size
+        self._reported = RealRows(np.vstack([rows[:size], rows[size + count :]]))
         self._prior = np.zeros(size + 3)
         self._prior[FACTORS] = 1, REACTIVE_RATIO, sun
         self._prior[summary] = loading @ self._prior[FACTORS]
@@ -94,9 +95,9 @@ class MeterFilter:
     def step(self, seconds: float, seen: Observation, adapt: bool) -> tuple[Reals, Reals]:
         """The main boundary's vector, without its quadrature voltages, and its covariance."""
         if abs(seconds - self._seconds) > 0.02 * seconds:
-            self._seconds, self._decay = seconds, np.exp(-seconds / self._times)
-            renewed = self._kinds * (1 - self._decay**2)[:, None]
-            self._noise = np.array([independent(*kind.T).ravel() for kind in renewed]).view(float)
+            decay = np.exp(-seconds / self._times)
+            self._seconds, self._decay = seconds, Transition(decay)
+            self._noise = (self._unit_noise * (1 - decay**2)[:, None]).reshape(6, -1).view(float)
         self._clock += seconds
         a, b, c = seen.busbar_sd
         noise = np.dot((1.0, self.scale, self._reactive_scale, a * a, b * b, c * c), self._noise)
@@ -118,6 +119,9 @@ class MeterFilter:
 
     def _update(self, seen: Observation) -> None:
         values, age = seen.values, seen.age
+        if not any(age):
+            self._correct(seen, [k for k, value in enumerate(values) if value == value])
+            return
         late = [k for k, value in enumerate(values) if age[k] > 1.5 * self._seconds and value == value]
         if late:  # first learn what has changed since, from the readings that are on time
             self._correct(seen, [k for k, value in enumerate(values) if value == value and k not in late])
@@ -136,10 +140,11 @@ class MeterFilter:
         if not used:
             return
         whole = len(used) == self._count
-        predicted, S, cross = self._ackf.project(self._measured if whole else self._measured[used])
+        predicted, S, cross = self._ackf.project(self._measured if whole else RealRows(self._measured.h[used]))
         error = np.subtract(seen.values, self.expected)
         error = (error if whole else error[used]) - predicted
-        S = S + np.diag([seen.sd[k] ** 2 for k in used])
+        S = S.copy()
+        S.flat[:: len(used) + 1] += [seen.sd[k] ** 2 for k in used]
         refused = [
             k
             for at, k in enumerate(used)
@@ -176,7 +181,7 @@ class MeterFilter:
     def offsets(self) -> dict[str, tuple[float, float]]:
         """Each voltage sensor's offset against the transformer's meter, and its standard deviation, in volts."""
         rows = np.eye(self._states, dtype=complex)[self._offsets :] * self._offset_volts
-        mean, covariance, _ = self._ackf.project(rows)
+        mean, covariance, _ = self._ackf.project(RealRows(rows))
         names = (self._signals[index - 6].name for index in self._voltages)
         return {name: (float(mean[k]), math.sqrt(abs(covariance[k, k]))) for k, name in enumerate(names)}
 

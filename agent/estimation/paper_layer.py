@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.arrays import Indices, Phasors, Reals
-from agent.estimation.ackf import Ackf, upper_half
+from agent.estimation.ackf import Ackf, RealRows, upper_half
 from agent.estimation.area import CURRENT, FIXED_SIZE, NEUTRAL, QUADRATURE, VOLTAGE, Area, Boundary
 from agent.estimation.learned_layer import REACTIVE_RATIO, quadratic
 from agent.estimation.observe import Gate
@@ -110,7 +110,7 @@ class PaperLayer:
         for k, at in enumerate(range(CURRENT.stop, CURRENT.stop + self._own_signals)):
             if noise := boundary.covariance[at, at]:
                 phase, row = area.signal_phase[k], area.signal_rows[k]
-                predicted, S, cross = ackf.project(row[None, :-1])
+                predicted, S, cross = ackf.project(RealRows(row[None, :-1]))
                 error = boundary.mean[at] - predicted - (row[-1] * neutral).real
                 if phase >= 0:
                     error -= boundary.mean[phase]

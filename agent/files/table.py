@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
+from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
@@ -199,8 +200,14 @@ def parse_number(cell: str, decimal: str) -> float:
 
 def find_column(header: Sequence[str], names: Iterable[str]) -> int | None:
     """The column under the first of these headings that is there, with or without a unit in brackets."""
-    whole, bare = [key(cell) for cell in header], [key(split_unit(cell)[0]) for cell in header]
-    return next((keys.index(name) for name in names for keys in (whole, bare) if name in keys), None)
+    columns = _columns_by_key(tuple(header))
+    return next((columns[name] for name in names if name in columns), None)
+
+
+@lru_cache(maxsize=4)
+def _columns_by_key(header: tuple[str, ...]) -> dict[str, int]:
+    columns = list(enumerate(header))[::-1]
+    return {key(split_unit(cell)[0]): k for k, cell in columns} | {key(cell): k for k, cell in columns}
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -21,6 +21,8 @@ def describe(error: ValidationError, data: Any) -> list[str]:
             cause = "this key is unknown. Check its spelling and its section, or remove it"
         elif item["type"] == "missing":
             cause = "this key is missing. Add it"
+        elif item["type"] == "string_pattern_mismatch":
+            cause = "a name cannot hold control characters. Correct it"
         elif item["type"] == "value_error":
             cause = item["msg"].removeprefix("Value error, ")
         else:

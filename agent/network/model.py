@@ -9,7 +9,7 @@ NEUTRAL = 4
 MOST_BUSES = 50_000
 MOST_CUSTOMERS = 5_000
 
-Name = Annotated[str, Field(min_length=1, max_length=200)]
+Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]+$")]
 Positive = Annotated[float, Field(gt=0, lt=1e9)]
 NotNegative = Annotated[float, Field(ge=0, lt=1e9)]
 Number = Annotated[float, Field(gt=-1e9, lt=1e9)]

@@ -90,9 +90,10 @@ def _stated_unit(table: Table, options: Options, column: int) -> str | None:
 
 
 def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[[int], object]) -> None:
-    stamps, channels = time_columns(table.header), {}
+    stamps, end, channels = time_columns(table.header), _stamps_end(table, options), {}
+    not_meters = (*stamps, table.column(ENDS))
     for column, heading in enumerate(table.header):
-        if column in (*stamps, table.column(ENDS)) or not heading:
+        if column in not_meters or not heading:
             continue
         meter, name = heading, ""
         if spool.customer_of(heading) is None:
@@ -100,7 +101,7 @@ def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[
             if match := re.fullmatch(r"(?i)(.+)[ _:.](import|export)", meter):
                 meter, name = match[1], match[2].lower()
         if spool.wants(meter):
-            unit, end = _stated_unit(table, options, column), _stamps_end(table, options)
+            unit = _stated_unit(table, options, column)
             sign = -1 if name == "export" else 1
             channels[column] = Channel(table.source.name, meter, name, unit or "kw", sign, end, unit_assumed=not unit)
     if not channels:

@@ -1,0 +1,149 @@
+"""A case is a folder: network/Master.dss, history.csv, readings.csv, sensors*.csv and truth-voltage.csv.gz."""
+
+import contextlib
+import csv
+import gzip
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from agent.arrays import Reals
+from agent.cli import main
+from agent.estimation.estimator import Estimator, Settings
+from agent.estimation.history import DAY, build_history
+from agent.estimation.reading import CHANNELS
+from agent.files.history.importer import HistoryFiles
+from agent.files.history.spool import Options
+from agent.files.table import sources_in
+from agent.files.times import iso
+from agent.network.importers.native import load_network
+from agent.simulation.feeders import random_network
+from agent.simulation.plant import Plant
+from benchmarks.solver import Solver, write_dss
+
+FIRST_DAY = 20_521  # 2026-03-09
+
+
+@dataclass(frozen=True)
+class Series:
+    names: list[str]
+    times: Reals
+    values: Reals
+
+    @classmethod
+    def read(cls, path: Path) -> "Series":
+        with gzip.open(path, "rt") if path.suffix == ".gz" else path.open() as file:
+            header, *rows = csv.reader(file)
+        times = np.array([datetime.fromisoformat(row[0]).timestamp() for row in rows])
+        return cls(header[1:], times, np.array([row[1:] for row in rows], float))
+
+    def write(self, path: Path) -> Path:
+        rows = (
+            ",".join([iso(time), *map(str, row)]) for time, row in zip(self.times, self.values.tolist(), strict=True)
+        )
+        text = "\n".join([",".join(["time", *self.names]), *rows]) + "\n"
+        path.write_bytes(gzip.compress(text.encode(), 1) if path.suffix == ".gz" else text.encode())
+        return path
+
+
+def feederlens(*arguments: object) -> str:
+    """Run a command in this process, and return what it printed."""
+    out, errors = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(errors):
+        if main([str(argument) for argument in arguments]):
+            raise RuntimeError(errors.getvalue())
+    return out.getvalue()
+
+
+def generate(folder: Path, customers: int, seed: int, minutes: int = 1440) -> Path:
+    """Two weeks of half-hourly history, then one-minute readings, with OpenDSS's voltages as the truth."""
+    network = random_network(customers, seed)
+    plant, random = Plant(network, seed), np.random.default_rng(seed)
+    write_dss(network, folder / "network" / "Master.dss")
+    plant.write_history(folder / "history.csv", range(FIRST_DAY - 14, FIRST_DAY))
+    solver, points = Solver(folder / "network" / "Master.dss"), sorted(plant.feeder.connected())
+    volts, currents = [], []
+    for power in plant.households.day(FIRST_DAY)[:minutes].tolist():
+        solver.solve(dict(zip(plant.households.names, power, strict=True)))
+        volts.append([solver.voltage(*point) for point in [(network.busbar, k) for k in (1, 2, 3)] + points])
+        currents.append(solver.transformer_currents())
+    times, truth = FIRST_DAY * DAY + 60.0 * np.arange(minutes), np.abs(volts)[:, 3:]
+    names = [f"{bus}.{phase}" for bus, phase in points]
+    readings = plant.meter(np.array(volts)[:, :3].T, np.array(currents).T).round(2)
+    Series(list(CHANNELS[:12]), times, readings).write(folder / "readings.csv")
+    Series(names, times, truth.round(3)).write(folder / "truth-voltage.csv.gz")
+    places = sorted(random.choice(len(points), 6, replace=False))
+    for name, gain in (("sensors.csv", 1), ("sensors-offset.csv", random.uniform(0.995, 1.005, 6))):
+        Series([names[k] for k in places], times, sensed(truth[:, places] * gain, seed)).write(folder / name)
+    return folder
+
+
+def sensed(volts: Reals, seed: int) -> Reals:
+    return (volts + np.random.default_rng(seed).normal(0, 0.1, volts.shape)).round(1)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Estimates at the customers' connections, in the order of the case's truth."""
+
+    voltage: Reals
+    sd: Reals
+    rejected: Sequence[bool] = ()
+
+
+class Case:
+    def __init__(self, folder: Path, work: Path) -> None:
+        self.folder, self.name, self.work = folder, folder.name, work
+        self.network_path = work / f"{self.name}.json"
+        feederlens("network", "import", folder / "network", "--out", self.network_path)
+        self.network = load_network(self.network_path)
+        self.readings, truth = Series.read(folder / "readings.csv"), Series.read(folder / "truth-voltage.csv.gz")
+        kept = [k for k, name in enumerate(truth.names) if name.rpartition(".")[0] != self.network.busbar]
+        self.truth = Series([truth.names[k] for k in kept], truth.times, truth.values[:, kept])
+        self.points = [(name.rpartition(".")[0], int(name[-1])) for name in self.truth.names]
+
+    def replay_flags(self, readings: Path | None = None) -> list[str]:
+        files = self.network_path, self.folder / "history.csv", readings or self.folder / "readings.csv"
+        return [f"--{flag}={path}" for flag, path in zip(("network", "history", "readings"), files, strict=True)]
+
+    def replay(self, *flags: object, readings: Path | None = None) -> Run:
+        rows = list(csv.reader(feederlens("replay", *self.replay_flags(readings), *flags).splitlines()))[1:]
+        width = len(rows) // len(self.truth.times)
+        place = {f"{row[1]}.{row[2]}": k for k, row in enumerate(rows[:width])}
+        values = np.array([(row[3], row[5]) for row in rows], float).reshape(-1, width, 2)
+        values = values[:, [place[name] for name in self.truth.names]]
+        return Run(values[..., 0], values[..., 1], [":" in row[6] for row in rows[::width]])
+
+    def estimator(self, settings: Settings) -> Estimator:
+        files = HistoryFiles([customer.name for customer in self.network.customers], Options())
+        files.read(sources_in(self.folder / "history.csv"))
+        estimator, records = Estimator(self.network, settings), list(files.records())
+        days = sorted({day for _, day, _ in records})
+        estimator.adopt(estimator.train(build_history(estimator.feeder, records, days, UTC, self.truth.times[0])))
+        return estimator
+
+    def error(self, run: Run) -> float:
+        """The mean absolute error, in percent of nominal voltage."""
+        return float(np.abs(run.voltage - self.truth.values).mean() * 100 / self.network.nominal_voltage)
+
+    def coverage(self, run: Run) -> float:
+        return float(100 * (np.abs(run.voltage - self.truth.values) <= 1.96 * run.sd).mean())
+
+    def corrupted(self, seed: int) -> tuple[Path, Sequence[bool]]:
+        """One reading in fifty has a channel times 10 or 1,000, or is all zeros."""
+        random, values = np.random.default_rng(seed), self.readings.values.copy()
+        bad = random.random(len(values)) < 0.02
+        for row in np.flatnonzero(bad):
+            factor = random.choice([10, 1000, 0])
+            values[row, random.integers(12) if factor else slice(None)] *= factor
+        return Series(self.readings.names, self.readings.times, values).write(self.work / "corrupt.csv"), bad.tolist()
+
+
+def print_markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)

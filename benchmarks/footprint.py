@@ -1,0 +1,163 @@
+"""The running gateway's start-up, memory, CPU, writes, traffic and latency: python -m benchmarks.footprint [MODEL]"""
+
+import argparse
+import bisect
+import contextlib
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from urllib.request import urlopen
+
+import numpy as np
+import psutil
+
+from agent.estimation.history import DAY
+from agent.monitoring.records import roll_up
+from agent.network.importers.native import dump_network, load_network
+from agent.simulation.feeders import random_network
+from agent.simulation.plant import Plant
+from agent.simulation.servers import MeterServer, encode, free_port
+from agent.storage.database import user_database
+from agent.storage.history import import_history
+from agent.storage.retention import Policy, stored_estimates
+from agent.storage.store import Store
+from benchmarks.cases import feederlens, print_markdown
+from benchmarks.rig import Mosquitto, Relay, Subscriber, wait_for
+from drivers.profile import load_profile
+
+WORK = Path(__file__).with_name("work")  # on a real disk: the kernel counts no writes to a tmpfs
+BACKLOG = 30 * 1440
+MIB = 2**20
+
+
+class Bench:
+    def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
+        self.folder, self.replies = folder, list[float]()
+        plant, profile = Plant(load_network(folder / "network.json"), seed=1), load_profile("eastron-sdm630")
+        today = int(time.time() // DAY)
+        with user_database(folder / "site.db", write=True) as db:
+            import_history(db, plant.households.history(range(today - 56, today)))
+        words = [encode(profile, plant.read(time.time() + 60 * minute)) for minute in range(100)]
+
+        def registers() -> dict[int, int]:
+            self.replies.append(time.monotonic())
+            return words[len(self.replies) % len(words)]
+
+        self.meter = stack.enter_context(contextlib.closing(MeterServer({1: registers})))
+        self.broker = stack.enter_context(contextlib.closing(Mosquitto(folder)))
+
+    @contextlib.contextmanager
+    def gateway(self, interval: float, url: str, more: str = "") -> Iterator[tuple[psutil.Process, Subscriber, float]]:
+        """The process, a subscriber to its boundaries, and the seconds to the first of them."""
+        site = self.folder / "site.toml"
+        site.write_text(
+            f'site = "bench"\nnetwork = "network.json"\ndatabase = "site.db"\ninterval = {interval}\n'
+            f'[[meters]]\nprofile = "eastron-sdm630"\nurl = "{self.meter.url}"\n[mqtt]\nurl = "{url}"\n{more}'
+        )
+        with contextlib.closing(Subscriber(self.broker.port, "feederlens/bench/boundary/+")) as subscriber:
+            start, command = time.monotonic(), [sys.executable, "-m", "agent", "run", "--config", str(site)]
+            with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+                try:
+                    yield psutil.Process(process.pid), subscriber, wait_for(lambda: subscriber.received)[0][0] - start
+                finally:
+                    process.terminate()
+
+    def steady(self, seconds: float) -> tuple[list[tuple[str, str]], float]:
+        """Live traffic goes to a second address, so that each kind of traffic can be counted."""
+        with (
+            contextlib.closing(Relay(self.broker.port)) as records,
+            contextlib.closing(Relay(self.broker.port)) as live,
+            self.gateway(1, records.url, f'[mqtt.local]\nurl = "{live.url}"') as (process, _, started),
+        ):
+
+            def counters() -> np.ndarray:
+                return np.array(
+                    [sum(process.cpu_times()[:2]), process.io_counters().write_bytes, records.bytes, live.bytes]
+                )
+
+            time.sleep(10)
+            before = counters()
+            time.sleep(seconds)
+            cpu, written, record_bytes, live_bytes = (counters() - before) / seconds
+            memory, peak = process.memory_info().rss / MIB, _peak(process)
+        return [
+            ("start to first boundary", f"{started:.2f} s"),
+            ("resident memory (peak)", f"{memory:.1f} MiB ({peak:.1f})"),
+            ("CPU at 1 Hz", f"{100 * cpu:.2f}% of a core"),
+            ("storage writes", f"{written * DAY / MIB:.0f} MiB a day"),
+            ("MQTT: records and status", f"{record_bytes * DAY / MIB:.1f} MiB a day"),
+            ("MQTT: boundaries", f"{live_bytes * DAY / MIB:.0f} MiB a day"),
+        ], memory
+
+    def with_page(self, without: float) -> tuple[str, str]:
+        port = free_port()
+        with self.gateway(1, self.broker.url, f'[web]\nlisten = "127.0.0.1:{port}"') as (process, _, _):
+
+            def fetch(route: str) -> None:
+                with urlopen(f"http://127.0.0.1:{port}/{route}") as reply:
+                    reply.read()
+
+            time.sleep(3)
+            with ThreadPoolExecutor(20) as pool:
+                list(pool.map(fetch, ["", "draw.js", "api/feeder", "api/state", "metrics", "healthz"] * 300))
+            return "added by the page, with 20 clients", f"{process.memory_info().rss / MIB - without:.1f} MiB"
+
+    def latency(self, name: str, seconds: float) -> tuple[str, str]:
+        with self.gateway(0.1, self.broker.url) as (_, subscriber, _):
+            time.sleep(seconds)
+            # The last of a reading's boundaries is the one that counts.
+            delays = {self.replies[bisect.bisect(self.replies, at) - 1]: at for at, _, _ in subscriber.received}
+        late = np.array([at - reply for reply, at in delays.items()]) * 1000
+        return (
+            name,
+            f"median {np.median(late):.1f} ms, 99th percentile {np.percentile(late, 99):.1f} ms (n = {len(late)})",
+        )
+
+    def _store(self) -> contextlib.AbstractContextManager[Store]:
+        return contextlib.closing(Store(self.folder / "site.db", Policy(7, 30, 400, 2**32, roll_up), time.monotonic))
+
+    def fill_outbox(self, count: int) -> None:
+        with user_database(self.folder / "site.db") as db:
+            record = next(stored_estimates(db))
+        with self._store() as store:
+            for _ in range(count):
+                store.add("estimate", lambda seq: record)
+
+    def backlog(self) -> int:
+        with self._store() as store:
+            return store.backlog
+
+
+def _peak(process: psutil.Process) -> float:
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", type=Path, nargs="?", help="an OpenDSS model; default: 60 generated customers")
+    parser.add_argument("--minutes", type=int, default=5, help="of steady running at 1 Hz")
+    arguments = parser.parse_args()
+    WORK.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=WORK) as scratch, contextlib.ExitStack() as stack:
+        network = Path(scratch, "network.json")
+        if arguments.model:
+            feederlens("network", "import", arguments.model, "--out", network)
+        else:
+            network.write_text(dump_network(random_network(60, seed=1)))
+        bench = Bench(Path(scratch), stack)
+        rows, memory = bench.steady(60 * arguments.minutes)
+        rows += [bench.with_page(memory), bench.latency("Modbus reply to subscriber", 40)]
+        bench.fill_outbox(4 * BACKLOG)
+        rows.append(bench.latency("the same while a backlog drains", 30))
+        left = bench.backlog()
+        rows.append(("backlog drained in those 30 s", f"{4 * BACKLOG - left:,} of {4 * BACKLOG:,} records"))
+        print_markdown([load_network(network).name, "Measured"], rows)
+
+
+if __name__ == "__main__":
+    main()
