@@ -1,7 +1,6 @@
 """The error that users can mend."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
 
 MOST_FAULTS = 50
 
@@ -33,5 +32,7 @@ def some(names: Iterable[object], most: int = 8) -> str:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """Return ' (did you mean ...?)' when a known name is close."""
+    from difflib import get_close_matches
+
     close = get_close_matches(name, list(known), n=1)
     return f" (did you mean {close[0]!r}?)" if close else ""

@@ -19,7 +19,7 @@ from agent.estimation.reading import CHANNELS
 from agent.files.history.importer import HistoryFiles
 from agent.files.history.spool import Options
 from agent.files.table import sources_in
-from agent.files.times import iso
+from agent.moments import iso
 from agent.network.importers.native import load_network
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant

@@ -17,7 +17,8 @@ import psutil
 
 from agent.messaging.broker import Broker
 from agent.messaging.connection import Connection
-from agent.messaging.payloads import EstimateMessage, QualityField, VoltageRange, moment
+from agent.messaging.payloads import EstimateMessage, QualityField, VoltageRange
+from agent.moments import moment
 from agent.monitoring.records import roll_up
 from agent.service.delivery import Delivery
 from agent.simulation.servers import LOOPBACK

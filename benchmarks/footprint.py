@@ -107,7 +107,7 @@ class Bench:
             return "added by the page, with 20 clients", f"{process.memory_info().rss / MIB - without:.1f} MiB"
 
     def latency(self, name: str, seconds: float) -> tuple[str, str]:
-        with self.gateway(0.1, self.broker.url) as (_, subscriber, _):
+        with self.gateway(0.05, self.broker.url) as (_, subscriber, _):
             time.sleep(seconds)
             # The last of a reading's boundaries is the one that counts.
             delays = {self.replies[bisect.bisect(self.replies, at) - 1]: at for at, _, _ in subscriber.received}
@@ -151,11 +151,12 @@ def main() -> None:
             network.write_text(dump_network(random_network(60, seed=1)))
         bench = Bench(Path(scratch), stack)
         rows, memory = bench.steady(60 * arguments.minutes)
-        rows += [bench.with_page(memory), bench.latency("Modbus reply to subscriber", 40)]
+        rows += [bench.with_page(memory), bench.latency("Modbus reply to subscriber", 20)]
         bench.fill_outbox(4 * BACKLOG)
-        rows.append(bench.latency("the same while a backlog drains", 30))
+        rows.append(bench.latency("the same while a backlog drains", 12))
         left = bench.backlog()
-        rows.append(("backlog drained in those 30 s", f"{4 * BACKLOG - left:,} of {4 * BACKLOG:,} records"))
+        assert left, "the backlog ran out before the measurement ended"
+        rows.append(("backlog drained in those 12 s", f"{4 * BACKLOG - left:,} of {4 * BACKLOG:,} records"))
         print_markdown([load_network(network).name, "Measured"], rows)
 
 

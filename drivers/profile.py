@@ -1,6 +1,5 @@
 """A meter's register map, read from a TOML file."""
 
-import difflib
 import tomllib
 from pathlib import Path
 from typing import Annotated, Literal
@@ -30,7 +29,9 @@ _Marker = Annotated[str, Field(pattern=r"^[0-9A-Fa-f]{4}( ?[0-9A-Fa-f]{4})?$")]
 
 
 class _Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True, regex_engine="python-re"
+    )
 
 
 class Entry(_Strict):
@@ -78,7 +79,9 @@ def load_profile(name: str, folder: Path = Path()) -> Profile:
     """A built-in profile by name, or a user's by a path that ends in .toml."""
     path = folder / name if name.lower().endswith(".toml") else FOLDER / f"{name.lower()}.toml"
     if not name.lower().endswith(".toml") and name.lower() not in profile_names():
-        close = difflib.get_close_matches(name.lower(), profile_names(), n=1, cutoff=0.5)
+        from difflib import get_close_matches
+
+        close = get_close_matches(name.lower(), profile_names(), n=1, cutoff=0.5)
         hint = f" (did you mean {close[0]!r}?)" if close else ""
         raise SetupError(f"there is no meter profile {name!r}{hint}. See them with: feederlens meter list")
     try:

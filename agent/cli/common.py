@@ -9,8 +9,8 @@ from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 
 from agent.errors import InputError
-from agent.files.table import Dialect
-from agent.files.times import find_zone
+from agent.files.text import Dialect
+from agent.moments import find_zone
 
 Parser = argparse.ArgumentParser
 Arguments = argparse.Namespace

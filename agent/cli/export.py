@@ -7,7 +7,7 @@ from agent.cli.common import Arguments, Parser, add_config, add_period, note, pe
 from agent.estimation.reading import CHANNELS
 from agent.files.readings import sensor_heading
 from agent.files.text import csv_text, write_whole
-from agent.files.times import find_zone, iso
+from agent.moments import find_zone, iso
 from agent.monitoring.records import parse_records
 from agent.service.assembly import TRANSFORMER
 from agent.service.config import Site, load_site

@@ -1,4 +1,5 @@
 import contextlib
+import gc
 from collections import Counter
 from datetime import UTC
 from pathlib import Path
@@ -41,6 +42,7 @@ def _learn(estimator: Estimator, records: list[DayRecord], available: dict[str, 
 
 
 def run(arguments: Arguments) -> None:
+    gc.freeze()  # what the imports made need not be searched for garbage again and again
     inputs = [arguments.network, arguments.readings, arguments.sensors, *(arguments.history or ())]
     protect(inputs, arguments.out, arguments.currents)
     network, given = load_network(arguments.network), dialect(arguments)

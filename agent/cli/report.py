@@ -20,7 +20,7 @@ from agent.cli.common import (
 )
 from agent.errors import InputError
 from agent.files.text import write_whole
-from agent.files.times import find_zone
+from agent.moments import find_zone
 from agent.monitoring.records import parse_records
 from agent.monitoring.rules import find_rule, presets
 from agent.network.importers.native import load_network

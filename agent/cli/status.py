@@ -3,8 +3,8 @@ import time
 
 from agent.cli.common import Arguments, Parser, add_config, print_table
 from agent.errors import InputError
-from agent.files.times import iso
 from agent.messaging.payloads import Health
+from agent.moments import iso
 from agent.service.config import load_site
 from agent.storage.database import read_meta, user_database
 from agent.storage.lock import gateway_running

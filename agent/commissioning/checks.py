@@ -17,9 +17,9 @@ from agent.commissioning.wiring import Expected, expect, wiring_faults
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator
 from agent.estimation.history import OLD_AFTER_DAYS, History, LocalTime
-from agent.files.times import find_zone
 from agent.files.validation import describe
 from agent.messaging.connection import Connection
+from agent.moments import find_zone
 from agent.service.assembly import build_estimator, build_meter, site_rule
 from agent.service.clock import EARLIEST
 from agent.service.config import BrokerConfig, MeterConfig, Site, read_toml, split_listen

@@ -10,7 +10,7 @@ import numpy as np
 from agent.arrays import Phasors, Reals
 from agent.estimation.alignment import Alignment
 from agent.estimation.area import CURRENT, DEAD_BELOW, FIXED_SIZE, Boundary, Placed
-from agent.estimation.history import OLD_AFTER_DAYS, History
+from agent.estimation.history import DAY, OLD_AFTER_DAYS, History
 from agent.estimation.learned_layer import Gains, Known, LearnedLayer, LearnedModel, sandwich
 from agent.estimation.meter_filter import MeterFilter
 from agent.estimation.observe import Observation
@@ -26,25 +26,24 @@ class _Stacked:
     """Outputs of all areas per unit of the main boundary's vector, for some slots."""
 
     response: Reals  # (slots, real and imaginary part of each output, boundary)
-    spreading: Reals  # (slots, boundary, parts, outputs): the rows that make the band, laid out for speed
+    spreading: Reals  # (slots, boundary, parts, outputs): the rows that make the band, in single precision, for speed
     variance: Reals
 
     @classmethod
     def of(cls, areas: list[tuple[Phasors, Reals]], parts: int) -> "_Stacked":
         phasors = np.concatenate([area[0] for area in areas], axis=1)
         response = np.stack([phasors.real, phasors.imag], axis=2)
-        spreading = np.ascontiguousarray(response[:, :, :parts].transpose(0, 3, 2, 1))
+        spreading = np.ascontiguousarray(response[:, :, :parts].transpose(0, 3, 2, 1), np.float32)
         variance = np.concatenate([area[1] for area in areas], axis=1)
         return cls(response.reshape(len(phasors), -1, phasors.shape[2]), spreading, variance)
 
     def at(self, slot: int, mean: Reals, covariance: Reals, scale: float) -> tuple[Phasors, Reals]:
         rows = self.spreading[slot].reshape(len(mean), -1)
-        spread = np.dot(covariance, rows)
+        spread = np.dot(covariance.astype(np.float32), rows)
         spread *= rows
         variance = self.variance[slot]
         total = np.add.reduce(spread.reshape(self.spreading.shape[1] * self.spreading.shape[2], len(variance)))
-        total += scale * variance
-        return np.dot(self.response[slot], mean).view(complex), total
+        return np.dot(self.response[slot], mean).view(complex), scale * variance + total
 
 
 class _Block:
@@ -82,15 +81,18 @@ class LearnedMethod:
         self._point_phase = np.concatenate([placed.area.point_phase for placed in areas])
         self._branch_phase = np.concatenate([placed.area.branch_phase for placed in areas])
         slot_bytes = 16 * len(self._point_phase) * (FIXED_SIZE + len(areas[0].signals))
-        self._at_once = min(max(PREPARED_BYTES // slot_bytes, 1), 12)
+        # Preparing slots together saves time only where each serves few readings.
+        self._at_once = min(max(PREPARED_BYTES // slot_bytes, 1), 12) if interval >= 20 else 1
         self._block: _Block | None = None
         self._slot = self._sun_slot = -1
         self.flags: tuple[str, ...] = ()
 
     def begin(self, local_time: float) -> None:
         self._local_time = local_time
-        slot = self._row(local_time + 3600 * self._alignment.hours)
-        sun_slot = self._row(local_time) % len(self._sun)
+        slot, sun_slot = (
+            self._row(local_time + 3600 * self._alignment.hours),
+            int(local_time % DAY * len(self._sun) // DAY),
+        )
         if slot != self._slot or sun_slot != self._sun_slot:
             if self._block is None or slot not in self._block.slots:
                 stop = min(slot + self._at_once, len(self.layers[0].model.gross))

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from agent.arrays import Indices, Phasors, Reals
-from agent.estimation.area import CURRENT, FIXED_SIZE, NEUTRAL, Area, Boundary
+from agent.estimation.area import CURRENT, FACTORS, FIXED_SIZE, NEUTRAL, Area, Boundary
 from agent.estimation.history import Watts
 from agent.estimation.result import AreaResult, mask_dead
 
@@ -43,7 +43,7 @@ class Gains:
     child_covariance: Reals
     summary_covariance: Reals
     summary_loading: Reals
-    response: Reals  # (slots, states, summary and factors); the summary's part is the gain
+    response: Reals  # (slots, states, boundary); the summary's part is the gain
 
 
 class Outputs:
@@ -52,21 +52,22 @@ class Outputs:
     def __init__(self, by_state: Reals, by_boundary: Reals, own: int) -> None:
         self._by_state, self._by_boundary = np.ascontiguousarray(by_state), by_boundary
         self._own, self._children = self._by_state[:, :own], self._by_state[:, own:]
+        self._own_squared = (self._own**2).T
 
     def response(self, gains: Gains) -> Reals:
         """(slots, quantities, boundary)."""
-        response = np.repeat(self._by_boundary[None], len(gains.response), axis=0)
-        response[..., CURRENT.start : -3] += self._by_state @ gains.response
+        response = self._by_state @ gains.response
+        response += self._by_boundary
         return response
 
     def variance(self, gains: Gains, response: Reals) -> Reals:
         """What stays unknown even if the boundary is known exactly."""
-        gain = response[..., CURRENT.start : -6]
-        prior = gains.variance @ (self._own**2).T + quadratic(self._children, gains.child_covariance)
+        gain = response[..., CURRENT.start : FACTORS.start]
+        prior = gains.variance @ self._own_squared + quadratic(self._children, gains.child_covariance)
         return np.asarray(prior - quadratic(gain, gains.summary_covariance))
 
     def covariance(self, gains: Gains, response: Reals) -> Reals:
-        gain = response[..., CURRENT.start : -6]
+        gain = response[..., CURRENT.start : FACTORS.start]
         prior = (self._own * gains.variance[:, None]) @ self._own.T + sandwich(self._children, gains.child_covariance)
         return prior - sandwich(gain, gains.summary_covariance)
 
@@ -171,7 +172,9 @@ class LearnedLayer:
         own, loading, cross, children = self._prior(slots)
         S, M = self._summary @ cross, self._summary @ loading
         K = cross @ np.linalg.inv(regular(S))
-        return Gains(own, children, S, M, np.concatenate([K, loading - K @ M], axis=2))
+        response = np.zeros((*K.shape[:2], self._size))
+        response[..., CURRENT.start : FACTORS.start], response[..., FACTORS] = K, loading - K @ M
+        return Gains(own, children, S, M, response)
 
     def voltages(self, gains: Gains, known: Known) -> tuple[Phasors, Reals]:
         """Phasors per weight, and the variance of their magnitudes."""

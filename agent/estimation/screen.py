@@ -6,6 +6,8 @@ cannot be confirmed that way is held back, and believed on the third reading.
 
 import math
 from dataclasses import dataclass, field
+from itertools import compress
+from operator import eq
 
 from agent.estimation.area import DEAD_BELOW
 from agent.estimation.reading import CHANNELS, LINE_V, NOTHING, TOTAL_P, TOTAL_Q, I, P, Q, Reading, V
@@ -67,7 +69,7 @@ class _Stillness:
         self._readings = 0
 
     def frozen(self, time: float, reading: Reading) -> list[int]:
-        same = [k for k, (now, before) in enumerate(zip(reading, self._last, strict=True)) if now == before and now]
+        same = [k for k in compress(range(len(CHANNELS)), map(eq, reading, self._last)) if reading[k]]
         self._last = reading
         self._readings += 1
         if not same and not self._runs:

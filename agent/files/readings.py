@@ -14,8 +14,10 @@ from agent.arrays import Reals
 from agent.errors import InputError, some
 from agent.estimation.reading import CHANNELS, LINE_V, NOTHING, I, P, Q, Remote
 from agent.estimation.sensing import Place
-from agent.files.table import Dialect, Table, file_source, find_column, split_unit
-from agent.files.times import TimeReader, iso, time_columns
+from agent.files.table import Table, file_source, find_column, split_unit
+from agent.files.text import Dialect
+from agent.files.times import TimeReader, time_columns
+from agent.moments import iso
 
 MOST_BYTES = 512 * 2**20
 _UNITS = {"v": 1, "kv": 1e3, "a": 1, "ka": 1e3, "w": 1, "kw": 1e3, "mw": 1e6, "var": 1, "kvar": 1e3, "mvar": 1e6}

@@ -8,13 +8,12 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
 from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
 from agent.errors import InputError
-from agent.files.text import FORMULA_MARKS, decode, open_bytes
+from agent.files.text import FORMULA_MARKS, Dialect, decode, open_bytes
 
 MOST_BYTES = 8 * 2**30
 LONGEST_LINE = 2**20
@@ -25,16 +24,6 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _SPACES = str.maketrans({"\N{MINUS SIGN}": "-"} | dict.fromkeys(" '\xa0\u202f\u2009\u2019"))
 _UNIT = re.compile(r"(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]])?", re.DOTALL)
 Row = tuple[int, list[str]]
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What the user has settled with flags. None leaves it to the file."""
-
-    zone: tzinfo | None = None
-    date_order: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
 
 
 @dataclass(frozen=True)

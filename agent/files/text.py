@@ -6,6 +6,8 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import tzinfo
 from pathlib import Path
 from typing import IO, TextIO
 
@@ -20,6 +22,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user has settled with flags. None leaves it to the file."""
+
+    zone: tzinfo | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:

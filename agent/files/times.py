@@ -3,9 +3,7 @@
 import re
 from collections.abc import Hashable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from agent.errors import InputError
 from agent.files.table import Table, find_column, plain, split_unit
 
 STAMPS = ("timestamp", "datetime", "isodatetime", "timeutc", "timestamputc", "datetimeutc", "utc", "localtime", "ts")
@@ -20,20 +18,6 @@ _PARTS = re.compile(
     r"(?P<c>\d{1,4})(?:(?:t|,?\s+(?:at\s+)?)(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
     r"\s*(?P<half>[ap]\.?m\.?)?)?\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<hours>\d{1,2}):?(?P<minutes>\d\d)?)?"
 )
-
-
-def find_zone(name: str) -> tzinfo:
-    if name.upper() == "UTC":
-        return UTC
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"{name!r} is not a time zone. Use a name such as Europe/Brussels or UTC") from None
-
-
-def iso(time: float) -> str:
-    moment = datetime.fromtimestamp(round(time, 3), UTC)
-    return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds")[:-6] + "Z"
 
 
 def time_columns(header: list[str]) -> list[int]:

@@ -1,6 +1,5 @@
 """Every MQTT payload. docs/schemas is generated from these models. Later releases may add fields."""
 
-from datetime import UTC, datetime
 from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
@@ -12,10 +11,6 @@ Phasors3 = Annotated[list[Pair], Field(min_length=3, max_length=3, description="
 Reals3 = Annotated[list[float], Field(min_length=3, max_length=3)]
 Phase = Annotated[int, Field(ge=1, le=3)]
 Measured = Annotated[float, Field(strict=True, gt=-1e12, lt=1e12)] | None
-
-
-def moment(time: float) -> datetime:
-    return datetime.fromtimestamp(round(time, 3), UTC)
 
 
 class Part(BaseModel):

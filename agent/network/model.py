@@ -9,11 +9,12 @@ NEUTRAL = 4
 MOST_BUSES = 50_000
 MOST_CUSTOMERS = 5_000
 
-Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]+$")]
+PRINTABLE = r"^[^\x00-\x1f]+\Z"  # checked by Python's re: pydantic's own engine would add a megabyte of memory
+Name = Annotated[str, Field(min_length=1, max_length=200, pattern=PRINTABLE)]
 Positive = Annotated[float, Field(gt=0, lt=1e9)]
 NotNegative = Annotated[float, Field(ge=0, lt=1e9)]
 Number = Annotated[float, Field(gt=-1e9, lt=1e9)]
-_strict = with_config(ConfigDict(extra="forbid", allow_inf_nan=False))
+_strict = with_config(ConfigDict(extra="forbid", allow_inf_nan=False, regex_engine="python-re"))
 
 
 @_strict

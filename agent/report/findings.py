@@ -8,7 +8,7 @@ from typing import TextIO
 import numpy as np
 
 from agent.files.text import csv_text
-from agent.files.times import iso
+from agent.moments import iso
 from agent.monitoring.rules import Rule
 from agent.monitoring.watch import BAND
 from agent.network.model import Customer

@@ -11,9 +11,11 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.errors import InputError
-from agent.files.table import Dialect, Table, file_source, find_column, plain
-from agent.files.times import TimeReader, iso
+from agent.files.table import Table, file_source, find_column, plain
+from agent.files.text import Dialect
+from agent.files.times import TimeReader
 from agent.messaging.payloads import EstimateMessage
+from agent.moments import iso
 from agent.monitoring.records import TEN_MINUTES, trusted
 
 LONGEST_HOLD = 1800.0  # seconds that one estimate may stand for

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Settings
-from agent.files.times import find_zone
 from agent.messaging.broker import Broker
+from agent.moments import find_zone
 from agent.monitoring.rules import Rule, find_rule
 from agent.network.importers.native import load_network
 from agent.service.config import MeterConfig, Site

@@ -13,9 +13,10 @@ from agent.errors import InputError, raise_faults, some
 from agent.estimation.estimator import METER_VOLTAGE_SD, MethodName
 from agent.estimation.sensing import Place
 from agent.files.text import read_text
-from agent.files.times import find_zone
 from agent.files.validation import describe
 from agent.messaging import broker
+from agent.moments import find_zone
+from agent.network.model import Name
 from drivers.address import parse_address
 
 MOST_BYTES = 2**20
@@ -46,14 +47,15 @@ def split_listen(text: str) -> tuple[str, int]:
 
 
 File = Annotated[Path, AfterValidator(_beside_file)]
-Name = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]+$")]
 Positive = Annotated[float, Field(gt=0, le=1e7, strict=True)]
 Interval = Annotated[float, Field(ge=0.01, le=3600, strict=True)]
 Phases = tuple[Literal[1, 2, 3], ...]
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, str_strip_whitespace=True, defer_build=True, regex_engine="python-re"
+    )
 
 
 class MeterConfig(Section):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from agent.errors import InputError
+from agent.service import memory
 from agent.service.assembly import Assembly, assemble
 from agent.service.clock import Clock
 from agent.service.config import load_site
@@ -33,6 +34,7 @@ class Daemon:
 
     def run(self) -> None:
         sys.setswitchinterval(0.001)  # a reading must not wait long behind the page or the learning thread
+        memory.share_one_heap()
         supervisor = self._supervisor
         assembly: Assembly | None = assemble(load_site(self._path))
         previous: Assembly | None = None
@@ -63,6 +65,7 @@ class Daemon:
             log.info(
                 "site %s: %d customers in %d areas, method %s", site.site, len(feeder.customers), areas, site.method
             )
+            memory.release()
             yield gateway
 
     def _work(self, gateway: Gateway) -> Assembly | None:

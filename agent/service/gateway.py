@@ -9,20 +9,13 @@ from datetime import datetime
 from agent import __version__
 from agent.estimation.history import DAY
 from agent.estimation.reading import Quality, Reading, Remote, as_reading
-from agent.messaging.payloads import (
-    AlarmMessage,
-    Condition,
-    EstimateMessage,
-    Health,
-    Offset,
-    PartHealth,
-    QualityField,
-    moment,
-)
+from agent.messaging.payloads import AlarmMessage, Condition, EstimateMessage, Health, Offset, PartHealth, QualityField
+from agent.moments import moment
 from agent.monitoring.board import Board, Change
 from agent.monitoring.figures import Figures, Points
 from agent.monitoring.records import Period, parse_records, roll_up
 from agent.monitoring.watch import NetworkWatch
+from agent.service import memory
 from agent.service.assembly import TRANSFORMER, Assembly
 from agent.service.clock import Clock, ClockWatch
 from agent.service.delivery import Delivery
@@ -182,6 +175,7 @@ class Gateway:
             if trained := self._relearning.pop().trained:
                 self.estimator.adopt(trained)
                 self._publisher.new_model(self.estimator)
+            memory.release()
         elif not self._relearning and now - self._looked >= LOOK_FOR_HISTORY_EVERY:
             self._looked, revision = now, self.store.recall(REVISION, self._revision)
             if revision != self._revision or now - self._learned >= DAY:

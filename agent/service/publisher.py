@@ -7,8 +7,9 @@ from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
 from agent.messaging.codec import DATA_FORMAT, boundary_message, pack_layer
 from agent.messaging.connection import Connection
-from agent.messaging.payloads import Health, ModelMessage, QualityField, StatusMessage, moment
+from agent.messaging.payloads import Health, ModelMessage, QualityField, StatusMessage
 from agent.messaging.topics import topic
+from agent.moments import moment
 from agent.service.assembly import Assembly
 from agent.service.clock import Clock
 from agent.service.inbox import Inbox

@@ -22,9 +22,9 @@ from agent.messaging.payloads import (
     PointValue,
     QualityField,
     SensorMessage,
-    moment,
 )
 from agent.messaging.topics import topic
+from agent.moments import moment
 from agent.service.clock import EARLIEST, Clock
 from agent.service.polling import Poll
 

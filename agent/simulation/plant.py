@@ -8,7 +8,7 @@ from agent.arrays import ROTATION, Phasors
 from agent.estimation.history import DAY
 from agent.estimation.reading import CHANNELS
 from agent.files.text import write_whole
-from agent.files.times import iso
+from agent.moments import iso
 from agent.network.feeder import build_feeder
 from agent.network.linear import load_flow
 from agent.network.model import Network

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from agent.files.times import iso
+from agent.moments import iso
 from agent.monitoring.records import TEN_MINUTES, Period
 from agent.service.gateway import Gateway
 

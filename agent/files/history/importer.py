@@ -12,8 +12,9 @@ from agent.files.history.intervals import net_days
 from agent.files.history.nem12 import nem_separator, read_nem12
 from agent.files.history.spool import Options, Spool
 from agent.files.history.tables import METERS, read_table
-from agent.files.table import Dialect, Source, Table, file_source, find_column, plain
-from agent.files.times import iso
+from agent.files.table import Source, Table, file_source, find_column, plain
+from agent.files.text import Dialect
+from agent.moments import iso
 
 LIKELY_WATTS = 150e3  # a mean above this, in a file that names no unit, suggests that it is not in kW
 _CUSTOMERS = ("customer", "customername", "load", "customerid", "name")

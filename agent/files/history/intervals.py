@@ -9,7 +9,7 @@ from agent.arrays import Indices, Reals
 from agent.errors import InputError
 from agent.estimation.history import DAY, Watts
 from agent.files.history.spool import UNITS, Channel, Options
-from agent.files.times import iso
+from agent.moments import iso
 
 MOST_YEARS = 20
 LARGEST_WATTS = 1e8

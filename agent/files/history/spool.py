@@ -11,7 +11,7 @@ from datetime import UTC, tzinfo
 import numpy as np
 
 from agent.arrays import Reals
-from agent.files.table import Dialect
+from agent.files.text import Dialect
 
 #: Watts or watt-hours per unit.
 UNITS = {"w": 1.0, "kw": 1e3, "mw": 1e6, "wh": 1.0, "kwh": 1e3, "mwh": 1e6}

@@ -10,7 +10,8 @@ import numpy as np
 from agent.errors import InputError
 from agent.files.history.spool import UNITS, Channel, Options, Spool
 from agent.files.table import Source, Table, find_column, key, plain, split_unit
-from agent.files.times import ENDS, TimeReader, find_zone, time_columns
+from agent.files.times import ENDS, TimeReader, time_columns
+from agent.moments import find_zone
 
 METERS = (
     "ean",

@@ -1,0 +1,24 @@
+"""Time zones and the one way that times are written."""
+
+from datetime import UTC, datetime, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from agent.errors import InputError
+
+
+def moment(time: float) -> datetime:
+    return datetime.fromtimestamp(round(time, 3), UTC)
+
+
+def iso(time: float) -> str:
+    exact = moment(time)
+    return exact.isoformat(timespec="milliseconds" if exact.microsecond else "seconds")[:-6] + "Z"
+
+
+def find_zone(name: str) -> tzinfo:
+    if name.upper() == "UTC":
+        return UTC
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"{name!r} is not a time zone. Use a name such as Europe/Brussels or UTC") from None
