@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from agent.arrays import Reals
+from agent.arrays import Phasors, Reals
 from agent.estimation.ackf import Ackf, RealRows, Transition, independent
 from agent.estimation.area import CURRENT, FACTORS, FIXED_SIZE, VOLTAGE
 from agent.estimation.learned_layer import REACTIVE_RATIO, regular
-from agent.estimation.observe import OLDEST_REMOTE, Gate, Observation, channel_name
+from agent.estimation.observe import GATE, OLDEST_REMOTE, Gate, Observation, channel_name
 from agent.estimation.sensing import Signal
 
 MINUTE, HOUR, DAY = 60.0, 3600.0, 86_400.0
@@ -27,7 +27,7 @@ LEVEL_SD, RATIO_SD, OFFSET_SD = 0.25, 0.1, 0.003
 #: How long the level, the reactive ratio, the haze and the clouds last.
 FACTOR_TIMES = (3 * HOUR, 60 * DAY, 3 * HOUR, 15 * MINUTE)
 OFFSET_TIME = 3650 * DAY
-ADAPTATION_TIME = HOUR
+ADAPTATION_TIME, LARGEST_SCALE = HOUR, 1000.0
 _ACTIVE_FIRST = [0, 2, 4, 1, 3, 5]
 
 
@@ -52,6 +52,7 @@ class MeterFilter:
         self._kinds[0, self._factors : self._busbar, 0] = self._kinds[0, self._offsets :, 0] = 1
         self._kinds[3:, self._busbar : self._offsets, 0] = np.eye(3)
         self._unit_noise = np.array([independent(*kind.T) for kind in self._kinds])
+        self._jump = (self._unit_noise[1] + self._unit_noise[2]) * (np.arange(states) < pairs)[:, None]
         self.scale = self._reactive_scale = usual_scale
         start = self._kinds[0] + usual_scale * (self._kinds[1] + self._kinds[2])
         self._ackf = Ackf(np.zeros(states, complex), independent(*start.T))
@@ -139,22 +140,33 @@ class MeterFilter:
     def _correct(self, seen: Observation, used: list[int]) -> None:
         if not used:
             return
+        error, S, cross = self._innovation(seen, used)
+        if seen.gated:
+            kept = [k for at, k in enumerate(used) if not self._refuses(seen, k, error[at], S[at, at])]
+            if not kept:
+                return
+            if kept != used:
+                error, S, cross = self._innovation(seen, kept)
+            # What is believed in spite of the gate is a jump of the loads. Left to the usual variances, a sensor's
+            # nonsense would go into its offset and the other slow states, and stay there.
+            if (surprise := error @ np.linalg.solve(S, error) / (2 * GATE) ** 2 / len(kept)) > 1:
+                self._ackf.predict(self._jump * (self.scale * surprise * GATE**2))
+                error, S, cross = self._innovation(seen, kept)
+        self._ackf.update_real(error, S, cross)
+
+    def _innovation(self, seen: Observation, used: list[int]) -> tuple[Reals, Reals, Phasors]:
         whole = len(used) == self._count
         predicted, S, cross = self._ackf.project(self._measured if whole else RealRows(self._measured.h[used]))
         error = np.subtract(seen.values, self.expected)
-        error = (error if whole else error[used]) - predicted
         S = S.copy()
         S.flat[:: len(used) + 1] += [seen.sd[k] ** 2 for k in used]
-        refused = [
-            k
-            for at, k in enumerate(used)
-            if k in seen.gated and self._gate.refuses(k, error[at], S[at, at], k in self._voltages)
-        ]
+        return (error if whole else error[used]) - predicted, S, cross
+
+    def _refuses(self, seen: Observation, index: int, error: float, variance: float) -> bool:
+        refused = index in seen.gated and self._gate.refuses(index, error, abs(variance), index in self._voltages)
         if refused:
-            seen.rejected |= {channel_name(self._signals, k): "spike" for k in refused}
-            keep = [at for at, k in enumerate(used) if k not in refused]
-            error, S, cross = error[keep], S[keep][:, keep], cross[:, keep]
-        self._ackf.update_real(error, S, cross)
+            seen.rejected[channel_name(self._signals, index)] = "spike"
+        return refused
 
     def _adapt(self, seconds: float, departure: list[float], variance: list[float]) -> None:
         """Scale the learned variances by how far the measured currents really stray from the profiles."""
@@ -166,7 +178,8 @@ class MeterFilter:
         rate = min(1 - math.exp(-seconds / ADAPTATION_TIME), 0.15)
         self.scale = max(self.scale + rate * (min(seen_active, 30 * self.scale) - self.scale), 0.3 * self._usual)
         self._reactive_scale += rate * (min(seen_reactive, 30 * self._reactive_scale) - self._reactive_scale)
-        self._reactive_scale = max(self._reactive_scale, 0.5 * self.scale)
+        self.scale = min(self.scale, LARGEST_SCALE)
+        self._reactive_scale = min(max(self._reactive_scale, 0.5 * self.scale), LARGEST_SCALE)
 
     def _weigh_no_offsets(self, mean: Reals, covariance: Reals) -> tuple[Reals, Reals]:
         """Calibrated sensors have no offsets. Give that case the weight that the readings so far support."""
@@ -175,8 +188,11 @@ class MeterFilter:
         log_odds = 0.5 * (np.linalg.slogdet(precision)[1] - mean[at] @ precision @ mean[at])
         if log_odds < -10:
             return mean, covariance
-        gain = covariance[:, at] @ precision / (1 + math.exp(-log_odds))
-        return mean - gain @ mean[at], covariance - gain @ covariance[at]
+        weight, gain = 1 / (1 + math.exp(-log_odds)), covariance[:, at] @ precision
+        shift = gain @ mean[at]
+        return mean - weight * shift, covariance - weight * (
+            gain @ covariance[at] - (1 - weight) * np.outer(shift, shift)
+        )
 
     def offsets(self) -> dict[str, tuple[float, float]]:
         """Each voltage sensor's offset against the transformer's meter, and its standard deviation, in volts."""

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 from agent.estimation.area import DEAD_BELOW
 from agent.estimation.reading import TOTAL_P, TOTAL_Q, P, Q, Reading, Remote
-from agent.estimation.screen import CURRENT_ERROR, Checked, Patience, Screen
+from agent.estimation.screen import CURRENT_ERROR, HIGHEST_CURRENT, Checked, Patience, Screen
 from agent.estimation.sensing import Signal
 
 OLDEST_REMOTE = 1800.0  # seconds
 GATE = 5.0  # standard deviations, equation 14
 #: Loads have heavy tails: a kettle at night breaks any gate. Errors under these sizes are never refused.
-SMALLEST_BAD_VOLTAGE, SMALLEST_BAD_CURRENT = 0.04, 30.0
+SMALLEST_BAD_VOLTAGE, SMALLEST_BAD_CURRENT = 0.06, 30.0
 NAN = math.nan
 
 
@@ -156,4 +156,7 @@ def _current_signal(checked: Checked, signal: Signal, volts: float) -> tuple[flo
     if power != power and (phases := [value for value in checked.values[first : first + 3] if value == value]):
         power = sum(phases)
     amperes = power / max(volts, 1.0) * (-1 if part else 1)
+    if abs(amperes) > HIGHEST_CURRENT:
+        checked.rejected[signal.kind] = "spike"
+        return NAN, 0.0
     return amperes, (CURRENT_ERROR + 0.02) * abs(amperes) + 0.03

@@ -76,15 +76,17 @@ class _Stillness:
             return []
         runs = {k: self._runs.pop(k, (time, 1)) for k in same}
         for channel, (_, count) in self._runs.items():
-            self._longest[channel] = max(self._longest[channel], min(count, 2 * self._longest[channel] + 5))
+            self._longest[channel] = max(self._longest[channel], min(count, self._longest[channel] + 3))
         self._runs = {channel: (since, count + 1) for channel, (since, count) in runs.items()}
+        lasted = {channel: (time - since, count) for channel, (since, count) in self._runs.items()}
         whole = len(same) >= 4 and len(same) == sum(value != 0 for value in reading if value == value)
-        return [channel for channel, run in self._runs.items() if self._too_long(channel, time - run[0], run[1], whole)]
+        if whole and all(seconds >= 300 and count >= 5 for seconds, count in lasted.values()):
+            return same
+        return [channel for channel, run in lasted.items() if self._too_long(channel, *run)]
 
-    def _too_long(self, channel: int, seconds: float, count: int, whole: bool) -> bool:
-        if whole and seconds >= 300 and count >= 5:
-            return True
-        unusual = self._readings - count >= 100 and count > 15 * self._longest[channel] and seconds >= 600
+    def _too_long(self, channel: int, seconds: float, count: int) -> bool:
+        lively = self._readings - count >= 100 and self._longest[channel] <= 5
+        unusual = lively and count > 10 * self._longest[channel] and seconds >= 600
         return count >= 10 and (unusual or seconds >= 7200)
 
 

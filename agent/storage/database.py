@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import os
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
@@ -62,6 +63,10 @@ def open_writer(path: Path, patience: float = 30.0, check: bool = False) -> Data
         db.execute("PRAGMA synchronous = FULL")  # commits are rare, and a published seq must outlive a power cut
         db.execute("PRAGMA journal_size_limit = 8388608")
         migrations.apply(db)
+        if os.geteuid() == 0 and path.stat().st_uid == 0 and (folder := path.parent.stat()).st_uid:
+            for ending in _SIDE_FILES:  # an import under sudo must not lock the service's user out
+                with contextlib.suppress(OSError):
+                    os.chown(f"{path}{ending}", folder.st_uid, folder.st_gid)
         db.execute(f"PRAGMA busy_timeout = {int(patience * 1000)}")
     except BaseException:
         db.close()

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# For `make bench`: a folder of cases, and one case within it. Without them, cases are generated.
+CASES ?=
+CASE ?=
+
+.PHONY: demo test test-long lint bench schemas
+
+demo: $(VENV)/.has-demo
+	$(BIN)/feederlens demo $(ARGS)
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest -n 3 $(ARGS)
+
+test-long: $(VENV)/.has-dev
+	FEEDERLENS_LONG=1 $(BIN)/pytest -n 2 -m long -rP $(ARGS)
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks.accuracy $(CASES)
+	$(BIN)/python -m benchmarks.speed $(if $(CASE),$(CASES)/$(CASE))
+	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.footprint $(if $(CASE),$(CASES)/$(CASE)/network)
+	$(BIN)/python -m benchmarks.fleet
+
+schemas: $(VENV)/.has-dev
+	$(BIN)/python -m agent.messaging.schemas docs/schemas
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	touch $@

@@ -1,0 +1,20 @@
+"""Write a JSON Schema for each topic: python -m agent.messaging.schemas FOLDER"""
+
+import json
+import sys
+from pathlib import Path
+
+from agent.messaging.payloads import BY_TOPIC
+
+
+def schemas() -> dict[str, str]:
+    draft = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return {
+        f"{name}.json": json.dumps(draft | model.model_json_schema(), indent=1) + "\n"
+        for name, model in BY_TOPIC.items()
+    }
+
+
+if __name__ == "__main__":
+    for file_name, text in schemas().items():
+        Path(sys.argv[1], file_name).write_text(text)
