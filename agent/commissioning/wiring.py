@@ -105,8 +105,11 @@ def _spread(angles: list[complex]) -> float:
 
 def _pairing_faults(power: dict[int, complex], expected: Expected) -> list[str]:
     """A current paired with another phase's voltage turns that phase's power by 120 degrees."""
-    options = []
-    for order in itertools.permutations((1, 2, 3)):
+    options, apart = [], min(_spread(list(pair)) for pair in itertools.combinations(power.values(), 2))
+    # Three angles around the whole circle cannot be PV, so then one current may also be on several inputs.
+    for order in (
+        itertools.permutations((1, 2, 3)) if apart < 85 else [(1, 2, 3), *itertools.product((1, 2, 3), repeat=3)]
+    ):
         turned = [s * cmath.rect(1, math.radians(-120 * (order[k - 1] - k))) for k, s in power.items()]
         options.append((abs(math.degrees(cmath.phase(sum(s / abs(s) for s in turned))) - 15), _spread(turned), order))
     angle, spread, _ = options[0]

@@ -53,12 +53,22 @@ class MeterFilter:
         self._kinds[3:, self._busbar : self._offsets, 0] = np.eye(3)
         self._unit_noise = np.array([independent(*kind.T) for kind in self._kinds])
         self._jump = (self._unit_noise[1] + self._unit_noise[2]) * (np.arange(states) < pairs)[:, None]
-        self.scale = self._reactive_scale = usual_scale
-        start = self._kinds[0] + usual_scale * (self._kinds[1] + self._kinds[2])
-        self._ackf = Ackf(np.zeros(states, complex), independent(*start.T))
-        self._seconds = -1.0
+        self._seconds, self._clock, self._unchecked = -1.0, 0.0, 0
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self.scale = self._reactive_scale = self._usual
+        variances = self._kinds[0] + self._usual * (self._kinds[1] + self._kinds[2])
+        self._ackf = Ackf(np.zeros(self._states, complex), independent(*variances.T))
         self._past: deque[tuple[float, Reals]] = deque()
-        self._clock = 0.0
+
+    def _astray(self) -> bool:
+        """Whether a run of nonsense has been believed. The slowest states would take months to forget it."""
+        self._unchecked += 1
+        if self._unchecked < 10:
+            return False
+        self._unchecked, x = 0, self._ackf.x
+        return not (np.abs(x).max() < 1e4 and np.abs(x[self._offsets :]).max(initial=0) < 30)
 
     def prepare(self, loading: Reals, covariance: Reals, sun: float, sun_sd: float) -> None:
         """Take the main area's prior for a new time slot."""
@@ -100,6 +110,8 @@ class MeterFilter:
             self._seconds, self._decay = seconds, Transition(decay)
             self._noise = (self._unit_noise * (1 - decay**2)[:, None]).reshape(6, -1).view(float)
         self._clock += seconds
+        if self._astray():
+            self._start_afresh()
         a, b, c = seen.busbar_sd
         noise = np.dot((1.0, self.scale, self._reactive_scale, a * a, b * b, c * c), self._noise)
         self._ackf.predict(noise.view(complex).reshape(self._states, -1), self._decay)

@@ -222,11 +222,12 @@ class Screen:
 def _use_totals(checked: Checked, volts: list[float]) -> None:
     """Fill in the phases that lack P or Q from the totals and the currents, with a wider error."""
     values, current, sd = checked.values, checked.current, checked.current_sd
-    amperes = [abs(value) for value in values[I:P]]
+    amperes, volts = [abs(value) for value in values[I:P]], [max(value, 1.0) for value in volts]
     apparent = sum(v * i for v, i in zip(volts, amperes, strict=True))
     shares = [i / apparent if apparent > 0 else 1 / sum(volts) for i in amperes]
     total_p, total_q = values[TOTAL_P], values[TOTAL_Q]
-    if math.hypot(total_p, 0 if total_q != total_q else total_q) > 1.5 * apparent + 2000:
+    most = 1.5 * apparent + 2000 if apparent == apparent else HIGHEST_CURRENT * sum(volts)
+    if abs(total_p) > most or abs(total_q) > most:
         checked.rejected["p" if not abs(total_q) > abs(total_p) else "q"] = "spike"
         total_p = total_q = NAN
     cancelled = math.sqrt(max(1 - (total_p**2 + total_q**2) / apparent**2, 0)) if apparent > 0 else 0.5

@@ -2,6 +2,7 @@
 
 import math
 import tempfile
+import weakref
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -48,6 +49,7 @@ class Spool:
         self.meters: dict[str, str | None] = {}  # every meter id seen, with its customer
         self.skipped: dict[str, None] = {}  # channels that are not active power
         self._file = tempfile.SpooledTemporaryFile(2**23)  # noqa: SIM115
+        self.close = weakref.finalize(self, self._file.close)
         self._buffers: dict[Channel, array[float]] = {}
         self._pieces: dict[str, dict[Channel, list[tuple[int, int]]]] = defaultdict(dict)
         self._count = 0
@@ -92,6 +94,3 @@ class Spool:
             self._file.seek(start)
             data += self._file.read(size)
         return np.frombuffer(data).reshape(-1, 3)
-
-    def close(self) -> None:
-        self._file.close()

@@ -1,0 +1,92 @@
+import io
+
+import numpy as np
+import pytest
+
+from agent.errors import InputError
+from agent.estimation.reading import Quality
+from agent.files.estimates import PhasorWriter
+from agent.files.readings import read_readings, read_sensors
+from agent.files.text import Dialect, write_whole
+
+HEAD = "time,v1,v2,v3,i1,i2,i3,p1,p2,p3,q1,q2,q3"
+ROWS = [f"2026-03-14T00:0{k}:00Z,23{k}.5,231.25,229,10,20,5,2200.5,4400,-1100,500,1000,250" for k in range(4)]
+CLEAN = "\n".join([HEAD, *ROWS]) + "\n"
+IN_KW = CLEAN.replace("2200.5,4400,-1100,500,1000,250", "2.2005,4.4,-1.1,0.5,1,0.25")
+
+
+def read(tmp_path, text, **flags):
+    (tmp_path / "r.csv").write_text(text)
+    readings = read_readings(tmp_path / "r.csv", Dialect(), 230, **flags)
+    return np.column_stack([readings.times, readings.values])
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        (CLEAN.replace(",", ";").replace(".", ",").replace("4400", "4.400"), {}),
+        (CLEAN.replace("2200.5", '"2,200.5"'), {}),
+        (
+            "Logger 7\n\n" + CLEAN.replace(HEAD, "Timestamp,U L1 (V),U L2 (V),U L3 (V),Ia,Ib,Ic,P1 [W],P2,P3,Q1,Q2,Q3"),
+            {},
+        ),
+        ("\n".join([HEAD, *ROWS[::-1], ROWS[0]]), {}),
+        (CLEAN.replace("2026-03-14T", "14/03/2026 ").replace("Z", ""), {}),
+        (IN_KW, {"power_unit": "kW"}),
+        (IN_KW.replace("p1,p2,p3,q1,q2,q3", "p1 (kW),p2_kw,p3 kW,q1 (kvar),q2_kvar,q3 [kVAr]"), {}),
+    ],
+)
+def test_variants_of_readings_give_the_same_values(tmp_path, text, flags):
+    np.testing.assert_allclose(read(tmp_path, text, **flags), read(tmp_path, CLEAN), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (IN_KW, "--power-unit kW"),
+        (CLEAN.replace("231.25,229", "115,115"), "near 115 V"),
+        (CLEAN + ROWS[0].replace("229", "228"), "two rows"),
+        (CLEAN.replace("4400", "44,00", 1), "line 2: 14 cells"),
+        (HEAD, "no rows"),
+    ],
+)
+def test_doubtful_readings_are_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_sensor_rows_arrive_once_with_their_age(tmp_path):
+    (tmp_path / "s.csv").write_text("time,A.b.2,line:L1.i3,customer:c.p (kW)\n2026-01-01T00:00:10Z,231,,1.5\n")
+    sensors = read_sensors(tmp_path / "s.csv", Dialect())
+    assert [(p.bus, p.line, p.customer) for p in sensors.places] == [
+        ("a.b", None, None),
+        (None, "l1", None),
+        (None, None, "c"),
+    ]
+    feed, start = sensors.feed(), 1767225600
+    assert feed(start) == []
+    assert [(r.name, r.age, np.nansum(r.reading)) for r in feed(start + 60)] == [
+        ("a.b.2", 50, 231),
+        ("customer:c", 50, 1500),
+    ]
+    assert feed(start + 120) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_fast_writer_spells_numbers_as_python_does(seed):
+    random, file = np.random.default_rng(seed), io.StringIO()
+    sizes, angles = (10 ** random.uniform(-3, 5.5, 200)).round(3), random.uniform(-179, 179, 200).round(3)
+    writer = PhasorWriter(file, [("=é,%", 1)] * 200, supply=False)
+    writer.write(0.5, sizes * np.exp(1j * np.radians(angles)), sizes, Quality())
+    expected = [
+        f'1970-01-01T00:00:00.500Z,"\'=é,%",1,{s:.3f},{a:.3f},{s:.3f},good' for s, a in zip(sizes, angles, strict=True)
+    ]
+    assert file.getvalue().splitlines()[1:] == expected
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "out.csv").write_text("old")
+    with pytest.raises(InputError), write_whole(tmp_path / "out.csv") as file:
+        file.write("new")
+        raise InputError("stop")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out.csv", "old")]
