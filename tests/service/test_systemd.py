@@ -1,0 +1,62 @@
+import os
+import shutil
+import signal
+import socket
+import subprocess
+
+import pytest
+
+from tests.support import ROOT
+
+UNITS = sorted((ROOT / "systemd").glob("*.service"))
+needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+
+
+@needs_systemd
+@pytest.mark.parametrize("unit", UNITS, ids=lambda unit: unit.name)
+def test_a_unit_verifies_and_is_hardened(unit):
+    verdict = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert (verdict.returncode, unit.stem in verdict.stderr) == (0, False)
+    report = subprocess.run(
+        ["systemd-analyze", "security", "--offline=true", unit], capture_output=True, text=True
+    ).stdout
+    assert float(report.strip().splitlines()[-1].rpartition(":")[2].split()[0]) <= 2.5
+    assert "\nPrivateDevices" not in unit.read_text()
+
+
+@pytest.mark.parametrize("command", ["run", "subarea"])
+def test_it_is_ready_without_meter_or_broker_and_feeds_the_watchdog(rig, closing, command):
+    rig.write(interval=1)
+    rig.meter.close()
+    rig.broker.close()
+    systemd = closing(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+    address = f"feederlens-test-{os.getpid()}-{command}"
+    systemd.bind("\0" + address)
+    systemd.settimeout(30)
+    environment = os.environ | {"NOTIFY_SOCKET": "@" + address, "WATCHDOG_USEC": "400000"}
+    process = rig.spawn(command, "--config", rig.path, *["--area", "2"] * (command == "subarea"), env=environment)
+    assert systemd.recv(100).startswith(b"READY=1")
+    assert [systemd.recv(100) for _ in range(4)] == [b"WATCHDOG=1"] * 4
+    process.send_signal(signal.SIGTERM)
+    while (message := systemd.recv(100)) == b"WATCHDOG=1":
+        pass
+    assert (message, process.wait(10)) == (b"STOPPING=1", 0)
+
+
+def test_a_loop_that_fails_does_not_feed_the_watchdog(rig, monkeypatch):
+    from agent.service.daemon import Daemon
+    from agent.service.gateway import Gateway
+    from agent.service.supervision import Supervisor
+
+    rig.write(interval=0.05)
+    monkeypatch.setenv("WATCHDOG_USEC", "1000")
+    supervisor, said, turns = Supervisor(), [], []
+    monkeypatch.setattr(supervisor, "notify", said.append)
+    monkeypatch.setattr(Gateway, "tend", lambda self: 1 / 0)
+
+    def on_turn(gateway):
+        turns.append(gateway.steps)
+        supervisor.stopping = gateway.steps >= 3
+
+    Daemon(rig.path, supervisor, on_turn=on_turn).run()
+    assert (turns[-1], "WATCHDOG=1" in said) == (3, False)
