@@ -14,7 +14,7 @@ test: $(VENV)/.has-dev
 	$(BIN)/pytest -n 3 $(ARGS)
 
 test-long: $(VENV)/.has-dev
-	FEEDERLENS_LONG=1 $(BIN)/pytest -n 2 -m long -rP $(ARGS)
+	FEEDERLENS_LONG=1 $(BIN)/pytest -n 2 -m long -rP --timeout 3600 $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

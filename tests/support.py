@@ -117,9 +117,12 @@ class SiteRig:
 
     def start(self, connected=True):
         self.assembly = assemble(load_site(self.path))
+        for meter in self.assembly.meters.values():
+            meter.profile = meter.profile.model_copy(update={"pause": 0})  # it would be real time
         self.gateway = Gateway(self.assembly, self.time.clock)
         if connected:
             self.until(lambda: self.gateway._publisher.live.connected and self.gateway._publisher.records.connected)
+            self.gateway.tend()
         return self.gateway
 
     def stop(self):

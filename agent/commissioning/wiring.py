@@ -131,23 +131,19 @@ def _pairing_faults(power: dict[int, complex], expected: Expected) -> list[str]:
 def _reversal_faults(power: dict[int, complex], expected: Expected) -> list[str]:
     """PV turns P round and leaves Q alone. A reversed CT turns both."""
 
-    def sign(s: complex) -> int:
-        return int(math.copysign(1, s.imag)) if abs(s.imag) > 0.08 * abs(s) else 0
+    def reactive(s: complex) -> float:
+        return s.imag / abs(s)
 
     suspects = []
     for phase, s in power.items():
         others = [other for k, other in power.items() if k != phase]
-        inductive_elsewhere = any(sign(other) > 0 for other in others)
-        never_exports = expected.exports is not None and not expected.exports[phase - 1]
+        exports = expected.exports and expected.exports[phase - 1]
         if s.real < 0:
-            wrong = expected.dark or (sign(s) < 0 and (inductive_elsewhere or never_exports))
+            loads_elsewhere = any(other.real > 0 and reactive(other) > 0.08 for other in others)
+            wrong = expected.dark or (reactive(s) < -0.15 and (loads_elsewhere or exports is False))
         else:  # a real export, seen backwards
-            wrong = (
-                sign(s) < 0
-                and len(others) == 2
-                and all(sign(o) > 0 and o.real < 0 for o in others)
-                and not never_exports
-            )
+            exporting_elsewhere = len(others) == 2 and all(other.real < 0 < other.imag for other in others)
+            wrong = bool(exports) and exporting_elsewhere and s.imag < 0
         if wrong:
             suspects.append(phase)
     if not suspects:

@@ -23,6 +23,7 @@ from agent.messaging.broker import Broker
 log = logging.getLogger(__name__)
 KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice this
 LONGEST_RETRY = 20
+BRIEF = 2.0  # seconds; a connection that ends sooner counts as a failed attempt
 MOST_UNSENT = 500  # live messages; past it, newer ones are dropped and not queued
 _UNSUPPORTED_VERSION = 132
 
@@ -80,6 +81,7 @@ class Connection:
         self.restarts = 0  # rises when unacknowledged messages are forgotten
         self.acknowledged: deque[tuple[int, bool]] = deque(maxlen=1000)  # message id, and whether it was accepted
         self._mode = self._wanted_mode = Mode.V5
+        self._brief, self._connected_at = 0, 0.0
         self._start()
 
     def _start(self) -> None:
@@ -138,7 +140,7 @@ class Connection:
                 self._client.subscribe(subscription)
             self._finished, self.connected, self.problem = self._sent, True, ""
             self.connections += 1
-            self._wanted_mode = self._mode
+            self._wanted_mode, self._connected_at = self._mode, time.monotonic()
             log.info("%s is connected to the broker at %s", self._client_id, self.broker)
         self._wake()
 
@@ -147,7 +149,11 @@ class Connection:
 
     def _when_disconnect(self, _flags: object, reason: Any, _properties: object) -> None:
         if self.connected:
-            self._fail(f"the connection was lost ({reason})")
+            # paho forgets its back-off at each connect, so a broker that hangs up at once would be called every second.
+            self._brief = self._brief + 1 if time.monotonic() - self._connected_at < BRIEF else 0
+            self._client.reconnect_delay_set(min(2 ** max(self._brief - 2, 0), LONGEST_RETRY), LONGEST_RETRY)
+            again = "it keeps hanging up. Check its ACL, and that no other client has this site's name"
+            self._fail(again if self._brief > 2 else f"the connection was lost ({reason})")
         elif not self._answered:
             needs = "a valid client certificate (cert_file)" if self.broker.tls else "TLS (mqtts://)"
             self._try_other_protocol(f"it closed the connection without an answer. It may need {needs}")

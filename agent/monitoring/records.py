@@ -3,6 +3,7 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 from pydantic import ValidationError
@@ -92,10 +93,8 @@ def parse_records(payloads: Iterable[bytes]) -> Iterator[EstimateMessage]:
 
 def roll_up(payloads: list[bytes]) -> list[bytes]:
     """One record for each ten minutes of the clock. Untrusted records are merged only with each other."""
-    groups: dict[tuple[float, bool], list[EstimateMessage]] = defaultdict(list)
-    for record in parse_records(payloads):
-        groups[record.start.timestamp() // TEN_MINUTES, trusted(record)].append(record)
-    return [_merge(records).encode() for records in groups.values()]
+    groups = groupby(parse_records(payloads), lambda record: (record.start.timestamp() // TEN_MINUTES, trusted(record)))
+    return [_merge(list(records)).encode() for _, records in groups]
 
 
 def _merge(records: list[EstimateMessage]) -> EstimateMessage:

@@ -27,6 +27,10 @@ class _Limit:
     places: list[tuple[str, int | None]]
     measure: Callable[[Figures], tuple[Reals, Reals]]
 
+    @property
+    def where(self) -> str:
+        return "" if self.kind.endswith("overload") else "bus "
+
 
 class NetworkWatch:
     """Values are smoothed over the hold time. An alarm is possible when the band crosses a limit, and likely when the
@@ -112,7 +116,7 @@ class NetworkWatch:
             certainty = "likely" if likely else "possible"
             others = int(((excess if likely else reach) > 0).sum()) - 1
             message = (
-                f"{limit.kind} is {certainty} at {place}{f' phase {phase}' if phase else ''}: "
+                f"{limit.kind} is {certainty} at {limit.where}{place}{f' phase {phase}' if phase else ''}: "
                 f"{value:.1f} ± {BAND * sd:.1f}{limit.unit} against {limit.limit:g}{limit.unit}"
                 + (f", and at {others} more" if others else "")
             )

@@ -46,4 +46,4 @@ class ClockWatch:
             self.doubts = ("clock-behind",)
         else:
             self.doubts = ("clock-unsynchronised",) if self._synchronised is False else ()
-        return self.doubts + ("clock-stepped",) * stepped
+        return (*self.doubts, "clock-stepped") if stepped else self.doubts

@@ -1,6 +1,7 @@
 """Keep glibc from holding on to memory that Python has freed. With another C library this does nothing."""
 
 import ctypes
+import gc
 
 _LIBC = ctypes.CDLL(None)
 _M_ARENA_MAX = -8
@@ -13,5 +14,6 @@ def share_one_heap() -> None:
 
 
 def release() -> None:
+    gc.collect()
     if hasattr(_LIBC, "malloc_trim"):
         _LIBC.malloc_trim(0)

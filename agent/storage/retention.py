@@ -9,7 +9,7 @@ from agent.storage.library import Database
 from agent.storage.readings import paged
 
 METERED_DAYS = 400
-_BATCH = 50
+_BATCH = 30
 _MOST_BATCHES = 10  # per commit
 
 

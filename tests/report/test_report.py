@@ -65,9 +65,10 @@ def test_the_melbourne_week_matches_a_plain_calculation_with_the_worst_first(tmp
 
 
 def test_stored_history_counts_missing_intervals_apart_and_survives_being_rolled_up(rig):
-    rig.write("[alarms]\nover = 225\n[storage]\noutbox_days = 0.02")
+    rig.write("[alarms]\nover = 215\n[storage]\noutbox_days = 0.02")
     gateway, volts = rig.start(), []
-    point = gateway.points.names.index(("23", 1))
+    customer = next(c for c in rig.plant.feeder.customers[::-1] if len(c.phases) == 1)
+    point = gateway.points.names.index((customer.bus, customer.phases[0]))
     for minute in range(120):
         if minute == 30:
             rig.meter.close()
@@ -80,7 +81,7 @@ def test_stored_history_counts_missing_intervals_apart_and_survives_being_rolled
     assert (
         cli("report", "--config", rig.path, "--out", rig.folder / "r.html", "--means", rig.folder / "m.csv").status == 0
     )
-    row = next(row for row in table(rig.folder / "r.csv") if row["bus"] == "23" and row["phases"] == "1")
+    row = next(row for row in table(rig.folder / "r.csv") if row["customer"] == customer.name)
     assert (row["valid_intervals"], row["missing_intervals"], row["over_intervals"]) == ("10", "2", "10")
     means = [row_ for row_ in table(rig.folder / "m.csv") if row_["customer"] == row["customer"]]
     expected = np.reshape(volts, (12, 10)).mean(axis=1)

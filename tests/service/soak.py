@@ -6,10 +6,12 @@ from pathlib import Path
 
 import psutil
 
+from agent.service.memory import share_one_heap
 from benchmarks.rig import Mosquitto
 from tests.support import SiteRig
 
 folder, interval = Path(sys.argv[1]), int(sys.argv[2])
+share_one_heap()  # as the daemon does
 cap = 24 if interval < 60 else 6
 broker = Mosquitto(folder)
 rig = SiteRig(folder, broker)

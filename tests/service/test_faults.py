@@ -183,6 +183,6 @@ def test_the_log_does_not_repeat_a_fault():
     quieter, passed = Quieter(lambda: now[0]), []
     for _ in range(1300):
         record = logging.LogRecord("x", logging.WARNING, "file", 1, "meter %s is silent", ("a",), None)
-        passed += [record.getMessage()] * quieter.filter(record)
+        passed += [record.getMessage()] if quieter.filter(record) else []
         now[0] += 1
     assert passed == ["meter a is silent"] + ["meter a is silent (599 lines like this were held back)"] * 2

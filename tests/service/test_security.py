@@ -4,8 +4,6 @@ from datetime import UTC, datetime
 import pytest
 import trustme
 
-from agent.messaging.broker import Broker
-from agent.messaging.connection import Connection
 from benchmarks.rig import Mosquitto, Subscriber, wait_for
 from tests.support import ROOT, cli, needs_mosquitto
 
@@ -85,24 +83,19 @@ def test_under_the_example_acl_profiles_reach_only_their_agent(rig, guarded, clo
 
 
 def test_under_the_example_acl_a_site_writes_only_its_own_topics(guarded, closing):
-    connection = closing(
-        Connection(Broker("127.0.0.1", guarded.port, "tx-0999", "tx-0999-password"), "x", lambda: None)
-    )
-    wait_for(lambda: connection.connected)
-    for name in ("tx-0999/estimate", "tx-0417/estimate", "tx-0417/model/14", "tx-0417/sensor/end-of-street"):
-        connection.send(f"feederlens/{name}", b"{}")
-    wait_for(lambda: len(connection.acknowledged) == 4)
-    assert [accepted for _, accepted in connection.acknowledged] == [True, False, False, False]
+    listeners = [closing(Subscriber(guarded.port, user=user)) for user in ("tx-0417", "tx-0417-area-14", "utility")]
+    for name in ("tx-0417/estimate", "tx-0417/model/14", "tx-0417/sensor/end-of-street", "tx-0999/estimate"):
+        closing(Subscriber(guarded.port, user="tx-0999")).client.publish(f"feederlens/{name}", "{}").wait_for_publish()
+    wait_for(lambda: listeners[-1].received)
+    assert [topic for listener in listeners for _, topic, _ in listener.received] == ["feederlens/tx-0999/estimate"]
 
 
 def test_records_that_an_acl_refuses_stay_in_the_outbox(rig, guarded):
-    rig.write(url=guarded.url.replace("//", "//tx-0999:tx-0999-password@"))
-    gateway = rig.start()
-    rig.step(2)
-    rig.until(lambda: gateway._delivery.refused)
-    rig.time.advance(1)
-    gateway.tend()
-    assert ("ACL" in gateway.health().parts["broker"].detail, gateway.store.backlog) == (True, 1)
+    """Some Mosquitto releases answer "not authorised", and others hang up."""
+    rig.write(interval=1, report=1, url=guarded.url.replace("//", "//tx-0999:tx-0999-password@"))
+    gateway = rig.start(connected=False)
+    wait_for(lambda: rig.step() or "ACL" in gateway.health().parts["broker"].detail)
+    assert gateway.store.delivered == 0 < gateway.store.backlog
 
 
 def test_a_password_reaches_no_log_or_message(rig, guarded):

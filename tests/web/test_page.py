@@ -33,7 +33,8 @@ def served(tmp_path, broker, closing):
         SiteRig(tmp_path, broker, Plant(replace(network, lines=lines, customers=customers), 7, pv_share=0.5, tap=1.05))
     )
     rig.write(
-        f'[areas]\nboundaries = ["14", "{FORMULA}"]\n[alarms]\nhold = 0\n[[sensors]]\nname = "{SCRIPT}"\nbus = "{SCRIPT}"'
+        f'[areas]\nboundaries = ["14", "{FORMULA}"]\n[alarms]\nhold = 0\n'
+        f'[[sensors]]\nname = "{SCRIPT}"\nbus = "{SCRIPT}"'
     )
     rig.add_history()
     rig.server = closing(WebServer("127.0.0.1:0", rig.start(), lambda: rig.plant.truth))
@@ -71,7 +72,7 @@ def test_the_page_in_a_browser(served, width):
         expect(page.locator("#diagram .area")).to_have_count(2)
         expect(page.locator("#diagram .sensor")).to_have_count(1)
         expect(page.locator("#profile .truth")).to_have_count(len(served.gateway.points.names))
-        expect(page.locator("#alarms")).to_contain_text(f"at {SCRIPT} phase")
+        expect(page.locator("#alarms")).to_contain_text(f"at bus {SCRIPT} phase")
         expect(page.locator("#health")).to_contain_text("outbox")
         page.select_option("#bus", "1")
         expect(page.locator("#day .mean")).to_have_count(3)

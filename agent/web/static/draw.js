@@ -1,7 +1,8 @@
 // SVG drawing. Names from users' files are only ever set as text.
 
 const PHASE_COLOURS = { 1: "#b45309", 2: "#0f766e", 3: "#6d28d9" };
-const SCALE = [[33, 90, 190], [130, 180, 230], [175, 215, 175], [245, 185, 80], [198, 40, 40]];
+const SCALE = [[105, 165, 230], [150, 210, 205], [130, 200, 140], [215, 215, 110], [245, 160, 50]];
+const UNDER = "#1233a8", OVER = "#c62828";  // kept for voltages outside the limits
 
 function add(parent, tag, attributes = {}, text) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -30,6 +31,7 @@ function ticks(low, high, count, steps) {
 }
 
 function colour(volts, { under, over }) {
+  if (volts < under || volts > over) return volts < under ? UNDER : OVER;
   const at = Math.min(Math.max((volts - under) / (over - under), 0), 0.9999) * (SCALE.length - 1), k = Math.floor(at);
   return `rgb(${SCALE[k].map((part, c) => Math.round(part + (SCALE[k + 1][c] - part) * (at - k)))})`;
 }
@@ -109,14 +111,15 @@ export function drawDiagram(svg, feeder, layout, state, chosen, choose) {
     const left = x(buses[bus].distance) - 9, top = y(bus) - Math.min(gap * 0.45, 24);
     const size = { width: x(layout.reach[bus]) - left + 10, height: gap * (layout.rows[bus] - 1) + 2 * (y(bus) - top) };
     add(svg, "rect", { class: "area", x: left, y: top, rx: 6, ...size });
-    return { name, left, bottom: top + size.height };
+    return { name, left, right: left + size.width, bottom: top + size.height };
   });
   buses.forEach(({ parent, distance }, k) => {
     const from = x(buses[parent].distance), d = path([[from, y(parent)], [from, y(k)], [x(distance), y(k)]]);
     if (k) add(svg, "path", { d, fill: "none", stroke: colour(shown[k] ?? middle, limits), "stroke-width": Math.min(radius * 0.6, 3.5) });
   });
-  for (const { name, left, bottom } of boxes.length <= 16 ? boxes : []) {
-    add(svg, "text", { class: "name", x: Math.min(left + 4, width - 70), y: bottom - 4 }, `area ${name}`);
+  for (const { name, left, right, bottom } of boxes.length <= 16 ? boxes : []) {
+    const place = gap < 14 ? { x: right - 4, "text-anchor": "end" } : { x: Math.min(left + 4, width - 70) };
+    add(svg, "text", { class: "name", y: bottom - 4, ...place }, `area ${name}`);
   }
   own.forEach((volts, k) => {
     const look = { class: buses[k].name === chosen ? "bus chosen" : "bus", fill: colour(volts, limits) };
@@ -130,15 +133,15 @@ export function drawDiagram(svg, feeder, layout, state, chosen, choose) {
     add(mark, "title", {}, `sensor ${name}`);
   }
 
-  const bar = Math.min(width - 170, 240);
+  const bar = Math.min(width - 190, 240);
   for (let k = 0; k < 40; k++) {
-    const fill = colour(limits.under + ((limits.over - limits.under) * k) / 39, limits);
+    const fill = colour(limits.under + ((limits.over - limits.under) * (k - 3.5)) / 32, limits);
     add(svg, "rect", { x: (bar * k) / 40, y: height - 30, width: bar / 40 + 0.5, height: 10, fill });
   }
-  add(svg, "text", { x: 0, y: height - 5 }, `≤ ${limits.under} V`);
-  add(svg, "text", { x: bar, y: height - 5, "text-anchor": "end" }, `≥ ${limits.over} V`);
-  add(svg, "text", { x: width, y: height - 20, "text-anchor": "end" }, "■ transformer  ● customer");
-  add(svg, "text", { x: width, y: height - 5, "text-anchor": "end" }, `▼ sensor  ↔ ${Math.round(layout.reach[0])} m`);
+  add(svg, "text", { x: 0, y: height - 5 }, `< ${limits.under} V`);
+  add(svg, "text", { x: bar, y: height - 5, "text-anchor": "end" }, `> ${limits.over} V`);
+  add(svg, "text", { x: width, y: height - 20, "text-anchor": "end" }, "■ transformer · ● customer");
+  add(svg, "text", { x: width, y: height - 5, "text-anchor": "end" }, `▼ sensor · ↔ ${Math.round(layout.reach[0])} m`);
 }
 
 export function drawProfile(svg, feeder, layout, state, height) {
@@ -155,11 +158,11 @@ export function drawProfile(svg, feeder, layout, state, height) {
     add(add(svg, "circle", { cx: at, cy: y(volts), r: 3.5, fill: tint }), "title", {}, `${feeder.buses[bus].name} L${phase}: ${volts} V`);
     if (state.truth) add(svg, "path", { class: "truth", d: `M${at - 3} ${y(state.truth[k]) - 3}l6 6m0 -6l-6 6`, stroke: "#111", "stroke-width": 1.2 });
   });
-  legend(svg, [1, 2, 3], `bar: 95% band${state.truth ? "   × true" : ""}`);
+  legend(svg, [1, 2, 3], `bar: 95% band${state.truth ? " · ×: true" : ""}`);
 }
 
 export function drawDay(svg, day, limits) {
-  const height = 230, width = clear(svg, height), rows = Object.values(day.phases).flat();
+  const height = 290, width = clear(svg, height), rows = Object.values(day.phases).flat();
   if (!rows.length) return add(svg, "text", { x: 0, y: 30 }, "The first record is not complete yet.");
   const y = voltageAxis(svg, rows.flatMap((row) => [row[1], row[3]]), limits, width, height);
   const last = most(rows.map((row) => row[0])), first = Math.min(least(rows.map((row) => row[0])), last - 60);
