@@ -76,7 +76,7 @@ class Observer:
             seen.gated = [2 * phase + part for phase in checked.unconfirmed for part in (0, 1)]
             seen.accepted[""] = checked.values
             voltage, extra_sd = checked.voltage, checked.voltage_sd
-            if checked.partial and not checked.rejected:
+            if (checked.partial or math.isnan(sum(voltage))) and not checked.rejected:
                 seen.flags = ("meter-partial",)
         self._follow_busbar(seen, clock, voltage, extra_sd)
         if reading is None or not (

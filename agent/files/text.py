@@ -2,12 +2,14 @@
 
 import codecs
 import io
+import logging
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import tzinfo
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, TextIO
 
@@ -43,6 +45,19 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("feederlens-western", _as_western)
 
 
+def _is_utf8(start: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+@lru_cache(maxsize=16)
+def _warn_once(message: str) -> None:
+    logging.getLogger(__name__).warning("%s", message)
+
+
 def open_bytes(path: Path, most_bytes: int) -> IO[bytes]:
     try:
         if (size := path.stat().st_size) > most_bytes:
@@ -63,6 +78,8 @@ def decode(raw: IO[bytes], source: object, encoding: str | None = None) -> TextI
     encoding = encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
     if encoding is None and start.count(0) > len(start) // 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    if encoding is None and not _is_utf8(buffered.peek(SAMPLE_BYTES)):
+        _warn_once(f"note: {source} is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8.")
     try:
         return io.TextIOWrapper(buffered, encoding or "utf-8", "replace" if encoding else "feederlens-western")
     except LookupError:

@@ -75,7 +75,9 @@ def _channel(source: Source, cells: list[str], spool: Spool) -> tuple[Channel | 
     meter, suffix, unit, minutes = plain(cells[1]), plain(cells[4]).upper(), plain(cells[7]).lower(), int(cells[8])
     if minutes < 1 or 1440 % minutes:
         raise ValueError(f"an interval of {minutes} minutes does not divide a day")
-    if suffix[:1] not in _SIGNS or unit not in UNITS:
+    if suffix[:1] in _SIGNS and unit not in UNITS:
+        raise ValueError(f"{unit[:20]!r} is not a unit of energy")
+    if suffix[:1] not in _SIGNS:
         spool.skipped[suffix] = None
         return None, minutes
     wanted = spool.wants(meter)

@@ -138,13 +138,17 @@ def _read_long(
     table.settle_decimal(columns)
 
     def channel(line: int, meter: str, direction: str, unit: str, column: int) -> Channel | None:
-        unit = options.unit or key(unit) or _stated_unit(table, options, column) or ""
+        if not meter:
+            raise table.fault(line, "the meter's id is empty. Fill it in, or remove the row.")
+        unit = key(unit) or _stated_unit(table, options, column) or ""
         if not unit:
             raise table.fault(line, f"{table.header[column]!r} may be power or energy. Give --unit kW or --unit kWh.")
+        if unit not in UNITS and not re.fullmatch(r"[km]?(varh?|vah?)|m[3³]|v|a", unit):
+            raise table.fault(line, f"{unit[:20]!r} is not a known unit. Write kWh, Wh, kW or W.")
         if unit not in UNITS:
             spool.skipped[f"{direction} {unit}".strip()] = None
             return None
-        sign = _direction(direction) if direction else 1
+        sign = 1 if direction_column is None else _direction(direction)
         if sign is None:
             raise table.fault(line, f"{direction[:40]!r} is not a known direction. Write import or export.")
         name, end = f"{direction}/{signs[column]}", _stamps_end(table, options)

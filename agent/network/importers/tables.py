@@ -41,7 +41,7 @@ def _records(
         if count > MOST_BUSES:
             raise_faults(table.source.name, size_faults(count, 0))
         words = {name: plain(cells[column]) for name, column in texts.items()}
-        spelled = "123" if phases_at is None else plain(cells[phases_at]).lower()
+        spelled = "123" if phases_at is None else plain(cells[phases_at]).lower().removesuffix(".0")
         digits = re.sub(r"[\s,.;+/ln-]", "", spelled).translate(str.maketrans("abc", "123"))
         try:
             values = dict(zip(present, table.numbers(line, cells, list(present.values())), strict=True))

@@ -1,0 +1,101 @@
+import argparse
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from pydantic import BaseModel
+
+from agent.cli import COMMANDS, build_parser
+from agent.monitoring.rules import presets
+from agent.service import config
+from agent.simulation.servers import free_port
+from benchmarks.rig import wait_for
+from drivers.profile import Entry, Profile, load_profile, profile_names
+from tests.support import ROOT
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+def leaves(parser, words=("feederlens",)):
+    below = [action.choices for action in parser._actions if isinstance(action, argparse._SubParsersAction)]
+    if not below:
+        yield " ".join(words), parser
+    for name, child in below[0].items() if below else ():
+        yield from leaves(child, (*words, name))
+
+
+def test_every_command_and_flag_is_documented():
+    text = page("commands")
+    general = text.partition("Commands that read CSV")[2]
+    for name, parser in leaves(build_parser(list(COMMANDS))):
+        (row,) = [line for line in text.splitlines() if line.startswith(f"| `{name}")]
+        flags = {flag for action in parser._actions for flag in action.option_strings if flag.startswith("--")}
+        assert {flag for flag in flags - {"--help"} if f"`{flag}`" not in row + general} == set(), name
+
+
+def test_every_key_profile_rule_flag_and_metric_is_documented():
+    sections = [model for model in vars(config).values() if isinstance(model, type) and issubclass(model, BaseModel)]
+    keys = {key for model in sections for key in model.model_fields}
+    assert {key for key in keys if not re.search(rf"`\[*(mqtt\.)?{key}\]*`", page("site-file"))} == set()
+    assert [
+        key for key in (*Profile.model_fields, *Entry.model_fields, *profile_names()) if key not in page("meters")
+    ] == []
+    source = "".join(path.read_text() for path in (ROOT / "agent").rglob("*.py"))
+    flags = set(re.findall(r'"((?:history|meter|clock|model|boundary)-[a-z-]+)"', source))
+    assert len(flags) > 10
+    assert {flag for flag in flags if f"`{flag}`" not in page("mqtt")} == set()
+    metrics = re.findall(r'\(\s*"([a-z_]+)",\s+"[A-Z1]', (ROOT / "agent" / "web" / "metrics.py").read_text())
+    assert len(metrics) > 10
+    assert [name for name in (*presets(), *metrics) if f"`{name}`" not in page("monitoring")] == []
+
+
+def test_links_lead_somewhere_and_each_promise_names_a_test():
+    for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
+            file = path.parent / target if target else path
+            assert file.exists(), (path.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+        assert path.name == "README.md" or f"docs/{path.name}" in (ROOT / "README.md").read_text()
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
+    assert [name for name in re.findall(r"`(test_\w+)`", page("operation")) if f"def {name}(" not in tests] == []
+
+
+def test_the_example_profile_loads(tmp_path):
+    (tmp_path / "mine.toml").write_text(re.findall(r"```toml\n(.*?)```", page("meters"), re.DOTALL)[0])
+    assert load_profile("mine.toml", tmp_path).title == "Example meter"
+
+
+@pytest.mark.timeout(200)
+def test_the_commissioning_page_followed_word_for_word_ends_in_published_estimates(tmp_path):
+    """Only the ports differ, so that they are free."""
+    text = page("commissioning").replace("5020", str(free_port())).replace("18830", str(free_port()))
+    commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    options = {"cwd": tmp_path, "env": os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}}
+    terminals = []
+    try:
+        for command in commands:
+            words = shlex.split(command)
+            if words[1] in ("simulate", "run") or command == commands[-1]:
+                terminals.append(subprocess.Popen(words, stdout=subprocess.PIPE, text=True, **options))
+                while words[1] == "simulate" and "meter at" not in terminals[-1].stdout.readline():
+                    assert terminals[-1].poll() is None
+            elif words[1] == "status":
+                wait_for(lambda words=words: subprocess.run(words, capture_output=True, **options).returncode == 0)
+            else:
+                subprocess.run(words, check=True, **options)
+        assert re.fullmatch(
+            r"practice #\d: 2\d\d\.\d ± \d\.\d V at bus \d+ phase \d \(\w+\)\n", terminals[-1].stdout.readline()
+        )
+    finally:
+        for terminal in terminals:
+            terminal.terminate()
+            terminal.communicate()
