@@ -40,7 +40,7 @@ def main() -> None:
         plant = Plant(random_network(customers, seed=1), seed=1)
         cells: list[object] = [customers]
         for settings in (Settings(), Settings(layers=1), Settings("paper"), Settings("paper", layers=1)):
-            if settings.method == "paper" and settings.layers == 1 and customers > 1000:
+            if settings.layers == 1 and customers > (1000 if settings.method == "learned" else 300):  # gigabytes
                 cells.append("not run")
                 continue
             areas, milliseconds, peak = measure(plant, settings, 360 if settings.method == "learned" else 5)

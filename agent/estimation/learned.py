@@ -151,12 +151,11 @@ def _build_layers(areas: list[Placed], profiles: Profiles) -> list[LearnedLayer]
     layers: dict[int, LearnedLayer] = {}
     for number, placed in reversed(list(enumerate(areas))):
         priors = [layers[child].summary_prior() for child in placed.children]
-        size = sum(loading.shape[1] for loading, _ in priors)
-        loading, covariance = np.zeros((len(profiles.gross), size, 3)), np.zeros((len(profiles.gross), size, size))
-        start = 0
-        for child_loading, child_covariance in priors:
-            at = slice(start, start := start + child_loading.shape[1])
-            loading[:, at], covariance[:, at, at] = child_loading, child_covariance
+        shape = len(profiles.gross), len(priors), max((loading.shape[1] for loading, _ in priors), default=6)
+        loading, covariance = np.zeros((*shape, 3)), np.zeros((*shape, shape[2]))
+        for child, (child_loading, child_covariance) in enumerate(priors):
+            size = child_loading.shape[1]
+            loading[:, child, :size], covariance[:, child, :size, :size] = child_loading, child_covariance
         own = placed.customers
         model = LearnedModel(profiles.gross[:, own], profiles.variance[:, own], profiles.roof[own], loading, covariance)
         layers[number] = LearnedLayer(placed.area, model)

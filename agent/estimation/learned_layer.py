@@ -26,13 +26,13 @@ IMBALANCE = 0.25  # a terminal's own variation, as a share of its customer's
 
 @dataclass(frozen=True)
 class LearnedModel:
-    """An area's own customers' profiles, and its subareas' priors side by side."""
+    """An area's own customers' profiles, and its subareas' priors, padded with zeros to one size."""
 
     gross: Watts  # (slots, customers)
     variance: Watts
     roof: Reals
-    child_loading: Reals  # (slots, summaries, 3): their mean per unit of each common factor
-    child_covariance: Reals  # (slots, summaries, summaries)
+    child_loading: Reals  # (slots, subareas, summary, 3): their mean per unit of each common factor
+    child_covariance: Reals  # (slots, subareas, summary, summary)
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,24 @@ class Outputs:
     def variance(self, gains: Gains, response: Reals) -> Reals:
         """What stays unknown even if the boundary is known exactly."""
         gain = response[..., CURRENT.start : FACTORS.start]
-        prior = gains.variance @ self._own_squared + quadratic(self._children, gains.child_covariance)
+        prior = gains.variance @ self._own_squared + np.vecdot(
+            _by_blocks(self._children, gains.child_covariance), self._children
+        )
         return np.asarray(prior - quadratic(gain, gains.summary_covariance))
 
     def covariance(self, gains: Gains, response: Reals) -> Reals:
         gain = response[..., CURRENT.start : FACTORS.start]
-        prior = (self._own * gains.variance[:, None]) @ self._own.T + sandwich(self._children, gains.child_covariance)
+        prior = (self._own * gains.variance[:, None]) @ self._own.T + _by_blocks(
+            self._children, gains.child_covariance
+        ) @ self._children.T
         return prior - sandwich(gain, gains.summary_covariance)
+
+
+def _by_blocks(rows: Reals, blocks: Reals) -> Reals:
+    """The rows times each slot's block-diagonal matrix, which is never formed."""
+    slots, count, size, _ = blocks.shape
+    product = rows.reshape(len(rows), count, size).swapaxes(0, 1) @ blocks
+    return product.swapaxes(1, 2).reshape(slots, *rows.shape)
 
 
 def quadratic(rows: Reals, covariance: Reals) -> Reals:
@@ -99,7 +110,7 @@ class LearnedLayer:
         uneven = terminals[share < 0.9 / area.nominal_voltage]
         self._uneven = of_terminal[uneven]
         self._own = 2 * customers + len(uneven)
-        self._child_start = self._own + np.concatenate([[0], np.cumsum(6 + area.child_signals)])
+        self._child_start = self._own + model.child_loading.shape[2] * np.arange(len(area.children) + 1)
 
         # Each column's current per unit of each state: watts and var for the own, amperes for the subareas.
         self._columns = np.zeros((len(area.column_phase), self._child_start[-1]), complex)
@@ -140,9 +151,9 @@ class LearnedLayer:
         """A subarea's boundary vector."""
         states = self._columns.shape[1]
         volts = np.hstack(self._voltage_rows(self.area.ports[child], np.arange(3)))
-        start, stop = self._child_start[child : child + 2]
+        start, size = self._child_start[child], 6 + self.area.child_signals[child]
         width = volts.shape[1]
-        summary, factors = np.eye(stop - start, width, start), np.eye(3, width, width - 6)
+        summary, factors = np.eye(size, width, start), np.eye(3, width, width - 6)
         rows = np.vstack([volts.real, volts[3:].imag, summary, factors, volts[:3].imag])
         return Outputs(rows[:, :states], rows[:, states:], self._own)
 
@@ -158,9 +169,11 @@ class LearnedLayer:
         loading[:, :count, 0], loading[:, :count, 2] = gross, -model.roof
         loading[:, count : 2 * count] = -REACTIVE_RATIO * loading[:, :count]
         loading[:, count : 2 * count, 1] = gross
-        loading[:, self._own :] = model.child_loading[slots]
+        loading[:, self._own :] = model.child_loading[slots].reshape(len(gross), self._columns.shape[1] - self._own, 3)
         children, H = model.child_covariance[slots], self._summary
-        cross = np.concatenate([own[..., None] * H.T[: self._own], children @ H.T[self._own :]], axis=1)
+        cross = np.concatenate(
+            [own[..., None] * H.T[: self._own], _by_blocks(H[:, self._own :], children).swapaxes(1, 2)], axis=1
+        )
         return own, loading, cross, children
 
     def summary_prior(self) -> tuple[Reals, Reals]:

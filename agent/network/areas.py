@@ -35,18 +35,26 @@ def cut_areas(feeder: Feeder, layers: int | None = None, boundaries: Collection[
 
 
 def _cut_at_size(parent: list[int], customers: list[int], size: int) -> tuple[list[int], int]:
-    """From the leaves up, close an area once it holds `size` states. A closed area is one state of its parent."""
+    """From the leaves up, close an area once it holds `size` states. A closed area is one state of its parent.
+
+    Where many smaller branches meet and would make one large area, each of them is closed too.
+    """
+    children: list[list[int]] = [[] for _ in parent]
+    for bus in range(1, len(parent)):
+        children[parent[bus]].append(bus)
     total = sum(customers)
-    states, fed, depth, roots = customers.copy(), customers.copy(), [1] * len(parent), []
-    for bus in range(len(parent) - 1, 0, -1):
-        closes = states[bus] >= size and fed[bus] < total
-        if closes:
-            roots.append(bus)
-        up = parent[bus]
-        states[up] += 1 if closes else states[bus]
-        fed[up] += fed[bus]
-        depth[up] = max(depth[up], depth[bus] + closes)
-    return [0, *reversed(roots)], depth[0]
+    states, fed, depth, roots = customers.copy(), customers.copy(), [1] * len(parent), [0]
+    for bus in reversed(range(len(parent))):
+        together = states[bus] + sum(1 if states[child] >= size else states[child] for child in children[bus])
+        smallest = min(size, 4) if together > 2 * max(size, LARGEST_AREA) else size
+        for child in children[bus]:
+            closes = states[child] >= smallest and fed[child] < total
+            if closes:
+                roots.append(child)
+            states[bus] += 1 if closes else states[child]
+            fed[bus] += fed[child]
+            depth[bus] = max(depth[bus], depth[child] + closes)
+    return sorted(roots), depth[0]
 
 
 def area_of_buses(feeder: Feeder, roots: list[int]) -> Indices:

@@ -49,8 +49,8 @@ class Store:
         names = ("id", "estimate", "alarm")
         self._counters: dict[str, int] = {name: max(saved.get(name, 0), spare.get(name, 0)) for name in names}
         self._released = self._counters["id"]
-        self._lock.save(self._counters)  # claims its sector while the disk has room
-        self.delivered: int = saved.get("delivered", 0) if saved else self._released
+        self.delivered: int = max(saved.get("delivered", 0), spare.get("delivered", 0))
+        self._save_counters()  # claims their sector while the disk has room
         self.dropped: int = saved.get("dropped", 0)
         self._tick_offset: float = saved.get("tick", 0.0) - monotonic()
 
@@ -69,12 +69,13 @@ class Store:
     def recall(self, key: str, default: Any = None) -> Any:
         if key in self._meta:
             return self._meta[key]
-        with contextlib.suppress(sqlite3.Error, InputError):
-            if self.db is not None:
-                return database.read_meta(self.db, key, default)
-            with contextlib.closing(database.open_reader(self.path)) as db:
-                return database.read_meta(db, key, default)
+        with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
+            return database.read_meta(db, key, default)
         return default
+
+    def _reader(self) -> contextlib.AbstractContextManager[Database]:
+        """A disk that is too full to open for writing can still be read."""
+        return contextlib.nullcontext(self.db) if self.db else contextlib.closing(database.open_reader(self.path))
 
     def remember(self, key: str, value: Any) -> None:
         self._meta[key] = value
@@ -94,8 +95,15 @@ class Store:
         first_waiting = self._waiting[0].id if self._waiting else self._released + 1
         if after + 1 < first_waiting:
             query = "SELECT * FROM records WHERE id > ? ORDER BY id LIMIT ?"
-            if not self._guarded(lambda db: found.extend(map(Record._make, db.execute(query, [after, most])))):
-                return []  # to send the newer ones would pass over these
+            try:
+                with self._reader() as db:
+                    found = list(map(Record._make, db.execute(query, [after, most])))
+            except (sqlite3.Error, InputError) as error:
+                if self.db and database.is_corruption(error):
+                    with contextlib.suppress(sqlite3.Error, OSError):
+                        self._replace(error)
+                if self.db or self.path.exists():
+                    return []  # to send the newer ones would pass over these
         found += [record for record in self._waiting if after < record.id <= self._released][: most - len(found)]
         good = [(record.id, record.topic, payload) for record in found if (payload := unpack(record.body))]
         if not good and after <= self.delivered:  # the next ones are damaged or gone
@@ -121,8 +129,11 @@ class Store:
                 size -= len(record.body)
                 self.dropped += record.id > self.delivered
         if self.unreleased:
-            self._lock.save(self._counters)
+            self._save_counters()
             self._released = self._counters["id"]
+
+    def _save_counters(self) -> None:
+        self._lock.save(self._counters | {"delivered": self.delivered})
 
     def _write(self, db: Database) -> None:
         with database.transaction(db):
@@ -164,6 +175,7 @@ class Store:
 
     def close(self) -> None:
         self.commit()
+        self._save_counters()
         if self.db is not None:
             with contextlib.suppress(sqlite3.Error):
                 self.db.close()

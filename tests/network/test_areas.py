@@ -22,6 +22,11 @@ def test_areas_hold_each_customer_once_within_the_layers_asked_for(seed, layers)
     assert sorted(customers) == list(range(30 + 40 * seed))
 
 
+def test_many_small_feeders_on_one_busbar_each_become_an_area():
+    estimator = Estimator(random_network(800, 1), Settings())
+    assert max(len(placed.customers) for placed in estimator.areas) <= 48
+
+
 def test_named_boundaries_nest_to_any_depth():
     estimator = Estimator(demo_network(), Settings(boundaries=("19", "7", "14", "17", "9")))
     assert [placed.area.name for placed in estimator.areas] == ["1", "7", "9", "14", "17", "19"]

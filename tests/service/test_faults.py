@@ -3,7 +3,6 @@
 import json
 import logging
 import resource
-import time
 
 import pytest
 
@@ -179,7 +178,7 @@ def test_a_silent_sensor_and_a_bad_channel_are_named_in_alarms(rig):
 
 
 def test_the_log_does_not_repeat_a_fault():
-    now = [time.monotonic()]
+    now = [0.0]
     quieter, passed = Quieter(lambda: now[0]), []
     for _ in range(1300):
         record = logging.LogRecord("x", logging.WARNING, "file", 1, "meter %s is silent", ("a",), None)

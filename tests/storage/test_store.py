@@ -109,6 +109,24 @@ def test_on_a_full_disk_records_go_out_from_memory_and_are_stored_when_there_is_
         assert seqs(store)[-1] == 8
 
 
+def test_a_disk_too_full_to_open_for_writing_still_gives_up_its_outbox(opened, monkeypatch):
+    with opened() as store:
+        add(store, 2)
+
+    def full(*_, **__):
+        raise sqlite3.OperationalError("disk I/O error")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(store_module.database, "open_writer", full)
+        with opened() as store:
+            add(store)
+            assert (store.problem, seqs(store)) == ("disk I/O error", [1, 2, 3])
+            store.delivered = 3
+    with opened() as store:
+        add(store)
+        assert (seqs(store), store.dropped) == ([4], 0)
+
+
 def test_memory_is_bounded_while_the_disk_is_full(opened, monkeypatch):
     monkeypatch.setattr(store_module, "MOST_WAITING_BYTES", 50_000)
     with opened() as store:
