@@ -31,12 +31,12 @@ _UNSUPPORTED_VERSION = 132
 class Mode(Enum):
     """MQTT 5 tells when an ACL refuses a record, where 3.1.1 acknowledges it and throws it away.
 
-    It also lets a subscriber refuse huge packets. That option makes some older brokers hang, so it is sent only to a
-    broker that has accepted MQTT 5 without it.
+    It also lets a subscriber refuse huge packets. That option and a will make some older brokers hang, so they are
+    sent only to a broker that has accepted MQTT 5 without them.
     """
 
     V5 = auto()
-    V5_LIMITED = auto()
+    V5_FULL = auto()
     V311 = auto()
 
 
@@ -100,7 +100,7 @@ class Connection:
         if self.broker.username:
             client.username_pw_set(self.broker.username, self.broker.password)
         properties = None
-        if self._mode is Mode.V5_LIMITED:
+        if self._mode is Mode.V5_FULL:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.MaximumPacketSize = self._largest + 1024
         client.connect_async(self.broker.host, self.broker.port, KEEPALIVE, properties=properties)
@@ -120,7 +120,7 @@ class Connection:
 
     def _when_pre_connect(self) -> None:
         self._thread = threading.current_thread()
-        if self._will:
+        if self._will and self._mode is not Mode.V5:
             self._client.will_set(*self._will(), qos=1, retain=True)
 
     def _when_socket_open(self, opened: socket.socket) -> None:
@@ -133,8 +133,8 @@ class Connection:
             self._try_other_protocol(f"it refuses this client: {reason}")
         elif reason.is_failure:
             self._fail(f"it refuses this client: {reason}. Check the user name, password and certificate")
-        elif self._mode is Mode.V5 and self._subscriptions:
-            self._wanted_mode = Mode.V5_LIMITED
+        elif self._mode is Mode.V5 and (self._subscriptions or self._will):
+            self._wanted_mode = Mode.V5_FULL
         else:
             for subscription in self._subscriptions:
                 self._client.subscribe(subscription)
@@ -199,7 +199,7 @@ class Connection:
 
     def tend(self) -> None:
         """Start a new client if another protocol is to be tried, or if paho's thread has died."""
-        upgrading = (self._mode, self._wanted_mode) == (Mode.V5, Mode.V5_LIMITED)
+        upgrading = (self._mode, self._wanted_mode) == (Mode.V5, Mode.V5_FULL)
         rested = time.monotonic() - self._started >= min(2 * self.restarts, LONGEST_RETRY)
         if upgrading or (rested and (self._wanted_mode is not self._mode or not self._thread.is_alive())):
             self.restart()

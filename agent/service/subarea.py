@@ -52,6 +52,8 @@ class SubareaAgent:
         )
 
     def _receive(self, message: Inbound) -> None:
+        if message.topic not in (self._model_topic, self._boundary_topic):
+            return  # amqtt hands a new client retained messages that it has not asked for
         largest, rate = (limits.MODEL_BYTES, 2) if message.topic == self._model_topic else (limits.BOUNDARY_BYTES, 200)
         if len(self._waiting) >= 200 and message.topic != self._model_topic:
             self._admission.drop("rate")

@@ -14,7 +14,7 @@ from agent.simulation.servers import EmbeddedBroker, MeterServer, encode
 from benchmarks.cases import FIRST_DAY, Case
 from benchmarks.rig import Subscriber, wait_for
 from tests.estimation.test_learning import flows
-from tests.support import MIDNIGHT, ROOT, SDM630, SHARED, cli, magnitude, needs_mosquitto, needs_shared
+from tests.support import MIDNIGHT, ROOT, SDM630, SHARED, SiteRig, cli, magnitude, needs_mosquitto, needs_shared
 
 
 def serve_and_compare(rig, case, method, count):
@@ -218,6 +218,13 @@ def test_a_further_meter_feeds_the_filter_and_the_history_and_its_export_replays
     }
     assert live == pytest.approx({point: replayed[point] for point in live}, abs=0.15)
     assert len((rig.folder / "estimates.csv").read_text().splitlines()) == 1 + 17 * len(live)
+
+
+def test_records_reach_a_broker_that_speaks_only_mqtt_311(tmp_path, closing):
+    rig = closing(SiteRig(tmp_path, closing(EmbeddedBroker())))
+    rig.write(interval=1, report=1)
+    rig.start(connected=False)
+    wait_for(lambda: rig.heard.on("/estimate") and rig.heard.on("/status"), 15, each=rig.step)
 
 
 def test_the_integrators_example_prints_the_worst_voltage(rig):
