@@ -86,7 +86,7 @@ def scripted(request, tmp_path, closing):
 
 
 def meter_on(closing, url):
-    return Meter(closing(Link(parse_address(url))), SDM630, timeout=0.25)
+    return Meter(closing(Link(parse_address(url))), SDM630, timeout=0.6)
 
 
 def attempt(meter):

@@ -36,6 +36,9 @@ try:
                 rig.meter = rig.start_meter(rig.meter.port)
         if number % 7 == 3:
             broker.start()
+        while rig.gateway._relearning:  # each day is measured at rest, and not halfway through learning
+            rig.gateway._relearning[0].thread.join()
+            rig.step()
         rig.until(lambda: not store.backlog, 120)
         memory.append(psutil.Process().memory_info().rss / 2**20)
         largest = max(largest, rig.database.stat().st_size / 2**20)
