@@ -3,6 +3,7 @@
 import argparse
 import bisect
 import contextlib
+import socket
 import subprocess
 import sys
 import tempfile
@@ -93,18 +94,26 @@ class Bench:
             ("MQTT: boundaries", f"{live_bytes * DAY / MIB:.0f} MiB a day"),
         ], memory
 
-    def with_page(self, without: float) -> tuple[str, str]:
+    def with_page(self, without: float) -> list[tuple[str, str]]:
+        """Twenty clients fetch without a pause for 20 s, while five more never finish their request."""
         port = free_port()
         with self.gateway(1, self.broker.url, f'[web]\nlisten = "127.0.0.1:{port}"') as (process, _, _):
+            time.sleep(3)
+            first, end = len(self.replies), time.monotonic() + 20
 
             def fetch(route: str) -> None:
-                with urlopen(f"http://127.0.0.1:{port}/{route}") as reply:
-                    reply.read()
+                while time.monotonic() < end:
+                    with urlopen(f"http://127.0.0.1:{port}/{route}") as reply:
+                        reply.read()
 
-            time.sleep(3)
-            with ThreadPoolExecutor(20) as pool:
-                list(pool.map(fetch, ["", "draw.js", "api/feeder", "api/state", "metrics", "healthz"] * 300))
-            return "added by the page, with 20 clients", f"{process.memory_info().rss / MIB - without:.1f} MiB"
+            with contextlib.ExitStack() as stalled, ThreadPoolExecutor(20) as pool:
+                for _ in range(5):
+                    stalled.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(b"GET /")
+                list(pool.map(fetch, ["draw.js", "api/feeder", "api/state", "metrics", "healthz"] * 4))
+            return [
+                ("added by the page, with 20 clients", f"{process.memory_info().rss / MIB - without:.1f} MiB"),
+                ("longest time between polls meanwhile", f"{np.diff(self.replies[first:]).max():.3f} s"),
+            ]
 
     def latency(self, name: str, seconds: float) -> tuple[str, str]:
         with self.gateway(0.05, self.broker.url) as (_, subscriber, _):
@@ -151,7 +160,7 @@ def main() -> None:
             network.write_text(dump_network(random_network(60, seed=1)))
         bench = Bench(Path(scratch), stack)
         rows, memory = bench.steady(60 * arguments.minutes)
-        rows += [bench.with_page(memory), bench.latency("Modbus reply to subscriber", 20)]
+        rows += [*bench.with_page(memory), bench.latency("Modbus reply to subscriber", 20)]
         bench.fill_outbox(4 * BACKLOG)
         rows.append(bench.latency("the same while a backlog drains", 12))
         left = bench.backlog()
