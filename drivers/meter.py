@@ -57,6 +57,10 @@ class Meter:
             values = {name: values[name] for name in _needed(set(values))}
         return self.wiring.apply(values)
 
+    @property
+    def other_word_order(self) -> WordOrder:
+        return "high-first" if (self.word_order or self.profile.word_order) == "low-first" else "low-first"
+
     def _request(self, start: int, count: int) -> bytes:
         return self.link.read(self.unit, self.profile.function, start, count, self.timeout, self.profile.pause)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from drivers.errors import LinkError, MeterError, NoReply
 from drivers.link import Link
@@ -50,10 +50,10 @@ def scan_unit(link: Link, unit: int, profiles: Mapping[str, Profile], timeout: f
     for name, profile in profiles.items():
         if profile.function in silent and not answered:
             continue
-        other: WordOrder = "low-first" if profile.word_order == "high-first" else "high-first"
-        for order in (None, other):
+        meter = Meter(link, profile, unit, timeout=timeout)
+        for order in (None, meter.other_word_order):
             try:
-                values = Meter(link, profile, unit, word_order=order, timeout=timeout).read(extras=True)
+                values = replace(meter, word_order=order).read(extras=True)
             except LinkError:
                 raise
             except MeterError as error:

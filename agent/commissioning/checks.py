@@ -41,9 +41,7 @@ def believable(meter: Meter, extras: bool = False) -> Values:
     """Read once. Values that no live meter would give are an error, which says if the other word order mends them."""
     values = meter.read(extras)
     if reason := implausible(values):
-        other: Literal["high-first", "low-first"] = "low-first"
-        if (meter.word_order or meter.profile.word_order) == "low-first":
-            other = "high-first"
+        other = meter.other_word_order
         with contextlib.suppress(MeterError):
             if not implausible(replace(meter, word_order=other).read()):
                 raise InputError(f'{reason}, but they fit in the other word order. Set word_order = "{other}"')
