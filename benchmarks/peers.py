@@ -13,6 +13,9 @@ from benchmarks.cases import Case, Run, Series
 
 pgm: Any = power_grid_model
 REACTIVE_RATIO = 0.3
+# power-grid-model's best settings on the six published cases. No looser tolerance leaves its errors unchanged.
+MEAN_SMOOTHING, SPREAD_SMOOTHING = 60, 90  # minutes
+TOLERANCE = 1e-2  # per unit
 
 
 def _history(case: Case, feeder: Feeder) -> Reals:
@@ -20,6 +23,14 @@ def _history(case: Case, feeder: Feeder) -> Reals:
     history = Series.read(case.folder / "history.csv")
     watts = 1000 * history.values[:, [history.names.index(customer.name) for customer in feeder.customers]]
     return np.asarray(watts.reshape(-1, round(86_400 / (history.times[1] - history.times[0])), watts.shape[1]))
+
+
+def _smoothed(by_slot: Reals, minutes: float) -> Reals:
+    """A Gaussian mean around the clock."""
+    slots = len(by_slot)
+    apart = np.abs(np.arange(slots)[:, None] - np.arange(slots))
+    weights = np.exp(-0.5 * (np.minimum(apart, slots - apart) * 1440 / slots / minutes) ** 2)
+    return np.asarray(weights @ by_slot / weights.sum(axis=1, keepdims=True))
 
 
 def _at_points(case: Case, feeder: Feeder, volts: Reals) -> Run:
@@ -59,22 +70,26 @@ def _lines(feeder: Feeder) -> Any:
 
 
 def power_grid_model_run(case: Case) -> tuple[Run, float]:
-    """Yesterday as pseudo data, weighted by the day-to-day spread. Returns the seconds of one batch solve too."""
-    feeder, readings = build_feeder(case.network, all_buses=True), case.readings.values
+    """The estimates, and the seconds of the one batch solve that gives them.
+
+    It gets what feederlens works on: the network without the buses that matter to nobody, and the whole history. The
+    pseudo data is the smoothed mean day, weighted by the days' spread around it.
+    """
+    feeder, readings = build_feeder(case.network), case.readings.values
     history, buses, customers = _history(case, feeder), len(feeder.buses), len(feeder.customers)
     share = np.zeros((customers, 3))
     share[feeder.terminal_customer, feeder.terminal_phase] = feeder.terminal_share
     slot = (case.readings.times % 86_400 * history.shape[1] // 86_400).astype(int)
-    pseudo = history[-1][slot][..., None] * share
-    sigma = np.diff(history, axis=0).std(axis=(0, 1))[:, None] * share + 1.0
+    mean = _smoothed(history.mean(axis=0), MEAN_SMOOTHING)
+    spread = np.sqrt(_smoothed(((history - mean) ** 2).mean(axis=0), SPREAD_SMOOTHING))
+    pseudo, sigma = mean[slot][..., None] * share, spread[slot][..., None] * share + 1.0
     source, loads = 2 * buses, 2 * buses + 1 + np.arange(customers)
     sensors = loads[-1] + 2 + np.arange(customers + 1)
-    meter_sigma = np.full((1, 3), 0.002 * np.abs(readings[:, 6:9]).mean())
+    meter_sigma = np.full((len(readings), 1, 3), 0.002 * np.abs(readings[:, 6:9]).mean())
     nodes = [feeder.bus_index[customer.bus] for customer in feeder.customers]
     terminals = [pgm.MeasuredTerminalType.source] + [pgm.MeasuredTerminalType.load] * customers
-    weights = {"p_sigma": np.vstack([meter_sigma, sigma]), "q_sigma": np.vstack([meter_sigma, REACTIVE_RATIO * sigma])}
     voltage = {"id": loads[-1] + 1, "measured_object": 0, "u_sigma": 0.05, "u_angle_measured": np.angle(ROTATION)}
-    power = {"id": sensors, "measured_object": [source, *loads], "measured_terminal_type": terminals, **weights}
+    power = {"id": sensors, "measured_object": [source, *loads], "measured_terminal_type": terminals}
     model = pgm.PowerGridModel(
         {
             "node": _table("node", "input", buses, id=np.arange(buses), u_rated=feeder.nominal_voltage * 3**0.5),
@@ -88,6 +103,8 @@ def power_grid_model_run(case: Case) -> tuple[Run, float]:
     measured = {
         "p_measured": np.concatenate([readings[:, None, 6:9], pseudo], axis=1),
         "q_measured": np.concatenate([readings[:, None, 9:], REACTIVE_RATIO * pseudo.clip(0)], axis=1),
+        "p_sigma": np.concatenate([meter_sigma, sigma], axis=1),
+        "q_sigma": np.concatenate([meter_sigma, REACTIVE_RATIO * sigma], axis=1),
     }
     count, volts = len(readings), readings[:, None, :3]
     update = {
@@ -96,6 +113,11 @@ def power_grid_model_run(case: Case) -> tuple[Run, float]:
     }
     start = time.perf_counter()
     result = model.calculate_state_estimation(
-        symmetric=False, update_data=update, threading=-1, max_iterations=100, output_component_types={"node": ["u"]}
+        symmetric=False,
+        error_tolerance=TOLERANCE,
+        max_iterations=100,
+        update_data=update,
+        threading=-1,
+        output_component_types={"node": ["u"]},
     )
     return _at_points(case, feeder, result["node"]["u"]), time.perf_counter() - start

@@ -44,7 +44,6 @@ def main() -> None:
         measures: dict[str, Callable[[], float]] = {
             "power-grid-model, batch": lambda: power_grid_model_run(case)[1] / count,
             "one step, customer buses": lambda: step_seconds(case, Settings()),
-            "one step, all buses": lambda: step_seconds(case, Settings(all_buses=True)),
             "whole `replay` process": lambda: replay_seconds(case) / count,
             "`paper`, three layers": lambda: step_seconds(case, Settings("paper")),
             "`paper`, one layer": lambda: step_seconds(case, Settings("paper", layers=1)),
