@@ -14,13 +14,13 @@ import numpy as np
 from agent.arrays import Reals
 from agent.cli import main
 from agent.estimation.estimator import Estimator, Settings
-from agent.estimation.history import DAY, build_history
-from agent.estimation.reading import CHANNELS
 from agent.files.history.importer import HistoryFiles
 from agent.files.history.spool import Options
+from agent.files.networks.native import load_network
 from agent.files.table import sources_in
+from agent.loads.history import DAY, build_history
+from agent.measurements.reading import CHANNELS
 from agent.moments import iso
-from agent.network.importers.native import load_network
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from benchmarks.solver import Solver, write_dss

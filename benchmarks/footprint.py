@@ -16,9 +16,9 @@ from urllib.request import urlopen
 import numpy as np
 import psutil
 
-from agent.estimation.history import DAY
+from agent.files.networks.native import dump_network, load_network
+from agent.loads.history import DAY
 from agent.monitoring.records import roll_up
-from agent.network.importers.native import dump_network, load_network
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from agent.simulation.servers import MeterServer, encode, free_port

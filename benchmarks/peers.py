@@ -8,7 +8,7 @@ import power_grid_model
 
 from agent.arrays import ROTATION, Reals
 from agent.network.feeder import Feeder, build_feeder
-from agent.network.linear import voltage_changes
+from agent.network.sweep import voltage_changes
 from benchmarks.cases import Case, Run, Series
 
 pgm: Any = power_grid_model

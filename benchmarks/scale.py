@@ -6,7 +6,7 @@ import tracemalloc
 from datetime import UTC
 
 from agent.estimation.estimator import Estimator, Settings
-from agent.estimation.history import DAY, build_history
+from agent.loads.history import DAY, build_history
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY, print_markdown

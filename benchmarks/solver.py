@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from agent.arrays import Phasors
-from agent.network.importers.opendss import compile_model
+from agent.files.networks.opendss import compile_model
 from agent.network.model import NEUTRAL, Network
 
 

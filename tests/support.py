@@ -15,17 +15,17 @@ import pytest
 
 from agent.cli import main
 from agent.estimation.estimator import Estimator, Settings
-from agent.estimation.history import DAY, build_history
-from agent.estimation.reading import as_reading
-from agent.network.importers.native import dump_network
-from agent.service.assembly import assemble
+from agent.files.networks.native import dump_network
+from agent.loads.history import DAY, build_history
+from agent.measurements.reading import as_reading
 from agent.service.clock import Clock
-from agent.service.config import load_site
 from agent.service.gateway import Gateway
 from agent.service.polling import poll_meter
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from agent.simulation.servers import MeterServer, encode
+from agent.site.assembly import assemble
+from agent.site.config import load_site
 from agent.storage.database import user_database
 from agent.storage.history import import_history
 from benchmarks.cases import FIRST_DAY

@@ -11,8 +11,8 @@ from pydantic import BaseModel
 
 from agent.cli import COMMANDS, build_parser
 from agent.monitoring.rules import presets
-from agent.service import config
 from agent.simulation.servers import free_port
+from agent.site import config
 from benchmarks.rig import wait_for
 from drivers.profile import Entry, Profile, load_profile, profile_names
 from tests.support import ROOT

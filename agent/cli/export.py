@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import TextIO
 
 from agent.cli.common import Arguments, Parser, add_config, add_period, note, period, protect
-from agent.estimation.reading import CHANNELS
 from agent.files.readings import sensor_heading
 from agent.files.text import csv_text, write_whole
+from agent.measurements.reading import CHANNELS
 from agent.moments import find_zone, iso
 from agent.monitoring.records import parse_records
-from agent.service.assembly import TRANSFORMER
-from agent.service.config import Site, load_site
+from agent.site.assembly import TRANSFORMER
+from agent.site.config import Site, load_site
 from agent.storage.database import user_database
 from agent.storage.library import Database
 from agent.storage.readings import stored_readings

@@ -2,9 +2,9 @@ from pathlib import Path
 
 from agent.cli.common import Arguments, Parser, add_config
 from agent.cli.history_files import add_history_flags, read_history
+from agent.files.networks.native import load_network
 from agent.moments import find_zone
-from agent.network.importers.native import load_network
-from agent.service.config import load_site
+from agent.site.config import load_site
 from agent.storage.database import user_database
 from agent.storage.history import import_history
 

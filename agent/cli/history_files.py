@@ -6,10 +6,10 @@ from datetime import UTC, tzinfo
 from pathlib import Path
 
 from agent.cli.common import Arguments, Parser, add_dialect, dialect, note, positive, progress
-from agent.estimation.history import DayRecord
 from agent.files.history.importer import HistoryFiles, read_meter_map
 from agent.files.history.spool import UNITS, Options
 from agent.files.table import sources_in
+from agent.loads.history import DayRecord
 from agent.network.model import Customer
 
 

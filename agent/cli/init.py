@@ -5,7 +5,7 @@ from pathlib import Path
 
 from agent.cli.common import Arguments, Parser, note
 from agent.errors import InputError
-from agent.service.config import Site, validate
+from agent.site.config import Site, validate
 from drivers.errors import SetupError
 from drivers.profile import load_profile
 

@@ -7,7 +7,7 @@ from agent.cli.common import Arguments, Parser, note, positive, print_table, pro
 from agent.commissioning.checks import HELD, believable
 from agent.commissioning.wiring import Expected, wiring_faults
 from agent.errors import InputError
-from agent.estimation.reading import CHANNELS
+from agent.measurements.reading import CHANNELS
 from drivers.address import FORMS, parse_address
 from drivers.errors import MeterError, SetupError
 from drivers.link import DEFAULT_TIMEOUT, Link

@@ -14,14 +14,14 @@ from agent.cli.common import (
 )
 from agent.errors import InputError
 from agent.estimation.estimator import Estimator, Settings
+from agent.files.networks.draft import Draft
+from agent.files.networks.native import MOST_BYTES, dump_network, load_network
+from agent.files.networks.opendss import read_opendss
+from agent.files.networks.pandapower import read_pandapower
+from agent.files.networks.tables import read_tables
 from agent.files.text import open_bytes, write_whole
-from agent.network.importers.draft import Draft
-from agent.network.importers.native import MOST_BYTES, dump_network, load_network
-from agent.network.importers.opendss import read_opendss
-from agent.network.importers.pandapower import read_pandapower
-from agent.network.importers.tables import read_tables
-from agent.service.assembly import build_estimator
-from agent.service.config import load_site
+from agent.site.assembly import build_estimator
+from agent.site.config import load_site
 
 
 def configure(parser: Parser) -> None:

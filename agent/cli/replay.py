@@ -8,11 +8,11 @@ from agent.cli.common import Arguments, Parser, counting, dialect, note, progres
 from agent.cli.history_files import add_history_flags, history_in_memory
 from agent.errors import some
 from agent.estimation.estimator import METHODS, Estimator, Settings
-from agent.estimation.history import DAY, DayRecord, build_history, choose_days
 from agent.files.estimates import PhasorWriter
+from agent.files.networks.native import load_network
 from agent.files.readings import read_readings, read_sensors
 from agent.files.text import write_whole
-from agent.network.importers.native import load_network
+from agent.loads.history import DAY, DayRecord, build_history, choose_days
 
 
 def configure(parser: Parser) -> None:

@@ -19,17 +19,17 @@ from agent.cli.common import (
     protect,
 )
 from agent.errors import InputError
+from agent.files.networks.native import load_network
 from agent.files.text import write_whole
 from agent.moments import find_zone
 from agent.monitoring.records import parse_records
 from agent.monitoring.rules import find_rule, presets
-from agent.network.importers.native import load_network
 from agent.network.model import Customer
 from agent.report.findings import judge, write_means, write_summary
 from agent.report.means import Averager, Means, add_estimates, add_records
 from agent.report.page import render
-from agent.service.assembly import site_rule
-from agent.service.config import load_site
+from agent.site.assembly import site_rule
+from agent.site.config import load_site
 from agent.storage.database import user_database
 from agent.storage.retention import stored_estimates
 

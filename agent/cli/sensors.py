@@ -8,15 +8,15 @@ from agent.cli.common import Arguments, Parser, add_config, counting, dialect, p
 from agent.cli.history_files import add_history_flags, history_in_memory
 from agent.errors import InputError
 from agent.estimation.estimator import Estimator, Settings
-from agent.estimation.history import DAY, History, build_history, choose_days
 from agent.estimation.placement import suggest
-from agent.estimation.profiles import learn_profiles
+from agent.files.networks.native import load_network
 from agent.files.readings import read_sensors
+from agent.loads.history import DAY, History, build_history, choose_days
+from agent.loads.profiles import learn_profiles
 from agent.monitoring.watch import BAND
-from agent.network.importers.native import load_network
-from agent.service.assembly import build_estimator
-from agent.service.config import load_site
 from agent.service.learning import history_or_none
+from agent.site.assembly import build_estimator
+from agent.site.config import load_site
 
 
 def configure(parser: Parser) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from agent.cli.common import Arguments, Parser
 from agent.errors import InputError
-from agent.estimation.history import DAY
+from agent.loads.history import DAY
 from agent.service.supervision import Supervisor
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant

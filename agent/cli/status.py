@@ -5,7 +5,7 @@ from agent.cli.common import Arguments, Parser, add_config, print_table
 from agent.errors import InputError
 from agent.messaging.payloads import Health
 from agent.moments import iso
-from agent.service.config import load_site
+from agent.site.config import load_site
 from agent.storage.database import read_meta, user_database
 from agent.storage.lock import gateway_running
 

@@ -3,12 +3,12 @@ from pathlib import Path
 
 from agent.cli.common import Arguments, Parser, add_config
 from agent.errors import InputError
-from agent.service.assembly import build_meters
 from agent.service.clock import Clock
-from agent.service.config import AgentSite, Site, read_toml, validate
 from agent.service.polling import Poll, Pollers
 from agent.service.subarea import SubareaAgent
 from agent.service.supervision import Supervisor, start_logging
+from agent.site.assembly import build_meters
+from agent.site.config import AgentSite, Site, read_toml, validate
 
 
 def configure(parser: Parser) -> None:

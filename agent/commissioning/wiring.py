@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.estimation.history import DAY, History
-from agent.estimation.solar import EXPORT_WATTS
+from agent.loads.history import DAY, History
+from agent.loads.solar import EXPORT_WATTS
 from agent.network.feeder import Feeder
 from drivers.wiring import Values
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.arrays import ROTATION, Indices, Mask, Phasors, Reals
-from agent.estimation.sensing import Signal
+from agent.measurements.sensing import Signal
 from agent.network.areas import area_of_buses
 from agent.network.feeder import Feeder, Tree
-from agent.network.linear import N, Sweep, bibc, terminal_draws
+from agent.network.sweep import N, Sweep, bibc, terminal_draws
 
 _FRAME = np.append(ROTATION, 1)
 _COLUMNS_AT_ONCE = 256

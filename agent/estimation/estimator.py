@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from agent.estimation.area import DEAD_BELOW, build_areas
-from agent.estimation.history import History, LocalTime
 from agent.estimation.learned import LearnedMethod
-from agent.estimation.observe import Observer
 from agent.estimation.paper import PaperMethod
-from agent.estimation.reading import Quality, Reading, Remote, State
 from agent.estimation.result import Estimate
-from agent.estimation.sensing import Place, find_signals
+from agent.loads.history import History, LocalTime
+from agent.measurements.observe import Observer
+from agent.measurements.reading import Quality, Reading, Remote, State
+from agent.measurements.sensing import Place, find_signals
 from agent.network.areas import cut_areas
 from agent.network.feeder import build_feeder
 from agent.network.model import Network

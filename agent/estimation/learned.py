@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.estimation.alignment import Alignment
 from agent.estimation.area import CURRENT, DEAD_BELOW, FIXED_SIZE, Boundary, Placed
-from agent.estimation.history import DAY, OLD_AFTER_DAYS, History
 from agent.estimation.learned_layer import Gains, Known, LearnedLayer, LearnedModel, sandwich
 from agent.estimation.meter_filter import MeterFilter
-from agent.estimation.observe import Observation
-from agent.estimation.profiles import Profiles, learn_profiles
 from agent.estimation.result import Estimate, mask_dead
+from agent.loads.alignment import Alignment
+from agent.loads.history import DAY, OLD_AFTER_DAYS, History
+from agent.loads.profiles import Profiles, learn_profiles
+from agent.measurements.observe import Observation
 from agent.network.feeder import Feeder
 
 PREPARED_BYTES = 2**20  # slots are prepared together while their matrices stay this small

@@ -16,8 +16,8 @@ import numpy as np
 
 from agent.arrays import Indices, Phasors, Reals
 from agent.estimation.area import CURRENT, FACTORS, FIXED_SIZE, NEUTRAL, Area, Boundary
-from agent.estimation.history import Watts
 from agent.estimation.result import AreaResult, mask_dead
+from agent.loads.history import Watts
 
 REACTIVE_RATIO = 0.3  # Q over P of a typical household; the filter learns the feeder's own
 REACTIVE_SPREAD = 0.1  # of that ratio between customers

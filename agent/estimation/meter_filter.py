@@ -18,8 +18,8 @@ from agent.arrays import Phasors, Reals
 from agent.estimation.ackf import Ackf, RealRows, Transition, independent
 from agent.estimation.area import CURRENT, FACTORS, FIXED_SIZE, VOLTAGE
 from agent.estimation.learned_layer import REACTIVE_RATIO, regular
-from agent.estimation.observe import GATE, OLDEST_REMOTE, Gate, Observation, channel_name
-from agent.estimation.sensing import Signal
+from agent.measurements.observe import GATE, OLDEST_REMOTE, Gate, Observation, channel_name
+from agent.measurements.sensing import Signal
 
 MINUTE, HOUR, DAY = 60.0, 3600.0, 86_400.0
 FAST, SLOW, SLOW_SHARE = 10 * MINUTE, 3 * HOUR, 0.25  # appliances; heating and habits

@@ -7,14 +7,14 @@ import numpy as np
 from agent.arrays import ROTATION, Phasors, Reals
 from agent.errors import InputError
 from agent.estimation.area import Boundary, Placed
-from agent.estimation.history import DAY, History, calibrate, fallback_levels
 from agent.estimation.learned_layer import REACTIVE_RATIO
-from agent.estimation.observe import Gate, Observation, channel_name
 from agent.estimation.paper_layer import PaperLayer, PaperModel, make_boundary
-from agent.estimation.profiles import APPLIANCE_WATTS
 from agent.estimation.result import AreaResult, Estimate
+from agent.loads.history import DAY, History, calibrate, fallback_levels
+from agent.loads.profiles import APPLIANCE_WATTS
+from agent.measurements.observe import Gate, Observation, channel_name
 from agent.network.feeder import Feeder
-from agent.network.linear import load_flow
+from agent.network.sweep import load_flow
 
 KEPT_CORRELATION = 0.3  # a week of samples cannot support a full covariance
 

@@ -8,8 +8,8 @@ from agent.arrays import Indices, Phasors, Reals
 from agent.estimation.ackf import Ackf, RealRows, upper_half
 from agent.estimation.area import CURRENT, FIXED_SIZE, NEUTRAL, QUADRATURE, VOLTAGE, Area, Boundary
 from agent.estimation.learned_layer import REACTIVE_RATIO, quadratic
-from agent.estimation.observe import Gate
 from agent.estimation.result import AreaResult, mask_dead
+from agent.measurements.observe import Gate
 
 _DIRECTION = 1 - 1j * REACTIVE_RATIO
 _ACROSS = 0.02  # the share of a load's variance that lies off its usual power factor

@@ -8,10 +8,10 @@ import numpy as np
 from agent.arrays import ROTATION, Indices, Phasors, Reals
 from agent.estimation.learned_layer import REACTIVE_RATIO, REACTIVE_SPREAD
 from agent.estimation.meter_filter import LEVEL_SD
-from agent.estimation.profiles import Profiles
-from agent.estimation.sensing import Place, Signal
+from agent.loads.profiles import Profiles
+from agent.measurements.sensing import Place, Signal
 from agent.network.feeder import Feeder
-from agent.network.linear import voltage_changes
+from agent.network.sweep import voltage_changes
 
 TIMES_OF_DAY = 8
 MOST_POINTS = 800  # on a larger feeder, an even sample stands for all

@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.arrays import Indices, Mask, Phasors, Reals
 from agent.estimation.area import Boundary
-from agent.estimation.reading import Quality, Reading
+from agent.measurements.reading import Quality, Reading
 
 _PHASE_DEGREES = np.array([0.0, -120.0, 120.0])
 

@@ -7,9 +7,9 @@ from typing import TextIO
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.estimation.reading import Quality
 from agent.estimation.result import degrees
 from agent.files.text import csv_text
+from agent.measurements.reading import Quality
 from agent.moments import iso
 
 VOLTAGE_HEADER = "time,bus,phase,voltage,angle,voltage_sd,quality,kva"

@@ -12,11 +12,11 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.errors import InputError, some
-from agent.estimation.reading import CHANNELS, LINE_V, NOTHING, I, P, Q, Remote
-from agent.estimation.sensing import Place
 from agent.files.table import Table, file_source, find_column, split_unit
 from agent.files.text import Dialect
 from agent.files.times import TimeReader, time_columns
+from agent.measurements.reading import CHANNELS, LINE_V, NOTHING, I, P, Q, Remote
+from agent.measurements.sensing import Place
 from agent.moments import iso
 
 MOST_BYTES = 512 * 2**20

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from agent.estimation.reading import Quality, State
+from agent.measurements.reading import Quality, State
 
 Pair = tuple[float, float]
 Phasors3 = Annotated[list[Pair], Field(min_length=3, max_length=3, description="Real and imaginary part by phase")]

@@ -7,8 +7,8 @@ import numpy as np
 from agent.arrays import ROTATION, Reals
 from agent.estimation.area import DEAD_BELOW
 from agent.estimation.estimator import Estimator
-from agent.estimation.reading import Quality, Reading
 from agent.estimation.result import Estimate
+from agent.measurements.reading import Quality, Reading
 
 
 @dataclass(frozen=True, slots=True)

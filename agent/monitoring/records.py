@@ -8,7 +8,7 @@ from itertools import groupby
 import numpy as np
 from pydantic import ValidationError
 
-from agent.estimation.reading import CHANNELS, Quality, as_values
+from agent.measurements.reading import CHANNELS, Quality, as_values
 from agent.messaging.payloads import EstimateMessage, QualityField, VoltageRange
 from agent.moments import moment
 from agent.monitoring.figures import Figures

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from agent.errors import InputError
 from agent.service import memory
-from agent.service.assembly import Assembly, assemble
 from agent.service.clock import Clock
-from agent.service.config import load_site
 from agent.service.gateway import Gateway
 from agent.service.polling import Poll, Pollers
 from agent.service.supervision import Supervisor
+from agent.site.assembly import Assembly, assemble
+from agent.site.config import load_site
 
 log = logging.getLogger(__name__)
 Truth = Callable[[], dict[tuple[str, int], float]]

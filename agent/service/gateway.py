@@ -7,8 +7,8 @@ from dataclasses import replace
 from datetime import datetime
 
 from agent import __version__
-from agent.estimation.history import DAY
-from agent.estimation.reading import Quality, Reading, Remote, as_reading
+from agent.loads.history import DAY
+from agent.measurements.reading import Quality, Reading, Remote, as_reading
 from agent.messaging.payloads import AlarmMessage, Condition, EstimateMessage, Health, Offset, PartHealth, QualityField
 from agent.moments import moment
 from agent.monitoring.board import Board, Change
@@ -16,7 +16,6 @@ from agent.monitoring.figures import Figures, Points
 from agent.monitoring.records import Period, parse_records, roll_up
 from agent.monitoring.watch import NetworkWatch
 from agent.service import memory
-from agent.service.assembly import TRANSFORMER, Assembly
 from agent.service.clock import Clock, ClockWatch
 from agent.service.delivery import Delivery
 from agent.service.health import HealthWatch
@@ -24,6 +23,7 @@ from agent.service.inbox import Inbox
 from agent.service.learning import MeteredLines, Relearning, history_or_none
 from agent.service.polling import Poll
 from agent.service.publisher import Publisher
+from agent.site.assembly import TRANSFORMER, Assembly
 from agent.storage.history import REVISION
 from agent.storage.retention import Policy
 from agent.storage.store import Store

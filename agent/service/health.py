@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from agent.monitoring.board import Board
-from agent.service.assembly import TRANSFORMER
-from agent.service.config import Site
 from agent.service.inbox import Inbox
+from agent.site.assembly import TRANSFORMER
+from agent.site.config import Site
 from agent.storage.store import Store
 
 DAMAGE_SHOWN_FOR = 86_400.0  # seconds

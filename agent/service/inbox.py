@@ -4,14 +4,14 @@ import threading
 
 from pydantic import ValidationError
 
-from agent.estimation.observe import OLDEST_REMOTE
-from agent.estimation.reading import Reading, as_reading, as_values
+from agent.measurements.observe import OLDEST_REMOTE
+from agent.measurements.reading import Reading, as_reading, as_values
 from agent.messaging import limits
 from agent.messaging.connection import Inbound
 from agent.messaging.payloads import AreaMessage, SensorMessage
 from agent.messaging.topics import topic
 from agent.service.clock import EARLIEST, Clock
-from agent.service.config import Site
+from agent.site.config import Site
 
 
 class Inbox:

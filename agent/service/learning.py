@@ -11,9 +11,9 @@ import numpy as np
 
 from agent.errors import InputError
 from agent.estimation.estimator import Estimator, Trained
-from agent.estimation.history import DAY, DayRecord, History, build_history, choose_days, line_series
-from agent.estimation.reading import P, Reading
-from agent.service.assembly import TRANSFORMER
+from agent.loads.history import DAY, DayRecord, History, build_history, choose_days, line_series
+from agent.measurements.reading import P, Reading
+from agent.site.assembly import TRANSFORMER
 from agent.storage.database import open_reader
 from agent.storage.history import stored_days, stored_records
 

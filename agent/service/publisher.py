@@ -10,9 +10,9 @@ from agent.messaging.connection import Connection
 from agent.messaging.payloads import Health, ModelMessage, QualityField, StatusMessage
 from agent.messaging.topics import topic
 from agent.moments import moment
-from agent.service.assembly import Assembly
 from agent.service.clock import Clock
 from agent.service.inbox import Inbox
+from agent.site.assembly import Assembly
 
 STATUS_EVERY = 300.0  # seconds, and at each change
 

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import ValidationError
 
 from agent.estimation.paper_layer import PaperLayer
-from agent.estimation.reading import Quality
 from agent.estimation.result import AreaResult, degrees
+from agent.measurements.reading import Quality
 from agent.messaging import limits
 from agent.messaging.broker import Broker
 from agent.messaging.codec import Layer, boundary_message, read_boundary, unpack_layer

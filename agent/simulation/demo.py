@@ -11,18 +11,18 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from agent.errors import InputError
-from agent.estimation.history import DAY
+from agent.files.networks.native import dump_network
+from agent.loads.history import DAY
 from agent.messaging.connection import Connection, Inbound
 from agent.messaging.payloads import AreaMessage
 from agent.messaging.topics import topic
-from agent.network.importers.native import dump_network
-from agent.service.config import BrokerConfig
 from agent.service.daemon import Daemon
 from agent.service.gateway import Gateway
 from agent.service.supervision import Supervisor
 from agent.simulation.feeders import DEMO_BOUNDARIES, demo_network
 from agent.simulation.plant import Plant
 from agent.simulation.servers import EmbeddedBroker, MeterServer, encode, free_port
+from agent.site.config import BrokerConfig
 from agent.storage.database import user_database
 from agent.storage.history import import_history
 from drivers.profile import load_profile

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from agent.network.importers.draft import Draft, sequence_impedance
+from agent.files.networks.draft import Draft, sequence_impedance
 from agent.network.model import Network
 
 #: Ohms per km and amperes, typical of aluminium conductors.

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.estimation.history import DAY, DayRecord
+from agent.loads.history import DAY, DayRecord
 
 MINUTES = 1440
 _HOURS = np.arange(MINUTES) / 60

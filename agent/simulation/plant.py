@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from agent.arrays import ROTATION, Phasors
-from agent.estimation.history import DAY
-from agent.estimation.reading import CHANNELS
 from agent.files.text import write_whole
+from agent.loads.history import DAY
+from agent.measurements.reading import CHANNELS
 from agent.moments import iso
 from agent.network.feeder import build_feeder
-from agent.network.linear import load_flow
 from agent.network.model import Network
+from agent.network.sweep import load_flow
 from agent.simulation.households import Households
 
 SHORT_CIRCUIT = 0.01 + 0.04j  # the transformer's impedance, per unit

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
-from agent.estimation.history import DayRecord, resample
+from agent.loads.history import DayRecord, resample
 from agent.storage.database import read_meta, transaction, write_meta
 from agent.storage.library import Database
 

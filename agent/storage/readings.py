@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from agent.arrays import Reals
-from agent.estimation.reading import CHANNELS, Reading
+from agent.measurements.reading import CHANNELS, Reading
 from agent.storage.library import Database
 
 _WIDTH = 1 + len(CHANNELS)

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from agent.estimation.history import DAY, line_series
+from agent.loads.history import DAY, line_series
 from agent.storage.library import Database
 from agent.storage.readings import paged
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from agent.errors import InputError
-from agent.estimation.history import DayRecord
+from agent.loads.history import DayRecord
 from agent.storage import database
 from agent.storage.history import merge_history
 from agent.storage.library import Database

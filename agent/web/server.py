@@ -14,8 +14,8 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 from agent.errors import InputError
-from agent.service.config import split_listen
 from agent.service.gateway import Gateway
+from agent.site.config import split_listen
 from agent.web.view import Truth, View
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from datetime import UTC
 import pytest
 
 from agent.commissioning.wiring import Expected, expect, wiring_faults
-from agent.estimation.history import DAY, build_history
+from agent.loads.history import DAY, build_history
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from agent.estimation.reading import CHANNELS, Remote, as_reading
-from agent.estimation.sensing import Place
+from agent.measurements.reading import CHANNELS, Remote, as_reading
+from agent.measurements.sensing import Place
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from tests.support import NOON, mean_error, minutes, trained

@@ -4,10 +4,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from agent.estimation.history import DAY, build_history, choose_days, is_weekend, line_series
-from agent.estimation.profiles import learn_profiles
-from agent.estimation.reading import Remote, as_reading
-from agent.estimation.sensing import Place
+from agent.loads.history import DAY, build_history, choose_days, is_weekend, line_series
+from agent.loads.profiles import learn_profiles
+from agent.measurements.reading import Remote, as_reading
+from agent.measurements.sensing import Place
 from agent.network.feeder import build_feeder
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant

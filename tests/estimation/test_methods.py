@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from agent.estimation.paper_layer import scale_pseudo
-from agent.estimation.reading import as_reading
-from agent.network.linear import load_flow
+from agent.measurements.reading import as_reading
+from agent.network.sweep import load_flow
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from benchmarks.accuracy import placement

@@ -7,13 +7,13 @@ import re
 import pytest
 
 from agent.errors import InputError
+from agent.files.networks.native import dump_network, load_network
+from agent.files.networks.tables import read_tables
 from agent.files.readings import read_readings, read_sensors
 from agent.files.text import Dialect
 from agent.network.feeder import build_feeder
-from agent.network.importers.native import dump_network, load_network
-from agent.network.importers.tables import read_tables
-from agent.service.config import load_site
 from agent.simulation.feeders import random_network
+from agent.site.config import load_site
 from drivers.errors import SetupError
 from drivers.profile import FOLDER, load_profile
 from tests.files import test_history, test_readings

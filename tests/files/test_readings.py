@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from agent.errors import InputError
-from agent.estimation.reading import Quality
 from agent.files.estimates import PhasorWriter
 from agent.files.readings import read_readings, read_sensors
 from agent.files.text import Dialect, write_whole
+from agent.measurements.reading import Quality
 
 HEAD = "time,v1,v2,v3,i1,i2,i3,p1,p2,p3,q1,q2,q3"
 ROWS = [f"2026-03-14T00:0{k}:00Z,23{k}.5,231.25,229,10,20,5,2200.5,4400,-1100,500,1000,250" for k in range(4)]

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from agent.errors import InputError
+from agent.files.networks.native import dump_network, load_network
+from agent.files.networks.opendss import compile_model
 from agent.network.feeder import build_feeder
-from agent.network.importers.native import dump_network, load_network
-from agent.network.importers.opendss import compile_model
-from agent.network.linear import dlf, load_flow
+from agent.network.sweep import dlf, load_flow
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from tests.support import ROOT, SHARED, cli, needs_shared

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from agent.files.networks.opendss import read_opendss
 from agent.network.feeder import build_feeder
-from agent.network.importers.opendss import read_opendss
-from agent.network.linear import bibc, dlf, load_flow
 from agent.network.model import Cable, Earth
+from agent.network.sweep import bibc, dlf, load_flow
 from agent.simulation.feeders import demo_network, random_network
 from benchmarks.solver import Solver, write_dss
 from tests.support import CASES, SHARED, needs_shared

@@ -13,9 +13,9 @@ import jsonschema
 import numpy as np
 import pytest
 
-from agent.network.importers.native import dump_network, load_network
-from agent.service.config import load_site
+from agent.files.networks.native import dump_network, load_network
 from agent.service.polling import Poll
+from agent.site.config import load_site
 from agent.storage.database import user_database
 from agent.storage.history import stored_days, stored_records
 from benchmarks.rig import wait_for
@@ -102,7 +102,7 @@ def test_its_alarm_stays_raised_and_is_cleared_once(upgraded):
     (alarm,) = [alarm for alarm in stored_meta("alarms") if alarm["kind"] == "undervoltage"]
     (active,) = [alarm for alarm in upgraded.start().health().alarms if alarm.kind == "undervoltage"]
     assert active.model_dump(mode="json") | {"told": alarm["told"]} == alarm
-    upgraded.values = lambda: {name: 230 + upgraded.time.wall % 7 / 10 for name in ("v1", "v2", "v3")}
+    upgraded.values = lambda: dict.fromkeys(("v1", "v2", "v3"), 230 + upgraded.time.wall % 7 / 10)
     upgraded.step(30)
     new = [message for message in upgraded.alarms("undervoltage") if message["seq"] > stored_meta("counters")["alarm"]]
     assert [message["state"] for message in new] == ["cleared"]

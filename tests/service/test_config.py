@@ -1,7 +1,7 @@
 import pytest
 
 from agent.errors import InputError
-from agent.service.config import AgentSite, load_site, read_toml, validate
+from agent.site.config import AgentSite, load_site, read_toml, validate
 from tests.support import ROOT, cli
 
 SITE = (ROOT / "config" / "site.toml").read_text()

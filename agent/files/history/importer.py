@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from agent.errors import InputError, raise_faults, some, suggestion
-from agent.estimation.history import DAY, DayRecord
 from agent.files.history.intervals import net_days
 from agent.files.history.nem12 import nem_separator, read_nem12
 from agent.files.history.spool import Options, Spool
 from agent.files.history.tables import METERS, read_table
 from agent.files.table import Source, Table, file_source, find_column, plain
 from agent.files.text import Dialect
+from agent.loads.history import DAY, DayRecord
 from agent.moments import iso
 
 LIKELY_WATTS = 150e3  # a mean above this, in a file that names no unit, suggests that it is not in kW

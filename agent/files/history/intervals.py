@@ -7,8 +7,8 @@ import numpy as np
 
 from agent.arrays import Indices, Reals
 from agent.errors import InputError
-from agent.estimation.history import DAY, Watts
 from agent.files.history.spool import UNITS, Channel, Options
+from agent.loads.history import DAY, Watts
 from agent.moments import iso
 
 MOST_YEARS = 20

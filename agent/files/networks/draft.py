@@ -8,7 +8,7 @@ import numpy as np
 
 from agent.arrays import Phasors
 from agent.errors import raise_faults
-from agent.network.importers.native import validate_network
+from agent.files.networks.native import validate_network
 from agent.network.model import Cable, Customer, Earth, Line, Network
 from agent.network.topology import drop_unreachable, find_faults
 

@@ -10,7 +10,7 @@ from itertools import compress
 from operator import eq
 
 from agent.estimation.area import DEAD_BELOW
-from agent.estimation.reading import CHANNELS, LINE_V, NOTHING, TOTAL_P, TOTAL_Q, I, P, Q, Reading, V
+from agent.measurements.reading import CHANNELS, LINE_V, NOTHING, TOTAL_P, TOTAL_Q, I, P, Q, Reading, V
 
 BELIEVED_AFTER = 3  # readings
 HIGHEST_VOLTAGE = 1.5  # of nominal

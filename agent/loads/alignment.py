@@ -6,7 +6,7 @@ where many loads switch together show this in the transformer's power.
 
 import math
 
-from agent.estimation.profiles import Profiles
+from agent.loads.profiles import Profiles
 
 HOURS = (0, 1, -1)
 CONVINCING = 6.0  # log-likelihood

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from agent.errors import InputError, missing_extra, raise_faults, some, suggestion
+from agent.files.networks.draft import Draft, sequence_impedance
+from agent.files.networks.native import MOST_BYTES
 from agent.files.text import read_text
-from agent.network.importers.draft import Draft, sequence_impedance
-from agent.network.importers.native import MOST_BYTES
 from agent.network.topology import size_faults, walk
 
 LOW_VOLTAGE_KV = 1.1

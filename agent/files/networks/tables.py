@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from agent.errors import InputError, raise_faults, some
+from agent.files.networks.draft import Draft, sequence_impedance
 from agent.files.table import Table, file_source, find_column, plain, split_unit
 from agent.files.text import Dialect
-from agent.network.importers.draft import Draft, sequence_impedance
 from agent.network.model import MOST_BUSES
 from agent.network.topology import size_faults
 

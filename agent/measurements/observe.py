@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from agent.estimation.area import DEAD_BELOW
-from agent.estimation.reading import TOTAL_P, TOTAL_Q, P, Q, Reading, Remote
-from agent.estimation.screen import CURRENT_ERROR, HIGHEST_CURRENT, Checked, Patience, Screen
-from agent.estimation.sensing import Signal
+from agent.measurements.reading import TOTAL_P, TOTAL_Q, P, Q, Reading, Remote
+from agent.measurements.screen import CURRENT_ERROR, HIGHEST_CURRENT, Checked, Patience, Screen
+from agent.measurements.sensing import Signal
 
 OLDEST_REMOTE = 1800.0  # seconds
 GATE = 5.0  # standard deviations, equation 14

@@ -3,7 +3,7 @@
 import numpy as np
 
 from agent.arrays import Reals
-from agent.estimation.history import History, Watts
+from agent.loads.history import History, Watts
 
 EXPORT_WATTS = 50
 SMALLEST_ROOF_WATTS = 300

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.arrays import Mask, Reals
-from agent.estimation.history import History, Watts, calibrate, fallback_levels, is_weekend
-from agent.estimation.solar import quantile, separate_sun, smoother
+from agent.loads.history import History, Watts, calibrate, fallback_levels, is_weekend
+from agent.loads.solar import quantile, separate_sun, smoother
 from agent.network.feeder import Feeder
 
 #: The profile blends: the mean day; that smoothed over 30 and 90 minutes; the customer's level on the feeder's shape;

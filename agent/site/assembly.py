@@ -6,11 +6,11 @@ from pathlib import Path
 
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Settings
+from agent.files.networks.native import load_network
 from agent.messaging.broker import Broker
 from agent.moments import find_zone
 from agent.monitoring.rules import Rule, find_rule
-from agent.network.importers.native import load_network
-from agent.service.config import MeterConfig, Site
+from agent.site.config import MeterConfig, Site
 from drivers.address import Address, parse_address
 from drivers.errors import SetupError
 from drivers.link import Link

@@ -11,9 +11,9 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from agent.errors import InputError, raise_faults, some
 from agent.estimation.estimator import METER_VOLTAGE_SD, MethodName
-from agent.estimation.sensing import Place
 from agent.files.text import read_text
 from agent.files.validation import describe
+from agent.measurements.sensing import Place
 from agent.messaging import broker
 from agent.moments import find_zone
 from agent.network.model import Name

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agent.errors import InputError, missing_extra, raise_faults, some, suggestion
-from agent.network.importers.draft import Draft
+from agent.files.networks.draft import Draft
 from agent.network.model import NEUTRAL, Earth
 from agent.network.topology import size_faults, walk
 

@@ -1,0 +1,1 @@
+"""What customers usually draw, learned from their history."""

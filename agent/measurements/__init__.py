@@ -1,0 +1,1 @@
+"""Readings from meters and sensors: what they observe, and how far they can be trusted."""

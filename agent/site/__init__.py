@@ -1,0 +1,1 @@
+"""The site file, and the parts that are built from it."""
