@@ -1,5 +1,20 @@
+"""The `feederlens` process. What only a process may do is done here, before numpy is imported."""
+
+import os
 import sys
 
 from agent.cli import main
 
-sys.exit(main())
+
+def start() -> int:
+    # The matrices are small, and idle BLAS threads spin on a Pi.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    if sys.argv[1:2] in (["run"], ["subarea"]):
+        # The services never import the office's tools. sqlite-utils would import pandas wherever it is installed.
+        sys.modules["pandas"] = None  # type: ignore[assignment]
+    return main()
+
+
+if __name__ == "__main__":
+    sys.exit(start())

@@ -1,5 +1,6 @@
-"""Names for the array types that the packages exchange."""
+"""Names for the array types that the packages exchange, and the ways to lay out a vector."""
 
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,5 +11,17 @@ Phasors = NDArray[np.inexact[Any]]
 Indices = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
 
-#: Unit phasors of phases 1, 2 and 3 at the busbar. Meters give no voltage angles, so they are taken as 120° apart.
-ROTATION: Phasors = np.exp(-2j * np.pi / 3 * np.arange(3))
+#: Where phasors are held as real numbers, each real part is followed by its imaginary part.
+REAL, IMAGINARY = slice(0, None, 2), slice(1, None, 2)
+
+
+def blocks(*sizes: int, start: int = 0) -> list[slice]:
+    """The slices of consecutive parts of a vector."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]
+
+
+def in_parts(rows: Phasors) -> Phasors:
+    """Turn the rows h of phasors h·x into twice as many, so that Re(h·x) gives each real and then imaginary part."""
+    parts = np.empty((2 * len(rows), rows.shape[1]), complex)
+    parts[REAL], parts[IMAGINARY] = rows, -1j * rows
+    return parts

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import Case, Run, Series, feederlens, generate, print_markdown, sensed
+from benchmarks.cases import Case, Run, Series, command, generate, print_markdown, sensed
 from benchmarks.peers import allocation, power_grid_model_run
 
 RANDOM_PLACINGS = 9
@@ -41,7 +41,7 @@ def placement(case: Case, count: int) -> tuple[float, list[float]]:
         )
         return case.error(case.replay("--sensors", series.write(case.work / "placed.csv")))
 
-    suggested = json.loads(feederlens("sensors", "suggest", *case.replay_flags()[:2], "--count", count, "--json"))
+    suggested = json.loads(command("sensors", "suggest", *case.replay_flags()[:2], "--count", count, "--json"))
     chosen = [case.points.index((item["bus"], item["phase"])) for item in suggested]
     random = np.random.default_rng(0)
     return error(chosen), [error(random.permutation(len(case.points))[:count].tolist()) for _ in range(RANDOM_PLACINGS)]

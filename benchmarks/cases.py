@@ -1,4 +1,6 @@
-"""A case is a folder: network/Master.dss, history.csv, readings.csv, sensors*.csv and truth-voltage.csv.gz."""
+"""A case is a folder: network/Master.dss, history.csv, readings.csv, sensors*.csv, and truth-voltage.csv.gz and
+truth-angle.csv.gz. An angle is against the same phase at the busbar.
+."""
 
 import contextlib
 import csv
@@ -6,7 +8,7 @@ import gzip
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -14,16 +16,14 @@ import numpy as np
 from agent.arrays import Reals
 from agent.cli import main
 from agent.estimation.estimator import Estimator, Settings
-from agent.files.history.importer import HistoryFiles
-from agent.files.history.spool import Options
 from agent.files.networks.native import load_network
-from agent.files.table import sources_in
-from agent.loads.history import DAY, build_history
+from agent.loads.history import DAY
 from agent.measurements.reading import CHANNELS
 from agent.moments import iso
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from benchmarks.solver import Solver, write_dss
+from feederlens import read_history
 
 FIRST_DAY = 20_521  # 2026-03-09
 
@@ -50,7 +50,7 @@ class Series:
         return path
 
 
-def feederlens(*arguments: object) -> str:
+def command(*arguments: object) -> str:
     """Run a command in this process, and return what it printed."""
     out, errors = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(errors):
@@ -76,6 +76,10 @@ def generate(folder: Path, customers: int, seed: int, minutes: int = 1440) -> Pa
     readings = plant.meter(np.array(volts)[:, :3].T, np.array(currents).T).round(2)
     Series(list(CHANNELS[:12]), times, readings).write(folder / "readings.csv")
     Series(names, times, truth.round(3)).write(folder / "truth-voltage.csv.gz")
+    at_busbar = np.array(volts)[:, [phase - 1 for _, phase in points]]
+    Series(names, times, np.angle(np.array(volts)[:, 3:] / at_busbar, deg=True).round(4)).write(
+        folder / "truth-angle.csv.gz"
+    )
     places = sorted(random.choice(len(points), 6, replace=False))
     for name, gain in (("sensors.csv", 1), ("sensors-offset.csv", random.uniform(0.995, 1.005, 6))):
         Series([names[k] for k in places], times, sensed(truth[:, places] * gain, seed)).write(folder / name)
@@ -93,13 +97,14 @@ class Run:
     voltage: Reals
     sd: Reals
     rejected: Sequence[bool] = ()
+    angle: Reals | None = None  # against the same phase at the busbar
 
 
 class Case:
     def __init__(self, folder: Path, work: Path) -> None:
         self.folder, self.name, self.work = folder, folder.name, work
         self.network_path = work / f"{self.name}.json"
-        feederlens("network", "import", folder / "network", "--out", self.network_path)
+        command("network", "import", folder / "network", "--out", self.network_path)
         self.network = load_network(self.network_path)
         self.readings, truth = Series.read(folder / "readings.csv"), Series.read(folder / "truth-voltage.csv.gz")
         kept = [k for k, name in enumerate(truth.names) if name.rpartition(".")[0] != self.network.busbar]
@@ -111,24 +116,28 @@ class Case:
         return [f"--{flag}={path}" for flag, path in zip(("network", "history", "readings"), files, strict=True)]
 
     def replay(self, *flags: object, readings: Path | None = None) -> Run:
-        rows = list(csv.reader(feederlens("replay", *self.replay_flags(readings), *flags).splitlines()))[1:]
+        rows = list(csv.reader(command("replay", *self.replay_flags(readings), *flags).splitlines()))[1:]
         width = len(rows) // len(self.truth.times)
         place = {f"{row[1]}.{row[2]}": k for k, row in enumerate(rows[:width])}
-        values = np.array([(row[3], row[5]) for row in rows], float).reshape(-1, width, 2)
-        values = values[:, [place[name] for name in self.truth.names]]
-        return Run(values[..., 0], values[..., 1], [":" in row[6] for row in rows[::width]])
+        voltage, angle, sd = np.array([row[3:6] for row in rows], float).T.reshape(3, -1, width)
+        at = [place[name] for name in self.truth.names]
+        turn = angle[:, at] - angle[:, [place[f"{self.network.busbar}.{phase}"] for _, phase in self.points]]
+        return Run(voltage[:, at], sd[:, at], [":" in row[6] for row in rows[::width]], (turn + 180) % 360 - 180)
 
     def estimator(self, settings: Settings) -> Estimator:
-        files = HistoryFiles([customer.name for customer in self.network.customers], Options())
-        files.read(sources_in(self.folder / "history.csv"))
-        estimator, records = Estimator(self.network, settings), list(files.records())
-        days = sorted({day for _, day, _ in records})
-        estimator.adopt(estimator.train(build_history(estimator.feeder, records, days, UTC, self.truth.times[0])))
+        estimator, history = Estimator(self.network, settings), read_history(self.folder / "history.csv", self.network)
+        estimator.adopt(estimator.train(history.before(estimator.feeder, self.truth.times[0])))
         return estimator
 
     def error(self, run: Run) -> float:
         """The mean absolute error, in percent of nominal voltage."""
         return float(np.abs(run.voltage - self.truth.values).mean() * 100 / self.network.nominal_voltage)
+
+    def angle_error(self, run: Run) -> float:
+        """The mean absolute error in degrees. A run without angles is taken to have the busbar's."""
+        truth = Series.read(self.folder / "truth-angle.csv.gz")
+        angles = truth.values[:, [truth.names.index(name) for name in self.truth.names]]
+        return float(np.abs(angles if run.angle is None else run.angle - angles).mean())
 
     def coverage(self, run: Run) -> float:
         return float(100 * (np.abs(run.voltage - self.truth.values) <= 1.96 * run.sd).mean())

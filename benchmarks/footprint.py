@@ -26,8 +26,8 @@ from agent.storage.database import user_database
 from agent.storage.history import import_history
 from agent.storage.retention import Policy, stored_estimates
 from agent.storage.store import Store
-from benchmarks.cases import feederlens, print_markdown
-from benchmarks.rig import Mosquitto, Relay, Subscriber, wait_for
+from benchmarks.cases import command, print_markdown
+from benchmarks.rig import Mosquitto, Relay, Subscriber, unit_environment, wait_for
 from drivers.profile import load_profile
 
 WORK = Path(__file__).with_name("work")  # on a real disk: the kernel counts no writes to a tmpfs
@@ -61,7 +61,7 @@ class Bench:
         )
         with contextlib.closing(Subscriber(self.broker.port, "feederlens/bench/boundary/+")) as subscriber:
             start, command = time.monotonic(), [sys.executable, "-m", "agent", "run", "--config", str(site)]
-            with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+            with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=unit_environment()) as process:
                 try:
                     yield psutil.Process(process.pid), subscriber, wait_for(lambda: subscriber.received)[0][0] - start
                 finally:
@@ -155,7 +155,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=WORK) as scratch, contextlib.ExitStack() as stack:
         network = Path(scratch, "network.json")
         if arguments.model:
-            feederlens("network", "import", arguments.model, "--out", network)
+            command("network", "import", arguments.model, "--out", network)
         else:
             network.write_text(dump_network(random_network(60, seed=1)))
         bench = Bench(Path(scratch), stack)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import power_grid_model
 
-from agent.arrays import ROTATION, Reals
+from agent.arrays import Reals
 from agent.network.feeder import Feeder, build_feeder
 from agent.network.sweep import voltage_changes
 from benchmarks.cases import Case, Run, Series
@@ -15,7 +15,7 @@ pgm: Any = power_grid_model
 REACTIVE_RATIO = 0.3
 # power-grid-model's best settings on the six published cases. No looser tolerance leaves its errors unchanged.
 MEAN_SMOOTHING, SPREAD_SMOOTHING = 60, 90  # minutes
-TOLERANCE = 1e-2  # per unit
+TOLERANCE, DEFAULT_TOLERANCE = 1e-2, 1e-8  # per unit
 
 
 def _history(case: Case, feeder: Feeder) -> Reals:
@@ -44,7 +44,7 @@ def allocation(case: Case) -> Run:
     feeder, readings = build_feeder(case.network), case.readings.values
     energy = _history(case, feeder).clip(0).mean(axis=(0, 1))[feeder.terminal_customer] * feeder.terminal_share + 1
     share = energy / np.bincount(feeder.terminal_phase, energy)[feeder.terminal_phase]
-    busbar = readings[:, :3] * ROTATION
+    busbar = readings[:, :3] * feeder.supply.phase_frames
     current = np.conj((readings[:, 6:9] + 1j * readings[:, 9:]) / busbar)
     volts = busbar.T + voltage_changes(feeder, (current[:, feeder.terminal_phase] * share).T)
     return _at_points(case, feeder, np.abs(volts).transpose(2, 0, 1))
@@ -69,7 +69,7 @@ def _lines(feeder: Feeder) -> Any:
     return _table("asym_line", "input", count - 1, id=count + np.arange(count - 1), c0=0, c1=0, **ends, **ohms)
 
 
-def power_grid_model_run(case: Case) -> tuple[Run, float]:
+def power_grid_model_run(case: Case, tolerance: float = TOLERANCE) -> tuple[Run, float]:
     """The estimates, and the seconds of the one batch solve that gives them.
 
     It gets what feederlens works on: the network without the buses that matter to nobody, and the whole history. The
@@ -88,7 +88,12 @@ def power_grid_model_run(case: Case) -> tuple[Run, float]:
     meter_sigma = np.full((len(readings), 1, 3), 0.002 * np.abs(readings[:, 6:9]).mean())
     nodes = [feeder.bus_index[customer.bus] for customer in feeder.customers]
     terminals = [pgm.MeasuredTerminalType.source] + [pgm.MeasuredTerminalType.load] * customers
-    voltage = {"id": loads[-1] + 1, "measured_object": 0, "u_sigma": 0.05, "u_angle_measured": np.angle(ROTATION)}
+    voltage = {
+        "id": loads[-1] + 1,
+        "measured_object": 0,
+        "u_sigma": 0.05,
+        "u_angle_measured": np.radians(feeder.supply.angles),
+    }
     power = {"id": sensors, "measured_object": [source, *loads], "measured_terminal_type": terminals}
     model = pgm.PowerGridModel(
         {
@@ -114,7 +119,7 @@ def power_grid_model_run(case: Case) -> tuple[Run, float]:
     start = time.perf_counter()
     result = model.calculate_state_estimation(
         symmetric=False,
-        error_tolerance=TOLERANCE,
+        error_tolerance=tolerance,
         max_iterations=100,
         update_data=update,
         threading=-1,

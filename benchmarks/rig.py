@@ -21,6 +21,13 @@ from agent.simulation.servers import LOOPBACK, free_port
 MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + ":/usr/sbin:/usr/local/sbin")
 
 
+def unit_environment() -> dict[str, str]:
+    """This process's environment, with what the gateway's systemd unit adds."""
+    unit = (Path(__file__).parents[1] / "systemd" / "feederlens.service").read_text()
+    settings = (line.partition("=")[2].split() for line in unit.splitlines() if line.startswith("Environment="))
+    return os.environ | dict(setting.split("=") for line in settings for setting in line)
+
+
 def wait_for(condition: Callable[[], Any], seconds: float = 30, each: Callable[[], object] = lambda: None) -> Any:
     deadline = time.monotonic() + seconds
     while not (result := condition()):

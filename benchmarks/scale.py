@@ -24,7 +24,7 @@ def measure(plant: Plant, settings: Settings, steps: int) -> tuple[int, float, f
         estimator.adopt(estimator.train(build_history(estimator.feeder, records, days, UTC, FIRST_DAY * DAY)))
         start = time.perf_counter()
         for minute, reading in enumerate(readings[:count]):
-            estimator.step(FIRST_DAY * DAY + 60 * minute, 60, reading)
+            abs(estimator.step(FIRST_DAY * DAY + 60 * minute, 60, reading).voltages.phasors)
         return len(estimator.areas), (time.perf_counter() - start) / count * 1000
 
     tracemalloc.start()

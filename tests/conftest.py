@@ -2,7 +2,9 @@ import contextlib
 
 import pytest
 
-import agent  # noqa: F401  (sets the BLAS threads before numpy loads)
+import benchmarks  # noqa: F401  (sets the BLAS threads before numpy loads)
+
+# isort: split
 from agent.simulation.servers import EmbeddedBroker
 from benchmarks.cases import Case, generate
 from benchmarks.rig import MOSQUITTO, Mosquitto

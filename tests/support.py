@@ -20,6 +20,7 @@ from agent.loads.history import DAY, build_history
 from agent.measurements.reading import as_reading
 from agent.service.clock import Clock
 from agent.service.gateway import Gateway
+from agent.service.page import Page
 from agent.service.polling import poll_meter
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
@@ -72,8 +73,8 @@ def minutes(plant, start, count):
 
 
 def mean_error(estimator, estimate, truth):
-    return sum(abs(abs(v) - truth[p]) for p, v in zip(estimator.points(), estimate.voltage, strict=True)) / len(
-        estimate.voltage
+    return sum(abs(abs(v) - truth[p]) for p, v in zip(estimator.points, estimate.voltages.phasors, strict=True)) / len(
+        estimate.voltages.phasors
     )
 
 
@@ -95,7 +96,7 @@ class SiteRig:
         self.plant = plant or Plant(demo_network(), seed=1, tap=1.0)
         self.values = lambda: self.plant.read(self.time.wall if self.gateway else time.time())
         self.path, self.database = folder / "site.toml", folder / "site.db"
-        self.gateway, self.processes = None, []
+        self.gateway, self.page, self.processes = None, None, []
         self.meter = self.start_meter()
         self.heard = Subscriber(broker.port, session="utility")
         (folder / "network.json").write_text(dump_network(self.plant.network))
@@ -121,22 +122,31 @@ class SiteRig:
             meter.profile = meter.profile.model_copy(update={"pause": 0})  # it would be real time
         self.gateway = Gateway(self.assembly, self.time.clock)
         if connected:
-            self.until(lambda: self.gateway._publisher.live.connected and self.gateway._publisher.records.connected)
+            self.until(lambda: self.gateway.publisher.live.connected and self.gateway.publisher.records.connected)
             self.gateway.tend()
         return self.gateway
 
+    def serve(self, truth=None):
+        """Start the gateway with its page, and return the page's address."""
+        self.page = Page("127.0.0.1:0", self.start(), self.assembly.rule, self.time.clock, truth)
+        return f"http://127.0.0.1:{self.page.server.server_address[1]}/"
+
     def stop(self):
+        if self.page:
+            self.page.close()
         if self.gateway:
             self.gateway.close()
             for meter in self.assembly.meters.values():
                 meter.link.close()
-        self.gateway = None
+        self.gateway = self.page = None
 
     def step(self, count=1):
         for _ in range(count):
             for name, meter in reversed(self.assembly.meters.items()):
                 self.gateway.on_poll(poll_meter(name, meter, self.time.clock)[0])
             self.gateway.tend()
+            if self.page:
+                self.page.tend()
             self.time.advance(self.gateway.site.interval)
 
     def until(self, condition, seconds=30):

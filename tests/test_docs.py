@@ -10,7 +10,7 @@ import pytest
 from pydantic import BaseModel
 
 from agent.cli import COMMANDS, build_parser
-from agent.monitoring.rules import presets
+from agent.files.rules import presets
 from agent.simulation.servers import free_port
 from agent.site import config
 from benchmarks.rig import wait_for

@@ -9,41 +9,84 @@ import pytest
 from benchmarks.rig import wait_for
 from tests.support import LONG, ROOT
 
-OUTSIDE_WORLD = ("socket", "sqlite", "time", "os", "pathlib", "paho", "pymodbus", "logging", "threading", "drivers")
-PURE_MAY_USE = ("agent.arrays", "agent.errors", "agent.estimation", "agent.network")
+#: Each package may import only from the rows below its own.
+ORDER = [
+    {"feederlens"},
+    {"__main__", "interface"},
+    {"cli"},
+    {"simulation", "commissioning"},
+    {"service"},
+    {"web", "report"},
+    {"monitoring", "site"},
+    {"files", "storage", "messaging"},
+    {"drivers", "moments", "wire"},
+    {"estimation"},
+    {"loads", "measurements"},
+    {"network"},
+    {"arrays", "errors", "__init__"},
+]
+ROW = {package: row for row, packages in enumerate(ORDER) for package in packages}
+CORE = {package for package, row in ROW.items() if row >= ROW["estimation"]}
+#: All that the core may take from outside: nothing here opens a file or a socket, or reads a clock.
+PURE = {"numpy", "pydantic", "math", "cmath", "collections", "dataclasses", "functools", "itertools", "operator"}
+PURE |= {"typing", "datetime", "difflib"}
 
 
-def imports(folder):
-    for path in (ROOT / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                yield from [node.module] if isinstance(node, ast.ImportFrom) else (alias.name for alias in node.names)
+def package_of(module):
+    top, _, rest = module.partition(".")
+    return rest.partition(".")[0] or "__init__" if top == "agent" else top
 
 
-def test_the_estimator_is_pure_and_the_drivers_stand_alone():
-    pure = {*imports("agent/network"), *imports("agent/estimation")}
-    assert "numpy" in pure
-    assert [name for name in pure if name.startswith(OUTSIDE_WORLD) or "importers" in name] == []
-    assert [name for name in pure if name.startswith("agent") and not name.startswith(PURE_MAY_USE)] == []
-    assert [name for name in imports("drivers") if name.startswith("agent")] == []
+def imports():
+    """Each module of the product with each module that it imports, anywhere in its text."""
+    for folder in ("feederlens", "agent", "drivers"):
+        for path in (ROOT / folder).rglob("*.py"):
+            module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.Import):
+                    yield from ((module, alias.name) for alias in node.names)
+                elif isinstance(node, ast.ImportFrom):
+                    assert node.level == 0, module
+                    for name in (alias.name for alias in node.names):
+                        yield module, node.module if name == "__version__" else f"{node.module}.{name}"
+
+
+def test_each_package_imports_only_from_the_rows_below_it():
+    edges = {(package_of(module), package_of(imported)) for module, imported in imports()}
+    assert {importer for importer, _ in edges} <= ROW.keys()
+    assert [edge for edge in edges if edge[0] != edge[1] and edge[1] in ROW and ROW[edge[1]] <= ROW[edge[0]]] == []
+    assert ("service", "estimation") in edges
+
+
+def test_the_core_is_pure_and_the_drivers_and_the_two_methods_stand_alone():
+    found = list(imports())
+    outside = {package_of(imported) for module, imported in found if package_of(module) in CORE} - CORE
+    assert {"numpy"} <= outside <= PURE
+    learned, paper = "agent.estimation.learned", "agent.estimation.paper"
+    for one, other in (("drivers", "agent"), (learned, paper), (paper, learned)):
+        assert [pair for pair in found if pair[0].startswith(one) and pair[1].startswith(other)] == []
+
+
+def python(code):
+    clean = {name: value for name, value in os.environ.items() if not name.endswith("NUM_THREADS")}
+    return subprocess.run([sys.executable, "-c", code], text=True, env=clean, check=True, capture_output=True).stdout
 
 
 def test_run_imports_no_heavy_tool_and_uses_one_blas_thread():
-    code = "import agent.cli.run, sys, os; print(len(os.listdir('/proc/self/task')), *sys.modules)"
-    clean = {name: value for name, value in os.environ.items() if not name.endswith("NUM_THREADS")}
-    threads, *loaded = subprocess.check_output([sys.executable, "-c", code], text=True, env=clean).split()
-    heavy = {
-        "pandas",
-        "scipy",
-        "matplotlib",
-        "opendssdirect",
-        "pandapower",
-        "amqtt",
-        "prometheus_client",
-        "click",
-        "tqdm",
-    }
+    threads, *loaded = python(
+        "import os, sys, agent.__main__\n"
+        "sys.argv = ['feederlens', 'run', '--config', 'absent.toml']\n"
+        "agent.__main__.start()\n"
+        "print(len(os.listdir('/proc/self/task')), *(name for name, module in sys.modules.items() if module))"
+    ).split()
+    heavy = {"pandas", "scipy", "matplotlib", "opendssdirect", "pandapower", "amqtt", "prometheus_client", "tqdm"}
+    assert "agent.service.gateway" in loaded
     assert (threads, heavy & set(loaded)) == ("1", set())
+
+
+def test_importing_changes_no_setting_of_the_process():
+    code = "import os; before = dict(os.environ); import feederlens, agent.cli.run; print(os.environ == before)"
+    assert python(code) == "True\n"
 
 
 def test_the_wheel_runs_outside_the_checkout(rig, tmp_path):
@@ -55,6 +98,8 @@ def test_the_wheel_runs_outside_the_checkout(rig, tmp_path):
     environment = os.environ | {"PYTHONPATH": f"{tmp_path / 'lib'}:{sysconfig.get_path('purelib')}"}
     command = [sys.executable, "-S", "-m", "agent"]
     subprocess.run([*command, "init", "--out", "other.toml"], cwd=tmp_path, env=environment, check=True)
+    subprocess.run([sys.executable, "-S", "-c", "import feederlens"], cwd=tmp_path, env=environment, check=True)
+    assert (tmp_path / "lib" / "feederlens" / "py.typed").exists()
     rig.processes.append(subprocess.Popen([*command, "run", "--config", rig.path], cwd=tmp_path, env=environment))
     assert wait_for(lambda: rig.heard.on("/estimate"))[0]["seq"] == 1
 

@@ -3,17 +3,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TextIO
 
+from sqlite_utils import Database
+
 from agent.cli.common import Arguments, Parser, add_config, add_period, note, period, protect
 from agent.files.readings import sensor_heading
 from agent.files.text import csv_text, write_whole
-from agent.measurements.reading import CHANNELS
+from agent.measurements.reading import CHANNELS, TRANSFORMER, VARS
 from agent.moments import find_zone, iso
 from agent.monitoring.records import parse_records
-from agent.site.assembly import TRANSFORMER
 from agent.site.config import Site, load_site
 from agent.storage.database import user_database
-from agent.storage.library import Database
-from agent.storage.readings import stored_readings
+from agent.storage.readings import stored_channels, stored_readings
 from agent.storage.retention import stored_estimates
 
 Within = Callable[[float], bool]
@@ -37,12 +37,12 @@ def run(arguments: Arguments) -> None:
 
 
 def _cell(value: float) -> str:
-    return f"{value:.8g}" if value == value else ""
+    return "" if math.isnan(value) else f"{value:.8g}"
 
 
 def _readings(db: Database, _site: Site, file: TextIO, within: Within) -> int:
-    stored = db.execute("SELECT DISTINCT channels FROM readings WHERE place = ?", [TRANSFORMER]).fetchall()
-    used = [k for k, name in enumerate(CHANNELS) if k < 12 or any(name in names.split() for (names,) in stored)]
+    stored = stored_channels(db, TRANSFORMER)
+    used = [k for k, name in enumerate(CHANNELS) if k < VARS.stop or name in stored]
     file.write(",".join(["time", *(CHANNELS[k] for k in used), "clock"]) + "\n")
     count = 0
     for place, flags, times, values in stored_readings(db):

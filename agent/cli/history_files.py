@@ -1,15 +1,13 @@
 """The flags that describe history files, shared by the commands that read them."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from datetime import UTC, tzinfo
 from pathlib import Path
 
 from agent.cli.common import Arguments, Parser, add_dialect, dialect, note, positive, progress
-from agent.files.history.importer import HistoryFiles, read_meter_map
-from agent.files.history.spool import UNITS, Options
-from agent.files.table import sources_in
-from agent.loads.history import DayRecord
+from agent.files.history.importer import HistoryFiles, read_history_files
+from agent.files.history.spool import UNITS, Options, whole_minutes
+from agent.loads.history import Consumption
 from agent.network.model import Customer
 
 
@@ -30,26 +28,16 @@ def add_history_flags(parser: Parser) -> None:
 def read_history(
     paths: Sequence[Path], customers: Sequence[Customer], arguments: Arguments, zone: tzinfo = UTC
 ) -> HistoryFiles:
-    names, given = [customer.name for customer in customers], dialect(arguments)
-    seconds = arguments.interval and 60 * max(round(arguments.interval), 1)
-    options = Options(given, zone, arguments.unit, seconds, arguments.stamp == "end", arguments.cumulative)
-    files = HistoryFiles(names, options, read_meter_map(arguments.map, given, names) if arguments.map else {})
-    sources = [source for path in paths for source in sources_in(path)]
-    with progress(sum(source.size for source in sources), "B") as advance:
-        files.read(sources, advance)
-    return files
+    seconds, stamps_end = whole_minutes(arguments.interval), arguments.stamp == "end"
+    options = Options(dialect(arguments), zone, arguments.unit, seconds, stamps_end, arguments.cumulative)
+    return read_history_files(paths, customers, options, arguments.map, lambda size: progress(size, "B"))
 
 
-def history_in_memory(
-    customers: Sequence[Customer], arguments: Arguments
-) -> tuple[list[DayRecord], dict[str, set[int]]]:
-    """The records of --history, and the days that each customer has."""
+def history_in_memory(customers: Sequence[Customer], arguments: Arguments) -> Consumption:
+    """The content of --history, which may be absent."""
     if not arguments.history:
-        return [], {}
-    files = read_history(arguments.history, customers, arguments)
-    records, days = list(files.records()), defaultdict(set)
-    for name, day, _ in records:
-        days[name].add(day)
-    for line in files.report()[1:]:
+        return Consumption(zone=dialect(arguments).zone or UTC)
+    history = read_history(arguments.history, customers, arguments).in_memory()
+    for line in history.notes:
         note(line)
-    return records, days
+    return history

@@ -98,7 +98,7 @@ def run_show(arguments: Arguments) -> None:
         estimator = Estimator(network, Settings(layers=arguments.layers, boundaries=tuple(arguments.boundary)))
     else:
         raise InputError("name a network.json, or give --config site.toml.")
-    feeder, areas = estimator.feeder, estimator.areas
+    feeder = estimator.feeder
     buses = len({network.busbar, *(bus for line in network.lines for bus in (line.from_bus, line.to_bus))})
     rating = f"{network.transformer_kva:g} kVA" if network.transformer_kva else "no rating"
     by_phase = ", ".join(f"{(feeder.terminal_phase == k).sum()} on phase {k + 1}" for k in range(3))
@@ -108,23 +108,15 @@ def run_show(arguments: Arguments) -> None:
         f"in {len(network.lines)} lines, {len(network.earths)} earths"
     )
     print(f"{len(feeder.customers)} customers ({by_phase}); the furthest is {feeder.distance.max():.0f} m away\n")
-    layer = {-1: 0}
+    main, parents = estimator.areas[0].name, estimator.parents
+    layer, shown = dict[str, int](), {main: "(main)"}
     rows: list[tuple[object, ...]] = [("area", "layer", "below", "customers", "distance")]
-    for number, placed in enumerate(areas):
-        layer[number] = layer[placed.parent] + 1
-        name, parent = (
-            placed.area.name if number else "(main)",
-            areas[placed.parent].area.name if placed.parent > 0 else "(main)",
-        )
-        rows.append(
-            (
-                name,
-                layer[number],
-                parent if number else "",
-                len(placed.customers),
-                f"{feeder.distance[placed.root]:.0f} m",
-            )
-        )
+    for area in estimator.areas:
+        parent = parents.get(area.name, "")
+        layer[area.name] = layer.get(parent, 0) + 1
+        name, above = shown.get(area.name, area.name), shown.get(parent, parent)
+        distance = feeder.distance[feeder.bus_index[area.name.lower()]]
+        rows.append((name, layer[area.name], above, len(area.model.customers), f"{distance:.0f} m"))
     print_table(rows)
     if arguments.buses:
         rows = [("bus", "fed by line", "distance", "customers")]

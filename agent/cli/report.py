@@ -20,10 +20,10 @@ from agent.cli.common import (
 )
 from agent.errors import InputError
 from agent.files.networks.native import load_network
+from agent.files.rules import find_rule, presets
 from agent.files.text import write_whole
 from agent.moments import find_zone
 from agent.monitoring.records import parse_records
-from agent.monitoring.rules import find_rule, presets
 from agent.network.model import Customer
 from agent.report.findings import judge, write_means, write_summary
 from agent.report.means import Averager, Means, add_estimates, add_records

@@ -11,12 +11,12 @@ from agent.estimation.estimator import Estimator, Settings
 from agent.estimation.placement import suggest
 from agent.files.networks.native import load_network
 from agent.files.readings import read_sensors
-from agent.loads.history import DAY, History, build_history, choose_days
-from agent.loads.profiles import learn_profiles
+from agent.loads.history import DAY, History
+from agent.loads.profiles import learn_prior
 from agent.monitoring.watch import BAND
-from agent.service.learning import history_or_none
 from agent.site.assembly import build_estimator
 from agent.site.config import load_site
+from agent.site.history import history_or_none
 
 
 def configure(parser: Parser) -> None:
@@ -43,17 +43,14 @@ def _load(arguments: Arguments) -> tuple[Estimator, History]:
     network, given = load_network(arguments.network), dialect(arguments)
     places = read_sensors(arguments.sensors, given).places if arguments.sensors else ()
     estimator = Estimator(network, Settings(places=places, zone=given.zone or UTC))
-    records, available = history_in_memory(network.customers, arguments)
-    today = max((day for _, day, _ in records), default=0) + 1
-    return estimator, build_history(
-        estimator.feeder, records, choose_days(available, today), given.zone or UTC, today * DAY
-    )
+    history = history_in_memory(network.customers, arguments)
+    return estimator, history.before(estimator.feeder, history.end or DAY)
 
 
 def run(arguments: Arguments) -> None:
     estimator, history = _load(arguments)
-    profiles, scale = learn_profiles(estimator.feeder, history), history.hidden_variance(estimator.settings.interval)
-    found = suggest(estimator.feeder, profiles, estimator.areas[0].signals, arguments.count, scale)
+    prior, scale = learn_prior(estimator.feeder, history), history.hidden_variance(estimator.settings.interval)
+    found = suggest(estimator.areas, prior, estimator.signals, arguments.count, scale)
     if arguments.json:
         bands = [{"before": round(BAND * item.before, 4), "after": round(BAND * item.after, 4)} for item in found]
         print(json.dumps([asdict(item) | band for item, band in zip(found, bands, strict=True)]))

@@ -1,5 +1,6 @@
 import json
 import time
+from typing import Any
 
 from agent.cli.common import Arguments, Parser, add_config, print_table
 from agent.errors import InputError
@@ -19,8 +20,8 @@ def configure(parser: Parser) -> None:
 def run(arguments: Arguments) -> int:
     site = load_site(arguments.config)
     with user_database(site.database) as db:
-        saved = read_meta(db, "health")
-    if saved is None:
+        saved = read_meta(db, "health", dict[str, Any]())
+    if not saved:
         raise InputError(f"{site.database}: no gateway has stored its health here yet. Start it with: feederlens run")
     health, running, age = Health.model_validate(saved), gateway_running(site.database), time.time() - saved["time"]
     current = abs(age) < 2 * site.storage.commit_interval + 10

@@ -21,9 +21,9 @@ from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.messaging.connection import Connection
 from agent.moments import find_zone
 from agent.service.clock import EARLIEST
-from agent.service.learning import load_history
 from agent.site.assembly import build_estimator, build_meter, site_rule
 from agent.site.config import BrokerConfig, MeterConfig, Site, read_toml, split_listen
+from agent.site.history import load_history
 from agent.storage.database import open_reader, verify
 from agent.storage.lock import gateway_running
 from drivers.address import parse_address

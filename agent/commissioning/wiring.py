@@ -31,21 +31,18 @@ def expect(feeder: Feeder, history: History | None, local_time: float, bus: int,
     hour = local_time % DAY / 3600
     dark = True if zone_known and not 3 < hour < 22.5 else None
     most = 1500 * feeder.transformer_kva if feeder.transformer_kva else None
-    fed = feeder.below(bus)
-    if history is None or history.known()[feeder.terminal_customer[fed]].mean() < 0.8:
+    shares = np.array([feeder.share_through(bus, phase) for phase in feeder.supply.phases])  # (phases, customers)
+    fed = shares.any(axis=0)
+    if history is None or history.known()[fed].mean() < 0.8:
         return Expected(feeder.nominal_voltage, dark, most_watts=most)
     near = np.abs((np.arange(history.slots) * 24 / history.slots - hour + 12) % 24 - 12) <= 1.5
-    watts = (
-        history.power[:, near].reshape(-1, len(feeder.customers))[:, feeder.terminal_customer]
-        * feeder.terminal_share
-        * fed
-    )
+    watts = history.power[:, near].reshape(-1, len(feeder.customers))[:, fed]
     watts = np.nan_to_num(watts[np.isfinite(watts).mean(axis=1) > 0.5])
     if not len(watts):
         return Expected(feeder.nominal_voltage, dark, most_watts=most)
     if (history.power < -EXPORT_WATTS).any():
         dark = not (history.power[:, near] < -EXPORT_WATTS).any()
-    exports = tuple(bool((watts[:, feeder.terminal_phase == k].sum(axis=1) < 0).any()) for k in range(3))
+    exports = tuple((watts @ shares[:, fed].T < 0).any(axis=0).tolist())
     usual, peak = float(np.median(watts.clip(0).sum(axis=1))), float(np.abs(watts).sum(axis=1).max())
     return Expected(feeder.nominal_voltage, dark, exports, usual, min(most or math.inf, 4 * peak + 5000))
 

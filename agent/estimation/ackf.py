@@ -1,91 +1,134 @@
-"""The augmented complex Kalman filter of Shafiei et al., equations 3 to 6.
+"""The augmented complex Kalman filter of Shafiei et al., equations 2 to 6.
 
-The augmented covariance is [[Γ, C], [C*, Γ*]], with covariance Γ and pseudo-covariance C. Its lower half and the
-conjugate half of the state follow from the upper halves, so only x and P = [Γ, C] are kept and updated.
+An augmented vector is [x; x*], and an augmented matrix is [[A, B], [B*, A*]]. For a covariance, A is the ordinary
+covariance Γ and B the pseudo-covariance C. Every x, y, F, H, P, Q and R here is augmented.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from agent.arrays import Phasors, Reals
 
+TIDY_EVERY = 30  # updates
 
-def upper_half(covariance: Phasors, pseudo_covariance: Phasors) -> Phasors:
-    """Equation 3: [Γ, C]."""
-    return np.concatenate([covariance, pseudo_covariance], axis=1, dtype=complex)
+
+def augment(A: Phasors, B: Phasors | None = None) -> Phasors:
+    """Equations 2 and 3: [[A, B], [B*, A*]]. Without B it is strictly linear, or proper."""
+    *steps, rows, columns = A.shape
+    whole = np.zeros((*steps, 2 * rows, 2 * columns), complex)
+    whole[..., :rows, :columns], whole[..., rows:, columns:] = A, A.conj()
+    if B is not None:
+        whole[..., :rows, columns:], whole[..., rows:, :columns] = B, B.conj()
+    return whole
+
+
+def with_conjugate(x: Phasors) -> Phasors:
+    """[x; x*], of a vector or of each column of a matrix."""
+    return np.concatenate((x, x.conj()), dtype=complex)
+
+
+def improper(directions: Phasors, covariance: Reals) -> Phasors:
+    """The covariance of the phasors directions · u, where u is real and has that covariance."""
+    both = with_conjugate(directions)
+    return both @ covariance @ both.conj().T
 
 
 def independent(real_variance: Reals, imaginary_variance: Reals) -> Phasors:
-    """[Γ, C] of variables whose real and imaginary parts are all uncorrelated."""
-    return np.hstack([np.diag(real_variance + imaginary_variance), np.diag(real_variance - imaginary_variance)]) + 0j
+    """The covariance of variables whose real and imaginary parts are all uncorrelated."""
+    each = np.eye(real_variance.shape[-1])
+    return augment(
+        each * (real_variance + imaginary_variance)[..., None], each * (real_variance - imaginary_variance)[..., None]
+    )
 
 
-def augment(half: Phasors) -> Phasors:
-    """[A, B] to [[A, B], [B*, A*]]."""
-    return np.vstack([half, np.roll(half, half.shape[1] // 2, axis=1).conj()])
+def real_rows(h: Phasors) -> Phasors:
+    """H of real quantities Re(h·x), such as magnitudes. Each is widely linear: half of h·x and half of h*·x*.
+
+    Such a quantity is its own conjugate, so it needs one row of the augmented model and not two.
+    """
+    return np.concatenate((h, h.conj()), axis=1, dtype=complex) / 2
 
 
-class RealRows:
-    """Real quantities Re(h·x). Each is widely linear: half of h·x and half of h*·x*."""
+class Rows:
+    """H, with Hᴴ worked out once."""
+
+    def __init__(self, H: Phasors) -> None:
+        self.H, self.adjoint = H, H.conj().T
+
+
+class RealRows(Rows):
+    """The `real_rows` of h."""
 
     def __init__(self, h: Phasors) -> None:
-        self.h = h
-        self.augmented = np.concatenate((h.conj(), h), axis=1).T / 2
+        super().__init__(real_rows(h))
+        self.h = h.astype(complex)
 
 
-class Transition:
+class Decay:
     """A real, diagonal F, with what it does to P worked out once."""
 
     def __init__(self, diagonal: Reals) -> None:
-        self.on_x = diagonal.astype(complex)
-        self.on_P = np.outer(self.on_x, np.tile(diagonal, 2))
+        self.on_x = with_conjugate(diagonal)
+        self.on_P = np.outer(self.on_x, self.on_x)
+
+
+class Mixture:
+    """Covariances that are mixed anew at each step."""
+
+    def __init__(self, parts: Sequence[Phasors]) -> None:
+        self._shape = parts[0].shape
+        self._parts = np.array(parts, complex).reshape(len(parts), -1).view(float)
+
+    def at(self, weights: Sequence[float]) -> Phasors:
+        mixed: Phasors = np.array(weights).dot(self._parts).view(complex).reshape(self._shape)
+        return mixed
 
 
 class Ackf:
     def __init__(self, x: Phasors, P: Phasors) -> None:
         """Equation 4."""
         self.x, self.P = x.astype(complex), P.astype(complex)
-        size = len(x)
-        row, column = np.indices((size, 2 * size))
-        self._mirror = column % size * 2 * size + row + column // size * size
+        self._updates = 0
 
-    def predict(self, Q: Phasors, F: Transition | None = None) -> None:
+    @property
+    def states(self) -> Phasors:
+        """x without its conjugate half."""
+        return self.x[: len(self.x) // 2]
+
+    def predict(self, Q: Phasors, F: Decay | None = None) -> None:
         """Equation 5, with F = I unless one is given."""
+        # x = F x,  P = F P Fᴴ + Q
         if F is not None:
             self.x *= F.on_x
             self.P *= F.on_P
         self.P += Q
 
-    def update(self, y: Phasors, H: Phasors, R: Phasors) -> None:
-        """Equation 6 for complex measurements y = H₁x + H₂x* + n, with H = [H₁, H₂] and R = [Γ, C] of n."""
-        Ha = augment(H)
-        PH = self.P @ Ha.conj().T
-        HP = augment(PH).conj().T
-        G = np.linalg.solve((HP @ Ha.conj().T + augment(R)).T, PH.T).T  # [G₁₁, G₁₂]
-        error = y - H @ np.concatenate((self.x, self.x.conj()))  # equation 14
-        self.x += G @ np.concatenate((error, error.conj()))
-        self.P -= G @ HP
-        self._keep_hermitian()
+    def transform(self, F: Phasors) -> None:
+        """Equation 5 for any F, without noise."""
+        self.x, self.P = F @ self.x, F @ self.P @ F.conj().T
 
-    def project(self, rows: RealRows) -> tuple[Reals, Reals, Phasors]:
-        """The mean and covariance of real quantities, and the covariance of x with them."""
-        cross = self.P.dot(rows.augmented)
-        return rows.h.dot(self.x).real, rows.h.dot(cross).real, cross
+    def update(self, y: Phasors, rows: Rows, R: Phasors) -> None:
+        """Equation 6."""
+        # G = P Hᴴ (H P Hᴴ + R)⁻¹
+        PH = self.P.dot(rows.adjoint)
+        G = PH.dot(np.linalg.inv(rows.H.dot(PH) + R))
+        # x = x + G (y - H x), whose upper half is the paper's x + G₁₁ e + G₁₂ e*
+        self.x += G.dot(y - rows.H.dot(self.x))
+        # P = (I - G H) P
+        self.P -= G.dot(PH.conj().T)
+        self._updates += 1
+        if self._updates % TIDY_EVERY == 0:
+            self.tidy()
 
-    def update_real(self, error: Reals, S: Reals, cross: Phasors) -> None:
-        """Equation 6 for real measurements, such as magnitudes, given their `project`ion.
+    def project(self, real: RealRows) -> tuple[Reals, Reals]:
+        """The mean H x and covariance H P Hᴴ of real quantities."""
+        upper = self.P[: len(self.x) // 2]  # the lower half would only add the conjugate
+        return real.H.dot(self.x).real, real.h.dot(upper.dot(real.adjoint)).real
 
-        Such a measurement is its own conjugate, so it needs one row of the augmented model and not two.
-        S is the covariance of the error, with the measurement noise added.
-        """
-        G = cross.dot(np.linalg.inv(S))
-        self.x += G.dot(error)
-        self.P -= G.dot(np.concatenate((cross.conj(), cross)).T)
-        self._keep_hermitian()
-
-    def _keep_hermitian(self) -> None:
-        """Rounding would otherwise build up: average Γ with Γᴴ and C with Cᵀ."""
-        mirrored = self.P.take(self._mirror)
-        covariance = mirrored[:, : len(self.x)]
-        np.conjugate(covariance, out=covariance)
-        self.P += mirrored
-        self.P *= 0.5
+    def tidy(self) -> None:
+        """Rounding would otherwise build up: make P Hermitian again, and each lower half the conjugate of its upper."""
+        upper, lower = slice(len(self.x) // 2), slice(len(self.x) // 2, None)
+        P = (self.P + self.P.conj().T) / 2
+        self.x = with_conjugate((self.x[upper] + self.x[lower].conj()) / 2)
+        self.P = augment(P[upper, upper] + P[lower, lower].conj(), P[upper, lower] + P[lower, upper].conj()) / 2

@@ -1,30 +1,34 @@
 """The estimator that `replay` and the gateway both run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from typing import Any, Literal
+from itertools import groupby, islice
+from typing import Literal
 
 import numpy as np
 
-from agent.estimation.area import DEAD_BELOW, build_areas
-from agent.estimation.learned import LearnedMethod
-from agent.estimation.paper import PaperMethod
-from agent.estimation.result import Estimate
+from agent.estimation.area import Area, build_areas
+from agent.estimation.learned.method import LearnedMethod, LearnedState
+from agent.estimation.paper.method import PaperMethod, PaperState
+from agent.estimation.result import Estimate, Offset, Stretch
 from agent.loads.history import History, LocalTime
-from agent.measurements.observe import Observer
-from agent.measurements.reading import Quality, Reading, Remote, State
-from agent.measurements.sensing import Place, find_signals
+from agent.loads.profiles import learn_prior
+from agent.loads.yesterday import learn_yesterday
+from agent.measurements.observe import Observations, Observer
+from agent.measurements.reading import TRANSFORMER, Reading, Remote, Step
+from agent.measurements.signals import Place, find_signals
 from agent.network.areas import cut_areas
 from agent.network.feeder import build_feeder
 from agent.network.model import Network
+from agent.network.radial import linear_models
 
 MethodName = Literal["learned", "paper"]
+METHODS = ("learned", "paper")
 Method = LearnedMethod | PaperMethod
-METHODS: dict[str, type[Method]] = {"learned": LearnedMethod, "paper": PaperMethod}
+MethodState = LearnedState | PaperState
 METER_VOLTAGE_SD = 0.05
-_HARMLESS = {"history-coarse", "history-shifted", "phase-lost"}
-_STALE = {"meter-silent", "meter-no-voltage"}
+MOST_VALUES = 2**19  # in the largest array of one stretch
 
 
 @dataclass(frozen=True)
@@ -54,71 +58,88 @@ class Estimator:
         self.settings = settings
         keep = [*settings.boundaries, *(place.bus for place in settings.places if place.bus)]
         self.feeder = feeder = build_feeder(network, keep, settings.all_buses)
-        roots = cut_areas(feeder, settings.layers, settings.boundaries)
-        self.areas = build_areas(feeder, roots, find_signals(feeder, settings.places))
-        self.point_bus = np.concatenate([placed.point_bus for placed in self.areas])
-        self.point_phase = np.concatenate([placed.area.point_phase for placed in self.areas])
-        self.branch_bus = np.concatenate([placed.branch_bus for placed in self.areas])
-        self.branch_phase = np.concatenate([placed.area.branch_phase for placed in self.areas])
-        self._observer = Observer(feeder.nominal_voltage, self.areas[0].signals, settings.voltage_sd)
+        models = linear_models(feeder, cut_areas(feeder, settings.layers, settings.boundaries))
+        self.areas, self.signals = build_areas(models, find_signals(feeder, settings.places), feeder.reported)
+        #: The places of an estimate's voltages and currents. The busbar's points come first.
+        self.points = [point for area in self.areas for point in area.model.points]
+        self.branches = [branch for area in self.areas for branch in area.model.branches]
+        self._observer = Observer(feeder.supply, self.signals, settings.voltage_sd)
         self._local = LocalTime(settings.zone)
         self._trained: Trained | None = None
-        self._clock = 0.0
-        self._qualities: dict[tuple[str, ...], Quality] = {}
+
+    @property
+    def subareas(self) -> list[Area]:
+        """Every area but the main one."""
+        _, *below = self.areas
+        return below
+
+    @property
+    def parents(self) -> dict[str, str]:
+        """Each subarea's parent, by name."""
+        return {name: area.name for area in self.areas for name in area.subareas}
 
     @property
     def method(self) -> Method:
         assert self._trained is not None
         return self._trained.method
 
-    def points(self) -> list[tuple[str, int]]:
-        """The bus and phase (1 to 3) of each voltage in an estimate."""
-        return [(self.feeder.buses[b], p + 1) for b, p in zip(self.point_bus, self.point_phase.tolist(), strict=True)]
-
-    def branches(self) -> list[tuple[str, int]]:
-        """The line and phase of each current in an estimate."""
-        names = self.feeder.branch_names
-        return [(names[b], p + 1) for b, p in zip(self.branch_bus, self.branch_phase.tolist(), strict=True)]
-
     def train(self, history: History) -> Trained:
         """This changes nothing, so it may run in another thread while steps go on."""
-        interval = self.settings.interval
-        method = METHODS[self.settings.method](self.feeder, self.areas, history, interval)
-        return Trained(method, history.flags(self.feeder, interval))
+        feeder, interval = self.feeder, self.settings.interval
+        method: Method
+        if self.settings.method == "paper":
+            method = PaperMethod(self.areas, learn_yesterday(feeder, history))
+        else:
+            method = LearnedMethod(
+                self.areas,
+                learn_prior(feeder, history),
+                self.signals,
+                interval,
+                usual_scale=history.hidden_variance(interval),
+                unseen_scale=history.aged_variance,
+            )
+        return Trained(method, history.flags(feeder, interval))
 
     def adopt(self, trained: Trained) -> None:
-        """Change to new profiles, and carry the filter's state over."""
-        saved = self._trained and self.snapshot()
+        """Change to a new prior, and carry the filter's state over."""
+        state = self._trained and self.state()
         self._trained = trained
-        if saved:
-            self.restore(saved)
+        if state:
+            self.restore(state)
 
-    def snapshot(self) -> dict[str, Any]:
-        return {"method": self.method.name, **self.method.snapshot()}
+    def state(self) -> MethodState:
+        return self.method.state()
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        if saved.get("method") == self.method.name:
-            self.method.restore(saved)
+    def restore(self, state: MethodState) -> None:
+        """Another method's state is of no use, and is passed over."""
+        match self.method, state:
+            case LearnedMethod() as learned, LearnedState() as saved:
+                learned.restore(saved)
+            case PaperMethod() as paper, PaperState() as currents:
+                paper.restore(currents)
+
+    def offsets(self) -> Mapping[str, Offset]:
+        return self.method.offsets()
 
     def step(self, time: float, seconds: float, reading: Reading | None, remotes: Sequence[Remote] = ()) -> Estimate:
-        """Estimate at a UTC `time`, `seconds` after the last step. A silent meter's reading is None."""
+        seen, stretch = self._stretch([Step(time, seconds, reading, remotes)])
+        (quality,), (sensed,), (values,) = stretch.qualities, seen.sensed, seen.meter.accepted.tolist()
+        accepted = {**sensed.accepted, TRANSFORMER: values} if reading else sensed.accepted
+        return Estimate(stretch.top, stretch.layers, quality, accepted)
+
+    def run(self, steps: Iterable[Step]) -> Iterator[Stretch]:
+        """The same as a `step` for each, but the steps of one slot go through each stage together."""
+        slot_seconds, size = self.method.slot_seconds, self.areas[0].layout.size
+        longest = max(MOST_VALUES // (size * max(len(self.points), len(self.branches), size)), 1)
+        for _, slot in groupby(steps, lambda step: self._local(step.time) // slot_seconds):
+            while some := list(islice(slot, longest)):
+                _, stretch = self._stretch(some)
+                yield stretch
+
+    def _stretch(self, steps: Sequence[Step]) -> tuple[Observations, Stretch]:
         assert self._trained is not None
-        method, seconds = self._trained.method, max(seconds, 1e-3)
-        self._clock += seconds
-        method.begin(self._local(time))
-        seen = self._observer.observe(self._clock, reading, remotes, method.expected)
-        estimate = method.step(seconds, seen)
-        flags = self._trained.flags + method.flags + seen.flags
-        if min(seen.busbar) <= DEAD_BELOW * self.feeder.nominal_voltage:
-            flags += ("phase-lost",)
-        if flags not in self._qualities:
-            self._qualities[flags] = Quality(_state(flags), flags)
-        estimate.quality, estimate.accepted = self._qualities[flags], seen.accepted
-        if seen.rejected:
-            blind = estimate.quality.state == "stale" or not any(value == value for value in seen.values[:6])
-            estimate.quality = Quality("stale" if blind else "degraded", flags, seen.rejected)
-        return estimate
-
-
-def _state(flags: tuple[str, ...]) -> State:
-    return "stale" if _STALE & set(flags) else "degraded" if set(flags) - _HARMLESS else "good"
+        method = self._trained.method
+        seen = self._observer.observe(steps, method.begin(self._local(steps[0].time)))
+        top, layers, rejected, flags = method.run(seen)
+        qualities = seen.qualities(self._trained.flags + flags, rejected)
+        return seen, Stretch(np.array([step.time for step in steps]), top, layers, qualities)

@@ -1,47 +1,106 @@
-"""What the estimator returns."""
+"""What the estimator returns. It works on a stretch of steps at a time, so most arrays have a row for each step."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from agent.arrays import Indices, Mask, Phasors, Reals
-from agent.estimation.area import Boundary
-from agent.measurements.reading import Quality, Reading
+from agent.arrays import Mask, Phasors, Reals
+from agent.estimation.boundary import Boundary
+from agent.measurements.quality import Quality
+from agent.measurements.reading import Reading
+from agent.network.supply import Supply
 
-_PHASE_DEGREES = np.array([0.0, -120.0, 120.0])
+
+class Banded(NamedTuple):
+    """Phasors in the frame of their own phase, and the standard deviations of their magnitudes."""
+
+    phasors: Phasors
+    sd: Reals
+
+
+class Layers(Protocol):
+    """Takes the top area's boundary down to the voltages and currents of every area, for a stretch of steps."""
+
+    def voltages(self, top: Boundary) -> Banded: ...
+
+    def currents(self, top: Boundary) -> Banded: ...
+
+    def boundaries(self, top: Boundary) -> Mapping[str, Boundary]:
+        """Those of the areas below the top one, by name."""
+
+
+class Solution(NamedTuple):
+    """What a method, or one layer, makes of a stretch."""
+
+    top: Boundary
+    layers: Layers
+    rejected: Sequence[Mapping[str, str]]  # for each step
+    flags: tuple[str, ...] = ()
+
+
+class Offset(NamedTuple):
+    """A voltage sensor's offset against the transformer's meter."""
+
+    volts: float
+    sd: float
 
 
 @dataclass(frozen=True)
-class AreaResult:
-    """One layer's step. Phasors are in the frame of their own phase."""
+class Stretch:
+    """The estimates of some steps in a row, area after area. Each output is one product, made when it is asked for."""
 
-    voltage: Phasors
-    voltage_sd: Reals
-    current: Phasors
-    current_sd: Reals
-    children: list[Boundary]
-    rejected: Mapping[str, str] = field(default_factory=dict)
+    times: Reals
+    top: Boundary  # the busbar's voltages and the transformer's currents
+    layers: Layers
+    qualities: Sequence[Quality]
+
+    def voltages(self) -> Banded:
+        return self.layers.voltages(self.top)
+
+    def currents(self) -> Banded:
+        return self.layers.currents(self.top)
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Estimate:
-    """One step of the whole feeder, area after area. Currents and boundaries are worked out only when asked for."""
+    """A stretch of one step, without the axis of steps."""
 
-    voltage: Phasors
-    voltage_sd: Reals
-    supply: Phasors  # the transformer's currents
-    currents: Callable[[], tuple[Phasors, Reals]]
-    boundaries: Callable[[], list[Boundary]]  # the first is the main area's
-    quality: Quality = field(default_factory=Quality)
-    accepted: Mapping[str, Reading] = field(default_factory=dict)
+    _top: Boundary
+    _layers: Layers
+    quality: Quality
+    accepted: Mapping[str, Reading] = field(default_factory=dict)  # by place
+
+    @cached_property
+    def boundary(self) -> Boundary:
+        return self._top.only_step()
+
+    @cached_property
+    def voltages(self) -> Banded:
+        (phasors,), (sd,) = self._layers.voltages(self._top)
+        return Banded(phasors, sd)
+
+    @cached_property
+    def currents(self) -> Banded:
+        (phasors,), (sd,) = self._layers.currents(self._top)
+        return Banded(phasors, sd)
+
+    @cached_property
+    def boundaries(self) -> Mapping[str, Boundary]:
+        """Those of the areas below."""
+        return {name: boundary.only_step() for name, boundary in self._layers.boundaries(self._top).items()}
 
 
-def degrees(phasors: Phasors, phases: Indices) -> Reals:
-    """Angles with phase 1 of the busbar at zero."""
-    return np.asarray((np.angle(phasors, deg=True) + _PHASE_DEGREES[phases] + 180) % 360 - 180)
+class Outputs:
+    """Points or branches, each with the live conductors that it needs."""
 
+    def __init__(self, supply: Supply, phases: Sequence[int]) -> None:
+        self._dead_below = supply.dead_below
+        self._needs: Mask = supply.signs(phases).T != 0
 
-def mask_dead(phasors: Phasors, variance: Reals, live: Mask | None, phases: Indices) -> tuple[Phasors, Reals]:
-    """The phasors and standard deviations, with zero on a phase that is dead at the boundary."""
-    return phasors if live is None else phasors * live[phases], np.sqrt(np.abs(variance))
+    def banded(self, phasors: Phasors, variance: Reals, boundary: Boundary) -> Banded:
+        """With zero where a conductor is dead at the boundary."""
+        dead = boundary.voltage.real <= self._dead_below
+        return Banded(phasors * ~(dead @ self._needs) if dead.any() else phasors, np.sqrt(np.abs(variance)))

@@ -3,8 +3,7 @@
 import math
 import re
 from array import array
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from datetime import UTC
 from pathlib import Path
 
@@ -15,25 +14,14 @@ from agent.errors import InputError, some
 from agent.files.table import Table, file_source, find_column, split_unit
 from agent.files.text import Dialect
 from agent.files.times import TimeReader, time_columns
-from agent.measurements.reading import CHANNELS, LINE_V, NOTHING, I, P, Q, Remote
-from agent.measurements.sensing import Place
+from agent.measurements.reading import AMPERES, CHANNELS, LINE_VOLTS, TOTAL_VARS, TOTAL_WATTS, VARS, VOLTS, WATTS
+from agent.measurements.series import Readings, Sensors
+from agent.measurements.signals import Place
 from agent.moments import iso
 
 MOST_BYTES = 512 * 2**20
 _UNITS = {"v": 1, "kv": 1e3, "a": 1, "ka": 1e3, "w": 1, "kw": 1e3, "mw": 1e6, "var": 1, "kvar": 1e3, "mvar": 1e6}
 _SENSOR = re.compile(r"(?:(?P<kind>line|customer):)?(?P<name>.+)\.(?P<channel>[123]|[ipq][123]|[pq])", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Readings:
-    times: Reals
-    values: Reals  # (times, CHANNELS)
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def interval(self) -> float:
-        gaps = np.sort(np.diff(self.times))
-        return float(gaps[len(gaps) // 2]) if len(gaps) else 60.0
 
 
 def _names(channel: str) -> list[str]:
@@ -85,72 +73,44 @@ def read_readings(path: Path, dialect: Dialect, nominal_voltage: float, power_un
     table = Table(file_source(path, MOST_BYTES), dialect, is_header, "time and columns such as v1, i1, p1 and q1")
     found = {k: column for k, name in enumerate(CHANNELS) if (column := table.column(_names(name))) is not None}
     times, numbers = _read(table, list(found.values()))
-    readings = Readings(times, np.full((len(times), len(CHANNELS)), np.nan))
-    values = readings.values
+    values, notes = np.full((len(times), len(CHANNELS)), np.nan), []
     values[:, list(found)] = numbers
     if power_unit == "kW":
         values[:, [k for k, at in found.items() if CHANNELS[k][0] in "pq" and not _unit(table.header[at])]] *= 1000
     if unused := [
         name for k, name in enumerate(table.header) if name and k not in (*found.values(), *time_columns(table.header))
     ]:
-        readings.notes.append(f"{path}: not using the columns {some(unused)}")
+        notes.append(f"{path}: not using the columns {some(unused)}")
 
-    volts = _typical(values[:, :I])
+    volts = _typical(values[:, VOLTS])
     if abs(volts / nominal_voltage / math.sqrt(3) - 1) < 0.15:
-        values[:, LINE_V : LINE_V + 3], values[:, :I] = values[:, :I], np.nan
-        readings.notes.append(f"{path}: v1 to v3 are near {volts:.0f} V, so they are taken as line-to-line")
-    elif not 0.7 < volts / nominal_voltage < 1.3 and volts == volts:
+        values[:, LINE_VOLTS], values[:, VOLTS] = values[:, VOLTS], np.nan
+        notes.append(f"{path}: v1 to v3 are near {volts:.0f} V, so they are taken as line-to-line")
+    elif not 0.7 < volts / nominal_voltage < 1.3 and not math.isnan(volts):
         raise InputError(
             f"{path}: the voltage is near {volts:.4g} V, but the network's is {nominal_voltage:g} V. "
             "Check the network, the VT ratio, and the unit, which a heading may give: v1 (kV)."
         )
-    phases = np.hypot(values[:, P:Q], np.nan_to_num(values[:, Q:LINE_V])).sum(axis=1)
-    apparent = np.where(np.isfinite(phases), phases, np.hypot(values[:, -2], np.nan_to_num(values[:, -1])))
-    if power_unit is None and _typical(apparent / (values[:, I:P].sum(axis=1) + 1e-9)) < 0.01 * nominal_voltage:
+    phases = np.hypot(values[:, WATTS], np.nan_to_num(values[:, VARS])).sum(axis=1)
+    apparent = np.where(
+        np.isfinite(phases), phases, np.hypot(values[:, TOTAL_WATTS], np.nan_to_num(values[:, TOTAL_VARS]))
+    )
+    if power_unit is None and _typical(apparent / (values[:, AMPERES].sum(axis=1) + 1e-9)) < 0.01 * nominal_voltage:
         raise InputError(
             f"{path}: the powers are far too small for the currents. If they are in kW, give --power-unit kW."
         )
-    return readings
+    return Readings(times, values, tuple(notes))
 
 
 def sensor_heading(place: Place, channel: str) -> str | None:
     """The column of sensors.csv for one channel of a place, if it has one."""
-    if channel in CHANNELS[:I]:
+    if channel in CHANNELS[VOLTS]:
         return f"{place.bus}.{channel[1]}" if place.bus else None
     if place.line:
-        return f"line:{place.line}.{channel}" if channel in CHANNELS[I:LINE_V] else None
+        return (
+            f"line:{place.line}.{channel}" if channel in CHANNELS[AMPERES] + CHANNELS[WATTS] + CHANNELS[VARS] else None
+        )
     return f"customer:{place.customer}.{channel}" if place.customer and channel[0] != "v" else None
-
-
-@dataclass(frozen=True)
-class Sensors:
-    places: tuple[Place, ...]
-    times: Reals
-    values: Reals
-    channels: list[tuple[str, int]]  # the place and channel of each column
-
-    def feed(self) -> Callable[[float], list[Remote]]:
-        """A function that gives each place's newest row up to a time, once."""
-        rows = self._rows()
-        waiting = next(rows, None)
-
-        def until(time: float) -> list[Remote]:
-            nonlocal waiting
-            due: dict[str, Remote] = {}
-            while waiting is not None and waiting[0] <= time:
-                due |= {name: Remote(name, reading, time - waiting[0]) for name, reading in waiting[1].items()}
-                waiting = next(rows, None)
-            return list(due.values())
-
-        return until
-
-    def _rows(self) -> Iterator[tuple[float, dict[str, list[float]]]]:
-        for time, row in zip(self.times.tolist(), self.values, strict=True):
-            readings: dict[str, list[float]] = {}
-            for (name, channel), value in zip(self.channels, row.tolist(), strict=True):
-                if value == value:
-                    readings.setdefault(name, list(NOTHING))[channel] = value
-            yield time, readings
 
 
 def read_sensors(path: Path, dialect: Dialect) -> Sensors:
@@ -173,4 +133,4 @@ def read_sensors(path: Path, dialect: Dialect) -> Sensors:
             place, channel = Place(match[0], bus=target, phases=(int(channel),)), f"v{channel}"
         places[place.name] = place
         channels.append((place.name, CHANNELS.index(channel)))
-    return Sensors(tuple(places.values()), *_read(table, columns), channels)
+    return Sensors(tuple(places.values()), *_read(table, columns), tuple(channels))

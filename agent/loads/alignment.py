@@ -5,43 +5,55 @@ where many loads switch together show this in the transformer's power.
 """
 
 import math
+from dataclasses import dataclass
 
-from agent.loads.profiles import Profiles
+from agent.arrays import Reals
+from agent.loads.history import DAY
+from agent.loads.prior import Prior
 
 HOURS = (0, 1, -1)
 CONVINCING = 6.0  # log-likelihood
 
 
-class Alignment:
-    def __init__(self, profiles: Profiles) -> None:
-        self._slots = profiles.slots
-        self._total = profiles.gross[: self._slots].sum(axis=1, dtype=float).tolist()
-        variance = profiles.variance[: self._slots].sum(axis=1, dtype=float).mean()
-        self._variance = (variance + (profiles.roof.sum() * profiles.sun_sd) ** 2).tolist()
-        self._generation = (profiles.roof.sum() * profiles.sun).tolist()
-        self.hours, self.misfit = 0, [0.0] * len(HOURS)
-        self._slot, self._sum, self._count, self._before = -1, 0.0, 0, math.nan
+@dataclass(frozen=True)
+class Shift:
+    hours: int = 0  # to add to the local time before the prior is looked up
+    misfit: tuple[float, ...] = (0.0,) * len(HOURS)  # of each of HOURS, as a negative log-likelihood
 
-    def add(self, local_time: float, watts: float) -> None:
-        slot = int(local_time * self._slots // 86_400)
+
+class Alignment:
+    def __init__(self, prior: Prior) -> None:
+        self._slots = slots = prior.slots_a_day
+        self._consumption = prior.active[:slots].sum(axis=1, dtype=float).tolist()
+        self._generation = (prior.roof.sum() * prior.sun).tolist()
+        variance = prior.active_variance[:slots].sum(axis=1, dtype=float).mean()
+        self._variance = (variance + (prior.roof.sum() * prior.sun_sd) ** 2).tolist()
+        self.shift = Shift()
+        self._slot, self._sum, self._count = -1, 0.0, 0  # the slot being averaged, counted from 1970
+        self._before = math.nan  # the mean consumption in the slot before it
+
+    def begin(self, local_time: float) -> None:
+        """At the start of a slot, weigh the one that has ended."""
+        slot = int(local_time * self._slots // DAY)
         if slot != self._slot:
-            at = self._slot % self._slots
-            mean = self._sum / self._count + self._generation[at] if self._count else math.nan
-            if (change := mean - self._before) == change:
-                self._score(at, change)
+            ended = self._slot % self._slots
+            mean = self._sum / self._count + self._generation[ended] if self._count else math.nan
+            if not math.isnan(mean - self._before):
+                self.shift = self._scored(ended, mean - self._before)
             self._before = mean if slot == self._slot + 1 else math.nan
             self._slot, self._sum, self._count = slot, 0.0, 0
-        if watts == watts:
-            self._sum += watts
-            self._count += 1
 
-    def _score(self, slot: int, change: float) -> None:
-        """Student's t with five degrees of freedom, forgotten over two days."""
-        for k, hours in enumerate(HOURS):
+    def add(self, watts: Reals) -> None:
+        """The transformer's power at some steps of this slot."""
+        self._sum += float(watts.sum())
+        self._count += len(watts)
+
+    def _scored(self, slot: int, change: float) -> Shift:
+        """Hold a change of consumption against each shift: Student's t with five degrees, forgotten over two days."""
+        misfit = []
+        for hours, earlier in zip(HOURS, self.shift.misfit, strict=True):
             at = (slot + hours * self._slots // 24) % self._slots
-            error = change - (self._total[at] - self._total[at - 1])
-            self.misfit[k] *= 1 - 0.5 / self._slots
-            self.misfit[k] += 3 * math.log1p(error**2 / self._variance[slot] / 4)
-        best = min(self.misfit)
-        if self.misfit[HOURS.index(self.hours)] - best > CONVINCING:
-            self.hours = HOURS[self.misfit.index(best)]
+            error = change - (self._consumption[at] - self._consumption[at - 1])
+            misfit.append(earlier * (1 - 0.5 / self._slots) + 3 * math.log1p(error**2 / self._variance[slot] / 4))
+        convinced = misfit[HOURS.index(self.shift.hours)] - min(misfit) > CONVINCING
+        return Shift(HOURS[misfit.index(min(misfit))] if convinced else self.shift.hours, tuple(misfit))

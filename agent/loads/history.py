@@ -1,9 +1,11 @@
 """Past consumption, laid out by local day and time of day."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
+from functools import cached_property
 
 import numpy as np
 
@@ -17,17 +19,23 @@ MOST_DAYS = 84
 Watts = Reals  # held as float32, since history is the largest thing in memory
 #: A series' name, a UTC day since 1970, and mean watts in equal intervals over that day, NaN where unknown.
 DayRecord = tuple[str, int, Watts]
+LINE_MARK = "\x1f"  # starts the name of a line's series; no customer's name can hold it
 
 
 def line_series(line: str, phase: int) -> str:
-    """The series of the measured power along a line on a phase (0 to 2). The empty name is the transformer."""
-    return f"\x1f{line.lower()}\x1f{phase + 1}"
+    """The series of the measured power along a line on a phase. The empty name is the transformer."""
+    return f"{LINE_MARK}{line.lower()}{LINE_MARK}{phase}"
+
+
+def _line_and_phase(series: str) -> tuple[str, int]:
+    _, line, phase = series.split(LINE_MARK)
+    return line, int(phase)
 
 
 def resample(values: Watts, count: int) -> Watts:
     """Means over `count` equal intervals, from the known parts of each."""
-    if len(values) == count:
-        return values
+    if count % len(values) == 0:
+        return values.repeat(count // len(values))
     fine = np.repeat(values, count // math.gcd(count, len(values))).reshape(count, -1)
     known = np.isfinite(fine).sum(axis=1)
     return np.asarray(np.nansum(fine, axis=1) / np.where(known, known, np.nan), np.float32)
@@ -92,6 +100,11 @@ class History:
         """How much more single readings vary than the history's means: about twice, for minutes against half-hours."""
         return 1 + 0.3 * min(math.log(max(self.step / interval, 1)), 5)
 
+    @property
+    def aged_variance(self) -> float:
+        """How much more the shares between customers stray when history is old: up to twice, after half a year."""
+        return 1 + min(max(self.age_days - OLD_AFTER_DAYS, 0) / 180, 1)
+
     def flags(self, feeder: Feeder, interval: float) -> tuple[str, ...]:
         known = self.known()
         if not known.any():
@@ -113,7 +126,7 @@ def build_history(
     quarters = np.array([[local(day * DAY + 900.0 * k) // 900 for k in range(96)] for day in days], np.intp)
     local_days, row_of = np.unique(quarters // 96, return_inverse=True)
     cell_of = dict(zip(days, (row_of.reshape(quarters.shape) * 96 + quarters % 96), strict=True))
-    places = {line_series(line, k): (bus, k) for line, bus in {"": 0, **feeder.line_bus}.items() for k in range(3)}
+    line_bus = {"": 0, **feeder.line_bus}
     power = np.full((len(local_days) * 96, len(feeder.customers)), np.nan, np.float32)
     lines: dict[tuple[int, int], Watts] = {}
     counts, newest = [], dict[int, int]()
@@ -127,8 +140,9 @@ def build_history(
             power[cell_of[day], customer] = resample(values, 96)
             counts.append(len(values))
             newest[customer] = max(day, newest.get(customer, day))
-        elif series in places:
-            column = lines.setdefault(places[series], np.full(len(power), np.nan, np.float32))
+        elif series.startswith(LINE_MARK) and (measured := _line_and_phase(series))[0] in line_bus:
+            place = line_bus[measured[0]], measured[1]
+            column = lines.setdefault(place, np.full(len(power), np.nan, np.float32))
             column[cell_of[day]] = resample(values, 96)
 
     step = DAY / sorted(counts)[len(counts) // 2] if counts else 1800.0
@@ -146,14 +160,39 @@ def build_history(
     return History(cube, local_days, weight, step, abs(age), metered)
 
 
+@dataclass(frozen=True)
+class Consumption:
+    """History as it was read from files, held in memory."""
+
+    records: Sequence[DayRecord] = field(default=(), repr=False)
+    zone: tzinfo = UTC  # the customers' clock
+    notes: tuple[str, ...] = ()  # what the reader has to say about the files
+
+    @cached_property
+    def start(self) -> float:
+        return min((day * DAY for _, day, _ in self.records), default=math.inf)
+
+    @cached_property
+    def end(self) -> float:
+        return max(((day + 1) * DAY for _, day, _ in self.records), default=0)
+
+    def before(self, feeder: Feeder, now: float) -> History:
+        """What was known at a time."""
+        available = defaultdict(list)
+        for series, day, _ in self.records:
+            if day * DAY < now:
+                available[series].append(day)
+        return build_history(feeder, self.records, choose_days(available, int(now // DAY)), self.zone, now, until=now)
+
+
 def _coarsen(cube: Watts, slots: int) -> Watts:
     if slots == 96:
         return cube
-    first, second = cube[:, ::2], cube[:, 1::2]
+    first, second = np.moveaxis(cube.reshape(len(cube), slots, 2, cube.shape[2]), 2, 0)
     return (np.fmin(first, second) + np.fmax(first, second)) / 2
 
 
-def calibrate(feeder: Feeder, history: History, net: Reals, size: Reals) -> Reals:
+def match_line_meters(feeder: Feeder, history: History, net: Reals, size: Reals) -> Reals:
     """The change to a daily profile (slots, customers) that makes it agree with the meters on lines.
 
     Each difference is shared among the customers beyond the meter by `size`. The transformer's record comes first and
@@ -162,8 +201,7 @@ def calibrate(feeder: Feeder, history: History, net: Reals, size: Reals) -> Real
     change = np.zeros_like(net)
     if any(bus for bus, _ in history.metered):
         for (bus, phase), (measured, days) in sorted(history.metered.items()):
-            terminals = feeder.below(bus) & (feeder.terminal_phase == phase)
-            part = np.bincount(feeder.terminal_customer, terminals * feeder.terminal_share, net.shape[1])
+            part = feeder.share_through(bus, phase)
             missing = (measured - (net + change) @ part) * days / (days + 0.5)
             change += missing[:, None] * size * part / np.maximum(size @ part, 1e-9)[:, None]
     return change

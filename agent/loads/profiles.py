@@ -1,39 +1,22 @@
-"""Learn each customer's daily profile, and how far a real day strays from it."""
+"""Learn the prior: each customer's daily profile, and how far a real day strays from it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from agent.arrays import Mask, Reals
-from agent.loads.history import History, Watts, calibrate, fallback_levels, is_weekend
+from agent.loads.history import History, fallback_levels, is_weekend, match_line_meters
+from agent.loads.prior import REACTIVE_RATIO, Prior
 from agent.loads.solar import quantile, separate_sun, smoother
 from agent.network.feeder import Feeder
 
 #: The profile blends: the mean day; that smoothed over 30 and 90 minutes; the customer's level on the feeder's shape;
 #: and the mean of days of the same type. These weights hold until history shows better ones.
 USUAL_BLEND = np.array([0.0, 0.35, 0.3, 0.35, 0.0])
+NARROW, SAME_TYPE = 1, 4  # two of those candidates
 APPLIANCE_WATTS = 800.0  # with nothing learned, variance is this times the load above standby
+LEAST_VARIANCE = 100.0  # watts squared
 POOLED_SHARE = 0.45  # of a customer's variance comes from what is usual on the feeder
-
-
-@dataclass(frozen=True)
-class Profiles:
-    """Rows are times of day; where weekends differ, theirs follow the weekdays'."""
-
-    gross: Watts  # (rows, customers): consumption before PV
-    variance: Watts
-    roof: Reals  # watts in full sun
-    sun: Reals  # (slots,)
-    sun_sd: Reals
-
-    @property
-    def slots(self) -> int:
-        return len(self.sun)
-
-    def row(self, local_time: float) -> int:
-        weekend = len(self.gross) > self.slots and is_weekend(int(local_time // 86_400))
-        return int(local_time % 86_400 * self.slots // 86_400) + self.slots * weekend
 
 
 class _Candidates:
@@ -65,7 +48,7 @@ class _Candidates:
         plain, narrow, wide = (watts / np.maximum(weight, 1e-12) * has for watts, weight in smoothed)
         level = plain.mean(axis=0)
         shape = np.maximum(plain, 0).sum(axis=1) + 1e-9
-        watts, weight = self._kernels[1] @ same
+        watts, weight = self._kernels[NARROW] @ same
         typed = (watts + 0.5 * narrow) / (weight + 0.5)
         return np.stack([plain, narrow, wide, np.outer(shape / shape.mean(), level), typed], axis=-1), has
 
@@ -77,13 +60,13 @@ class _Candidates:
             yield candidates, part[1] * has
 
 
-def learn_profiles(feeder: Feeder, history: History) -> Profiles:
+def learn_prior(feeder: Feeder, history: History) -> Prior:
     slots, count = history.slots, len(feeder.customers)
     known = history.known()
     sun, roof = separate_sun(history)
     candidates = _Candidates(history, sun, roof)
     blend = _best_blend(candidates, count)
-    gross = np.stack([candidates.profiles(weekend)[0] @ blend for weekend in range(2 if blend[-1] else 1)])
+    gross = np.stack([candidates.profiles(weekend)[0] @ blend for weekend in range(2 if blend[SAME_TYPE] else 1)])
 
     levels = fallback_levels(feeder, gross[..., known].mean(axis=(0, 1)))
     shape = np.maximum(gross, 0).sum(axis=2, keepdims=True) + 1e-9
@@ -94,32 +77,41 @@ def learn_profiles(feeder: Feeder, history: History) -> Profiles:
     mean_sun = near @ (weight @ sun)
     sun_sd = np.sqrt(near @ (weight @ (sun - mean_sun) ** 2) + (0.3 * mean_sun) ** 2)
     daily = gross.mean(axis=0)
-    gross += calibrate(feeder, history, daily - np.outer(mean_sun, roof), np.maximum(daily, 10))
+    gross += match_line_meters(feeder, history, daily - np.outer(mean_sun, roof), np.maximum(daily, 10))
 
     variance = _variance(candidates, blend, history, gross.mean(axis=0)) + ~known * (0.5 * gross) ** 2
-    rows = [part.reshape(-1, count).astype(np.float32) for part in (gross, variance)]
-    return Profiles(rows[0], rows[1], roof, mean_sun, sun_sd)
+    return Prior(
+        customers=tuple(customer.name for customer in feeder.customers),
+        active=gross.reshape(-1, count).astype(np.float32),
+        active_variance=variance.reshape(-1, count).astype(np.float32),
+        reactive_ratio=np.full(count, REACTIVE_RATIO),
+        roof=roof,
+        sun=mean_sun,
+        sun_sd=sun_sd,
+    )
 
 
 def _best_blend(candidates: _Candidates, count: int) -> Reals:
     """Non-negative weights that sum to one and best predict each day from the others."""
-    moments, days = np.zeros((count, 5, 5)), 0
+    moments, days = np.zeros((count, len(USUAL_BLEND), len(USUAL_BLEND))), 0
     for errors, weight in candidates.trials():
         by_customer = errors.transpose(1, 2, 0)
         moments += (by_customer * weight.T[:, None]) @ by_customer.transpose(0, 2, 1)
         days += bool(weight.any())
     if days < 2:
         return USUAL_BLEND
-    moment = (moments / (moments[:, 1:2, 1:2] + 1e3)).sum(axis=0)  # every customer counts alike
-    pull = 2e-3 * moment[1, 1] + 1e-9
-    used = np.array([True] * 4 + [days >= 13])  # day types need two weekends
+    moment = (moments / (moments[:, NARROW, NARROW, None, None] + 1e3)).sum(axis=0)  # every customer counts alike
+    pull = 2e-3 * moment[NARROW, NARROW] + 1e-9
+    used = np.ones(len(USUAL_BLEND), bool)
+    used[SAME_TYPE] = days >= 13  # day types need two weekends
     while True:
-        blend, size = np.zeros(5), int(used.sum())
-        system = np.pad(moment[np.ix_(used, used)] + pull * np.eye(size), (0, 1), constant_values=1)
-        system[-1, -1] = 0
-        blend[used] = np.linalg.solve(system, np.append(pull * USUAL_BLEND[used], 1))[:-1]
-        if used[-1] and blend[-1] < 0.1:
-            used[-1] = False
+        # The least of bᵀ·moment·b + pull·|b - usual|², with the weights b summing to one.
+        inverse = np.linalg.inv(moment[np.ix_(used, used)] + pull * np.eye(used.sum()))
+        free, per_unit = inverse @ (pull * USUAL_BLEND[used]), inverse.sum(axis=1)
+        blend = np.zeros(len(USUAL_BLEND))
+        blend[used] = free + per_unit * (1 - free.sum()) / per_unit.sum()
+        if used[SAME_TYPE] and blend[SAME_TYPE] < 0.1:
+            used[SAME_TYPE] = False
         elif blend.min() < 0:
             used[blend.argmin()] = False
         else:
@@ -139,4 +131,4 @@ def _variance(candidates: _Candidates, blend: Reals, history: History, gross: Re
     per_watt = own[:, tested].sum(axis=1) / active[:, tested].sum(axis=1) if tested.any() else [APPLIANCE_WATTS]
     days = np.isfinite(history.power).sum(axis=(0, 1)) / history.slots
     pooled = np.where(tested, np.maximum(POOLED_SHARE, 2 / (days + 1)), 1).clip(max=1)
-    return np.asarray((1 - pooled) * own + pooled * active * np.reshape(per_watt, (-1, 1)) + 100)
+    return np.asarray((1 - pooled) * own + pooled * active * np.reshape(per_watt, (-1, 1)) + LEAST_VARIANCE)

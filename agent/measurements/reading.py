@@ -1,18 +1,27 @@
-"""What a meter or sensor gives at one instant, and how far an estimate can be trusted."""
+"""What a meter or sensor gives at one instant."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass
+from typing import NamedTuple
 
 #: Volts to neutral, amperes, watts and var per phase; then line-to-line volts and three-phase totals.
 CHANNELS = ("v1", "v2", "v3", "i1", "i2", "i3", "p1", "p2", "p3", "q1", "q2", "q3", "v12", "v23", "v31", "p", "q")
-V, I, P, Q, LINE_V, TOTAL_P, TOTAL_Q = 0, 3, 6, 9, 12, 15, 16  # noqa: E741
+PHASES = (1, 2, 3)
+
+
+def _channels(first: str, last: str) -> slice:
+    return slice(CHANNELS.index(first), CHANNELS.index(last) + 1)
+
+
+VOLTS, AMPERES, WATTS, VARS = (_channels(f"{kind}1", f"{kind}3") for kind in "vipq")
+LINE_VOLTS = _channels("v12", "v31")
+TOTAL_WATTS, TOTAL_VARS = CHANNELS.index("p"), CHANNELS.index("q")
 
 #: One value per channel, NaN where there is none.
 Reading = Sequence[float]
 NOTHING: Reading = (math.nan,) * len(CHANNELS)
-State = Literal["good", "degraded", "stale"]
+TRANSFORMER = ""  # the name of the transformer's meter
 
 
 def as_reading(values: Mapping[str, float | None]) -> Reading:
@@ -32,20 +41,10 @@ class Remote:
     age: float = 0.0
 
 
-@dataclass(frozen=True)
-class Quality:
-    """`flags` says what the estimate rests on. `rejected` maps each refused channel to the reason."""
+class Step(NamedTuple):
+    """What one estimate rests on."""
 
-    state: State = "good"
-    flags: tuple[str, ...] = ()
-    rejected: Mapping[str, str] = field(default_factory=dict)
-
-    def __str__(self) -> str:
-        return " ".join((self.state, *self.flags, *(f"{name}:{why}" for name, why in self.rejected.items())))
-
-    def merged(self, other: "Quality") -> "Quality":
-        """The quality of a period: the worst state, with every flag and rejection."""
-        if other == self:
-            return self
-        state = max(self.state, other.state, key=("good", "degraded", "stale").index)
-        return Quality(state, tuple(dict.fromkeys(self.flags + other.flags)), {**self.rejected, **other.rejected})
+    time: float  # UTC
+    seconds: float  # since the step before
+    reading: Reading | None  # the transformer meter's; None if it is silent
+    remotes: Sequence[Remote] = ()

@@ -5,240 +5,207 @@ cannot be confirmed that way is held back, and believed on the third reading.
 """
 
 import math
-from dataclasses import dataclass, field
-from itertools import compress
-from operator import eq
+from collections.abc import Collection, Sequence
+from math import isnan, nan
+from typing import NamedTuple
 
-from agent.estimation.area import DEAD_BELOW
-from agent.measurements.reading import CHANNELS, LINE_V, NOTHING, TOTAL_P, TOTAL_Q, I, P, Q, Reading, V
+import numpy as np
 
-BELIEVED_AFTER = 3  # readings
+from agent.arrays import Phasors, Reals
+from agent.measurements import currents
+from agent.measurements.currents import Current, Flow
+from agent.measurements.gate import Patience
+from agent.measurements.reading import (
+    AMPERES,
+    CHANNELS,
+    LINE_VOLTS,
+    NOTHING,
+    PHASES,
+    TOTAL_VARS,
+    TOTAL_WATTS,
+    VARS,
+    VOLTS,
+    WATTS,
+    Reading,
+)
+from agent.network.supply import DEAD_BELOW
+
 HIGHEST_VOLTAGE = 1.5  # of nominal
-HIGHEST_CURRENT = 10_000.0
 VOLTAGE_STEP = 0.06  # of nominal: a larger one needs confirming
-CURRENT_ERROR = 0.003
-ROOT_3 = math.sqrt(3)
-NAN = math.nan
-_VOLTAGES = ((0, 1.0), (1, 1.0), (2, 1.0), (LINE_V, ROOT_3), (LINE_V + 1, ROOT_3), (LINE_V + 2, ROOT_3))
+LARGEST_VALUE = 1e12
+Rejections = dict[int, str]  # the reason for each channel
 
 
-@dataclass(slots=True)
-class Checked:
-    """A reading after the checks. Currents are real and imaginary parts by phase; NaN marks what is unknown."""
+class _Phase(NamedTuple):
+    """The channels of one phase."""
 
-    values: list[float]  # the reading without its rejected channels
-    voltage: list[float]
-    voltage_sd: list[float]  # beyond the meter's own noise
-    current: list[float] = field(default_factory=lambda: [NAN] * 6)
-    current_sd: list[float] = field(default_factory=lambda: [0.0] * 6)
-    magnitudes: list[int] = field(default_factory=list)  # phases whose current has a size but no angle
-    unconfirmed: list[int] = field(default_factory=list)  # phases whose current nothing corroborates
-    partial: bool = False
-    rejected: dict[str, str] = field(default_factory=dict)
+    volts: int
+    amperes: int
+    watts: int
+    vars: int
 
-    def take_angles(self, expected: list[complex]) -> None:
-        """Give each bare magnitude the angle of its pseudo current."""
-        for phase in self.magnitudes:
-            size, guess = self.current[2 * phase], expected[phase]
-            current = size * guess / abs(guess) if guess else complex(size)
-            self.current[2 * phase : 2 * phase + 2] = current.real, current.imag
-            self.current_sd[2 * phase : 2 * phase + 2] = 0.08 * size + 0.1, 0.25 * size + 0.1
+    def flow(self, values: Reading, volts: float) -> Flow:
+        return Flow(abs(values[self.amperes]), values[self.watts] / volts, -values[self.vars] / volts)
 
 
-class Patience:
-    """Refuses a suspect value twice and believes the third, so that nothing is locked out."""
-
-    def __init__(self) -> None:
-        self._refusals: dict[object, int] = {}
-
-    def refuses(self, key: object, suspect: bool) -> bool:
-        if not suspect:
-            self._refusals.pop(key, None)
-            return False
-        self._refusals[key] = self._refusals.get(key, 0) + 1
-        return self._refusals[key] < BELIEVED_AFTER
+_PHASES = [_Phase(*(CHANNELS.index(f"{kind}{phase}") for kind in "vipq")) for phase in PHASES]
+_PHASE_OF_VOLTAGE = {phase.volts: phase for phase in _PHASES}
+_VOLTAGES = [k for k, name in enumerate(CHANNELS) if name.startswith("v")]
 
 
-class _Stillness:
-    """Finds channels that have stopped moving. Some loggers hold a value for an hour, so each has its own measure."""
+class Checked(NamedTuple):
+    """A reading after the checks. NaN marks what is unknown."""
 
-    def __init__(self) -> None:
-        self._last: Reading = NOTHING
-        self._runs: dict[int, tuple[float, int]] = {}  # channel -> since when, and for how many readings
-        self._longest = [1] * len(CHANNELS)
-        self._readings = 0
-
-    def frozen(self, time: float, reading: Reading) -> list[int]:
-        same = [k for k in compress(range(len(CHANNELS)), map(eq, reading, self._last)) if reading[k]]
-        self._last = reading
-        self._readings += 1
-        if not same and not self._runs:
-            return []
-        runs = {k: self._runs.pop(k, (time, 1)) for k in same}
-        for channel, (_, count) in self._runs.items():
-            self._longest[channel] = max(self._longest[channel], min(count, self._longest[channel] + 3))
-        self._runs = {channel: (since, count + 1) for channel, (since, count) in runs.items()}
-        lasted = {channel: (time - since, count) for channel, (since, count) in self._runs.items()}
-        whole = len(same) >= 4 and len(same) == sum(value != 0 for value in reading if value == value)
-        if whole and all(seconds >= 300 and count >= 5 for seconds, count in lasted.values()):
-            return same
-        return [channel for channel, run in lasted.items() if self._too_long(channel, *run)]
-
-    def _too_long(self, channel: int, seconds: float, count: int) -> bool:
-        lively = self._readings - count >= 100 and self._longest[channel] <= 5
-        unusual = lively and count > 10 * self._longest[channel] and seconds >= 600
-        return count >= 10 and (unusual or seconds >= 7200)
+    values: Reading  # without the rejected channels
+    voltage: Sequence[float]  # by phase
+    voltage_sd: float  # beyond the meter's own noise
+    currents: Sequence[Current]
+    partial: bool  # a phase lacks its own P or Q
+    rejected: dict[str, str]
 
 
 class Screen:
-    """`watch_steps` is for the transformer's meter, whose voltage has no other to be compared with."""
+    """The transformer's voltage has no other to be compared with, so its steps are watched here."""
 
-    def __init__(self, nominal_voltage: float, watch_steps: bool = True) -> None:
-        self._nominal, self._watch_steps = nominal_voltage, watch_steps
-        self._good = list(NOTHING)  # the last accepted value of each channel
-        self._patience, self._stillness = Patience(), _Stillness()
+    def __init__(self, nominal_voltage: float, at_transformer: bool) -> None:
+        self._nominal, self._at_transformer = nominal_voltage, at_transformer
+        self._nominals = {k: nominal_voltage * (1 if k in _PHASE_OF_VOLTAGE else math.sqrt(3)) for k in _VOLTAGES}
+        self._accepted = list(NOTHING)  # the last accepted value of each channel
+        self._patience = Patience()
 
-    def check(self, time: float, reading: Reading, usual_voltage: list[float]) -> Checked:
-        """`time` only has to rise. `usual_voltage` turns power into current where the reading has no voltage."""
-        values = [value if -1e12 < value < 1e12 else NAN for value in reading]
-        checked = Checked(values, [], [0.0, 0.0, 0.0])
-        if 0 in values:
-            self._check_zeros(checked)
-        else:
-            self._patience.refuses("zero", False)
-        frozen = self._stillness.frozen(time, reading)
-        self._check_voltages(checked)
-        for channel in frozen:
-            if I <= channel < LINE_V or channel >= TOTAL_P or not self._watch_steps:
-                values[channel] = NAN
-            else:
-                checked.voltage_sd = [0.015 * self._nominal] * 3  # an old voltage is still the best guess
-            checked.rejected[CHANNELS[channel]] = "frozen"
-        self._find_voltages(checked)
-        volts = [v if v == v else usual for v, usual in zip(checked.voltage, usual_voltage, strict=True)]
-        for phase in range(3):
-            self._find_current(checked, phase, volts[phase])
-        if checked.partial:
-            _use_totals(checked, volts)
-        self._good = [value if value == value else good for value, good in zip(values, self._good, strict=True)]
-        return checked
+    def takes_whole(self, values: Reals) -> bool:
+        """Accept readings (steps, channels) all at once, if they leave nothing to decide. Most do.
 
-    def _reject(self, checked: Checked, channel: int, reason: str | None = None) -> None:
-        value = checked.values[channel]
-        checked.rejected[CHANNELS[channel]] = reason or ("spike" if value else "zero")
-        checked.values[channel] = NAN
+        They do if every phase is live, no voltage steps, and I, P and Q are there and agree. Otherwise each needs
+        its own `check`, which would give the same for these.
+        """
+        known = ~np.isnan(values)
+        volts = np.vstack([self._accepted, values])[:, _VOLTAGES] / list(self._nominals.values())
+        with np.errstate(all="ignore"):
+            plain = (
+                (known == ~np.isnan(self._accepted)).all()
+                and (np.abs(values[known]) < LARGEST_VALUE).all()
+                and not ((volts < DEAD_BELOW) | (volts >= HIGHEST_VOLTAGE)).any()
+                and not (np.abs(np.diff(volts, axis=0)) > VOLTAGE_STEP).any()
+                and values[:, AMPERES].any(axis=1).all()
+                and currents.agree(np.abs(values[:, AMPERES]), np.abs(phasors(values))).all()
+            )
+        if plain:
+            self._accepted, self._patience = values[-1].tolist(), Patience()
+        return bool(plain)
 
-    def _check_zeros(self, checked: Checked) -> None:
+    def check(
+        self, reading: Reading, frozen: list[int], usual_voltage: Sequence[float], usual_currents: Sequence[complex]
+    ) -> Checked:
+        """The usual values stand in where the reading has no voltage, or no angle."""
+        given = [value if -LARGEST_VALUE < value < LARGEST_VALUE else nan for value in reading]
+        rejected = self._sudden_zeros(given)
+        rejected |= self._bad_voltages(_without(given, rejected))
+        values, voltage_sd = _without(given, rejected), 0.0
+        if frozen:
+            rejected |= dict.fromkeys(frozen, "frozen")
+            # The busbar's old voltage is still the best guess, with a wide band.
+            kept = set(frozen).intersection(_VOLTAGES if self._at_transformer else ())
+            values, voltage_sd = _without(values, set(frozen) - kept), 0.015 * self._nominal * bool(kept)
+
+        voltage = values[VOLTS]
+        if not isnan(values[LINE_VOLTS.start]) and all(map(isnan, voltage)):
+            voltage, voltage_sd = _from_line_voltages(values[LINE_VOLTS]), max(voltage_sd, 0.003 * self._nominal)
+        volts = [usual if isnan(value) else value for value, usual in zip(voltage, usual_voltage, strict=True)]
+
+        found, disagreeing, partial = self._currents(values, volts)
+        rejected |= disagreeing
+        values = _without(values, disagreeing)
+        if partial:
+            found, impossible = _with_totals(found, values, volts, usual_currents)
+            rejected |= impossible
+            values = _without(values, impossible)
+        self._accepted = [old if isnan(new) else new for new, old in zip(values, self._accepted, strict=True)]
+        return Checked(values, voltage, voltage_sd, found, partial, {CHANNELS[k]: why for k, why in rejected.items()})
+
+    def _sudden_zeros(self, values: Reading) -> Rejections:
         """A meter or converter that restarts answers with zeros. So does a real outage, but it goes on."""
-        values = checked.values
-        present = [k for k, value in enumerate(values) if value == value]
-        flows = [k for k in present if I <= k < LINE_V or k >= TOTAL_P]
-        suspects = present if not any(values[k] for k in present) else flows
-        was_live = any(abs(self._good[k]) > 5 for k in suspects) or (len(suspects) > len(flows))
-        is_zero = len(suspects) > 2 and was_live and not any(values[k] for k in suspects)
-        if self._patience.refuses("zero", is_zero):
-            for channel in suspects:
-                self._reject(checked, channel)
-        elif is_zero:
-            for channel in suspects:
-                self._good[channel] = 0.0
+        zeros: list[int] = []
+        if 0 in values:
+            present = [k for k, value in enumerate(values) if not isnan(value)]
+            flows = [k for k in present if k not in _VOLTAGES]
+            suspects = flows if any(values[k] for k in present) else present
+            was_live = len(suspects) > len(flows) or any(abs(self._accepted[k]) > 5 for k in suspects)
+            if len(suspects) > 2 and was_live and not any(values[k] for k in suspects):
+                zeros = suspects
+        if self._patience.refuses("zeros", bool(zeros)):
+            return dict.fromkeys(zeros, "zero")
+        for channel in zeros:  # once believed, they are no step any more
+            self._accepted[channel] = 0.0
+        return {}
 
-    def _check_voltages(self, checked: Checked) -> None:
-        values = checked.values
-        for channel, ratio in _VOLTAGES:
-            value, nominal = values[channel], self._nominal * ratio
-            if value != value:
+    def _bad_voltages(self, values: Reading) -> Rejections:
+        rejected = {}
+        for channel, nominal in self._nominals.items():
+            value, before = values[channel], self._accepted[channel]
+            if isnan(value):
                 continue
             if not 0 <= value < HIGHEST_VOLTAGE * nominal:
-                self._reject(checked, channel, "spike")
-            elif self._watch_steps:
-                before = self._good[channel]
-                step = abs(value - before) > VOLTAGE_STEP * nominal if before == before else value < 0.5 * nominal
+                rejected[channel] = "spike"
+            elif self._at_transformer:
+                step = value < 0.5 * nominal if isnan(before) else abs(value - before) > VOLTAGE_STEP * nominal
                 if self._patience.refuses(channel, step and not self._power_confirms(values, channel)):
-                    self._reject(checked, channel)
+                    rejected[channel] = _reason(value)
+        return rejected
 
-    def _power_confirms(self, values: list[float], channel: int) -> bool:
-        if channel >= 3 or not values[I + channel] > 2:
+    def _power_confirms(self, values: Reading, channel: int) -> bool:
+        """Whether |P + jQ| / I is the new voltage, and not the old one."""
+        phase = _PHASE_OF_VOLTAGE.get(channel)
+        if phase is None or not values[phase.amperes] > 2:
             return False
-        implied = math.hypot(values[P + channel], values[Q + channel]) / values[I + channel]
-        return abs(implied - values[channel]) < min(0.04 * self._nominal, abs(implied - self._good[channel]))
+        implied = math.hypot(values[phase.watts], values[phase.vars]) / values[phase.amperes]
+        return abs(implied - values[channel]) < min(0.04 * self._nominal, abs(implied - self._accepted[channel]))
 
-    def _find_voltages(self, checked: Checked) -> None:
-        values = checked.values
-        checked.voltage = values[V:I]
-        if values[LINE_V] == values[LINE_V] and not any(v == v for v in checked.voltage):
-            # Distances from the centre of the line voltages' triangle; the neutral's own shift stays unknown.
-            squares = [value * value for value in values[LINE_V:TOTAL_P]]
-            checked.voltage = [math.sqrt(abs(2 * sum(squares) - 3 * squares[(k + 1) % 3])) / 3 for k in range(3)]
-            checked.voltage_sd = [max(sd, 0.003 * self._nominal) for sd in checked.voltage_sd]
-
-    def _find_current(self, checked: Checked, phase: int, volts: float) -> None:
-        values, at = checked.values, 2 * phase
-        if volts < DEAD_BELOW * self._nominal:
-            checked.current[at : at + 2], checked.current_sd[at : at + 2] = (0.0, 0.0), (0.05, 0.05)
-            return
-        amperes, real, imaginary = abs(values[I + phase]), values[P + phase] / volts, -values[Q + phase] / volts
-        size = math.hypot(real, imaginary)
-        # Harmonics make the current larger than P and Q imply, so that side has more room.
-        agrees = size < 1.25 * amperes + 2 and amperes < 2 * size + 5 and amperes < HIGHEST_CURRENT
-        if not agrees:
-            amperes, real, imaginary = self._mend(checked, phase, volts)
-            size = math.hypot(real, imaginary)
-        checked.current[at : at + 2] = real, imaginary
-        if size == size:
-            sd = (CURRENT_ERROR if agrees or amperes != amperes else 0.03) * size + 0.03
-            checked.current_sd[at : at + 2] = sd, sd
-        else:
-            checked.current_sd[at] = CURRENT_ERROR * abs(real) + 0.03
-            checked.partial = True
-
-    def _mend(self, checked: Checked, phase: int, volts: float) -> tuple[float, float, float]:
-        """Reject the one of I, P and Q that the other two and the past speak against, and rebuild it from them."""
-        values, channels, units = checked.values, (I + phase, P + phase, Q + phase), (1, volts, -volts)
-        now = [values[channel] / unit for channel, unit in zip(channels, units, strict=True)]
-        before = [self._good[channel] / unit for channel, unit in zip(channels, units, strict=True)]
-        now[0] = abs(now[0])
-        if all(value == value for value in now):
-            rebuilt = [[math.hypot(now[1], now[2]), now[1], now[2]], list(now), list(now)]
-            for k in (1, 2):
-                room = now[0] ** 2 - now[3 - k] ** 2
-                sign = before[k] if before[k] == before[k] else now[k]
-                rebuilt[k][k] = math.copysign(math.sqrt(max(room, 0)), sign) if room > -0.1 * now[0] ** 2 else math.inf
-            past = [abs(before[0]), *before[1:]] if sum(before) == sum(before) else [0.0] * 3
-            culprit = min(range(3), key=lambda k: math.dist(rebuilt[k], past))
-            self._reject(checked, channels[culprit])
-            now = rebuilt[culprit]
-            if culprit == 0:
-                now[0] = NAN
-        elif any(value == value for value in now):
-            checked.unconfirmed.append(phase)
-        for k, channel in enumerate(channels):
-            if abs(now[k]) > HIGHEST_CURRENT or (k and abs(now[k]) > 1.25 * now[0] + 2):
-                self._reject(checked, channel, "spike")
-                now[k] = NAN
-        return now[0], now[1], now[2]
+    def _currents(self, values: Reading, voltage: Sequence[float]) -> tuple[list[Current], Rejections, bool]:
+        """Each phase's current, the channels that disagree with it, and whether any current is incomplete."""
+        found, rejected, partial = [], Rejections(), False
+        for phase, volts in zip(_PHASES, voltage, strict=True):
+            if volts < DEAD_BELOW * self._nominal:
+                found.append(currents.DEAD)
+                continue
+            now = phase.flow(values, volts)
+            if currents.agree(now.size, implied := math.hypot(now.real, now.imaginary)):
+                sd = currents.meter_error(implied)
+                current = Current(complex(now.real, now.imaginary), sd, sd)
+            else:
+                current, fields = currents.mended_current(now, phase.flow(self._accepted, volts))
+                channels = {"size": phase.amperes, "real": phase.watts, "imaginary": phase.vars}
+                rejected |= {channels[field]: _reason(values[channels[field]]) for field in fields}
+                partial |= not current.whole
+            found.append(current)
+        return found, rejected, partial
 
 
-def _use_totals(checked: Checked, volts: list[float]) -> None:
-    """Fill in the phases that lack P or Q from the totals and the currents, with a wider error."""
-    values, current, sd = checked.values, checked.current, checked.current_sd
-    amperes, volts = [abs(value) for value in values[I:P]], [max(value, 1.0) for value in volts]
-    apparent = sum(v * i for v, i in zip(volts, amperes, strict=True))
-    shares = [i / apparent if apparent > 0 else 1 / sum(volts) for i in amperes]
-    total_p, total_q = values[TOTAL_P], values[TOTAL_Q]
-    most = 1.5 * apparent + 2000 if apparent == apparent else HIGHEST_CURRENT * sum(volts)
-    if abs(total_p) > most or abs(total_q) > most:
-        checked.rejected["p" if not abs(total_q) > abs(total_p) else "q"] = "spike"
-        total_p = total_q = NAN
-    cancelled = math.sqrt(max(1 - (total_p**2 + total_q**2) / apparent**2, 0)) if apparent > 0 else 0.5
-    for phase, size in enumerate(amperes):
-        at = 2 * phase
-        scale = size if size == size else abs(total_p if total_p == total_p else total_q) * shares[phase]
-        if current[at] != current[at] and total_p == total_p:
-            current[at] = total_p * shares[phase]
-            sd[at] = (0.05 + 0.5 * (cancelled if cancelled == cancelled else 0.3)) * scale + 0.1
-        elif current[at] != current[at] and size == size:
-            current[at], current[at + 1] = size, NAN
-            checked.magnitudes.append(phase)
-        if current[at + 1] != current[at + 1] and total_q == total_q:
-            current[at + 1], sd[at + 1] = -total_q * shares[phase], 0.15 * scale + 0.1
+def phasors(values: Reals) -> Phasors:
+    """I = (P - jQ) / V, for readings (steps, channels)."""
+    return np.asarray((values[:, WATTS] - 1j * values[:, VARS]) / values[:, VOLTS])
+
+
+def _reason(value: float) -> str:
+    return "spike" if value else "zero"
+
+
+def _without(values: Reading, channels: Collection[int]) -> Reading:
+    return [nan if k in channels else value for k, value in enumerate(values)] if channels else values
+
+
+def _from_line_voltages(sides: Sequence[float]) -> list[float]:
+    """Distances from the centre of the line voltages' triangle. The neutral's own shift stays unknown."""
+    v12, v23, v31 = (side * side for side in sides)
+    return [math.sqrt(abs(2 * (v12 + v23 + v31) - 3 * opposite)) / 3 for opposite in (v23, v31, v12)]
+
+
+def _with_totals(
+    found: Sequence[Current], values: Reading, voltage: Sequence[float], usual: Sequence[complex]
+) -> tuple[list[Current], Rejections]:
+    amperes, volts = [abs(value) for value in values[AMPERES]], [max(value, 1.0) for value in voltage]
+    total, rejected = complex(values[TOTAL_WATTS], values[TOTAL_VARS]), {}
+    if currents.impossible_total(total, amperes, volts):
+        rejected[TOTAL_VARS if abs(total.imag) > abs(total.real) else TOTAL_WATTS] = "spike"
+        total = complex(nan, nan)
+    return currents.filled_in(found, total, amperes, volts, usual), rejected

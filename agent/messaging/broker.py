@@ -7,7 +7,6 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from agent.errors import InputError
-from agent.files.text import read_text
 
 
 @dataclass(frozen=True)
@@ -43,10 +42,6 @@ def credential(name: str) -> Path:
             f"the credential {name!r} exists only under systemd. Add LoadCredential={name}:FILE to the unit."
         )
     return Path(folder, name)
-
-
-def read_password(path: Path) -> str:
-    return read_text(path, 2**20).rstrip("\r\n")
 
 
 def tls_context(ca_file: Path | None, cert_file: Path | None, key_file: Path | None) -> ssl.SSLContext:

@@ -1,90 +1,108 @@
 """Boundaries and layers, to payloads and back."""
 
 import base64
-import json
 import struct
 import zlib
-from dataclasses import fields
 from datetime import datetime
-from functools import cache
-from typing import Any
 
 import numpy as np
 
-from agent.arrays import ROTATION, Indices, Phasors
-from agent.estimation.area import CURRENT, FIXED_SIZE, NEUTRAL, QUADRATURE, VOLTAGE, Area, Boundary
-from agent.estimation.learned_layer import LearnedLayer, LearnedModel
-from agent.estimation.paper_layer import PaperLayer, PaperModel
+from agent.arrays import Phasors
+from agent.estimation.area import Area
+from agent.estimation.boundary import Boundary
+from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
+from agent.estimation.paper.layer import PaperLayer, PseudoData
+from agent.loads.prior import Prior
+from agent.messaging.agent_data import (
+    DATA_FORMAT,
+    AreaData,
+    LayerData,
+    LearnedData,
+    PaperData,
+    ResponseData,
+    SubareaData,
+)
 from agent.messaging.payloads import BoundaryMessage, ModelMessage, Pair, QualityField
+from agent.network.linear import Branch, Connection, LinearModel, Point, Response, Subarea
+from agent.network.supply import Supply
 
 Layer = LearnedLayer | PaperLayer
-DATA_FORMAT = 1
-MOST_MODEL_BYTES = 64 * 2**20  # unpacked
-_HEAD = struct.Struct("<Hf")
-_TYPES = {"b": "|b1", "i": "<i4", "f": "<f8", "c": "<c16"}
-
-
-@cache
-def _upper(size: int) -> tuple[Indices, Indices]:
-    rows, columns = np.triu_indices(size)
-    return rows, columns
-
-
-def _pairs(phasors: Phasors) -> list[Pair]:
-    return [(round(value.real, 6), round(value.imag, 6)) for value in (phasors * ROTATION).tolist()]
+MOST_MODEL_BYTES = 96 * 2**20  # unpacked
+LARGEST_VALUE = 1e12
+_HEAD = struct.Struct("<BHf")  # the data format, the slot and the scale
 
 
 def boundary_message(
-    boundary: Boundary, area: str, model: str, seq: int, time: datetime, quality: QualityField
+    boundary: Boundary, supply: Supply, area: str, model: str, seq: int, time: datetime, quality: QualityField
 ) -> BoundaryMessage:
-    mean, covariance = boundary.mean, boundary.covariance
-    rest = np.concatenate([mean[NEUTRAL], mean[CURRENT.stop : -3], covariance[_upper(len(covariance))]], dtype="<f4")
+    """`state` has the head, a bit for each element that has a variance, and then float32 values: the part of the
+    vector that the other fields lack, and the upper triangle of those elements' covariance."""
+
+    def pairs(phasors: Phasors) -> list[Pair]:
+        return [(round(value.real, 6), round(value.imag, 6)) for value in (phasors * supply.phase_frames).tolist()]
+
+    uncertain = boundary.covariance.diagonal() != 0
+    covariance = boundary.covariance[np.triu(np.outer(uncertain, uncertain))]
+    values = np.concatenate([boundary.vector[boundary.layout.unpublished], covariance], dtype="<f4")
+    state = _HEAD.pack(DATA_FORMAT, boundary.slot, boundary.scale) + np.packbits(uncertain).tobytes() + values.tobytes()
     return BoundaryMessage(
         time=time,
         seq=seq,
         area=area,
         model=model,
-        voltage=_pairs(boundary.voltage),
-        current=_pairs(boundary.current),
-        voltage_sd=[round(sd, 4) for sd in boundary.voltage_sd.tolist()],
-        current_sd=[round(sd, 4) for sd in boundary.current_sd.tolist()],
+        voltage=pairs(boundary.voltage),
+        current=pairs(boundary.current),
+        voltage_sd=np.sqrt(boundary.voltage_variance).round(4).tolist(),
+        current_sd=np.sqrt(boundary.current_variance).round(4).tolist(),
         quality=quality,
-        state=base64.b64encode(_HEAD.pack(boundary.slot, boundary.scale) + rest.tobytes()).decode(),
+        state=base64.b64encode(state).decode(),
     )
 
 
 def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     """Raises ValueError if the message does not fit the layer."""
-    raw, size = base64.b64decode(message.state, validate=True), FIXED_SIZE + len(layer.area.signals)
-    rest, middle = np.frombuffer(raw, "<f4", offset=_HEAD.size).astype(float), size - 12
-    slot, scale = _HEAD.unpack_from(raw)
-    slots = len(layer.model.gross if isinstance(layer, LearnedLayer) else layer.model.pseudo)
-    if len(rest) != middle + len(_upper(size - 3)[0]) or slot >= slots:
+    layout, raw = layer.area.layout, base64.b64decode(message.state, validate=True)
+    mask_bytes = len(np.packbits(layout.unpublished))
+    bits = np.frombuffer(raw, np.uint8, mask_bytes, _HEAD.size)
+    values = np.frombuffer(raw, "<f4", offset=_HEAD.size + mask_bytes).astype(float)
+    data_format, slot, scale = _HEAD.unpack_from(raw)
+    uncertain = np.unpackbits(bits, count=layout.size).astype(bool)
+    upper = np.triu(np.outer(uncertain, uncertain))
+    rest, triangle = np.split(values, [layout.unpublished.sum()])
+    if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != layout.unpublished.sum() + upper.sum():
         raise ValueError("the boundary's state does not fit the model")
-    voltage, current = (np.array(pairs).view(complex)[:, 0] / ROTATION for pairs in (message.voltage, message.current))
-    mean, covariance = np.zeros(size), np.zeros((size - 3, size - 3))
-    mean[VOLTAGE], mean[QUADRATURE], mean[CURRENT] = voltage.real, voltage.imag, current.view(float)
-    mean[NEUTRAL], mean[CURRENT.stop : -3] = rest[:2], rest[2:middle]
-    covariance[_upper(size - 3)] = covariance.T[_upper(size - 3)] = rest[middle:]
-    if not np.abs(np.concatenate([mean, rest, [scale]])).max() < 1e12:
+
+    vector, covariance = np.zeros(layout.size), np.zeros((layout.size, layout.size))
+    vector[layout.unpublished] = rest
+    for part, pairs in ((layout.voltage, message.voltage), (layout.current, message.current)):
+        vector[part] = (np.ravel(pairs).view(complex) / layer.area.model.supply.phase_frames).view(float)
+    covariance[upper] = covariance.T[upper] = triangle
+    if not np.abs(np.concatenate([vector, triangle, [scale]])).max() < LARGEST_VALUE:
         raise ValueError("the boundary's state is not finite")
-    return Boundary(slot, mean, covariance, scale)
+    return Boundary(layout, slot, vector, covariance, np.array(scale))
 
 
 def pack_layer(layer: Layer) -> str:
-    """A JSON header of names and array shapes, a NUL, and the arrays' bytes; compressed and in base64."""
-    header: list[dict[str, Any]] = []
-    arrays = []
-    for part in (layer.area, layer.model):
-        header.append({})
-        for field in fields(part):
-            value = getattr(part, field.name)
-            if isinstance(value, np.ndarray):
-                kind = "<f4" if value.dtype == np.float32 else _TYPES[value.dtype.kind]
-                arrays.append(value.astype(kind).tobytes())
-                value = {"type": kind, "shape": value.shape}
-            header[-1][field.name] = value
-    return base64.b64encode(zlib.compress(json.dumps(header).encode() + b"\0" + b"".join(arrays), 1)).decode()
+    """JSON, compressed and in base64."""
+    loads: LearnedData | PaperData
+    if isinstance(layer, PaperLayer):
+        pseudo = layer.pseudo
+        loads = PaperData(
+            currents=pseudo.currents, step_covariance=pseudo.step_covariance, day_covariance=pseudo.day_covariance
+        )
+    else:
+        prior = layer.prior
+        loads = LearnedData(
+            active=prior.active,
+            active_variance=prior.active_variance,
+            reactive_ratio=prior.reactive_ratio,
+            roof=prior.roof,
+            sun=prior.sun,
+            sun_sd=prior.sun_sd,
+            subareas=[(below.loading, below.covariance) for below in layer.below],
+        )
+    text = LayerData(area=_area_data(layer.area), loads=loads).model_dump_json()
+    return base64.b64encode(zlib.compress(text.encode())).decode()
 
 
 def unpack_layer(message: ModelMessage) -> Layer:
@@ -92,22 +110,63 @@ def unpack_layer(message: ModelMessage) -> Layer:
     if message.data_format != DATA_FORMAT:
         raise ValueError(f"its data format is {message.data_format}; run the gateway's release of feederlens here")
     try:
-        raw = zlib.decompressobj().decompress(base64.b64decode(message.data, validate=True), MOST_MODEL_BYTES)
-        text, _, data = raw.partition(b"\0")
-        area, model = json.loads(text)
-        offset = 0
-        for part in (area, model):
-            for name, value in part.items():
-                if isinstance(value, dict):
-                    if value["type"] not in ("<f4", *_TYPES.values()):
-                        raise ValueError(f"{name} has an unknown type")
-                    array = np.frombuffer(data, value["type"], int(np.prod(value["shape"])), offset)
-                    offset += array.nbytes
-                    part[name] = array.reshape(value["shape"]).astype(
-                        np.intp if value["type"] == "<i4" else array.dtype
-                    )
-        if message.method == "paper":
-            return PaperLayer(Area(**area), PaperModel(**model))
-        return LearnedLayer(Area(**area), LearnedModel(**model))
-    except (zlib.error, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+        text = zlib.decompressobj().decompress(base64.b64decode(message.data, validate=True), MOST_MODEL_BYTES)
+        data = LayerData.model_validate_json(text)
+        area, loads = _area(data.area), data.loads
+        if isinstance(loads, PaperData):
+            return PaperLayer(area, PseudoData(loads.currents, loads.step_covariance, loads.day_covariance))
+        prior = Prior(
+            customers=area.model.customers,
+            active=loads.active,
+            active_variance=loads.active_variance,
+            reactive_ratio=loads.reactive_ratio,
+            roof=loads.roof,
+            sun=loads.sun,
+            sun_sd=loads.sun_sd,
+        )
+        return LearnedLayer(area, prior, [SummaryPrior(*below) for below in loads.subareas])
+    except (zlib.error, ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise ValueError(f"its data is damaged ({type(error).__name__})") from None
+
+
+def _area_data(area: Area) -> AreaData:
+    def data(response: Response) -> ResponseData:
+        return ResponseData(per_ampere=response.per_ampere, per_volt=response.per_volt)
+
+    model = area.model
+    return AreaData(
+        name=model.name,
+        nominal_voltage=model.supply.voltage,
+        phases=list(model.supply.phases),
+        angles=list(model.supply.angles),
+        connections=list(model.connections),
+        subareas=[
+            SubareaData(name=subarea.name, voltage=data(subarea.voltage), signals=count)
+            for subarea, count in zip(model.subareas, area.subarea_signal_counts, strict=True)
+        ],
+        points=list(model.points),
+        voltage=data(model.voltage),
+        branches=list(model.branches),
+        current=data(model.current),
+        signals=list(area.signals),
+        is_voltage=area.is_voltage,
+        signal_response=data(area.signal_response),
+    )
+
+
+def _area(data: AreaData) -> Area:
+    def response(part: ResponseData) -> Response:
+        return Response(part.per_ampere, part.per_volt)
+
+    model = LinearModel(
+        name=data.name,
+        supply=Supply(data.nominal_voltage, tuple(data.phases), tuple(data.angles)),
+        connections=tuple(Connection(*connection) for connection in data.connections),
+        subareas=tuple(Subarea(subarea.name, response(subarea.voltage)) for subarea in data.subareas),
+        points=tuple(Point(*point) for point in data.points),
+        voltage=response(data.voltage),
+        branches=tuple(Branch(*branch) for branch in data.branches),
+        current=response(data.current),
+    )
+    counts = tuple(subarea.signals for subarea in data.subareas)
+    return Area(model, tuple(data.signals), data.is_voltage, response(data.signal_response), counts)

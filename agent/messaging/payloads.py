@@ -2,9 +2,10 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+from pydantic import AwareDatetime, Field
 
-from agent.measurements.reading import Quality, State
+from agent.measurements.quality import Quality, State
+from agent.wire import Plain
 
 Pair = tuple[float, float]
 Phasors3 = Annotated[list[Pair], Field(min_length=3, max_length=3, description="Real and imaginary part by phase")]
@@ -13,11 +14,7 @@ Phase = Annotated[int, Field(ge=1, le=3)]
 Measured = Annotated[float, Field(strict=True, gt=-1e12, lt=1e12)] | None
 
 
-class Part(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False, defer_build=True)
-
-
-class Payload(Part):
+class Payload(Plain):
     version: Literal[1] = 1
     time: AwareDatetime
 
@@ -25,9 +22,9 @@ class Payload(Part):
         return self.model_dump_json().encode()
 
 
-class QualityField(Part):
+class QualityField(Plain):
     state: State
-    flags: list[str] = []
+    flags: list[str] = Field(default=[])
     rejected: dict[str, str] = Field(default={}, description="The reason for each refused channel")
 
     @classmethod
@@ -65,7 +62,7 @@ class ModelMessage(Payload):
     data: str = Field(description="For agents only")
 
 
-class PointValue(Part):
+class PointValue(Plain):
     bus: str
     phase: Phase
     voltage: float
@@ -73,7 +70,7 @@ class PointValue(Part):
     voltage_sd: float
 
 
-class BranchValue(Part):
+class BranchValue(Plain):
     line: str
     phase: Phase
     current: float
@@ -91,7 +88,7 @@ class AreaMessage(Payload):
     dropped: dict[str, int] = Field(default={}, description="Inbound messages refused so far, by reason")
 
 
-class VoltageRange(Part):
+class VoltageRange(Plain):
     bus: str
     phase: Phase
     lowest: float
@@ -115,7 +112,7 @@ class EstimateMessage(Payload):
     quality: QualityField
 
 
-class Condition(Part):
+class Condition(Plain):
     kind: str
     subject: str = Field(description="With `kind`, this identifies the alarm from raising to clearing")
     message: str
@@ -136,17 +133,17 @@ class AlarmMessage(Payload, Condition):
     flags: list[str] = Field(default=[], description="Doubts about the clock")
 
 
-class PartHealth(Part):
+class PartHealth(Plain):
     ok: bool
     detail: str
 
 
-class Offset(Part):
+class Offset(Plain):
     volts: float
     sd: float
 
 
-class Health(Part):
+class Health(Plain):
     ok: bool
     release: str
     uptime: float
@@ -169,7 +166,7 @@ class StatusMessage(Payload):
     health: Health | None = None
 
 
-class SensorMessage(Part):
+class SensorMessage(Plain):
     """A remote measurement, in V, A, W and var. Without `time` it counts as taken on arrival."""
 
     version: Literal[1] = 1
@@ -193,7 +190,7 @@ class SensorMessage(Part):
     q: Measured = None
 
 
-BY_TOPIC: dict[str, type[Part]] = {
+BY_TOPIC: dict[str, type[Plain]] = {
     "status": StatusMessage,
     "boundary": BoundaryMessage,
     "estimate": EstimateMessage,

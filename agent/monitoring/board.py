@@ -1,32 +1,56 @@
 """Raise and clear alarms, each after its condition has held."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable
 from datetime import datetime
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 from agent.messaging.payloads import ActiveAlarm, Condition
 
 Change = Literal["raised", "updated", "cleared"]
-Key = tuple[str, str]
+Key = tuple[str, str]  # kind and subject
 
 
-@dataclass
-class _Raised:
+class Detail(NamedTuple):
+    """What is said about a condition."""
+
+    message: str
+    place: str | None = None
+    phase: int | None = None
+    value: float | None = None
+    limit: float | None = None
+    certainty: Literal["likely", "possible"] | None = None
+
+    def about(self, key: Key) -> Condition:
+        return Condition(
+            kind=key[0],
+            subject=key[1],
+            message=self.message,
+            place=self.place,
+            phase=self.phase,
+            value=self.value,
+            limit=self.limit,
+            certainty=self.certainty,
+        )
+
+
+class Raised(NamedTuple):
     alarm: ActiveAlarm
-    told: set[str] = field(default_factory=set)
+    told: frozenset[str]  # the news that has been sent about it
 
 
 class Board:
     def __init__(self, monotonic: Callable[[], float], emit: Callable[[Change, Condition], datetime]) -> None:
         """`emit` sends a change and returns its time."""
         self._monotonic, self._emit = monotonic, emit
-        self._raised: dict[Key, _Raised] = {}
+        self._raised: dict[Key, Raised] = {}
         self._since: dict[Key, float] = {}
         self._unwatched: set[Key] = set()
 
+    def raised(self) -> list[Raised]:
+        return list(self._raised.values())
+
     def active(self) -> list[ActiveAlarm]:
-        return [raised.alarm for raised in list(self._raised.values())]
+        return [raised.alarm for raised in self._raised.values()]
 
     def subjects(self, kind: str) -> list[str]:
         return [subject for other, subject in (*self._raised, *self._since) if other == kind]
@@ -35,7 +59,7 @@ class Board:
         self,
         key: Key,
         bad: bool,
-        describe: Callable[[], dict[str, Any]],
+        describe: Callable[[], Detail],
         hold: tuple[float, float] = (0, 0),
         good: bool | None = None,
         news: Collection[str] = (),
@@ -47,10 +71,11 @@ class Board:
         self._unwatched.discard(key)
         raised = self._raised.get(key)
         if raised and bad:
-            condition = Condition(kind=key[0], subject=key[1], **describe())
-            raised.alarm = ActiveAlarm(since=raised.alarm.since, **dict(condition))
+            condition = describe().about(key)
+            self._raised[key] = Raised(
+                ActiveAlarm(since=raised.alarm.since, **dict(condition)), raised.told.union(news)
+            )
             if not raised.told.issuperset(news):
-                raised.told.update(news)
                 self._emit("updated", condition)
         if not (bad if raised is None else (not bad if good is None else good)):
             self._since.pop(key, None)
@@ -59,27 +84,18 @@ class Board:
             if raised:
                 self._clear(key)
             else:
-                condition = Condition(kind=key[0], subject=key[1], **describe())
-                self._raised[key] = _Raised(
-                    ActiveAlarm(since=self._emit("raised", condition), **dict(condition)), set(news)
-                )
+                condition = describe().about(key)
+                alarm = ActiveAlarm(since=self._emit("raised", condition), **dict(condition))
+                self._raised[key] = Raised(alarm, frozenset(news))
 
     def _clear(self, key: Key) -> None:
         alarm = self._raised.pop(key).alarm
         message = f"{alarm.kind} has ended: {alarm.place or alarm.subject}"
-        self._emit(
-            "cleared", Condition(kind=key[0], subject=key[1], message=message, place=alarm.place, phase=alarm.phase)
-        )
+        self._emit("cleared", Detail(message, alarm.place, alarm.phase).about(key))
 
-    def snapshot(self) -> list[dict[str, Any]]:
-        return [
-            raised.alarm.model_dump(mode="json") | {"told": sorted(raised.told)} for raised in self._raised.values()
-        ]
-
-    def restore(self, saved: list[dict[str, Any]]) -> None:
+    def restore(self, saved: Iterable[Raised]) -> None:
         """Alarms outlive a restart, so that each is raised once and cleared once."""
-        for item in saved:
-            self._raised[item["kind"], item["subject"]] = _Raised(ActiveAlarm.model_validate(item), set(item["told"]))
+        self._raised = {(raised.alarm.kind, raised.alarm.subject): raised for raised in saved}
         self._unwatched = set(self._raised)
 
     def clear_orphans(self) -> None:

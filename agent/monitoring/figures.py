@@ -1,14 +1,16 @@
 """The figures that operators ask for, from one estimate."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
-from agent.arrays import ROTATION, Reals
-from agent.estimation.area import DEAD_BELOW
+from agent.arrays import Reals
 from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
-from agent.measurements.reading import Quality, Reading
+from agent.measurements.quality import Quality
+from agent.measurements.reading import TRANSFORMER, Reading
+from agent.network.linear import Point
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,33 +34,35 @@ class Points:
 
     def __init__(self, estimator: Estimator) -> None:
         self.feeder = feeder = estimator.feeder
-        names, connected = estimator.points(), feeder.connected()
-        self._watched = np.array([k for k, point in enumerate(names) if k < 3 or point in connected])
-        self.names = [names[k] for k in self._watched]
-        self.bus = estimator.point_bus[self._watched]
-        complete = np.bincount(estimator.point_bus)[estimator.point_bus] == 3
-        self._three_phase = np.flatnonzero(complete).reshape(-1, 3)
-        self.three_phase_bus = estimator.point_bus[self._three_phase[:, 0]]
-        self.branch_bus, self.branch_phase = estimator.branch_bus, estimator.branch_phase
+        points, connected, self.branches = estimator.points, feeder.connected(), estimator.branches
+        busbar, phases = estimator.areas[0].name, feeder.supply.phases
+        self._watched = np.array([k for k, point in enumerate(points) if point.bus == busbar or point in connected])
+        self.names = [points[k] for k in self._watched]
+        place = {point: k for k, point in enumerate(points)}
+        self.three_phase_buses = [
+            bus for bus in dict.fromkeys(bus for bus, _ in points) if all((bus, phase) in place for phase in phases)
+        ]
+        self._three_phase = np.array([[place[Point(bus, phase)] for phase in phases] for bus in self.three_phase_buses])
 
     def figures(self, time: float, estimate: Estimate) -> Figures:
-        phasors, sd = estimate.voltage[self._three_phase], estimate.voltage_sd[self._three_phase]
-        positive = np.abs(phasors.sum(axis=1)) / 100 + 1e-9
-        current, current_sd = estimate.currents()
-        power = estimate.voltage[:3] * estimate.supply.conj() / 1000
+        (voltage, voltage_sd), (current, current_sd) = estimate.voltages, estimate.currents
+        supply, busbar = self.feeder.supply, estimate.boundary
+        # In the phases' own frames, the positive sequence is their sum, and the negative is Σ V · frame².
+        phasors, sd = voltage[self._three_phase], voltage_sd[self._three_phase]
+        one_percent = np.abs(phasors.sum(axis=1)) / 100 + 1e-9
+        dead = busbar.voltage.real <= supply.dead_below
+        power = busbar.voltage * busbar.current.conj() * ~dead / 1000
         return Figures(
             time=time,
             quality=estimate.quality,
-            meter=estimate.accepted.get(""),
-            voltage=np.abs(estimate.voltage[self._watched]),
-            voltage_sd=estimate.voltage_sd[self._watched],
-            unbalance=np.abs(phasors @ ROTATION.conj()) / positive,
-            unbalance_sd=np.sqrt((sd**2).sum(axis=1) / 2) / positive,
+            meter=estimate.accepted.get(TRANSFORMER),
+            voltage=np.abs(voltage[self._watched]),
+            voltage_sd=voltage_sd[self._watched],
+            unbalance=np.abs(phasors @ supply.phase_frames**2) / one_percent,
+            unbalance_sd=np.sqrt((sd**2).sum(axis=1) / 2) / one_percent,
             current=np.abs(current),
             current_sd=current_sd,
             kva=np.abs(power),
             kw=float(power.real.sum()),
-            dead_phases=[
-                k + 1 for k in range(3) if abs(estimate.voltage[k]) <= DEAD_BELOW * self.feeder.nominal_voltage
-            ],
+            dead_phases=list(compress(supply.phases, dead)),
         )

@@ -1,6 +1,7 @@
 """Gather steps into the utility's records, and records into longer ones."""
 
 import contextlib
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
@@ -8,7 +9,8 @@ from itertools import groupby
 import numpy as np
 from pydantic import ValidationError
 
-from agent.measurements.reading import CHANNELS, Quality, as_values
+from agent.measurements.quality import Quality
+from agent.measurements.reading import CHANNELS, as_values
 from agent.messaging.payloads import EstimateMessage, QualityField, VoltageRange
 from agent.moments import moment
 from agent.monitoring.figures import Figures
@@ -47,7 +49,7 @@ class Period:
         self._kva, self._peak = self._kva + kva, max(self._peak, kva)
         self._unbalance += float(figures.unbalance.max())
         for channel, value in enumerate(figures.meter or ()):
-            if value == value:
+            if not math.isnan(value):
                 self._meter[channel] += value
                 self._meter_count[channel] += 1
 

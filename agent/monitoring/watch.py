@@ -1,16 +1,16 @@
 """Alarms about the network. Each outgoing feeder has one alarm of a kind, which names its worst place."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from agent.arrays import Indices, Reals
-from agent.monitoring.board import Board
+from agent.files.rules import Rule
+from agent.monitoring.board import Board, Detail
 from agent.monitoring.figures import Figures, Points
-from agent.monitoring.rules import Rule
 
 BAND = 1.96
 JUDGE_EVERY = 5.0  # seconds
@@ -24,7 +24,7 @@ class _Limit:
     hysteresis: float
     unit: str
     groups: dict[str, Indices]
-    places: list[tuple[str, int | None]]
+    places: Sequence[tuple[str, int | None]]
     measure: Callable[[Figures], tuple[Reals, Reals]]
 
     @property
@@ -40,38 +40,33 @@ class NetworkWatch:
         """`hysteresis` is in percent of nominal voltage; loading and unbalance have 5% and 10% of their limits."""
         self._board, self._hold = board, hold
         feeder = points.feeder
-        head = np.zeros(len(feeder.buses), np.intp)
-        for bus in np.flatnonzero(feeder.tree.parent == 0)[1:]:
-            head[bus : feeder.end[bus]] = bus
 
-        def by_feeder(buses: Indices) -> dict[str, Indices]:
-            heads = head[buses]
+        def by_feeder(buses: Sequence[int]) -> dict[str, Indices]:
+            heads = feeder.outgoing[list(buses)]
             if heads.any():  # the busbar goes with the first feeder, so that one event makes one alarm
                 heads = np.where(heads == 0, heads[heads > 0][0], heads)
             return {feeder.branch_names[bus] or "busbar": np.flatnonzero(heads == bus) for bus in set(heads.tolist())}
 
-        volts, groups, names = hysteresis / 100 * rule.nominal_voltage, by_feeder(points.bus), list(points.names)
-        places: list[tuple[str, int | None]] = list(names)
+        volts = hysteresis / 100 * rule.nominal_voltage
+        groups = by_feeder([feeder.bus_index[point.bus.lower()] for point in points.names])
+        places: Sequence[tuple[str, int | None]] = points.names
         self._limits = [
             _Limit(kind, limit, sign, volts, " V", groups, places, lambda f: (f.voltage, f.voltage_sd))
             for kind, limit, sign in (("overvoltage", rule.over, 1), ("undervoltage", rule.under, -1))
         ]
-        buses, most = points.three_phase_bus, rule.unbalance_percent
-        places = [(feeder.buses[bus], None) for bus in buses]
+        most, places = rule.unbalance_percent, [(bus, None) for bus in points.three_phase_buses]
+        groups = by_feeder([feeder.bus_index[bus.lower()] for bus in points.three_phase_buses])
         self._limits.append(
-            _Limit(
-                "unbalance", most, 1, most / 10, "%", by_feeder(buses), places, lambda f: (f.unbalance, f.unbalance_sd)
-            )
+            _Limit("unbalance", most, 1, most / 10, "%", groups, places, lambda f: (f.unbalance, f.unbalance_sd))
         )
-        rated = np.flatnonzero(np.isfinite(feeder.ampacity[points.branch_bus]))
-        buses = points.branch_bus[rated]
-        percent = 100 / feeder.ampacity[buses]
-        places = [(feeder.branch_names[b], int(p) + 1) for b, p in zip(buses, points.branch_phase[rated], strict=True)]
+        fed = np.array([feeder.line_bus[branch.line.lower()] for branch in points.branches], np.intp)
+        rated = np.flatnonzero(np.isfinite(feeder.ampacity[fed]))
+        percent, places = 100 / feeder.ampacity[fed[rated]], [points.branches[k] for k in rated]
 
         def loading(figures: Figures) -> tuple[Reals, Reals]:
             return figures.current[rated] * percent, figures.current_sd[rated] * percent
 
-        self._limits.append(_Limit("line-overload", 100, 1, 5, "%", by_feeder(buses), places, loading))
+        self._limits.append(_Limit("line-overload", 100, 1, 5, "%", by_feeder(fed[rated].tolist()), places, loading))
         if kva := feeder.transformer_kva:
             places, groups = [("transformer", k) for k in (1, 2, 3)], {"transformer": np.arange(3)}
             self._limits.append(
@@ -87,7 +82,7 @@ class NetworkWatch:
         self._board.observe(
             ("phase-loss", "busbar"),
             bool(dead),
-            lambda: {"message": f"no voltage on phase {', '.join(map(str, dead))} at the busbar", "phase": dead[0]},
+            lambda: Detail(f"no voltage on phase {', '.join(map(str, dead))} at the busbar", phase=dead[0]),
             (0, min(self._hold, 30)),
             news=[str(phase) for phase in dead],
         )
@@ -110,18 +105,17 @@ class NetworkWatch:
         reach = excess + BAND * smoothed[1]
         likely, furthest = bool(excess.max() > 0), float(reach.max())
 
-        def describe() -> dict[str, Any]:
+        def describe() -> Detail:
             worst = int((excess if likely else reach).argmax())
             (place, phase), (value, sd) = limit.places[members[worst]], smoothed[:, worst].tolist()
-            certainty = "likely" if likely else "possible"
+            certainty: Literal["likely", "possible"] = "likely" if likely else "possible"
             others = int(((excess if likely else reach) > 0).sum()) - 1
             message = (
                 f"{limit.kind} is {certainty} at {limit.where}{place}{f' phase {phase}' if phase else ''}: "
                 f"{value:.1f} ± {BAND * sd:.1f}{limit.unit} against {limit.limit:g}{limit.unit}"
                 + (f", and at {others} more" if others else "")
             )
-            found = {"place": place, "phase": phase, "value": round(value, 2), "limit": limit.limit}
-            return {"message": message, "certainty": certainty, **found}
+            return Detail(message, place, phase, round(value, 2), limit.limit, certainty)
 
         good, news = furthest < -limit.hysteresis, ["likely"] * likely
         self._board.observe((limit.kind, subject), furthest > 0, describe, (self._hold, self._hold), good, news)

@@ -1,1 +1,1 @@
-"""The feeder model and its linear algebra. Only `importers` touches files."""
+"""The feeder: its records, its areas, their linear models, and the load flow."""

@@ -1,5 +1,6 @@
 """A network as arrays: a tree in which buses that matter to nobody are merged away."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,6 +9,7 @@ import numpy as np
 
 from agent.arrays import Indices, Mask, Phasors, Reals
 from agent.network.model import NEUTRAL, Customer, Line, Network
+from agent.network.supply import Supply
 from agent.network.topology import Walk, walk
 
 SOLID_EARTH = 1e-6  # ohms
@@ -28,11 +30,11 @@ class Feeder:
     """The tree with its names and customers. A terminal is one phase of one customer."""
 
     name: str
-    nominal_voltage: float
+    supply: Supply
     transformer_kva: float | None
     tree: Tree
     buses: list[str]
-    reported: Mask  # buses whose voltage is an output
+    reported: frozenset[str]  # buses whose voltage is an output
     distance: Reals  # metres of line from the busbar
     branch_names: list[str]  # the lowest-rated line of each branch
     ampacity: Reals  # NaN where unknown
@@ -41,6 +43,10 @@ class Feeder:
     terminal_customer: Indices
     terminal_bus: Indices
     terminal_phase: Indices  # 0 to 2
+
+    @property
+    def nominal_voltage(self) -> float:
+        return self.supply.voltage
 
     @cached_property
     def bus_index(self) -> dict[str, int]:
@@ -68,6 +74,20 @@ class Feeder:
         """The terminals fed through a bus."""
         return np.asarray((self.terminal_bus >= bus) & (self.terminal_bus < self.end[bus]))
 
+    def share_through(self, bus: int, phase: int) -> Reals:
+        """The part of each customer's power that flows into a bus on a phase (1 to 3). Bus 0 is the busbar."""
+        terminals = self.below(bus) & (self.terminal_phase == phase - 1)
+        shares = np.bincount(self.terminal_customer, terminals * self.terminal_share, len(self.customers))
+        return np.asarray(shares, float)
+
+    @cached_property
+    def outgoing(self) -> Indices:
+        """For each bus, the first bus of the outgoing feeder that it is on; 0 for the busbar."""
+        first = np.zeros(len(self.buses), np.intp)
+        for bus in np.flatnonzero(self.tree.parent == 0)[1:]:
+            first[bus : self.end[bus]] = bus
+        return first
+
     def connected(self) -> set[tuple[str, int]]:
         """Each bus and phase (1 to 3) that supplies a customer."""
         return {(customer.bus, phase) for customer in self.customers for phase in customer.phases}
@@ -92,15 +112,16 @@ def build_feeder(network: Network, keep: Collection[str] = (), all_buses: bool =
     names, line_bus = [""] * count, dict[str, int]()
     impedances = _Impedances(network)
     for number, bus in enumerate(kept[1:], 1):
-        lengths = []
+        lengths, lowest = [], math.inf
         while True:
             lines = found.feeding[bus]
             tree.impedance[number] += impedances.parallel(lines)
             line_bus |= {line.name.lower(): number for line in lines}
             lengths.append(lines[0].length)
             rating = impedances.rating(lines)
-            if not names[number] or rating < np.nan_to_num(ampacity[number], nan=np.inf):
+            if not names[number] or rating < lowest:
                 names[number], ampacity[number] = lines[0].name, rating
+                lowest = math.inf if math.isnan(rating) else rating
             bus = found.parent[bus]
             if bus in index:
                 break
@@ -115,11 +136,11 @@ def build_feeder(network: Network, keep: Collection[str] = (), all_buses: bool =
     terminals = np.array([(k, index[c.bus], phase - 1) for k, c in enumerate(customers) for phase in c.phases])
     return Feeder(
         name=network.name,
-        nominal_voltage=network.nominal_voltage,
+        supply=Supply(network.nominal_voltage),
         transformer_kva=network.transformer_kva,
         tree=tree,
         buses=kept,
-        reported=np.array([bus in reported for bus in kept]),
+        reported=frozenset(reported),
         distance=distance,
         branch_names=names,
         ampacity=ampacity,

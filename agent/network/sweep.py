@@ -1,4 +1,4 @@
-"""Equation 7: voltages and branch currents as linear functions of the customers' currents.
+"""Solve a radial feeder for given currents (equation 7), and for given powers.
 
 An earthed neutral closes loops through the earth, so the tree-built DLF is not exact. The sweeps here carry each
 subtree's earth admittance towards the root, which is nodal analysis in time linear in the number of buses.
@@ -6,11 +6,11 @@ subtree's earth admittance towards the root, which is nodal analysis in time lin
 
 import numpy as np
 
-from agent.arrays import ROTATION, Indices, Mask, Phasors
+from agent.arrays import Indices, Mask, Phasors
 from agent.errors import InputError
 from agent.network.feeder import Feeder, Tree
 
-N = 3  # the neutral's row
+N = 3  # the neutral's row, after the three live conductors
 
 
 def terminal_draws(tree: Tree, bus: Indices, phase: Indices, current: Phasors) -> Phasors:
@@ -25,14 +25,15 @@ class Sweep:
     """Solves a tree for many cases at once. `draws` is the current leaving each conductor at each bus."""
 
     def __init__(self, tree: Tree, draws: Phasors) -> None:
-        self._tree, self._norton = tree, draws
-        self._earth = tree.earth.copy()
+        # From the leaves up, each bus gathers what its subtree draws, and that subtree's admittance to earth.
+        self._tree, self._earth = tree, tree.earth.copy()
+        self._norton = gathered = draws.copy()
         for bus in range(len(tree.parent) - 1, 0, -1):
             parent, z, earth = tree.parent[bus], tree.impedance[bus], self._earth[bus]
-            draws[parent] += draws[bus]
+            gathered[parent] += gathered[bus]
             if earth:
                 seen = earth / (1 + z[N, N] * earth)
-                draws[parent, N] -= seen * (z[N] @ draws[bus])
+                gathered[parent, N] -= seen * (z[N] @ gathered[bus])
                 self._earth[parent] += seen
 
     @property
@@ -71,11 +72,6 @@ def voltage_changes(feeder: Feeder, current: Phasors) -> Phasors:
     return sweep.voltages(sweep.floating_neutral())[:, :N]
 
 
-def dlf(feeder: Feeder) -> Phasors:
-    """Voltage drop at each bus and phase per ampere at each terminal: (buses, 3, terminals)."""
-    return -voltage_changes(feeder, np.eye(len(feeder.terminal_bus), dtype=complex))
-
-
 def bibc(feeder: Feeder, buses: Indices, terminal_bus: Indices, terminal_phase: Indices) -> Mask:
     """Whether a terminal's current flows into each bus on each phase: (buses, 3, terminals)."""
     fed = (terminal_bus >= buses[:, None]) & (terminal_bus < feeder.end[buses, None])
@@ -88,7 +84,7 @@ def load_flow(feeder: Feeder, power: Phasors, busbar: Phasors | None = None) -> 
     `power` is (customers, cases) in VA, and `busbar` (3,) or (3, cases) in volts. Returns the voltages to the local
     neutral (buses, 3, cases) and the terminal currents (terminals, cases).
     """
-    source = (feeder.nominal_voltage * ROTATION if busbar is None else busbar).reshape(3, -1)
+    source = (feeder.supply.phasors if busbar is None else busbar).reshape(3, -1)
     terminal_power = power[feeder.terminal_customer] * feeder.terminal_share[:, None]
     at_terminals = source[feeder.terminal_phase]
     for _ in range(100):

@@ -7,9 +7,9 @@ from typing import TextIO
 
 import numpy as np
 
+from agent.files.rules import Rule
 from agent.files.text import csv_text
 from agent.moments import iso
-from agent.monitoring.rules import Rule
 from agent.monitoring.watch import BAND
 from agent.network.model import Customer
 from agent.report.means import Means

@@ -7,8 +7,8 @@ from html import escape
 
 import numpy as np
 
+from agent.files.rules import Rule
 from agent.monitoring.records import TEN_MINUTES
-from agent.monitoring.rules import Rule
 from agent.report.findings import VERDICTS, Finding, number
 from agent.report.means import Means
 from agent.report.plots import time_plot

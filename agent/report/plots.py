@@ -43,9 +43,9 @@ def time_plot(times: Reals, series: dict[str, Reals], limits: Sequence[float], u
     for k, ((name, values), colour) in enumerate(zip(series.items(), COLOURS, strict=False)):
         steps, pen = [], "M"
         for time, value in zip(times.tolist(), values.tolist(), strict=True):
-            if value == value:
+            if not math.isnan(value):
                 steps.append(f"{pen}{x(time)} {y(value)}" + "h0" * (pen == "M"))
-            pen = "L" if value == value else "M"
+            pen = "M" if math.isnan(value) else "L"
         parts.append(f'<path class="line" stroke="{colour}" d="{"".join(steps)}"/>')
         parts.append(f'<text x="{LEFT + 170 * k}" y="14" style="fill:{colour}">■ {escape(name)}</text>')
     return f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img">{"".join(parts)}</svg>'

@@ -7,16 +7,15 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from agent.errors import InputError
-from agent.service import memory
 from agent.service.clock import Clock
 from agent.service.gateway import Gateway
+from agent.service.page import Page, Truth
 from agent.service.polling import Poll, Pollers
 from agent.service.supervision import Supervisor
 from agent.site.assembly import Assembly, assemble
 from agent.site.config import load_site
 
 log = logging.getLogger(__name__)
-Truth = Callable[[], dict[tuple[str, int], float]]
 
 
 class Daemon:
@@ -31,10 +30,10 @@ class Daemon:
     ) -> None:
         self._path, self._supervisor, self._truth, self._on_turn = path, supervisor, truth, on_turn
         self._clock = Clock()
+        self._page: Page | None = None
 
     def run(self) -> None:
         sys.setswitchinterval(0.001)  # a reading must not wait long behind the page or the learning thread
-        memory.share_one_heap()
         supervisor = self._supervisor
         assembly: Assembly | None = assemble(load_site(self._path))
         previous: Assembly | None = None
@@ -56,16 +55,15 @@ class Daemon:
         with contextlib.ExitStack() as stack:
             gateway = Gateway(assembly, self._clock, supervisor.wake)
             stack.callback(lambda: gateway.close(offline=not supervisor.reloading or supervisor.stopping))
+            self._page = None
             if site.web:
-                from agent.web.server import WebServer
-
-                stack.callback(WebServer(site.web.listen, gateway, self._truth).close)
+                self._page = Page(site.web.listen, gateway, assembly.rule, self._clock, self._truth)
+                stack.callback(self._page.close)
             stack.callback(Pollers(assembly.meters, site.interval, self._clock, supervisor.put).close)
             feeder, areas = gateway.estimator.feeder, len(gateway.estimator.areas)
             log.info(
                 "site %s: %d customers in %d areas, method %s", site.site, len(feeder.customers), areas, site.method
             )
-            memory.release()
             yield gateway
 
     def _work(self, gateway: Gateway) -> Assembly | None:
@@ -83,10 +81,12 @@ class Daemon:
                 log.exception("a reading could not be estimated")
             try:
                 gateway.tend()
+                if self._page:
+                    self._page.tend()
             except Exception:
                 log.exception("the gateway's upkeep failed")
             else:
-                if gateway.estimate_age < gateway.patience + 60:
+                if gateway.stepper.age < gateway.stepper.patience + 60:
                     supervisor.feed_watchdog()
             self._on_turn(gateway)
         supervisor.notify("STOPPING=1")

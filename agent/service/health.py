@@ -1,14 +1,23 @@
 """The health of the gateway's own parts, and their alarms."""
 
 from collections.abc import Mapping
+from functools import partial
 
-from agent.monitoring.board import Board
+from agent import __version__
+from agent.estimation import result
+from agent.measurements.reading import TRANSFORMER
+from agent.messaging.payloads import Health, Offset, PartHealth, QualityField
+from agent.monitoring.board import Board, Detail
+from agent.monitoring.snapshot import aged
+from agent.service.clock import Clock
 from agent.service.inbox import Inbox
-from agent.site.assembly import TRANSFORMER
+from agent.service.publisher import Publisher
+from agent.service.stepping import Stepper
 from agent.site.config import Site
 from agent.storage.store import Store
 
 DAMAGE_SHOWN_FOR = 86_400.0  # seconds
+ORPHANS_AFTER = 3600.0
 _CLOCK = {
     "clock-unset": "the clock is not set",
     "clock-behind": "the clock is earlier than the last run's",
@@ -17,18 +26,18 @@ _CLOCK = {
 
 
 class HealthWatch:
-    def __init__(self, site: Site, board: Board, started: float) -> None:
-        self._site, self._board, self._started = site, board, started
-        self.parts: dict[str, tuple[bool, str]] = {}
+    """It looks at the other parts, and changes none of them."""
+
+    def __init__(
+        self, site: Site, board: Board, stepper: Stepper, inbox: Inbox, store: Store, publisher: Publisher, clock: Clock
+    ) -> None:
+        self._site, self._board, self._clock, self._started = site, board, clock, clock.monotonic()
+        self._stepper, self._inbox, self._store, self._publisher = stepper, inbox, store, publisher
+        self._parts: dict[str, tuple[bool, str]] = {}
         self._meters = dict.fromkeys([TRANSFORMER, *(m.place.name for m in site.meters if m.place)], "not read yet")
         self._silence = max(3 * site.interval, 5.0)
         self._dropped: int | None = None
-
-    def _watch(
-        self, part: str, key: tuple[str, str], problem: str | None, fine: str, hold: tuple[float, float]
-    ) -> None:
-        self.parts[part] = not problem, problem or fine
-        self._board.observe(key, bool(problem), lambda: {"message": f"{part}: {problem}"}, hold)
+        self._damage: str | None = None
 
     def polled(self, name: str, problem: str) -> None:
         self._meters[name] = problem
@@ -40,45 +49,89 @@ class HealthWatch:
             place, _, name = channel.rpartition("/")
             found.setdefault(place or "transformer", []).append(f"{name} ({reason})")
         for subject, channels in found.items():
-            message = {"message": f"{subject}: rejected {', '.join(channels)}"}
+            describe = partial(Detail, f"{subject}: rejected {', '.join(channels)}")
             hold = (0, max(self._site.alarms.hold, self._silence))
-            self._board.observe(("bad-data", subject), bool(channels), message.copy, hold, news=channels)
+            self._board.observe(("bad-data", subject), bool(channels), describe, hold, news=channels)
 
-    def tend(self, now: float, inbox: Inbox, store: Store, doubts: tuple[str, ...]) -> None:
-        silence = self._silence
+    def tend(self) -> None:
+        now, silence, doubts = self._clock.monotonic(), self._silence, self._stepper.clock_watch.doubts
         for name, problem in self._meters.items():
             part = f"meter {name}".strip()
             self._watch(part, ("meter", name or "transformer"), problem, "answering", (silence, silence))
-        for kind, heard, patience in (
-            ("sensor", inbox.heard, {sensor.name: sensor.timeout for sensor in self._site.sensors}),
-            ("agent", inbox.agents_heard, dict.fromkeys(self._site.areas.agents, 6 * silence)),
-        ):
-            for name, timeout in patience.items():
-                if name in heard or now - self._started > timeout or name in self._board.subjects(kind):
-                    late = name not in heard or now - heard[name] > timeout
-                    self._watch(
-                        f"{kind} {name}", (kind, name), f"silent for over {timeout:g} s" * late, "heard", (0, 0)
-                    )
-                else:
-                    self.parts[f"{kind} {name}"] = True, "not heard yet"
+        self._senders(now, "sensor", self._inbox.heard, {sensor.name: sensor.timeout for sensor in self._site.sensors})
+        self._senders(now, "agent", self._inbox.agents_heard, dict.fromkeys(self._site.areas.agents, 6 * silence))
         self._watch("clock", ("clock", "gateway"), _CLOCK[doubts[0]] if doubts else None, "set", (60, 0))
-        self._storage(store)
+        self._storage()
+        self._brokers()
+        latest = self._stepper.latest
+        if now - self._started > ORPHANS_AFTER and latest and latest.quality.state != "stale":
+            self._board.clear_orphans()
 
-    def _storage(self, store: Store) -> None:
-        storage = self._site.storage
+    def _watch(
+        self, part: str, key: tuple[str, str], problem: str | None, fine: str, hold: tuple[float, float]
+    ) -> None:
+        self._parts[part] = not problem, problem or fine
+        self._board.observe(key, bool(problem), lambda: Detail(f"{part}: {problem}"), hold)
+
+    def _senders(self, now: float, kind: str, heard: Mapping[str, float], timeouts: Mapping[str, float]) -> None:
+        for name, timeout in timeouts.items():
+            if name in heard or now - self._started > timeout or name in self._board.subjects(kind):
+                late = name not in heard or now - heard[name] > timeout
+                self._watch(f"{kind} {name}", (kind, name), f"silent for over {timeout:g} s" * late, "heard", (0, 0))
+            else:
+                self._parts[f"{kind} {name}"] = True, "not heard yet"
+
+    def _storage(self) -> None:
+        storage, store = self._site.storage, self._store
         problem = store.problem and f"nothing is being stored: {store.problem}"
         if not problem and store.used_bytes > storage.max_megabytes * 2**20:
             problem = "the database is over max_megabytes, and load history is never removed to make room"
         hold = (10 * storage.commit_interval if store.problem and store.busy else 0, 0)  # an import holds the lock
         self._watch("storage", ("storage", "database"), problem, "writing", hold)
 
-        damage, store.damage = store.damage, None
+        damaged, self._damage = store.damage != self._damage, store.damage
         self._board.observe(
-            ("storage-corrupt", "database"), bool(damage), lambda: {"message": damage}, (0, DAMAGE_SHOWN_FOR)
+            ("storage-corrupt", "database"), damaged, lambda: Detail(str(store.damage)), (0, DAMAGE_SHOWN_FOR)
         )
         more = self._dropped is not None and store.dropped > self._dropped
         self._dropped = store.dropped
-        lost = {"message": f"the outbox is past its cap: {store.dropped} undelivered records are lost in all"}
         self._board.observe(
-            ("outbox-overflow", "database"), more, lost.copy, (0, 600), good=not more and store.backlog < 100
+            ("outbox-overflow", "database"),
+            more,
+            lambda: Detail(f"the outbox is past its cap: {store.dropped} undelivered records are lost in all"),
+            (0, 600),
+            good=not more and store.backlog < 100,
         )
+
+    def _brokers(self) -> None:
+        publisher = self._publisher
+        for part, connection in (("broker", publisher.records), ("live broker", publisher.live)):
+            problem = connection.problem or "connected"
+            if refused := connection is publisher.records and connection.connected and publisher.delivery.refused:
+                problem = "it refuses the records. Check its ACL"
+            self._parts[part] = connection.connected and not refused, f"{connection.broker}: {problem}"
+
+    def summary(self) -> object:
+        """A value that changes whenever the health does in a way worth telling."""
+        parts = [ok for ok, _ in self._parts.values()]
+        return self._stepper.steps > 0, parts, [alarm.kind for alarm in self._board.active()]
+
+    def report(self, offsets: Mapping[str, result.Offset]) -> Health:
+        stepper, store, latest = self._stepper, self._store, self._stepper.latest
+        live = latest is not None and latest.quality.state != "stale"
+        health = Health(
+            ok=live and all(ok for ok, _ in self._parts.values()),
+            release=__version__,
+            uptime=round(self._clock.monotonic() - self._started, 1),
+            estimate_age=None,
+            quality=QualityField.of(latest.quality) if latest else None,
+            flow=None if not live or latest is None else "export" if latest.kw < 0 else "import",
+            parts={name: PartHealth(ok=ok, detail=detail) for name, (ok, detail) in self._parts.items()},
+            outbox=store.backlog,
+            outbox_dropped=store.dropped,
+            database_bytes=store.used_bytes,
+            dropped_messages=dict(self._inbox.admission.dropped),
+            offsets={name: Offset(volts=round(volts, 3), sd=round(sd, 3)) for name, (volts, sd) in offsets.items()},
+            alarms=self._board.active(),
+        )
+        return aged(health, stepper.age, stepper.patience)

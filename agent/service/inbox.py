@@ -4,8 +4,8 @@ import threading
 
 from pydantic import ValidationError
 
-from agent.measurements.observe import OLDEST_REMOTE
-from agent.measurements.reading import Reading, as_reading, as_values
+from agent.measurements.reading import Reading, Remote, as_reading, as_values
+from agent.measurements.recent import OLDEST_REMOTE
 from agent.messaging import limits
 from agent.messaging.connection import Inbound
 from agent.messaging.payloads import AreaMessage, SensorMessage
@@ -65,8 +65,8 @@ class Inbox:
             self._waiting[name] = reading, taken
         self.heard[name] = self._clock.monotonic()
 
-    def take(self) -> dict[str, tuple[Reading, float]]:
-        """The readings that have come since the last call, with the monotonic time of each."""
+    def take(self, monotonic: float) -> list[Remote]:
+        """The readings that have come since the last call, with their ages at that time."""
         with self._lock:
             waiting, self._waiting = self._waiting, {}
-        return waiting
+        return [Remote(name, reading, max(monotonic - taken, 0)) for name, (reading, taken) in waiting.items()]

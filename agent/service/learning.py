@@ -1,80 +1,58 @@
-"""Keep the profiles fresh: learn again in the background, and add what meters on lines have measured to history."""
+"""Keep the prior fresh: learn again after an import, and daily as history ages and meters add to it."""
 
-import contextlib
 import logging
-import sqlite3
+import math
 import threading
-from collections.abc import Mapping
-from pathlib import Path
 
-import numpy as np
-
-from agent.errors import InputError
 from agent.estimation.estimator import Estimator, Trained
-from agent.loads.history import DAY, DayRecord, History, build_history, choose_days, line_series
-from agent.measurements.reading import P, Reading
-from agent.site.assembly import TRANSFORMER
-from agent.storage.database import open_reader
-from agent.storage.history import stored_days, stored_records
+from agent.loads.history import DAY
+from agent.service.clock import Clock
+from agent.site.history import history_or_none, load_history
+from agent.storage.history import REVISION
+from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
+LOOK_EVERY = 5.0  # seconds
 
 
-def load_history(path: Path, estimator: Estimator, now: float) -> History:
-    """What the database holds for this feeder. Raises sqlite3.Error if it cannot be read."""
-    feeder, zone = estimator.feeder, estimator.settings.zone
-    with contextlib.closing(open_reader(path)) as db:
-        available = stored_days(db)
-        wanted = {name: days for name, days in available.items() if name in feeder.customer_index or name < " "}
-        days = choose_days(wanted, int(now // DAY))
-        return build_history(feeder, stored_records(db, wanted, days), days, zone, now)
+class Learner:
+    """It learns once when it is made. Later it learns in a thread of its own, while steps go on."""
 
+    def __init__(self, estimator: Estimator, store: Store, clock: Clock) -> None:
+        self._estimator, self._store, self._clock = estimator, store, clock
+        self._revision = store.recall(REVISION, 0)
+        self._learned = self._looked = clock.monotonic()
+        self.thread: threading.Thread | None = None
+        self._trained: Trained | None = None
+        estimator.adopt(estimator.train(history_or_none(store.path, estimator, clock.wall())))
 
-def history_or_none(path: Path, estimator: Estimator, now: float) -> History:
-    """An empty history if the database cannot be read: estimates must go on."""
-    try:
-        return load_history(path, estimator, now)
-    except (sqlite3.Error, InputError, ValueError) as error:
-        log.warning("there is no load history: %s: %s", path, error)
-        return build_history(estimator.feeder, [], [], estimator.settings.zone, now)
+    def learn_soon(self) -> None:
+        self._learned = -math.inf
 
+    def tend(self) -> bool:
+        """True when the estimator has just changed to a new prior."""
+        if self.thread is None:
+            self._look()
+        elif not self.thread.is_alive():
+            trained, self._trained, self.thread = self._trained, None, None
+            if trained:
+                self._estimator.adopt(trained)
+                return True
+        return False
 
-class Relearning:
-    """One run of learning in a thread of its own."""
+    def _look(self) -> None:
+        now = self._clock.monotonic()
+        if now - self._looked < LOOK_EVERY:
+            return
+        self._looked, revision = now, self._store.recall(REVISION, self._revision)
+        if revision != self._revision or now - self._learned >= DAY:
+            log.info("learning the load profiles again")
+            self._revision, self._learned = revision, now
+            self.thread = threading.Thread(target=self._learn, args=(self._clock.wall(),), daemon=True)
+            self.thread.start()
 
-    def __init__(self, path: Path, estimator: Estimator, now: float) -> None:
-        self.trained: Trained | None = None
-        self.thread = threading.Thread(target=self._run, args=(path, estimator, now), daemon=True)
-        self.thread.start()
-
-    def _run(self, path: Path, estimator: Estimator, now: float) -> None:
+    def _learn(self, time: float) -> None:
         try:
-            self.trained = estimator.train(load_history(path, estimator, now))
+            self._trained = self._estimator.train(load_history(self._store.path, self._estimator, time))
         except Exception:
             log.exception("learning from the history failed; the present profiles stay in use")
-
-
-class MeteredLines:
-    """Quarter-hour means of measured power. Only measurements go into history, never estimates."""
-
-    def __init__(self, estimator: Estimator) -> None:
-        self._lines = {place.name: place.line for place in estimator.settings.places if place.line}
-        if self._lines:
-            self._lines[TRANSFORMER] = ""
-        self._quarter = 0
-        self._sums: dict[str, tuple[float, int]] = {}
-
-    def add(self, time: float, accepted: Mapping[str, Reading]) -> list[DayRecord]:
-        """Returns the quarter-hour before, once it has ended."""
-        done: list[DayRecord] = []
-        if int(time // 900) != self._quarter:
-            day, at = divmod(self._quarter, 96)
-            for series, (total, count) in self._sums.items():
-                done.append((series, day, np.where(np.arange(96) == at, total / count, np.nan).astype(np.float32)))
-            self._quarter, self._sums = int(time // 900), {}
-        for name, line in self._lines.items():
-            for phase, watts in enumerate(accepted[name][P : P + 3] if name in accepted else ()):
-                if watts == watts:
-                    total, count = self._sums.get(series := line_series(line, phase), (0.0, 0))
-                    self._sums[series] = total + watts, count + 1
-        return done

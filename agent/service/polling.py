@@ -5,8 +5,8 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from agent.measurements.reading import TRANSFORMER
 from agent.service.clock import Clock
-from agent.site.assembly import TRANSFORMER
 from drivers.errors import LinkError, MeterError, NoReply
 from drivers.link import Link
 from drivers.meter import Meter

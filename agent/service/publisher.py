@@ -3,24 +3,28 @@
 import hashlib
 from collections.abc import Callable
 
-from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
-from agent.messaging.codec import DATA_FORMAT, boundary_message, pack_layer
+from agent.messaging.agent_data import DATA_FORMAT
+from agent.messaging.codec import boundary_message, pack_layer
 from agent.messaging.connection import Connection
 from agent.messaging.payloads import Health, ModelMessage, QualityField, StatusMessage
 from agent.messaging.topics import topic
 from agent.moments import moment
 from agent.service.clock import Clock
+from agent.service.delivery import Delivery
 from agent.service.inbox import Inbox
 from agent.site.assembly import Assembly
+from agent.storage.store import Store
 
 STATUS_EVERY = 300.0  # seconds, and at each change
 
 
 class Publisher:
-    def __init__(self, assembly: Assembly, inbox: Inbox, clock: Clock, wake: Callable[[], object]) -> None:
-        site, areas = assembly.site, assembly.estimator.areas
-        self._site, self._clock, self._status_topic = site, clock, topic(site.site, "status")
+    def __init__(
+        self, assembly: Assembly, store: Store, inbox: Inbox, clock: Clock, wake: Callable[[], object]
+    ) -> None:
+        self._site, self._estimator, self._clock = site, estimator, _ = assembly.site, assembly.estimator, clock
+        self._status_topic = topic(site.site, "status")
         self.records = Connection(assembly.broker, f"feederlens-{site.site}", wake, self._will)
         self.live = Connection(
             assembly.local_broker or assembly.broker,
@@ -30,67 +34,68 @@ class Publisher:
             inbox.subscriptions,
             inbox.receive,
         )
+        self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
         self._with_status = [self.records, self.live] if assembly.local_broker else [self.records]
         self._status_sent: dict[Connection, tuple[int, object, float]] = {}
 
         # An area is served unless only agents' areas are wanted. An agent feeds the areas below its own.
-        self._handed = {k for k, placed in enumerate(areas) if placed.area.name in site.areas.agents}
-        served = range(1, len(areas)) if site.areas.publish == "all" else sorted(self._handed)
-        self.served = {k: areas[k].area.name for k in served}
-        self._fed = {
-            k: topic(site.site, "boundary", self.served[k]) for k in served if areas[k].parent not in self._handed
-        }
-        self._seq = dict.fromkeys(self._fed, 0)
-        self._model_id, self._models_sent = "", -1
-        self.retired: list[str] = []  # areas of an earlier run, whose retained models must go
+        agents, parents = site.areas.agents, estimator.parents
+        self._served = [area for area in estimator.subareas if site.areas.publish == "all" or area.name in agents]
+        self._seq = {area.name: 0 for area in self._served if parents[area.name] not in agents}
+        # Areas of an earlier run, whose retained models must go.
+        self._retired = sorted(set(store.recall("areas", list[str]())) - {area.name for area in self._served})
+        self._model_id, self._models, self._models_sent = "", dict[str, str](), -1
+        self.new_model()
+
+    @property
+    def retained_areas(self) -> list[str]:
+        return [*self._models, *self._retired]
 
     def _will(self) -> tuple[str, bytes]:
         return self._status_topic, StatusMessage(time=moment(self._clock.wall()), state="offline").encode()
 
-    def new_model(self, estimator: Estimator) -> None:
-        digest = hashlib.sha256()
-        for number in self.served:
-            digest.update(pack_layer(estimator.method.layers[number]).encode())
-        self._estimator = estimator
-        if digest.hexdigest()[:16] != self._model_id:
-            self._model_id, self._models_sent = digest.hexdigest()[:16], -1
+    def new_model(self) -> None:
+        """Call it when the estimator has a new prior."""
+        layers = {layer.area.name: layer for layer in self._estimator.method.layers}
+        self._models = {area.name: pack_layer(layers[area.name]) for area in self._served}
+        model_id = hashlib.sha256("".join(self._models.values()).encode()).hexdigest()[:16]
+        if model_id != self._model_id:
+            self._model_id, self._models_sent = model_id, -1
 
     def _send_models(self) -> None:
         """At each connect too, since a broker that restarts may have lost them."""
         if not self.live.connected or self._models_sent == self.live.connections:
             return
         self._models_sent = self.live.connections
-        while self.retired:
-            self.live.send(topic(self._site.site, "model", self.retired.pop()), b"", retain=True)
-        method = self._estimator.method
-        for number, name in self.served.items():
-            layer = method.layers[number]
+        while self._retired:
+            self.live.send(topic(self._site.site, "model", self._retired.pop()), b"", retain=True)
+        for area in self._served:
             message = ModelMessage(
                 time=moment(self._clock.wall()),
-                area=name,
+                area=area.name,
                 id=self._model_id,
                 method=self._site.method,
                 interval=self._site.interval,
-                children=layer.area.children,
-                handed_over=number in self._handed,
+                children=area.subareas,
+                handed_over=area.name in self._site.areas.agents,
                 data_format=DATA_FORMAT,
-                data=pack_layer(layer),
+                data=self._models[area.name],
             )
-            self.live.send(topic(self._site.site, "model", name), message.encode(), retain=True)
+            self.live.send(topic(self._site.site, "model", area.name), message.encode(), retain=True)
 
     def send_boundaries(self, time: float, estimate: Estimate) -> None:
-        if not self.live.connected or not self._fed:
+        if not self.live.connected or not self._seq:
             return
         self._send_models()
-        boundaries, when, quality = estimate.boundaries(), moment(time), QualityField.of(estimate.quality)
-        for number, name in self._fed.items():
-            seq = self._seq[number] + 1
-            message = boundary_message(boundaries[number], self.served[number], self._model_id, seq, when, quality)
-            if self.live.send_live(name, message.encode()):
-                self._seq[number] = seq
+        supply, when, quality = self._estimator.feeder.supply, moment(time), QualityField.of(estimate.quality)
+        for area, seq in self._seq.items():
+            message = boundary_message(estimate.boundaries[area], supply, area, self._model_id, seq + 1, when, quality)
+            if self.live.send_live(topic(self._site.site, "boundary", area), message.encode()):
+                self._seq[area] = seq + 1
 
     def tend(self, summary: object, health: Callable[[], Health]) -> None:
         """`summary` changes when the status is worth sending again."""
+        self.delivery.pump()
         self.live.tend()
         self.records.tend()
         self._send_models()
@@ -104,7 +109,12 @@ class Publisher:
                 connection.send(self._status_topic, status.encode(), retain=True)
 
     def close(self, offline: bool) -> None:
-        for connection in self._with_status if offline else ():
-            connection.send(*self._will(), retain=True)
-        self.live.close()
-        self.records.close()
+        """Send what is left, and note what the broker takes of it."""
+        try:
+            self.delivery.pump()
+        finally:
+            for connection in self._with_status if offline else ():
+                connection.send(*self._will(), retain=True)
+            self.live.close()
+            self.records.close()
+            self.delivery.collect()

@@ -3,13 +3,15 @@
 import logging
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
 
-from agent.estimation.paper_layer import PaperLayer
-from agent.estimation.result import AreaResult, degrees
-from agent.measurements.reading import Quality
+from agent.estimation.learned.gains import Gains
+from agent.estimation.paper.layer import PaperLayer
+from agent.estimation.result import Estimate
+from agent.measurements.quality import Quality
 from agent.messaging import limits
 from agent.messaging.broker import Broker
 from agent.messaging.codec import Layer, boundary_message, read_boundary, unpack_layer
@@ -25,12 +27,20 @@ from agent.messaging.payloads import (
 )
 from agent.messaging.topics import topic
 from agent.moments import moment
+from agent.network.linear import LinearModel
+from agent.network.supply import degrees
 from agent.service.clock import EARLIEST, Clock
 from agent.service.polling import Poll
 
 log = logging.getLogger(__name__)
 LATEST_BOUNDARY = 30.0  # seconds of delay and clock difference
 REPEAT_STALE_EVERY = 10.0
+
+
+class _Model(NamedTuple):
+    message: ModelMessage
+    layer: Layer
+    solver: Gains | PaperLayer
 
 
 class SubareaAgent:
@@ -41,7 +51,7 @@ class SubareaAgent:
         self._model_topic, self._boundary_topic = topic(site, "model", area), topic(site, "boundary", area)
         self._admission = limits.Admission(clock.monotonic)
         self._waiting: deque[Inbound] = deque()
-        self._model: tuple[ModelMessage, Layer] | None = None
+        self._model: _Model | None = None
         self._last: AreaMessage | None = None
         self._heard = self._stale_sent = clock.monotonic()
         self._mismatched = False
@@ -84,53 +94,58 @@ class SubareaAgent:
         message = ModelMessage.model_validate_json(payload)
         if message.area != self._area:
             raise ValueError("it is the model of another area")
-        if self._model and self._model[0].id == message.id:
-            self._model = message, self._model[1]
+        if self._model and self._model.message.id == message.id:
+            self._model = self._model._replace(message=message)
             return
-        layer, old = unpack_layer(message), self._model and self._model[1]
-        if isinstance(layer, PaperLayer) and isinstance(old, PaperLayer) and old.ackf:
-            layer.resume(old.ackf.x)
-        self._model = message, layer
+        layer, old = unpack_layer(message), self._model and self._model.layer
+        if isinstance(layer, PaperLayer) and isinstance(old, PaperLayer):
+            layer.resume(old.state())
+        self._model = _Model(message, layer, layer if isinstance(layer, PaperLayer) else Gains([layer]))
         log.info("area %s: model %s, method %s", self._area, message.id, message.method)
 
     def _take_boundary(self, message: BoundaryMessage, retained: bool) -> None:
-        if self._model is None or (message.model, message.area) != (self._model[0].id, self._area):
+        if self._model is None or (message.model, message.area) != (self._model.message.id, self._area):
             self._mismatched = True
             self._admission.drop("other-model")
             log.warning("refusing boundaries made for model %s, which this agent does not have", message.model[:16])
             return
-        model, layer = self._model
+        model, layer, solver = self._model
         now = self._clock.wall()
         comparable = now >= EARLIEST and not any(flag.startswith("clock-") for flag in message.quality.flags)
         age = float("inf") if retained else now - message.time.timestamp() if comparable else 0.0
         if not self._admission.timely(age, LATEST_BOUNDARY):
             log.warning("dropping boundaries that are late or from the future; check both machines' clocks")
             return
-        result = layer.step(read_boundary(message, layer))
+        top, layers, (rejected,), _ = solver.step(read_boundary(message, layer))
+        quality = message.quality.plain()
+        estimate = Estimate(top, layers, quality.merged(Quality("degraded", (), rejected)) if rejected else quality)
         self._heard, self._mismatched = self._clock.monotonic(), False
-        for name, boundary in zip(layer.area.children if model.handed_over else (), result.children, strict=False):
-            seq = self._seq.get(name, 0) + 1
-            below = boundary_message(boundary, name, model.id, seq, message.time, message.quality)
+        for name, boundary in estimate.boundaries.items() if model.handed_over else ():
+            seq, supply = self._seq.get(name, 0) + 1, layer.area.model.supply
+            below = boundary_message(boundary, supply, name, model.id, seq, message.time, message.quality)
             if self.connection.send_live(topic(self._site, "boundary", name), below.encode()):
                 self._seq[name] = seq
-        self._last = self._results(message, layer, result)
+        self._last = self._results(message, layer.area.model, estimate)
         self._send(self._last)
 
-    def _results(self, boundary: BoundaryMessage, layer: Layer, result: AreaResult) -> AreaMessage:
-        area, quality = layer.area, boundary.quality.plain()
-        volts = np.array([np.abs(result.voltage), degrees(result.voltage, area.point_phase), result.voltage_sd])
-        amperes = np.array([np.abs(result.current), result.current_sd])
-        points = zip(area.point_bus, area.point_phase.tolist(), volts.T.round(4).tolist(), strict=True)
-        branches = zip(area.branch_name, area.branch_phase.tolist(), amperes.T.round(3).tolist(), strict=True)
+    def _results(self, boundary: BoundaryMessage, model: LinearModel, estimate: Estimate) -> AreaMessage:
+        voltage, current = estimate.voltages, estimate.currents
+        angles = degrees(voltage.phasors, model.supply.frames(point.phase for point in model.points))
+        volts = np.array([np.abs(voltage.phasors), angles, voltage.sd]).T.round(4).tolist()
+        amperes = np.array([np.abs(current.phasors), current.sd]).T.round(3).tolist()
         return AreaMessage(
             time=boundary.time,
             area=self._area,
             boundary_seq=boundary.seq,
-            voltages=[PointValue(bus=b, phase=p + 1, voltage=v, angle=a, voltage_sd=sd) for b, p, (v, a, sd) in points],
-            currents=[BranchValue(line=line, phase=p + 1, current=i, current_sd=sd) for line, p, (i, sd) in branches],
-            quality=QualityField.of(
-                quality.merged(Quality("degraded", (), result.rejected)) if result.rejected else quality
-            ),
+            voltages=[
+                PointValue(bus=bus, phase=phase, voltage=size, angle=angle, voltage_sd=sd)
+                for (bus, phase), (size, angle, sd) in zip(model.points, volts, strict=True)
+            ],
+            currents=[
+                BranchValue(line=line, phase=phase, current=size, current_sd=sd)
+                for (line, phase), (size, sd) in zip(model.branches, amperes, strict=True)
+            ],
+            quality=QualityField.of(estimate.quality),
         )
 
     def _send(self, message: AreaMessage) -> bool:
@@ -139,7 +154,7 @@ class SubareaAgent:
 
     def _mark_stale(self) -> None:
         now = self._clock.monotonic()
-        patience = 3 * self._model[0].interval + 1 if self._model else REPEAT_STALE_EVERY
+        patience = 3 * self._model.message.interval + 1 if self._model else REPEAT_STALE_EVERY
         if now - self._heard < patience or (
             self._stale_sent > self._heard and now - self._stale_sent < REPEAT_STALE_EVERY
         ):

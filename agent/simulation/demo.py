@@ -86,12 +86,12 @@ class _Screen:
         self._truths = dict(list(self._truths.items())[-20:]) | {time.time(): self._plant.truth}
 
     def draw(self, gateway: Gateway) -> None:
-        if gateway.steps == self._steps or not self._rows or gateway.latest is None:
+        if gateway.stepper.steps == self._steps or not self._rows or gateway.stepper.latest is None:
             return
-        self._steps = gateway.steps
+        self._steps = gateway.stepper.steps
         if sys.stdout.isatty():
             print(f"\x1b[H\x1b[JStatus page: {self._page}   (Ctrl-C stops the demo)")
-        print(f"\nreading {gateway.steps}: the transformer carries {gateway.latest.kw:+.1f} kW")
+        print(f"\nreading {gateway.stepper.steps}: the transformer carries {gateway.stepper.latest.kw:+.1f} kW")
         print(" area  bus  phase   estimated    95%       true     error")
         print("\n".join(self._rows[area] for area in DEMO_BOUNDARIES if area in self._rows), flush=True)
 

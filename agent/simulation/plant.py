@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.arrays import ROTATION, Phasors
+from agent.arrays import Phasors
 from agent.files.text import write_whole
 from agent.loads.history import DAY
 from agent.measurements.reading import CHANNELS
@@ -29,7 +29,7 @@ class Plant:
         """Voltages (buses, 3, cases) and the transformer's currents (3, cases), for power (customers, cases)."""
         feeder = self.feeder
         ohms = SHORT_CIRCUIT * 3 * feeder.nominal_voltage**2 / (1000 * (feeder.transformer_kva or 400))
-        source = (self.tap * feeder.nominal_voltage * ROTATION)[:, None]
+        source = (self.tap * feeder.supply.phasors)[:, None]
         drawn = self._phases @ (power[feeder.terminal_customer] * feeder.terminal_share[:, None])
         volts, current = load_flow(feeder, power, source - ohms * np.conj(drawn / source))
         return volts, self._phases @ current

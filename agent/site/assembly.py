@@ -7,9 +7,10 @@ from pathlib import Path
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Settings
 from agent.files.networks.native import load_network
+from agent.files.rules import Rule, find_rule
+from agent.measurements.reading import TRANSFORMER
 from agent.messaging.broker import Broker
 from agent.moments import find_zone
-from agent.monitoring.rules import Rule, find_rule
 from agent.site.config import MeterConfig, Site
 from drivers.address import Address, parse_address
 from drivers.errors import SetupError
@@ -17,8 +18,6 @@ from drivers.link import Link
 from drivers.meter import Meter
 from drivers.profile import load_profile
 from drivers.wiring import Wiring
-
-TRANSFORMER = ""  # the name of the transformer's meter
 
 
 def build_estimator(site: Site) -> Estimator:
@@ -32,7 +31,7 @@ def build_estimator(site: Site) -> Estimator:
         voltage_sd=site.transformer_meter.voltage_sd,
     )
     estimator = Estimator(load_network(site.network), settings)
-    areas = [placed.area.name for placed in estimator.areas[1:]]
+    areas = [area.name for area in estimator.subareas]
     if unknown := [name for name in site.areas.agents if name not in areas]:
         raise InputError(f"areas.agents: there is no area {some(unknown)}. The areas are: {some(areas, 30) or 'none'}.")
     return estimator

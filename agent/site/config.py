@@ -13,7 +13,7 @@ from agent.errors import InputError, raise_faults, some
 from agent.estimation.estimator import METER_VOLTAGE_SD, MethodName
 from agent.files.text import read_text
 from agent.files.validation import describe
-from agent.measurements.sensing import Place
+from agent.measurements.signals import Place
 from agent.messaging import broker
 from agent.moments import find_zone
 from agent.network.model import Name
@@ -135,7 +135,7 @@ class BrokerConfig(Section):
         return replace(
             address,
             username=self.username or address.username,
-            password=broker.read_password(secret) if secret else address.password,
+            password=read_text(secret, MOST_BYTES).rstrip("\r\n") if secret else address.password,
             tls=broker.tls_context(self.ca_file, self.cert_file, self.key_file) if secure else None,
         )
 

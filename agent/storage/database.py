@@ -5,16 +5,19 @@ import itertools
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
+
+from pydantic import JsonValue
+from sqlite_utils import Database
 
 from agent.errors import InputError
-from agent.storage.library import Database
 from agent.storage.migrations import APPLICATION_ID, VERSION, migrations
 
 CHECKED_UP_TO = 256 * 2**20  # bytes; reading a larger file would hold up the start for too long
 _SIDE_FILES = ("", "-wal", "-shm")
+Value = TypeVar("Value")
 
 
 def error_code(error: BaseException) -> int:
@@ -84,12 +87,12 @@ def verify(db: Database) -> None:
 @contextlib.contextmanager
 def transaction(db: Database) -> Iterator[None]:
     """Takes the write lock first, so that it waits for another writer and does not fail halfway."""
-    db.conn.execute("BEGIN IMMEDIATE")
+    db.execute("BEGIN IMMEDIATE")  # `db.atomic()` would only take the lock at its first write
     try:
         yield
-        db.conn.commit()
+        db.commit()
     except BaseException:
-        db.conn.rollback()
+        db.rollback()
         raise
 
 
@@ -111,19 +114,17 @@ def user_database(path: Path, write: bool = False) -> Iterator[Database]:
         raise InputError(f"{path}: {error}. {remedy}.") from None
 
 
-def read_meta(db: Database, key: str, default: Any = None) -> Any:
-    row = db.execute("SELECT value FROM meta WHERE key = ?", [key]).fetchone()
-    try:
-        return default if row is None else json.loads(row[0])
-    except (ValueError, TypeError):
-        return default
+def read_meta(db: Database, key: str, default: Value) -> Value:
+    """The default also stands for a value that is damaged."""
+    for row in db.table("meta").rows_where("key = ?", [key]):
+        with contextlib.suppress(ValueError, TypeError):
+            return cast(Value, json.loads(row["value"]))
+    return default
 
 
-def write_meta(db: Database, key: str, value: Any) -> None:
-    db.execute(
-        "INSERT INTO meta VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
-        [key, json.dumps(value, separators=(",", ":"))],
-    )
+def write_meta(db: Database, values: Mapping[str, JsonValue]) -> None:
+    rows = ({"key": key, "value": json.dumps(value, separators=(",", ":"))} for key, value in values.items())
+    db.table("meta").upsert_all(rows, pk="key")
 
 
 def set_aside(path: Path) -> Path:

@@ -3,7 +3,7 @@
 `tick` counts the seconds that gateways have run on this database. Retention goes by it, and never by the wall clock.
 """
 
-from agent.storage.library import Database, Migrations
+from sqlite_utils import Database, Migrations
 
 VERSION = 1
 APPLICATION_ID = int.from_bytes(b"FDLN")

@@ -1,14 +1,16 @@
 """Raw readings, packed so that a minute of them is one row."""
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
+from sqlite_utils import Database
 
 from agent.arrays import Reals
 from agent.measurements.reading import CHANNELS, Reading
-from agent.storage.library import Database
 
+Row = Mapping[str, Any]  # of a table, by column
 _WIDTH = 1 + len(CHANNELS)
 MOST_WAITING = 3600 * _WIDTH  # per place, while commits fail
 
@@ -25,32 +27,37 @@ class ReadingBuffer:
             del rows[: 60 * _WIDTH]
 
     def write(self, db: Database, tick: float) -> None:
-        for (place, flags), rows in self._rows.items():
-            table = np.array(rows).reshape(-1, _WIDTH)
-            used = np.flatnonzero(np.isfinite(table[:, 1:]).any(axis=0))
-            data = table[:, 0].astype("<f8").tobytes() + table[:, 1 + used].clip(-1e38, 1e38).astype("<f4").tobytes()
+        rows = []
+        for (place, flags), waiting in self._rows.items():
+            times, values = np.hsplit(np.array(waiting).reshape(-1, _WIDTH), [1])
+            used = np.flatnonzero(np.isfinite(values).any(axis=0))
+            data = times.astype("<f8").tobytes() + values[:, used].clip(-1e38, 1e38).astype("<f4").tobytes()
             channels = " ".join(CHANNELS[k] for k in used)
-            db.execute("INSERT INTO readings VALUES (NULL, ?, ?, ?, ?, ?)", [tick, place, channels, flags, data])
+            rows.append({"tick": tick, "place": place, "channels": channels, "flags": flags, "data": data})
+        db.table("readings").insert_all(rows)
 
     def clear(self) -> None:
         self._rows = {}
 
 
-def paged(db: Database, table: str, columns: str) -> Iterator[tuple]:  # type: ignore[type-arg]
+def paged(db: Database, table: str) -> Iterator[Row]:
     """Rows in short reads, since a long one would keep the gateway from checkpointing its WAL."""
     last = 0
-    while rows := db.execute(
-        f"SELECT id, {columns} FROM {table} WHERE id > ? ORDER BY id LIMIT 100", [last]
-    ).fetchall():
-        last = rows[-1][0]
-        yield from (row[1:] for row in rows)
+    while rows := list(db.table(table).rows_where("id > ?", [last], order_by="id", limit=100)):
+        last = rows[-1]["id"]
+        yield from rows
+
+
+def stored_channels(db: Database, place: str) -> set[str]:
+    rows = db.table("readings").rows_where("place = ?", [place], select="DISTINCT channels")
+    return {channel for row in rows for channel in row["channels"].split()}
 
 
 def stored_readings(db: Database) -> Iterator[tuple[str, str, Reals, Reals]]:
     """Batches in the order they were taken: the place, clock flags, times, and values by CHANNELS."""
-    for place, channels, flags, data in paged(db, "readings", "place, channels, flags, data"):
-        used = [CHANNELS.index(name) for name in channels.split()]
+    for row in paged(db, "readings"):
+        data, used = row["data"], [CHANNELS.index(name) for name in row["channels"].split()]
         count = len(data) // (8 + 4 * len(used))
         values = np.full((count, len(CHANNELS)), np.nan)
         values[:, used] = np.frombuffer(data, "<f4", offset=8 * count).reshape(count, len(used))
-        yield place, flags, np.frombuffer(data, "<f8", count), values
+        yield row["place"], row["flags"], np.frombuffer(data, "<f8", count), values

@@ -3,9 +3,11 @@
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
-from agent.loads.history import DAY, line_series
-from agent.storage.library import Database
+from sqlite_utils import Database
+
+from agent.loads.history import DAY, LINE_MARK
 from agent.storage.readings import paged
 
 METERED_DAYS = 400
@@ -32,10 +34,9 @@ def unpack(body: bytes) -> bytes | None:
 
 def stored_estimates(db: Database) -> Iterator[bytes]:
     """Roll-ups, then the records that have not been rolled up yet."""
-    for table, topic in (("rollups", "'estimate'"), ("records", "topic")):
-        for name, body in paged(db, table, f"{topic}, body"):
-            if name == "estimate" and (payload := unpack(body)):
-                yield payload
+    for row in chain(paged(db, "rollups"), paged(db, "records")):
+        if row.get("topic", "estimate") == "estimate" and (payload := unpack(row["body"])):
+            yield payload
 
 
 def prune(db: Database, policy: Policy, tick: float, delivered: int) -> tuple[int, int]:
@@ -43,21 +44,21 @@ def prune(db: Database, policy: Policy, tick: float, delivered: int) -> tuple[in
     last = lost = 0
 
     def oldest(table: str, before: float, up_to: int = 2**62) -> list[int]:
-        rows = db.execute(f"SELECT id, tick FROM {table} ORDER BY id LIMIT {_BATCH}")
-        return [number for number, then in rows if then < before and number <= up_to]
+        rows = db.table(table).rows_where(select="id, tick", order_by="id", limit=_BATCH)
+        return [row["id"] for row in rows if row["tick"] < before and row["id"] <= up_to]
 
     def remove(table: str, ids: list[int]) -> bool:
         nonlocal last, lost
-        if ids and table == "records":
-            rows = db.execute(
-                "SELECT tick, body FROM records WHERE id <= ? AND topic = 'estimate'", ids[-1:]
-            ).fetchall()
-            for payload in policy.roll_up([payload for _, body in rows if (payload := unpack(body))]):
-                db.execute("INSERT INTO rollups VALUES (NULL, ?, ?)", [rows[-1][0], zlib.compress(payload)])
-            last, lost = ids[-1], lost + sum(number > delivered for number in ids)
-        if ids:
-            db.execute(f"DELETE FROM {table} WHERE id <= ?", ids[-1:])
-        return bool(ids)
+        if not ids:
+            return False
+        newest = max(ids)
+        if table == "records":
+            rows = list(db.table(table).rows_where("id <= ? AND topic = 'estimate'", [newest]))
+            longer = policy.roll_up([payload for row in rows if (payload := unpack(row["body"]))])
+            db.table("rollups").insert_all({"tick": rows[-1]["tick"], "body": zlib.compress(each)} for each in longer)
+            last, lost = newest, lost + sum(number > delivered for number in ids)
+        db.table(table).delete_where("id <= ?", [newest])
+        return True
 
     ages = {"readings": policy.readings_days, "records": policy.outbox_days, "rollups": policy.rollup_days}
     for table, days in ages.items():
@@ -78,14 +79,13 @@ def prune(db: Database, policy: Policy, tick: float, delivered: int) -> tuple[in
 
 def prune_metered(db: Database) -> None:
     """Keep each metered line's newest days by count, so that a wrong clock cannot empty it."""
-    start = line_series("", 0)[0]
-    query = "SELECT DISTINCT series FROM history WHERE series >= ? AND series < ?"
-    for (series,) in db.execute(query, [start, chr(ord(start) + 1)]).fetchall():
-        db.execute(
-            "DELETE FROM history WHERE series = :s AND day <= "
-            "(SELECT day FROM history WHERE series = :s ORDER BY day DESC LIMIT 1 OFFSET :n)",
-            {"s": series, "n": METERED_DAYS},
-        )
+    table, marks = db.table("history"), [LINE_MARK, chr(ord(LINE_MARK) + 1)]
+    for row in list(table.rows_where("series >= ? AND series < ?", marks, select="DISTINCT series")):
+        series = row["series"]
+        for newest_to_go in list(
+            table.rows_where("series = ?", [series], order_by="day DESC", limit=1, offset=METERED_DAYS)
+        ):
+            table.delete_where("series = ? AND day <= ?", [series, newest_to_go["day"]])
 
 
 def used_bytes(db: Database) -> int:

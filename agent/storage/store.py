@@ -5,13 +5,16 @@ import sqlite3
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
+
+from pydantic import JsonValue
+from sqlite_utils import Database
 
 from agent.errors import InputError
 from agent.loads.history import DayRecord
 from agent.storage import database
+from agent.storage.database import Value
 from agent.storage.history import merge_history
-from agent.storage.library import Database
 from agent.storage.lock import Lock
 from agent.storage.readings import ReadingBuffer
 from agent.storage.retention import Policy, prune, prune_metered, unpack, used_bytes
@@ -37,7 +40,7 @@ class Store:
         self.damage: str | None = None  # what became of a corrupt file
         self.used_bytes = 0
         self._waiting: list[Record] = []
-        self._meta: dict[str, Any] = {}
+        self._meta: dict[str, JsonValue] = {}
         self._lock = Lock(path)
         self.db: Database | None = None
         try:
@@ -45,7 +48,7 @@ class Store:
         except InputError:
             self._lock.close()
             raise
-        saved, spare = self.recall("counters", {}), self._lock.counters()
+        saved, spare = self.recall("counters", dict[str, int]()), self._lock.counters()
         names = ("id", "estimate", "alarm")
         self._counters: dict[str, int] = {name: max(saved.get(name, 0), spare.get(name, 0)) for name in names}
         self._released = self._counters["id"]
@@ -66,9 +69,9 @@ class Store:
     def unreleased(self) -> bool:
         return self._counters["id"] > self._released
 
-    def recall(self, key: str, default: Any = None) -> Any:
+    def recall(self, key: str, default: Value) -> Value:
         if key in self._meta:
-            return self._meta[key]
+            return cast(Value, self._meta[key])
         with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
             return database.read_meta(db, key, default)
         return default
@@ -77,7 +80,7 @@ class Store:
         """A disk that is too full to open for writing can still be read."""
         return contextlib.nullcontext(self.db) if self.db else contextlib.closing(database.open_reader(self.path))
 
-    def remember(self, key: str, value: Any) -> None:
+    def remember(self, key: str, value: JsonValue) -> None:
         self._meta[key] = value
 
     def add(self, topic: str, payload_for: Callable[[int], bytes]) -> None:
@@ -94,10 +97,10 @@ class Store:
         found: list[Record] = []
         first_waiting = self._waiting[0].id if self._waiting else self._released + 1
         if after + 1 < first_waiting:
-            query = "SELECT * FROM records WHERE id > ? ORDER BY id LIMIT ?"
             try:
                 with self._reader() as db:
-                    found = list(map(Record._make, db.execute(query, [after, most])))
+                    rows = db.table("records").rows_where("id > ?", [after], order_by="id", limit=most)
+                    found = [Record(row["id"], row["tick"], row["topic"], row["body"]) for row in rows]
             except (sqlite3.Error, InputError) as error:
                 if self.db and database.is_corruption(error):
                     with contextlib.suppress(sqlite3.Error, OSError):
@@ -112,10 +115,11 @@ class Store:
         return good
 
     def recent_estimates(self, most: int) -> Iterator[bytes]:
-        query = "SELECT body FROM records WHERE id > ? AND topic = 'estimate' ORDER BY id"
-        with contextlib.suppress(sqlite3.Error):
-            rows = self.db.execute(query, [self._released - most]) if self.db else ()
-            yield from (payload for (body,) in rows if (payload := unpack(body)))
+        with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
+            rows = db.table("records").rows_where(
+                "id > ? AND topic = 'estimate'", [self._released - most], order_by="id"
+            )
+            yield from (payload for row in rows if (payload := unpack(row["body"])))
 
     def commit(self) -> None:
         if self._guarded(self._write):
@@ -138,13 +142,13 @@ class Store:
     def _write(self, db: Database) -> None:
         with database.transaction(db):
             self.readings.write(db, self.tick)
-            db.conn.executemany("INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?)", self._waiting)
+            rows = ({"id": r.id, "tick": r.tick, "topic": r.topic, "body": r.body} for r in self._waiting)
+            db.table("records").insert_all(rows, ignore=True)
             if merge_history(db, self.metered):
                 prune_metered(db)
             last, lost = prune(db, self._policy, self.tick, self.delivered)
             state = {"delivered": max(self.delivered, last), "dropped": self.dropped + lost}
-            for key, value in (self._meta | {"counters": self._counters | state | {"tick": self.tick}}).items():
-                database.write_meta(db, key, value)
+            database.write_meta(db, self._meta | {"counters": {**self._counters, **state, "tick": self.tick}})
             self.used_bytes = used_bytes(db)
         self.delivered, self.dropped = state["delivered"], state["dropped"]
 

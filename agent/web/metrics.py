@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from agent.service.gateway import Gateway
+from agent.monitoring.snapshot import Snapshot
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 Samples = Iterable[tuple[Sequence[object], float]]
@@ -25,17 +25,17 @@ def _single(name: str, text: str, number: float) -> Metric:
 
 
 class _Collector(Collector):
-    def __init__(self, gateway: Gateway) -> None:
-        self._gateway = gateway
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
 
     def collect(self) -> Iterator[Metric]:
-        gateway = self._gateway
-        health, latest, points = gateway.health(), gateway.latest, gateway.points
+        snapshot = self._snapshot
+        health, latest, site = snapshot.health, snapshot.latest, snapshot.site
         stale = health.quality is None or health.quality.state == "stale"
         yield _single("healthy", "1 if estimates are live and every part works", health.ok)
         yield _single("estimate_stale", "1 if there is no live estimate", stale)
-        yield _single("estimate_age_seconds", "Time since the last step", gateway.estimate_age)
-        yield _single("steps_total", "Steps since the start", gateway.steps)
+        yield _single("estimate_age_seconds", "Time since the last step", snapshot.estimate_age)
+        yield _single("steps_total", "Steps since the start", snapshot.steps)
         yield _single("outbox_records", "Records not yet acknowledged", health.outbox)
         yield _single("outbox_dropped_total", "Records lost past the outbox's cap", health.outbox_dropped)
         yield _single("database_bytes", "Space in use in the database", health.database_bytes)
@@ -50,8 +50,8 @@ class _Collector(Collector):
                 ("voltage_volts", "Estimated voltage to neutral", latest.voltage),
                 ("voltage_sd_volts", "Its standard deviation", latest.voltage_sd),
             ):
-                yield _family(name, text, ["bus", "phase"], zip(points.names, values.tolist(), strict=True))
-            branches = zip(gateway.estimator.branches(), latest.current.tolist(), strict=True)
+                yield _family(name, text, ["bus", "phase"], zip(site.points, values.tolist(), strict=True))
+            branches = zip(site.branches, latest.current.tolist(), strict=True)
             yield _family("line_current_amperes", "Estimated current", ["line", "phase"], branches)
             yield _single("transformer_watts", "Active power; negative for export", 1000 * latest.kw)
             yield _single("transformer_voltamperes", "Apparent power", 1000 * float(latest.kva.sum()))
@@ -60,7 +60,7 @@ class _Collector(Collector):
             )
 
 
-def render(gateway: Gateway) -> bytes:
+def render(snapshot: Snapshot) -> bytes:
     registry = CollectorRegistry(auto_describe=False)
-    registry.register(_Collector(gateway))
+    registry.register(_Collector(snapshot))
     return generate_latest(registry)

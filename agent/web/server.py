@@ -1,7 +1,6 @@
 """A small read-only HTTP server. Each client gets a thread, up to a limit, and only a short time."""
 
 import contextlib
-import json
 import logging
 import socket
 import socketserver
@@ -14,9 +13,9 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 from agent.errors import InputError
-from agent.service.gateway import Gateway
+from agent.monitoring.snapshot import Snapshot
 from agent.site.config import split_listen
-from agent.web.view import Truth, View
+from agent.web import view
 
 log = logging.getLogger(__name__)
 MOST_CLIENTS = 48  # past it, the connection that has been open longest is closed
@@ -29,10 +28,6 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 Reply = tuple[HTTPStatus, str, bytes]
-
-
-def _json(data: object) -> bytes:
-    return json.dumps(data, separators=(",", ":")).replace("<", "\\u003c").encode()
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -63,18 +58,21 @@ class WebServer(socketserver.ThreadingTCPServer):
     block_on_close = False
     request_queue_size = 64
 
-    def __init__(self, listen: str, gateway: Gateway, truth: Truth | None = None) -> None:
+    def __init__(self, listen: str, snapshot: Snapshot, monotonic: Callable[[], float]) -> None:
         host, port = split_listen(listen)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             super().__init__((host, port), _Handler)
         except (OSError, TypeError) as error:
             raise InputError(f"web.listen: cannot listen on {listen}: {error}. Choose another address.") from None
-        self._view, self._clients = View(gateway, truth), dict[Any, None]()
+        self._snapshot, self._monotonic, self._clients = snapshot, monotonic, dict[Any, None]()
         self._cache: dict[str, tuple[float, bytes]] = {}
         self._rendering = threading.Lock()
         threading.Thread(target=self.serve_forever, args=(1.0,), daemon=True).start()
         log.info("status page at http://%s/", listen)
+
+    def show(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         self._clients[request] = None
@@ -91,33 +89,29 @@ class WebServer(socketserver.ThreadingTCPServer):
         log.debug("a request failed", exc_info=True)
 
     def answer(self, target: str) -> Reply:
-        url, view = urlsplit(target), self._view
+        url = urlsplit(target)
         if file := _STATIC.get("/index.html" if url.path == "/" else url.path):
             return HTTPStatus.OK, f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes()
+        now = self._snapshot.at(self._monotonic())
         if url.path == "/api/feeder":
-            return HTTPStatus.OK, JSON, self._cached(url.path, lambda: _json(view.feeder()), 1e9)
+            return HTTPStatus.OK, JSON, self._cached(url.path, lambda: view.feeder(now.site), 1e9)
         if url.path == "/api/state":
-            return HTTPStatus.OK, JSON, self._cached(url.path, lambda: _json(view.state()), 0.25)
+            return HTTPStatus.OK, JSON, self._cached(url.path, lambda: view.state(now), 0.25)
         if url.path == "/metrics":
             from agent.web import metrics
 
-            return HTTPStatus.OK, metrics.CONTENT_TYPE, self._cached(url.path, lambda: metrics.render(view.gateway), 1)
+            return HTTPStatus.OK, metrics.CONTENT_TYPE, self._cached(url.path, lambda: metrics.render(now), 1)
         with self._rendering:
             if url.path == "/healthz":
-                health = view.gateway.health()
-                return (
-                    HTTPStatus.OK if health.ok else HTTPStatus.SERVICE_UNAVAILABLE,
-                    JSON,
-                    _json(health.model_dump(mode="json")),
-                )
-            if url.path == "/api/day" and (day := view.day(parse_qs(url.query).get("bus", [""])[0])):
-                return HTTPStatus.OK, JSON, _json(day)
+                return HTTPStatus.OK if now.health.ok else HTTPStatus.SERVICE_UNAVAILABLE, JSON, view.health(now)
+            if url.path == "/api/day" and (day := view.day(now, parse_qs(url.query).get("bus", [""])[0])):
+                return HTTPStatus.OK, JSON, day
         return HTTPStatus.NOT_FOUND, TEXT, b"Not found\n"
 
     def _cached(self, name: str, render: Callable[[], bytes], seconds: float) -> bytes:
         """However many clients ask, each answer is worked out once in a while, and one at a time."""
         with self._rendering:
-            now = self._view.gateway.clock.monotonic()
+            now = self._monotonic()
             if name not in self._cache or now - self._cache[name][0] >= seconds:
                 self._cache[name] = now, render()
             return self._cache[name][1]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from agent.measurements.reading import CHANNELS, Remote, as_reading
-from agent.measurements.sensing import Place
+from agent.measurements.signals import Place
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from tests.support import NOON, mean_error, minutes, trained
@@ -30,25 +30,25 @@ def test_only_the_faulty_channel_is_rejected_and_named(method, channel, factor):
     clean, faulty = Running(method), Running(method)
     expected, estimate = clean.step(), faulty.step(lambda values: values | {channel: values[channel] * factor})
     assert dict(estimate.quality.rejected) == {channel: "spike" if factor else "zero"}
-    assert np.abs(estimate.voltage - expected.voltage).max() < 0.5
+    assert np.abs(estimate.voltages.phasors - expected.voltages.phasors).max() < 0.5
     assert not faulty.step().quality.rejected
 
 
 def test_zeros_are_held_back_twice_and_then_believed_as_an_outage(method):
     running = Running(method)
     steps = [running.step(lambda values: dict.fromkeys(values, 0.0)) for _ in range(4)]
-    assert [np.abs(step.voltage).min() > 200 for step in steps] == [True, True, False, False]
+    assert [np.abs(step.voltages.phasors).min() > 200 for step in steps] == [True, True, False, False]
     assert (steps[0].quality.state, set(steps[0].quality.rejected.values())) == ("stale", {"zero"})
-    assert (np.abs(steps[2].voltage).max(), steps[2].quality.flags[-1]) == (0, "phase-lost")
+    assert (np.abs(steps[2].voltages.phasors).max(), steps[2].quality.flags[-1]) == (0, "phase-lost")
     assert mean_error(running.estimator, [running.step() for _ in range(3)][-1], running.plant.truth) < 1.5
 
 
 def test_a_lost_phase_leaves_the_others_estimated(method):
     running = Running(method)
     estimate = [running.step(lambda v: v | dict.fromkeys(("v2", "i2", "p2", "q2"), 0.0)) for _ in range(3)][-1]
-    dead = running.estimator.point_phase == 1
-    assert not estimate.voltage[dead].any()
-    assert np.abs(estimate.voltage[~dead]).min() > 200
+    dead = np.array([point.phase == 2 for point in running.estimator.points])
+    assert not estimate.voltages.phasors[dead].any()
+    assert np.abs(estimate.voltages.phasors[~dead]).min() > 200
 
 
 def test_a_real_sag_is_followed_at_once_when_the_power_confirms_it(method):
@@ -62,7 +62,7 @@ def test_a_real_sag_is_followed_at_once_when_the_power_confirms_it(method):
 def test_a_sag_that_nothing_confirms_comes_through_on_the_third_reading(method):
     running = Running(method)
     steps = [running.step(lambda v: v | {f"v{k}": 0.9 * v[f"v{k}"] for k in "123"}) for _ in range(3)]
-    assert [abs(step.voltage[0]) < 220 for step in steps] == [False, False, True]
+    assert [abs(step.voltages.phasors[0]) < 220 for step in steps] == [False, False, True]
 
 
 @pytest.mark.parametrize("kept", ["vipq", "vpq"])
@@ -75,7 +75,7 @@ def test_a_large_load_step_does_not_lock_the_filter_out(method, kept):
     steps = [running.step(tripled) for _ in range(3)]
     assert bool(steps[0].quality.rejected) == ("i" not in kept)  # equation 14 holds what no current confirms
     assert not steps[2].quality.rejected
-    assert abs(steps[2].supply[0]) == pytest.approx(5 * running.plant.read(running.time)["i1"], rel=0.05)
+    assert abs(steps[2].boundary.current[0]) == pytest.approx(5 * running.plant.read(running.time)["i1"], rel=0.05)
 
 
 @pytest.mark.parametrize("channels", [["v3"], list(CHANNELS[:12])])
@@ -85,7 +85,7 @@ def test_frozen_values_are_named(method, channels):
     steps = [running.step(lambda values: values | held) for _ in range(15)]
     assert not steps[2].quality.rejected
     assert dict(steps[-1].quality.rejected) == dict.fromkeys(channels, "frozen")
-    assert steps[-1].voltage_sd[2] > 1
+    assert steps[-1].voltages.sd[2] > 1
     assert not running.step().quality.rejected
 
 
@@ -95,7 +95,7 @@ def test_a_faulty_sensor_is_named_and_changes_nothing(method, factor, reason):
     clean, faulty = Running(method, places=places), Running(method, places=places)
     estimate = faulty.step(remotes=lambda truth: [Remote("end", as_reading({"v1": truth["23", 1] * factor}))])
     assert dict(estimate.quality.rejected) == {"end/v1": reason}
-    np.testing.assert_allclose(estimate.voltage, clean.step().voltage, atol=1e-6)
+    np.testing.assert_allclose(estimate.voltages.phasors, clean.step().voltages.phasors, atol=1e-6)
 
 
 def test_corrupt_readings_barely_raise_the_error_and_clean_ones_are_kept(method, case):
@@ -120,6 +120,6 @@ def test_no_reading_however_wild_gives_a_value_that_is_not_finite(method, seed):
     for k, (time, reading) in enumerate(minutes(plant, NOON, 260)):
         remotes = [Remote(name, wild(reading), random.uniform(0, 900)) for name in "ab" if k < 200]
         estimate = estimator.step(time, 60, wild(reading) if k < 200 else reading, remotes)
-        assert np.isfinite([estimate.voltage, estimate.voltage_sd]).all()
-        assert np.isfinite(estimate.currents()).all()
+        assert np.isfinite([estimate.voltages.phasors, estimate.voltages.sd]).all()
+        assert np.isfinite(estimate.currents).all()
     assert mean_error(estimator, estimate, plant.truth) < 5

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from agent.loads.history import DAY, build_history, choose_days, is_weekend, line_series
-from agent.loads.profiles import learn_profiles
+from agent.loads.profiles import learn_prior
 from agent.measurements.reading import Remote, as_reading
-from agent.measurements.sensing import Place
+from agent.measurements.signals import Place
 from agent.network.feeder import build_feeder
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
@@ -25,30 +25,30 @@ def noisy(watts_of, days, names=NAMES):
 
 
 def learn(records, days, zone=UTC):
-    return learn_profiles(FEEDER, build_history(FEEDER, records, list(days), zone, (max(days) + 1) * DAY))
+    return learn_prior(FEEDER, build_history(FEEDER, records, list(days), zone, (max(days) + 1) * DAY))
 
 
 def test_recent_days_count_more():
     days = range(FIRST_DAY - 28, FIRST_DAY)
     profiles = learn(noisy(lambda day: 500 + 1000 * (day >= FIRST_DAY - 14), days), days)
-    assert 1120 < profiles.gross.mean() < 1220
+    assert 1120 < profiles.active.mean() < 1220
 
 
 def test_weekends_get_their_own_profile_where_they_differ():
     days = range(FIRST_DAY - 21, FIRST_DAY)
     profiles = learn(noisy(lambda day: 300 + 2000 * is_weekend(day) * (abs(HOURS - 11) < 2), days), days)
     monday, saturday = (
-        profiles.gross[profiles.row(day * DAY + 11 * 3600)].mean() for day in (FIRST_DAY, FIRST_DAY + 5)
+        profiles.active[profiles.slot(day * DAY + 11 * 3600)].mean() for day in (FIRST_DAY, FIRST_DAY + 5)
     )
     assert saturday > 3 * monday
-    assert len(learn(noisy(lambda day: 300, days), days).gross) == 48
+    assert len(learn(noisy(lambda day: 300, days), days).active) == 48
 
 
 def test_profiles_follow_local_time_across_a_clock_change():
     change = FIRST_DAY + 20  # 2026-03-29
     days = range(change - 7, change + 7)
     records = noisy(lambda day: 200 + 3000 * ((16 if day >= change else 17) == HOURS), days)
-    mean = learn(records, days, ZoneInfo("Europe/Brussels")).gross[:48].mean(axis=1)
+    mean = learn(records, days, ZoneInfo("Europe/Brussels")).active[:48].mean(axis=1)
     assert mean[36] > 2500 > 500 > max(mean[34], mean[38])
 
 
@@ -63,8 +63,8 @@ def test_gaps_and_customers_without_history_are_filled_with_a_wider_variance():
     days = range(FIRST_DAY - 7, FIRST_DAY)
     records = noisy(lambda day: np.where(abs(HOURS - 5) < 3, np.nan, 600), days, NAMES[1:])
     profiles = learn(records, days)
-    np.testing.assert_allclose(profiles.gross, 600, rtol=0.1)
-    assert profiles.variance[:, 0].min() > 10 * profiles.variance[:, 1:].max()
+    np.testing.assert_allclose(profiles.active, 600, rtol=0.1)
+    assert profiles.active_variance[:, 0].min() > 10 * profiles.active_variance[:, 1:].max()
     assert "history-partial" in build_history(FEEDER, records, list(days), UTC, MIDNIGHT).flags(FEEDER, 1800)
 
 
@@ -111,7 +111,7 @@ def test_each_kind_of_sensor_in_a_subarea_improves_the_main_layer_too(kind):
     place = {"voltage": {"bus": "23"}, "customer": {"customer": "house-23a"}}.get(kind, {"line": "line-17"})
     settings = {"boundaries": ("14", "17"), "places": (Place("s", **place),)}
     blind, seeing, errors = trained(plant, **settings), trained(plant, **settings), []
-    main = len(blind.areas[0].area.point_bus)
+    main = len(blind.areas[0].model.points)
     for time, reading in minutes(plant, NOON + 4 * 3600, 400):
         power = flows(plant, time, "17")
         values = {
@@ -122,9 +122,9 @@ def test_each_kind_of_sensor_in_a_subarea_improves_the_main_layer_too(kind):
             },
             "customer": {"p": plant.households.at(time)[house].real},
         }[kind]
-        truth = np.array([plant.truth[point] for point in blind.points()])
+        truth = np.array([plant.truth[point] for point in blind.points])
         estimates = blind.step(time, 60, reading), seeing.step(time, 60, reading, [Remote("s", as_reading(values))])
-        errors.append([np.abs(np.abs(estimate.voltage) - truth) for estimate in estimates])
+        errors.append([np.abs(np.abs(estimate.voltages.phasors) - truth) for estimate in estimates])
     without, with_sensor = np.mean(errors, axis=0)
     assert with_sensor[3:main].mean() < without[3:main].mean()
     assert with_sensor.mean() < (1 if kind == "customer" else 0.75) * without.mean()
@@ -154,7 +154,9 @@ def test_measured_line_power_corrects_the_shares_of_wrong_history(method):
     measured = []
     for day in days:
         watts = plant.households.half_hours(day)[:, feeder.terminal_customer] * feeder.terminal_share
-        measured += [(line_series("line-14", k), day, watts @ (far & (feeder.terminal_phase == k))) for k in range(3)]
+        measured += [
+            (line_series("line-14", k + 1), day, watts @ (far & (feeder.terminal_phase == k))) for k in range(3)
+        ]
     estimators = [trained(plant, days, records, method=method) for records in (wrong, wrong + measured)]
     errors = [
         [mean_error(e, e.step(time, 60, reading), plant.truth) for e in estimators]
@@ -169,6 +171,6 @@ def test_offsets_outlive_a_change_of_the_other_sensors():
     for time, reading in minutes(plant, MIDNIGHT, 240):
         first.step(time, 60, reading, [Remote("s", as_reading({"v1": plant.truth["23", 1] + 1}))])
     second = trained(plant, places=(Place("new", bus="5"), Place("s", bus="23", phases=(1,))))
-    second.restore(first.snapshot())
-    assert second.method.offsets()["s/v1"] == pytest.approx(first.method.offsets()["s/v1"])
-    assert second.method.offsets()["s/v1"][0] == pytest.approx(1, abs=0.3)
+    second.restore(first.state())
+    assert second.offsets()["s/v1"] == pytest.approx(first.offsets()["s/v1"])
+    assert second.offsets()["s/v1"][0] == pytest.approx(1, abs=0.3)

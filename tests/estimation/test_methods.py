@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agent.estimation.paper_layer import scale_pseudo
+from agent.estimation.paper.layer import scale_pseudo
 from agent.measurements.reading import as_reading
 from agent.network.sweep import load_flow
 from agent.simulation.feeders import demo_network
@@ -24,6 +24,14 @@ def test_learned_beats_the_paper_and_allocation_with_an_honest_band(case):
     assert 92 <= case.coverage(learned) <= 98
 
 
+@pytest.mark.parametrize(("method", "percent", "degrees"), [("learned", 0.0870, 0.0237), ("paper", 0.1218, 0.0347)])
+def test_voltages_and_angles_are_as_near_to_opendss_as_in_release_0_1_0(case, method, percent, degrees):
+    """The limits are that release's errors plus 2%."""
+    run = case.replay(f"--method={method}")
+    assert case.error(run) < percent
+    assert case.angle_error(run) < degrees < 0.6 * case.angle_error(replace(run, angle=None))
+
+
 def test_layers_cost_the_learned_method_nothing_and_the_paper_little(case):
     sensors = "--sensors", case.folder / "sensors.csv"
     one, many = case.replay("--layers=1", *sensors), case.replay("--layers=5", *sensors)
@@ -35,11 +43,11 @@ def test_layers_cost_the_learned_method_nothing_and_the_paper_little(case):
 def test_an_earthed_neutral_costs_the_layers_little():
     plant = Plant(four_wire(2), 2)
     one, many = trained(plant, layers=1), trained(plant, layers=4)
-    order = [many.points().index(point) for point in one.points()]
+    order = [many.points.index(point) for point in one.points]
     assert len(many.areas) > 3
     for time, reading in minutes(plant, NOON, 20):
         whole, layered = one.step(time, 60, reading), many.step(time, 60, reading)
-        assert np.abs(whole.voltage - layered.voltage[order]).max() < 0.02
+        assert np.abs(whole.voltages.phasors - layered.voltages.phasors[order]).max() < 0.02
         assert mean_error(one, whole, plant.truth) < 1.5
 
 
@@ -92,12 +100,12 @@ def test_branch_currents_have_an_honest_band():
     feeder = plant.feeder
     through = np.array(
         [
-            feeder.below(b) & (feeder.terminal_phase == p)
-            for b, p in zip(estimator.branch_bus, estimator.branch_phase, strict=True)
+            feeder.below(feeder.line_bus[line]) & (feeder.terminal_phase == phase - 1)
+            for line, phase in estimator.branches
         ]
     )
     for time, reading in minutes(plant, MIDNIGHT + 6 * 3600, 900):
-        current, sd = estimator.step(time, 60, reading).currents()
+        current, sd = estimator.step(time, 60, reading).currents
         true = (
             through
             @ load_flow(
@@ -111,14 +119,14 @@ def test_branch_currents_have_an_honest_band():
 @pytest.mark.parametrize("total", np.linspace(-0.5, 0.5, 11))
 def test_scaling_factors_stay_bounded_as_pv_takes_their_sum_through_zero(total):
     pseudo = np.array([10, 6, -16 + total], complex)
-    scaled = scale_pseudo(pseudo, np.zeros(3, int), np.array([4, 0, 0], complex))
+    scaled = scale_pseudo(pseudo, np.outer([1, 0, 0], np.ones(3)), np.array([4, 0, 0], complex))
     assert scaled.sum() == pytest.approx(4)
     assert np.abs(scaled - pseudo).max() < 4.5
 
 
 def test_scaling_factors_are_equations_11_and_12_without_pv():
     pseudo = np.array([1, 3, 5], complex)
-    scaled = scale_pseudo(pseudo, np.array([0, 0, 2]), np.array([8 - 4j, 0, 10]))
+    scaled = scale_pseudo(pseudo, np.array([[1, 1, 0], [0, 0, 0], [0, 0, 1]]), np.array([8 - 4j, 0, 10]))
     np.testing.assert_allclose(scaled, [2 - 1j, 6 - 3j, 10])
 
 
@@ -158,7 +166,7 @@ def test_a_meter_that_gives_less_works_with_a_wider_band(method, kept):
             less |= {"v" + name: (a * a + b * b + a * b) ** 0.5 for name, (a, b) in sides.items()}
         both = [(e, e.step(time, 60, as_reading(given))) for e, given in ((full, values), (partial, less))]
         errors.append([mean_error(*pair, plant.truth) for pair in both])
-        bands.append([estimate.voltage_sd.mean() for _, estimate in both])
+        bands.append([estimate.voltages.sd.mean() for _, estimate in both])
     assert "meter-partial" in both[1][1].quality.flags
     assert np.mean(errors, axis=0)[1] < np.mean(errors, axis=0)[0] + 0.3
     assert np.mean(bands, axis=0)[1] > np.mean(bands, axis=0)[0]
@@ -173,7 +181,7 @@ def test_the_band_widens_with_a_silent_meter_old_history_and_fine_polling():
         for k in range(silent):
             estimate = estimator.step(time + 60 * k, 60, None)
             assert (estimate.quality.state, estimate.quality.flags[-1]) == ("stale", "meter-silent")
-        return estimate.voltage_sd.mean()
+        return estimate.voltages.sd.mean()
 
     days = range(FIRST_DAY - 14, FIRST_DAY)
     aged = [(name, day - 182, watts) for name, day, watts in plant.households.history(days)]

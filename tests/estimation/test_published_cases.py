@@ -1,6 +1,7 @@
 """The accuracy targets, on six published feeders with measured consumption. They skip where the cases are absent."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -44,6 +45,23 @@ def test_the_learned_method(cases, sensors, reference):
         assert np.mean(run.rejected) < 0.002, case.name
         assert errors[-1] <= 1.05 * case.error(case.replay(*flags, "--layers=1")), case.name
     assert against(reference, cases, errors) <= 1
+
+
+#: Release 0.1.0's mean errors in percent of nominal, in the order of CASES.
+RELEASED = {
+    ("learned", None): [0.04404, 0.06959, 0.14589, 0.22014, 0.28340, 0.38605],
+    ("learned", "sensors.csv"): [0.01957, 0.03340, 0.04570, 0.07617, 0.08671, 0.14452],
+    ("paper", None): [0.05351, 0.09003, 0.19203, 0.23511, 0.37471, 0.48770],
+    ("paper", "sensors.csv"): [0.05402, 0.07633, 0.14869, 0.22456, 0.36924, 0.48861],
+}
+
+
+@pytest.mark.parametrize(("method", "sensors"), RELEASED)
+def test_no_case_is_worse_than_in_release_0_1_0_and_angles_beat_the_busbars(cases, method, sensors):
+    for case, released in zip(cases, RELEASED[method, sensors], strict=True):
+        run = case.replay(f"--method={method}", *(("--sensors", case.folder / sensors) if sensors else ()))
+        assert case.error(run) <= 1.02 * released, case.name
+        assert case.angle_error(run) < case.angle_error(replace(run, angle=None)), case.name
 
 
 def test_slow_sensors_and_corrupt_readings(cases, tmp_path):

@@ -1,13 +1,17 @@
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from agent.errors import InputError
-from agent.files.estimates import PhasorWriter
+from agent.estimation.result import Banded, Stretch
+from agent.files.estimates import CurrentWriter
 from agent.files.readings import read_readings, read_sensors
 from agent.files.text import Dialect, write_whole
-from agent.measurements.reading import Quality
+from agent.measurements.quality import Quality
+from agent.network.linear import Branch
+from agent.network.supply import Supply
 
 HEAD = "time,v1,v2,v3,i1,i2,i3,p1,p2,p3,q1,q2,q3"
 ROWS = [f"2026-03-14T00:0{k}:00Z,23{k}.5,231.25,229,10,20,5,2200.5,4400,-1100,500,1000,250" for k in range(4)]
@@ -63,21 +67,18 @@ def test_sensor_rows_arrive_once_with_their_age(tmp_path):
         (None, "l1", None),
         (None, None, "c"),
     ]
-    feed, start = sensors.feed(), 1767225600
-    assert feed(start) == []
-    assert [(r.name, r.age, np.nansum(r.reading)) for r in feed(start + 60)] == [
-        ("a.b.2", 50, 231),
-        ("customer:c", 50, 1500),
-    ]
-    assert feed(start + 120) == []
+    before, due, after = sensors.arrivals(1767225600 + np.array([0, 60, 120]))
+    assert [(r.name, r.age, np.nansum(r.reading)) for r in due] == [("a.b.2", 50, 231), ("customer:c", 50, 1500)]
+    assert before == after == []
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_fast_writer_spells_numbers_as_python_does(seed):
+def test_estimates_are_written_with_three_decimals_and_names_as_text(seed):
     random, file = np.random.default_rng(seed), io.StringIO()
     sizes, angles = (10 ** random.uniform(-3, 5.5, 200)).round(3), random.uniform(-179, 179, 200).round(3)
-    writer = PhasorWriter(file, [("=é,%", 1)] * 200, supply=False)
-    writer.write(0.5, sizes * np.exp(1j * np.radians(angles)), sizes, Quality())
+    currents = Banded((sizes * np.exp(1j * np.radians(angles)))[None], sizes[None])
+    stretch = Stretch(np.array([0.5]), None, SimpleNamespace(currents=lambda top: currents), [Quality()])
+    CurrentWriter(file, Supply(230), [Branch("=é,%", 1)] * 200).write(stretch)
     expected = [
         f'1970-01-01T00:00:00.500Z,"\'=é,%",1,{s:.3f},{a:.3f},{s:.3f},good' for s, a in zip(sizes, angles, strict=True)
     ]

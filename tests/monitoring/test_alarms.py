@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from agent.errors import InputError
-from agent.monitoring.rules import find_rule, presets
+from agent.files.rules import find_rule, presets
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from tests.support import NOON, SiteRig
@@ -33,7 +33,7 @@ def test_a_sunny_noon_raises_one_overvoltage_alarm_at_the_right_place_and_clears
     gateway, truths, flows = rig.start(), [], set()
     for step in range(660):
         rig.step()
-        truths.append([plant.truth[point] for point in gateway.points.names])
+        truths.append([plant.truth[point] for point in gateway.stepper.points.names])
         flows.add(gateway.health().flow)
         if step == 330:  # the alarm outlives a restart
             rig.stop()
@@ -41,7 +41,7 @@ def test_a_sunny_noon_raises_one_overvoltage_alarm_at_the_right_place_and_clears
     alarms = rig.alarms("overvoltage")
     assert [alarm["state"] for alarm in alarms if alarm["state"] != "updated"] == ["raised", "cleared"]
     assert [alarm["certainty"] for alarm in alarms[:-1]] == ["possible", "likely"]
-    true_peaks = dict(zip(gateway.points.names, np.max(truths, axis=0), strict=True))
+    true_peaks = dict(zip(gateway.stepper.points.names, np.max(truths, axis=0), strict=True))
     assert true_peaks[alarms[1]["place"], alarms[1]["phase"]] > max(253, max(true_peaks.values()) - 1)
     assert (alarms[0]["subject"], flows) == ("line-7", {"import", "export"})
 

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 from agent.errors import InputError
@@ -7,10 +6,10 @@ from agent.simulation.feeders import demo_network, random_network
 
 
 def depths(estimator):
-    depth = {-1: 0}
-    for number, placed in enumerate(estimator.areas):
-        depth[number] = depth[placed.parent] + 1
-    return [depth[number] for number in range(len(estimator.areas))]
+    depth = {}
+    for area in estimator.areas:
+        depth[area.name] = depth.get(estimator.parents.get(area.name), 0) + 1
+    return list(depth.values())
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -18,18 +17,18 @@ def depths(estimator):
 def test_areas_hold_each_customer_once_within_the_layers_asked_for(seed, layers):
     estimator = Estimator(random_network(30 + 40 * seed, seed), Settings(layers=layers))
     assert min(layers, 2) <= max(depths(estimator)) <= layers
-    customers = np.concatenate([placed.customers for placed in estimator.areas])
-    assert sorted(customers) == list(range(30 + 40 * seed))
+    customers = [name for area in estimator.areas for name in area.model.customers]
+    assert sorted(customers) == sorted(f"house-{k}" for k in range(30 + 40 * seed))
 
 
 def test_many_small_feeders_on_one_busbar_each_become_an_area():
     estimator = Estimator(random_network(800, 1), Settings())
-    assert max(len(placed.customers) for placed in estimator.areas) <= 48
+    assert max(len(area.model.customers) for area in estimator.areas) <= 48
 
 
 def test_named_boundaries_nest_to_any_depth():
     estimator = Estimator(demo_network(), Settings(boundaries=("19", "7", "14", "17", "9")))
-    assert [placed.area.name for placed in estimator.areas] == ["1", "7", "9", "14", "17", "19"]
+    assert [area.name for area in estimator.areas] == ["1", "7", "9", "14", "17", "19"]
     assert depths(estimator) == [1, 2, 3, 4, 5, 6]
 
 

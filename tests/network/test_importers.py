@@ -7,9 +7,10 @@ from agent.errors import InputError
 from agent.files.networks.native import dump_network, load_network
 from agent.files.networks.opendss import compile_model
 from agent.network.feeder import build_feeder
-from agent.network.sweep import dlf, load_flow
+from agent.network.sweep import load_flow
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
+from tests.network.test_linear import dlf
 from tests.support import ROOT, SHARED, cli, needs_shared
 
 HEAD = """Clear

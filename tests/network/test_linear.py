@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 
 from agent.files.networks.opendss import read_opendss
+from agent.network.areas import cut_areas
 from agent.network.feeder import build_feeder
+from agent.network.flow import power_flow
 from agent.network.model import Cable, Earth
-from agent.network.sweep import bibc, dlf, load_flow
+from agent.network.radial import linear_models
+from agent.network.sweep import bibc, load_flow, voltage_changes
 from agent.simulation.feeders import demo_network, random_network
 from benchmarks.solver import Solver, write_dss
 from tests.support import CASES, SHARED, needs_shared
@@ -26,6 +29,10 @@ def four_wire(seed):
     earths = [Earth("busbar", 1.0, 0.01), *(Earth(c.bus, 10.0, 0.01) for c in network.customers[::2])]
     lines.append(replace(lines[0], name="twin", length=70))
     return replace(network, cables={"c1": cable(2), "c3": cable(4)}, lines=tuple(lines), earths=tuple(earths))
+
+
+def dlf(feeder):
+    return -voltage_changes(feeder, np.eye(len(feeder.terminal_bus), dtype=complex))
 
 
 def worst_difference(master, seed):
@@ -76,3 +83,18 @@ def test_merging_buses_without_customers_changes_no_voltage():
     same = [whole.bus_index[bus] for bus in merged.buses]
     present = merged.tree.conductors[:, :3]
     np.testing.assert_allclose(dlf(merged)[present], dlf(whole)[same][present], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("make", "layers", "volts"), [(four_wire, 1, 1e-5), (four_wire, 4, 0.05), (None, 4, 1e-5)])
+def test_the_areas_linear_models_together_give_the_load_flow(make, layers, volts, seed):
+    """Only earth paths that cross a boundary are approximated."""
+    feeder = build_feeder(make(seed) if make else random_network(90, seed))
+    models = linear_models(feeder, cut_areas(feeder, layers))
+    power = np.random.default_rng(seed).uniform(-1500, 4000, (len(feeder.customers), 2)) * (1 + 0.3j)
+    flows, (expected, _) = power_flow(models, [c.name for c in feeder.customers], power), load_flow(feeder, power)
+    assert len(models) >= layers
+    for model in models:
+        frames = feeder.supply.frames(phase for _, phase in model.points)[:, None]
+        at_points = [expected[feeder.bus_index[bus], phase - 1] for bus, phase in model.points]
+        np.testing.assert_allclose(model.voltage.at(*flows[model.name]) * frames, at_points, atol=volts)

@@ -122,8 +122,8 @@ def test_its_filter_and_offsets_resume(upgraded, method):
     gateway, then = upgraded.start(), NEXT_STEP[method]
     assert {name: [offset.volts, offset.sd] for name, offset in gateway.health().offsets.items()} == then["offsets"]
     gateway.on_poll(Poll("", upgraded.time.wall, upgraded.time.monotonic, then["meter"]))
-    np.testing.assert_allclose(gateway.latest.voltage, then["voltage"], atol=0.02)
-    np.testing.assert_allclose(gateway.latest.voltage_sd, then["voltage_sd"], rtol=0.1)
+    np.testing.assert_allclose(gateway.stepper.latest.voltage, then["voltage"], atol=0.02)
+    np.testing.assert_allclose(gateway.stepper.latest.voltage_sd, then["voltage_sd"], rtol=0.1)
 
 
 def test_every_payload_fits_its_schemas_and_has_all_their_fields(rig, closing):

@@ -68,14 +68,14 @@ def test_stored_history_counts_missing_intervals_apart_and_survives_being_rolled
     rig.write("[alarms]\nover = 215\n[storage]\noutbox_days = 0.02")
     gateway, volts = rig.start(), []
     customer = next(c for c in rig.plant.feeder.customers[::-1] if len(c.phases) == 1)
-    point = gateway.points.names.index((customer.bus, customer.phases[0]))
+    point = gateway.stepper.points.names.index((customer.bus, customer.phases[0]))
     for minute in range(120):
         if minute == 30:
             rig.meter.close()
         if minute == 50:
             rig.meter = rig.start_meter(rig.meter.port)
         rig.step()
-        volts.append(gateway.latest.voltage[point])
+        volts.append(gateway.stepper.latest.voltage[point])
     assert gateway.store.db.execute("SELECT count(*) FROM rollups").fetchone()[0] > 5
     rig.stop()
     assert (

@@ -6,12 +6,10 @@ from pathlib import Path
 
 import psutil
 
-from agent.service.memory import share_one_heap
 from benchmarks.rig import Mosquitto
 from tests.support import SiteRig
 
 folder, interval = Path(sys.argv[1]), int(sys.argv[2])
-share_one_heap()  # as the daemon does
 cap = 24 if interval < 60 else 6
 broker = Mosquitto(folder)
 rig = SiteRig(folder, broker)
@@ -36,8 +34,8 @@ try:
                 rig.meter = rig.start_meter(rig.meter.port)
         if number % 7 == 3:
             broker.start()
-        while rig.gateway._relearning:  # each day is measured at rest, and not halfway through learning
-            rig.gateway._relearning[0].thread.join()
+        while rig.gateway.learner.thread:  # each day is measured at rest, and not halfway through learning
+            rig.gateway.learner.thread.join()
             rig.step()
         rig.until(lambda: not store.backlog, 120)
         memory.append(psutil.Process().memory_info().rss / 2**20)

@@ -25,7 +25,7 @@ def serve_and_compare(rig, case, method, count):
     rig.time.wall = start = case.readings.times[0]
     rows = case.readings.values
     rig.values = lambda: dict(zip(case.readings.names, rows[round((rig.time.wall - start) / 60)], strict=True))
-    areas = [placed.area.name for placed in rig.start().estimator.areas[1:]]
+    areas = [area.name for area in rig.start().estimator.subareas]
     for _ in range(count // 60):
         rig.step(60)
         rig.drain()
@@ -86,7 +86,7 @@ def test_a_record_covers_its_period_with_lowest_mean_and_highest(rig):
     for k in range(7):
         rig.values = lambda k=k: base | {"v1": 230.0 + k}
         rig.step()
-        seen.append(gateway.latest.voltage[10])
+        seen.append(gateway.stepper.latest.voltage[10])
     rig.drain()
     (record,) = rig.heard.on("/estimate")
     assert (record["start"][11:], record["time"][11:], record["readings"], record["valid_seconds"]) == (
@@ -158,17 +158,17 @@ def test_history_imported_while_it_runs_is_taken_up_without_a_pause(rig):
     rig.write(interval=1)
     gateway = rig.start()
     rig.step()
-    assert "history-equal-shares" in gateway.latest.quality.flags
+    assert "history-equal-shares" in gateway.stepper.latest.quality.flags
     rig.plant.write_history(rig.folder / "h.csv", range(FIRST_DAY - 7, FIRST_DAY))
     assert cli("history", "import", rig.folder / "h.csv", "--config", rig.path).status == 0
-    wait_for(lambda: gateway.latest.quality.flags == ("history-coarse",), each=rig.step)
-    area = gateway.estimator.areas[1].area.name
-    rig.until(lambda: len(rig.heard.on(f"/boundary/{area}")) == gateway.steps)
+    wait_for(lambda: gateway.stepper.latest.quality.flags == ("history-coarse",), each=rig.step)
+    area = gateway.estimator.areas[1].name
+    rig.until(lambda: len(rig.heard.on(f"/boundary/{area}")) == gateway.stepper.steps)
     assert rig.heard.on(f"/boundary/{area}")[-1]["model"] == rig.heard.on(f"/model/{area}")[1]["id"]
 
 
 def send_sensor(rig, name, **values):
-    heard = rig.gateway._inbox.heard
+    heard = rig.gateway.inbox.heard
     heard.pop(name, None)
     rig.heard.client.publish(f"feederlens/tx-0417/sensor/{name}", json.dumps(values))
     wait_for(lambda: name in heard)
@@ -183,9 +183,16 @@ def test_a_sensors_offset_is_learned_reported_and_kept_across_a_restart(rig):
         rig.plant.read(rig.time.wall)
         send_sensor(rig, "end", v1=rig.plant.truth["23", 1] + 1.2)
         rig.step()
-    before = rig.gateway.estimator.snapshot()
+    before = rig.gateway.estimator.state()
     rig.stop()
-    assert rig.start().estimator.snapshot() == before
+    after = rig.start().estimator.state()
+    assert (after.filter.names, after.filter.scales, after.shift) == (
+        before.filter.names,
+        before.filter.scales,
+        before.shift,
+    )
+    np.testing.assert_allclose(after.filter.x, before.filter.x, atol=1e-9)
+    np.testing.assert_allclose(after.filter.P, before.filter.P, atol=1e-9)
     assert rig.gateway.health().offsets["end/v1"].volts == pytest.approx(1.2, abs=0.3)
     assert "offset end/v1" in cli("status", "--config", rig.path).out
 
@@ -202,10 +209,10 @@ def test_a_further_meter_feeds_the_filter_and_the_history_and_its_export_replays
     rig.write(f'[[meters]]\nprofile = "eastron-sdm630"\nurl = "{second.url}"\nunit = 7\nline = "line-14"\nbus = "14"')
     gateway = rig.start()
     rig.step(17)
-    metered = [k for k, (line, _) in enumerate(gateway.estimator.branches()) if line == "line-14"]
-    assert gateway.latest.current_sd[metered].max() < 0.5
+    metered = [k for k, (line, _) in enumerate(gateway.estimator.branches) if line == "line-14"]
+    assert gateway.stepper.latest.current_sd[metered].max() < 0.5
     assert gateway.store.db.execute("SELECT count(*) FROM history").fetchone() == (6,)
-    live = dict(zip(gateway.points.names, gateway.latest.voltage, strict=True))
+    live = dict(zip(gateway.stepper.points.names, gateway.stepper.latest.voltage, strict=True))
     rig.stop()
     for what in ("readings", "sensors", "estimates"):
         assert cli("export", what, "--config", rig.path, "--out", rig.folder / f"{what}.csv").status == 0

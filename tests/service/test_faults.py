@@ -83,9 +83,9 @@ def test_a_boot_in_1970_is_flagged_until_the_clock_is_set(rig):
     rig.time.wall = 20
     gateway = rig.start()
     rig.step(3)
-    assert ("clock-unset" in gateway.latest.quality.flags, states(rig, "clock")) == (True, ["raised"])
+    assert ("clock-unset" in gateway.stepper.latest.quality.flags, states(rig, "clock")) == (True, ["raised"])
     rig.time.wall = NOON
-    wait_for(lambda: gateway.latest.quality.state == "good", each=rig.step)
+    wait_for(lambda: gateway.stepper.latest.quality.state == "good", each=rig.step)
     assert states(rig, "clock") == ["raised", "cleared"]
 
 
@@ -96,7 +96,7 @@ def test_a_boot_before_the_last_run_is_flagged(rig):
     rig.time.wall -= 7200
     rig.start()
     rig.step()
-    assert "clock-behind" in rig.gateway.latest.quality.flags
+    assert "clock-behind" in rig.gateway.stepper.latest.quality.flags
 
 
 def test_a_silent_meter(rig):
@@ -119,14 +119,14 @@ def test_a_poll_that_never_returns_makes_the_estimates_stale(rig):
     rig.time.advance(300)
     assert gateway.health().quality.state == "stale"
     gateway.tend()
-    assert gateway.latest.quality.flags[-1] == "meter-silent"
+    assert gateway.stepper.latest.quality.flags[-1] == "meter-silent"
 
 
 def test_a_throwing_callback(rig, monkeypatch, caplog):
     rig.write(SENSOR)
     rig.start()
     with monkeypatch.context() as patch:
-        patch.setattr(rig.gateway._inbox, "_sensor", lambda *_: 1 / 0)
+        patch.setattr(rig.gateway.inbox, "_sensor", lambda *_: 1 / 0)
         rig.heard.client.publish("feederlens/tx-0417/sensor/end", '{"v1": 230}')
         wait_for(lambda: "ZeroDivisionError" in caplog.text)
     send_sensor(rig, "end", v1=230)
@@ -136,7 +136,7 @@ def test_a_throwing_callback(rig, monkeypatch, caplog):
 
 
 def test_a_dead_network_thread_is_replaced(rig):
-    records = rig.start()._publisher.records
+    records = rig.start().publisher.records
     before = records.restarts
     records._client.loop_stop()
     rig.step(3)
@@ -158,7 +158,7 @@ def test_a_flood_of_bad_messages(rig):
     assert set(gateway.health().dropped_messages) == {"malformed", "oversize", "stale", "future", "rate", "unknown"}
     rig.drain()
     assert [record["valid_seconds"] for record in rig.heard.on("/estimate")] == [60] * 10
-    assert not gateway._inbox.heard
+    assert not gateway.inbox.heard
 
 
 def test_a_silent_sensor_and_a_bad_channel_are_named_in_alarms(rig):

@@ -14,7 +14,7 @@ import pytest
 from agent.messaging import connection
 from agent.storage.database import user_database
 from agent.storage.readings import stored_readings
-from benchmarks.rig import Mosquitto, Relay, Subscriber, wait_for
+from benchmarks.rig import Mosquitto, Relay, Subscriber, unit_environment, wait_for
 from tests.support import LONG, ROOT, SiteRig, needs_mosquitto
 
 pytestmark = needs_mosquitto
@@ -63,7 +63,7 @@ def test_no_record_is_missing_after_a_silent_link_a_broker_restart_and_a_gateway
     assert first_arrivals(rig, "estimate") == list(range(1, 95))
     alarms = first_arrivals(rig, "alarm")
     assert alarms == list(range(1, len(alarms) + 1)) != []
-    area = rig.gateway.estimator.areas[1].area.name
+    area = rig.gateway.estimator.areas[1].name
     assert len(rig.heard.on(f"/boundary/{area}")) == 5  # those of the outages are never replayed
 
 
@@ -114,7 +114,7 @@ def test_two_brokers_fail_alone(rig, tmp_path, closing):
     rig.until(lambda: len(nearby.on("/boundary/14")) == 5)
     local.close()
     rig.broker.start()
-    rig.until(lambda: rig.gateway._publisher.records.connected and not rig.gateway.store.backlog)
+    rig.until(lambda: rig.gateway.publisher.records.connected and not rig.gateway.store.backlog)
     rig.step(3)
     rig.until(lambda: not rig.gateway.store.backlog)
     assert (rig.heard.on("/boundary/14"), rig.heard.on("/model/14"), nearby.on("/estimate")) == ([], [], [])
@@ -139,7 +139,9 @@ def test_an_outbox_past_its_cap_drops_the_oldest_with_an_alarm(rig, closing):
 @pytest.mark.long
 def test_thirty_days_with_outages_leave_memory_flat_and_the_database_within_its_cap(tmp_path):
     command = [sys.executable, "-m", "tests.service.soak", str(tmp_path), "20" if LONG else "300"]
-    result = json.loads(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
+    result = json.loads(
+        subprocess.run(command, cwd=ROOT, env=unit_environment(), check=True, stdout=subprocess.PIPE).stdout
+    )
     print(result)
     assert result["growth_mib"] < 2
     assert result["file_mib"] <= result["cap_mib"] < 1.25 * result["file_mib"]

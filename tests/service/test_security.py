@@ -53,7 +53,7 @@ def test_a_bad_certificate_is_refused_with_a_plain_reason(rig, secured, fault, r
     assert (result.status, reason in result.out) == (1, True)
     gateway = rig.start(connected=False)
     rig.step(3)
-    rig.until(lambda: reason in gateway._publisher.records.problem)
+    rig.until(lambda: reason in gateway.publisher.records.problem)
     assert gateway.store.delivered == 0
 
 

@@ -44,14 +44,18 @@ def test_agents_over_mqtt_give_the_same_numbers_as_the_layers_in_one_process(rig
         assert [message["seq"] for message in rig.heard.on(f"/boundary/{area}")] == list(range(1, 11))
         for estimate, message in zip(estimates, rig.heard.on(f"/area/{area}"), strict=True):
             volts = dict(
-                zip(estimator.points(), zip(abs(estimate.voltage), estimate.voltage_sd, strict=True), strict=True)
+                zip(
+                    estimator.points,
+                    zip(abs(estimate.voltages.phasors), estimate.voltages.sd, strict=True),
+                    strict=True,
+                )
             )
             for point in message["voltages"]:
                 assert (point["voltage"], point["voltage_sd"]) == pytest.approx(
                     volts[point["bus"], point["phase"]], abs=3e-4
                 )
-            current, sd = estimate.currents()
-            amperes = dict(zip(estimator.branches(), zip(abs(current), sd, strict=True), strict=True))
+            current, sd = estimate.currents
+            amperes = dict(zip(estimator.branches, zip(abs(current), sd, strict=True), strict=True))
             for branch in message["currents"]:
                 assert (branch["current"], branch["current_sd"]) == pytest.approx(
                     amperes[branch["line"], branch["phase"]], abs=5e-3
@@ -107,7 +111,7 @@ def test_a_damaged_model_leaves_the_old_one_in_use(rig, running):
         "feederlens/tx-0417/model/17", json.dumps(model | {"id": "x", "data": model["data"][:400]})
     )
     wait_for(lambda: agent._admission.dropped, each=agent.tend)
-    assert agent._model[0].id == model["id"]
+    assert agent._model.message.id == model["id"]
 
 
 def test_the_gateway_raises_an_alarm_for_a_silent_agent_and_keeps_its_customers_in_the_record(rig, running):

@@ -55,8 +55,8 @@ def test_a_loop_that_fails_does_not_feed_the_watchdog(rig, monkeypatch):
     monkeypatch.setattr(Gateway, "tend", lambda self: 1 / 0)
 
     def on_turn(gateway):
-        turns.append(gateway.steps)
-        supervisor.stopping = gateway.steps >= 3
+        turns.append(gateway.stepper.steps)
+        supervisor.stopping = gateway.stepper.steps >= 3
 
     Daemon(rig.path, supervisor, on_turn=on_turn).run()
     assert (turns[-1], "WATCHDOG=1" in said) == (3, False)

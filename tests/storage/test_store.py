@@ -57,6 +57,36 @@ def test_a_record_is_not_sent_before_it_is_durable_and_seq_goes_on_after_a_resta
         assert seqs(store) == [2, 3, 4]
 
 
+def test_a_commit_waits_until_the_disk_has_it(opened):
+    """No test can cut the power, so this one holds the settings that SQLite's promise rests on."""
+    with opened() as store:
+        add(store)
+        settings = [store.db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("journal_mode", "synchronous")]
+    assert settings == ["wal", 2]  # FULL
+
+
+def test_a_seq_that_was_released_is_not_used_again_after_a_kill_on_a_full_disk(opened):
+    with opened() as store:
+        store.db.execute("PRAGMA max_page_count = 1")
+        add(store, 3, size=4000)
+        assert seqs(store) == [1, 2, 3]
+        as_killed = {path: path.read_bytes() for path in opened.path.parent.iterdir()}
+    for path, content in as_killed.items():
+        path.write_bytes(content)
+    with opened() as store:
+        add(store)
+        assert seqs(store)[-1] == 4
+
+
+def test_two_values_for_one_day_in_one_commit_are_both_kept(opened):
+    quarters = [np.where(np.arange(96) == k, 100 + k, np.nan).astype(np.float32) for k in (3, 4)]
+    with opened() as store:
+        store.metered += [("line", 100, watts) for watts in quarters]
+        store.commit()
+        ((_, _, watts),) = stored_records(store.db, ["line"], [100])
+    assert watts[np.isfinite(watts)].tolist() == [103, 104]
+
+
 def test_a_second_gateway_is_refused(opened):
     with opened(), pytest.raises(InputError, match="another gateway"):
         opened()

@@ -12,7 +12,6 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
-from agent.web.server import WebServer
 from tests.support import SiteRig, cli
 
 SCRIPT, FORMULA = "<script>alert(1)</script>", "=1+1"
@@ -37,8 +36,7 @@ def served(tmp_path, broker, closing):
         f'[[sensors]]\nname = "{SCRIPT}"\nbus = "{SCRIPT}"'
     )
     rig.add_history()
-    rig.server = closing(WebServer("127.0.0.1:0", rig.start(), lambda: rig.plant.truth))
-    rig.url = f"http://127.0.0.1:{rig.server.server_address[1]}/"
+    rig.url = rig.serve(lambda: rig.plant.truth)
     rig.step(20)
     return rig
 
@@ -71,7 +69,7 @@ def test_the_page_in_a_browser(served, width):
         expect(page.locator("#diagram .bus")).to_have_count(23)
         expect(page.locator("#diagram .area")).to_have_count(2)
         expect(page.locator("#diagram .sensor")).to_have_count(1)
-        expect(page.locator("#profile .truth")).to_have_count(len(served.gateway.points.names))
+        expect(page.locator("#profile .truth")).to_have_count(len(served.gateway.stepper.points.names))
         expect(page.locator("#alarms")).to_contain_text(f"at bus {SCRIPT} phase")
         expect(page.locator("#health")).to_contain_text("outbox")
         page.select_option("#bus", "1")
@@ -85,7 +83,7 @@ def test_the_page_in_a_browser(served, width):
         expect(page.locator("#tiles")).to_have_css("filter", "grayscale(1)")
         assert trouble == []
         assert all(url.startswith(served.url) for url in requests)
-        served.server.close()
+        served.page.server.close()
         expect(page.locator("#verdict")).to_contain_text("no answer from the gateway")
         browser.close()
 
@@ -103,11 +101,10 @@ def test_routes_are_read_only_and_health_follows_the_gateway(served):
     assert "feederlens_voltage_volts" not in fetch(served.url + "metrics")[1]
 
 
-def test_the_last_day_outlives_a_restart(served, closing):
+def test_the_last_day_outlives_a_restart(served):
     before = json.loads(fetch(served.url + "api/day?bus=1")[1])["phases"]["1"]
     served.stop()
-    server = closing(WebServer("127.0.0.1:0", served.start()))
-    after = json.loads(fetch(f"http://127.0.0.1:{server.server_address[1]}/api/day?bus=1")[1])["phases"]["1"]
+    after = json.loads(fetch(served.serve() + "api/day?bus=1")[1])["phases"]["1"]
     assert (len(before), len(after)) == (19, 20)
     assert after[5] == pytest.approx(before[5], abs=0.011)
 
@@ -134,9 +131,9 @@ def test_awkward_names_stay_text_in_metrics_report_and_csv(served):
 
 def test_stalled_browsers_and_twenty_at_once_hold_up_neither_polling_nor_each_other(served, closing):
     for _ in range(70):
-        closing(socket.create_connection(served.server.server_address)).sendall(b"GET /api/state HTTP/1.1\r\n")
+        closing(socket.create_connection(served.page.server.server_address)).sendall(b"GET /api/state HTTP/1.1\r\n")
     with ThreadPoolExecutor(20) as pool:
         replies = [pool.submit(fetch, served.url + route) for route in ["api/state", "metrics", "api/feeder", ""] * 25]
         served.step(10)
         assert {reply.result()[0] for reply in replies} == {200}
-    assert served.gateway.steps == 30
+    assert served.gateway.stepper.steps == 30

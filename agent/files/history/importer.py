@@ -1,6 +1,7 @@
 """Read history files of any supported format, and account for what they held."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,10 +12,11 @@ from agent.files.history.intervals import net_days
 from agent.files.history.nem12 import nem_separator, read_nem12
 from agent.files.history.spool import Options, Spool
 from agent.files.history.tables import METERS, read_table
-from agent.files.table import Source, Table, file_source, find_column, plain
+from agent.files.table import Source, Table, file_source, find_column, plain, sources_in
 from agent.files.text import Dialect
-from agent.loads.history import DAY, DayRecord
+from agent.loads.history import DAY, Consumption, DayRecord
 from agent.moments import iso
+from agent.network.model import Customer
 
 LIKELY_WATTS = 150e3  # a mean above this, in a file that names no unit, suggests that it is not in kW
 _CUSTOMERS = ("customer", "customername", "load", "customerid", "name")
@@ -95,6 +97,11 @@ class HistoryFiles:
         if large > len(self.coverage) / 2:
             raise InputError(f"{self._names}: read as kW, most customers average over 150 kW. Give --unit W, Wh or kW.")
 
+    def in_memory(self) -> Consumption:
+        records = list(self.records())
+        _, *notes = self.report()
+        return Consumption(records, self.options.dialect.zone or self.options.site_zone, tuple(notes))
+
     def _count(self, customer: str, day: int, watts: np.ndarray) -> None:
         got, step = self.coverage.setdefault(customer, Coverage()), DAY / len(watts)
         known = np.flatnonzero(np.isfinite(watts))
@@ -119,3 +126,19 @@ class HistoryFiles:
             f"net {sum(got.kwh for got in covered):.3f} kWh",
             *(f"{what}: {len(names)}: {some(names)}" for what, names in lists.items() if names),
         ]
+
+
+def read_history_files(
+    paths: Sequence[Path],
+    customers: Sequence[Customer],
+    options: Options,
+    meter_map: Path | None = None,
+    progress: Callable[[int], AbstractContextManager[Callable[[int], object]]] = lambda _: nullcontext(lambda _: None),
+) -> HistoryFiles:
+    """`progress` is given the size in bytes, and yields what to call with the bytes of each part that is read."""
+    names = [customer.name for customer in customers]
+    files = HistoryFiles(names, options, read_meter_map(meter_map, options.dialect, names) if meter_map else {})
+    sources = [source for path in paths for source in sources_in(path)]
+    with progress(sum(source.size for source in sources)) as advance:
+        files.read(sources, advance)
+    return files

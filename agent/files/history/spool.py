@@ -29,6 +29,11 @@ class Options:
     cumulative: bool = False
 
 
+def whole_minutes(minutes: float | None) -> float | None:
+    """An interval as `Options` takes it."""
+    return minutes and 60 * max(round(minutes), 1)
+
+
 @dataclass(frozen=True)
 class Channel:
     """One series of one meter in one file."""

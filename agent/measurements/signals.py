@@ -6,11 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from agent.arrays import Mask
 from agent.errors import raise_faults, suggestion
 from agent.network.feeder import Feeder
+from agent.network.linear import Branch, LinearModel, Point, Response
 
 MOST_SIGNALS = 200
+ALL_PHASES = 0  # the phase of a signal that sums a customer's connections
 
 
 @dataclass(frozen=True)
@@ -27,22 +28,32 @@ class Place:
 
 @dataclass(frozen=True)
 class Signal:
-    """A voltage magnitude, or the part of a current that is in phase or in quadrature with its phase's voltage."""
+    """A voltage's magnitude (v), or the real (p) or imaginary (q) part of a current."""
 
     place: Place
     kind: Literal["v", "p", "q"]
-    phase: int  # 0 to 2; -1 for the sum over a customer's phases
-    bus: int
+    phase: int
+    element: str  # the bus, line or customer, as the linear model names it
+    bus: str  # where that is
 
     @property
     def name(self) -> str:
-        return f"{self.place.name}/{self.kind}{self.phase + 1 or ''}"
+        return f"{self.place.name}/{self.kind}{self.phase or ''}"
 
-    def terminals(self, feeder: Feeder) -> Mask:
-        """The terminals whose currents add up to this one."""
-        if self.place.customer:
-            return np.asarray(feeder.terminal_customer == feeder.customer_index[self.place.customer.lower()])
-        return np.asarray(feeder.below(self.bus) & (feeder.terminal_phase == self.phase))
+    def response(self, model: LinearModel) -> Response | None:
+        """The phasor whose real part is this signal; None if the signal lies in another area."""
+        if self.kind == "v":
+            here = np.array([point == Point(self.element, self.phase) for point in model.points], bool)
+            return model.voltage.rows(here) if here.any() else None
+        if self.phase == ALL_PHASES:
+            drawn = np.zeros((1, len(model.current_phases)))
+            drawn[0, model.own_currents] = [connection.customer == self.element for connection in model.connections]
+            current = Response(drawn, np.zeros((1, model.current.per_volt.shape[1]))) if drawn.any() else None
+        else:
+            here = np.array([branch == Branch(self.element, self.phase) for branch in model.branches], bool)
+            current = model.current.rows(here) if here.any() else None
+        turn = 1 if self.kind == "p" else -1j  # Im(I) = Re(-jI)
+        return current and Response(turn * current.per_ampere, turn * current.per_volt)
 
 
 def find_signals(feeder: Feeder, places: Sequence[Place]) -> list[Signal]:
@@ -58,20 +69,23 @@ def find_signals(feeder: Feeder, places: Sequence[Place]) -> list[Signal]:
         return known.get(name.lower())
 
     def phases_at(place: Place, bus: int) -> list[int]:
-        phases = [phase - 1 for phase in place.phases if feeder.tree.conductors[bus, phase - 1]]
+        phases = [phase for phase in place.phases if feeder.tree.conductors[bus, phase - 1]]
         if not phases:
             faults.append(f"{place.name}: its phases do not reach bus {feeder.buses[bus]}. Correct the phases.")
         return phases
 
+    def current(place: Place, phase: int, element: str, bus: str) -> list[Signal]:
+        return [Signal(place, "p", phase, element, bus), Signal(place, "q", phase, element, bus)]
+
     for place in places:
         if place.bus and (bus := look_up(place, "bus", place.bus, feeder.bus_index)) is not None:
-            signals += [Signal(place, "v", phase, bus) for phase in phases_at(place, bus)]
+            name = feeder.buses[bus]
+            signals += [Signal(place, "v", phase, name, name) for phase in phases_at(place, bus)]
         if place.line and (bus := look_up(place, "line", place.line, feeder.line_bus)) is not None:
             for phase in phases_at(place, bus):
-                signals += [Signal(place, "p", phase, bus), Signal(place, "q", phase, bus)]
+                signals += current(place, phase, feeder.branch_names[bus], feeder.buses[bus])
         if place.customer and (k := look_up(place, "customer", place.customer, feeder.customer_index)) is not None:
-            bus = feeder.bus_index[feeder.customers[k].bus.lower()]
-            signals += [Signal(place, "p", -1, bus), Signal(place, "q", -1, bus)]
+            signals += current(place, ALL_PHASES, feeder.customers[k].name, feeder.customers[k].bus)
     if len(signals) > MOST_SIGNALS:
         faults.append(f"{len(signals)} measured quantities is over the limit of {MOST_SIGNALS}. Use fewer sensors.")
     raise_faults("sensors", faults)

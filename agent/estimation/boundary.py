@@ -1,0 +1,148 @@
+"""The boundary: what one layer hands to the layer below. This is the one place that packs it into a vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from agent.arrays import IMAGINARY, REAL, Mask, Phasors, Reals, blocks, in_parts
+from agent.loads.prior import FACTORS
+
+
+class Layout:
+    """A boundary as a real vector, in which a phasor is its real and then its imaginary part:
+
+        voltage | neutral | current | signals | factors
+
+    The currents and the signals together are the area's summary.
+    """
+
+    def __init__(self, phases: int, signals: int) -> None:
+        self.voltage, self.neutral, self.current, self.signals, self.factors = blocks(
+            2 * phases, 2, 2 * phases, signals, len(FACTORS)
+        )
+        self.size = self.factors.stop
+        self.volts = slice(self.voltage.start, self.neutral.stop)  # V of the linear model
+        self.magnitudes = slice(self.voltage.start, self.voltage.stop, 2)  # a magnitude moves with its real part alone
+        self.summary = slice(self.current.start, self.signals.stop)
+        self.summary_size = self.summary.stop - self.summary.start
+        self.summary_current, self.summary_signals = blocks(2 * phases, signals)  # within the summary
+
+    def pack(self, volts: Phasors, current: Phasors, signals: Reals, factors: Reals | None = None) -> Reals:
+        phasors = np.concatenate([volts, current], dtype=complex).view(float)
+        return np.concatenate([phasors, signals, np.zeros(len(FACTORS)) if factors is None else factors])
+
+    def independent(self, voltage: Reals, current: Reals, signals: Reals) -> Reals:
+        """The covariance where only these variances are known: of voltage magnitudes, current phasors and signals."""
+        variance = np.zeros(self.size)
+        variance[self.magnitudes], variance[self.current] = voltage, np.repeat(current / 2, 2)
+        variance[self.signals] = signals
+        return np.diag(variance)
+
+    def rows(self, volts: Phasors, current: Phasors, signals: Phasors, factors: Phasors) -> Phasors:
+        """From rows that give each part from some x, the rows h whose Re(h·x) is the vector."""
+        return np.concatenate([in_parts(volts), self.summary_rows(current, signals), factors])
+
+    def summary_rows(self, current: Phasors, signals: Phasors) -> Phasors:
+        return np.concatenate([in_parts(current), signals])
+
+    @cached_property
+    def unpublished(self) -> Mask:
+        """All but the voltages and currents, which a payload has fields for."""
+        rest = np.ones(self.size, bool)
+        rest[self.voltage] = rest[self.current] = False
+        return rest
+
+    @cached_property
+    def to_volts(self) -> Phasors:
+        """The rows that give V of the linear model from the vector."""
+        return _phasors_in(self.volts, self.size)
+
+    @cached_property
+    def summary_to_current(self) -> Phasors:
+        """The rows that give the currents from the summary."""
+        return _phasors_in(self.summary_current, self.summary_size)
+
+    @cached_property
+    def summary_to_signals(self) -> Reals:
+        return np.eye(self.summary_size)[self.summary_signals]
+
+
+def _phasors_in(part: slice, size: int) -> Phasors:
+    rows = np.eye(size)[part]
+    return np.asarray(rows[REAL] + 1j * rows[IMAGINARY])
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """What is known at the root of an area. Phasors are in the frame of their own phase.
+
+    It is either one step, or a stretch of steps in one slot. Then each array has a leading axis of steps.
+    """
+
+    layout: Layout
+    slot: int  # of the prior
+    vector: Reals
+    covariance: Reals
+    scale: Reals  # multiplies the variances that were learned from history
+
+    @property
+    def voltage(self) -> Phasors:
+        """From each live conductor to the neutral."""
+        return self.vector[..., self.layout.voltage].view(complex)
+
+    @property
+    def volts(self) -> Phasors:
+        """V of the linear model: `voltage`, and then from the neutral to earth."""
+        return self.vector[..., self.layout.volts].view(complex)
+
+    @property
+    def current(self) -> Phasors:
+        """Into the area, by phase."""
+        return self.vector[..., self.layout.current].view(complex)
+
+    @property
+    def signals(self) -> Reals:
+        """Of the sensors in and below the area."""
+        return self.vector[..., self.layout.signals]
+
+    @property
+    def factors(self) -> Reals:
+        """The prior's common factors."""
+        return self.vector[..., self.layout.factors]
+
+    @property
+    def voltage_variance(self) -> Reals:
+        return self._variance[..., self.layout.magnitudes]
+
+    @property
+    def current_variance(self) -> Reals:
+        parts = self._variance[..., self.layout.current]
+        return parts[..., REAL] + parts[..., IMAGINARY]
+
+    @property
+    def signal_variance(self) -> Reals:
+        return self._variance[..., self.layout.signals]
+
+    @property
+    def _variance(self) -> Reals:
+        return np.abs(self.covariance.diagonal(axis1=-2, axis2=-1))
+
+    def without_load(self, steps: Mask) -> "Boundary":
+        """The same voltages, with nothing drawn at some steps."""
+        kept = np.ones(self.vector.shape, bool)
+        kept[steps] = False
+        kept[:, self.layout.voltage] = True
+        return replace(self, vector=self.vector * kept, covariance=self.covariance * kept[:, None] * kept[..., None])
+
+    def only_step(self) -> "Boundary":
+        """From a stretch of one step."""
+        (vector,), (covariance,), (scale,) = self.vector, self.covariance, self.scale
+        return Boundary(self.layout, self.slot, vector, covariance, scale)
+
+    @staticmethod
+    def stretch(steps: Sequence["Boundary"]) -> "Boundary":
+        """From single steps of one slot."""
+        fields = zip(*((step.vector, step.covariance, step.scale) for step in steps), strict=True)
+        return Boundary(steps[0].layout, steps[0].slot, *map(np.array, fields))

@@ -1,0 +1,1 @@
+"""The published method, kept for comparison: an ACKF in every layer, with yesterday as pseudo data."""

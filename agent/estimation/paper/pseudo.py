@@ -1,0 +1,46 @@
+"""Steps 1 to 4 of the published method: yesterday's loads become each area's pseudo currents and their covariances."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent.arrays import Reals
+from agent.estimation.area import Area, signal_phasors
+from agent.estimation.paper.layer import PseudoData
+from agent.loads.yesterday import Changes, Yesterday
+from agent.network.flow import linear_flow, nominal_currents, power_flow
+
+KEPT_CORRELATION = 0.3  # a week of samples cannot support a full covariance
+
+
+def pseudo_data(areas: Sequence[Area], yesterday: Yesterday) -> tuple[list[PseudoData], Reals]:
+    """Each area's pseudo data, and the signals (slots, signals) that go with it."""
+    models, customers = [area.model for area in areas], yesterday.prior.customers
+    power, busbar = yesterday.prior.consumption(slice(None)).T, np.abs(models[0].supply.phasors)
+    # History that the network could not carry still gives shares.
+    flows = power_flow(models, customers, power) or linear_flow(
+        models, nominal_currents(models, customers, power), busbar
+    )
+
+    data: dict[str, PseudoData] = {}
+    inflow_per_watt: dict[str, Reals] = {}
+    for model in reversed(models):
+        # Each of an area's active currents is a sum over customers' watts.
+        is_owner = np.array([c.customer for c in model.connections], str)[:, None] == np.array(customers)
+        own = is_owner * (model.share / np.abs(model.nominal))[:, None]
+        per_watt = np.vstack([own, *(inflow_per_watt[subarea.name] for subarea in model.subareas)])
+        inflow_per_watt[model.name] = model.inflow.real @ per_watt
+        step, day = (_covariance(changes, per_watt) for changes in (yesterday.between_slots, yesterday.between_days))
+        data[model.name] = PseudoData(flows[model.name].currents.T, step, day)
+    signals = signal_phasors(areas, flows) - areas[0].signal_response.per_volt @ flows[areas[0].name].volts
+    return [data[area.name] for area in areas], signals.real.T
+
+
+def _covariance(changes: Changes, mixing: Reals) -> Reals:
+    """Of states that are `mixing` sums of the customers' watts."""
+    fed = mixing.any(axis=0)
+    mixing = mixing[:, fed]
+    samples = changes.samples[:, fed] @ mixing.T
+    uncorrelated = (mixing * changes.variance[fed]) @ mixing.T
+    kept = KEPT_CORRELATION * (samples.T @ samples) + (1 - KEPT_CORRELATION) * uncorrelated
+    return np.asarray(kept + np.diag(0.02 * uncorrelated.diagonal() + 1e-8))

@@ -1,0 +1,50 @@
+"""Run the estimator over recorded readings, as the gateway would have run it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice, repeat
+
+import numpy as np
+
+from agent.estimation.estimator import Estimator, Settings
+from agent.estimation.result import Stretch
+from agent.loads.history import DAY, Consumption
+from agent.measurements.reading import Step
+from agent.measurements.series import Readings, Sensors
+from agent.network.model import Network
+
+
+class Replay:
+    """The sensors' places, the interval and the zone in `settings` are taken from the data."""
+
+    def __init__(
+        self, network: Network, history: Consumption, readings: Readings, sensors: Sensors | None, settings: Settings
+    ) -> None:
+        self._history, self._readings, self._sensors = history, readings, sensors
+        places = sensors.places if sensors else ()
+        self.estimator = Estimator(
+            network, replace(settings, places=places, interval=readings.interval, zone=history.zone)
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        late = self._history.records and self._history.start >= self._readings.times[0]
+        return ["the history starts after the first reading; it is used only from its own time on"] if late else []
+
+    def stretches(self) -> Iterator[Stretch]:
+        estimator, history, readings = self.estimator, self._history, self._readings
+        times, first = readings.times, 0
+        steps = map(
+            Step,
+            times.tolist(),
+            np.diff(times, prepend=times[0] - readings.interval).tolist(),
+            (values.tolist() for values in readings.values),
+            self._sensors.arrivals(times) if self._sensors else repeat(()),
+        )
+        # Only what precedes a reading is used, and that is learned again daily, as the gateway does.
+        while first < len(times):
+            now = float(times[first])
+            estimator.adopt(estimator.train(history.before(estimator.feeder, now)))
+            stop = int(np.searchsorted(times, now + DAY)) if now < history.end else len(times)
+            yield from estimator.run(islice(steps, stop - first))
+            first = stop

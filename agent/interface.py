@@ -1,0 +1,178 @@
+"""The functions of `import feederlens`. They check their arguments, and call what the commands call."""
+
+import logging
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from datetime import UTC
+from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agent.errors import InputError, some
+from agent.estimation.estimator import METHODS, MethodName, Settings
+from agent.estimation.replay import Replay
+from agent.files import readings as readings_files
+from agent.files.history.importer import read_history_files
+from agent.files.history.spool import UNITS, Options, whole_minutes
+from agent.files.networks.native import load_network
+from agent.files.text import Dialect
+from agent.loads.history import Consumption
+from agent.measurements.series import Readings, Sensors
+from agent.moments import find_zone
+from agent.network.model import Network
+from agent.network.supply import degrees
+
+log = logging.getLogger("feederlens")
+File = str | PathLike[str]
+DateOrder = Literal["dmy", "mdy"]
+DecimalMark = Literal[".", ","]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A replay's estimates. Each array has a row for each of `times`, and a column for each of `points`."""
+
+    times: NDArray[np.datetime64] = field(repr=False)  # UTC
+    points: list[tuple[str, int]] = field(repr=False)  # bus and phase
+    voltage: NDArray[np.float64] = field(repr=False)  # volts
+    voltage_sd: NDArray[np.float64] = field(repr=False)  # the 95% band is 1.96 times this
+    angle: NDArray[np.float64] = field(repr=False)  # degrees, with the busbar's phase 1 at zero
+    quality: list[str] = field(repr=False)  # for each time, as in estimates.csv
+
+    def __repr__(self) -> str:
+        good = sum(quality.startswith("good") for quality in self.quality)
+        return f"<Result: {len(self.times)} readings, {good} of them good, at {len(self.points)} points>"
+
+
+def read_network(path: File) -> Network:
+    """Read a network.json, as `feederlens network import` writes it."""
+    return load_network(Path(path))
+
+
+def read_history(
+    paths: File | Iterable[File],
+    network: Network,
+    *,
+    timezone: str | None = None,
+    map: File | None = None,
+    unit: str | None = None,
+    interval: float | None = None,
+    stamp: Literal["start", "end"] = "start",
+    cumulative: bool = False,
+    date_order: DateOrder | None = None,
+    decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+) -> Consumption:
+    """Read the customers' load history. The keywords are the flags of `feederlens replay`.
+
+    `timezone` is that of times without an offset, and also the customers' clock.
+    """
+    _is_a("network", network, Network, "read_network")
+    unit, dialect = unit and unit.lower(), _dialect(timezone, date_order, decimal, encoding)
+    _one_of("unit", unit, (None, *UNITS))
+    _one_of("stamp", stamp, ("start", "end"))
+    if interval is not None and not (isinstance(interval, Real) and 0 < interval < math.inf):
+        raise InputError(f"interval is {interval!r}. Give the minutes of each value, as a number above zero.")
+    files = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
+    if not files:
+        return Consumption(zone=dialect.zone or UTC)
+    options = Options(dialect, UTC, unit, whole_minutes(interval), stamp == "end", cumulative)
+    history = read_history_files(files, network.customers, options, None if map is None else Path(map)).in_memory()
+    _warn(history.notes)
+    return history
+
+
+def read_readings(
+    path: File,
+    network: Network,
+    *,
+    timezone: str | None = None,
+    power_unit: Literal["W", "kW"] | None = None,
+    date_order: DateOrder | None = None,
+    decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+) -> Readings:
+    """Read the transformer meter's readings. The keywords are the flags of `feederlens replay`."""
+    _is_a("network", network, Network, "read_network")
+    _one_of("power_unit", power_unit, (None, "W", "kW"))
+    dialect = _dialect(timezone, date_order, decimal, encoding)
+    readings = readings_files.read_readings(Path(path), dialect, network.nominal_voltage, power_unit)
+    _warn(readings.notes)
+    return readings
+
+
+def read_sensors(
+    path: File,
+    *,
+    timezone: str | None = None,
+    date_order: DateOrder | None = None,
+    decimal: DecimalMark | None = None,
+    encoding: str | None = None,
+) -> Sensors:
+    """Read measurements from other places. The keywords are the flags of `feederlens replay`."""
+    return readings_files.read_sensors(Path(path), _dialect(timezone, date_order, decimal, encoding))
+
+
+def replay(
+    network: Network,
+    history: Consumption | None,
+    readings: Readings,
+    *,
+    sensors: Sensors | File | None = None,
+    method: MethodName = "learned",
+    layers: int | None = None,
+) -> Result:
+    """Estimate the voltage at the busbar and at each bus with a customer, for each reading.
+
+    Only history that precedes a reading is used. `sensors` is what `read_sensors` returned, or a file to read with
+    the history's time zone. `layers` is the most layers to cut the feeder into.
+    """
+    history = Consumption() if history is None else history
+    _is_a("network", network, Network, "read_network")
+    _is_a("history", history, Consumption, "read_history")
+    _is_a("readings", readings, Readings, "read_readings")
+    _one_of("method", method, METHODS)
+    if layers is not None and not (isinstance(layers, Integral) and layers >= 1):
+        raise InputError(f"layers is {layers!r}. Give a whole number, 1 or more.")
+    if isinstance(sensors, str | PathLike):
+        sensors = readings_files.read_sensors(Path(sensors), Dialect(history.zone))
+    elif sensors is not None:
+        _is_a("sensors", sensors, Sensors, "read_sensors")
+
+    run = Replay(network, history, readings, sensors, Settings(method, layers))
+    _warn(run.notes)
+    points = run.estimator.points
+    frames = run.estimator.feeder.supply.frames(point.phase for point in points)
+    (voltage, voltage_sd, angle), quality = np.empty((3, len(readings.times), len(points))), list[str]()
+    for stretch in run.stretches():
+        rows, (phasors, sd) = slice(len(quality), len(quality) + len(stretch.times)), stretch.voltages()
+        voltage[rows], voltage_sd[rows], angle[rows] = np.abs(phasors), sd, degrees(phasors, frames)
+        quality += (str(each) for each in stretch.qualities)
+    times = np.round(readings.times * 1000).astype("datetime64[ms]")
+    return Result(times, [(bus, phase) for bus, phase in points], voltage, voltage_sd, angle, quality)
+
+
+def _dialect(timezone: str | None, date_order: str | None, decimal: str | None, encoding: str | None) -> Dialect:
+    _one_of("date_order", date_order, (None, "dmy", "mdy"))
+    _one_of("decimal", decimal, (None, ".", ","))
+    return Dialect(None if timezone is None else find_zone(str(timezone)), date_order, decimal, encoding)
+
+
+def _one_of(name: str, value: object, choices: Collection[str | None]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} is {value!r}. Give one of {some(repr(choice) for choice in choices if choice)}.")
+
+
+def _is_a(name: str, value: object, kind: type, reader: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} is a {type(value).__name__}. Give what feederlens.{reader} returns.")
+
+
+def _warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        log.warning("%s", note)

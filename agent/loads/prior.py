@@ -1,0 +1,85 @@
+"""The prior: what each customer usually draws at each time of day, and how far a real moment strays from that.
+
+    power = loadings · factors + the customer's own departure
+
+The factors are common to all customers:
+
+    level      multiplies the usual consumption; usually 1
+    reactive   var per watt of consumption, beyond the usual; usually 0
+    sun        multiplies each roof's size; usually `sun` for the time of day
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agent.arrays import Phasors, Reals
+from agent.loads.history import DAY, Watts, is_weekend
+
+FACTORS = ("level", "reactive", "sun")
+LEVEL_SD, REACTIVE_SD = 0.25, 0.1  # of those two factors
+REACTIVE_RATIO = 0.3  # Q over P of a typical household
+RATIO_SPREAD = 0.1  # of that ratio between customers
+IMBALANCE = 0.25  # how much one connection of several strays alone, as a share of its customer's spread
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A slot is a time of day. Where weekends differ, their slots follow those of the weekdays."""
+
+    customers: tuple[str, ...]
+    active: Watts  # (slots, customers): the mean consumption, before the roof's generation
+    active_variance: Watts
+    reactive_ratio: Reals  # (customers,): var per watt consumed
+    roof: Reals  # (customers,): watts in full sun
+    sun: Reals  # (slots of one day,)
+    sun_sd: Reals
+
+    @property
+    def slots(self) -> int:
+        return len(self.active)
+
+    @property
+    def slots_a_day(self) -> int:
+        return len(self.sun)
+
+    def time_of_day(self, local_time: float) -> int:
+        """The slot of a weekday."""
+        return int(local_time % DAY * self.slots_a_day // DAY)
+
+    def slot(self, local_time: float) -> int:
+        weekend = self.slots > self.slots_a_day and is_weekend(int(local_time // DAY))
+        return self.time_of_day(local_time) + self.slots_a_day * weekend
+
+    def usual_factors(self, time_of_day: int) -> Reals:
+        return np.array([1.0, 0.0, self.sun[time_of_day]])
+
+    def consumption(self, slots: slice) -> Phasors:
+        """The mean P + jQ (slots, customers), before generation."""
+        active = self.active[slots].astype(float)
+        return np.asarray(active + 1j * self.reactive_ratio * np.maximum(active, 0))
+
+    def loadings(self, slots: slice) -> Phasors:
+        """P + jQ per unit of each factor: (slots, customers, factors). A roof moves P and not Q."""
+        level = self.consumption(slots)
+        return np.stack([level, 1j * level.real, np.broadcast_to(-self.roof, level.shape)], axis=-1)
+
+    def reactive_variance(self, slots: slice) -> Reals:
+        """Of the part of Q that does not follow P: the ratio's spread times the mean square of the consumption."""
+        active, variance = self.active[slots].astype(float), self.active_variance[slots].astype(float)
+        # Single readings vary about a quarter more than the means that the variance was learned from.
+        return np.asarray(RATIO_SPREAD**2 * (active**2 + 1.25 * variance))
+
+    def of(self, customers: Sequence[str]) -> "Prior":
+        """The prior of some customers alone."""
+        place = {name: k for k, name in enumerate(self.customers)}
+        chosen = [place[name] for name in customers]
+        return replace(
+            self,
+            customers=tuple(customers),
+            active=self.active[:, chosen],
+            active_variance=self.active_variance[:, chosen],
+            reactive_ratio=self.reactive_ratio[chosen],
+            roof=self.roof[chosen],
+        )

@@ -1,0 +1,63 @@
+"""The published method's pseudo data: yesterday's loads, and how loads have changed between slots and between days."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.arrays import Reals
+from agent.loads.history import History, fallback_levels, match_line_meters
+from agent.loads.prior import REACTIVE_RATIO, Prior
+from agent.loads.profiles import APPLIANCE_WATTS, LEAST_VARIANCE
+from agent.network.feeder import Feeder
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Past changes of the customers' watts. `samples.T @ samples` is their covariance."""
+
+    samples: Reals  # (samples, customers); zero where unknown
+    variance: Reals  # (customers,); what is usual for such a load, where there is no sample
+
+
+@dataclass(frozen=True)
+class Yesterday:
+    prior: Prior  # net of generation, so it has no roofs
+    between_slots: Changes
+    between_days: Changes
+
+
+def learn_yesterday(feeder: Feeder, history: History) -> Yesterday:
+    watts, count = _latest(feeder, history), len(feeder.customers)
+    level = np.abs(watts).mean(axis=0)
+    between_slots, between_days = (
+        _changes(np.diff(history.power, axis=axis).reshape(-1, count).astype(float), level) for axis in (1, 0)
+    )
+    prior = Prior(
+        customers=tuple(customer.name for customer in feeder.customers),
+        active=watts,
+        active_variance=np.broadcast_to(between_days.variance, watts.shape),
+        reactive_ratio=np.full(count, REACTIVE_RATIO),
+        roof=np.zeros(count),
+        sun=np.zeros(history.slots),
+        sun_sd=np.zeros(history.slots),
+    )
+    return Yesterday(prior, between_slots, between_days)
+
+
+def _latest(feeder: Feeder, history: History) -> Reals:
+    """Watts (slots, customers): the latest known value at each time of day."""
+    latest = np.full((history.slots, len(feeder.customers)), np.nan)
+    for day in history.power:
+        latest = np.where(np.isfinite(day), day, latest)
+    seen = np.isfinite(latest).sum(axis=0)
+    level = np.nansum(latest, axis=0) / np.maximum(seen, 1)
+    level = np.where(seen, level, fallback_levels(feeder, level[seen > 0]))
+    latest = np.where(np.isfinite(latest), latest, level)
+    return latest + match_line_meters(feeder, history, latest, np.abs(latest) + 10)
+
+
+def _changes(differences: Reals, level: Reals) -> Changes:
+    seen = np.isfinite(differences).sum(axis=0)
+    samples = np.nan_to_num(differences) / np.sqrt(np.maximum(seen, 1))
+    variance = np.where(seen, (samples**2).sum(axis=0), 2 * APPLIANCE_WATTS * level)
+    return Changes(samples, variance + LEAST_VARIANCE)

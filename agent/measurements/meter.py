@@ -1,0 +1,117 @@
+"""The transformer's meter: from its readings to the busbar's voltages and the currents, for a stretch of steps."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import isnan, nan
+
+import numpy as np
+
+from agent.arrays import Mask, Phasors, Reals
+from agent.measurements.currents import UNKNOWN, Current, meter_error
+from agent.measurements.reading import NOTHING, PHASES, VOLTS, Reading
+from agent.measurements.screen import Checked, Screen, phasors
+from agent.measurements.stillness import Stillness
+
+
+@dataclass(frozen=True)
+class Metered:
+    """Arrays are (steps, phases)."""
+
+    busbar: Reals  # volts, measured or carried forward
+    busbar_sd: Reals
+    currents: Phasors  # a part that is unknown is NaN
+    real_sd: Reals
+    imaginary_sd: Reals
+    gated: Mask  # nothing corroborates that current, so it must still pass the gate
+    accepted: Reals  # (steps, channels): the readings without their rejected channels
+    flags: Sequence[tuple[str, ...]]
+    rejected: Sequence[Mapping[str, str]]
+
+    def at(self, step: int) -> list[Current]:
+        fields = self.currents[step], self.real_sd[step], self.imaginary_sd[step], self.gated[step]
+        return [Current(*each) for each in zip(*(field.tolist() for field in fields), strict=True)]
+
+
+class _Busbar:
+    """A phase that is not measured keeps its last voltage, moved as the others moved, with a growing error."""
+
+    def __init__(self, nominal_voltage: float, meter_sd: float) -> None:
+        self._nominal, self._meter_sd = nominal_voltage, meter_sd
+        self.volts: Sequence[float] = [nominal_voltage] * len(PHASES)
+        self._heard = [-math.inf] * len(PHASES)
+
+    def follow(self, clock: float, measured: Sequence[float], extra_sd: float = 0.0) -> list[float]:
+        """Move on to a new step, and return the voltages' standard deviations."""
+        pairs = list(zip(measured, self.volts, strict=True))
+        moves = [new - old for new, old in pairs if abs(new - old) < 20]
+        move, daily_swing = (sum(moves) / len(moves), 0.01) if moves else (0.0, 0.04)
+        self.volts = [max(old + move, 0.0) if isnan(new) else new for new, old in pairs]
+        self._heard = [then if isnan(new) else clock for new, then in zip(measured, self._heard, strict=True)]
+        drifts = [0.001 + daily_swing * math.sqrt(1 - math.exp((then - clock) / 86_400)) for then in self._heard]
+        return [
+            math.hypot(self._meter_sd, extra_sd, self._nominal * drift * isnan(new))
+            for new, drift in zip(measured, drifts, strict=True)
+        ]
+
+
+class TransformerMeter:
+    def __init__(self, nominal_voltage: float, voltage_sd: float) -> None:
+        self._screen, self._stillness = Screen(nominal_voltage, at_transformer=True), Stillness()
+        self._busbar = _Busbar(nominal_voltage, voltage_sd)
+
+    def observe(self, clocks: Sequence[float], readings: Sequence[Reading | None], usual: Sequence[complex]) -> Metered:
+        """`clocks` only have to rise. The `usual` currents give the angle where a reading has none."""
+        frozen = [
+            [] if reading is None else self._stillness.frozen(clock, reading)
+            for clock, reading in zip(clocks, readings, strict=True)
+        ]
+        values = np.array([NOTHING if reading is None else reading for reading in readings], float)
+        if not any(frozen) and self._screen.takes_whole(values):
+            return self._as_they_are(clocks, values)
+        return self._one_by_one(clocks, readings, frozen, usual)
+
+    def _as_they_are(self, clocks: Sequence[float], values: Reals) -> Metered:
+        busbar, currents = values[:, VOLTS], phasors(values)
+        busbar_sd = np.tile(self._busbar.follow(clocks[-1], busbar[-1].tolist()), (len(values), 1))
+        sd, gated = meter_error(np.abs(currents)), np.zeros(currents.shape, bool)
+        return Metered(busbar, busbar_sd, currents, sd, sd, gated, values, [()] * len(values), [{}] * len(values))
+
+    def _one_by_one(
+        self,
+        clocks: Sequence[float],
+        readings: Sequence[Reading | None],
+        frozen: Sequence[list[int]],
+        usual: Sequence[complex],
+    ) -> Metered:
+        steps, busbar, busbar_sd = [], [], []
+        for clock, reading, still in zip(clocks, readings, frozen, strict=True):
+            checked = _SILENT if reading is None else self._screen.check(reading, still, self._busbar.volts, usual)
+            busbar_sd.append(self._busbar.follow(clock, checked.voltage, checked.voltage_sd))
+            busbar.append(self._busbar.volts)
+            steps.append(checked)
+        return Metered(
+            busbar=np.array(busbar),
+            busbar_sd=np.array(busbar_sd),
+            currents=np.array([[current.value for current in step.currents] for step in steps]),
+            real_sd=np.array([[current.real_sd for current in step.currents] for step in steps]),
+            imaginary_sd=np.array([[current.imaginary_sd for current in step.currents] for step in steps]),
+            gated=np.array([[current.gated for current in step.currents] for step in steps]),
+            accepted=np.array([step.values for step in steps]),
+            flags=[_flags(step) for step in steps],
+            rejected=[step.rejected for step in steps],
+        )
+
+
+_SILENT = Checked(NOTHING, [nan] * len(PHASES), 0.0, [UNKNOWN] * len(PHASES), True, {})
+
+
+def _flags(checked: Checked) -> tuple[str, ...]:
+    """What a meter leaves out. Where channels were rejected, the rejections say it."""
+    if checked.rejected or not (checked.partial or isnan(sum(checked.voltage))):
+        return ()
+    if not all(map(isnan, checked.voltage)):
+        return ("meter-partial",)
+    if all(current.unknown for current in checked.currents):
+        return ("meter-silent",)
+    return ("meter-partial", "meter-no-voltage")

@@ -1,0 +1,56 @@
+"""Solve a whole feeder through its areas' linear models, for many cases at once. Parents come before subareas."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.arrays import Phasors
+from agent.network.linear import LinearModel
+
+MOST_ITERATIONS, TOLERANCE = 100, 1e-6  # volts
+
+
+class Flow(NamedTuple):
+    """I and V of one area's linear model, with a column for each case."""
+
+    currents: Phasors
+    volts: Phasors
+
+
+def linear_flow(models: Sequence[LinearModel], drawn: Mapping[str, Phasors], busbar: Phasors) -> dict[str, Flow]:
+    """From the currents that each area's connections draw, and the voltages of the busbar's live conductors."""
+    currents: dict[str, Phasors] = {}
+    inflow: dict[str, Phasors] = {}
+    for model in reversed(models):  # going up, a subarea draws its inflow
+        currents[model.name] = np.vstack([drawn[model.name], *(inflow[subarea.name] for subarea in model.subareas)])
+        inflow[model.name] = model.inflow @ currents[model.name]
+    volts: dict[str, Phasors] = {models[0].name: np.append(busbar, 0)[:, None]}
+    for model in models:  # going down, it gets its boundary's voltages
+        volts |= {sub.name: sub.voltage.at(currents[model.name], volts[model.name]) for sub in model.subareas}
+    return {name: Flow(currents[name], volts[name]) for name in currents}
+
+
+def nominal_currents(models: Sequence[LinearModel], customers: Sequence[str], power: Phasors) -> dict[str, Phasors]:
+    """I = (P - jQ) / V at nominal voltage, for each area's connections. `power` is (customers, cases) in VA."""
+    place = {name: k for k, name in enumerate(customers)}
+    return {
+        model.name: power[[place[connection.customer] for connection in model.connections]].conj()
+        * (model.share / np.abs(model.nominal))[:, None]
+        for model in models
+    }
+
+
+def power_flow(models: Sequence[LinearModel], customers: Sequence[str], power: Phasors) -> dict[str, Flow] | None:
+    """The direct load flow for constant power and a nominal busbar. None if the network cannot carry that power."""
+    at_nominal, busbar = nominal_currents(models, customers, power), np.abs(models[0].supply.phasors)
+    nominal = {model.name: np.abs(model.nominal)[:, None] for model in models}
+    volts: Mapping[str, Phasors] = nominal
+    for _ in range(MOST_ITERATIONS):
+        # I = (P - jQ) / V*
+        drawn = {name: at_nominal[name] * nominal[name] / volts[name].conj() for name in volts}
+        flows = linear_flow(models, drawn, busbar)
+        before, volts = volts, {model.name: model.connection_voltage.at(*flows[model.name]) for model in models}
+        if all(np.abs(volts[name] - before[name]).max(initial=0) < TOLERANCE for name in volts):
+            return flows
+    return None

@@ -1,0 +1,91 @@
+"""What goes into the store: raw readings, the power on metered lines, each period's record, and alarms."""
+
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
+
+import numpy as np
+
+from agent.loads.history import DayRecord, line_series
+from agent.measurements.reading import PHASES, TRANSFORMER, WATTS, Reading, Remote
+from agent.measurements.signals import Place
+from agent.messaging.payloads import AlarmMessage, Condition
+from agent.moments import moment
+from agent.monitoring.board import Change
+from agent.monitoring.figures import Figures
+from agent.monitoring.records import Period
+from agent.network.linear import Point
+from agent.service.stepping import Stepped
+from agent.site.config import Site
+from agent.storage.store import Store
+
+log = logging.getLogger(__name__)
+QUARTERS = 96  # in a day
+
+
+class Recorder:
+    def __init__(self, site: Site, store: Store, points: Sequence[Point]) -> None:
+        self._store, self._points = store, points
+        self._interval, self._length = site.interval, site.mqtt.report_interval
+        self._metered = MeteredLines(site.places)
+        self._period: Period | None = None
+        self.on_period: Callable[[Period], object] = lambda period: None
+
+    def add(self, stepped: Stepped, figures: Figures, readings: Sequence[Remote]) -> None:
+        """`readings` are as they came, the transformer's among them."""
+        for taken in readings:
+            self._store.readings.add(taken.name, stepped.time - taken.age, taken.reading, " ".join(stepped.clock_flags))
+        if not stepped.clock_flags:
+            self._store.metered += self._metered.add(stepped.time, stepped.estimate.accepted)
+
+        # Periods follow the wall clock's grid, so that they nest in ten-minute means.
+        period, unbroken = self._period, self._period is not None and "clock-stepped" not in stepped.clock_flags
+        if period is None or not unbroken or stepped.time // self._length != period.start // self._length:
+            self.close_period()
+            joined = unbroken and stepped.time % self._length < self._interval
+            start = math.nextafter(stepped.time // self._length * self._length, math.inf) if joined else stepped.time
+            period = self._period = Period(start, figures)
+        period.add(figures, self._interval)
+
+    def close_period(self) -> None:
+        period, self._period = self._period, None
+        if period:
+            end = period.start // self._length * self._length + max(self._length, self._interval)
+            self._store.add("estimate", lambda seq: period.message(seq, self._points, end).encode())
+            self.on_period(period)
+
+    def alarm(self, change: Change, condition: Condition, time: float, clock_flags: Sequence[str]) -> datetime:
+        log.log(logging.INFO if change == "cleared" else logging.WARNING, "alarm %s: %s", change, condition.message)
+        when, flags = moment(time), list(clock_flags)
+        self._store.add(
+            "alarm", lambda seq: AlarmMessage(time=when, seq=seq, state=change, flags=flags, **dict(condition)).encode()
+        )
+        return when
+
+
+class MeteredLines:
+    """Quarter-hour means of measured power. Only measurements go into history, never estimates."""
+
+    def __init__(self, places: Sequence[Place]) -> None:
+        self._lines = {place.name: place.line for place in places if place.line}
+        if self._lines:
+            self._lines[TRANSFORMER] = ""
+        self._quarter = 0
+        self._sums: dict[str, tuple[float, int]] = {}
+
+    def add(self, time: float, accepted: Mapping[str, Reading]) -> list[DayRecord]:
+        """Returns the quarter-hour before, once it has ended."""
+        done: list[DayRecord] = []
+        if int(time // 900) != self._quarter:
+            day, at = divmod(self._quarter, QUARTERS)
+            for series, (total, count) in self._sums.items():
+                watts = np.where(np.arange(QUARTERS) == at, total / count, np.nan)
+                done.append((series, day, watts.astype(np.float32)))
+            self._quarter, self._sums = int(time // 900), {}
+        for name in self._lines.keys() & accepted.keys():
+            for phase, power in zip(PHASES, accepted[name][WATTS], strict=True):
+                if not math.isnan(power):
+                    total, count = self._sums.get(series := line_series(self._lines[name], phase), (0.0, 0))
+                    self._sums[series] = total + power, count + 1
+        return done

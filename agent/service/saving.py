@@ -1,0 +1,108 @@
+"""Commit the store at the right moments, with the state that lets the next run resume."""
+
+import logging
+
+import numpy as np
+
+from agent.estimation.ackf import augment, with_conjugate
+from agent.estimation.estimator import Estimator, MethodState
+from agent.estimation.learned.filter import FilterState
+from agent.estimation.learned.method import LearnedMethod, LearnedState
+from agent.estimation.learned.scales import Scales
+from agent.estimation.learned.whitened import from_whitened
+from agent.estimation.paper.method import PaperState
+from agent.loads.alignment import Shift
+from agent.loads.history import LocalTime
+from agent.messaging.payloads import ActiveAlarm, Health
+from agent.monitoring.board import Board, Raised
+from agent.service.clock import Clock
+from agent.storage import state as stored
+from agent.storage.store import Store
+
+log = logging.getLogger(__name__)
+SAVE_FILTER_EVERY = 600.0  # seconds
+SOONEST = 0.25  # seconds from one commit to another that a change of health calls for
+
+
+class Saver:
+    def __init__(self, store: Store, estimator: Estimator, board: Board, clock: Clock, commit_interval: float) -> None:
+        self._store, self._estimator, self._board, self._clock = store, estimator, board, clock
+        self._commit_interval = commit_interval
+        self._committed = self._filter_saved = clock.monotonic()
+        self._summary: object = None
+        self._rest = SOONEST
+
+    def resume(self) -> None:
+        """Each part that cannot be read starts afresh, alone."""
+        for what, restore in (("alarms", self._resume_alarms), ("filter", self._resume_filter)):
+            try:
+                restore()
+            except (ValueError, LookupError) as error:
+                log.warning("the saved %s cannot be used (%s); starting afresh", what, type(error).__name__)
+
+    def _resume_alarms(self) -> None:
+        saved = stored.read_alarms(self._store.recall("alarms", []))
+        self._board.restore([Raised(ActiveAlarm(**dict(alarm)), frozenset(alarm.told)) for alarm in saved.raised])
+
+    def _resume_filter(self) -> None:
+        saved = self._store.recall("filter", None)
+        if saved and (state := _state(stored.read_filter(saved), self._estimator, self._clock.wall())):
+            self._estimator.restore(state)
+
+    def due(self, summary: object) -> bool:
+        """`status` should soon see a change in the health's `summary`. A flapping part must not wear the card."""
+        waited = self._clock.monotonic() - self._committed
+        changed = summary != self._summary and waited >= self._rest
+        if not (changed or self._store.unreleased or waited >= self._commit_interval):
+            return False
+        self._summary, self._rest = summary, 2 * self._rest if changed else SOONEST
+        return True
+
+    def commit(self, health: Health, areas: list[str], clock_is_good: bool, last: bool = False) -> None:
+        """`areas` are those whose models the broker may still retain."""
+        store, wall = self._store, self._clock.wall()
+        self._committed = now = self._clock.monotonic()
+        if last or now - self._filter_saved >= SAVE_FILTER_EVERY:
+            self._filter_saved = now
+            store.remember("filter", _saved(self._estimator.state()).model_dump(mode="json"))
+        if clock_is_good:
+            store.remember("time", wall)
+        raised = [stored.SavedAlarm(**dict(each.alarm), told=sorted(each.told)) for each in self._board.raised()]
+        store.remember("alarms", stored.SavedAlarms(raised=raised).model_dump(mode="json"))
+        store.remember("areas", list(areas))
+        store.remember("health", {"time": wall, **health.model_dump(mode="json")})
+        store.commit()
+
+
+def _saved(state: MethodState) -> stored.SavedFilter:
+    if isinstance(state, PaperState):
+        return stored.SavedPaper(x={area: x.view(float).tolist() for area, x in state.currents.items()})
+    size = len(state.filter.names)
+    covariance, pseudo_covariance = np.hsplit(state.filter.P[:size], 2)
+    return stored.SavedLearned.model_validate(
+        {
+            "states": state.filter.names,
+            "x": state.filter.x[:size],
+            "covariance": covariance,
+            "pseudo_covariance": pseudo_covariance,
+            "active_scale": state.filter.scales.active,
+            "reactive_scale": state.filter.scales.reactive,
+            "shift_hours": state.shift.hours,
+            "shift_misfit": state.shift.misfit,
+        }
+    )
+
+
+def _state(saved: stored.SavedFilter, estimator: Estimator, time: float) -> MethodState | None:
+    if isinstance(saved, stored.SavedPaper):
+        return PaperState({area: np.array(x, float).view(complex) for area, x in saved.x.items()})
+    if isinstance(saved, stored.SavedLearned):
+        x, P = with_conjugate(saved.x), augment(saved.covariance, saved.pseudo_covariance)
+        resumed = FilterState(tuple(saved.states), x, P, Scales(saved.active_scale, saved.reactive_scale))
+        return LearnedState(resumed, Shift(saved.shift_hours, saved.shift_misfit))
+    method, shift = estimator.method, Shift(*saved.alignment)
+    if not isinstance(method, LearnedMethod):
+        return None
+    equations = method.equations_at(LocalTime(estimator.settings.zone)(time), shift)
+    x, P = np.array(saved.x).view(complex), np.array(saved.P).view(complex)
+    return LearnedState(from_whitened(x, P, saved.signals, Scales(*saved.scales), method.states, equations), shift)

@@ -1,0 +1,76 @@
+"""What a gateway saves so that it can resume. Each kind of state has its own version.
+
+Release 0.1.0 saved its state without one. That is version 1 here, and it is still read.
+"""
+
+from typing import Literal
+
+from pydantic import AwareDatetime, JsonValue
+
+from agent.wire import Array, Plain
+
+
+class SavedLearned(Plain):
+    version: Literal[2] = 2
+    method: Literal["learned"] = "learned"
+    states: list[str]
+    x: Array  # without the conjugate half
+    covariance: Array
+    pseudo_covariance: Array
+    active_scale: float
+    reactive_scale: float
+    shift_hours: Literal[-1, 0, 1]
+    shift_misfit: tuple[float, float, float]
+
+
+class SavedLearned1(Plain):
+    """`agent/estimation/learned/whitened.py` explains its states."""
+
+    version: Literal[1] = 1
+    method: Literal["learned"]
+    signals: list[str]
+    x: list[float]  # real and imaginary parts
+    P: list[list[float]]  # [Γ, C], likewise
+    scales: tuple[float, float]
+    alignment: tuple[Literal[-1, 0, 1], tuple[float, float, float]]
+
+
+class SavedPaper(Plain):
+    version: Literal[1] = 1
+    method: Literal["paper"] = "paper"
+    x: dict[str, list[float]]  # each area's currents, as real and imaginary parts
+
+
+SavedFilter = SavedLearned | SavedLearned1 | SavedPaper
+
+
+class SavedAlarm(Plain):
+    kind: str
+    subject: str
+    message: str
+    place: str | None = None
+    phase: int | None = None
+    value: float | None = None
+    limit: float | None = None
+    certainty: str | None = None
+    since: AwareDatetime
+    told: list[str]  # the news that has been sent about it
+
+
+class SavedAlarms(Plain):
+    version: Literal[2] = 2
+    raised: list[SavedAlarm]
+
+
+def read_filter(stored: JsonValue) -> SavedFilter:
+    """Raises ValueError if it is damaged, or from a newer release."""
+    if isinstance(stored, dict) and stored.get("method") == "paper":
+        return SavedPaper.model_validate(stored)
+    if isinstance(stored, dict) and "version" not in stored:
+        return SavedLearned1.model_validate(stored)
+    return SavedLearned.model_validate(stored)
+
+
+def read_alarms(stored: JsonValue) -> SavedAlarms:
+    """Version 1 is the bare list."""
+    return SavedAlarms.model_validate({"raised": stored} if isinstance(stored, list) else stored)

@@ -1,0 +1,141 @@
+"""What the filters' states mean, and what they remember."""
+
+import numpy as np
+import pytest
+
+from agent.estimation.ackf import Ackf
+from agent.estimation.paper.layer import DIRECTION
+from agent.measurements.reading import CHANNELS, Remote, Step, as_reading
+from agent.measurements.signals import Place
+from agent.simulation.feeders import demo_network
+from agent.simulation.plant import Plant
+from tests.support import MIDNIGHT, NOON, minutes, trained
+
+EVENING = NOON + 7 * 3600
+
+
+class Steady:
+    """Every house draws what the prior expects, times a factor of the test's choosing."""
+
+    def __init__(self, **settings):
+        self.plant, self.time = Plant(demo_network(), 1, pv_share=0), EVENING
+        self.feeder, noise = self.plant.feeder, np.random.default_rng(0)
+        days = range(int(MIDNIGHT // 86_400) - 14, int(MIDNIGHT // 86_400))
+        names = [customer.name for customer in self.feeder.customers]
+        history = [(name, day, noise.normal(800, 400, 48).astype(np.float32)) for name in names for day in days]
+        self.estimator = trained(self.plant, days, history, **settings)
+
+    def values(self, factor=1.0, ratio=0.3):
+        power = np.broadcast_to(800 * factor * (1 + 1j * ratio), len(self.feeder.customers))
+        volts, current = self.plant.solve(power[:, None])
+        self.volts = np.abs(volts[..., 0])
+        return dict(zip(CHANNELS, self.plant.meter(volts[0], current)[0], strict=False))
+
+    def step(self, values, seconds=60, remotes=()):
+        self.time += seconds
+        return self.estimator.step(self.time, seconds, values and as_reading(values), remotes)
+
+    def on_phase(self, phase):
+        return np.array([customer.phases == (phase,) for customer in self.feeder.customers])
+
+
+def test_learned_holds_the_phase_currents_as_phasors_and_updates_them_with_complex_measurements(monkeypatch):
+    steady, measured, update = Steady(), [], Ackf.update
+    monkeypatch.setattr(Ackf, "update", lambda self, y, *rest: measured.append(y) or update(self, y, *rest))
+    usual = steady.step(steady.values()).boundary.current
+    current = steady.step(steady.values(1 + steady.on_phase(2))).boundary.current
+    state = steady.estimator.state().filter
+    x = dict(zip(state.names, state.x, strict=False))
+    departure = np.array([x[f"fast_current {phase}"] + x[f"slow_current {phase}"] for phase in (1, 2, 3)])
+
+    assert [len(y) for y in measured] == [6, 6]  # three phasors and their conjugates
+    np.testing.assert_allclose(measured[1][:3] - measured[0][:3], current - usual, atol=0.6)
+    assert np.abs(departure).argmax() == 1
+    assert departure[1].imag / departure[1].real == pytest.approx(-0.3, abs=0.05)
+    at, size = state.names.index("fast_current 1"), len(state.names)
+    assert abs(state.P[at, size + at]) > 0.8 * state.P[at, at].real  # its error is improper
+
+
+def test_a_departure_from_the_prior_fades_over_minutes_and_hours():
+    steady = Steady()
+
+    def apart(estimate):
+        """Phase 1 less phase 2, against the prior: the common factors hardly move that."""
+        first, second, _ = (estimate.boundary.current - steady.estimator.method.equations.usual.currents).real
+        return first - second
+
+    measured = apart(steady.step(steady.values(1 + 0.5 * steady.on_phase(1) - 0.5 * steady.on_phase(2))))
+    # Three quarters of it last ten minutes, and a quarter three hours.
+    assert apart(steady.step(None, 60)) / measured == pytest.approx(0.93, abs=0.03)
+    assert apart(steady.step(None, 3600)) / measured == pytest.approx(0.18, abs=0.06)
+
+
+def test_the_load_level_and_the_feeders_power_factor_are_remembered():
+    steady = Steady()
+    for _ in range(240):
+        level, reactive, _ = steady.step(steady.values(1.4, ratio=0.5)).boundary.factors
+    assert (level, reactive) == pytest.approx((1.4, 1.4 * 0.2), abs=0.1)
+    assert steady.step(None, 600).boundary.factors[0] == pytest.approx(level, abs=0.05)
+    assert steady.step(None, 86_400).boundary.factors[:2] == pytest.approx([1, reactive], abs=0.02)
+
+
+def test_a_late_sensor_is_moved_by_what_has_changed_since():
+    """It was read before the load doubled, so it must not pull the estimate back up."""
+    steady = Steady(places=(Place("end", bus="23", phases=(1,)),))
+    end, point = steady.feeder.bus_index["23"], steady.estimator.points.index(("23", 1))
+    for _ in range(30):
+        values = steady.values()
+        then = steady.volts[end, 0]
+        steady.step(values, remotes=[Remote("end", as_reading({"v1": then + 0.01 * (steady.time % 120 > 0)}))])
+    steady.step(steady.values(2))
+    estimate = steady.step(steady.values(2), remotes=[Remote("end", as_reading({"v1": then + 0.005}), age=120)])
+    assert then - steady.volts[end, 0] > 5
+    assert not estimate.quality.rejected
+    assert abs(estimate.voltages.phasors[point]) == pytest.approx(steady.volts[end, 0], abs=0.7)
+
+
+def test_the_paper_method_corrects_a_current_along_the_loads_own_angle():
+    """Without the pseudo-covariance, a voltage sensor would move it along the cable's impedance."""
+    settings = {"method": "paper", "layers": 1, "places": (Place("end", bus="23", phases=(1,)),)}
+    blind, seeing = Steady(**settings), Steady(**settings)
+    blind.step(blind.values())
+    values = seeing.values()
+    seeing.step(values, remotes=[Remote("end", as_reading({"v1": seeing.volts[seeing.feeder.bus_index["23"], 0] - 2}))])
+    (change,) = [x - blind.estimator.state().currents[area] for area, x in seeing.estimator.state().currents.items()]
+    assert np.angle(change[change.real.argmax()]) == pytest.approx(np.angle(DIRECTION), abs=0.005)
+    assert np.abs((change / DIRECTION).imag).max() < 0.05 * np.abs(change).max()
+
+
+@pytest.mark.parametrize("method", ["learned", "paper"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stretch_at_once_gives_what_single_steps_give(method, seed):
+    """A replay takes stretches, and the gateway single steps. Some stretches are clean and some are not."""
+    plant, random = Plant(demo_network(), seed), np.random.default_rng(seed)
+    settings = {"method": method, "places": (Place("end", bus="23"),) * (seed % 2)}
+    steps = []
+    for time, reading in minutes(plant, NOON - 600, 150):
+        reading = np.array(reading)
+        if random.random() < 0.03:
+            reading[random.integers(12, size=random.choice([1, 12]))] *= random.choice([0, 0.9, 10, np.nan])
+        remote = Remote("end", as_reading({"v2": plant.truth["23", 2]}), random.choice([0, 200]))
+        steps.append(Step(time, 60, None if random.random() < 0.005 else reading.tolist(), [remote]))
+    single, stretches = trained(plant, **settings), list(trained(plant, **settings).run(steps))
+    estimates = [single.step(*step) for step in steps]
+    assert len(stretches) == 6
+    assert [quality for stretch in stretches for quality in stretch.qualities] == [each.quality for each in estimates]
+    for kind in ("voltages", "currents"):
+        together = np.concatenate([getattr(stretch, kind)() for stretch in stretches], axis=1).swapaxes(0, 1)
+        np.testing.assert_allclose(together, [getattr(each, kind) for each in estimates], atol=1e-7)
+
+
+def test_a_cloud_is_remembered_for_minutes():
+    plant = Plant(demo_network(), 1, pv_share=0.6)
+    estimator, power = trained(plant), plant.households.at(NOON)
+    shaded = np.maximum(power.real, 300) + 1j * power.imag
+    volts, current = plant.solve(shaded[:, None])
+    reading = as_reading(dict(zip(CHANNELS, plant.meter(volts[0], current)[0], strict=False)))
+    *_, sun = estimator.step(NOON, 60, reading).boundary.factors
+    *_, later = estimator.step(NOON + 60, 60, None).boundary.factors
+    *_, usual = estimator.step(NOON + 86_400, 86_340, None).boundary.factors
+    assert sun < 0.7 * usual
+    assert (usual - later) / (usual - sun) == pytest.approx(0.96, abs=0.03)
