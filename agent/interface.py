@@ -3,8 +3,9 @@
 import logging
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC
+from functools import cached_property
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from agent.arrays import Phasors
 from agent.errors import InputError, some
 from agent.estimation.estimator import METHODS, MethodName, Settings
 from agent.estimation.replay import Replay
@@ -33,16 +35,22 @@ DateOrder = Literal["dmy", "mdy"]
 DecimalMark = Literal[".", ","]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A replay's estimates. Each array has a row for each of `times`, and a column for each of `points`."""
 
-    times: NDArray[np.datetime64] = field(repr=False)  # UTC
-    points: list[tuple[str, int]] = field(repr=False)  # bus and phase
-    voltage: NDArray[np.float64] = field(repr=False)  # volts
-    voltage_sd: NDArray[np.float64] = field(repr=False)  # the 95% band is 1.96 times this
-    angle: NDArray[np.float64] = field(repr=False)  # degrees, with the busbar's phase 1 at zero
-    quality: list[str] = field(repr=False)  # for each time, as in estimates.csv
+    times: NDArray[np.datetime64]  # UTC
+    points: list[tuple[str, int]]  # bus and phase
+    voltage: NDArray[np.float64]  # volts
+    voltage_sd: NDArray[np.float64]  # the 95% band is 1.96 times this
+    quality: list[str]  # for each time, as in estimates.csv
+    _phasors: Phasors
+    _frames: Phasors
+
+    @cached_property
+    def angle(self) -> NDArray[np.float64]:
+        """Degrees, with the busbar's phase 1 at zero."""
+        return np.asarray(degrees(self._phasors, self._frames), np.float64)
 
     def __repr__(self) -> str:
         good = sum(quality.startswith("good") for quality in self.quality)
@@ -148,13 +156,14 @@ def replay(
     _warn(run.notes)
     points = run.estimator.points
     frames = run.estimator.feeder.supply.frames(point.phase for point in points)
-    (voltage, voltage_sd, angle), quality = np.empty((3, len(readings.times), len(points))), list[str]()
+    shape = len(readings.times), len(points)
+    phasors, voltage_sd, quality = np.empty(shape, complex), np.empty(shape), list[str]()
     for stretch in run.stretches():
-        rows, (phasors, sd) = slice(len(quality), len(quality) + len(stretch.times)), stretch.voltages()
-        voltage[rows], voltage_sd[rows], angle[rows] = np.abs(phasors), sd, degrees(phasors, frames)
-        quality += (str(each) for each in stretch.qualities)
+        rows = slice(len(quality), len(quality) + len(stretch.times))
+        phasors[rows], voltage_sd[rows] = stretch.voltages()
+        quality += map(str, stretch.qualities)
     times = np.round(readings.times * 1000).astype("datetime64[ms]")
-    return Result(times, [(bus, phase) for bus, phase in points], voltage, voltage_sd, angle, quality)
+    return Result(times, [(bus, phase) for bus, phase in points], np.abs(phasors), voltage_sd, quality, phasors, frames)
 
 
 def _dialect(timezone: str | None, date_order: str | None, decimal: str | None, encoding: str | None) -> Dialect:

@@ -1,10 +1,9 @@
 """The augmented complex Kalman filter of Shafiei et al., equations 2 to 6.
 
-An augmented vector is [x; x*], and an augmented matrix is [[A, B], [B*, A*]]. For a covariance, A is the ordinary
-covariance Γ and B the pseudo-covariance C. Every x, y, F, H, P, Q and R here is augmented.
+An augmented vector is [x; x*], and its covariance is [[Γ, C], [C*, Γ*]], with the ordinary covariance Γ and the
+pseudo-covariance C. A real variable is its own conjugate, so it is not repeated. Every x, y, F, H, P, Q and R of the
+filter is augmented.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,41 +12,45 @@ from agent.arrays import Phasors, Reals
 TIDY_EVERY = 30  # updates
 
 
-def augment(A: Phasors, B: Phasors | None = None) -> Phasors:
-    """Equations 2 and 3: [[A, B], [B*, A*]]. Without B it is strictly linear, or proper."""
-    *steps, rows, columns = A.shape
-    whole = np.zeros((*steps, 2 * rows, 2 * columns), complex)
-    whole[..., :rows, :columns], whole[..., rows:, columns:] = A, A.conj()
-    if B is not None:
-        whole[..., :rows, columns:], whole[..., rows:, :columns] = B, B.conj()
-    return whole
+class Augmented:
+    """The layout of an augmented vector: some phasors, some real variables, and the phasors' conjugates."""
 
+    def __init__(self, phasors: int, reals: int = 0) -> None:
+        self.variables, self.size = phasors + reals, 2 * phasors + reals
+        self._phasors, self._reals = slice(phasors), slice(phasors, self.variables)
+        places = np.arange(self.size)
+        #: Where each element's conjugate lies.
+        self.mirror = np.concatenate([places[self.variables :], places[self._reals], places[self._phasors]])
 
-def with_conjugate(x: Phasors) -> Phasors:
-    """[x; x*], of a vector or of each column of a matrix."""
-    return np.concatenate((x, x.conj()), dtype=complex)
+    def of(self, x: Phasors) -> Phasors:
+        """Equation 2, for a vector or for each column of a matrix."""
+        return np.concatenate((x, x[self._phasors].conj()), dtype=complex)
 
+    def covariance(self, directions: Phasors, covariance: Reals) -> Phasors:
+        """Equation 3 for the variables directions · u, where u is real and has that covariance."""
+        both = self.of(directions)
+        return both @ covariance @ both.conj().T
 
-def improper(directions: Phasors, covariance: Reals) -> Phasors:
-    """The covariance of the phasors directions · u, where u is real and has that covariance."""
-    both = with_conjugate(directions)
-    return both @ covariance @ both.conj().T
+    def independent(self, real_variance: Reals, imaginary_variance: Reals | float = 0.0) -> Phasors:
+        """Equation 3 where all real and imaginary parts are uncorrelated. There may be a leading axis of steps."""
+        own, whole = np.arange(self.variables), np.zeros((*real_variance.shape[:-1], self.size, self.size), complex)
+        other = self.mirror[own]
+        whole[..., own, other] = whole[..., other, own] = real_variance - imaginary_variance
+        whole[..., own, own] = whole[..., other, other] = real_variance + imaginary_variance
+        return whole
 
+    def rows(self, h: Phasors) -> Phasors:
+        """H of complex quantities h·x, and of their conjugates."""
+        upper = self._padded(h)
+        return np.concatenate((upper, upper[:, self.mirror].conj()))
 
-def independent(real_variance: Reals, imaginary_variance: Reals) -> Phasors:
-    """The covariance of variables whose real and imaginary parts are all uncorrelated."""
-    each = np.eye(real_variance.shape[-1])
-    return augment(
-        each * (real_variance + imaginary_variance)[..., None], each * (real_variance - imaginary_variance)[..., None]
-    )
+    def real_rows(self, h: Phasors) -> Phasors:
+        """H of real quantities Re(h·x), such as magnitudes. Each is widely linear: half of h·x and half of h*·x*."""
+        upper = self._padded(h)
+        return (upper + upper[:, self.mirror].conj()) / 2
 
-
-def real_rows(h: Phasors) -> Phasors:
-    """H of real quantities Re(h·x), such as magnitudes. Each is widely linear: half of h·x and half of h*·x*.
-
-    Such a quantity is its own conjugate, so it needs one row of the augmented model and not two.
-    """
-    return np.concatenate((h, h.conj()), axis=1, dtype=complex) / 2
+    def _padded(self, h: Phasors) -> Phasors:
+        return np.concatenate((h, np.zeros((len(h), self.size - self.variables))), axis=1, dtype=complex)
 
 
 class Rows:
@@ -57,44 +60,37 @@ class Rows:
         self.H, self.adjoint = H, H.conj().T
 
 
-class RealRows(Rows):
-    """The `real_rows` of h."""
-
-    def __init__(self, h: Phasors) -> None:
-        super().__init__(real_rows(h))
-        self.h = h.astype(complex)
-
-
 class Decay:
     """A real, diagonal F, with what it does to P worked out once."""
 
-    def __init__(self, diagonal: Reals) -> None:
-        self.on_x = with_conjugate(diagonal)
-        self.on_P = np.outer(self.on_x, self.on_x)
+    def __init__(self, diagonal: Phasors) -> None:
+        self.on_x, self.on_P = diagonal, diagonal[:, None] * diagonal
 
 
 class Mixture:
-    """Covariances that are mixed anew at each step."""
+    """A weighted sum of covariances, whose weights change now and then."""
 
-    def __init__(self, parts: Sequence[Phasors]) -> None:
-        self._shape = parts[0].shape
-        self._parts = np.array(parts, complex).reshape(len(parts), -1).view(float)
+    def __init__(self, parts: Phasors) -> None:
+        _, *self._shape = parts.shape
+        self._parts, self._weights = parts.reshape(len(parts), -1).view(float), tuple[float, ...]()
 
-    def at(self, weights: Sequence[float]) -> Phasors:
-        mixed: Phasors = np.array(weights).dot(self._parts).view(complex).reshape(self._shape)
-        return mixed
+    def at(self, weights: tuple[float, ...]) -> Phasors:
+        if weights != self._weights:
+            self._weights = weights
+            self._sum: Phasors = np.array(weights).dot(self._parts).view(complex).reshape(self._shape)
+        return self._sum
 
 
 class Ackf:
-    def __init__(self, x: Phasors, P: Phasors) -> None:
+    def __init__(self, layout: Augmented, x: Phasors, P: Phasors) -> None:
         """Equation 4."""
-        self.x, self.P = x.astype(complex), P.astype(complex)
+        self.layout, self.x, self.P = layout, x.astype(complex), P.astype(complex)
         self._updates = 0
 
     @property
     def states(self) -> Phasors:
-        """x without its conjugate half."""
-        return self.x[: len(self.x) // 2]
+        """x without the conjugates."""
+        return self.x[: self.layout.variables]
 
     def predict(self, Q: Phasors, F: Decay | None = None) -> None:
         """Equation 5, with F = I unless one is given."""
@@ -113,22 +109,19 @@ class Ackf:
         # G = P Hᴴ (H P Hᴴ + R)⁻¹
         PH = self.P.dot(rows.adjoint)
         G = PH.dot(np.linalg.inv(rows.H.dot(PH) + R))
-        # x = x + G (y - H x), whose upper half is the paper's x + G₁₁ e + G₁₂ e*
+        # x = x + G (y - H x), whose first rows are the paper's x + G₁₁ e + G₁₂ e*
         self.x += G.dot(y - rows.H.dot(self.x))
         # P = (I - G H) P
         self.P -= G.dot(PH.conj().T)
         self._updates += 1
         if self._updates % TIDY_EVERY == 0:
-            self.tidy()
+            self._tidy()
 
-    def project(self, real: RealRows) -> tuple[Reals, Reals]:
+    def project(self, real: Rows) -> tuple[Reals, Reals]:
         """The mean H x and covariance H P Hᴴ of real quantities."""
-        upper = self.P[: len(self.x) // 2]  # the lower half would only add the conjugate
-        return real.H.dot(self.x).real, real.h.dot(upper.dot(real.adjoint)).real
+        return real.H.dot(self.x).real, real.H.dot(self.P).dot(real.adjoint).real
 
-    def tidy(self) -> None:
-        """Rounding would otherwise build up: make P Hermitian again, and each lower half the conjugate of its upper."""
-        upper, lower = slice(len(self.x) // 2), slice(len(self.x) // 2, None)
-        P = (self.P + self.P.conj().T) / 2
-        self.x = with_conjugate((self.x[upper] + self.x[lower].conj()) / 2)
-        self.P = augment(P[upper, upper] + P[lower, lower].conj(), P[upper, lower] + P[lower, upper].conj()) / 2
+    def _tidy(self) -> None:
+        """Rounding would otherwise build up: make P Hermitian again, and each conjugate exact."""
+        mirror, P = self.layout.mirror, self.P + self.P.conj().T
+        self.x, self.P = (self.x + self.x[mirror].conj()) / 2, (P + P[mirror[:, None], mirror].conj()) / 4

@@ -18,7 +18,7 @@ class Quality:
     rejected: Mapping[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        return " ".join((self.state, *self.flags, *(f"{name}:{why}" for name, why in self.rejected.items())))
+        return " ".join([self.state, *self.flags, *[f"{name}:{why}" for name, why in self.rejected.items()]])
 
     def merged(self, other: "Quality") -> "Quality":
         """The quality of a period: the worst state, with every flag and rejection."""

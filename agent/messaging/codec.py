@@ -4,10 +4,11 @@ import base64
 import struct
 import zlib
 from datetime import datetime
+from functools import lru_cache
 
 import numpy as np
 
-from agent.arrays import Phasors
+from agent.arrays import Mask, Phasors
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
 from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
@@ -32,6 +33,13 @@ LARGEST_VALUE = 1e12
 _HEAD = struct.Struct("<BHf")  # the data format, the slot and the scale
 
 
+@lru_cache(maxsize=64)
+def _upper(uncertain: bytes) -> Mask:
+    """The upper triangle of the covariance of the elements that have a variance."""
+    mask = np.frombuffer(uncertain, bool)
+    return np.triu(np.outer(mask, mask))
+
+
 def boundary_message(
     boundary: Boundary, supply: Supply, area: str, model: str, seq: int, time: datetime, quality: QualityField
 ) -> BoundaryMessage:
@@ -42,7 +50,7 @@ def boundary_message(
         return [(round(value.real, 6), round(value.imag, 6)) for value in (phasors * supply.phase_frames).tolist()]
 
     uncertain = boundary.covariance.diagonal() != 0
-    covariance = boundary.covariance[np.triu(np.outer(uncertain, uncertain))]
+    covariance = boundary.covariance[_upper(uncertain.tobytes())]
     values = np.concatenate([boundary.vector[boundary.layout.unpublished], covariance], dtype="<f4")
     state = _HEAD.pack(DATA_FORMAT, boundary.slot, boundary.scale) + np.packbits(uncertain).tobytes() + values.tobytes()
     return BoundaryMessage(
@@ -67,7 +75,7 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     values = np.frombuffer(raw, "<f4", offset=_HEAD.size + mask_bytes).astype(float)
     data_format, slot, scale = _HEAD.unpack_from(raw)
     uncertain = np.unpackbits(bits, count=layout.size).astype(bool)
-    upper = np.triu(np.outer(uncertain, uncertain))
+    upper = _upper(uncertain.tobytes())
     rest, triangle = np.split(values, [layout.unpublished.sum()])
     if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != layout.unpublished.sum() + upper.sum():
         raise ValueError("the boundary's state does not fit the model")

@@ -4,7 +4,6 @@ import logging
 
 import numpy as np
 
-from agent.estimation.ackf import augment, with_conjugate
 from agent.estimation.estimator import Estimator, MethodState
 from agent.estimation.learned.filter import FilterState
 from agent.estimation.learned.method import LearnedMethod, LearnedState
@@ -77,14 +76,11 @@ class Saver:
 def _saved(state: MethodState) -> stored.SavedFilter:
     if isinstance(state, PaperState):
         return stored.SavedPaper(x={area: x.view(float).tolist() for area, x in state.currents.items()})
-    size = len(state.filter.names)
-    covariance, pseudo_covariance = np.hsplit(state.filter.P[:size], 2)
     return stored.SavedLearned.model_validate(
         {
             "states": state.filter.names,
-            "x": state.filter.x[:size],
-            "covariance": covariance,
-            "pseudo_covariance": pseudo_covariance,
+            "x": state.filter.x,
+            "P": state.filter.P,
             "active_scale": state.filter.scales.active,
             "reactive_scale": state.filter.scales.reactive,
             "shift_hours": state.shift.hours,
@@ -97,8 +93,7 @@ def _state(saved: stored.SavedFilter, estimator: Estimator, time: float) -> Meth
     if isinstance(saved, stored.SavedPaper):
         return PaperState({area: np.array(x, float).view(complex) for area, x in saved.x.items()})
     if isinstance(saved, stored.SavedLearned):
-        x, P = with_conjugate(saved.x), augment(saved.covariance, saved.pseudo_covariance)
-        resumed = FilterState(tuple(saved.states), x, P, Scales(saved.active_scale, saved.reactive_scale))
+        resumed = FilterState(tuple(saved.states), saved.x, saved.P, Scales(saved.active_scale, saved.reactive_scale))
         return LearnedState(resumed, Shift(saved.shift_hours, saved.shift_misfit))
     method, shift = estimator.method, Shift(*saved.alignment)
     if not isinstance(method, LearnedMethod):

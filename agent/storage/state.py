@@ -13,10 +13,9 @@ from agent.wire import Array, Plain
 class SavedLearned(Plain):
     version: Literal[2] = 2
     method: Literal["learned"] = "learned"
-    states: list[str]
-    x: Array  # without the conjugate half
-    covariance: Array
-    pseudo_covariance: Array
+    states: list[str]  # the augmented ones
+    x: Array
+    P: Array
     active_scale: float
     reactive_scale: float
     shift_hours: Literal[-1, 0, 1]

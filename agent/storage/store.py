@@ -99,7 +99,7 @@ class Store:
         if after + 1 < first_waiting:
             try:
                 with self._reader() as db:
-                    rows = db.table("records").rows_where("id > ?", [after], order_by="id", limit=most)
+                    rows = db.query("SELECT * FROM records WHERE id > ? ORDER BY id LIMIT ?", [after, most])
                     found = [Record(row["id"], row["tick"], row["topic"], row["body"]) for row in rows]
             except (sqlite3.Error, InputError) as error:
                 if self.db and database.is_corruption(error):

@@ -45,15 +45,15 @@ def test_learned_holds_the_phase_currents_as_phasors_and_updates_them_with_compl
     usual = steady.step(steady.values()).boundary.current
     current = steady.step(steady.values(1 + steady.on_phase(2))).boundary.current
     state = steady.estimator.state().filter
-    x = dict(zip(state.names, state.x, strict=False))
+    x = dict(zip(state.names, state.x, strict=True))
     departure = np.array([x[f"fast_current {phase}"] + x[f"slow_current {phase}"] for phase in (1, 2, 3)])
 
     assert [len(y) for y in measured] == [6, 6]  # three phasors and their conjugates
     np.testing.assert_allclose(measured[1][:3] - measured[0][:3], current - usual, atol=0.6)
     assert np.abs(departure).argmax() == 1
     assert departure[1].imag / departure[1].real == pytest.approx(-0.3, abs=0.05)
-    at, size = state.names.index("fast_current 1"), len(state.names)
-    assert abs(state.P[at, size + at]) > 0.8 * state.P[at, at].real  # its error is improper
+    at, conjugate = state.names.index("fast_current 1"), state.names.index("fast_current 1*")
+    assert abs(state.P[at, conjugate]) > 0.8 * state.P[at, at].real  # its error is improper
 
 
 def test_a_departure_from_the_prior_fades_over_minutes_and_hours():

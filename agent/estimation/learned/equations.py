@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.arrays import IMAGINARY, REAL, Phasors, Reals
-from agent.estimation.ackf import RealRows, Rows, augment, improper, real_rows
+from agent.estimation.ackf import Rows
 from agent.estimation.area import Area
 from agent.estimation.learned.layer import regular
 from agent.estimation.learned.states import SLOW_SHARE, SUN_SHARE, States
@@ -46,8 +46,8 @@ class Equations:
         volts = np.concatenate([pick(states.busbar), np.zeros((1, len(states)))])
         self.sensed: Phasors = self.signals + area.signal_response.per_volt @ volts
         self.sensed[states.voltage_signals] += pick(states.offset)
-        self.current_rows = Rows(augment(self.current))
-        self.boundary_rows = RealRows(layout.rows(volts, self.current, self.signals, factors))
+        self.current_rows = Rows(states.augmented.rows(self.current))
+        self.boundary_rows = Rows(states.augmented.real_rows(layout.rows(volts, self.current, self.signals, factors)))
 
         usual = prior.loading @ prior.factors
         self.usual = Expected((to_current @ usual).tolist(), (to_signals @ usual).tolist())
@@ -72,21 +72,23 @@ class Equations:
         # How far the currents stray, in units of their usual spread: along the load's own angle, and across it.
         departure = self._states.rows(self._states.fast_current) + self._states.rows(self._states.slow_current)
         slope = covariance[real, imaginary] / variance[real]
-        along = real_rows(departure / np.sqrt(variance[real].sum()))
-        across = real_rows((-1j - slope[:, None]) * departure / np.sqrt(reactive.diagonal()[imaginary].sum()))
+        along = self._states.augmented.real_rows(departure / np.sqrt(variance[real].sum()))
+        across = self._states.augmented.real_rows(
+            (-1j - slope[:, None]) * departure / np.sqrt(reactive.diagonal()[imaginary].sum())
+        )
         self.straying, self.active_form = np.concatenate([along, across]), along.conj().T @ along
 
     def _spread(self, covariance: Reals) -> Phasors:
+        """Of the fast and the slow states, which share a covariance of the summary between them."""
         states = self._states
-        return improper(states.fast, (1 - SLOW_SHARE) * covariance) + improper(states.slow, SLOW_SHARE * covariance)
+        return states.fast.covariance((1 - SLOW_SHARE) * covariance) + states.slow.covariance(SLOW_SHARE * covariance)
 
     def jump(self) -> Phasors:
         """Q of a sudden change of the loads."""
-        return improper(self._states.fast, (1 - SLOW_SHARE) * self.root @ self.root.T)
+        return self._states.fast.covariance((1 - SLOW_SHARE) * self.root @ self.root.T)
 
     def carried_from(self, earlier: "Equations") -> Phasors:
         """F from one slot to the next: a departure keeps its size against the usual spread, which changes."""
         # departure = root · (earlier root)⁻¹ · earlier departure. That is widely linear in the phasors.
-        change = self.root @ np.linalg.inv(earlier.root) - np.eye(len(self.root))
-        states = self._states
-        return np.eye(2 * len(states)) + (improper(states.fast, change) + improper(states.slow, change)) / 2
+        change, states = self.root @ np.linalg.inv(earlier.root) - np.eye(len(self.root)), self._states
+        return np.eye(states.augmented.size) + states.fast.moved(change) + states.slow.moved(change)

@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Indices, Phasors, Reals
-from agent.estimation.ackf import Ackf, Decay, Mixture, RealRows, Rows, independent, with_conjugate
+from agent.arrays import Phasors, Reals
+from agent.estimation.ackf import Ackf, Augmented, Decay, Mixture, Rows
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
 from agent.estimation.learned.equations import Equations
 from agent.estimation.learned.offsets import read_offsets, weigh_no_offsets
-from agent.estimation.learned.scales import Scales
+from agent.estimation.learned.scales import ADAPT_EVERY, Scales
 from agent.estimation.learned.states import FAST, States
 from agent.estimation.result import Offset
 from agent.measurements.currents import Current
@@ -38,18 +38,13 @@ _Measurement = tuple[Phasors, Rows, Phasors]  # y, H and R
 
 @dataclass(frozen=True)
 class FilterState:
-    names: tuple[str, ...]  # of the states
-    x: Phasors  # augmented, like P
+    names: tuple[str, ...]  # of the augmented states
+    x: Phasors
     P: Phasors
     scales: Scales
 
-    def places(self, names: Sequence[str]) -> Indices:
-        """Where some states and then their conjugates lie in x."""
-        upper = np.array([self.names.index(name) for name in names], np.intp)
-        return np.concatenate([upper, len(self.names) + upper])
-
     def only(self, names: Sequence[str]) -> "FilterState":
-        at = self.places(names)
+        at = np.array([self.names.index(name) for name in names], np.intp)
         return FilterState(tuple(names), self.x[at], self.P[np.ix_(at, at)], self.scales)
 
 
@@ -69,8 +64,9 @@ class MeterFilter:
         """Both scales multiply the prior's variances. The filter adapts the first; the meter cannot see the second."""
         self._area, self._states, self._usual_scale, self._unseen_scale = area, states, usual_scale, unseen_scale
         self._supply, self._gate = area.model.supply, Gate(area.model.supply.voltage)
-        self._fixed_spread = independent(states.fixed_sd**2, np.zeros(len(states)))
-        self._busbar_spreads = [independent(row, 0 * row) for row in states.rows(states.busbar)]
+        self._fixed_spread = states.augmented.independent(states.fixed_sd**2)
+        self._busbar_spreads = states.augmented.independent(states.rows(states.busbar))
+        self._currents = Augmented(len(self._supply.phases))
         self._has_offsets = len(states.voltage_signals) > 0
         self._wildest = np.where(states.fixed_sd > 0, WILDEST_FACTOR * states.fixed_sd, WILDEST_CURRENT)
         self._wildest[states.offset] = WILDEST_OFFSET * states.fixed_sd[states.offset]
@@ -80,8 +76,9 @@ class MeterFilter:
     def _start_afresh(self) -> None:
         """Equation 4. The departures get their spread at the next step, since it depends on the slot."""
         self.scales = Scales(self._usual_scale, self._usual_scale)
-        self._ackf = Ackf(np.zeros(2 * len(self._states)), self._fixed_spread)
+        self._ackf = Ackf(self._states.augmented, np.zeros(len(self._fixed_spread)), self._fixed_spread)
         self._has_departures = False
+        self._unadapted = 0.0  # seconds of whole readings since the scales last moved
         self._equations: Equations | None = None  # those of the last step
         self._past_signals = Recent[Reals]()
 
@@ -92,10 +89,13 @@ class MeterFilter:
         confirmed = (whole & (meter.gated.sum(axis=1) == 0) & ~outage).tolist()
         adapts = (whole & (seen.dead_phases == 0)).tolist()
         # y = I - usual = H x + n, where n has the covariance R
-        y = with_conjugate((meter.currents - equations.usual.currents).T).T
-        R, busbar_variance = independent(meter.real_sd**2, meter.imaginary_sd**2), (meter.busbar_sd**2).tolist()
+        y = self._currents.of((meter.currents - equations.usual.currents).T).T
+        R, busbar_variance = (
+            self._currents.independent(meter.real_sd**2, meter.imaginary_sd**2),
+            (meter.busbar_sd**2).tolist(),
+        )
 
-        departure, covariance = np.empty((steps, layout.size)), np.empty((steps, layout.size, layout.size))
+        x, P = np.empty((steps, *self._ackf.x.shape), complex), np.empty((steps, *self._ackf.P.shape), complex)
         scale, rejected = np.empty(steps), []
         for k, seconds in enumerate(seen.seconds):
             self._predict(equations, seconds, busbar_variance[k])
@@ -103,14 +103,17 @@ class MeterFilter:
             doubtful = () if confirmed[k] or outage[k] else meter.at(k)
             phasors = (y[k], equations.current_rows, R[k]) if confirmed[k] else None
             rejected.append(self._update(equations, phasors, doubtful, seen.sensed[k].samples))
-            if adapts[k]:
-                self._adapt(equations, seconds)
-            ackf = weigh_no_offsets(self._ackf, self._states) if self._has_offsets else self._ackf
-            (departure[k], covariance[k]), scale[k] = ackf.project(equations.boundary_rows), self.scales.active
+            self._unadapted += seconds * adapts[k]
+            if self._unadapted >= ADAPT_EVERY and adapts[k]:
+                self._adapt(equations)
             if self._area.signals:
-                self._past_signals.add(self._clock, departure[k, layout.signals] + equations.usual.signals)
+                self._past_signals.add(self._clock, self._signals(equations))
+            ackf = weigh_no_offsets(self._ackf, self._states) if self._has_offsets else self._ackf
+            x[k], P[k], scale[k] = ackf.x, ackf.P, self.scales.active
 
-        vector = equations.usual_boundary + departure
+        # boundary = usual + H x, with the covariance H P Hᴴ
+        rows = equations.boundary_rows
+        vector, covariance = equations.usual_boundary + (x @ rows.H.T).real, (rows.H @ P @ rows.adjoint).real.copy()
         vector[:, layout.magnitudes] += meter.busbar
         boundary = Boundary(layout, equations.slot, vector, covariance, scale * self._unseen_scale)
         return boundary.without_load(outage) if outage.any() else boundary, rejected
@@ -122,20 +125,22 @@ class MeterFilter:
             self._start_afresh()
         if equations is not self._equations or abs(seconds - self._seconds) > 0.02 * seconds:
             self._prepare(equations, seconds)
-        self._ackf.predict(self._Q.at([*self.scales, 1.0, *busbar_variance]), self._F)
+        self._ackf.predict(self._Q.at((*self.scales, 1.0, *busbar_variance)), self._F)
 
     def _prepare(self, equations: Equations, seconds: float) -> None:
         """F and the parts of Q, for a new slot or a new length of step."""
         if not self._has_departures:
-            self._ackf.predict(Mixture([equations.active_spread, equations.reactive_spread]).at(self.scales))
+            self._ackf.predict(
+                self.scales.active * equations.active_spread + self.scales.reactive * equations.reactive_spread
+            )
         elif self._equations not in (None, equations):
             self._ackf.transform(equations.carried_from(self._equations))
         self._has_departures, self._equations, self._seconds = True, equations, seconds
         # F = exp(-Δt / τ)
-        self._F = Decay(np.exp(-seconds / self._states.lasts))
+        self._F = Decay(self._states.augmented.of(np.exp(-seconds / self._states.lasts)))
         # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
         spreads = [equations.active_spread, equations.reactive_spread, self._fixed_spread, *self._busbar_spreads]
-        self._Q = Mixture(list((1 - self._F.on_P) * np.array(spreads)))
+        self._Q = Mixture((1 - self._F.on_P) * np.array(spreads))
 
     def _update(
         self, equations: Equations, phasors: _Measurement | None, doubtful: Sequence[Current], samples: Sequence[Sample]
@@ -151,11 +156,11 @@ class MeterFilter:
         if phasors:
             self._ackf.update(*phasors)
         if kept:
-            self._ackf.update(*_measurement(kept))
+            self._ackf.update(*self._measurement(kept))
         if late:  # only now is it known what has changed since they were taken
             carried = [self._sensed(equations, sample) for sample in self._carried_forward(equations, late)]
             if kept_late := self._gated(equations, carried):
-                self._ackf.update(*_measurement(kept_late))
+                self._ackf.update(*self._measurement(kept_late))
             scalars, kept = scalars + carried, kept + kept_late
         passed = {scalar.channel for scalar in kept}
         return {scalar.channel: "spike" for scalar in scalars if scalar.channel not in passed}
@@ -179,9 +184,13 @@ class MeterFilter:
         value, sd = sample.value - equations.usual.signals[k], math.sqrt(sample.sd**2 + forgotten)
         return _Scalar(area.signals[k], equations.sensed[k], value, sd, sample.gated, bool(area.is_voltage[k]))
 
+    def _signals(self, equations: Equations) -> Reals:
+        """The loads' part of each signal, as now estimated."""
+        return np.asarray(equations.usual.signals + (equations.signals @ self._ackf.states).real)
+
     def _carried_forward(self, equations: Equations, samples: Sequence[Sample]) -> list[Sample]:
         """Move each late sample by the estimated change of its signal since it was taken."""
-        now, carried = equations.usual.signals + (equations.signals @ self._ackf.states).real, []
+        now, carried = self._signals(equations), []
         for sample in samples:
             then = self._past_signals.at(self._clock - sample.age, now)
             carried.append(sample._replace(value=sample.value + now[sample.signal] - then[sample.signal]))
@@ -192,7 +201,7 @@ class MeterFilter:
         if not any(scalar.gated for scalar in scalars):
             return scalars
         # e = y - H x, with the covariance S = H P Hᴴ + R
-        y, rows, R = _measurement(scalars)
+        y, rows, R = self._measurement(scalars)
         predicted, covariance = self._ackf.project(rows)
         error, S = y - predicted, covariance + R
         refused = [
@@ -206,12 +215,12 @@ class MeterFilter:
             self._ackf.predict(equations.jump() * (self.scales.active * surprise / 4))
         return [scalars[k] for k in kept]
 
-    def _adapt(self, equations: Equations, seconds: float) -> None:
+    def _adapt(self, equations: Equations) -> None:
         """Hold the mean squares of the currents' departures against the prior's variances."""
         x, P = self._ackf.x, self._ackf.P
         active, reactive = equations.straying.dot(x).reshape(2, -1).real.tolist()
         seen = Scales(math.hypot(*active) ** 2 + np.vdot(equations.active_form, P).real, math.hypot(*reactive) ** 2)
-        self.scales = self.scales.towards(seen, seconds, self._usual_scale)
+        self.scales, self._unadapted = self.scales.towards(seen, self._unadapted, self._usual_scale), 0.0
 
     def _astray(self) -> bool:
         """Whether a run of nonsense has been believed. The slowest states would take months to forget it."""
@@ -222,19 +231,19 @@ class MeterFilter:
         return dict(zip(names, read_offsets(self._ackf, self._states), strict=True))
 
     def state(self) -> FilterState:
-        whole = FilterState(self._states.names, self._ackf.x, self._ackf.P, self.scales)
-        return whole.only(self._states.names if self._has_departures else self._states.lasting)
+        whole = FilterState(self._states.augmented_names, self._ackf.x, self._ackf.P, self.scales)
+        return whole.only(whole.names if self._has_departures else self._states.lasting)
 
     def restore(self, saved: FilterState) -> None:
         """Resume in full. If the sensors have changed, keep the factors and the offsets of those that stay."""
+        names = self._states.augmented_names
+        in_full = set(saved.names) == set(names)
+        kept = saved.only(names if in_full else [name for name in self._states.lasting if name in saved.names])
         self._start_afresh()
-        states, ackf = self._states, self._ackf
-        self._has_departures, self.scales = set(saved.names) == set(states.names), saved.scales
-        kept = saved.only(states.names if self._has_departures else [n for n in states.lasting if n in saved.names])
-        at = FilterState(states.names, ackf.x, ackf.P, self.scales).places(kept.names)
-        ackf.x[at], ackf.P[np.ix_(at, at)] = kept.x, kept.P
+        at = np.array([names.index(name) for name in kept.names], np.intp)
+        self._ackf.x[at], self._ackf.P[np.ix_(at, at)] = kept.x, kept.P
+        self._has_departures, self.scales = in_full, saved.scales
 
-
-def _measurement(scalars: Sequence[_Scalar]) -> tuple[Reals, RealRows, Reals]:
-    rows = RealRows(np.array([scalar.row for scalar in scalars]))
-    return np.array([scalar.value for scalar in scalars]), rows, np.diag([scalar.sd**2 for scalar in scalars])
+    def _measurement(self, scalars: Sequence[_Scalar]) -> tuple[Reals, Rows, Reals]:
+        rows = Rows(self._states.augmented.real_rows(np.array([scalar.row for scalar in scalars])))
+        return np.array([scalar.value for scalar in scalars]), rows, np.diag([scalar.sd**2 for scalar in scalars])

@@ -29,5 +29,7 @@ def weigh_no_offsets(ackf: Ackf, states: States) -> Ackf:
     weight, G = 1 / (1 + math.exp(-log_odds)), ackf.P[:, block] @ precision
     shift = G @ offsets
     return Ackf(
-        ackf.x - weight * shift, ackf.P - weight * (G @ ackf.P[block] - (1 - weight) * np.outer(shift, shift.conj()))
+        ackf.layout,
+        ackf.x - weight * shift,
+        ackf.P - weight * (G @ ackf.P[block] - (1 - weight) * np.outer(shift, shift.conj())),
     )

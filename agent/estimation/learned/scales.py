@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 ADAPTATION_TIME = 3600.0  # seconds
-FASTEST_RATE = 0.15  # of the difference, in one step
-LARGEST_LEAP = 30.0  # one step counts as at most this many times the present scale
+ADAPT_EVERY = 180.0  # seconds; a departure lasts ten minutes, so more looks would add little
+FASTEST_RATE = 0.15  # of the difference, in one look
+LARGEST_LEAP = 30.0  # one look counts as at most this many times the present scale
 LARGEST_SCALE = 1000.0
 
 
@@ -14,7 +15,7 @@ class Scales(NamedTuple):
     reactive: float  # of the rest of Q
 
     def towards(self, seen: "Scales", seconds: float, usual: float) -> "Scales":
-        """A running mean of the scales that each step shows."""
+        """A running mean of the scales that each look shows."""
         rate = min(1 - math.exp(-seconds / ADAPTATION_TIME), FASTEST_RATE)
         active = self.active + rate * (min(seen.active, LARGEST_LEAP * self.active) - self.active)
         reactive = self.reactive + rate * (min(seen.reactive, LARGEST_LEAP * self.reactive) - self.reactive)

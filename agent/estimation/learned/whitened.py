@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from agent.arrays import IMAGINARY, REAL, Phasors, blocks, in_parts
-from agent.estimation.ackf import augment, real_rows, with_conjugate
+from agent.estimation.ackf import Augmented
 from agent.estimation.learned.equations import Equations
 from agent.estimation.learned.filter import FilterState
 from agent.estimation.learned.scales import Scales
@@ -32,30 +32,29 @@ def from_whitened(
     count = 2 * PHASES + len(signals)
     pairs = (count + 1) // 2
     fast, slow, factors, busbar, offsets = blocks(pairs, pairs, FACTORS, PHASES, len(voltages))
-    old = np.eye(offsets.stop)
+    # Every old state was held as a phasor, even the real ones.
+    old, pick = Augmented(offsets.stop), np.eye(offsets.stop)
 
-    # Today's states are `new` times the old ones, which are real or are taken as their two parts.
-    new = np.zeros((len(states), 2 * len(old)), complex)
-    new[states.level.start : states.clouds.stop] = real_rows(old[factors])
-    for name, row in zip(voltages, real_rows(old[offsets]), strict=True):
-        if f"offset {name}" in states.names:
-            new[states.names.index(f"offset {name}")] = row
-    new *= states.fixed_sd[:, None]
-    new[states.busbar] = real_rows(old[busbar])
+    # Today's states are these rows times the old augmented ones.
+    rows = np.zeros((len(states), old.size), complex)
+    rows[states.level.start : states.clouds.stop] = old.real_rows(pick[factors])
+    kept = list(states.names[states.level.start : states.clouds.stop])
+    for name, row in zip((f"offset {name}" for name in voltages), old.real_rows(pick[offsets]), strict=True):
+        if name in states.names:
+            rows[states.names.index(name)] = row
+            kept.append(name)
+    rows *= states.fixed_sd[:, None]
 
-    kept = [name for name in states.lasting if not name.startswith("offset") or name.partition(" ")[2] in voltages]
     if sorted(signals) == sorted(states.signals):
-        currents = np.arange(2 * PHASES)
-        order = np.concatenate(
-            [currents[REAL], currents[IMAGINARY], [2 * PHASES + states.signals.index(s) for s in signals]]
-        )
-        order = order.astype(np.intp)
+        currents, places = list(range(2 * PHASES)), [2 * PHASES + states.signals.index(name) for name in signals]
+        order = currents[REAL] + currents[IMAGINARY] + places
         root = np.zeros((count, count))
         root[order] = np.linalg.cholesky((equations.root @ equations.root.T)[np.ix_(order, order)])
-        for directions, block, share in ((states.fast, fast, 1 - SLOW_SHARE), (states.slow, slow, SLOW_SHARE)):
-            new += np.sqrt(share) * directions @ root @ real_rows(in_parts(old[block])[:count])
-        kept = list(states.names)
-    F = augment(*np.hsplit(new, 2))
-    return FilterState(
-        states.names, F @ with_conjugate(x), F @ augment(*np.hsplit(upper_P, 2)) @ F.conj().T, scales
-    ).only(kept)
+        for departure, block, share in ((states.fast, fast, 1 - SLOW_SHARE), (states.slow, slow, SLOW_SHARE)):
+            rows += np.sqrt(share) * departure.per_unit @ root @ old.real_rows(in_parts(pick[block])[:count])
+        rows[states.busbar] = old.real_rows(pick[busbar])
+        kept = list(states.augmented_names)
+
+    F = np.concatenate([rows, rows[: states.slow_current.stop, old.mirror].conj()])
+    P = np.concatenate([upper_P, upper_P[:, old.mirror].conj()])
+    return FilterState(states.augmented_names, F @ old.of(x), F @ P @ F.conj().T, scales).only(kept)

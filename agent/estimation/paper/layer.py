@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.estimation.ackf import Ackf, RealRows, Rows, augment, improper, independent, with_conjugate
+from agent.estimation.ackf import Ackf, Augmented, Rows
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
 from agent.estimation.result import Banded, Outputs, Solution
@@ -57,8 +57,9 @@ def solution(tops: Sequence[Boundary], steps: Sequence[Result]) -> Solution:
 
 def load_noise(active_covariance: Reals) -> Phasors:
     """Equation 3 for currents that vary mostly along the load's own direction."""
-    across = ACROSS / 2 * active_covariance.diagonal()
-    return improper(DIRECTION * np.eye(len(across)), active_covariance) + independent(across, across)
+    states, across = Augmented(len(active_covariance)), ACROSS / 2 * active_covariance.diagonal()
+    along = states.covariance(DIRECTION * np.eye(len(across)), active_covariance)
+    return along + states.independent(across, across)
 
 
 def scale_pseudo(pseudo: Phasors, inflow: Phasors, measured: Phasors) -> Phasors:
@@ -93,10 +94,11 @@ class PaperLayer:
     def __init__(self, area: Area, pseudo: PseudoData) -> None:
         self.area, self.pseudo, self.slots = area, pseudo, len(pseudo.currents)
         model, count = area.model, len(area.model.current_phases)
+        self._states, self._measured = Augmented(count), Augmented(count + len(model.supply.phases))
         self._ackf: Ackf | None = None
         self._gate = Gate(model.supply.voltage)
         self._Q, self._R = load_noise(pseudo.step_covariance), load_noise(pseudo.day_covariance)
-        self._H = Rows(augment(np.vstack([np.eye(count), model.inflow])))  # equation 9, without the sensors
+        self._H = Rows(self._states.rows(np.vstack([np.eye(count), model.inflow])))  # equation 9, without the sensors
         self._points = Outputs(model.supply, [point.phase for point in model.points])
         self._branches = Outputs(model.supply, [branch.phase for branch in model.branches])
 
@@ -114,7 +116,7 @@ class PaperLayer:
     def resume(self, x: Phasors | None) -> None:
         """Start from saved currents. Their covariance settles again within a few steps."""
         if x is not None and len(x) == len(self.area.model.current_phases):
-            self._ackf = Ackf(with_conjugate(x), self._R)
+            self._ackf = Ackf(self._states, self._states.of(x), self._R)
 
     def forecast(self, slot: int) -> tuple[Phasors, Reals]:
         """The area's currents as the filter expects them, and the variances of their errors."""
@@ -128,10 +130,10 @@ class PaperLayer:
 
     def estimate(self, boundary: Boundary) -> Result:
         pseudo = scale_pseudo(self.pseudo.currents[boundary.slot], self.area.model.inflow, boundary.current)
-        ackf = self._ackf = self._ackf or Ackf(with_conjugate(pseudo), self._R)
+        ackf = self._ackf = self._ackf or Ackf(self._states, self._states.of(pseudo), self._R)
         ackf.predict(self._Q)
         # Equation 8: y = [the pseudo currents; the measured ones]
-        ackf.update(with_conjugate(np.concatenate([pseudo, boundary.current])), self._H, self._noise(boundary))
+        ackf.update(self._measured.of(np.concatenate([pseudo, boundary.current])), self._H, self._noise(boundary))
         rejected = self._use_sensors(ackf, boundary)
         return self._result(ackf.states, boundary, rejected)
 
@@ -148,7 +150,7 @@ class PaperLayer:
         """The other rows of equations 8 to 10. The boundary carries their values; one without variance is absent."""
         area, response, rejected = self.area, self.area.signal_response, {}
         for k in np.flatnonzero(boundary.signal_variance[: area.own_signals]).tolist():
-            rows = RealRows(response.per_ampere[[k]])
+            rows = Rows(self._states.real_rows(response.per_ampere[[k]]))
             y = boundary.signals[k] - (response.per_volt[k] @ boundary.volts).real
             R = boundary.signal_variance[k] + _from_above(response.per_volt[k], boundary)
             predicted, spread = (value.item() for value in ackf.project(rows))
