@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC
 from functools import cached_property
@@ -81,11 +81,13 @@ def read_history(
     `timezone` is that of times without an offset, and also the customers' clock.
     """
     _is_a("network", network, Network, "read_network")
-    unit, dialect = unit and unit.lower(), _dialect(timezone, date_order, decimal, encoding)
+    unit, dialect = unit and str(unit).lower(), _dialect(timezone, date_order, decimal, encoding)
     _one_of("unit", unit, (None, *UNITS))
     _one_of("stamp", stamp, ("start", "end"))
     if interval is not None and not (isinstance(interval, Real) and 0 < interval < math.inf):
         raise InputError(f"interval is {interval!r}. Give the minutes of each value, as a number above zero.")
+    if not isinstance(paths, str | PathLike | list | tuple | set | Iterator):
+        raise TypeError(f"paths is a {type(paths).__name__}. Give the path of a file, or a list of paths.")
     files = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
     if not files:
         return Consumption(zone=dialect.zone or UTC)
@@ -138,7 +140,7 @@ def replay(
     """Estimate the voltage at the busbar and at each bus with a customer, for each reading.
 
     Only history that precedes a reading is used. `sensors` is what `read_sensors` returned, or a file to read with
-    the history's time zone. `layers` is the most layers to cut the feeder into.
+    the readings' time zone. `layers` is the most layers to cut the feeder into.
     """
     history = Consumption() if history is None else history
     _is_a("network", network, Network, "read_network")
@@ -148,7 +150,7 @@ def replay(
     if layers is not None and not (isinstance(layers, Integral) and layers >= 1):
         raise InputError(f"layers is {layers!r}. Give a whole number, 1 or more.")
     if isinstance(sensors, str | PathLike):
-        sensors = readings_files.read_sensors(Path(sensors), Dialect(history.zone))
+        sensors = readings_files.read_sensors(Path(sensors), Dialect(readings.zone))
     elif sensors is not None:
         _is_a("sensors", sensors, Sensors, "read_sensors")
 
@@ -169,7 +171,9 @@ def replay(
 def _dialect(timezone: str | None, date_order: str | None, decimal: str | None, encoding: str | None) -> Dialect:
     _one_of("date_order", date_order, (None, "dmy", "mdy"))
     _one_of("decimal", decimal, (None, ".", ","))
-    return Dialect(None if timezone is None else find_zone(str(timezone)), date_order, decimal, encoding)
+    return Dialect(
+        None if timezone is None else find_zone(str(timezone)), date_order, decimal, encoding and str(encoding)
+    )
 
 
 def _one_of(name: str, value: object, choices: Collection[str | None]) -> None:

@@ -1,6 +1,7 @@
 """The base of the plain types that are stored or sent, and how they hold an array as JSON."""
 
 import base64
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -22,14 +23,20 @@ def _pack(array: np.ndarray) -> Any:
     return {"type": array.dtype.str, "shape": list(array.shape), "data": base64.b64encode(array.tobytes()).decode()}
 
 
-def _unpack(value: object) -> np.ndarray:
+def _unpack(kinds: str, axes: int, value: object) -> np.ndarray:
     if isinstance(value, np.ndarray):
         return value
     packed = _Packed.model_validate(value)
     array = np.frombuffer(base64.b64decode(packed.data, validate=True), packed.type).reshape(packed.shape)
-    if not np.isfinite(array).all():
-        raise ValueError("an array is not finite")
+    if array.dtype.kind not in kinds or array.ndim != axes or not np.isfinite(array).all():
+        raise ValueError("an array is of the wrong kind, or is not finite")
     return array
 
 
-Array = Annotated[np.ndarray, PlainValidator(_unpack), PlainSerializer(_pack)]
+_PACKED = PlainSerializer(_pack)
+Flags = Annotated[np.ndarray, PlainValidator(partial(_unpack, "b", 1)), _PACKED]
+Vector = Annotated[np.ndarray, PlainValidator(partial(_unpack, "f", 1)), _PACKED]
+Matrix = Annotated[np.ndarray, PlainValidator(partial(_unpack, "f", 2)), _PACKED]
+Matrices = Annotated[np.ndarray, PlainValidator(partial(_unpack, "f", 3)), _PACKED]
+ComplexVector = Annotated[np.ndarray, PlainValidator(partial(_unpack, "fc", 1)), _PACKED]
+ComplexMatrix = Annotated[np.ndarray, PlainValidator(partial(_unpack, "fc", 2)), _PACKED]

@@ -36,8 +36,8 @@ MIB = 2**20
 
 
 class Bench:
-    def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
-        self.folder, self.replies = folder, list[float]()
+    def __init__(self, folder: Path, python: str, stack: contextlib.ExitStack) -> None:
+        self.folder, self._python, self.replies = folder, python, list[float]()
         plant, profile = Plant(load_network(folder / "network.json"), seed=1), load_profile("eastron-sdm630")
         today = int(time.time() // DAY)
         with user_database(folder / "site.db", write=True) as db:
@@ -60,7 +60,7 @@ class Bench:
             f'[[meters]]\nprofile = "eastron-sdm630"\nurl = "{self.meter.url}"\n[mqtt]\nurl = "{url}"\n{more}'
         )
         with contextlib.closing(Subscriber(self.broker.port, "feederlens/bench/boundary/+")) as subscriber:
-            start, command = time.monotonic(), [sys.executable, "-m", "agent", "run", "--config", str(site)]
+            start, command = time.monotonic(), [self._python, "-m", "agent", "run", "--config", str(site)]
             with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=unit_environment()) as process:
                 try:
                     yield psutil.Process(process.pid), subscriber, wait_for(lambda: subscriber.received)[0][0] - start
@@ -150,6 +150,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, nargs="?", help="an OpenDSS model; default: 60 generated customers")
     parser.add_argument("--minutes", type=int, default=5, help="of steady running at 1 Hz")
+    parser.add_argument("--python", default=sys.executable, help="of the environment in which to run the gateway")
     arguments = parser.parse_args()
     WORK.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=WORK) as scratch, contextlib.ExitStack() as stack:
@@ -158,7 +159,7 @@ def main() -> None:
             command("network", "import", arguments.model, "--out", network)
         else:
             network.write_text(dump_network(random_network(60, seed=1)))
-        bench = Bench(Path(scratch), stack)
+        bench = Bench(Path(scratch), arguments.python, stack)
         rows, memory = bench.steady(60 * arguments.minutes)
         rows += [*bench.with_page(memory), bench.latency("Modbus reply to subscriber", 20)]
         bench.fill_outbox(4 * BACKLOG)

@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from agent.estimation.estimator import MethodName, Settings
 from benchmarks.cases import Case, generate, print_markdown
 from benchmarks.peers import DEFAULT_TOLERANCE, power_grid_model_run
 
-ROUNDS = 7
+ROUNDS = 9
 
 
 def replay_call(case: Case, method: MethodName = "learned", layers: int | None = None) -> Callable[[], float]:
@@ -64,8 +63,10 @@ def main() -> None:
             "`feederlens.replay` with `paper`": replay_call(case, "paper"),
             "the same in one layer": replay_call(case, "paper", layers=1),
         }
-        rounds = [[measure() for measure in measures.values()] for _ in range(ROUNDS)]  # interleaved, against drift
-    seconds = [statistics.median(column) for column in zip(*rounds, strict=True)]
+        rounds = [
+            [measure() for measure in measures.values()] for _ in range(ROUNDS)
+        ]  # interleaved; the fastest counts
+    seconds = [min(column) for column in zip(*rounds, strict=True)]
     rows = [
         (n, f"{s / count * 1e6:.0f}", f"{s:.2f}", f"{seconds[0] / s:.1f}")
         for n, s in zip(measures, seconds, strict=True)

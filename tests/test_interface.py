@@ -81,3 +81,18 @@ def test_the_example_plots_a_replay(case, tmp_path):
     files = [case.network_path, case.folder / "history.csv", case.folder / "readings.csv", tmp_path / "plot.png"]
     subprocess.run([sys.executable, ROOT / "examples" / "plot_replay.py", *files], check=True)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_sensors_file_is_read_in_the_zone_of_the_readings(case, inputs, tmp_path, caplog):
+    network, history, _ = inputs
+    for name in ("readings.csv", "sensors.csv"):
+        (tmp_path / name).write_text((case.folder / name).read_text().replace("Z,", ","))
+    readings = feederlens.read_readings(tmp_path / "readings.csv", network, timezone="America/Chicago")
+    sensors = feederlens.read_sensors(tmp_path / "sensors.csv", timezone="America/Chicago")
+    by_path, by_reader = (
+        feederlens.replay(network, history, readings, sensors=s) for s in (tmp_path / "sensors.csv", sensors)
+    )
+    np.testing.assert_array_equal(by_path.voltage, by_reader.voltage)
+    (tmp_path / "old.csv").write_text((case.folder / "sensors.csv").read_text().replace("2026-", "2025-"))
+    feederlens.replay(*inputs, sensors=tmp_path / "old.csv")
+    assert "so they are not used" in caplog.text

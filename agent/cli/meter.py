@@ -7,7 +7,7 @@ from agent.cli.common import Arguments, Parser, note, positive, print_table, pro
 from agent.commissioning.checks import HELD, believable
 from agent.commissioning.wiring import Expected, wiring_faults
 from agent.errors import InputError
-from agent.measurements.reading import CHANNELS
+from agent.measurements.reading import CHANNELS, VARS
 from drivers.address import FORMS, parse_address
 from drivers.errors import MeterError, SetupError
 from drivers.link import DEFAULT_TIMEOUT, Link
@@ -65,7 +65,11 @@ def run_read(arguments: Arguments) -> None:
         settings = arguments.unit, wiring, arguments.word_order, arguments.sunspec_base, min(arguments.timeout, 60)
         values = believable(Meter(link, load_profile(arguments.profile), *settings), extras=not arguments.json)
     if arguments.json:
-        print(json.dumps({name: float(f"{values[name]:.8g}") if name in values else None for name in CHANNELS[:12]}))
+        print(
+            json.dumps(
+                {name: float(f"{values[name]:.8g}") if name in values else None for name in CHANNELS[: VARS.stop]}
+            )
+        )
     else:
         rows = [("", "phase 1", "phase 2", "phase 3", "total")]
         for title, names in (

@@ -1,10 +1,9 @@
 import json
 import time
-from typing import Any
 
 from agent.cli.common import Arguments, Parser, add_config, print_table
 from agent.errors import InputError
-from agent.messaging.payloads import Health
+from agent.messaging.payloads import StoredHealth
 from agent.moments import iso
 from agent.site.config import load_site
 from agent.storage.database import read_meta, user_database
@@ -20,19 +19,19 @@ def configure(parser: Parser) -> None:
 def run(arguments: Arguments) -> int:
     site = load_site(arguments.config)
     with user_database(site.database) as db:
-        saved = read_meta(db, "health", dict[str, Any]())
-    if not saved:
+        health = read_meta(db, "health", StoredHealth)
+    if health is None:
         raise InputError(f"{site.database}: no gateway has stored its health here yet. Start it with: feederlens run")
-    health, running, age = Health.model_validate(saved), gateway_running(site.database), time.time() - saved["time"]
+    running, age = gateway_running(site.database), time.time() - health.time
     current = abs(age) < 2 * site.storage.commit_interval + 10
     ok = health.ok and running and current
     if arguments.json:
-        print(json.dumps(saved | {"ok": ok, "running": running, "time": iso(saved["time"])}))
+        print(json.dumps(health.model_dump(mode="json") | {"ok": ok, "running": running, "time": iso(health.time)}))
         return 0 if ok else 1
     verdict = (
         "healthy" if ok else "NOT RUNNING" if not running else "NOT HEALTHY" if current else "NOT STORING ITS HEALTH"
     )
-    rows = [(site.site, f"{verdict}; as of {iso(saved['time'])}, {age:.0f} s ago")]
+    rows = [(site.site, f"{verdict}; as of {iso(health.time)}, {age:.0f} s ago")]
     rows += [
         ("estimate", str(health.quality.plain()) if health.quality else "none yet"),
         ("flow", health.flow or "unknown"),

@@ -10,6 +10,7 @@ from agent.estimation.estimator import Estimator, Settings
 from agent.estimation.result import Stretch
 from agent.loads.history import DAY, Consumption
 from agent.measurements.reading import Step
+from agent.measurements.recent import OLDEST_REMOTE
 from agent.measurements.series import Readings, Sensors
 from agent.network.model import Network
 
@@ -28,8 +29,13 @@ class Replay:
 
     @property
     def notes(self) -> list[str]:
-        late = self._history.records and self._history.start >= self._readings.times[0]
-        return ["the history starts after the first reading; it is used only from its own time on"] if late else []
+        times, sensors = self._readings.times, self._sensors
+        notes = []
+        if self._history.records and self._history.start >= times[0]:
+            notes.append("the history starts after the first reading; it is used only from its own time on")
+        if sensors and not ((sensors.times >= times[0] - OLDEST_REMOTE) & (sensors.times <= times[-1])).any():
+            notes.append("none of the sensors' times lies among the readings', so they are not used")
+        return notes
 
     def stretches(self) -> Iterator[Stretch]:
         estimator, history, readings = self.estimator, self._history, self._readings

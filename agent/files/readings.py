@@ -99,7 +99,7 @@ def read_readings(path: Path, dialect: Dialect, nominal_voltage: float, power_un
         raise InputError(
             f"{path}: the powers are far too small for the currents. If they are in kW, give --power-unit kW."
         )
-    return Readings(times, values, tuple(notes))
+    return Readings(times, values, dialect.zone or UTC, tuple(notes))
 
 
 def sensor_heading(place: Place, channel: str) -> str | None:

@@ -113,7 +113,7 @@ def filled_in(
     """
     apparent = sum(v * i for v, i in zip(volts, amperes, strict=True))
     # Where export on one phase cancels load on another, the total says less about each.
-    cancelled = math.sqrt(max(1 - abs(total) ** 2 / apparent**2, 0)) if apparent > 0 else 0.5
+    cancelled = math.sqrt(max(1 - (total.real**2 + total.imag**2) / apparent**2, 0)) if apparent > 0 else 0.5
     real_error = 0.05 + 0.5 * (0.3 if isnan(cancelled) else cancelled)
     filled = []
     for (value, real_sd, imaginary_sd, gated), size, guess in zip(currents, amperes, usual, strict=True):

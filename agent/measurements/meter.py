@@ -67,7 +67,7 @@ class TransformerMeter:
             for clock, reading in zip(clocks, readings, strict=True)
         ]
         values = np.array([NOTHING if reading is None else reading for reading in readings], float)
-        if not any(frozen) and self._screen.takes_whole(values):
+        if len(values) > 1 and not any(frozen) and self._screen.takes_whole(values):
             return self._as_they_are(clocks, values)
         return self._one_by_one(clocks, readings, frozen, usual)
 

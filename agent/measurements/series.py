@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import UTC, tzinfo
 from math import isnan
 
 import numpy as np
@@ -17,6 +18,7 @@ class Readings:
 
     times: Reals = field(repr=False)  # UTC seconds, rising
     values: Reals = field(repr=False)  # (times, CHANNELS)
+    zone: tzinfo = UTC  # in which times without an offset were read
     notes: tuple[str, ...] = ()  # what the reader has to say about the file
 
     @property

@@ -2,16 +2,16 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeInt
+from pydantic import Field, NonNegativeInt, PositiveFloat
 
-from agent.wire import Array, Plain
+from agent.wire import ComplexMatrix, Flags, Matrices, Matrix, Plain, Vector
 
 DATA_FORMAT = 2
 
 
 class ResponseData(Plain):
-    per_ampere: Array
-    per_volt: Array
+    per_ampere: ComplexMatrix
+    per_volt: ComplexMatrix
 
 
 class SubareaData(Plain):
@@ -22,7 +22,7 @@ class SubareaData(Plain):
 
 class AreaData(Plain):
     name: str
-    nominal_voltage: float
+    nominal_voltage: PositiveFloat
     phases: list[int]
     angles: list[float]
     connections: list[tuple[str, str, int]]  # customer, bus and phase
@@ -32,7 +32,7 @@ class AreaData(Plain):
     branches: list[tuple[str, int]]
     current: ResponseData
     signals: list[str]
-    is_voltage: Array
+    is_voltage: Flags
     signal_response: ResponseData
 
 
@@ -40,20 +40,20 @@ class LearnedData(Plain):
     """The prior of the area's customers, and the summary prior of each subarea."""
 
     method: Literal["learned"] = "learned"
-    active: Array
-    active_variance: Array
-    reactive_ratio: Array
-    roof: Array
-    sun: Array
-    sun_sd: Array
-    subareas: list[tuple[Array, Array]]  # loading and covariance
+    active: Matrix
+    active_variance: Matrix
+    reactive_ratio: Vector
+    roof: Vector
+    sun: Vector
+    sun_sd: Vector
+    subareas: list[tuple[Matrices, Matrices]]  # loading and covariance
 
 
 class PaperData(Plain):
     method: Literal["paper"] = "paper"
-    currents: Array
-    step_covariance: Array
-    day_covariance: Array
+    currents: ComplexMatrix
+    step_covariance: Matrix
+    day_covariance: Matrix
 
 
 class LayerData(Plain):

@@ -159,6 +159,12 @@ class Health(Plain):
     alarms: list[ActiveAlarm]
 
 
+class StoredHealth(Health):
+    """What `feederlens status` reads."""
+
+    time: float
+
+
 class StatusMessage(Payload):
     """Retained. The last will has the time of connecting, and no health."""
 

@@ -193,7 +193,8 @@ class _Impedances:
         """Amperes per phase on the weakest phase; NaN when a line has no rating."""
         if len(lines) == 1:
             return self._cables[lines[0].cable].ampacity or np.nan
-        per_phase = np.zeros(5)
-        for line in lines:
-            per_phase[list(line.conductors)] += self._cables[line.cable].ampacity or np.nan
-        return float(per_phase[1:4][per_phase[1:4] != 0].min(initial=np.inf))
+        per_phase = [
+            sum(self._cables[line.cable].ampacity or np.nan for line in lines if phase in line.conductors)
+            for phase in {conductor for line in lines for conductor in line.conductors} - {NEUTRAL}
+        ]
+        return float(np.min(per_phase, initial=np.inf))

@@ -50,5 +50,8 @@ class Supply:
 
 
 def degrees(phasors: Phasors, frames: Phasors) -> Reals:
-    """The angles of phasors that are held in `frames`, with the busbar's first phase at zero."""
-    return np.asarray(np.angle(phasors * frames, deg=True))
+    """The angles of phasors that are held in `frames`, with the busbar's first phase at zero.
+
+    A zero has its nominal angle.
+    """
+    return np.angle(np.where(phasors == 0, 1, phasors) * frames, deg=True)

@@ -32,7 +32,7 @@ class Gateway:
             site.database, Policy(*days, storage.max_megabytes * 2**20, roll_up), clock.monotonic
         )
         self.learner = Learner(self.estimator, store, clock)
-        self.stepper = Stepper(self.estimator, clock, store.recall("time", 0.0))
+        self.stepper = Stepper(self.estimator, clock, store.recall("time", float) or 0.0)
         self.recorder = Recorder(site, store, self.stepper.points.names)
         board = Board(clock.monotonic, self._record_alarm)
         self._saver = Saver(store, self.estimator, board, clock, storage.commit_interval)

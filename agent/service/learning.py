@@ -20,7 +20,7 @@ class Learner:
 
     def __init__(self, estimator: Estimator, store: Store, clock: Clock) -> None:
         self._estimator, self._store, self._clock = estimator, store, clock
-        self._revision = store.recall(REVISION, 0)
+        self._revision = store.recall(REVISION, int)
         self._learned = self._looked = clock.monotonic()
         self.thread: threading.Thread | None = None
         self._trained: Trained | None = None
@@ -44,7 +44,7 @@ class Learner:
         now = self._clock.monotonic()
         if now - self._looked < LOOK_EVERY:
             return
-        self._looked, revision = now, self._store.recall(REVISION, self._revision)
+        self._looked, revision = now, self._store.recall(REVISION, int) or self._revision
         if revision != self._revision or now - self._learned >= DAY:
             log.info("learning the load profiles again")
             self._revision, self._learned = revision, now

@@ -43,7 +43,7 @@ class Publisher:
         self._served = [area for area in estimator.subareas if site.areas.publish == "all" or area.name in agents]
         self._seq = {area.name: 0 for area in self._served if parents[area.name] not in agents}
         # Areas of an earlier run, whose retained models must go.
-        self._retired = sorted(set(store.recall("areas", list[str]())) - {area.name for area in self._served})
+        self._retired = sorted(set(store.recall("areas", list[str]) or ()) - {area.name for area in self._served})
         self._model_id, self._models, self._models_sent = "", dict[str, str](), -1
         self.new_model()
 

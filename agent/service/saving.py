@@ -12,7 +12,7 @@ from agent.estimation.learned.whitened import from_whitened
 from agent.estimation.paper.method import PaperState
 from agent.loads.alignment import Shift
 from agent.loads.history import LocalTime
-from agent.messaging.payloads import ActiveAlarm, Health
+from agent.messaging.payloads import ActiveAlarm, Health, StoredHealth
 from agent.monitoring.board import Board, Raised
 from agent.service.clock import Clock
 from agent.storage import state as stored
@@ -40,11 +40,11 @@ class Saver:
                 log.warning("the saved %s cannot be used (%s); starting afresh", what, type(error).__name__)
 
     def _resume_alarms(self) -> None:
-        saved = stored.read_alarms(self._store.recall("alarms", []))
+        saved = stored.read_alarms(self._store.recall("alarms", object) or [])
         self._board.restore([Raised(ActiveAlarm(**dict(alarm)), frozenset(alarm.told)) for alarm in saved.raised])
 
     def _resume_filter(self) -> None:
-        saved = self._store.recall("filter", None)
+        saved = self._store.recall("filter", object)
         if saved and (state := _state(stored.read_filter(saved), self._estimator, self._clock.wall())):
             self._estimator.restore(state)
 
@@ -69,7 +69,7 @@ class Saver:
         raised = [stored.SavedAlarm(**dict(each.alarm), told=sorted(each.told)) for each in self._board.raised()]
         store.remember("alarms", stored.SavedAlarms(raised=raised).model_dump(mode="json"))
         store.remember("areas", list(areas))
-        store.remember("health", {"time": wall, **health.model_dump(mode="json")})
+        store.remember("health", StoredHealth(time=wall, **dict(health)).model_dump(mode="json"))
         store.commit()
 
 

@@ -80,7 +80,7 @@ class SubareaAgent:
                     self._take_model(message.payload)
                 else:
                     self._take_boundary(BoundaryMessage.model_validate_json(message.payload), message.retained)
-            except (ValueError, IndexError) as error:
+            except (ValueError, LookupError, TypeError, ArithmeticError) as error:
                 cause = "it does not fit its schema" if isinstance(error, ValidationError) else error
                 log.warning("dropped a message on %s: %s", message.topic, cause)
                 self._admission.drop("malformed")

@@ -6,10 +6,11 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
 
-from pydantic import JsonValue
+from pydantic import JsonValue, TypeAdapter
 from sqlite_utils import Database
 
 from agent.errors import InputError
@@ -114,12 +115,17 @@ def user_database(path: Path, write: bool = False) -> Iterator[Database]:
         raise InputError(f"{path}: {error}. {remedy}.") from None
 
 
-def read_meta(db: Database, key: str, default: Value) -> Value:
-    """The default also stands for a value that is damaged."""
+def read_meta(db: Database, key: str, kind: type[Value]) -> Value | None:
+    """None if it is absent, or is not of that kind."""
     for row in db.table("meta").rows_where("key = ?", [key]):
         with contextlib.suppress(ValueError, TypeError):
-            return cast(Value, json.loads(row["value"]))
-    return default
+            return cast(Value, _adapter(cast(type, kind)).validate_json(row["value"]))
+    return None
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[object]:
+    return TypeAdapter(kind)
 
 
 def write_meta(db: Database, values: Mapping[str, JsonValue]) -> None:

@@ -44,7 +44,7 @@ def import_history(db: Database, records: Iterable[DayRecord]) -> int:
     """Store all of the records or none, and tell a running gateway."""
     with transaction(db):
         if changed := merge_history(db, records):
-            write_meta(db, {REVISION: read_meta(db, REVISION, 0) + 1})
+            write_meta(db, {REVISION: (read_meta(db, REVISION, int) or 0) + 1})
     return changed
 
 

@@ -1,21 +1,32 @@
 """What a gateway saves so that it can resume. Each kind of state has its own version.
 
-Release 0.1.0 saved its state without one. That is version 1 here, and it is still read.
+Release 0.1.0 saved its state without one. That is version 1 here, and it is still read. The stored health is a status
+payload's, and a plain number or list has the version of the database.
 """
 
 from typing import Literal
 
-from pydantic import AwareDatetime, JsonValue
+from pydantic import AwareDatetime
 
-from agent.wire import Array, Plain
+from agent.wire import ComplexMatrix, ComplexVector, Plain
+
+
+class SavedCounters(Plain):
+    version: Literal[1] = 1
+    id: int = 0  # of the last record
+    estimate: int = 0  # the last seq on each topic
+    alarm: int = 0
+    delivered: int = 0
+    dropped: int = 0
+    tick: float = 0.0
 
 
 class SavedLearned(Plain):
     version: Literal[2] = 2
     method: Literal["learned"] = "learned"
     states: list[str]  # the augmented ones
-    x: Array
-    P: Array
+    x: ComplexVector
+    P: ComplexMatrix
     active_scale: float
     reactive_scale: float
     shift_hours: Literal[-1, 0, 1]
@@ -61,7 +72,7 @@ class SavedAlarms(Plain):
     raised: list[SavedAlarm]
 
 
-def read_filter(stored: JsonValue) -> SavedFilter:
+def read_filter(stored: object) -> SavedFilter:
     """Raises ValueError if it is damaged, or from a newer release."""
     if isinstance(stored, dict) and stored.get("method") == "paper":
         return SavedPaper.model_validate(stored)
@@ -70,6 +81,6 @@ def read_filter(stored: JsonValue) -> SavedFilter:
     return SavedLearned.model_validate(stored)
 
 
-def read_alarms(stored: JsonValue) -> SavedAlarms:
+def read_alarms(stored: object) -> SavedAlarms:
     """Version 1 is the bare list."""
     return SavedAlarms.model_validate({"raised": stored} if isinstance(stored, list) else stored)

@@ -5,7 +5,7 @@ import sqlite3
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from pydantic import JsonValue
 from sqlite_utils import Database
@@ -18,6 +18,7 @@ from agent.storage.history import merge_history
 from agent.storage.lock import Lock
 from agent.storage.readings import ReadingBuffer
 from agent.storage.retention import Policy, prune, prune_metered, unpack, used_bytes
+from agent.storage.state import SavedCounters
 
 MOST_WAITING_BYTES = 4 * 2**20  # of compressed records, while commits fail
 PATIENCE = 0.05  # seconds to wait for an import's lock before going on
@@ -48,14 +49,15 @@ class Store:
         except InputError:
             self._lock.close()
             raise
-        saved, spare = self.recall("counters", dict[str, int]()), self._lock.counters()
-        names = ("id", "estimate", "alarm")
-        self._counters: dict[str, int] = {name: max(saved.get(name, 0), spare.get(name, 0)) for name in names}
+        saved, spare = self.recall("counters", SavedCounters) or SavedCounters(), self._lock.counters()
+        self._counters: dict[str, int] = {
+            name: max(getattr(saved, name), spare.get(name, 0)) for name in ("id", "estimate", "alarm")
+        }
         self._released = self._counters["id"]
-        self.delivered: int = max(saved.get("delivered", 0), spare.get("delivered", 0))
+        self.delivered: int = max(saved.delivered, spare.get("delivered", 0))
         self._save_counters()  # claims their sector while the disk has room
-        self.dropped: int = saved.get("dropped", 0)
-        self._tick_offset: float = saved.get("tick", 0.0) - monotonic()
+        self.dropped: int = saved.dropped
+        self._tick_offset: float = saved.tick - monotonic()
 
     @property
     def tick(self) -> float:
@@ -69,12 +71,11 @@ class Store:
     def unreleased(self) -> bool:
         return self._counters["id"] > self._released
 
-    def recall(self, key: str, default: Value) -> Value:
-        if key in self._meta:
-            return cast(Value, self._meta[key])
+    def recall(self, key: str, kind: type[Value]) -> Value | None:
+        """What was committed. None if it is absent or cannot be read."""
         with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
-            return database.read_meta(db, key, default)
-        return default
+            return database.read_meta(db, key, kind)
+        return None
 
     def _reader(self) -> contextlib.AbstractContextManager[Database]:
         """A disk that is too full to open for writing can still be read."""
@@ -148,7 +149,8 @@ class Store:
                 prune_metered(db)
             last, lost = prune(db, self._policy, self.tick, self.delivered)
             state = {"delivered": max(self.delivered, last), "dropped": self.dropped + lost}
-            database.write_meta(db, self._meta | {"counters": {**self._counters, **state, "tick": self.tick}})
+            counters = SavedCounters.model_validate({**self._counters, **state, "tick": self.tick})
+            database.write_meta(db, self._meta | {"counters": counters.model_dump()})
             self.used_bytes = used_bytes(db)
         self.delivered, self.dropped = state["delivered"], state["dropped"]
 

@@ -1,9 +1,12 @@
 """What the filters' states mean, and what they remember."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from agent.estimation.ackf import Ackf
+from agent.estimation.learned.scales import Scales
 from agent.estimation.paper.layer import DIRECTION
 from agent.measurements.reading import CHANNELS, Remote, Step, as_reading
 from agent.measurements.signals import Place
@@ -139,3 +142,16 @@ def test_a_cloud_is_remembered_for_minutes():
     *_, usual = estimator.step(NOON + 86_400, 86_340, None).boundary.factors
     assert sun < 0.7 * usual
     assert (usual - later) / (usual - sun) == pytest.approx(0.96, abs=0.03)
+
+
+@pytest.mark.parametrize(("field", "factor"), [("x", 1e30), ("P", 1e200), ("P", -1), ("scales", -1), ("scales", 1e300)])
+def test_a_saved_state_that_cannot_be_right_is_not_resumed(field, factor):
+    first, second = Steady(), Steady()
+    first.step(first.values(1.5))
+    state = first.estimator.state()
+    wrong = np.multiply(getattr(state.filter, field), factor)
+    second.estimator.restore(
+        replace(state, filter=replace(state.filter, **{field: Scales(*wrong) if field == "scales" else wrong}))
+    )
+    fresh = Steady()
+    np.testing.assert_array_equal(second.step(None).voltages, fresh.step(None).voltages)

@@ -1,8 +1,10 @@
 """With each fault, estimates go on or are marked stale."""
 
+import contextlib
 import json
 import logging
 import resource
+import sqlite3
 
 import pytest
 
@@ -10,7 +12,7 @@ from agent.moments import iso
 from agent.service.supervision import Quieter
 from benchmarks.rig import wait_for
 from tests.service.test_end_to_end import send_sensor
-from tests.support import NOON, needs_mosquitto
+from tests.support import NOON, cli, needs_mosquitto
 
 SENSOR = '[[sensors]]\nname = "end"\nbus = "23"\ntimeout = 600'
 
@@ -186,3 +188,17 @@ def test_the_log_does_not_repeat_a_fault():
         passed += [record.getMessage()] if quieter.filter(record) else []
         now[0] += 1
     assert passed == ["meter a is silent"] + ["meter a is silent (599 lines like this were held back)"] * 2
+
+
+@pytest.mark.parametrize("value", ["null", '"x"', "[]", "{}", '{"version": 99}', "[[", "-1e400"])
+def test_damaged_saved_state_is_passed_over(rig, value):
+    rig.start()
+    rig.step(3)
+    rig.stop()
+    with contextlib.closing(sqlite3.connect(rig.database)) as db, db:
+        db.execute("UPDATE meta SET value = ?", [value])
+    assert "no gateway has stored its health" in cli("status", "--config", rig.path).err
+    rig.start()
+    rig.step(3)
+    rig.drain()
+    assert [record["seq"] for record in rig.heard.on("/estimate")][-1] == 5

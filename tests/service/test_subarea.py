@@ -1,10 +1,11 @@
 import json
 import time
+from urllib.parse import unquote
 
 import pytest
 
 from agent.messaging.broker import parse_url
-from agent.messaging.topics import last_name, topic
+from agent.messaging.topics import topic
 from agent.service.subarea import SubareaAgent
 from agent.simulation.servers import MeterServer, encode
 from benchmarks.rig import wait_for
@@ -13,6 +14,10 @@ from tests.support import SDM630, cli
 
 AREAS = ("2", "14", "17", "21")
 CUTS = f"[areas]\nboundaries = {json.dumps(AREAS)}\n"
+
+
+def last_name(full_topic):
+    return unquote(full_topic.rpartition("/")[2])
 
 
 def agent_for(rig, closing, area):

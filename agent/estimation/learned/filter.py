@@ -22,7 +22,7 @@ from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
 from agent.estimation.learned.equations import Equations
 from agent.estimation.learned.offsets import read_offsets, weigh_no_offsets
-from agent.estimation.learned.scales import ADAPT_EVERY, Scales
+from agent.estimation.learned.scales import ADAPT_EVERY, LARGEST_SCALE, Scales
 from agent.estimation.learned.states import FAST, States
 from agent.estimation.result import Offset
 from agent.measurements.currents import Current
@@ -224,7 +224,12 @@ class MeterFilter:
 
     def _astray(self) -> bool:
         """Whether a run of nonsense has been believed. The slowest states would take months to forget it."""
-        return not (np.abs(self._ackf.states) < self._wildest).all()
+        variance = self._ackf.P.diagonal()[: len(self._states)].real
+        return not (
+            (np.abs(self._ackf.states) < self._wildest).all()
+            and ((variance > -1e-9) & (variance < self._wildest**2)).all()
+            and all(0 < scale <= LARGEST_SCALE for scale in self.scales)
+        )
 
     def offsets(self) -> Mapping[str, Offset]:
         names = (self._area.signals[k] for k in self._states.voltage_signals)
@@ -243,6 +248,8 @@ class MeterFilter:
         at = np.array([names.index(name) for name in kept.names], np.intp)
         self._ackf.x[at], self._ackf.P[np.ix_(at, at)] = kept.x, kept.P
         self._has_departures, self.scales = in_full, saved.scales
+        if self._astray():
+            self._start_afresh()
 
     def _measurement(self, scalars: Sequence[_Scalar]) -> tuple[Reals, Rows, Reals]:
         rows = Rows(self._states.augmented.real_rows(np.array([scalar.row for scalar in scalars])))

@@ -10,7 +10,7 @@
     reactive                       the feeder's var per watt, beyond the usual                   60 days
     haze                           the slow part of the sun's departure, in its usual spreads    3 hours
     clouds                         the fast part of that                                         15 minutes
-    busbar         phase           in V: the error of the meter's voltage                        one step
+    busbar         phase           in V: the true voltage less what the meter reads              one step
     offset         voltage sensor  in V: what the sensor reads above the transformer's meter     10 years
 
 Each decays towards zero over the time that it lasts. Every customer's departure from the prior decays alike, so their
