@@ -162,7 +162,7 @@ def replay(
     phasors, voltage_sd, quality = np.empty(shape, complex), np.empty(shape), list[str]()
     for stretch in run.stretches():
         rows = slice(len(quality), len(quality) + len(stretch.times))
-        phasors[rows], voltage_sd[rows] = stretch.voltages()
+        phasors[rows], voltage_sd[rows] = stretch.voltages
         quality += map(str, stretch.qualities)
     times = np.round(readings.times * 1000).astype("datetime64[ms]")
     return Result(times, [(bus, phase) for bus, phase in points], np.abs(phasors), voltage_sd, quality, phasors, frames)

@@ -10,6 +10,7 @@ import numpy as np
 from agent.arrays import Phasors, Reals
 
 TIDY_EVERY = 30  # updates
+Innovation = tuple[Phasors, Phasors, Phasors]  # e = y - H x, the inverse of its covariance S, and the gain G
 
 
 class Augmented:
@@ -104,18 +105,21 @@ class Ackf:
         """Equation 5 for any F, without noise."""
         self.x, self.P = F @ self.x, F @ self.P @ F.conj().T
 
-    def update(self, y: Phasors, rows: Rows, R: Phasors) -> None:
+    def update(self, y: Phasors, rows: Rows, R: Phasors) -> Innovation:
         """Equation 6."""
         # G = P Hᴴ (H P Hᴴ + R)⁻¹
         PH = self.P.dot(rows.adjoint)
-        G = PH.dot(np.linalg.inv(rows.H.dot(PH) + R))
+        precision = np.linalg.inv(rows.H.dot(PH) + R)
+        G = PH.dot(precision)
         # x = x + G (y - H x), whose first rows are the paper's x + G₁₁ e + G₁₂ e*
-        self.x += G.dot(y - rows.H.dot(self.x))
+        error = y - rows.H.dot(self.x)
+        self.x += G.dot(error)
         # P = (I - G H) P
         self.P -= G.dot(PH.conj().T)
         self._updates += 1
         if self._updates % TIDY_EVERY == 0:
             self._tidy()
+        return error, precision, G
 
     def project(self, real: Rows) -> tuple[Reals, Reals]:
         """The mean H x and covariance H P Hᴴ of real quantities."""

@@ -1,8 +1,9 @@
 """An area as a layer sees it: its linear model, and how the sensors in and below it depend on its currents."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import eq
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from agent.arrays import Mask, Phasors, blocks
 from agent.estimation.boundary import Layout
 from agent.measurements.signals import Signal
 from agent.network.flow import Flow
-from agent.network.linear import LinearModel, Response
+from agent.network.linear import LinearModel, Point, Response
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Area:
     is_voltage: Mask
     signal_response: Response
     subarea_signal_counts: tuple[int, ...]
+    #: For the voltage signals of any area, this area's points and subareas that are fed through the sensor's place.
+    beyond: Mapping[str, Sequence[Point]]
 
     @property
     def name(self) -> str:
@@ -52,11 +55,15 @@ class Area:
 
 
 def build_areas(
-    models: Sequence[LinearModel], signals: Sequence[Signal], reported: Collection[str]
+    models: Sequence[LinearModel],
+    signals: Sequence[Signal],
+    reported: Collection[str],
+    feeds: Callable[[str, str], bool] = eq,
 ) -> tuple[list[Area], list[Signal]]:
     """The areas, with points only at the `reported` buses, and the signals in the main area's order.
 
-    Parents come before their subareas, in the models and in the areas.
+    Parents come before their subareas, in the models and in the areas. `feeds` says whether one bus is another, or
+    feeds it.
     """
     areas: dict[str, Area] = {}
     within: dict[str, list[Signal]] = {}
@@ -68,12 +75,19 @@ def build_areas(
             per_volt = areas[subarea.name].signal_response.per_volt
             responses.append(Response(per_volt @ subarea.voltage.per_ampere, per_volt @ subarea.voltage.per_volt))
         within[model.name] = found = [*own, *(signal for subarea in model.subareas for signal in within[subarea.name])]
+        places = [*model.points, *(Point(sub.name, phase) for sub in model.subareas for phase in model.supply.phases)]
+        beyond = {
+            signal.name: [point for point in places if point.phase == signal.phase and feeds(signal.bus, point.bus)]
+            for signal in signals
+            if signal.kind == "v"
+        }
         areas[model.name] = Area(
             model=model.with_points(np.array([point.bus in reported for point in model.points], bool)),
             signals=tuple(signal.name for signal in found),
             is_voltage=np.array([signal.kind == "v" for signal in found], bool),
             signal_response=Response.stacked(responses),
             subarea_signal_counts=tuple(len(within[subarea.name]) for subarea in model.subareas),
+            beyond={name: points for name, points in beyond.items() if points},
         )
     return [areas[model.name] for model in models], within[models[0].name]
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,6 +75,17 @@ def _phasors_in(part: slice, size: int) -> Phasors:
     return np.asarray(rows[REAL] + 1j * rows[IMAGINARY])
 
 
+class Widening(NamedTuple):
+    """Loads have heavy tails, so a phase that is far from its usual current gets a wider band than the covariance's."""
+
+    factor: Reals  # by phase; it multiplies the part of a variance that comes from the loads
+    meter_variance: Reals  # by phase: the other part of a voltage's variance, from the transformer's meter
+
+    @classmethod
+    def none(cls, phases: int) -> "Widening":
+        return cls(np.ones(phases), np.zeros(phases))
+
+
 @dataclass(frozen=True)
 class Boundary:
     """What is known at the root of an area. Phasors are in the frame of their own phase.
@@ -86,6 +98,7 @@ class Boundary:
     vector: Reals
     covariance: Reals
     scale: Reals  # multiplies the variances that were learned from history
+    widening: Widening
 
     @property
     def voltage(self) -> Phasors:
@@ -114,7 +127,8 @@ class Boundary:
 
     @property
     def voltage_variance(self) -> Reals:
-        return self._variance[..., self.layout.magnitudes]
+        variance, (factor, from_meter) = self._variance[..., self.layout.magnitudes], self.widening
+        return variance + (factor - 1) * np.maximum(variance - from_meter, 0)
 
     @property
     def current_variance(self) -> Reals:
@@ -139,10 +153,12 @@ class Boundary:
     def only_step(self) -> "Boundary":
         """From a stretch of one step."""
         (vector,), (covariance,), (scale,) = self.vector, self.covariance, self.scale
-        return Boundary(self.layout, self.slot, vector, covariance, scale)
+        (factor,), (meter_variance,) = self.widening
+        return Boundary(self.layout, self.slot, vector, covariance, scale, Widening(factor, meter_variance))
 
     @staticmethod
     def stretch(steps: Sequence["Boundary"]) -> "Boundary":
         """From single steps of one slot."""
-        fields = zip(*((step.vector, step.covariance, step.scale) for step in steps), strict=True)
-        return Boundary(steps[0].layout, steps[0].slot, *map(np.array, fields))
+        fields = zip(*((step.vector, step.covariance, step.scale, *step.widening) for step in steps), strict=True)
+        vector, covariance, scale, *widening = map(np.array, fields)
+        return Boundary(steps[0].layout, steps[0].slot, vector, covariance, scale, Widening(*widening))

@@ -9,18 +9,24 @@ from typing import Literal
 import numpy as np
 
 from agent.estimation.area import Area, build_areas
+from agent.estimation.basis import Basis
 from agent.estimation.learned.method import LearnedMethod, LearnedState
+from agent.estimation.outage import with_outages
 from agent.estimation.paper.method import PaperMethod, PaperState
 from agent.estimation.result import Estimate, Offset, Stretch
+from agent.estimation.selfcheck import SelfCheck
+from agent.estimation.usual import UsualCurrents
 from agent.loads.history import History, LocalTime
 from agent.loads.profiles import learn_prior
 from agent.loads.yesterday import learn_yesterday
+from agent.measurements.cts import CtMemory
 from agent.measurements.observe import Observations, Observer
 from agent.measurements.reading import TRANSFORMER, Reading, Remote, Step
 from agent.measurements.signals import Place, find_signals
 from agent.network.areas import cut_areas
 from agent.network.feeder import build_feeder
-from agent.network.model import Network
+from agent.network.model import Network, digest
+from agent.network.plausible import LEAST_DROP, MOST_DROP, worst_drop
 from agent.network.radial import linear_models
 
 MethodName = Literal["learned", "paper"]
@@ -48,7 +54,19 @@ class Trained:
     """What was learned from one history."""
 
     method: Method
+    usual: UsualCurrents
+    basis: Basis
+    peak_drop: float  # at the usual peak, as a share of nominal voltage
     flags: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class State:
+    """All that an estimator has learned from its readings."""
+
+    method: MethodState
+    meters: Mapping[str, CtMemory]
+    basis: Basis | None  # release 0.1.0 saved none
 
 
 class Estimator:
@@ -59,12 +77,15 @@ class Estimator:
         keep = [*settings.boundaries, *(place.bus for place in settings.places if place.bus)]
         self.feeder = feeder = build_feeder(network, keep, settings.all_buses)
         models = linear_models(feeder, cut_areas(feeder, settings.layers, settings.boundaries))
-        self.areas, self.signals = build_areas(models, find_signals(feeder, settings.places), feeder.reported)
+        self.areas, self.signals = build_areas(
+            models, find_signals(feeder, settings.places), feeder.reported, feeder.feeds
+        )
         #: The places of an estimate's voltages and currents. The busbar's points come first.
         self.points = [point for area in self.areas for point in area.model.points]
         self.branches = [branch for area in self.areas for branch in area.model.branches]
         self._observer = Observer(feeder.supply, self.signals, settings.voltage_sd)
-        self._local = LocalTime(settings.zone)
+        self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
+        self._local, self._network = LocalTime(settings.zone), digest(network)
         self._trained: Trained | None = None
 
     @property
@@ -86,37 +107,49 @@ class Estimator:
     def train(self, history: History) -> Trained:
         """This changes nothing, so it may run in another thread while steps go on."""
         feeder, interval = self.feeder, self.settings.interval
+        prior = learn_prior(feeder, history)
         method: Method
         if self.settings.method == "paper":
             method = PaperMethod(self.areas, learn_yesterday(feeder, history))
         else:
             method = LearnedMethod(
                 self.areas,
-                learn_prior(feeder, history),
+                prior,
                 self.signals,
                 interval,
                 usual_scale=history.hidden_variance(interval),
                 unseen_scale=history.aged_variance,
             )
-        return Trained(method, history.flags(feeder, interval))
+        usual = UsualCurrents(feeder, prior, self.settings.places, bool(history.known().any()))
+        peak = prior.active[prior.active.sum(axis=1).argmax()].astype(float)
+        drop = worst_drop([area.model for area in self.areas], prior.customers, peak)
+        flags = history.flags(feeder, interval) + ("network-implausible",) * (not LEAST_DROP <= drop <= MOST_DROP)
+        return Trained(method, usual, Basis.of(self._network, feeder, prior), drop, flags)
 
     def adopt(self, trained: Trained) -> None:
-        """Change to a new prior, and carry the filter's state over."""
+        """Change to a new prior, and carry the state over if it is much like the old one."""
         state = self._trained and self.state()
         self._trained = trained
         if state:
             self.restore(state)
 
-    def state(self) -> MethodState:
-        return self.method.state()
+    def state(self) -> State:
+        assert self._trained is not None
+        return State(self.method.state(), self._observer.memories(), self._trained.basis)
 
-    def restore(self, state: MethodState) -> None:
-        """Another method's state is of no use, and is passed over."""
-        match self.method, state:
+    def restore(self, state: State) -> bool:
+        """False if it was learned under another network or other profiles. Another method's is passed over."""
+        assert self._trained is not None
+        if state.basis and not state.basis.is_like(self._trained.basis):
+            self._observer.remember({})
+            return False
+        self._observer.remember(state.meters)
+        match self.method, state.method:
             case LearnedMethod() as learned, LearnedState() as saved:
                 learned.restore(saved)
             case PaperMethod() as paper, PaperState() as currents:
                 paper.restore(currents)
+        return True
 
     def offsets(self) -> Mapping[str, Offset]:
         return self.method.offsets()
@@ -125,7 +158,7 @@ class Estimator:
         seen, stretch = self._stretch([Step(time, seconds, reading, remotes)])
         (quality,), (sensed,), (values,) = stretch.qualities, seen.sensed, seen.meter.accepted.tolist()
         accepted = {**sensed.accepted, TRANSFORMER: values} if reading else sensed.accepted
-        return Estimate(stretch.top, stretch.layers, quality, accepted)
+        return Estimate(stretch.top, stretch.layers, stretch.voltages, quality, accepted)
 
     def run(self, steps: Iterable[Step]) -> Iterator[Stretch]:
         """The same as a `step` for each, but the steps of one slot go through each stage together."""
@@ -138,8 +171,11 @@ class Estimator:
 
     def _stretch(self, steps: Sequence[Step]) -> tuple[Observations, Stretch]:
         assert self._trained is not None
-        method = self._trained.method
-        seen = self._observer.observe(steps, method.begin(self._local(steps[0].time)))
-        top, layers, rejected, flags = method.run(seen)
-        qualities = seen.qualities(self._trained.flags + flags, rejected)
-        return seen, Stretch(np.array([step.time for step in steps]), top, layers, qualities)
+        trained, local_time = self._trained, self._local(steps[0].time)
+        seen = self._observer.observe(steps, trained.method.begin(local_time), trained.usual.at(local_time))
+        top, layers, rejected, flags, restarts = trained.method.run(seen)
+        layers = with_outages(layers, self.areas, [sensed.rejected for sensed in seen.sensed])
+        voltages = layers.voltages(top)
+        checks = self._check.flags(seen.seconds, seen.meter.busbar, voltages, restarts)
+        qualities = seen.qualities(trained.flags + flags, rejected, checks)
+        return seen, Stretch(np.array([step.time for step in steps]), top, layers, voltages, qualities)

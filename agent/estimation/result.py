@@ -39,6 +39,7 @@ class Solution(NamedTuple):
     layers: Layers
     rejected: Sequence[Mapping[str, str]]  # for each step
     flags: tuple[str, ...] = ()
+    restarts: Sequence[int] = ()  # the steps at which the filter started afresh
 
 
 class Offset(NamedTuple):
@@ -50,15 +51,13 @@ class Offset(NamedTuple):
 
 @dataclass(frozen=True)
 class Stretch:
-    """The estimates of some steps in a row, area after area. Each output is one product, made when it is asked for."""
+    """The estimates of some steps in a row, area after area. The currents are worked out when asked for."""
 
     times: Reals
     top: Boundary  # the busbar's voltages and the transformer's currents
     layers: Layers
+    voltages: Banded
     qualities: Sequence[Quality]
-
-    def voltages(self) -> Banded:
-        return self.layers.voltages(self.top)
 
     def currents(self) -> Banded:
         return self.layers.currents(self.top)
@@ -70,6 +69,7 @@ class Estimate:
 
     _top: Boundary
     _layers: Layers
+    _voltages: Banded
     quality: Quality
     accepted: Mapping[str, Reading] = field(default_factory=dict)  # by place
 
@@ -79,7 +79,7 @@ class Estimate:
 
     @cached_property
     def voltages(self) -> Banded:
-        (phasors,), (sd,) = self._layers.voltages(self._top)
+        (phasors,), (sd,) = self._voltages
         return Banded(phasors, sd)
 
     @cached_property
@@ -99,6 +99,11 @@ class Outputs:
     def __init__(self, supply: Supply, phases: Sequence[int]) -> None:
         self._dead_below = supply.dead_below
         self._needs: Mask = supply.signs(phases).T != 0
+        self._mean: Reals = self._needs / self._needs.sum(axis=0)
+
+    def by_phase(self, values: Reals) -> Reals:
+        """From a value for each phase, one for each output."""
+        return values @ self._mean
 
     def banded(self, phasors: Phasors, variance: Reals, boundary: Boundary) -> Banded:
         """With zero where a conductor is dead at the boundary."""

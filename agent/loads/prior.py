@@ -31,6 +31,7 @@ class Prior:
     customers: tuple[str, ...]
     active: Watts  # (slots, customers): the mean consumption, before the roof's generation
     active_variance: Watts
+    typical_variance: Reals  # (slots,): that of a typical customer of the whole feeder
     reactive_ratio: Reals  # (customers,): var per watt consumed
     roof: Reals  # (customers,): watts in full sun
     sun: Reals  # (slots of one day,)

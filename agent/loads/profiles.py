@@ -17,6 +17,8 @@ NARROW, SAME_TYPE = 1, 4  # two of those candidates
 APPLIANCE_WATTS = 800.0  # with nothing learned, variance is this times the load above standby
 LEAST_VARIANCE = 100.0  # watts squared
 POOLED_SHARE = 0.45  # of a customer's variance comes from what is usual on the feeder
+UNTRIED_SPREAD = 0.5  # of a load, after one day of history
+ANY_HOUR_SHARE = 0.15  # comes from the whole day: what a customer does at one hour, it may do at another
 
 
 class _Candidates:
@@ -84,6 +86,7 @@ def learn_prior(feeder: Feeder, history: History) -> Prior:
         customers=tuple(customer.name for customer in feeder.customers),
         active=gross.reshape(-1, count).astype(np.float32),
         active_variance=variance.reshape(-1, count).astype(np.float32),
+        typical_variance=variance.mean(axis=-1).ravel(),
         reactive_ratio=np.full(count, REACTIVE_RATIO),
         roof=roof,
         sun=mean_sun,
@@ -131,4 +134,9 @@ def _variance(candidates: _Candidates, blend: Reals, history: History, gross: Re
     per_watt = own[:, tested].sum(axis=1) / active[:, tested].sum(axis=1) if tested.any() else [APPLIANCE_WATTS]
     days = np.isfinite(history.power).sum(axis=(0, 1)) / history.slots
     pooled = np.where(tested, np.maximum(POOLED_SHARE, 2 / (days + 1)), 1).clip(max=1)
-    return np.asarray((1 - pooled) * own + pooled * active * np.reshape(per_watt, (-1, 1)) + LEAST_VARIANCE)
+    variance = (1 - pooled) * own + pooled * active * np.reshape(per_watt, (-1, 1)) + LEAST_VARIANCE
+    # A few days cannot show how far a plant, such as a wind turbine, strays. That goes with its size.
+    variance += (np.maximum(np.abs(gross), np.abs(gross).mean(axis=0)) * UNTRIED_SPREAD / np.maximum(days, 1)) ** 2 * (
+        days > 0
+    )
+    return np.asarray((1 - ANY_HOUR_SHARE) * variance + ANY_HOUR_SHARE * variance.mean(axis=0))

@@ -36,6 +36,7 @@ def learn_yesterday(feeder: Feeder, history: History) -> Yesterday:
         customers=tuple(customer.name for customer in feeder.customers),
         active=watts,
         active_variance=np.broadcast_to(between_days.variance, watts.shape),
+        typical_variance=np.full(history.slots, between_days.variance.mean()),
         reactive_ratio=np.full(count, REACTIVE_RATIO),
         roof=np.zeros(count),
         sun=np.zeros(history.slots),

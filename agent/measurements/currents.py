@@ -10,11 +10,12 @@ from math import hypot, isnan, nan
 from typing import Any, NamedTuple, TypeVar
 
 from agent.arrays import Reals
+from agent.measurements.gate import HARMLESS_CURRENT
 
 HIGHEST_CURRENT = 10_000.0  # amperes
 CURRENT_ERROR, LEAST_ERROR = 0.003, 0.03  # of the current; amperes
 DOUBTFUL_ERROR = 0.03  # of a current that was rebuilt
-Size = TypeVar("Size", float, Reals)
+Amperes = TypeVar("Amperes", float, Reals)
 
 
 class Current(NamedTuple):
@@ -23,7 +24,7 @@ class Current(NamedTuple):
     value: complex
     real_sd: float
     imaginary_sd: float
-    gated: bool = False  # nothing corroborates it, so it must still pass the gate
+    harmless: float = math.inf  # finite if nothing corroborates it: a larger error must pass the gate
 
     @property
     def whole(self) -> bool:
@@ -46,33 +47,43 @@ class Flow(NamedTuple):
     imaginary: float
 
 
-def meter_error(amperes: Size) -> Size:
+def meter_error(amperes: Amperes) -> Amperes:
     """The standard deviation of each part of a measured current."""
     return CURRENT_ERROR * amperes + LEAST_ERROR
 
 
-def agree(measured: Size, implied: Size) -> Any:
-    """Whether a measured current is what P and Q imply. Harmonics make it larger, so that side has more room."""
-    return (implied < 1.25 * measured + 2) & (measured < 2 * implied + 5) & (measured < HIGHEST_CURRENT)
+def highest_current(size: float) -> float:
+    """More than this is no measurement. `size` is what that meter has lately shown."""
+    return max(HIGHEST_CURRENT, 4 * size)
 
 
-def mended_current(now: Flow, before: Flow) -> tuple[Current, list[str]]:
+def agree(measured: Amperes, implied: Amperes, size: float) -> Any:
+    """Whether a measured current is what P and Q imply.
+
+    Harmonics make it larger, and so does a flow that turns round within one reading, so that side has more room.
+    """
+    return (
+        (implied < 1.25 * measured + 2) & (measured < 2 * implied + 5 + size / 10) & (measured < highest_current(size))
+    )
+
+
+def mended_current(now: Flow, before: Flow, size: float) -> tuple[Current, list[str]]:
     """The best that can be had where I, P and Q are incomplete or disagree, and the fields that are rejected."""
     complete, rejected = not isnan(sum(now)), []
-    gated = not complete and not all(map(isnan, now))
+    harmless = math.inf if complete or all(map(isnan, now)) else max(HARMLESS_CURRENT, size / 2)
     if complete:
         culprit, now = _rebuilt(now, before)
         rejected.append(culprit)
     for field in Flow._fields:
         value = abs(getattr(now, field))
-        if value > HIGHEST_CURRENT or value > 1.25 * now.size + 2:
+        if value > highest_current(size) or value > 1.25 * now.size + 2:
             rejected.append(field)
             now = now._replace(**{field: nan})
     value, implied = complex(now.real, now.imaginary), hypot(now.real, now.imaginary)
     if isnan(implied):
-        return Current(value, meter_error(abs(now.real)), 0.0, gated), rejected
+        return Current(value, meter_error(abs(now.real)), 0.0, harmless), rejected
     sd = meter_error(implied) if isnan(now.size) else DOUBTFUL_ERROR * implied + LEAST_ERROR
-    return Current(value, sd, sd, gated), rejected
+    return Current(value, sd, sd, harmless), rejected
 
 
 def _rebuilt(now: Flow, before: Flow) -> tuple[str, Flow]:
@@ -116,11 +127,11 @@ def filled_in(
     cancelled = math.sqrt(max(1 - (total.real**2 + total.imag**2) / apparent**2, 0)) if apparent > 0 else 0.5
     real_error = 0.05 + 0.5 * (0.3 if isnan(cancelled) else cancelled)
     filled = []
-    for (value, real_sd, imaginary_sd, gated), size, guess in zip(currents, amperes, usual, strict=True):
+    for (value, real_sd, imaginary_sd, harmless), size, guess in zip(currents, amperes, usual, strict=True):
         real, imaginary = value.real, value.imag
         if isnan(real) and isnan(total.real) and not isnan(size):
             turned = size * guess / abs(guess) if guess else complex(size)
-            filled.append(Current(turned, 0.08 * size + 0.1, 0.25 * size + 0.1, gated))
+            filled.append(Current(turned, 0.08 * size + 0.1, 0.25 * size + 0.1, harmless))
             continue
         per_watt = size / apparent if apparent > 0 else 1 / sum(volts)
         scale = abs(total.imag if isnan(total.real) else total.real) * per_watt if isnan(size) else size
@@ -128,5 +139,5 @@ def filled_in(
             real, real_sd = total.real * per_watt, real_error * scale + 0.1
         if isnan(imaginary) and not isnan(total.imag):
             imaginary, imaginary_sd = -total.imag * per_watt, 0.15 * scale + 0.1
-        filled.append(Current(complex(real, imaginary), real_sd, imaginary_sd, gated))
+        filled.append(Current(complex(real, imaginary), real_sd, imaginary_sd, harmless))
     return filled

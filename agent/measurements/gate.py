@@ -5,8 +5,8 @@ from collections.abc import Hashable
 
 BELIEVED_AFTER = 3  # readings
 GATE = 5.0  # standard deviations, equation 14
-#: Loads have heavy tails: a kettle at night breaks any gate. Errors under these sizes are never refused.
-SMALLEST_BAD_VOLTAGE, SMALLEST_BAD_CURRENT = 0.06, 30.0  # of nominal; amperes
+HARMLESS_VOLTAGE, HARMLESS_CURRENT = 0.06, 30.0  # of nominal; amperes, at least
+SIZE_KEPT = 0.999  # at each reading
 
 
 class Patience:
@@ -26,10 +26,20 @@ class Patience:
 class Gate:
     """Equation 14: an error over five standard deviations is refused, but only twice in a row."""
 
-    def __init__(self, nominal_voltage: float) -> None:
-        self._smallest_voltage = SMALLEST_BAD_VOLTAGE * nominal_voltage
+    def __init__(self) -> None:
         self._patience = Patience()
 
-    def refuses(self, channel: str, error: float, variance: float, is_voltage: bool) -> bool:
-        smallest = self._smallest_voltage if is_voltage else SMALLEST_BAD_CURRENT
-        return self._patience.refuses(channel, abs(error) > max(GATE * math.sqrt(abs(variance)), smallest))
+    def refuses(self, channel: str, error: float, variance: float, harmless: float) -> bool:
+        """Loads have heavy tails: a kettle at night breaks any gate. So an error under `harmless` always passes."""
+        return self._patience.refuses(channel, abs(error) > max(GATE * math.sqrt(abs(variance)), harmless))
+
+
+class Size:
+    """How large something that is measured has lately been, so that thresholds can follow it."""
+
+    def __init__(self) -> None:
+        self.amperes = 0.0
+
+    def note(self, amperes: float) -> None:
+        """One wild value can at most double it."""
+        self.amperes = max(self.amperes * SIZE_KEPT, min(amperes, 2 * self.amperes + HARMLESS_CURRENT))

@@ -1,17 +1,21 @@
 """The transformer's meter: from its readings to the busbar's voltages and the currents, for a stretch of steps."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import isnan, nan
 
 import numpy as np
 
-from agent.arrays import Mask, Phasors, Reals
+from agent.arrays import Phasors, Reals
+from agent.measurements.cts import spoiled_by_cts
 from agent.measurements.currents import UNKNOWN, Current, meter_error
-from agent.measurements.reading import NOTHING, PHASES, VOLTS, Reading
+from agent.measurements.inputs import LOST, NORMAL
+from agent.measurements.reading import CHANNELS, NOTHING, PHASES, VOLTS, Reading
 from agent.measurements.screen import Checked, Screen, phasors
 from agent.measurements.stillness import Stillness
+
+DIFFERENCE_LASTS = 3 * 3600.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -23,30 +27,57 @@ class Metered:
     currents: Phasors  # a part that is unknown is NaN
     real_sd: Reals
     imaginary_sd: Reals
-    gated: Mask  # nothing corroborates that current, so it must still pass the gate
+    harmless: Reals  # as in `Current`
     accepted: Reals  # (steps, channels): the readings without their rejected channels
     flags: Sequence[tuple[str, ...]]
     rejected: Sequence[Mapping[str, str]]
 
+    def without(self, faults: Sequence[Mapping[int, str]]) -> "Metered":
+        """With each step's faulty CTs left out. They are given by the phase's place, with the reason."""
+        if not any(faults):
+            return self
+        currents, accepted, rejected = self.currents.copy(), self.accepted.copy(), list(self.rejected)
+        for step, phases in enumerate(faults):
+            currents[step, list(phases)] = UNKNOWN.value
+            channels = spoiled_by_cts(phases, accepted[step].tolist())
+            accepted[step, list(channels)] = nan
+            rejected[step] = {**rejected[step], **{CHANNELS[k]: reason for k, reason in channels.items()}}
+        return replace(self, currents=currents, accepted=accepted, rejected=rejected)
+
     def at(self, step: int) -> list[Current]:
-        fields = self.currents[step], self.real_sd[step], self.imaginary_sd[step], self.gated[step]
+        fields = self.currents[step], self.real_sd[step], self.imaginary_sd[step], self.harmless[step]
         return [Current(*each) for each in zip(*(field.tolist() for field in fields), strict=True)]
 
 
 class _Busbar:
-    """A phase that is not measured keeps its last voltage, moved as the others moved, with a growing error."""
+    """A phase that is not measured keeps its last voltage, moved as the others moved, with a growing error.
+
+    Its difference from them came mostly from the loads of that moment, so that fades.
+    """
 
     def __init__(self, nominal_voltage: float, meter_sd: float) -> None:
         self._nominal, self._meter_sd = nominal_voltage, meter_sd
         self.volts: Sequence[float] = [nominal_voltage] * len(PHASES)
-        self._heard = [-math.inf] * len(PHASES)
+        self._heard, self._clock = [-math.inf] * len(PHASES), 0.0
+
+    def revive(self, phases: Collection[int]) -> None:
+        """Current flows on these phases, so they are live, whatever they last read."""
+        self.volts = [
+            self._nominal if phase in phases and volts < NORMAL * self._nominal else volts
+            for phase, volts in zip(PHASES, self.volts, strict=True)
+        ]
 
     def follow(self, clock: float, measured: Sequence[float], extra_sd: float = 0.0) -> list[float]:
         """Move on to a new step, and return the voltages' standard deviations."""
         pairs = list(zip(measured, self.volts, strict=True))
         moves = [new - old for new, old in pairs if abs(new - old) < 20]
         move, daily_swing = (sum(moves) / len(moves), 0.01) if moves else (0.0, 0.04)
-        self.volts = [max(old + move, 0.0) if isnan(new) else new for new, old in pairs]
+        carried = [max(old + move, 0.0) for old in self.volts]
+        if live := [new for new in measured if new > NORMAL * self._nominal]:
+            others, kept = sum(live) / len(live), math.exp((self._clock - clock) / DIFFERENCE_LASTS)
+            carried = [others + kept * (old - others) if old > NORMAL * self._nominal else old for old in carried]
+        self.volts = [old if isnan(new) else new for new, old in zip(measured, carried, strict=True)]
+        self._clock = clock
         self._heard = [then if isnan(new) else clock for new, then in zip(measured, self._heard, strict=True)]
         drifts = [0.001 + daily_swing * math.sqrt(1 - math.exp((then - clock) / 86_400)) for then in self._heard]
         return [
@@ -74,8 +105,8 @@ class TransformerMeter:
     def _as_they_are(self, clocks: Sequence[float], values: Reals) -> Metered:
         busbar, currents = values[:, VOLTS], phasors(values)
         busbar_sd = np.tile(self._busbar.follow(clocks[-1], busbar[-1].tolist()), (len(values), 1))
-        sd, gated = meter_error(np.abs(currents)), np.zeros(currents.shape, bool)
-        return Metered(busbar, busbar_sd, currents, sd, sd, gated, values, [()] * len(values), [{}] * len(values))
+        sd, harmless = meter_error(np.abs(currents)), np.full(currents.shape, np.inf)
+        return Metered(busbar, busbar_sd, currents, sd, sd, harmless, values, [()] * len(values), [{}] * len(values))
 
     def _one_by_one(
         self,
@@ -87,6 +118,8 @@ class TransformerMeter:
         steps, busbar, busbar_sd = [], [], []
         for clock, reading, still in zip(clocks, readings, frozen, strict=True):
             checked = _SILENT if reading is None else self._screen.check(reading, still, self._busbar.volts, usual)
+            if checked.rejected:
+                self._busbar.revive([phase for phase in PHASES if checked.rejected.get(f"v{phase}") == LOST])
             busbar_sd.append(self._busbar.follow(clock, checked.voltage, checked.voltage_sd))
             busbar.append(self._busbar.volts)
             steps.append(checked)
@@ -96,7 +129,7 @@ class TransformerMeter:
             currents=np.array([[current.value for current in step.currents] for step in steps]),
             real_sd=np.array([[current.real_sd for current in step.currents] for step in steps]),
             imaginary_sd=np.array([[current.imaginary_sd for current in step.currents] for step in steps]),
-            gated=np.array([[current.gated for current in step.currents] for step in steps]),
+            harmless=np.array([[current.harmless for current in step.currents] for step in steps]),
             accepted=np.array([step.values for step in steps]),
             flags=[_flags(step) for step in steps],
             rejected=[step.rejected for step in steps],
@@ -108,6 +141,8 @@ _SILENT = Checked(NOTHING, [nan] * len(PHASES), 0.0, [UNKNOWN] * len(PHASES), Tr
 
 def _flags(checked: Checked) -> tuple[str, ...]:
     """What a meter leaves out. Where channels were rejected, the rejections say it."""
+    if LOST in checked.rejected.values() and all(map(isnan, checked.voltage)):
+        return ("meter-no-voltage",)
     if checked.rejected or not (checked.partial or isnan(sum(checked.voltage))):
         return ()
     if not all(map(isnan, checked.voltage)):

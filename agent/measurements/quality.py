@@ -6,7 +6,7 @@ from typing import Literal
 
 State = Literal["good", "degraded", "stale"]
 _HARMLESS = frozenset({"history-coarse", "history-shifted", "phase-lost"})
-_STALE = frozenset({"meter-silent", "meter-no-voltage"})
+_STALE = frozenset({"meter-silent", "meter-no-voltage", "estimate-impossible"})
 
 
 @dataclass(frozen=True)

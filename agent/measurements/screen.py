@@ -14,7 +14,8 @@ import numpy as np
 from agent.arrays import Phasors, Reals
 from agent.measurements import currents
 from agent.measurements.currents import Current, Flow
-from agent.measurements.gate import Patience
+from agent.measurements.gate import Patience, Size
+from agent.measurements.inputs import FLOATING, LOST, lost_inputs, spoiled_channels
 from agent.measurements.reading import (
     AMPERES,
     CHANNELS,
@@ -71,7 +72,8 @@ class Screen:
         self._nominal, self._at_transformer = nominal_voltage, at_transformer
         self._nominals = {k: nominal_voltage * (1 if k in _PHASE_OF_VOLTAGE else math.sqrt(3)) for k in _VOLTAGES}
         self._accepted = list(NOTHING)  # the last accepted value of each channel
-        self._patience = Patience()
+        self._patience, self._size = Patience(), Size()
+        self._lost: set[int] = set()  # the phases whose voltage input is
 
     def takes_whole(self, values: Reals) -> bool:
         """Accept readings (steps, channels) all at once, if they leave nothing to decide. Most do.
@@ -85,13 +87,15 @@ class Screen:
             plain = (
                 (known == ~np.isnan(self._accepted)).all()
                 and (np.abs(values[known]) < LARGEST_VALUE).all()
-                and not ((volts < DEAD_BELOW) | (volts >= HIGHEST_VOLTAGE)).any()
+                and not ((volts < FLOATING) | (volts >= HIGHEST_VOLTAGE)).any()
                 and not (np.abs(np.diff(volts, axis=0)) > VOLTAGE_STEP).any()
                 and values[:, AMPERES].any(axis=1).all()
-                and currents.agree(np.abs(values[:, AMPERES]), np.abs(phasors(values))).all()
+                and currents.agree(np.abs(values[:, AMPERES]), np.abs(phasors(values)), 0.0).all()
             )
         if plain:
-            self._accepted, self._patience = values[-1].tolist(), Patience()
+            self._accepted, self._patience, self._lost = values[-1].tolist(), Patience(), set()
+            for largest in np.abs(phasors(values)).max(axis=1).tolist():
+                self._size.note(largest)
         return bool(plain)
 
     def check(
@@ -100,17 +104,20 @@ class Screen:
         """The usual values stand in where the reading has no voltage, or no angle."""
         given = [value if -LARGEST_VALUE < value < LARGEST_VALUE else nan for value in reading]
         rejected = self._sudden_zeros(given)
+        rejected |= self._lost_voltages(given)
         rejected |= self._bad_voltages(_without(given, rejected))
         values, voltage_sd = _without(given, rejected), 0.0
-        if frozen:
+        if frozen := [channel for channel in frozen if channel not in rejected]:
             rejected |= dict.fromkeys(frozen, "frozen")
             # The busbar's old voltage is still the best guess, with a wide band.
             kept = set(frozen).intersection(_VOLTAGES if self._at_transformer else ())
             values, voltage_sd = _without(values, set(frozen) - kept), 0.015 * self._nominal * bool(kept)
 
         voltage = values[VOLTS]
-        if not isnan(values[LINE_VOLTS.start]) and all(map(isnan, voltage)):
-            voltage, voltage_sd = _from_line_voltages(values[LINE_VOLTS]), max(voltage_sd, 0.003 * self._nominal)
+        if all(map(isnan, voltage)) and (sides := [side for side in values[LINE_VOLTS] if not isnan(side)]):
+            whole = len(sides) == len(PHASES)
+            voltage = _from_line_voltages(sides if whole else sides[:1] * len(PHASES))
+            voltage_sd = max(voltage_sd, (0.003 if whole else 0.01) * self._nominal)
         volts = [usual if isnan(value) else value for value, usual in zip(voltage, usual_voltage, strict=True)]
 
         found, disagreeing, partial = self._currents(values, volts)
@@ -120,6 +127,7 @@ class Screen:
             found, impossible = _with_totals(found, values, volts, usual_currents)
             rejected |= impossible
             values = _without(values, impossible)
+        self._size.note(max([abs(current.value) for current in found if current.whole], default=0.0))
         self._accepted = [old if isnan(new) else new for new, old in zip(values, self._accepted, strict=True)]
         return Checked(values, voltage, voltage_sd, found, partial, {CHANNELS[k]: why for k, why in rejected.items()})
 
@@ -138,6 +146,17 @@ class Screen:
         for channel in zeros:  # once believed, they are no step any more
             self._accepted[channel] = 0.0
         return {}
+
+    def _lost_voltages(self, values: Reading) -> Rejections:
+        """One such reading may be a mere glitch, and then its power is still right."""
+        lost = lost_inputs(values, self._nominal, self._lost)
+        if self._patience.refuses("input", bool(lost)):
+            lost = {phase for phase in lost if not self._power_is_whole(values, _PHASES[PHASES.index(phase)])}
+        self._lost = lost
+        return dict.fromkeys(spoiled_channels(self._lost, values), LOST) if self._lost else {}
+
+    def _power_is_whole(self, values: Reading, phase: _Phase) -> bool:
+        return math.hypot(values[phase.watts], values[phase.vars]) > FLOATING * self._nominal * values[phase.amperes]
 
     def _bad_voltages(self, values: Reading) -> Rejections:
         rejected = {}
@@ -163,17 +182,17 @@ class Screen:
 
     def _currents(self, values: Reading, voltage: Sequence[float]) -> tuple[list[Current], Rejections, bool]:
         """Each phase's current, the channels that disagree with it, and whether any current is incomplete."""
-        found, rejected, partial = [], Rejections(), False
+        found, rejected, partial, size = [], Rejections(), False, self._size.amperes
         for phase, volts in zip(_PHASES, voltage, strict=True):
             if volts < DEAD_BELOW * self._nominal:
                 found.append(currents.DEAD)
                 continue
             now = phase.flow(values, volts)
-            if currents.agree(now.size, implied := math.hypot(now.real, now.imaginary)):
+            if currents.agree(now.size, implied := math.hypot(now.real, now.imaginary), size):
                 sd = currents.meter_error(implied)
                 current = Current(complex(now.real, now.imaginary), sd, sd)
             else:
-                current, fields = currents.mended_current(now, phase.flow(self._accepted, volts))
+                current, fields = currents.mended_current(now, phase.flow(self._accepted, volts), size)
                 channels = {"size": phase.amperes, "real": phase.watts, "imaginary": phase.vars}
                 rejected |= {channels[field]: _reason(values[channels[field]]) for field in fields}
                 partial |= not current.whole

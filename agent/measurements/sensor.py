@@ -5,13 +5,20 @@ from collections.abc import Mapping, Sequence
 from math import isnan, nan
 from typing import NamedTuple
 
-from agent.measurements.currents import CURRENT_ERROR, HIGHEST_CURRENT, LEAST_ERROR
-from agent.measurements.reading import PHASES, TOTAL_VARS, TOTAL_WATTS, VARS, WATTS, Reading, Remote
+import numpy as np
+
+from agent.measurements.cts import CtWatch, spoiled_by_cts
+from agent.measurements.currents import CURRENT_ERROR, LEAST_ERROR, UNKNOWN, highest_current
+from agent.measurements.gate import BELIEVED_AFTER, HARMLESS_CURRENT, HARMLESS_VOLTAGE, Size
+from agent.measurements.inputs import LOST
+from agent.measurements.reading import CHANNELS, PHASES, TOTAL_VARS, TOTAL_WATTS, VARS, VOLTS, WATTS, Reading, Remote
+from agent.measurements.recent import OLDEST_REMOTE
 from agent.measurements.screen import Checked, Screen
 from agent.measurements.signals import ALL_PHASES, Signal
 from agent.measurements.stillness import Stillness
 from agent.network.supply import Supply
 
+NO_SUPPLY = "no-supply"
 LARGEST_DROP = 0.3  # of nominal; no load explains a sensor that is further from the busbar
 
 
@@ -22,7 +29,7 @@ class Sample(NamedTuple):
     value: float
     sd: float
     age: float
-    gated: bool
+    harmless: float  # an error under this always passes the gate
 
 
 class Sensor:
@@ -31,6 +38,11 @@ class Sensor:
     def __init__(self, supply: Supply, signals: Mapping[int, Signal]) -> None:
         self._supply, self._signals = supply, signals
         self._screen, self._stillness = Screen(supply.voltage, at_transformer=False), Stillness()
+        self._size = Size()
+        #: For a meter on a line.
+        self.cts = CtWatch() if any(signal.kind != "v" and signal.phase for signal in signals.values()) else None
+        self._heard, self._gap = -math.inf, 0.0
+        self._zeros: dict[Signal, int] = {}  # messages in a row
 
     def observe(
         self, clock: float, remote: Remote, busbar: Sequence[float], usual: Sequence[float]
@@ -38,20 +50,52 @@ class Sensor:
         """The samples, the rejected channels, and what is accepted of the reading. `usual` has every signal."""
         frozen = self._stillness.frozen(clock, remote.reading)
         checked = self._screen.check(remote.reading, frozen, busbar, self._usual_currents(usual))
+        self._gap, self._heard = min(clock - self._heard, OLDEST_REMOTE), clock
+        self._count_zeros(remote.reading, checked, busbar)
+        if self.cts:
+            checked = self._without_faulty_cts(self.cts, checked, busbar)
         samples, rejected = [], dict(checked.rejected)
         for number, signal in self._signals.items():
-            gated = True
             if signal.kind == "v":
                 value, sd, refused = self._voltage(checked, signal, busbar[PHASES.index(signal.phase)])
+                harmless = HARMLESS_VOLTAGE * self._supply.voltage
             elif signal.phase == ALL_PHASES:
-                value, sd, refused = _total_current(checked, signal, sum(busbar) / len(busbar))
+                value, sd, refused = _total_current(checked, signal, sum(busbar) / len(busbar), self._size.amperes)
+                # One customer, such as a solar plant, can go from nothing to its full size at once.
+                harmless = max(HARMLESS_CURRENT, 1.5 * self._size.amperes)
+                self._size.note(abs(value) if not isnan(value) else 0.0)
             else:
                 value, sd, refused = _phase_current(checked, signal)
-                gated = any(current.gated for current in checked.currents)
+                harmless = checked.currents[PHASES.index(signal.phase)].harmless
             rejected |= refused
             if not isnan(value):
-                samples.append(Sample(number, value, sd, remote.age, gated))
+                samples.append(Sample(number, value, sd, remote.age, harmless))
         return samples, rejected, checked.values
+
+    def _count_zeros(self, reading: Reading, checked: Checked, busbar: Sequence[float]) -> None:
+        dead_below = self._supply.dead_below
+        for signal in self._signals.values():
+            phase = signal.phase - 1
+            if signal.kind == "v" and not isnan(volts := reading[VOLTS][phase]):
+                dead = 0 <= volts < dead_below <= busbar[phase] and checked.rejected.get(f"v{signal.phase}") != LOST
+                self._zeros[signal] = self._zeros.get(signal, 0) + 1 if dead else 0
+
+    def without_supply(self, clock: float) -> list[Signal]:
+        """The voltages that are believed to be gone, until the sensor says otherwise or has long been silent."""
+        if clock - self._heard > max(OLDEST_REMOTE, 3 * self._gap):
+            self._zeros = {}
+        return [signal for signal, count in self._zeros.items() if count >= BELIEVED_AFTER]
+
+    def _without_faulty_cts(self, cts: CtWatch, checked: Checked, busbar: Sequence[float]) -> Checked:
+        volts = np.array([busbar])
+        cut = (volts < self._supply.dead_below) | (np.array([checked.voltage]) < self._supply.dead_below)
+        (faults,) = cts.faults([self._gap], np.array([checked.values]), volts, cut)
+        channels = spoiled_by_cts(faults, checked.values)
+        return checked._replace(
+            values=[nan if k in channels else value for k, value in enumerate(checked.values)],
+            currents=[UNKNOWN if k in faults else current for k, current in enumerate(checked.currents)],
+            rejected=checked.rejected | {CHANNELS[k]: reason for k, reason in channels.items()},
+        )
 
     def _usual_currents(self, usual: Sequence[float]) -> list[complex]:
         currents: dict[int, complex] = {}
@@ -77,11 +121,11 @@ def _phase_current(checked: Checked, signal: Signal) -> tuple[float, float, dict
     return current.value.imag, current.imaginary_sd, {}
 
 
-def _total_current(checked: Checked, signal: Signal, volts: float) -> tuple[float, float, dict[str, str]]:
+def _total_current(checked: Checked, signal: Signal, volts: float, size: float) -> tuple[float, float, dict[str, str]]:
     """A customer's own voltage is unknown here, so the busbar's stands in, with 2% more error."""
     total, by_phase, sign = (TOTAL_WATTS, WATTS, 1) if signal.kind == "p" else (TOTAL_VARS, VARS, -1)
     power, phases = checked.values[total], [value for value in checked.values[by_phase] if not isnan(value)]
     amperes = sign * (sum(phases) if isnan(power) and phases else power) / max(volts, 1.0)
-    if abs(amperes) > HIGHEST_CURRENT:
+    if abs(amperes) > highest_current(size):
         return nan, 0.0, {signal.kind: "spike"}
     return amperes, (CURRENT_ERROR + 0.02) * abs(amperes) + LEAST_ERROR, {}

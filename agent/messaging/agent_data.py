@@ -26,6 +26,7 @@ class AreaData(Plain):
     phases: list[int]
     angles: list[float]
     connections: list[tuple[str, str, int]]  # customer, bus and phase
+    service_ohms: Vector
     subareas: list[SubareaData]
     points: list[tuple[str, int]]
     voltage: ResponseData
@@ -34,6 +35,7 @@ class AreaData(Plain):
     signals: list[str]
     is_voltage: Flags
     signal_response: ResponseData
+    beyond: dict[str, list[tuple[str, int]]]
 
 
 class LearnedData(Plain):
@@ -42,6 +44,7 @@ class LearnedData(Plain):
     method: Literal["learned"] = "learned"
     active: Matrix
     active_variance: Matrix
+    typical_variance: Vector
     reactive_ratio: Vector
     roof: Vector
     sun: Vector

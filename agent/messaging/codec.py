@@ -8,9 +8,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from agent.arrays import Mask, Phasors
+from agent.arrays import Mask, Phasors, blocks
 from agent.estimation.area import Area
-from agent.estimation.boundary import Boundary
+from agent.estimation.boundary import Boundary, Widening
 from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
 from agent.estimation.paper.layer import PaperLayer, PseudoData
 from agent.loads.prior import Prior
@@ -44,14 +44,14 @@ def boundary_message(
     boundary: Boundary, supply: Supply, area: str, model: str, seq: int, time: datetime, quality: QualityField
 ) -> BoundaryMessage:
     """`state` has the head, a bit for each element that has a variance, and then float32 values: the part of the
-    vector that the other fields lack, and the upper triangle of those elements' covariance."""
+    vector that the other fields lack, the widening, and the upper triangle of those elements' covariance."""
 
     def pairs(phasors: Phasors) -> list[Pair]:
         return [(round(value.real, 6), round(value.imag, 6)) for value in (phasors * supply.phase_frames).tolist()]
 
     uncertain = boundary.covariance.diagonal() != 0
     covariance = boundary.covariance[_upper(uncertain.tobytes())]
-    values = np.concatenate([boundary.vector[boundary.layout.unpublished], covariance], dtype="<f4")
+    values = np.concatenate([boundary.vector[boundary.layout.unpublished], *boundary.widening, covariance], dtype="<f4")
     state = _HEAD.pack(DATA_FORMAT, boundary.slot, boundary.scale) + np.packbits(uncertain).tobytes() + values.tobytes()
     return BoundaryMessage(
         time=time,
@@ -76,18 +76,20 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     data_format, slot, scale = _HEAD.unpack_from(raw)
     uncertain = np.unpackbits(bits, count=layout.size).astype(bool)
     upper = _upper(uncertain.tobytes())
-    rest, triangle = np.split(values, [layout.unpublished.sum()])
-    if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != layout.unpublished.sum() + upper.sum():
+    phases = len(layer.area.model.supply.phases)
+    parts = blocks(layout.unpublished.sum(), phases, phases, upper.sum())
+    if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != parts[-1].stop:
         raise ValueError("the boundary's state does not fit the model")
+    rest, factor, meter_variance, triangle = (values[part] for part in parts)
 
     vector, covariance = np.zeros(layout.size), np.zeros((layout.size, layout.size))
     vector[layout.unpublished] = rest
     for part, pairs in ((layout.voltage, message.voltage), (layout.current, message.current)):
         vector[part] = (np.ravel(pairs).view(complex) / layer.area.model.supply.phase_frames).view(float)
     covariance[upper] = covariance.T[upper] = triangle
-    if not np.abs(np.concatenate([vector, triangle, [scale]])).max() < LARGEST_VALUE:
+    if not np.abs(np.concatenate([vector, values, [scale]])).max() < LARGEST_VALUE:
         raise ValueError("the boundary's state is not finite")
-    return Boundary(layout, slot, vector, covariance, np.array(scale))
+    return Boundary(layout, slot, vector, covariance, np.array(scale), Widening(factor, meter_variance))
 
 
 def pack_layer(layer: Layer) -> str:
@@ -103,6 +105,7 @@ def pack_layer(layer: Layer) -> str:
         loads = LearnedData(
             active=prior.active,
             active_variance=prior.active_variance,
+            typical_variance=prior.typical_variance,
             reactive_ratio=prior.reactive_ratio,
             roof=prior.roof,
             sun=prior.sun,
@@ -127,6 +130,7 @@ def unpack_layer(message: ModelMessage) -> Layer:
             customers=area.model.customers,
             active=loads.active,
             active_variance=loads.active_variance,
+            typical_variance=loads.typical_variance,
             reactive_ratio=loads.reactive_ratio,
             roof=loads.roof,
             sun=loads.sun,
@@ -148,6 +152,7 @@ def _area_data(area: Area) -> AreaData:
         phases=list(model.supply.phases),
         angles=list(model.supply.angles),
         connections=list(model.connections),
+        service_ohms=model.service_ohms,
         subareas=[
             SubareaData(name=subarea.name, voltage=data(subarea.voltage), signals=count)
             for subarea, count in zip(model.subareas, area.subarea_signal_counts, strict=True)
@@ -159,6 +164,7 @@ def _area_data(area: Area) -> AreaData:
         signals=list(area.signals),
         is_voltage=area.is_voltage,
         signal_response=data(area.signal_response),
+        beyond={name: list(points) for name, points in area.beyond.items()},
     )
 
 
@@ -170,6 +176,7 @@ def _area(data: AreaData) -> Area:
         name=data.name,
         supply=Supply(data.nominal_voltage, tuple(data.phases), tuple(data.angles)),
         connections=tuple(Connection(*connection) for connection in data.connections),
+        service_ohms=data.service_ohms,
         subareas=tuple(Subarea(subarea.name, response(subarea.voltage)) for subarea in data.subareas),
         points=tuple(Point(*point) for point in data.points),
         voltage=response(data.voltage),
@@ -177,4 +184,5 @@ def _area(data: AreaData) -> Area:
         current=response(data.current),
     )
     counts = tuple(subarea.signals for subarea in data.subareas)
-    return Area(model, tuple(data.signals), data.is_voltage, response(data.signal_response), counts)
+    beyond = {name: [Point(*point) for point in points] for name, points in data.beyond.items()}
+    return Area(model, tuple(data.signals), data.is_voltage, response(data.signal_response), counts, beyond)

@@ -74,6 +74,11 @@ class Feeder:
         """The terminals fed through a bus."""
         return np.asarray((self.terminal_bus >= bus) & (self.terminal_bus < self.end[bus]))
 
+    def feeds(self, upper: str, lower: str) -> bool:
+        """Whether one bus is the other, or feeds it."""
+        first = self.bus_index[upper.lower()]
+        return bool(first <= self.bus_index[lower.lower()] < self.end[first])
+
     def share_through(self, bus: int, phase: int) -> Reals:
         """The part of each customer's power that flows into a bus on a phase (1 to 3). Bus 0 is the busbar."""
         terminals = self.below(bus) & (self.terminal_phase == phase - 1)
@@ -87,6 +92,18 @@ class Feeder:
         for bus in np.flatnonzero(self.tree.parent == 0)[1:]:
             first[bus : self.end[bus]] = bus
         return first
+
+    @cached_property
+    def service_ohms(self) -> Reals:
+        """(buses, phases): the loop resistance of the last lines to a bus, which feed no customer at another bus."""
+        z, parent = self.tree.impedance.real, self.tree.parent
+        loop = z[:, :-1, :-1].diagonal(axis1=1, axis2=2) - z[:, :-1, -1] - z[:, -1, :-1] + z[:, -1:, -1]
+        before = np.searchsorted(np.unique(self.terminal_bus), np.arange(len(parent) + 1))
+        serves_one = before[self.end] - before[:-1] == 1
+        ohms = loop * serves_one[:, None]
+        for bus in np.flatnonzero(serves_one & serves_one[parent] & (parent > 0)):
+            ohms[bus] += ohms[parent[bus]]
+        return np.asarray(ohms)
 
     def connected(self) -> set[tuple[str, int]]:
         """Each bus and phase (1 to 3) that supplies a customer."""

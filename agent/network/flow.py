@@ -50,7 +50,10 @@ def power_flow(models: Sequence[LinearModel], customers: Sequence[str], power: P
         # I = (P - jQ) / V*
         drawn = {name: at_nominal[name] * nominal[name] / volts[name].conj() for name in volts}
         flows = linear_flow(models, drawn, busbar)
-        before, volts = volts, {model.name: model.connection_voltage.at(*flows[model.name]) for model in models}
+        before, volts = (
+            volts,
+            {model.name: model.voltage.at(*flows[model.name])[model.connection_points] for model in models},
+        )
         if all(np.abs(volts[name] - before[name]).max(initial=0) < TOLERANCE for name in volts):
             return flows
     return None

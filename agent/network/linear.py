@@ -71,6 +71,7 @@ class LinearModel:
     name: str  # of the boundary bus
     supply: Supply
     connections: tuple[Connection, ...]
+    service_ohms: Reals  # for each connection, the resistance that it shares with no connection at another bus
     subareas: tuple[Subarea, ...]
     points: tuple[Point, ...]  # each connection has one
     voltage: Response  # at the points
@@ -113,9 +114,10 @@ class LinearModel:
         return self.supply.nominal(connection.phase for connection in self.connections)
 
     @cached_property
-    def connection_voltage(self) -> Response:
+    def connection_points(self) -> Indices:
+        """For each connection, its place in `points`."""
         place = {point: k for k, point in enumerate(self.points)}
-        return self.voltage.rows(np.array([place[Point(c.bus, c.phase)] for c in self.connections], np.intp))
+        return np.array([place[Point(c.bus, c.phase)] for c in self.connections], np.intp)
 
     @cached_property
     def inflow(self) -> Phasors:

@@ -1,5 +1,6 @@
 """The content of network.json."""
 
+import hashlib
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
@@ -75,3 +76,14 @@ class Network:
     customers: tuple[Customer, ...]
     earths: tuple[Earth, ...] = field(default=())
     transformer_kva: Positive | None = None
+
+
+def digest(network: Network) -> str:
+    """It changes with whatever moves a voltage: the lines, their cables, the earths, and where customers are."""
+    found = hashlib.sha256()
+    for line in network.lines:
+        cable = network.cables[line.cable]
+        found.update(repr((line.from_bus, line.to_bus, line.length, line.conductors, cable.r, cable.x)).encode())
+    found.update(repr([(earth.bus, earth.r, earth.x) for earth in network.earths]).encode())
+    found.update(repr([(customer.bus, customer.phases) for customer in network.customers]).encode())
+    return found.hexdigest()[:16]

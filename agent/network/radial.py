@@ -59,6 +59,7 @@ def _build(feeder: Feeder, own: Indices, below: list[_Built]) -> _Built:
             Connection(feeder.customers[k].name, feeder.customers[k].bus, supply.phases[conductor])
             for k, conductor in zip(feeder.terminal_customer[terminals], feeder.terminal_phase[terminals], strict=True)
         ),
+        service_ohms=feeder.service_ohms[feeder.terminal_bus[terminals], feeder.terminal_phase[terminals]],
         subareas=tuple(Subarea(s.model.name, voltage(np.full(N + 1, s.root), np.arange(N + 1))) for s in below),
         points=tuple(Point(feeder.buses[b], supply.phases[c]) for b, c in zip(point_bus, point_conductor, strict=True)),
         voltage=voltage(point_bus, point_conductor),

@@ -4,7 +4,8 @@ import logging
 
 import numpy as np
 
-from agent.estimation.estimator import Estimator, MethodState
+from agent.estimation.basis import Basis
+from agent.estimation.estimator import Estimator, MethodState, State
 from agent.estimation.learned.filter import FilterState
 from agent.estimation.learned.method import LearnedMethod, LearnedState
 from agent.estimation.learned.scales import Scales
@@ -12,6 +13,8 @@ from agent.estimation.learned.whitened import from_whitened
 from agent.estimation.paper.method import PaperState
 from agent.loads.alignment import Shift
 from agent.loads.history import LocalTime
+from agent.measurements.cts import CtMemory
+from agent.measurements.ratios import Ratios
 from agent.messaging.payloads import ActiveAlarm, Health, StoredHealth
 from agent.monitoring.board import Board, Raised
 from agent.service.clock import Clock
@@ -45,8 +48,11 @@ class Saver:
 
     def _resume_filter(self) -> None:
         saved = self._store.recall("filter", object)
-        if saved and (state := _state(stored.read_filter(saved), self._estimator, self._clock.wall())):
-            self._estimator.restore(state)
+        if saved and (method := _state(stored.read_filter(saved), self._estimator, self._clock.wall())):
+            basis = self._store.recall("basis", object)
+            state = _with_basis(method, stored.SavedBasis.model_validate(basis)) if basis else State(method, {}, None)
+            if not self._estimator.restore(state):
+                log.info("the network or the load profiles have changed, so the filter and the offsets start afresh")
 
     def due(self, summary: object) -> bool:
         """`status` should soon see a change in the health's `summary`. A flapping part must not wear the card."""
@@ -63,7 +69,9 @@ class Saver:
         self._committed = now = self._clock.monotonic()
         if last or now - self._filter_saved >= SAVE_FILTER_EVERY:
             self._filter_saved = now
-            store.remember("filter", _saved(self._estimator.state()).model_dump(mode="json"))
+            state = self._estimator.state()
+            store.remember("filter", _saved(state.method).model_dump(mode="json"))
+            store.remember("basis", _saved_basis(state).model_dump(mode="json"))
         if clock_is_good:
             store.remember("time", wall)
         raised = [stored.SavedAlarm(**dict(each.alarm), told=sorted(each.told)) for each in self._board.raised()]
@@ -71,6 +79,37 @@ class Saver:
         store.remember("areas", list(areas))
         store.remember("health", StoredHealth(time=wall, **dict(health)).model_dump(mode="json"))
         store.commit()
+
+
+def _saved_basis(state: State) -> stored.SavedBasis:
+    assert state.basis is not None
+    meters = {
+        name: stored.SavedCts(
+            suspicion=memory.suspicion,
+            reactive_ratio=memory.reactive_ratio,
+            mean=memory.ratios.mean,
+            variance=memory.ratios.variance,
+            hours=memory.ratios.hours,
+            evidence=memory.ratios.evidence,
+            fault=memory.ratios.fault,
+            night_ratio=memory.ratios.night_ratio,
+        )
+        for name, memory in state.meters.items()
+    }
+    basis = state.basis
+    return stored.SavedBasis(network=basis.network, load=list(basis.load), spread=basis.spread, meters=meters)
+
+
+def _with_basis(method: MethodState, saved: stored.SavedBasis) -> State:
+    meters = {
+        name: CtMemory(
+            cts.suspicion,
+            cts.reactive_ratio,
+            Ratios(cts.mean, cts.variance, cts.hours, cts.evidence, cts.fault, cts.night_ratio),
+        )
+        for name, cts in saved.meters.items()
+    }
+    return State(method, meters, Basis(saved.network, tuple(saved.load), saved.spread))
 
 
 def _saved(state: MethodState) -> stored.SavedFilter:

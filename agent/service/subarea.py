@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from agent.estimation.learned.gains import Gains
+from agent.estimation.outage import with_outages
 from agent.estimation.paper.layer import PaperLayer
 from agent.estimation.result import Estimate
 from agent.measurements.quality import Quality
@@ -116,9 +117,15 @@ class SubareaAgent:
         if not self._admission.timely(age, LATEST_BOUNDARY):
             log.warning("dropping boundaries that are late or from the future; check both machines' clocks")
             return
-        top, layers, (rejected,), _ = solver.step(read_boundary(message, layer))
+        top, layers, (rejected,), *_ = solver.step(read_boundary(message, layer))
         quality = message.quality.plain()
-        estimate = Estimate(top, layers, quality.merged(Quality("degraded", (), rejected)) if rejected else quality)
+        layers = with_outages(layers, [layer.area], [quality.rejected])
+        estimate = Estimate(
+            top,
+            layers,
+            layers.voltages(top),
+            quality.merged(Quality("degraded", (), rejected)) if rejected else quality,
+        )
         self._heard, self._mismatched = self._clock.monotonic(), False
         for name, boundary in estimate.boundaries.items() if model.handed_over else ():
             seq, supply = self._seq.get(name, 0) + 1, layer.area.model.supply

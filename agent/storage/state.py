@@ -8,7 +8,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime
 
-from agent.wire import ComplexMatrix, ComplexVector, Plain
+from agent.wire import ComplexMatrix, ComplexVector, Matrix, Plain, Vector
 
 
 class SavedCounters(Plain):
@@ -52,6 +52,29 @@ class SavedPaper(Plain):
 
 
 SavedFilter = SavedLearned | SavedLearned1 | SavedPaper
+
+
+class SavedCts(Plain):
+    """`agent/measurements/cts.py` and `ratios.py` explain these."""
+
+    suspicion: Matrix
+    reactive_ratio: Vector
+    mean: Matrix
+    variance: Matrix
+    hours: Matrix
+    evidence: Vector
+    fault: Vector
+    night_ratio: float
+
+
+class SavedBasis(Plain):
+    """What the filter's state was learned under, and what is known of each meter's CTs."""
+
+    version: Literal[1] = 1
+    network: str
+    load: list[float]
+    spread: float
+    meters: dict[str, SavedCts]
 
 
 class SavedAlarm(Plain):

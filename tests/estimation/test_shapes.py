@@ -34,7 +34,7 @@ def nodal_model(supply, lines, phases):
     voltage = Response(per_ampere, per_volt)
     connections = tuple(Connection(f"house {bus}", str(bus), phase) for bus, phase in enumerate(phases, 1))
     points = tuple(Point(each.bus, each.phase) for each in connections)
-    return LinearModel("0", supply, connections, (), points, voltage, (), voltage.rows(slice(0)))
+    return LinearModel("0", supply, connections, np.zeros(3), (), points, voltage, (), voltage.rows(slice(0)))
 
 
 @pytest.mark.parametrize("method", ["learned", "paper"])
@@ -43,7 +43,7 @@ def test_both_methods_follow_a_load_flow(shape, method):
     model = nodal_model(*SHAPES[shape])
     areas, _ = build_areas([model], [], {"1", "2", "3"})
     usual, nothing = np.tile([2000.0, 4000, 3000], (48, 1)), np.zeros(48)
-    prior = Prior(model.customers, usual, (usual / 2) ** 2, np.full(3, 0.3), np.zeros(3), nothing, nothing)
+    prior = Prior(model.customers, usual, (usual / 2) ** 2, nothing, np.full(3, 0.3), np.zeros(3), nothing, nothing)
     changes = Changes(np.zeros((0, 3)), (usual[0] / 2) ** 2)
     solver = (
         LearnedMethod(areas, prior) if method == "learned" else PaperMethod(areas, Yesterday(prior, changes, changes))
@@ -52,7 +52,7 @@ def test_both_methods_follow_a_load_flow(shape, method):
     (flow,) = power_flow([model], model.customers, 1.5 * (1 + 0.3j) * usual[:1].T).values()
     true, current = model.voltage.at(*flow)[:, 0], np.tile((model.inflow @ flow.currents).T, (20, 1))
     busbar, small = np.full(current.shape, model.supply.voltage), np.full(current.shape, 0.05)
-    meter = Metered(busbar, small, current, small, small, small < 0, np.zeros((20, 0)), [()] * 20, [{}] * 20)
+    meter = Metered(busbar, small, current, small, small, small * np.inf, np.zeros((20, 0)), [()] * 20, [{}] * 20)
     solver.begin(0)
     top, layers, *_ = solver.run(Observations([60] * 20, meter, np.zeros(20, int), [Sensed()] * 20))
 

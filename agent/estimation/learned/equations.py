@@ -76,6 +76,7 @@ class Equations:
         across = self._states.augmented.real_rows(
             (-1j - slope[:, None]) * departure / np.sqrt(reactive.diagonal()[imaginary].sum())
         )
+        self.phase_straying = Rows(self._states.augmented.real_rows(departure / np.sqrt(variance[real])[:, None]))
         self.straying, self.active_form = np.concatenate([along, across]), along.conj().T @ along
 
     def _spread(self, covariance: Reals) -> Phasors:

@@ -8,6 +8,7 @@ import numpy as np
 
 from agent.arrays import IMAGINARY, REAL, Phasors, Reals
 from agent.estimation.boundary import Boundary
+from agent.estimation.learned.band import widened
 from agent.estimation.learned.layer import LearnedLayer, Rows, Update
 from agent.estimation.result import Banded, Outputs, Solution
 
@@ -52,6 +53,10 @@ class _Chain:
     @cached_property
     def current(self) -> _PhasorGain:
         return self._stacked([layer.current for layer in self._layers])
+
+    @cached_property
+    def service_variance(self) -> Reals:
+        return np.hstack([layer.service_variance(slice(self.slots.start, self.slots.stop)) for layer in self._layers])
 
     def _stacked(self, outputs: Sequence[Rows]) -> _PhasorGain:
         parts = [
@@ -109,13 +114,17 @@ class SlotGains:
     def voltages(self, top: Boundary) -> Banded:
         """A voltage's magnitude moves with its real part alone."""
         gain = self.chain.voltage
-        return self._points.banded(self._phasors(gain, top), self._variance(gain, top, REAL), top)
+        factor, from_meter = (self._points.by_phase(part) for part in top.widening)
+        service = top.scale[:, None] * self.chain.service_variance[self._at]
+        variance = widened(self._variance(gain, top, REAL), from_meter, factor, service)
+        return self._points.banded(self._phasors(gain, top), variance, top)
 
     def currents(self, top: Boundary) -> Banded:
         """A current's magnitude may move with either part."""
         gain = self.chain.current
         variance = self._variance(gain, top, REAL) + self._variance(gain, top, IMAGINARY)
-        return self._branches.banded(self._phasors(gain, top), variance, top)
+        factor = self._branches.by_phase(np.maximum(top.widening.factor, 1))
+        return self._branches.banded(self._phasors(gain, top), factor * variance, top)
 
     def boundaries(self, top: Boundary) -> Mapping[str, Boundary]:
         found = {}
@@ -123,7 +132,7 @@ class SlotGains:
             link = self.chain.links[name]
             W = link.gain[self._at]
             covariance = W @ top.covariance @ W.T + top.scale[:, None, None] * link.hidden[self._at]
-            found[name] = Boundary(layout, top.slot, top.vector @ W.T, covariance, top.scale)
+            found[name] = Boundary(layout, top.slot, top.vector @ W.T, covariance, top.scale, top.widening)
         return found
 
     def _phasors(self, output: _PhasorGain, top: Boundary) -> Phasors:

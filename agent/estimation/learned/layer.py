@@ -155,6 +155,12 @@ class LearnedLayer:
         G[..., layout.factors] = L - K @ (H @ L)
         return Update(C, S, K, G)
 
+    def service_variance(self, slots: slice) -> Reals:
+        """(slots, points): how far a typical customer's straying would move each voltage along its service cable."""
+        model, volts_per_watt = self.area.model, np.zeros(len(self.area.model.points))
+        np.maximum.at(volts_per_watt, model.connection_points, model.service_ohms * model.share / np.abs(model.nominal))
+        return np.outer(self.prior.typical_variance[slots], volts_per_watt**2)
+
     def _phasor_rows(self, response: Response) -> tuple[Phasors, Phasors]:
         """Equation 13, per unit of z and per unit of b."""
         return response.per_ampere @ self._drawn, response.per_volt @ self.area.layout.to_volts

@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from agent.arrays import Reals
 from agent.estimation.area import Area
 from agent.estimation.learned.equations import Equations, SlotPrior
-from agent.estimation.learned.filter import FilterState, MeterFilter
+from agent.estimation.learned.filter import FilterState, MeterFilter, Spreads
 from agent.estimation.learned.gains import Gains
-from agent.estimation.learned.layer import stack_layers
+from agent.estimation.learned.layer import regular, stack_layers
 from agent.estimation.learned.states import States
 from agent.estimation.result import Offset, Solution
 from agent.loads.alignment import Alignment, Shift
@@ -41,9 +44,18 @@ class LearnedMethod:
         self._gains = Gains(self.layers, look_ahead=interval >= LOOK_AHEAD_FROM)
         self._alignment = Alignment(prior)
         self.states = States(self._main, [f"{signal.name}@{signal.place.bus}" for signal in signals])
-        self._filter = MeterFilter(self._main, self.states, usual_scale, unseen_scale)
+        self._filter = MeterFilter(self._main, self.states, Spreads(usual_scale, unseen_scale, self._signal_sd()))
         self._prepared_for: tuple[float, int] | None = None
         self.slot_seconds = DAY / prior.slots_a_day
+
+    def _signal_sd(self) -> Reals:
+        """How far each signal strays from what the currents explain, over the whole day."""
+        layout, covariance = self._main.layout, regular(self._summary.covariance.mean(axis=0))
+        currents, signals = layout.summary_current, layout.summary_signals
+        explained = covariance[signals, currents] @ np.linalg.solve(
+            covariance[currents, currents], covariance[currents, signals]
+        )
+        return np.asarray(np.sqrt(np.abs((covariance[signals, signals] - explained).diagonal())))
 
     def equations_at(self, local_time: float, shift: Shift) -> Equations:
         """The loads may run an hour off their history, but the sun does not."""
@@ -63,9 +75,9 @@ class LearnedMethod:
 
     def run(self, seen: Observations) -> Solution:
         self._alignment.add(seen.watts())
-        top, rejected = self._filter.run(self.equations, seen)
+        top, rejected, restarts = self._filter.run(self.equations, seen)
         flags = ("history-shifted",) if self._alignment.shift.hours else ()
-        return Solution(top, self._gains.at(top.slot), rejected, flags)
+        return Solution(top, self._gains.at(top.slot), rejected, flags, restarts)
 
     def offsets(self) -> Mapping[str, Offset]:
         return self._filter.offsets()

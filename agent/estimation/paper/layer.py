@@ -12,7 +12,7 @@ from agent.estimation.boundary import Boundary
 from agent.estimation.result import Banded, Outputs, Solution
 from agent.loads.prior import REACTIVE_RATIO
 from agent.measurements.currents import meter_error
-from agent.measurements.gate import Gate
+from agent.measurements.gate import HARMLESS_CURRENT, HARMLESS_VOLTAGE, Gate
 
 DIRECTION = 1 - 1j * REACTIVE_RATIO  # a load's current per ampere of its active part
 ACROSS = 0.02  # the share of a load's variance that lies off its usual power factor
@@ -96,7 +96,7 @@ class PaperLayer:
         model, count = area.model, len(area.model.current_phases)
         self._states, self._measured = Augmented(count), Augmented(count + len(model.supply.phases))
         self._ackf: Ackf | None = None
-        self._gate = Gate(model.supply.voltage)
+        self._gate = Gate()
         self._Q, self._R = load_noise(pseudo.step_covariance), load_noise(pseudo.day_covariance)
         self._H = Rows(self._states.rows(np.vstack([np.eye(count), model.inflow])))  # equation 9, without the sensors
         self._points = Outputs(model.supply, [point.phase for point in model.points])
@@ -123,6 +123,11 @@ class PaperLayer:
         x, P = (self.pseudo.currents[slot], self._R) if self._ackf is None else (self._ackf.states, self._ackf.P)
         inflow, covariance = self.area.model.inflow, (P + self._Q)[: len(x), : len(x)]
         return inflow @ x, np.vecdot(inflow, inflow @ covariance).real
+
+    def daily_spread(self) -> Reals:
+        """The variances of the area's currents about yesterday's."""
+        inflow = self.area.model.inflow.real
+        return np.asarray(np.vecdot(inflow, inflow @ self.pseudo.day_covariance) * abs(DIRECTION) ** 2)
 
     def step(self, boundary: Boundary) -> Solution:
         """Estimate this area alone, as an agent does."""
@@ -154,7 +159,8 @@ class PaperLayer:
             y = boundary.signals[k] - (response.per_volt[k] @ boundary.volts).real
             R = boundary.signal_variance[k] + _from_above(response.per_volt[k], boundary)
             predicted, spread = (value.item() for value in ackf.project(rows))
-            if self._gate.refuses(area.signals[k], y - predicted, spread + R.item(), bool(area.is_voltage[k])):
+            harmless = HARMLESS_VOLTAGE * area.model.supply.voltage if area.is_voltage[k] else HARMLESS_CURRENT
+            if self._gate.refuses(area.signals[k], y - predicted, spread + R.item(), harmless):
                 rejected[area.signals[k]] = "spike"
             else:
                 ackf.update(y, rows, R)
@@ -174,7 +180,7 @@ class PaperLayer:
             *variance, _ = self._subarea_bands[k].variance(boundary) + _from_above(subarea.voltage.per_volt, boundary)
             vector = layout.pack(subarea.voltage.at(x, volts), x[currents], boundary.signals[signals])
             spread = layout.independent(np.array(variance), state_variance[currents], boundary.signal_variance[signals])
-            below[subarea.name] = Boundary(layout, boundary.slot, vector, spread, boundary.scale)
+            below[subarea.name] = Boundary(layout, boundary.slot, vector, spread, boundary.scale, boundary.widening)
         return Result(voltage, current, below, rejected)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from agent.arrays import Phasors, Reals
 from agent.estimation.area import Area
-from agent.estimation.boundary import Boundary
+from agent.estimation.boundary import Boundary, Widening
 from agent.estimation.paper.layer import PaperLayer, Result, solution
 from agent.estimation.paper.pseudo import pseudo_data
 from agent.estimation.result import Banded, Offset, Solution
@@ -32,7 +32,7 @@ class PaperMethod:
         (pseudo, self._signals), self._main = pseudo_data(areas, yesterday), areas[0]
         self.layers = [PaperLayer(area, data) for area, data in zip(areas, pseudo, strict=True)]
         self._prior, self._slot, self.slot_seconds = yesterday.prior, 0, DAY / yesterday.prior.slots_a_day
-        self._gate = Gate(self._main.model.supply.voltage)
+        self._gate = Gate()
         self._currents = pseudo[0].currents @ self._main.model.inflow.T
 
     def begin(self, local_time: float) -> Expected:
@@ -49,7 +49,8 @@ class PaperMethod:
         current, current_variance, rejected = self._transformer_currents(seen.meter.at(k), bool(seen.meter.rejected[k]))
         signals, signal_variance = self._measured_signals(seen.sensed[k].samples, busbar)
         covariance = layout.independent(seen.meter.busbar_sd[k] ** 2, current_variance, signal_variance)
-        top = Boundary(layout, self._slot, layout.pack(busbar, current, signals), covariance, np.ones(()))
+        vector = layout.pack(busbar, current, signals)
+        top = Boundary(layout, self._slot, vector, covariance, np.ones(()), Widening.none(len(current)))
 
         below: dict[str, Boundary] = {}
         results = []
@@ -65,18 +66,23 @@ class PaperMethod:
     ) -> tuple[Phasors, Reals, dict[str, str]]:
         """The currents, their variances, and what the gate refused.
 
-        The filter's forecast stands in for what was rejected, and yesterday for a meter that gives no currents.
+        The filter's forecast stands in for what was rejected. Yesterday stands in for a meter that gives no currents,
+        and for a phase that is left out; there it is moved as far as the other phases are from it.
         """
         forecast, spread = self.layers[0].forecast(self._slot)
-        if all(current.unknown for current in measured) and not screened:
-            forecast = self._currents[self._slot]
+        yesterday, values = self._currents[self._slot], np.array([current.value for current in measured])
+        unknown, whole = np.array([current.unknown for current in measured]), np.isfinite(values)
+        if unknown.any() and (whole.any() or not screened):
+            moved = (values - yesterday)[whole].mean() if whole.any() else 0
+            forecast = np.where(unknown, yesterday + moved, forecast)
+            spread = np.where(unknown, self.layers[0].daily_spread(), spread)
         currents, variances, rejected = np.zeros_like(forecast), np.zeros_like(spread), {}
         for k, (phase, current) in enumerate(zip(self._main.model.supply.phases, measured, strict=True)):
             for channel, unit, value, sd, guess in (
                 (f"p{phase}", 1, current.value.real, current.real_sd, forecast[k].real),
                 (f"q{phase}", 1j, current.value.imag, current.imaginary_sd, forecast[k].imag),
             ):
-                if current.gated and self._gate.refuses(channel, value - guess, spread[k], is_voltage=False):
+                if self._gate.refuses(channel, value - guess, spread[k], current.harmless):
                     rejected[channel] = "spike"
                 missing = isnan(value) or channel in rejected
                 currents[k] += unit * (guess if missing else value)

@@ -1,0 +1,28 @@
+"""Make the band hold for each customer, and not only on average.
+
+The covariance takes loads as Gaussian, with the spreads of their history. Two things are added to it:
+
+- When a phase's current is z spreads from the usual, somebody is doing something unusual, and it is not known who.
+  That phase's variances are multiplied by CALM + STRAYING · z².
+- A quiet customer can start to draw like any other, and then its own service cable matters most. That much is added.
+"""
+
+import numpy as np
+
+from agent.arrays import Phasors, Reals
+from agent.estimation.ackf import Rows
+
+CALM, STRAYING = 0.6, 1.25
+FURTHEST = 2.3  # spreads; beyond this the filter's own scales take over
+
+
+def widening_factor(phase_straying: Rows, x: Phasors, scale: Reals) -> Reals:
+    """(steps, phases), from the filter's states and its scale at each step."""
+    z_squared = (x @ phase_straying.H.T).real ** 2 / scale[:, None]
+    return np.asarray(CALM + STRAYING * np.minimum(z_squared, FURTHEST**2))
+
+
+def widened(variance: Reals, from_meter: Reals, factor: Reals, service: Reals) -> Reals:
+    """The variances of voltages. Where a sensor leaves little unknown, the service cable adds as little."""
+    from_loads = np.maximum(variance - from_meter, 0)
+    return np.asarray(variance - from_loads + factor * (from_loads + np.minimum(service, from_loads)))

@@ -1,0 +1,24 @@
+"""What history says about the currents that one meter sees."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.arrays import Reals
+
+
+class Usual(NamedTuple):
+    """For one slot. Arrays are by phase, and in amperes."""
+
+    slot: int  # counted from 1970
+    load: Reals  # what is consumed, before generation
+    daily_load: Reals  # its mean over the day
+    most_generation: Reals  # under the clearest sky
+    customers: Reals  # how many equal ones would vary as little as these
+    dark: bool  # nothing can be generating
+    from_history: bool  # otherwise the size of all this is a guess
+
+    def misfit(self, active: Reals, level: float = 1.0) -> Reals:
+        """How far active currents are from the usual load, under any sky."""
+        load = level * self.load
+        return np.maximum(np.maximum(active - load, load - self.most_generation - active), 0)

@@ -1,0 +1,34 @@
+"""Tell whether a network's impedances can be right, from the voltage drop that its loads would give."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent.arrays import Reals
+from agent.network.flow import linear_flow, nominal_currents
+from agent.network.linear import LinearModel
+
+LEAST_DROP, MOST_DROP = 2e-4, 0.35  # of nominal voltage, at the worst place and the usual peak
+HOUSE_PEAK = 1500.0  # watts for each customer, where nothing else is known
+
+
+def worst_drop(models: Sequence[LinearModel], customers: Sequence[str], watts: Reals) -> float:
+    """As a share of nominal voltage, for each customer's watts."""
+    busbar = np.abs(models[0].supply.phasors)
+    flows = linear_flow(models, nominal_currents(models, customers, watts[:, None] + 0j), busbar)
+    drops = (
+        1 - model.voltage.at(*flows[model.name])[model.connection_points, 0].real / np.abs(model.nominal)
+        for model in models
+    )
+    return max(float(drop.max(initial=0)) for drop in drops)
+
+
+def impedance_doubt(drop: float, load: str) -> str | None:
+    """What is wrong with a network that has this drop under that load, in words; None if nothing is."""
+    if LEAST_DROP <= drop <= MOST_DROP:
+        return None
+    amount = f"{100 * drop:.0f}%, which is too much" if drop > MOST_DROP else f"{100 * drop:.4f}%, which is too little"
+    return (
+        f"with {load}, the voltage would drop by {amount} for a real network. "
+        "Check the units: impedances are in ohms per km, and lengths in metres"
+    )
