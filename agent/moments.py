@@ -15,6 +15,12 @@ def iso(time: float) -> str:
     return exact.isoformat(timespec="milliseconds" if exact.microsecond else "seconds")[:-6] + "Z"
 
 
+def same_clock(one: tzinfo, other: tzinfo) -> bool:
+    """Whether two zones agree all year, whatever their names."""
+    days = [datetime(datetime.now(UTC).year, month, 15, tzinfo=UTC) for month in range(1, 13)]
+    return all(day.astimezone(one).utcoffset() == day.astimezone(other).utcoffset() for day in days)
+
+
 def find_zone(name: str) -> tzinfo:
     if name.upper() == "UTC":
         return UTC

@@ -47,6 +47,10 @@ def placement(case: Case, count: int) -> tuple[float, list[float]]:
     return error(chosen), [error(random.permutation(len(case.points))[:count].tolist()) for _ in range(RANDOM_PLACINGS)]
 
 
+def band_cell(case: Case, run: Run) -> str:
+    return f"{case.coverage(run):.1f} ({case.worst_coverage(run):.0f})"
+
+
 def plot(case: Case, runs: dict[str, Run], path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -88,8 +92,8 @@ def main() -> None:
         rows = [(m, *(f"{e:.4f}" for e in [*row, np.exp(np.log(row).mean())])) for m, row in errors.items()]
         print_markdown(["Mean error, % of nominal", *names, "geometric mean"], rows)
         banded = ("paper", "learned", "six sensors", "six sensors with offsets", "six sensors every 15 min")
-        rows = [(method, *(f"{case.coverage(runs[case][method]):.1f}" for case in cases)) for method in banded]
-        print_markdown(["Truth inside the 95% band, %", *names], rows)
+        rows = [(method, *(band_cell(case, runs[case][method]) for case in cases)) for method in banded]
+        print_markdown(["Inside the 95% band, % (worst customer)", *names], rows)
         rows = [
             (m, *(f"{100 * np.mean(runs[case][m].rejected):.2f}" for case in cases)) for m in ("learned", "six sensors")
         ]

@@ -1,6 +1,6 @@
 """A case is a folder: network/Master.dss, history.csv, readings.csv, sensors*.csv, and truth-voltage.csv.gz and
 truth-angle.csv.gz. An angle is against the same phase at the busbar.
-."""
+"""
 
 import contextlib
 import csv
@@ -9,6 +9,7 @@ import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +18,14 @@ from agent.arrays import Reals
 from agent.cli import main
 from agent.estimation.estimator import Estimator, Settings
 from agent.files.networks.native import load_network
-from agent.loads.history import DAY
+from agent.loads.history import DAY, Consumption
 from agent.measurements.reading import CHANNELS
+from agent.measurements.series import Readings, Sensors
 from agent.moments import iso
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from benchmarks.solver import Solver, write_dss
-from feederlens import read_history
+from feederlens import read_history, read_readings, replay
 
 FIRST_DAY = 20_521  # 2026-03-09
 
@@ -39,7 +41,7 @@ class Series:
         with gzip.open(path, "rt") if path.suffix == ".gz" else path.open() as file:
             header, *rows = csv.reader(file)
         times = np.array([datetime.fromisoformat(row[0]).timestamp() for row in rows])
-        return cls(header[1:], times, np.array([row[1:] for row in rows], float))
+        return cls(header[1:], times, np.array([[cell or "nan" for cell in row[1:]] for row in rows], float))
 
     def write(self, path: Path) -> Path:
         rows = (
@@ -98,6 +100,7 @@ class Run:
     sd: Reals
     rejected: Sequence[bool] = ()
     angle: Reals | None = None  # against the same phase at the busbar
+    quality: Sequence[str] = ()
 
 
 class Case:
@@ -122,11 +125,27 @@ class Case:
         voltage, angle, sd = np.array([row[3:6] for row in rows], float).T.reshape(3, -1, width)
         at = [place[name] for name in self.truth.names]
         turn = angle[:, at] - angle[:, [place[f"{self.network.busbar}.{phase}"] for _, phase in self.points]]
-        return Run(voltage[:, at], sd[:, at], [":" in row[6] for row in rows[::width]], (turn + 180) % 360 - 180)
+        quality = [row[6] for row in rows[::width]]
+        return Run(voltage[:, at], sd[:, at], [":" in text for text in quality], (turn + 180) % 360 - 180, quality)
+
+    def estimate(self, readings: Readings | None = None, sensors: Sensors | None = None) -> Run:
+        """A replay through the Python interface, which is quicker, and takes data that has been changed."""
+        readings = readings or self.clean_readings
+        result = replay(self.network, self._history, readings, sensors=sensors)
+        at = [result.points.index(point) for point in self.points]
+        return Run(result.voltage[:, at], result.voltage_sd[:, at], quality=result.quality)
+
+    @cached_property
+    def clean_readings(self) -> Readings:
+        return read_readings(self.folder / "readings.csv", self.network)
+
+    @cached_property
+    def _history(self) -> Consumption:
+        return read_history(self.folder / "history.csv", self.network)
 
     def estimator(self, settings: Settings) -> Estimator:
-        estimator, history = Estimator(self.network, settings), read_history(self.folder / "history.csv", self.network)
-        estimator.adopt(estimator.train(history.before(estimator.feeder, self.truth.times[0])))
+        estimator = Estimator(self.network, settings)
+        estimator.adopt(estimator.train(self._history.before(estimator.feeder, self.truth.times[0])))
         return estimator
 
     def error(self, run: Run) -> float:
@@ -141,6 +160,10 @@ class Case:
 
     def coverage(self, run: Run) -> float:
         return float(100 * (np.abs(run.voltage - self.truth.values) <= 1.96 * run.sd).mean())
+
+    def worst_coverage(self, run: Run) -> float:
+        """That of the connection where the band holds least."""
+        return float(100 * (np.abs(run.voltage - self.truth.values) <= 1.96 * run.sd).mean(axis=0).min())
 
     def corrupted(self, seed: int) -> tuple[Path, Sequence[bool]]:
         """One reading in fifty has a channel times 10 or 1,000, or is all zeros."""

@@ -20,6 +20,7 @@ from agent.files.networks.opendss import read_opendss
 from agent.files.networks.pandapower import read_pandapower
 from agent.files.networks.tables import read_tables
 from agent.files.text import open_bytes, write_whole
+from agent.network.plausible import doubt_without_history
 from agent.site.assembly import build_estimator
 from agent.site.config import load_site
 
@@ -83,6 +84,8 @@ def run_import(arguments: Arguments) -> None:
         file.write(dump_network(network))
     for line in draft.notes:
         note(f"note: {line}")
+    if doubt := doubt_without_history(network):
+        note(f"warning: {doubt}.")
     note(
         f"busbar {network.busbar} at {network.nominal_voltage:g} V: "
         f"{len(network.lines)} lines, {len(network.customers)} customers"

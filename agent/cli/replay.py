@@ -11,6 +11,7 @@ from agent.files.estimates import CurrentWriter, VoltageWriter
 from agent.files.networks.native import load_network
 from agent.files.readings import read_readings, read_sensors
 from agent.files.text import write_whole
+from agent.measurements.quality import DOUBTS
 
 
 def configure(parser: Parser) -> None:
@@ -66,5 +67,7 @@ def run(arguments: Arguments) -> None:
         note("quality: " + some((f"{what} ({count})" for what, count in found.most_common()), 20))
     if found["meter-silent"] + found["meter-no-voltage"] > steps / 2:
         note("warning: the meter is dead or gives no voltage for most readings, so these estimates are stale")
+    for flag in filter(found.get, DOUBTS):
+        note(f"warning: {DOUBTS[flag]}.")
     for name, (volts, sd) in estimator.offsets().items():
         note(f"sensor {name}: offset {volts:+.2f} V (standard deviation {sd:.2f})")

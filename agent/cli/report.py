@@ -1,3 +1,4 @@
+import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from datetime import UTC
@@ -70,7 +71,7 @@ def run(arguments: Arguments) -> None:
     network_path = arguments.network or (site and site.network)
     network = network_path and load_network(network_path)
     zone = given.zone or (find_zone(site.timezone) if site else UTC)
-    averager = Averager(*period(arguments, zone), min(arguments.days, 800))
+    averager = Averager(*period(arguments, zone), min(arguments.days, 800), time.time())
     if arguments.estimates:
         add_estimates(averager, arguments.estimates, given)
     else:
@@ -96,3 +97,5 @@ def run(arguments: Arguments) -> None:
             write_means(file, means, findings)
     tally = ", ".join(f"{count} {verdict}" for verdict, count in Counter(f.verdict for f in findings).items())
     note(f"wrote {arguments.out} and {summary_path}. By {rule.title}, from estimates: {tally}")
+    if means.interruptions:
+        note(f"interruptions of supply, listed apart and left out of the statistics: {len(means.interruptions)}")

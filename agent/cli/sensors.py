@@ -9,11 +9,11 @@ from agent.cli.history_files import add_history_flags, history_in_memory
 from agent.errors import InputError
 from agent.estimation.estimator import Estimator, Settings
 from agent.estimation.placement import suggest
+from agent.estimation.result import BAND
 from agent.files.networks.native import load_network
 from agent.files.readings import read_sensors
 from agent.loads.history import DAY, History
 from agent.loads.profiles import learn_prior
-from agent.monitoring.watch import BAND
 from agent.site.assembly import build_estimator
 from agent.site.config import load_site
 from agent.site.history import history_or_none

@@ -13,17 +13,22 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
-from agent.commissioning.wiring import Expected, expect, wiring_faults
+from agent.commissioning.load import against_history, dead_cts
+from agent.commissioning.wiring import CHECK_RATIO, Expected, expect, wiring_faults
 from agent.errors import InputError, some
-from agent.estimation.estimator import Estimator
+from agent.estimation.estimator import Estimator, Trained
+from agent.files.networks.native import load_network
 from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
+from agent.measurements.reading import TRANSFORMER
+from agent.measurements.usual import Usual
 from agent.messaging.connection import Connection
 from agent.moments import find_zone
+from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST
 from agent.site.assembly import build_estimator, build_meter, site_rule
 from agent.site.config import BrokerConfig, MeterConfig, Site, read_toml, split_listen
-from agent.site.history import load_history
+from agent.site.history import load_history, mismatches, no_history
 from agent.storage.database import open_reader, verify
 from agent.storage.lock import gateway_running
 from drivers.address import parse_address
@@ -58,6 +63,7 @@ class Inspection:
     problems: int = 0
     _estimator: Estimator | None = field(default=None, init=False)
     _history: History | None = field(default=None, init=False)
+    _trained: Trained | None = field(default=None, init=False)
 
     def _say(self, level: Level, part: str, text: str) -> None:
         self.problems += level == "PROBLEM"
@@ -79,7 +85,12 @@ class Inspection:
         self._running = gateway_running(site.database)
         if time.time() < EARLIEST:
             self._say("PROBLEM", "clock", "it is not set. Turn on time synchronisation: timedatectl set-ntp true")
-        for part, check in (("network", self._network), ("database", self._database), ("web", self._web)):
+        for part, check in (
+            ("network", self._network),
+            ("database", self._database),
+            ("network", self._impedances),
+            ("web", self._web),
+        ):
             with self._trying(part):
                 check(site)
         for config in site.meters:
@@ -131,6 +142,7 @@ class Inspection:
             raise InputError(f"{path} cannot be written. Create its folder, or run this as the gateway's user.")
         if (free := shutil.disk_usage(path.parent).free / 2**20) < 100:
             self._say("PROBLEM", "database", f"only {free:.0f} MiB are free on its disk. Make room.")
+        zone = renamed = None
         if not path.exists():
             self._say("ok", "database", f"{path} will be created")
         else:
@@ -139,11 +151,16 @@ class Inspection:
                     verify(db)
                 if self._estimator:
                     self._history = load_history(path, self._estimator, time.time())
+                    zone, renamed = mismatches(path, self._estimator)
             except sqlite3.Error as error:
                 raise InputError(f"{path}: {error}. The gateway sets a damaged file aside when it starts.") from None
             self._say("ok", "database", f"{path} is sound" + "; a gateway is running on it" * self._running)
         if self._estimator is None:
             return
+        if zone:
+            self._say("PROBLEM", "history", zone)
+        if renamed:
+            self._say("note", "history", renamed)
         customers, history = self._estimator.feeder.customers, self._history
         if history is None or not (known := history.known()).any():
             self._say("note", "history", f"there is none, so the band will be wide. {importing}")
@@ -154,6 +171,18 @@ class Inspection:
             self._say("note", "history", f"there is none for {some(names)}. {importing}")
         if history.age_days > OLD_AFTER_DAYS:
             self._say("note", "history", f"it is {history.age_days:.0f} days old. {importing}")
+
+    def _impedances(self, site: Site) -> None:
+        if self._estimator is None:
+            return
+        history = self._history or no_history(self._estimator, time.time())
+        self._trained = self._estimator.train(history)
+        if history.known().any():
+            doubt = impedance_doubt(self._trained.peak_drop, "the history's usual peak")
+        else:
+            doubt = doubt_without_history(load_network(site.network))
+        if doubt:
+            raise InputError(f"{doubt}.")
 
     def _web(self, site: Site) -> None:
         if site.web and not self._running:
@@ -170,14 +199,16 @@ class Inspection:
             except MeterError as error:
                 remedy = HELD if self._running else "Check the url, unit and cable, or try: feederlens meter scan"
                 raise InputError(f"{error}. {remedy}") from None
-        expected = Expected()
+        expected, usual = Expected(), None
         if self._estimator:
             feeder, now = self._estimator.feeder, LocalTime(find_zone(site.timezone))(time.time())
             bus = feeder.line_bus[config.line.lower()] if config.line else 0
             expected = expect(feeder, self._history, now, bus, site.timezone.upper() != "UTC")
             if config.bus and not config.line:
                 values = {name: value for name, value in values.items() if name[0] == "v"}
-        faults = wiring_faults(values, expected)
+            elif self._trained:
+                usual = self._trained.usual.at(now).get(config.place.name if config.place else TRANSFORMER)
+        faults = wiring_faults(values, expected) + (dead_cts(values, usual) if usual else [])
         for fault in faults:
             self._say("PROBLEM", part, f"wiring: {fault}.")
         if not faults:
@@ -186,6 +217,19 @@ class Inspection:
             self._say("ok", part, f"{volts or 'no'} V; {sum(watts) / 1000:.1f} kW")
             if min(watts, default=0) < -200 and not any(expected.exports or ()):
                 self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
+            if usual and expected.voltage:
+                self._load(part, values, usual, expected.voltage, expected.zone_known)
+
+    def _load(self, part: str, values: Values, usual: Usual, volts: float, zone_known: bool) -> None:
+        if (compared := against_history(values, usual, volts)) is None:
+            return
+        fits, words = compared
+        old = self._history is not None and self._history.age_days > OLD_AFTER_DAYS
+        causes = CHECK_RATIO + ("" if zone_known else ", and the site's timezone, which is UTC")
+        if fits:
+            self._say("ok", part, words)
+        else:
+            self._say("note" if old else "PROBLEM", part, f"{words}. {causes}.")
 
     def _broker(self, site: Site, config: BrokerConfig, part: str) -> None:
         connection = Connection(config.resolve(), f"feederlens-{site.site}-check", lambda: None)

@@ -13,6 +13,7 @@ from agent.network.feeder import Feeder
 from drivers.wiring import Values
 
 SMALLEST_CURRENT = 1.0  # amperes; below it an angle means little
+CHECK_RATIO = "Check the CT ratio in the meter, and ct_ratio"
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,8 @@ class Expected:
     voltage: float | None = None
     dark: bool | None = None  # no roof can be generating
     exports: tuple[bool, ...] | None = None  # by phase: whether it has exported around this hour
-    usual_watts: float | None = None
     most_watts: float | None = None
+    zone_known: bool = True  # a site that is left on UTC may be anywhere
 
 
 def expect(feeder: Feeder, history: History | None, local_time: float, bus: int, zone_known: bool) -> Expected:
@@ -34,17 +35,17 @@ def expect(feeder: Feeder, history: History | None, local_time: float, bus: int,
     shares = np.array([feeder.share_through(bus, phase) for phase in feeder.supply.phases])  # (phases, customers)
     fed = shares.any(axis=0)
     if history is None or history.known()[fed].mean() < 0.8:
-        return Expected(feeder.nominal_voltage, dark, most_watts=most)
+        return Expected(feeder.nominal_voltage, dark, None, most, zone_known)
     near = np.abs((np.arange(history.slots) * 24 / history.slots - hour + 12) % 24 - 12) <= 1.5
     watts = history.power[:, near].reshape(-1, len(feeder.customers))[:, fed]
     watts = np.nan_to_num(watts[np.isfinite(watts).mean(axis=1) > 0.5])
     if not len(watts):
-        return Expected(feeder.nominal_voltage, dark, most_watts=most)
+        return Expected(feeder.nominal_voltage, dark, None, most, zone_known)
     if (history.power < -EXPORT_WATTS).any():
         dark = not (history.power[:, near] < -EXPORT_WATTS).any()
     exports = tuple((watts @ shares[:, fed].T < 0).any(axis=0).tolist())
-    usual, peak = float(np.median(watts.clip(0).sum(axis=1))), float(np.abs(watts).sum(axis=1).max())
-    return Expected(feeder.nominal_voltage, dark, exports, usual, min(most or math.inf, 4 * peak + 5000))
+    peak = float(np.abs(watts).sum(axis=1).max())
+    return Expected(feeder.nominal_voltage, dark, exports, min(most or math.inf, 4 * peak + 5000), zone_known)
 
 
 def wiring_faults(values: Values, expected: Expected) -> list[str]:
@@ -52,9 +53,26 @@ def wiring_faults(values: Values, expected: Expected) -> list[str]:
     power = {k: complex(values[f"p{k}"], values.get(f"q{k}", 0)) for k in (1, 2, 3) if f"p{k}" in values}
     loaded = {k: s for k, s in power.items() if abs(s) > SMALLEST_CURRENT * values.get(f"v{k}", 230) > 20}
     if not power and values.get("p", 0) < -500 and expected.dark:
-        faults.append("the total power is an export, though no roof can be generating. Set reversed_cts = [1, 2, 3]")
+        reverse = "the total power is an export, though no roof can be generating. Set reversed_cts = [1, 2, 3]"
+        faults.append(_untimely_export(expected) if values.get("q", 0) > 0 else reverse + _or_the_zone(expected))
     paired = _pairing_faults(loaded, expected) if len(loaded) == 3 and "q1" in values else []
     return faults + (paired or _reversal_faults(loaded, expected))
+
+
+def _untimely_export(expected: Expected) -> str:
+    zone = "Check the site's timezone" if expected.zone_known else "The site's timezone is UTC: set the local one"
+    return (
+        "power is exported at an hour that should be dark, yet Q is that of loads, so the CTs look right. "
+        f"{zone}, and import the history again. If a battery or a turbine is feeding in, all is well"
+    )
+
+
+def _or_the_zone(expected: Expected) -> str:
+    if expected.zone_known:
+        return ""
+    return (
+        ". But if it is daytime, the cause is the site's timezone, which is UTC: set it, and import the history again"
+    )
 
 
 def _voltage_faults(values: Values, nominal: float | None) -> list[str]:
@@ -85,14 +103,10 @@ def _ratio_faults(values: Values, expected: Expected) -> list[str]:
         ]
     if not phases and "i1" in values and expected.voltage:
         apparent = expected.voltage * sum(values.get(f"i{k}", 0) for k in "123")
-    remedy = "Check the CT ratio in the meter, and ct_ratio"
-    if "i1" in values and expected.usual_watts and apparent < 0.12 * expected.usual_watts:
-        return [
-            f"the load is {apparent / 1000:.3g} kVA, "
-            f"where history shows about {expected.usual_watts / 1000:.3g} kW. {remedy}"
-        ]
     if expected.most_watts and apparent > expected.most_watts:
-        return [f"the load is {apparent / 1000:.4g} kVA, far over the history or the transformer's rating. {remedy}"]
+        return [
+            f"the load is {apparent / 1000:.4g} kVA, far over the history or the transformer's rating. {CHECK_RATIO}"
+        ]
     return []
 
 
@@ -137,15 +151,18 @@ def _reversal_faults(power: dict[int, complex], expected: Expected) -> list[str]
         exports = expected.exports and expected.exports[phase - 1]
         if s.real < 0:
             loads_elsewhere = any(other.real > 0 and reactive(other) > 0.08 for other in others)
-            wrong = expected.dark or (reactive(s) < -0.15 and (loads_elsewhere or exports is False))
+            turned = reactive(s) < -0.15 and (loads_elsewhere or exports is False)
+            wrong = turned or (expected.dark and reactive(s) < 0.03)
         else:  # a real export, seen backwards
             exporting_elsewhere = len(others) == 2 and all(other.real < 0 < other.imag for other in others)
             wrong = bool(exports) and exporting_elsewhere and s.imag < 0
         if wrong:
             suspects.append(phase)
     if not suspects:
-        return []
+        return [_untimely_export(expected)] if expected.dark and any(s.real < 0 for s in power.values()) else []
+    sure = all(reactive(power[phase]) < -0.03 for phase in suspects)
     return [
         f"the CT on phase {', '.join(map(str, suspects))} looks reversed: its power runs the wrong way, and generation "
         "does not explain it. Turn the CT round, or change reversed_cts for that meter input"
+        + ("" if sure else _or_the_zone(expected))
     ]

@@ -97,7 +97,7 @@ class Boundary:
     slot: int  # of the prior
     vector: Reals
     covariance: Reals
-    scale: Reals  # multiplies the variances that were learned from history
+    scale: Reals  # multiplies the variances that were learned from history; in `paper`, only Q
     widening: Widening
 
     @property

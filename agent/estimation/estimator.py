@@ -120,10 +120,12 @@ class Estimator:
                 usual_scale=history.hidden_variance(interval),
                 unseen_scale=history.aged_variance,
             )
-        usual = UsualCurrents(feeder, prior, self.settings.places, bool(history.known().any()))
+        has_history = bool(history.known().any())
+        usual = UsualCurrents(feeder, prior, self.settings.places, has_history)
         peak = prior.active[prior.active.sum(axis=1).argmax()].astype(float)
         drop = worst_drop([area.model for area in self.areas], prior.customers, peak)
-        flags = history.flags(feeder, interval) + ("network-implausible",) * (not LEAST_DROP <= drop <= MOST_DROP)
+        implausible = drop > MOST_DROP or (has_history and drop < LEAST_DROP)
+        flags = history.flags(feeder, interval) + ("network-implausible",) * implausible
         return Trained(method, usual, Basis.of(self._network, feeder, prior), drop, flags)
 
     def adopt(self, trained: Trained) -> None:

@@ -9,7 +9,7 @@ from agent.arrays import Mask
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
 from agent.estimation.result import Banded, Layers
-from agent.measurements.sensor import NO_SUPPLY
+from agent.measurements.quality import NO_SUPPLY
 from agent.network.linear import Point
 
 

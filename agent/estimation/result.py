@@ -13,6 +13,8 @@ from agent.measurements.quality import Quality
 from agent.measurements.reading import Reading
 from agent.network.supply import Supply
 
+BAND = 1.96  # standard deviations, which hold 95%
+
 
 class Banded(NamedTuple):
     """Phasors in the frame of their own phase, and the standard deviations of their magnitudes."""

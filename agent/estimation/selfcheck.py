@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from agent.arrays import Reals
-from agent.estimation.result import Banded, Outputs
+from agent.estimation.result import BAND, Banded, Outputs
 from agent.network.supply import Supply
 
 #: Of nominal voltage. No network runs with more: it would have collapsed, or its inverters would have tripped.
 LARGEST_DROP, LARGEST_RISE = 0.4, 0.25
 WIDEST_BAND = 0.1  # of nominal voltage, either way: the whole of the usual limits
-BAND = 1.96
 RESTART_SHOWN_FOR = 600.0  # seconds
 
 

@@ -71,11 +71,13 @@ class TimeReader:
     def __init__(self, table: Table, columns: list[int], zone: tzinfo, day_first: bool | None = None) -> None:
         self._table, self._columns = table, columns
         heading = table.header[columns[-1]]
-        self._zone = UTC if "utc" in (split_unit(heading)[1], heading.lower()[-3:]) else zone
+        self._says_utc = "utc" in (split_unit(heading)[1], heading.lower()[-3:])
+        self._zone = UTC if self._says_utc else zone
         self._day_first = {"dmy": True, "mdy": False}.get(table.dialect.date_order or "", day_first)
         self._known: dict[str, float] = {}
         self._last: dict[Hashable, tuple[float, bool]] = {}  # the time, and whether it fell
         self._paired: set[Hashable] = set()
+        self.used_zone = False  # whether a time was read in `zone`
 
     def _text(self, cells: list[str]) -> str:
         return " ".join(plain(cells[column]) for column in self._columns).strip()
@@ -117,6 +119,7 @@ class TimeReader:
             ) from None
         if moment.tzinfo is not None:
             return moment.timestamp(), moment.timestamp()
+        self.used_zone = not self._says_utc
         first, second = (moment.replace(tzinfo=self._zone, fold=fold).timestamp() for fold in (0, 1))
         if first > second:
             raise self._table.fault(

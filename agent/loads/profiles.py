@@ -17,8 +17,8 @@ NARROW, SAME_TYPE = 1, 4  # two of those candidates
 APPLIANCE_WATTS = 800.0  # with nothing learned, variance is this times the load above standby
 LEAST_VARIANCE = 100.0  # watts squared
 POOLED_SHARE = 0.45  # of a customer's variance comes from what is usual on the feeder
+ANY_HOUR_SHARE = 0.17  # of the whole day's variance is the least at any hour: habits shift
 UNTRIED_SPREAD = 0.5  # of a load, after one day of history
-ANY_HOUR_SHARE = 0.15  # comes from the whole day: what a customer does at one hour, it may do at another
 
 
 class _Candidates:
@@ -139,4 +139,4 @@ def _variance(candidates: _Candidates, blend: Reals, history: History, gross: Re
     variance += (np.maximum(np.abs(gross), np.abs(gross).mean(axis=0)) * UNTRIED_SPREAD / np.maximum(days, 1)) ** 2 * (
         days > 0
     )
-    return np.asarray((1 - ANY_HOUR_SHARE) * variance + ANY_HOUR_SHARE * variance.mean(axis=0))
+    return np.asarray(np.maximum(variance, ANY_HOUR_SHARE * variance.mean(axis=0)))

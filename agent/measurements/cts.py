@@ -41,7 +41,7 @@ class CtWatch:
     def __init__(self, phases: int = 3) -> None:
         self.memory = CtMemory(np.zeros((len(REASONS), phases)), np.zeros(phases), Ratios.unknown(phases))
         self._usual: Usual | None = None  # of the slot that is being summed
-        self._last: Phasors = np.full(phases, np.nan)  # P + jQ, as amperes
+        self._last: Phasors = np.zeros(phases)  # P + jQ, as amperes; zero before the start, and without supply
         self._sums = np.zeros((2, 2, phases))  # of seconds · current, and of seconds; of P, and of Q
 
     def begin(self, usual: Usual) -> bool:
@@ -73,7 +73,8 @@ class CtWatch:
         active, reactive = values[:, WATTS] / volts, values[:, VARS] / volts
         size = np.where(np.isnan(values[:, AMPERES] + volts), np.hypot(active, reactive), np.abs(values[:, AMPERES]))
         wrong, right = self._looks(active, reactive, size, self._usual)
-        suspect = self._suspects(seconds, active + 1j * np.nan_to_num(reactive), wrong, right | cut[:, None])
+        phasors = np.where(cut, 0, active + 1j * np.nan_to_num(reactive))
+        suspect = self._suspects(seconds, phasors, wrong, right | cut[:, None])
 
         # The slot's means are of working CTs, and of reversed ones turned round.
         turned = np.where(suspect[:, REVERSED], -1, np.where(suspect.any(axis=1), np.nan, 1))
@@ -117,7 +118,7 @@ class CtWatch:
         if suspicion.any() or wrong.any():
             for k, passed in enumerate(seconds):
                 if wrong[k].all(axis=1).any() and not suspicion.all(axis=1).any():
-                    wrong[k] &= _sudden(currents[k - 1] if k else self._last, currents[k])
+                    wrong[k] &= self._sudden(currents[k - 1] if k else self._last, currents[k])
                 fades = right[k] | (suspicion < SURE_AFTER)
                 suspicion = np.clip(suspicion + passed * np.where(wrong[k], 1, -1.0 * fades), 0, SURE_AFTER)
                 suspect[k] = suspicion > 0
@@ -125,9 +126,10 @@ class CtWatch:
         self._last = currents[-1]
         return suspect
 
-
-def _sudden(before: Phasors, now: Phasors) -> Mask:
-    """(REASONS, 1). A large plant can take all phases through zero, or turn them all round. But it does not stop
-    at exactly zero, and it does not mirror the last reading."""
-    size = np.abs(now).sum()
-    return np.array([[not size > 0.1 * len(now)], [np.abs(now + before).sum() < 0.5 * size]])
+    def _sudden(self, before: Phasors, now: Phasors) -> Mask:
+        """(REASONS, 1), for a fault of all CTs at once. A large plant can also take all phases through zero, or turn
+        them round. But it does not stop at exactly zero, and it does not mirror the last reading. After an outage,
+        somebody may have worked on the meter."""
+        assert self._usual is not None
+        size, after_gap = np.abs(now).sum(), not before.any() and self._usual.from_history
+        return np.array([[not size > 0.1 * len(now)], [after_gap or np.abs(now + before).sum() < 0.5 * size]])

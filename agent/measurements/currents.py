@@ -60,10 +60,12 @@ def highest_current(size: float) -> float:
 def agree(measured: Amperes, implied: Amperes, size: float) -> Any:
     """Whether a measured current is what P and Q imply.
 
-    Harmonics make it larger, and so does a flow that turns round within one reading, so that side has more room.
+    Harmonics make it larger, so that side has more room. So does a flow that turns round within one reading.
     """
     return (
-        (implied < 1.25 * measured + 2) & (measured < 2 * implied + 5 + size / 10) & (measured < highest_current(size))
+        (implied < 1.25 * measured + 2)
+        & ((measured < 2 * implied + 5) | (measured < size / 5))
+        & (measured < highest_current(size))
     )
 
 

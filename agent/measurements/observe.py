@@ -10,10 +10,10 @@ import numpy as np
 from agent.arrays import Indices, Reals
 from agent.measurements.cts import CtMemory, CtWatch
 from agent.measurements.meter import Metered, TransformerMeter
-from agent.measurements.quality import Quality, judge
+from agent.measurements.quality import NO_SUPPLY, Quality, judge
 from agent.measurements.reading import PHASES, TRANSFORMER, Reading, Remote, Step
 from agent.measurements.recent import OLDEST_REMOTE, Recent
-from agent.measurements.sensor import NO_SUPPLY, Sample, Sensor
+from agent.measurements.sensor import Sample, Sensor
 from agent.measurements.signals import Signal
 from agent.measurements.usual import Usual
 from agent.network.supply import Supply
@@ -115,5 +115,9 @@ class Observer:
                 found, refused, accepted[remote.name] = sensor.observe(clock, remote, then, expected.signals)
                 samples |= {sample.signal: sample for sample in found}
                 rejected |= {f"{remote.name}/{channel}": reason for channel, reason in refused.items()}
-        gone = [signal for sensor in self._sensors.values() for signal in sensor.without_supply(clock)]
+        gone: list[Signal] = []
+        for name, sensor in self._sensors.items():
+            without_supply, faults = sensor.lasting(clock)
+            gone += without_supply
+            rejected |= {f"{name}/{channel}": reason for channel, reason in faults.items()}
         return Sensed([*samples.values()], rejected | {signal.name: NO_SUPPLY for signal in gone}, accepted, gone)

@@ -7,6 +7,26 @@ from typing import Literal
 State = Literal["good", "degraded", "stale"]
 _HARMLESS = frozenset({"history-coarse", "history-shifted", "phase-lost"})
 _STALE = frozenset({"meter-silent", "meter-no-voltage", "estimate-impossible"})
+NO_SUPPLY = "no-supply"  # the reason for a sensor's voltage that is believed to be gone
+#: The reasons for a rejection that somebody has to act on: what each means, and what to do.
+LASTING = {
+    "ct-dead": "no current is measured on phase {}. Check the CT and its wires, and the outgoing fuse",
+    "ct-reversed": "the CT on phase {} is reversed. Turn it round, or change reversed_cts",
+    "ct-ratio": "the current on phase {} is far from its usual share. Check the CT's ratio, and the outgoing fuses. "
+    "If the load has really changed, import recent history",
+    "voltage-lost": "the voltage input of phase {} is lost while current flows. Check its fuse and wire",
+    "offset-changed": "the voltage on phase {} has jumped or drifted, and its offset is being learned again",
+    "offset-too-large": "the voltage on phase {} is too far off for a working sensor. Check it, and its bus and phase",
+}
+#: The flags that somebody has to act on.
+DOUBTS = {
+    "estimate-impossible": "the estimates are impossible. Check the network's impedances and the meter's ratios",
+    "network-implausible": "the network's impedances cannot be right. Run: feederlens check",
+    "load-unlike-history": "the load on all phases is far from the history's. Check the meter's CT ratio and "
+    "direction. If the load has really changed, import recent history",
+    "history-other-zone": "the history was imported under another time zone. Import it again",
+    "history-not-learned": "learning from the history fails; the log has the cause",
+}
 
 
 @dataclass(frozen=True)
@@ -29,7 +49,10 @@ class Quality:
 
 
 def judge(flags: tuple[str, ...], rejected: Mapping[str, str], blind: bool) -> Quality:
-    """`blind` says that the rejections have left none of the transformer's currents."""
-    if blind or not _STALE.isdisjoint(flags):
+    """`blind` says that the rejections have left none of the transformer's currents.
+
+    That makes an estimate stale, but CTs that are known to be faulty are simply done without.
+    """
+    if (blind and not LASTING.keys() >= set(rejected.values())) or not _STALE.isdisjoint(flags):
         return Quality("stale", flags, rejected)
     return Quality("good" if _HARMLESS.issuperset(flags) and not rejected else "degraded", flags, rejected)

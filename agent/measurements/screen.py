@@ -52,6 +52,7 @@ class _Phase(NamedTuple):
 _PHASES = [_Phase(*(CHANNELS.index(f"{kind}{phase}") for kind in "vipq")) for phase in PHASES]
 _PHASE_OF_VOLTAGE = {phase.volts: phase for phase in _PHASES}
 _VOLTAGES = [k for k, name in enumerate(CHANNELS) if name.startswith("v")]
+_FLOWS = [k for k in range(len(CHANNELS)) if k not in _VOLTAGES]
 
 
 class Checked(NamedTuple):
@@ -120,14 +121,17 @@ class Screen:
             voltage_sd = max(voltage_sd, (0.003 if whole else 0.01) * self._nominal)
         volts = [usual if isnan(value) else value for value, usual in zip(voltage, usual_voltage, strict=True)]
 
-        found, disagreeing, partial = self._currents(values, volts)
-        rejected |= disagreeing
-        values = _without(values, disagreeing)
-        if partial:
-            found, impossible = _with_totals(found, values, volts, usual_currents)
-            rejected |= impossible
-            values = _without(values, impossible)
-        self._size.note(max([abs(current.value) for current in found if current.whole], default=0.0))
+        if all(isnan(values[channel]) for channel in _FLOWS):  # as from most sensors
+            found = [currents.DEAD if each < DEAD_BELOW * self._nominal else currents.UNKNOWN for each in volts]
+            partial = any(current is currents.UNKNOWN for current in found)
+        else:
+            found, disagreeing, partial = self._currents(values, volts)
+            if partial:
+                found, impossible = _with_totals(found, _without(values, disagreeing), volts, usual_currents)
+                disagreeing |= impossible
+            rejected |= disagreeing
+            values = _without(values, disagreeing)
+            self._size.note(max([abs(current.value) for current in found if current.whole], default=0.0))
         self._accepted = [old if isnan(new) else new for new, old in zip(values, self._accepted, strict=True)]
         return Checked(values, voltage, voltage_sd, found, partial, {CHANNELS[k]: why for k, why in rejected.items()})
 

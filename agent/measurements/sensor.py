@@ -11,6 +11,7 @@ from agent.measurements.cts import CtWatch, spoiled_by_cts
 from agent.measurements.currents import CURRENT_ERROR, LEAST_ERROR, UNKNOWN, highest_current
 from agent.measurements.gate import BELIEVED_AFTER, HARMLESS_CURRENT, HARMLESS_VOLTAGE, Size
 from agent.measurements.inputs import LOST
+from agent.measurements.quality import LASTING
 from agent.measurements.reading import CHANNELS, PHASES, TOTAL_VARS, TOTAL_WATTS, VARS, VOLTS, WATTS, Reading, Remote
 from agent.measurements.recent import OLDEST_REMOTE
 from agent.measurements.screen import Checked, Screen
@@ -18,7 +19,6 @@ from agent.measurements.signals import ALL_PHASES, Signal
 from agent.measurements.stillness import Stillness
 from agent.network.supply import Supply
 
-NO_SUPPLY = "no-supply"
 LARGEST_DROP = 0.3  # of nominal; no load explains a sensor that is further from the busbar
 
 
@@ -43,6 +43,7 @@ class Sensor:
         self.cts = CtWatch() if any(signal.kind != "v" and signal.phase for signal in signals.values()) else None
         self._heard, self._gap = -math.inf, 0.0
         self._zeros: dict[Signal, int] = {}  # messages in a row
+        self._faults: dict[str, str] = {}
 
     def observe(
         self, clock: float, remote: Remote, busbar: Sequence[float], usual: Sequence[float]
@@ -50,11 +51,12 @@ class Sensor:
         """The samples, the rejected channels, and what is accepted of the reading. `usual` has every signal."""
         frozen = self._stillness.frozen(clock, remote.reading)
         checked = self._screen.check(remote.reading, frozen, busbar, self._usual_currents(usual))
-        self._gap, self._heard = min(clock - self._heard, OLDEST_REMOTE), clock
+        self._gap, self._heard = min(clock - self._heard, 2 * OLDEST_REMOTE), clock
         self._count_zeros(remote.reading, checked, busbar)
         if self.cts:
             checked = self._without_faulty_cts(self.cts, checked, busbar)
         samples, rejected = [], dict(checked.rejected)
+        self._faults = {channel: reason for channel, reason in rejected.items() if reason in LASTING}
         for number, signal in self._signals.items():
             if signal.kind == "v":
                 value, sd, refused = self._voltage(checked, signal, busbar[PHASES.index(signal.phase)])
@@ -80,11 +82,14 @@ class Sensor:
                 dead = 0 <= volts < dead_below <= busbar[phase] and checked.rejected.get(f"v{signal.phase}") != LOST
                 self._zeros[signal] = self._zeros.get(signal, 0) + 1 if dead else 0
 
-    def without_supply(self, clock: float) -> list[Signal]:
-        """The voltages that are believed to be gone, until the sensor says otherwise or has long been silent."""
+    def lasting(self, clock: float) -> tuple[list[Signal], Mapping[str, str]]:
+        """The voltages that are believed to be gone, and the channels with a lasting fault.
+
+        They hold until the sensor says otherwise, or has long been silent.
+        """
         if clock - self._heard > max(OLDEST_REMOTE, 3 * self._gap):
-            self._zeros = {}
-        return [signal for signal, count in self._zeros.items() if count >= BELIEVED_AFTER]
+            self._zeros, self._faults = {}, {}
+        return [signal for signal, count in self._zeros.items() if count >= BELIEVED_AFTER], self._faults
 
     def _without_faulty_cts(self, cts: CtWatch, checked: Checked, busbar: Sequence[float]) -> Checked:
         volts = np.array([busbar])

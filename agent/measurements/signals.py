@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from agent.errors import raise_faults, suggestion
+from agent.measurements.reading import PHASES
 from agent.network.feeder import Feeder
 from agent.network.linear import Branch, LinearModel, Point, Response
 
@@ -39,6 +40,15 @@ class Signal:
     @property
     def name(self) -> str:
         return f"{self.place.name}/{self.kind}{self.phase or ''}"
+
+    @property
+    def channels(self) -> list[str]:
+        """Those of a reading that say something about it, the best first."""
+        if self.kind == "v":
+            return [f"v{self.phase}", "v12", "v23", "v31"]
+        if self.phase == ALL_PHASES:
+            return [self.kind, *(f"{self.kind}{phase}" for phase in PHASES)]
+        return [f"{self.kind}{self.phase}", f"i{self.phase}", self.kind]
 
     def response(self, model: LinearModel) -> Response | None:
         """The phasor whose real part is this signal; None if the signal lies in another area."""

@@ -44,7 +44,6 @@ class Board:
         self._monotonic, self._emit = monotonic, emit
         self._raised: dict[Key, Raised] = {}
         self._since: dict[Key, float] = {}
-        self._unwatched: set[Key] = set()
 
     def raised(self) -> list[Raised]:
         return list(self._raised.values())
@@ -68,7 +67,6 @@ class Board:
 
         Where `good` is stricter than not bad, the gap is the hysteresis. Each item of `news` is told only once.
         """
-        self._unwatched.discard(key)
         raised = self._raised.get(key)
         if raised and bad:
             condition = describe().about(key)
@@ -96,9 +94,8 @@ class Board:
     def restore(self, saved: Iterable[Raised]) -> None:
         """Alarms outlive a restart, so that each is raised once and cleared once."""
         self._raised = {(raised.alarm.kind, raised.alarm.subject): raised for raised in saved}
-        self._unwatched = set(self._raised)
 
-    def clear_orphans(self) -> None:
-        """Clear restored alarms that nothing watches any more, as when a sensor has left the site file."""
-        while self._unwatched:
-            self._clear(self._unwatched.pop())
+    def clear_all_but(self, watched: Collection[Key]) -> None:
+        """Clear restored alarms that nothing watches any more, as when a line is renamed or a sensor is removed."""
+        for key in [key for key in self._raised if key not in watched]:
+            self._clear(key)

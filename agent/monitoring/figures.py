@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from agent.arrays import Reals
+from agent.arrays import Mask, Reals
 from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
 from agent.measurements.quality import Quality
@@ -22,6 +22,7 @@ class Figures:
     voltage_sd: Reals
     unbalance: Reals  # percent, at the three-phase buses
     unbalance_sd: Reals
+    three_phase_live: Mask
     current: Reals  # in the branches
     current_sd: Reals
     kva: Reals  # through the transformer, by phase
@@ -38,6 +39,7 @@ class Points:
         busbar, phases = estimator.areas[0].name, feeder.supply.phases
         self._watched = np.array([k for k, point in enumerate(points) if point.bus == busbar or point in connected])
         self.names = [points[k] for k in self._watched]
+        self.voltage_signals = [signal for signal in estimator.signals if signal.kind == "v"]
         place = {point: k for k, point in enumerate(points)}
         self.three_phase_buses = [
             bus for bus in dict.fromkeys(bus for bus, _ in points) if all((bus, phase) in place for phase in phases)
@@ -60,6 +62,7 @@ class Points:
             voltage_sd=voltage_sd[self._watched],
             unbalance=np.abs(phasors @ supply.phase_frames**2) / one_percent,
             unbalance_sd=np.sqrt((sd**2).sum(axis=1) / 2) / one_percent,
+            three_phase_live=(phasors != 0).all(axis=1),
             current=np.abs(current),
             current_sd=current_sd,
             kva=np.abs(power),

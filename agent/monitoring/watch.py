@@ -3,17 +3,28 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from agent.arrays import Indices, Reals
+from agent.estimation.result import BAND
 from agent.files.rules import Rule
-from agent.monitoring.board import Board, Detail
+from agent.measurements.quality import NO_SUPPLY
+from agent.measurements.signals import Signal
+from agent.monitoring.board import Board, Detail, Key
 from agent.monitoring.figures import Figures, Points
 
-BAND = 1.96
 JUDGE_EVERY = 5.0  # seconds
+
+
+def _live_voltage(figures: Figures) -> tuple[Reals, Reals]:
+    return np.where(figures.voltage > 0, figures.voltage, np.nan), figures.voltage_sd
+
+
+def _live_unbalance(figures: Figures) -> tuple[Reals, Reals]:
+    return np.where(figures.three_phase_live, figures.unbalance, np.nan), figures.unbalance_sd
 
 
 @dataclass(frozen=True)
@@ -25,7 +36,7 @@ class _Limit:
     unit: str
     groups: dict[str, Indices]
     places: Sequence[tuple[str, int | None]]
-    measure: Callable[[Figures], tuple[Reals, Reals]]
+    measure: Callable[[Figures], tuple[Reals, Reals]]  # values and standard deviations; NaN where it is dead
 
     @property
     def where(self) -> str:
@@ -51,14 +62,12 @@ class NetworkWatch:
         groups = by_feeder([feeder.bus_index[point.bus.lower()] for point in points.names])
         places: Sequence[tuple[str, int | None]] = points.names
         self._limits = [
-            _Limit(kind, limit, sign, volts, " V", groups, places, lambda f: (f.voltage, f.voltage_sd))
+            _Limit(kind, limit, sign, volts, " V", groups, places, _live_voltage)
             for kind, limit, sign in (("overvoltage", rule.over, 1), ("undervoltage", rule.under, -1))
         ]
         most, places = rule.unbalance_percent, [(bus, None) for bus in points.three_phase_buses]
         groups = by_feeder([feeder.bus_index[bus.lower()] for bus in points.three_phase_buses])
-        self._limits.append(
-            _Limit("unbalance", most, 1, most / 10, "%", groups, places, lambda f: (f.unbalance, f.unbalance_sd))
-        )
+        self._limits.append(_Limit("unbalance", most, 1, most / 10, "%", groups, places, _live_unbalance))
         fed = np.array([feeder.line_bus[branch.line.lower()] for branch in points.branches], np.intp)
         rated = np.flatnonzero(np.isfinite(feeder.ampacity[fed]))
         percent, places = 100 / feeder.ampacity[fed[rated]], [points.branches[k] for k in rated]
@@ -75,7 +84,19 @@ class NetworkWatch:
                 )
             )
         self._sums = [np.zeros((2, len(limit.places))) for limit in self._limits]
-        self._weight, self._unjudged = 0.0, math.inf
+        self._weights = [np.zeros(len(limit.places)) for limit in self._limits]
+        self._unjudged = math.inf
+        self._sensors: dict[str, list[Signal]] = {}
+        for signal in points.voltage_signals:
+            self._sensors.setdefault(signal.place.name, []).append(signal)
+        self._feeder_of = {
+            s.bus: feeder.branch_names[feeder.outgoing[feeder.bus_index[s.bus.lower()]]] for s in points.voltage_signals
+        }
+
+    def keys(self) -> set[Key]:
+        """Of every alarm that it can raise."""
+        limits = {(limit.kind, subject) for limit in self._limits for subject in limit.groups}
+        return {("phase-loss", "busbar"), *(("supply-loss", name) for name in self._sensors), *limits}
 
     def observe(self, figures: Figures, seconds: float) -> None:
         dead = figures.dead_phases
@@ -86,24 +107,39 @@ class NetworkWatch:
             (0, min(self._hold, 30)),
             news=[str(phase) for phase in dead],
         )
-        if dead or figures.quality.state == "stale":
+        for name, signals in self._sensors.items():
+            gone = [signal for signal in signals if figures.quality.rejected.get(signal.name) == NO_SUPPLY]
+            news = [signal.name for signal in gone]
+            self._board.observe(("supply-loss", name), bool(gone), partial(self._no_supply, gone), news=news)
+        if figures.quality.state == "stale":
             return  # what is not known neither raises nor clears an alarm
         kept = math.exp(-seconds / max(self._hold, 1e-3))
-        self._weight = kept * self._weight + 1
-        for limit, sums in zip(self._limits, self._sums, strict=True):
-            sums *= kept
-            sums += limit.measure(figures)
+        for limit, sums, weights in zip(self._limits, self._sums, self._weights, strict=True):
+            measured = np.array(limit.measure(figures))
+            live = ~np.isnan(measured[0])
+            weights[:] = (kept * weights + 1) * live
+            sums[:] = np.where(live, kept * sums + measured, 0)
         self._unjudged += seconds
         if self._unjudged >= min(JUDGE_EVERY, self._hold):
             self._unjudged = 0
-            for limit, sums in zip(self._limits, self._sums, strict=True):
-                for subject, members in limit.groups.items():
-                    self._judge(limit, subject, members, sums[:, members] / self._weight)
+            for limit, sums, weights in zip(self._limits, self._sums, self._weights, strict=True):
+                for subject, everywhere in limit.groups.items():
+                    members = everywhere[weights[everywhere] > 0]
+                    self._judge(limit, subject, members, sums[:, members] / weights[members])
+
+    def _no_supply(self, gone: Sequence[Signal]) -> Detail:
+        first, phases = gone[0], ", ".join(str(signal.phase) for signal in gone)
+        message = (
+            f"no supply at bus {first.bus} on phase {phases}, by sensor {first.place.name}, while the busbar is live. "
+            f"Check the fuses and cables from line {self._feeder_of[first.bus] or 'busbar'} to that bus, and the sensor"
+        )
+        return Detail(message, first.bus, first.phase)
 
     def _judge(self, limit: _Limit, subject: str, members: Indices, smoothed: Reals) -> None:
+        """`members` are the live places. With none, there is nothing to be over a limit."""
         excess = limit.sign * (smoothed[0] - limit.limit)
         reach = excess + BAND * smoothed[1]
-        likely, furthest = bool(excess.max() > 0), float(reach.max())
+        likely, furthest = bool((excess > 0).any()), float(reach.max(initial=-math.inf))
 
         def describe() -> Detail:
             worst = int((excess if likely else reach).argmax())

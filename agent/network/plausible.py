@@ -5,8 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from agent.arrays import Reals
+from agent.network.areas import cut_areas
+from agent.network.feeder import build_feeder
 from agent.network.flow import linear_flow, nominal_currents
 from agent.network.linear import LinearModel
+from agent.network.model import Network
+from agent.network.radial import linear_models
 
 LEAST_DROP, MOST_DROP = 2e-4, 0.35  # of nominal voltage, at the worst place and the usual peak
 HOUSE_PEAK = 1500.0  # watts for each customer, where nothing else is known
@@ -21,6 +25,14 @@ def worst_drop(models: Sequence[LinearModel], customers: Sequence[str], watts: R
         for model in models
     )
     return max(float(drop.max(initial=0)) for drop in drops)
+
+
+def doubt_without_history(network: Network) -> str | None:
+    """What is wrong with a network's impedances if its customers are houses; None if nothing is."""
+    feeder = build_feeder(network)
+    models, names = linear_models(feeder, cut_areas(feeder, None, ())), [c.name for c in feeder.customers]
+    drop = worst_drop(models, names, np.full(len(names), HOUSE_PEAK))
+    return impedance_doubt(drop, f"{HOUSE_PEAK / 1000:g} kW at each customer")
 
 
 def impedance_doubt(drop: float, load: str) -> str | None:

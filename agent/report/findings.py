@@ -7,10 +7,10 @@ from typing import TextIO
 
 import numpy as np
 
+from agent.estimation.result import BAND
 from agent.files.rules import Rule
 from agent.files.text import csv_text
 from agent.moments import iso
-from agent.monitoring.watch import BAND
 from agent.network.model import Customer
 from agent.report.means import Means
 
@@ -25,6 +25,8 @@ class Finding:
     columns: list[int]
     valid: int
     missing: int
+    interrupted: int
+    minutes_without_supply: float
     lowest: float = math.nan
     mean: float = math.nan
     highest: float = math.nan
@@ -57,7 +59,15 @@ def judge(means: Means, customers: Sequence[Customer], rule: Rule) -> list[Findi
             column_of[point] for phase in customer.phases if (point := (customer.bus.lower(), phase)) in column_of
         ]
         valid = np.isfinite(means.voltage[:, columns]).all(axis=1) & bool(columns)
-        counted = customer, columns, int(valid.sum()), int((~valid).sum())
+        dead = means.interrupted[:, columns].max(axis=1, initial=0)
+        counted = (
+            customer,
+            columns,
+            int(valid.sum()),
+            int((~valid & (dead == 0)).sum()),
+            int((dead > 0).sum()),
+            float(dead.sum()) / 60,
+        )
         if not valid.any():
             findings.append(Finding(*counted))
             continue
@@ -82,7 +92,8 @@ def number(value: float, digits: int = 2) -> str:
 def write_summary(file: TextIO, findings: Sequence[Finding]) -> None:
     file.write(
         "customer,bus,phases,valid_intervals,missing_intervals,lowest,mean,highest,"
-        "under_intervals,over_intervals,outside_percent,possibly_outside_intervals,estimated_verdict\n"
+        "under_intervals,over_intervals,outside_percent,possibly_outside_intervals,estimated_verdict,"
+        "interrupted_intervals,minutes_without_supply\n"
     )
     for f in findings:
         who = csv_text(f.customer.name), csv_text(f.customer.bus), "".join(map(str, f.customer.phases))
@@ -97,6 +108,8 @@ def write_summary(file: TextIO, findings: Sequence[Finding]) -> None:
             number(f.outside_percent),
             f.possibly_outside,
             f.verdict,
+            f.interrupted,
+            number(f.minutes_without_supply, 1),
         )
         file.write(",".join(map(str, cells)) + "\n")
 

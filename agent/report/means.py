@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,69 +18,99 @@ from agent.files.times import TimeReader
 from agent.messaging.payloads import EstimateMessage
 from agent.moments import iso
 from agent.monitoring.records import TEN_MINUTES, trusted
+from agent.report.interruptions import Interruption, joined
 
 LONGEST_HOLD = 1800.0  # seconds that one estimate may stand for
+AHEAD = 6  # intervals by which the gateway's clock may be ahead of this one
 Point = tuple[str, int]
 
 
 @dataclass(frozen=True)
 class Means:
-    """A row per ten minutes of the clock. An interval is valid when live estimates cover at least half of it."""
+    """A row per ten minutes of the clock. An interval is valid when live estimates cover at least half of it.
+
+    One with an interruption says nothing about the quality of the voltage, and is left out at that point.
+    """
 
     start: float
     points: list[Point]
     voltage: Reals  # (intervals, points); NaN where missing
     sd: Reals
     kva: Reals  # (intervals,)
+    interrupted: Reals  # (intervals, points): seconds without supply
+    interruptions: list[Interruption]
 
     @property
     def times(self) -> Reals:
         return self.start + TEN_MINUTES * np.arange(len(self.kva), dtype=float)
 
 
+class Estimates(NamedTuple):
+    """Of one step or one record."""
+
+    volts: Reals
+    sd: Reals
+    dead: Reals  # the share of the time without supply
+    kva: float
+
+
 class Averager:
     """Weights each value by the time that it stands for within each interval."""
 
-    def __init__(self, start: float | None, end: float | None, days: float) -> None:
-        """With no `start`, the period is the `days` before `end`, or before the end of the data."""
+    def __init__(self, start: float | None, end: float | None, days: float, now: float) -> None:
+        """With no `start`, the period is the `days` before `end`, or before the end of the data up to `now`."""
         self._start, self._end, self._span = start, end, math.ceil(days * 144)
         self._columns: dict[Point, int] = {}
-        self._sums: dict[int, Reals] = {}  # seconds, volts and sd by column; the transformer's kVA is column 0
+        # Seconds, volts, sd and seconds without supply, by column. The transformer's kVA is column 0.
+        self._sums: dict[int, Reals] = {}
+        self._latest, self._cuts = math.floor(now / TEN_MINUTES) + AHEAD, list[Interruption]()
 
     def columns(self, points: Iterable[Point]) -> list[int]:
         return [self._columns.setdefault(point, len(self._columns) + 1) for point in points]
 
-    def add(
-        self, start: float, end: float, share: float, columns: list[int], volts: Reals, sd: Reals, kva: float
-    ) -> None:
+    def add(self, start: float, end: float, share: float, columns: list[int], step: Estimates) -> None:
         """`share` is the part of the time from `start` to `end` that had live estimates."""
         start, end = max(start, self._start or start), min(end, self._end or end)
-        values = np.array([np.isfinite([kva, *volts]), [kva, *volts], [0, *sd]])
+        values = np.array(
+            [np.isfinite([step.kva, *step.volts]), [step.kva, *step.volts], [0, *step.sd], [0, *step.dead]]
+        )
+        if end > start and share and step.dead.any():
+            dead = frozenset(column - 1 for column, part in zip(columns, step.dead, strict=True) if part)
+            self._cuts.append(Interruption(start, end, float(step.dead.max()) * (end - start) * share, dead))
+            self._cuts[-2:] = joined(self._cuts[-2:])
         for interval in range(int(start // TEN_MINUTES), math.ceil(end / TEN_MINUTES) if end > start else 0):
             seconds = min(end, (interval + 1) * TEN_MINUTES) - max(start, interval * TEN_MINUTES)
-            sums = self._sums.get(interval, np.zeros((3, 0)))
+            sums = self._sums.get(interval, np.zeros((len(values), 0)))
             if sums.shape[1] <= len(self._columns):
                 sums = self._sums[interval] = np.pad(sums, ((0, 0), (0, len(self._columns) + 1 - sums.shape[1])))
             sums[:, [0, *columns]] += np.nan_to_num(values) * seconds * share
-        if self._start is None and len(self._sums) > 2 * self._span + 10:
-            self._sums = {key: self._sums[key] for key in sorted(self._sums)[-self._span :]}
+        if self._start is None and len(self._sums) > 3 * self._span + 10:
+            self._sums = {key: self._sums[key] for key in self._candidates()[-self._span :]}
+
+    def _candidates(self) -> list[int]:
+        """The intervals that may end the period. Those in the future come from a wrong clock, unless all do."""
+        intervals = sorted(self._sums)
+        return intervals if self._end else [key for key in intervals if key <= self._latest] or intervals
 
     def means(self, source: object) -> Means:
         if not self._sums:
             raise InputError(f"{source}: there are no estimates in that period. Check --from and --to.")
-        stop = math.ceil(self._end / TEN_MINUTES) if self._end else max(self._sums) + 1
+        stop = math.ceil(self._end / TEN_MINUTES) if self._end else self._candidates()[-1] + 1
         first = int(self._start // TEN_MINUTES) if self._start else max(stop - self._span, min(self._sums))
         if not 0 < stop - first <= 144 * 800:
             raise InputError(
                 f"{source}: {iso(first * TEN_MINUTES)} to {iso(stop * TEN_MINUTES)} cannot be reported. "
                 "Give --from and --to within two years."
             )
-        total = np.zeros((3, stop - first, len(self._columns) + 1))
+        total = np.zeros((4, stop - first, len(self._columns) + 1))
         for interval, sums in self._sums.items():
-            if interval >= first:
+            if first <= interval < stop:
                 total[:, interval - first, : sums.shape[1]] = sums
-        volts, sd = total[1:] / np.where(total[0] >= TEN_MINUTES / 2 - 1e-6, total[0], np.nan)
-        return Means(first * TEN_MINUTES, list(self._columns), volts[:, 1:], sd[:, 1:], volts[:, 0])
+        seconds, volts, sd, dead = total
+        dead[:, 0] = dead[:, 1:].all(axis=1)
+        volts, sd = (volts, sd) / np.where((seconds >= TEN_MINUTES / 2 - 1e-6) & (dead == 0), seconds, np.nan)
+        cuts = [cut for cut in joined(self._cuts) if first < cut.end / TEN_MINUTES and cut.start / TEN_MINUTES < stop]
+        return Means(first * TEN_MINUTES, list(self._columns), volts[:, 1:], sd[:, 1:], volts[:, 0], dead[:, 1:], cuts)
 
 
 def add_records(averager: Averager, records: Iterable[EstimateMessage]) -> None:
@@ -87,10 +118,11 @@ def add_records(averager: Averager, records: Iterable[EstimateMessage]) -> None:
         start, end, points = record.start.timestamp(), record.time.timestamp(), record.voltages
         if "clock-unset" not in record.quality.flags and end > start:
             columns = averager.columns((point.bus, point.phase) for point in points)
-            volts, sd = np.array([(point.mean, point.sd) for point in points]).T
-            averager.add(
-                start, end, trusted(record) * record.valid_seconds / (end - start), columns, volts, sd, record.mean_kva
-            )
+            lowest, volts, highest, sd = np.array([(p.lowest, p.mean, p.highest, p.sd) for p in points]).T
+            # A record has only its range and mean, so the time at 0 V is what takes the mean below the highest.
+            dead = (lowest == 0) * np.maximum(1 - volts / np.maximum(highest, 1e-9), 1 / max(record.readings, 1))
+            share = trusted(record) * record.valid_seconds / (end - start)
+            averager.add(start, end, share, columns, Estimates(volts, sd, dead, record.mean_kva))
 
 
 def add_estimates(averager: Averager, path: Path, dialect: Dialect) -> None:
@@ -124,4 +156,7 @@ def add_estimates(averager: Averager, path: Path, dialect: Dialect) -> None:
         times, np.where(holds < 1.5 * usual, holds, usual), np.split(data, firsts[1:]), strict=True
     ):
         kva = float(np.nansum(step[:, 4])) if np.isfinite(step[:, 4]).any() else math.nan
-        averager.add(time, time + hold, 1, step[:, 1].astype(int).tolist(), step[:, 2], step[:, 3], kva)
+        _, columns, voltages, sds, _ = step.T
+        averager.add(
+            time, time + hold, 1, columns.astype(int).tolist(), Estimates(voltages, sds, 1.0 * (voltages == 0), kva)
+        )

@@ -7,6 +7,7 @@ from html import escape
 
 import numpy as np
 
+from agent.errors import some
 from agent.files.rules import Rule
 from agent.monitoring.records import TEN_MINUTES
 from agent.report.findings import VERDICTS, Finding, number
@@ -25,6 +26,7 @@ tr > :nth-child(-n+3) { text-align: left }
 svg { width: 100% } svg text { font-size: 12px; fill: #5b6675 } .grid { stroke: #e9edf2 }
 .limit { stroke: #c62828; stroke-dasharray: 6 4 } .line { fill: none; stroke-width: 1.3; stroke-linecap: round }
 """
+MOST_LISTED = 200  # interruptions
 _HEADINGS = (
     "Customer",
     "Bus",
@@ -66,14 +68,33 @@ def _transformer(means: Means, rating: float | None, zone: tzinfo) -> str:
     )
 
 
-def render(name: str, means: Means, findings: Sequence[Finding], rule: Rule, rating: float | None, zone: tzinfo) -> str:
-    start, end = (
-        f"{datetime.fromtimestamp(t, zone):%Y-%m-%d %H:%M}" for t in (means.start, means.times[-1] + TEN_MINUTES)
+def _interruptions(means: Means, findings: Sequence[Finding], zone: tzinfo) -> str:
+    if not means.interruptions:
+        return "<p>None was seen.</p>"
+    rows = [_row(("From", "To", "Customers", "Phases", "Minutes"), "th")]
+    for cut in means.interruptions[:MOST_LISTED]:
+        names = [f.customer.name for f in findings if not cut.columns.isdisjoint(f.columns)]
+        phases = ", ".join(map(str, sorted({means.points[column][1] for column in cut.columns})))
+        who = f"all {len(names)}" if len(names) == len(findings) else some(sorted(names), 5)
+        rows.append(_row((_local(cut.start, zone), _local(cut.end, zone), who, phases, number(cut.seconds / 60, 1))))
+    more = len(means.interruptions) - MOST_LISTED
+    return (
+        "<p>Each ten-minute interval that an interruption touches is left out of its customers' statistics.</p>"
+        f'<div class="scroll"><table>{"".join(rows)}</table></div>' + (f"<p>And {more} more.</p>" if more > 0 else "")
     )
+
+
+def _local(time: float, zone: tzinfo) -> str:
+    return f"{datetime.fromtimestamp(time, zone):%Y-%m-%d %H:%M}"
+
+
+def render(name: str, means: Means, findings: Sequence[Finding], rule: Rule, rating: float | None, zone: tzinfo) -> str:
+    start, end = _local(means.start, zone), _local(means.times[-1] + TEN_MINUTES, zone)
     tally, worst, limits = Counter(f.verdict for f in findings), findings[0], (rule.under, rule.over)
     counts = ", ".join(f"<b>{tally[verdict]} {verdict}</b>" for verdict in VERDICTS if tally[verdict])
     volts = means.voltage[:, sorted({column for f in findings for column in f.columns})]
     valid = int(np.isfinite(volts).any(axis=1).sum())
+    cut = int((~np.isfinite(volts).any(axis=1) & means.interrupted.any(axis=1)).sum())
     plots = ""
     if valid:
         envelope = {"highest customer": np.fmax.reduce(volts, axis=1), "lowest customer": np.fmin.reduce(volts, axis=1)}
@@ -83,6 +104,8 @@ def render(name: str, means: Means, findings: Sequence[Finding], rule: Rule, rat
             f"<h2>The worst customer: {escape(worst.customer.name)}</h2>"
             f"{time_plot(means.times, phases, limits, 'V', zone)}"
         )
+    intervals = f"{valid} valid and {len(means.kva) - valid - cut} missing ten-minute intervals"
+    intervals += f", and {cut} with an interruption" if cut else ""
     rows = [_row(_HEADINGS, "th")]
     for f in findings:
         figures = (number(value, 1) for value in (f.lowest, f.mean, f.highest))
@@ -93,11 +116,12 @@ def render(name: str, means: Means, findings: Sequence[Finding], rule: Rule, rat
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>Voltage report: {escape(name)}</title><style>{_STYLE}</style></head><body>
 <h1>Voltage report: {escape(name)}</h1>
-<p>{start} to {end} ({escape(str(zone))}): {valid} valid and {len(means.kva) - valid} missing ten-minute intervals.</p>
+<p>{start} to {end} ({escape(str(zone))}): {intervals}.</p>
 <p class="notice">These results are estimates from a network model, not a compliance measurement.
 Use them to choose where to measure.</p>
 <p>Of {len(findings)} customers: {counts}.</p><p>{escape(_rule_in_words(rule))}</p>
 {plots}<h2>Transformer loading</h2>{_transformer(means, rating, zone)}
+<h2>Interruptions of supply</h2>{_interruptions(means, findings, zone)}
 <h2>Customers, worst first</h2>
 <p>Voltages are ten-minute means, and counts are intervals on the worst phase. An interval is valid when live estimates
 cover at least half of it; percentages are of valid intervals. "Possibly outside" means that the edge of the 95% band

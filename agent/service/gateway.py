@@ -38,10 +38,11 @@ class Gateway:
         self._saver = Saver(store, self.estimator, board, clock, storage.commit_interval)
         self._saver.resume()
         self._network = NetworkWatch(self.stepper.points, assembly.rule, board, alarms.hold, alarms.hysteresis_percent)
-        self.inbox = Inbox(site, clock)
+        self.inbox = Inbox(site, self.estimator.signals, clock)
         self.publisher = Publisher(assembly, store, self.inbox, clock, wake)
         self._health = HealthWatch(site, board, self.stepper, self.inbox, store, self.publisher, clock)
         self._checked = -math.inf
+        board.clear_all_but(self._network.keys() | self._health.keys())
 
     def on_poll(self, poll: Poll) -> None:
         self._health.polled(poll.name, poll.problem)
@@ -53,13 +54,13 @@ class Gateway:
 
     def _step(self, time: float, monotonic: float, reading: Reading | None) -> None:
         remotes = self.inbox.take(monotonic)
-        stepped = self.stepper.step(time, monotonic, reading, remotes)
+        stepped = self.stepper.step(time, monotonic, reading, remotes, self.learner.flags)
         if self.stepper.age < self.stepper.patience:  # a poll that has waited that long is of no use to agents
             self.publisher.send_boundaries(time, stepped.estimate)
         figures = self.stepper.figures(stepped)
         self.recorder.add(stepped, figures, [*remotes, Remote(TRANSFORMER, reading)] if reading else remotes)
         self._network.observe(figures, stepped.seconds)
-        self._health.rejections(figures.quality.rejected)
+        self._health.stepped(figures.quality)
         if "clock-stepped" in stepped.clock_flags and "clock-unset" not in stepped.clock_flags:
             self.learner.learn_soon()
 

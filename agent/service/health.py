@@ -1,13 +1,14 @@
 """The health of the gateway's own parts, and their alarms."""
 
 from collections.abc import Mapping
-from functools import partial
 
 from agent import __version__
 from agent.estimation import result
+from agent.measurements.quality import Quality
 from agent.measurements.reading import TRANSFORMER
 from agent.messaging.payloads import Health, Offset, PartHealth, QualityField
-from agent.monitoring.board import Board, Detail
+from agent.monitoring.board import Board, Detail, Key
+from agent.monitoring.faults import FaultWatch
 from agent.monitoring.snapshot import aged
 from agent.service.clock import Clock
 from agent.service.inbox import Inbox
@@ -17,7 +18,7 @@ from agent.site.config import Site
 from agent.storage.store import Store
 
 DAMAGE_SHOWN_FOR = 86_400.0  # seconds
-ORPHANS_AFTER = 3600.0
+UNUSABLE_FOR = 60.0  # seconds, before a sensor that sends the wrong thing raises an alarm
 _CLOCK = {
     "clock-unset": "the clock is not set",
     "clock-behind": "the clock is earlier than the last run's",
@@ -36,36 +37,49 @@ class HealthWatch:
         self._parts: dict[str, tuple[bool, str]] = {}
         self._meters = dict.fromkeys([TRANSFORMER, *(m.place.name for m in site.meters if m.place)], "not read yet")
         self._silence = max(3 * site.interval, 5.0)
+        self._faults = FaultWatch(board, max(site.alarms.hold, self._silence))
         self._dropped: int | None = None
         self._damage: str | None = None
 
     def polled(self, name: str, problem: str) -> None:
         self._meters[name] = problem
 
-    def rejections(self, rejected: Mapping[str, str]) -> None:
-        """One alarm per meter or sensor, which names each channel and reason as it first occurs."""
-        found: dict[str, list[str]] = {subject: [] for subject in self._board.subjects("bad-data")}
-        for channel, reason in rejected.items():
-            place, _, name = channel.rpartition("/")
-            found.setdefault(place or "transformer", []).append(f"{name} ({reason})")
-        for subject, channels in found.items():
-            describe = partial(Detail, f"{subject}: rejected {', '.join(channels)}")
-            hold = (0, max(self._site.alarms.hold, self._silence))
-            self._board.observe(("bad-data", subject), bool(channels), describe, hold, news=channels)
+    def keys(self) -> set[Key]:
+        """Of every alarm that it can raise."""
+        site = self._site
+        return {
+            *(("meter", name or "transformer") for name in self._meters),
+            *(("sensor", sensor.name) for sensor in site.sensors),
+            *(("agent", name) for name in site.areas.agents),
+            *((kind, "database") for kind in ("storage", "storage-corrupt", "outbox-overflow")),
+            ("clock", "gateway"),
+            *self._faults.keys(),
+        }
+
+    def stepped(self, quality: Quality) -> None:
+        self._faults.observe(quality)
 
     def tend(self) -> None:
         now, silence, doubts = self._clock.monotonic(), self._silence, self._stepper.clock_watch.doubts
         for name, problem in self._meters.items():
             part = f"meter {name}".strip()
             self._watch(part, ("meter", name or "transformer"), problem, "answering", (silence, silence))
-        self._senders(now, "sensor", self._inbox.heard, {sensor.name: sensor.timeout for sensor in self._site.sensors})
+        self._sensors(now)
         self._senders(now, "agent", self._inbox.agents_heard, dict.fromkeys(self._site.areas.agents, 6 * silence))
         self._watch("clock", ("clock", "gateway"), _CLOCK[doubts[0]] if doubts else None, "set", (60, 0))
         self._storage()
         self._brokers()
-        latest = self._stepper.latest
-        if now - self._started > ORPHANS_AFTER and latest and latest.quality.state != "stale":
-            self._board.clear_orphans()
+        for subject, fault in self._faults.lasting.items():
+            for part in ("meter" if subject == "transformer" else f"meter {subject}", f"sensor {subject}"):
+                if self._parts.get(part, (False, ""))[0]:
+                    self._parts[part] = False, fault
+
+    def _sensors(self, now: float) -> None:
+        problems = self._inbox.problems
+        timeouts = {sensor.name: sensor.timeout for sensor in self._site.sensors if sensor.name not in problems}
+        self._senders(now, "sensor", self._inbox.heard, timeouts)
+        for name, problem in problems.items():
+            self._watch(f"sensor {name}", ("sensor", name), problem, "", (UNUSABLE_FOR, 0))
 
     def _watch(
         self, part: str, key: tuple[str, str], problem: str | None, fine: str, hold: tuple[float, float]

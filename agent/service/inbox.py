@@ -1,11 +1,15 @@
 """What the gateway receives: sensors' measurements, and signs of life from agents."""
 
+import logging
 import threading
+from collections.abc import Sequence
 
 from pydantic import ValidationError
 
+from agent.files.validation import describe
 from agent.measurements.reading import Reading, Remote, as_reading, as_values
 from agent.measurements.recent import OLDEST_REMOTE
+from agent.measurements.signals import Signal
 from agent.messaging import limits
 from agent.messaging.connection import Inbound
 from agent.messaging.payloads import AreaMessage, SensorMessage
@@ -13,11 +17,14 @@ from agent.messaging.topics import topic
 from agent.service.clock import EARLIEST, Clock
 from agent.site.config import Site
 
+log = logging.getLogger(__name__)
+LOG_EVERY = 600.0  # seconds, for each sensor
+
 
 class Inbox:
     """`receive` runs in the MQTT thread. It keeps only each sender's newest message, so a flood takes no memory."""
 
-    def __init__(self, site: Site, clock: Clock) -> None:
+    def __init__(self, site: Site, signals: Sequence[Signal], clock: Clock) -> None:
         self._clock = clock
         self.admission = limits.Admission(clock.monotonic)
         self._sensors = {topic(site.site, "sensor", sensor.name): sensor.name for sensor in site.sensors}
@@ -28,13 +35,18 @@ class Inbox:
         self._taken: dict[str, float] = {}
         self.heard: dict[str, float] = {}  # monotonic times, by sensor or meter
         self.agents_heard: dict[str, float] = {}
+        self.problems: dict[str, str] = {}  # why a sensor's last message was of no use
+        self._logged: dict[str, float] = {}
+        self._signals = {s.name: [each for each in signals if each.place.name == s.name] for s in site.sensors}
 
     def receive(self, message: Inbound) -> None:
         admits, size = self.admission.admits, len(message.payload)
         try:
             if (name := self._sensors.get(message.topic)) is not None:
                 if admits(message.topic, size, limits.SENSOR_BYTES):
-                    self._sensor(name, SensorMessage.model_validate_json(message.payload), message.retained)
+                    self._note(name, self._sensor(name, message))
+                elif size > limits.SENSOR_BYTES:
+                    self._note(name, f"its message is over the limit of {limits.SENSOR_BYTES} bytes")
             elif (name := self._agents.get(message.topic)) is None:
                 self.admission.drop("unknown")
             elif admits(message.topic, size, limits.AREA_BYTES, rate=200):
@@ -44,21 +56,44 @@ class Inbox:
         except ValidationError:
             self.admission.drop("malformed")
 
-    def _sensor(self, name: str, message: SensorMessage, retained: bool) -> None:
+    def _sensor(self, name: str, inbound: Inbound) -> str | None:
+        """Take a message in. If it is of no use, returns the cause."""
+        try:
+            message = SensorMessage.model_validate_json(inbound.payload)
+        except ValidationError as error:
+            self.admission.drop("malformed")
+            return f"its message is malformed: {describe(error, None)[0].rstrip('.')}"
         reading, now, age = as_reading(message.__dict__), self._clock.wall(), 0.0
         if message.time and now >= EARLIEST:
             age = now - message.time.timestamp()
-        elif retained:
+        elif inbound.retained:
             age = float("inf")  # nobody can tell how old it is
-        if not as_values(reading):
+        sent = as_values(reading)
+        if not any(channel in sent for signal in self._signals[name] for channel in signal.channels):
             self.admission.drop("malformed")
-        elif self.admission.timely(age, OLDEST_REMOTE):
-            taken = self._clock.monotonic() - age
-            if message.time and taken < self._taken.get(name, taken - 1) + 0.005:
-                self.admission.drop("stale")  # a repeat, or out of order
-            else:
-                self._taken[name] = taken
-                self.put(name, reading, taken)
+            wanted = ", ".join(dict.fromkeys(signal.channels[0] for signal in self._signals[name]))
+            return (
+                f"it sends {', '.join(sent) or 'no known channel'}, but its place has {wanted}. "
+                "Correct the sensor, or its phases in the site file"
+            )
+        if not self.admission.timely(age, OLDEST_REMOTE):
+            # The broker hands out an old retained message at each connect, through no fault of the sensor.
+            off = f"its time is {abs(age):.0f} s {'behind' if age > 0 else 'ahead'}. Check its clock and time zone"
+            return self.problems.get(name) if inbound.retained else off
+        taken = self._clock.monotonic() - age
+        if message.time and taken < self._taken.get(name, taken - 1) + 0.005:
+            self.admission.drop("stale")  # a repeat, or out of order
+        else:
+            self._taken[name] = taken
+            self.put(name, reading, taken)
+        return None
+
+    def _note(self, name: str, problem: str | None) -> None:
+        now, others = self._clock.monotonic(), {key: text for key, text in self.problems.items() if key != name}
+        self.problems = others | {name: problem} if problem else others  # a new dict, as another thread reads it
+        if problem and now - self._logged.get(name, now - LOG_EVERY) >= LOG_EVERY:
+            self._logged[name] = now
+            log.warning("sensor %s: %s", name, problem)
 
     def put(self, name: str, reading: Reading, taken: float) -> None:
         with self._lock:

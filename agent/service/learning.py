@@ -2,17 +2,19 @@
 
 import logging
 import math
+import sqlite3
 import threading
 
+from agent.errors import InputError
 from agent.estimation.estimator import Estimator, Trained
 from agent.loads.history import DAY
 from agent.service.clock import Clock
-from agent.site.history import history_or_none, load_history
+from agent.site.history import load_history, mismatches, no_history
 from agent.storage.history import REVISION
 from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
-LOOK_EVERY = 5.0  # seconds
+LOOK_EVERY, RETRY_AFTER = 5.0, 300.0  # seconds
 
 
 class Learner:
@@ -24,7 +26,14 @@ class Learner:
         self._learned = self._looked = clock.monotonic()
         self.thread: threading.Thread | None = None
         self._trained: Trained | None = None
-        estimator.adopt(estimator.train(history_or_none(store.path, estimator, clock.wall())))
+        self._failed = self._other_zone = False
+        self._learn(clock.wall())
+        trained, self._trained = self._trained, None
+        estimator.adopt(trained or estimator.train(no_history(estimator, clock.wall())))
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return ("history-not-learned",) * self._failed + ("history-other-zone",) * self._other_zone
 
     def learn_soon(self) -> None:
         self._learned = -math.inf
@@ -45,7 +54,7 @@ class Learner:
         if now - self._looked < LOOK_EVERY:
             return
         self._looked, revision = now, self._store.recall(REVISION, int) or self._revision
-        if revision != self._revision or now - self._learned >= DAY:
+        if revision != self._revision or now - self._learned >= (RETRY_AFTER if self._failed else DAY):
             log.info("learning the load profiles again")
             self._revision, self._learned = revision, now
             self.thread = threading.Thread(target=self._learn, args=(self._clock.wall(),), daemon=True)
@@ -54,5 +63,11 @@ class Learner:
     def _learn(self, time: float) -> None:
         try:
             self._trained = self._estimator.train(load_history(self._store.path, self._estimator, time))
-        except Exception:
-            log.exception("learning from the history failed; the present profiles stay in use")
+            found = mismatches(self._store.path, self._estimator)
+        except Exception as error:
+            self._failed, expected = True, isinstance(error, sqlite3.Error | InputError)
+            log.error("learning from the history failed: %s. It is tried again soon", error, exc_info=not expected)
+            return
+        self._failed, self._other_zone = False, bool(found.zone)
+        for text in filter(None, found):
+            log.warning("history: %s", text)

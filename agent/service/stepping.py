@@ -31,20 +31,32 @@ class Stepper:
         self.patience = 3 * self._interval + 5  # seconds without a step, after which the last estimate is stale
         self.steps, self._stepped = 0, clock.monotonic()
         self.latest: Figures | None = None
+        self._restarted = False
 
     @property
     def age(self) -> float:
         """Seconds since the last step."""
         return self._clock.monotonic() - self._stepped
 
-    def step(self, time: float, monotonic: float, reading: Reading | None, remotes: Sequence[Remote]) -> Stepped:
+    def step(
+        self,
+        time: float,
+        monotonic: float,
+        reading: Reading | None,
+        remotes: Sequence[Remote],
+        doubts: tuple[str, ...] = (),
+    ) -> Stepped:
+        """`doubts` are flags about the profiles."""
         seconds = monotonic - self._stepped if self.steps else self._interval
         flags = self.clock_watch.look(time, monotonic)
         if "clock-stepped" in flags:
             log.warning("the clock has stepped; it now says %s", moment(time))
         estimate = self._estimator.step(time, seconds, reading, remotes)
-        if flags:
-            estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", flags)))
+        if flags or doubts:
+            estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", flags + doubts)))
+        restarted, self._restarted = self._restarted, "filter-restarted" in estimate.quality.flags
+        if self._restarted and not restarted:
+            log.warning("the filter has started afresh, because what it had learned rested on wrong readings")
         self._stepped, self.steps = monotonic, self.steps + 1
         return Stepped(time, seconds, estimate, flags)
 

@@ -4,12 +4,14 @@ import contextlib
 import logging
 import sqlite3
 from pathlib import Path
+from typing import NamedTuple
 
-from agent.errors import InputError
+from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator
 from agent.loads.history import DAY, LINE_MARK, History, build_history, choose_days
-from agent.storage.database import open_reader
-from agent.storage.history import stored_days, stored_records
+from agent.moments import find_zone, same_clock
+from agent.storage.database import open_reader, read_meta
+from agent.storage.history import ZONE, stored_days, stored_records, stored_series
 
 log = logging.getLogger(__name__)
 
@@ -30,4 +32,34 @@ def history_or_none(path: Path, estimator: Estimator, now: float) -> History:
         return load_history(path, estimator, now)
     except (sqlite3.Error, InputError, ValueError) as error:
         log.warning("there is no load history: %s: %s", path, error)
-        return build_history(estimator.feeder, [], [], estimator.settings.zone, now)
+        return no_history(estimator, now)
+
+
+def no_history(estimator: Estimator, now: float) -> History:
+    return build_history(estimator.feeder, [], [], estimator.settings.zone, now)
+
+
+class Mismatches(NamedTuple):
+    """Where the stored history no longer fits the site, in words."""
+
+    zone: str | None
+    names: str | None
+
+
+def mismatches(path: Path, estimator: Estimator) -> Mismatches:
+    """Raises sqlite3.Error if the database cannot be read."""
+    with contextlib.closing(open_reader(path)) as db:
+        stored, imported = stored_series(db), read_meta(db, ZONE, str)
+    customers, zone, names = estimator.feeder.customer_index, None, None
+    if imported and not same_clock(find_zone(imported), estimator.settings.zone):
+        zone = (
+            f"its times were read in {imported}, but the site's timezone is now {estimator.settings.zone}. "
+            "Import all of its files again with: feederlens history import"
+        )
+    strays = sorted(name for name in stored - customers.keys() if not name.startswith(LINE_MARK))
+    if strays and (lacking := [name for name in customers if name not in stored]):
+        names = (
+            f"there is some for {some(strays)}, which the network no longer has, and none for {some(lacking)}. "
+            "If a customer was renamed, carry it over with: feederlens history rename OLD NEW"
+        )
+    return Mismatches(zone, names)

@@ -13,6 +13,7 @@ from agent.loads.history import DayRecord, Watts, resample
 from agent.storage.database import read_meta, transaction, write_meta
 
 REVISION = "history_revision"
+ZONE = "history_zone"  # the site's time zone, if the last import read local times in it
 _BATCH = 500  # days
 
 
@@ -40,12 +41,34 @@ def _overlaid(old: Watts, new: Watts) -> Watts:
     return np.where(np.isfinite(new), new, resample(old, count))
 
 
-def import_history(db: Database, records: Iterable[DayRecord]) -> int:
+def import_history(db: Database, records: Iterable[DayRecord], zone: str | None = None) -> int:
     """Store all of the records or none, and tell a running gateway."""
     with transaction(db):
-        if changed := merge_history(db, records):
-            write_meta(db, {REVISION: (read_meta(db, REVISION, int) or 0) + 1})
+        changed = merge_history(db, records)
+        if changed or zone != read_meta(db, ZONE, str):
+            write_meta(db, {ZONE: zone})
+            _tell_gateway(db)
     return changed
+
+
+def rename_series(db: Database, old: str, new: str) -> int:
+    """Where both have a value, the new name's stays. Returns the days that were carried over."""
+    with transaction(db):
+        days = stored_days(db)
+        kept = list(stored_records(db, [new], days[new]))
+        merge_history(db, [(new, day, watts) for _, day, watts in stored_records(db, [old], days[old])])
+        merge_history(db, kept)
+        db.execute("DELETE FROM history WHERE series = ?", [old])
+        _tell_gateway(db)
+    return len(days[old])
+
+
+def _tell_gateway(db: Database) -> None:
+    write_meta(db, {REVISION: (read_meta(db, REVISION, int) or 0) + 1})
+
+
+def stored_series(db: Database) -> set[str]:
+    return {row["series"] for row in db.table("history").rows_where(select="DISTINCT series")}
 
 
 def stored_days(db: Database) -> dict[str, set[int]]:

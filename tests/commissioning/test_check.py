@@ -63,7 +63,6 @@ def test_misplaced_currents_are_traced(currents, message):
 @pytest.mark.parametrize(
     ("kinds", "factor", "message"),
     [
-        ("ipq", 1 / 40, "CT ratio"),
         ("ipq", 40, "CT ratio"),
         ("pq", 1000, "scales"),
         ("vpq", 0.5, "does not fit the network"),

@@ -47,7 +47,7 @@ def test_learned_holds_the_phase_currents_as_phasors_and_updates_them_with_compl
     monkeypatch.setattr(Ackf, "update", lambda self, y, *rest: measured.append(y) or update(self, y, *rest))
     usual = steady.step(steady.values()).boundary.current
     current = steady.step(steady.values(1 + steady.on_phase(2))).boundary.current
-    state = steady.estimator.state().filter
+    state = steady.estimator.state().method.filter
     x = dict(zip(state.names, state.x, strict=True))
     departure = np.array([x[f"fast_current {phase}"] + x[f"slow_current {phase}"] for phase in (1, 2, 3)])
 
@@ -104,7 +104,10 @@ def test_the_paper_method_corrects_a_current_along_the_loads_own_angle():
     blind.step(blind.values())
     values = seeing.values()
     seeing.step(values, remotes=[Remote("end", as_reading({"v1": seeing.volts[seeing.feeder.bus_index["23"], 0] - 2}))])
-    (change,) = [x - blind.estimator.state().currents[area] for area, x in seeing.estimator.state().currents.items()]
+    (change,) = [
+        x - blind.estimator.state().method.currents[area]
+        for area, x in seeing.estimator.state().method.currents.items()
+    ]
     assert np.angle(change[change.real.argmax()]) == pytest.approx(np.angle(DIRECTION), abs=0.005)
     assert np.abs((change / DIRECTION).imag).max() < 0.05 * np.abs(change).max()
 
@@ -126,8 +129,8 @@ def test_a_stretch_at_once_gives_what_single_steps_give(method, seed):
     estimates = [single.step(*step) for step in steps]
     assert len(stretches) == 6
     assert [quality for stretch in stretches for quality in stretch.qualities] == [each.quality for each in estimates]
-    for kind in ("voltages", "currents"):
-        together = np.concatenate([getattr(stretch, kind)() for stretch in stretches], axis=1).swapaxes(0, 1)
+    for kind, parts in (("voltages", [s.voltages for s in stretches]), ("currents", [s.currents() for s in stretches])):
+        together = np.concatenate(parts, axis=1).swapaxes(0, 1)
         np.testing.assert_allclose(together, [getattr(each, kind) for each in estimates], atol=1e-7)
 
 
@@ -148,9 +151,9 @@ def test_a_cloud_is_remembered_for_minutes():
 def test_a_saved_state_that_cannot_be_right_is_not_resumed(field, factor):
     first, second = Steady(), Steady()
     first.step(first.values(1.5))
-    state = first.estimator.state()
+    state = first.estimator.state().method
     wrong = np.multiply(getattr(state.filter, field), factor)
-    second.estimator.restore(
+    second.estimator.method.restore(
         replace(state, filter=replace(state.filter, **{field: Scales(*wrong) if field == "scales" else wrong}))
     )
     fresh = Steady()

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from agent.measurements.quality import DOUBTS
+from benchmarks import faults, measured
 from benchmarks.cases import Case, Series
 from tests.support import CASES, SHARED, cli, needs_shared
 
@@ -41,8 +43,12 @@ def test_the_learned_method(cases, sensors, reference):
         flags = ("--sensors", case.folder / sensors) if sensors else ()
         run = case.replay(*flags)
         errors.append(case.error(run))
-        assert 92 <= case.coverage(run) <= 98, case.name
-        assert np.mean(run.rejected) < 0.002, case.name
+        assert 93 <= case.coverage(run) <= 98, case.name
+        # One house in `melbourne` draws three times what it ever had, beside the busbar, where no sensor sees it.
+        assert case.worst_coverage(run) >= (78 if sensors and case.name == "melbourne" else 85), case.name
+        assert not any(run.rejected), case.name
+        assert not DOUBTS.keys() & {flag for quality in run.quality for flag in quality.split()}, case.name
+        assert np.mean([quality.startswith("good") for quality in run.quality]) > 0.995, case.name
         assert errors[-1] <= 1.05 * case.error(case.replay(*flags, "--layers=1")), case.name
     assert against(reference, cases, errors) <= 1
 
@@ -54,6 +60,8 @@ RELEASED = {
     ("paper", None): [0.05351, 0.09003, 0.19203, 0.23511, 0.37471, 0.48770],
     ("paper", "sensors.csv"): [0.05402, 0.07633, 0.14869, 0.22456, 0.36924, 0.48861],
 }
+#: The release's `paper` took a half-hour's Q for every minute, and so gave a sensor more weight than the paper does.
+RELEASED["paper", "sensors.csv"][1] = 0.0783
 
 
 @pytest.mark.parametrize(("method", "sensors"), RELEASED)
@@ -71,6 +79,29 @@ def test_slow_sensors_and_corrupt_readings(cases, tmp_path):
         slow = Series(sensors.names, sensors.times[seldom], sensors.values[seldom]).write(tmp_path / "slow.csv")
         assert case.error(case.replay("--sensors", slow)) <= alone, case.name
         assert case.error(case.replay(readings=case.corrupted(seed=2)[0])) <= 1.15 * alone, case.name
+
+
+@pytest.mark.parametrize("name", ["melbourne", "australia-m"])
+def test_a_meters_lasting_fault_is_not_good_and_costs_little(tmp_path, name):
+    case = Case(SHARED / "cases" / name, tmp_path)
+    clean = case.error(case.estimate())
+    for phase, fault in enumerate(["dead CT", "reversed CT", "lost voltage input"], 1):
+        run, good = faults.meter_fault(case, fault, phase)
+        assert (good <= 2, case.error(run) <= 1.5 * clean, case.coverage(run) >= 90) == (True, True, True), fault
+
+
+@pytest.mark.parametrize("name", ["melbourne", "australia-m"])
+def test_offsets_that_all_jump_are_learned_again(tmp_path, name):
+    case = Case(SHARED / "cases" / name, tmp_path)
+    steady, jumped = (faults.offset_jump(case, (volts,)) for volts in (0, 1.5))
+    assert case.error(jumped) <= 1.4 * case.error(steady)
+    assert case.coverage(jumped) >= 90
+
+
+def test_eight_measured_days_in_one_replay_beat_the_busbars_voltage():
+    found = measured.score(SHARED / "keele")
+    assert found.error <= 0.85 * found.busbar_error
+    assert (found.coverage >= 93, found.good >= 90) == (True, True)
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_estimates_are_written_with_three_decimals_and_names_as_text(seed):
     random, file = np.random.default_rng(seed), io.StringIO()
     sizes, angles = (10 ** random.uniform(-3, 5.5, 200)).round(3), random.uniform(-179, 179, 200).round(3)
     currents = Banded((sizes * np.exp(1j * np.radians(angles)))[None], sizes[None])
-    stretch = Stretch(np.array([0.5]), None, SimpleNamespace(currents=lambda top: currents), [Quality()])
+    stretch = Stretch(np.array([0.5]), None, SimpleNamespace(currents=lambda top: currents), None, [Quality()])
     CurrentWriter(file, Supply(230), [Branch("=é,%", 1)] * 200).write(stretch)
     expected = [
         f'1970-01-01T00:00:00.500Z,"\'=é,%",1,{s:.3f},{a:.3f},{s:.3f},good' for s, a in zip(sizes, angles, strict=True)

@@ -7,12 +7,15 @@ import json
 import shutil
 import sqlite3
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import jsonschema
 import numpy as np
 import pytest
 
+from agent.estimation.learned import gains
+from agent.estimation.paper.layer import PaperLayer
 from agent.files.networks.native import dump_network, load_network
 from agent.service.polling import Poll
 from agent.site.config import load_site
@@ -113,9 +116,12 @@ def test_its_stored_health_is_printed(upgraded):
 
 
 @pytest.mark.parametrize("method", ["learned", "paper"])
-def test_its_filter_and_offsets_resume(upgraded, method):
+def test_its_filter_and_offsets_resume(upgraded, method, monkeypatch):
     """The reading has no currents, so the voltage drops come from the saved state."""
+    monkeypatch.setattr(gains, "widened", lambda variance, *_: variance)  # the release gave the covariance as it is
     if method == "paper":
+        estimate = PaperLayer.estimate  # and it took Q as the change between two slots, whatever the step
+        monkeypatch.setattr(PaperLayer, "estimate", lambda layer, top: estimate(layer, replace(top, scale=np.ones(()))))
         upgraded.path.write_text(upgraded.path.read_text().replace('"learned"', '"paper"'))
         with contextlib.closing(sqlite3.connect(upgraded.database)) as db, db:
             db.execute("UPDATE meta SET value = ? WHERE key = 'filter'", [(FROZEN / "filter-paper.json").read_text()])

@@ -38,6 +38,7 @@ from agent.measurements.sensor import Sample
 CHECK_EVERY = 30  # steps
 WILDEST_CURRENT, WILDEST_FACTOR = 1e6, 1e3  # amperes; standard deviations
 SURPRISING = 4.0  # standard deviations
+HIGH_LEVEL = 2.0  # beyond this, the shares between customers stray in proportion to the level
 _Measurement = tuple[Phasors, Rows, Phasors]  # y, H and R
 
 
@@ -124,8 +125,9 @@ class MeterFilter:
         rows = equations.boundary_rows
         vector, covariance = equations.usual_boundary + (x @ rows.H.T).real, (rows.H @ P @ rows.adjoint).real.copy()
         vector[:, layout.magnitudes] += meter.busbar
+        unseen = self._spreads.unseen_scale * np.maximum(vector[:, layout.factors.start] / HIGH_LEVEL, 1) ** 2
         widening = Widening(widening_factor(equations.phase_straying, x, scale), meter.busbar_sd**2)
-        boundary = Boundary(layout, equations.slot, vector, covariance, scale * self._spreads.unseen_scale, widening)
+        boundary = Boundary(layout, equations.slot, vector, covariance, scale * unseen, widening)
         return boundary.without_load(outage) if outage.any() else boundary, rejected, restarts
 
     def _predict(self, equations: Equations, seconds: float, busbar_variance: list[float]) -> None:
@@ -209,6 +211,10 @@ class MeterFilter:
         active, reactive = equations.straying.dot(x).reshape(2, -1).real.tolist()
         seen = Scales(math.hypot(*active) ** 2 + np.vdot(equations.active_form, P).real, math.hypot(*reactive) ** 2)
         self.scales, self._unadapted = self.scales.towards(seen, self._unadapted, self._spreads.usual_scale), 0.0
+        # A factor that is far beyond its spread shows that the prior is wrong. It must be as free to come back.
+        for k in (self._states.level.start, self._states.reactive.start):
+            if abs(x[k]) > SURPRISING * self._states.fixed_sd[k]:
+                P[k, k] += x[k] ** 2
 
     def _astray(self) -> bool:
         """Whether a run of nonsense has been believed. The slowest states would take months to forget it."""

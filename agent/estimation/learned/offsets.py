@@ -18,7 +18,7 @@ CONFOUNDED = 0.05
 
 ONSET_EVERY = 1800.0  # seconds, and whenever a sensor surprises
 INDEPENDENT_AFTER = 900.0  # seconds; samples that are closer together say less than the filter takes them to
-EVEN_EVIDENCE, CONVINCING = 5.0, 11.0  # for a jump: log-odds against none
+EVEN_EVIDENCE, CONVINCING = 6.0, 11.0  # for a jump: log-odds against none
 SMALLEST_JUMP = 0.002  # of nominal voltage; a smaller one is learned without a word
 RELEARNING = 3 * 3600.0  # seconds for which a sensor is named after a jump
 LARGEST_OFFSET = 0.025  # of nominal voltage; no working sensor has more

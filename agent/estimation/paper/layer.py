@@ -118,10 +118,10 @@ class PaperLayer:
         if x is not None and len(x) == len(self.area.model.current_phases):
             self._ackf = Ackf(self._states, self._states.of(x), self._R)
 
-    def forecast(self, slot: int) -> tuple[Phasors, Reals]:
+    def forecast(self, slot: int, scale: float) -> tuple[Phasors, Reals]:
         """The area's currents as the filter expects them, and the variances of their errors."""
         x, P = (self.pseudo.currents[slot], self._R) if self._ackf is None else (self._ackf.states, self._ackf.P)
-        inflow, covariance = self.area.model.inflow, (P + self._Q)[: len(x), : len(x)]
+        inflow, covariance = self.area.model.inflow, (P + scale * self._Q)[: len(x), : len(x)]
         return inflow @ x, np.vecdot(inflow, inflow @ covariance).real
 
     def daily_spread(self) -> Reals:
@@ -136,7 +136,8 @@ class PaperLayer:
     def estimate(self, boundary: Boundary) -> Result:
         pseudo = scale_pseudo(self.pseudo.currents[boundary.slot], self.area.model.inflow, boundary.current)
         ackf = self._ackf = self._ackf or Ackf(self._states, self._states.of(pseudo), self._R)
-        ackf.predict(self._Q)
+        # The currents' changes are white noise, so Q grows with the step's length, which `scale` carries.
+        ackf.predict(boundary.scale * self._Q)
         # Equation 8: y = [the pseudo currents; the measured ones]
         ackf.update(self._measured.of(np.concatenate([pseudo, boundary.current])), self._H, self._noise(boundary))
         rejected = self._use_sensors(ackf, boundary)

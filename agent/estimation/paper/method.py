@@ -46,11 +46,12 @@ class PaperMethod:
 
     def _step(self, seen: Observations, k: int) -> tuple[Boundary, Result]:
         layout, busbar = self._main.layout, np.append(seen.meter.busbar[k], 0)
-        current, current_variance, rejected = self._transformer_currents(seen.meter.at(k), bool(seen.meter.rejected[k]))
+        scale, screened = min(seen.seconds[k], DAY) / self.slot_seconds, bool(seen.meter.rejected[k])
+        current, current_variance, rejected = self._transformer_currents(seen.meter.at(k), screened, scale)
         signals, signal_variance = self._measured_signals(seen.sensed[k].samples, busbar)
         covariance = layout.independent(seen.meter.busbar_sd[k] ** 2, current_variance, signal_variance)
         vector = layout.pack(busbar, current, signals)
-        top = Boundary(layout, self._slot, vector, covariance, np.ones(()), Widening.none(len(current)))
+        top = Boundary(layout, self._slot, vector, covariance, np.array(scale), Widening.none(len(current)))
 
         below: dict[str, Boundary] = {}
         results = []
@@ -62,14 +63,14 @@ class PaperMethod:
         return top, Result(voltage, currents, below, rejected)
 
     def _transformer_currents(
-        self, measured: Sequence[Current], screened: bool
+        self, measured: Sequence[Current], screened: bool, scale: float
     ) -> tuple[Phasors, Reals, dict[str, str]]:
         """The currents, their variances, and what the gate refused.
 
         The filter's forecast stands in for what was rejected. Yesterday stands in for a meter that gives no currents,
         and for a phase that is left out; there it is moved as far as the other phases are from it.
         """
-        forecast, spread = self.layers[0].forecast(self._slot)
+        forecast, spread = self.layers[0].forecast(self._slot, scale)
         yesterday, values = self._currents[self._slot], np.array([current.value for current in measured])
         unknown, whole = np.array([current.unknown for current in measured]), np.isfinite(values)
         if unknown.any() and (whole.any() or not screened):

@@ -81,6 +81,11 @@ class HistoryFiles:
                 f"network has {some(self.customers, 4)}. Give --map with a CSV that has the columns meter and customer."
             )
 
+    @property
+    def used_site_zone(self) -> bool:
+        """Whether some times had no offset, and were read in the site's time zone."""
+        return self._spool.used_site_zone
+
     def records(self) -> Iterator[DayRecord]:
         large = 0
         try:

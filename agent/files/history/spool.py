@@ -53,6 +53,7 @@ class Spool:
         self.customer_of = customer_of
         self.meters: dict[str, str | None] = {}  # every meter id seen, with its customer
         self.skipped: dict[str, None] = {}  # channels that are not active power
+        self.used_site_zone = False
         self._file = tempfile.SpooledTemporaryFile(2**23)  # noqa: SIM115
         self.close = weakref.finalize(self, self._file.close)
         self._buffers: dict[Channel, array[float]] = {}

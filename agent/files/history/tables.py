@@ -115,6 +115,7 @@ def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[
         values = np.array([table.numbers(line, cells, columns) for line, cells in part])
         for channel, series in zip(channels.values(), values.T, strict=True):
             spool.add_many(channel, times, series)
+    spool.used_site_zone |= clock.used_zone and not options.dialect.zone
 
 
 def _read_long(
@@ -166,3 +167,4 @@ def _read_long(
                     value = 0.0
                 if target:
                     spool.add(target, time, value)
+    spool.used_site_zone |= clock.used_zone and not options.dialect.zone and fluvius is None
