@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from agent.cli import COMMANDS, build_parser
 from agent.files.rules import presets
+from agent.measurements.quality import DOUBTS, LASTING, NO_SUPPLY
 from agent.simulation.servers import free_port
 from agent.site import config
 from benchmarks.rig import wait_for
@@ -47,9 +48,14 @@ def test_every_key_profile_rule_flag_and_metric_is_documented():
         key for key in (*Profile.model_fields, *Entry.model_fields, *profile_names()) if key not in page("meters")
     ] == []
     source = "".join(path.read_text() for path in (ROOT / "agent").rglob("*.py"))
-    flags = set(re.findall(r'"((?:history|meter|clock|model|boundary)-[a-z-]+)"', source))
+    flags = set(
+        re.findall(
+            r'"((?:history|meter|clock|model|boundary|ct|offset|load|filter|band|estimate|sensor)-[a-z-]+)"', source
+        )
+    )
     assert len(flags) > 10
     assert {flag for flag in flags if f"`{flag}`" not in page("mqtt")} == set()
+    assert [name for name in (*LASTING, *DOUBTS, NO_SUPPLY) if f"`{name}`" not in page("mqtt")] == []
     metrics = re.findall(r'\(\s*"([a-z_]+)",\s+"[A-Z1]', (ROOT / "agent" / "web" / "metrics.py").read_text())
     assert len(metrics) > 10
     assert [name for name in (*presets(), *metrics) if f"`{name}`" not in page("monitoring")] == []

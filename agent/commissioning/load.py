@@ -18,6 +18,7 @@ def dead_cts(values: Values, usual: Usual) -> list[str]:
     amperes = np.abs([values.get(f"i{phase}", math.nan) for phase in PHASES])
     dead = (amperes < NO_CURRENT * usual.daily_load + 0.05) & (usual.load >= SMALLEST_LOAD)
     dead &= [values.get(f"v{phase}", math.inf) > 20 for phase in PHASES]
+    dead &= amperes < max(0.1 * np.nan_to_num(amperes).max(), 0.1)  # if all are small, the ratio is wrong
     if not dead.any() or not (usual.from_history or (amperes > SMALLEST_LOAD).any()):
         return []
     phases = ", ".join(str(phase) for phase, is_dead in zip(PHASES, dead, strict=True) if is_dead)

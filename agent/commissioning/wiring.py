@@ -152,7 +152,7 @@ def _reversal_faults(power: dict[int, complex], expected: Expected) -> list[str]
         if s.real < 0:
             loads_elsewhere = any(other.real > 0 and reactive(other) > 0.08 for other in others)
             turned = reactive(s) < -0.15 and (loads_elsewhere or exports is False)
-            wrong = turned or (expected.dark and reactive(s) < 0.03)
+            wrong = turned or (expected.dark and reactive(s) < 0.01)
         else:  # a real export, seen backwards
             exporting_elsewhere = len(others) == 2 and all(other.real < 0 < other.imag for other in others)
             wrong = bool(exports) and exporting_elsewhere and s.imag < 0

@@ -175,9 +175,9 @@ class Estimator:
         assert self._trained is not None
         trained, local_time = self._trained, self._local(steps[0].time)
         seen = self._observer.observe(steps, trained.method.begin(local_time), trained.usual.at(local_time))
-        top, layers, rejected, flags, restarts = trained.method.run(seen)
+        top, layers, rejected, flags = trained.method.run(seen)
         layers = with_outages(layers, self.areas, [sensed.rejected for sensed in seen.sensed])
         voltages = layers.voltages(top)
-        checks = self._check.flags(seen.seconds, seen.meter.busbar, voltages, restarts)
-        qualities = seen.qualities(trained.flags + flags, rejected, checks)
+        checks = self._check.flags(seen.seconds, seen.meter.busbar, voltages, flags)
+        qualities = seen.qualities(trained.flags, rejected, checks)
         return seen, Stretch(np.array([step.time for step in steps]), top, layers, voltages, qualities)

@@ -14,6 +14,7 @@ from agent.measurements.reading import Reading
 from agent.network.supply import Supply
 
 BAND = 1.96  # standard deviations, which hold 95%
+RESTARTED = "filter-restarted"
 
 
 class Banded(NamedTuple):
@@ -40,8 +41,7 @@ class Solution(NamedTuple):
     top: Boundary
     layers: Layers
     rejected: Sequence[Mapping[str, str]]  # for each step
-    flags: tuple[str, ...] = ()
-    restarts: Sequence[int] = ()  # the steps at which the filter started afresh
+    flags: Sequence[tuple[str, ...]]  # for each step
 
 
 class Offset(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from agent.arrays import Reals
-from agent.estimation.result import BAND, Banded, Outputs
+from agent.estimation.result import BAND, RESTARTED, Banded, Outputs
 from agent.network.supply import Supply
 
 #: Of nominal voltage. No network runs with more: it would have collapsed, or its inverters would have tripped.
@@ -21,9 +21,9 @@ class SelfCheck:
         self._since_restart = np.inf
 
     def flags(
-        self, seconds: Sequence[float], busbar: Reals, voltages: Banded, restarts: Sequence[int]
+        self, seconds: Sequence[float], busbar: Reals, voltages: Banded, own: Sequence[tuple[str, ...]]
     ) -> list[tuple[str, ...]]:
-        """For each step. `restarts` are the steps at which the filter started afresh."""
+        """For each step. They include the method's `own`."""
         volts = voltages.phasors.real
         live = volts != 0
         rise = (volts - self._outputs.by_phase(busbar)) / self._nominal * live
@@ -31,10 +31,11 @@ class SelfCheck:
         useful = (BAND * voltages.sd * live < WIDEST_BAND * self._nominal).all(axis=1).tolist()
         found = []
         for k, passed in enumerate(seconds):
-            self._since_restart = 0 if k in restarts else self._since_restart + passed
+            self._since_restart = 0 if RESTARTED in own[k] else self._since_restart + passed
             found.append(
-                ("estimate-impossible",) * (not possible[k])
+                own[k]
+                + ("estimate-impossible",) * (not possible[k])
                 + ("band-too-wide",) * (not useful[k])
-                + ("filter-restarted",) * (self._since_restart < RESTART_SHOWN_FOR)
+                + (RESTARTED,) * (0 < self._since_restart < RESTART_SHOWN_FOR)
             )
         return found

@@ -77,7 +77,7 @@ class CtWatch:
         suspect = self._suspects(seconds, phasors, wrong, right | cut[:, None])
 
         # The slot's means are of working CTs, and of reversed ones turned round.
-        turned = np.where(suspect[:, REVERSED], -1, np.where(suspect.any(axis=1), np.nan, 1))
+        turned = np.where(wrong[:, REVERSED] & suspect[:, REVERSED], -1, np.where(suspect.any(axis=1), np.nan, 1))
         currents = np.array([active, reactive]) * turned
         known = np.isfinite(currents)
         self._sums += np.asarray(seconds) @ np.array([np.where(known, currents, 0), known])
@@ -107,7 +107,7 @@ class CtWatch:
         # How much better P fits the usual load as it is than turned round.
         for_p = usual.misfit(-active) - usual.misfit(active)
         by_q = (share < -0.3) & (for_p <= 0.1 * usual.load)
-        by_p = usual.dark & (active < -0.2 * load) & ~(reactive > 0.05 * size)
+        by_p = usual.dark & (active < -0.2 * load) & ~(reactive > 0.03 * load)
         turned = (by_q | by_p) & loaded
         upright = ((share > 0.1) | (usual.dark & (active > 0))) & ~turned
         return np.stack([dead, turned], axis=1), np.stack([flows, upright], axis=1)
@@ -131,5 +131,8 @@ class CtWatch:
         them round. But it does not stop at exactly zero, and it does not mirror the last reading. After an outage,
         somebody may have worked on the meter."""
         assert self._usual is not None
-        size, after_gap = np.abs(now).sum(), not before.any() and self._usual.from_history
-        return np.array([[not size > 0.1 * len(now)], [after_gap or np.abs(now + before).sum() < 0.5 * size]])
+        after_gap = not before.any() and self._usual.from_history
+        # Q is steadier than P, which clouds move.
+        was, new = (before.imag.sum(), now.imag.sum()) if now.imag.any() else (before.real.sum(), now.real.sum())
+        mirrored = abs(was + new) < 0.35 * abs(was - new)
+        return np.array([[not np.abs(now).mean() > 0.1], [after_gap or mirrored]])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from agent.estimation.estimator import Estimator
-from agent.estimation.result import Estimate
+from agent.estimation.result import RESTARTED, Estimate
 from agent.measurements.quality import Quality
 from agent.measurements.reading import Reading, Remote
 from agent.moments import moment
@@ -54,7 +54,7 @@ class Stepper:
         estimate = self._estimator.step(time, seconds, reading, remotes)
         if flags or doubts:
             estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", flags + doubts)))
-        restarted, self._restarted = self._restarted, "filter-restarted" in estimate.quality.flags
+        restarted, self._restarted = self._restarted, RESTARTED in estimate.quality.flags
         if self._restarted and not restarted:
             log.warning("the filter has started afresh, because what it had learned rested on wrong readings")
         self._stepped, self.steps = monotonic, self.steps + 1

@@ -117,7 +117,7 @@ class SubareaAgent:
         if not self._admission.timely(age, LATEST_BOUNDARY):
             log.warning("dropping boundaries that are late or from the future; check both machines' clocks")
             return
-        top, layers, (rejected,), *_ = solver.step(read_boundary(message, layer))
+        top, layers, (rejected,), _ = solver.step(read_boundary(message, layer))
         quality = message.quality.plain()
         layers = with_outages(layers, [layer.area], [quality.rejected])
         estimate = Estimate(

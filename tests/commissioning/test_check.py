@@ -1,16 +1,22 @@
 import cmath
 import math
 import time
+from dataclasses import replace
 from datetime import UTC
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+from agent.commissioning import checks
+from agent.commissioning.load import against_history
 from agent.commissioning.wiring import Expected, expect, wiring_faults
+from agent.files.networks.native import dump_network
 from agent.loads.history import DAY, build_history
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
-from tests.support import MIDNIGHT, NOON, cli
+from tests.support import MIDNIGHT, NOON, cli, trained
 
 PLANT = Plant(demo_network(), seed=7, pv_share=0.5, tap=1.0)
 DAYS = range(FIRST_DAY - 14, FIRST_DAY)
@@ -77,11 +83,25 @@ def test_a_missing_voltage_is_found():
     assert "no voltage on v2" in wiring_faults(PLANT.read(NIGHT) | {"v2": 0, "p2": 0, "q2": 0}, Expected())[0]
 
 
+@pytest.fixture
+def night(rig, monkeypatch):
+    """A site at which it is late evening, for `check` and for the meter."""
+    monkeypatch.setattr(checks, "time", SimpleNamespace(time=lambda: NIGHT, monotonic=time.monotonic, sleep=time.sleep))
+    rig.values = lambda: rig.plant.read(NIGHT)
+    return rig
+
+
+def problems(rig):
+    return "".join(line for line in cli("check", "--config", rig.path).out.splitlines() if line.startswith("PROBLEM"))
+
+
+@pytest.mark.usefixtures("night")
 def test_check_passes_a_good_site_and_changes_nothing(rig):
     assert (cli("check", "--config", rig.path).status, rig.database.exists()) == (0, False)
-    rig.add_history(int(time.time() // DAY))
+    rig.add_history()
     result = cli("check", "--config", rig.path)
     assert (result.status, "44 of 44 customers" in result.out, "note" in result.out) == (0, True, False)
+    assert "a factor of 2.1 either way is accepted" in result.out
 
 
 def test_check_reports_every_problem_at_once(rig):
@@ -92,3 +112,80 @@ def test_check_reports_every_problem_at_once(rig):
     result = cli("check", "--config", rig.path)
     parts = [line.split(None, 1)[1].partition(":")[0] for line in result.out.splitlines() if line.startswith("PROBLEM")]
     assert (result.status, parts) == (1, ["site file", "network", "database", "meter", "broker"])
+
+
+@pytest.mark.parametrize("history", [True, False])
+def test_a_dead_ct_is_named(night, history):
+    if history:
+        night.add_history()
+    night.values = lambda: night.plant.read(NIGHT) | {"i1": 0, "p1": 0, "q1": 0}
+    assert "no current is measured on phase 1" in problems(night)
+
+
+@pytest.mark.parametrize("factor", [3, 1 / 3, 1 / 40])
+def test_a_load_that_is_several_times_off_is_reported_with_the_tolerance(night, factor):
+    night.add_history()
+    night.values = lambda: {k: v * (1 if k[0] == "v" else factor) for k, v in night.plant.read(NIGHT).items()}
+    assert "a factor of 2.1 either way is accepted. Check the CT ratio" in problems(night)
+
+
+def test_the_true_load_fits_at_nearly_every_hour_and_three_times_it_seldom_does():
+    usual, times = trained(PLANT)._trained.usual, MIDNIGHT + 420 * np.arange(615)
+
+    def fitting(factor):
+        readings = ({k: v * factor for k, v in PLANT.read(at).items()} for at in times)
+        return np.mean([against_history(v, usual.at(at)[""], 230)[0] for v, at in zip(readings, times, strict=True)])
+
+    assert (fitting(1) > 0.99, fitting(3) < 0.3) == (True, True)
+
+
+@pytest.mark.parametrize("kinds", ["vipq", "vip"])
+def test_pv_at_what_a_site_on_utc_takes_for_night_names_the_time_zone(kinds):
+    found = faults({name: value for name, value in PLANT.read(NOON).items() if name[0] in kinds}, NIGHT)
+    assert ("timezone" in found, "UTC" in found, "looks reversed" in found) == (True, True, "q" not in kinds)
+
+
+@pytest.mark.parametrize(("factor", "words"), [(1000, "too much"), (0.001, "too little")])
+def test_impedances_in_the_wrong_unit_are_warned_of_by_import_and_check(night, factor, words):
+    network = night.plant.network
+    night.plant.network = replace(network, lines=tuple(replace(x, length=x.length * factor) for x in network.lines))
+    night.plant.write_tables(night.folder)
+    result = cli("network", "import", night.folder / "lines.csv", "--out", night.folder / "network.json")
+    assert (words in result.err, words in problems(night)) == (True, True)
+    night.add_history()
+    assert words in problems(night)
+
+
+@pytest.mark.parametrize(("ending", "asks"), [("", True), ("Z", False)])
+def test_a_changed_zone_asks_for_the_import_again_if_the_file_had_local_times(night, ending, asks):
+    path = night.folder / "history.csv"
+    night.plant.write_history(path, DAYS)
+    path.write_text(path.read_text().replace("Z,", f"{ending},"))
+    cli("history", "import", path, "--config", night.path)
+    night.write(top='timezone = "Africa/Lagos"')
+    assert ("read in UTC, but the site's timezone is now Africa/Lagos" in problems(night)) == asks
+    night.start()
+    night.step()
+    assert ("history-other-zone" in night.gateway.health().quality.flags) == asks
+    night.stop()
+    cli("history", "import", path, "--config", night.path)
+    assert "timezone" not in problems(night)
+
+
+def test_a_renamed_customer_is_said_and_its_history_can_be_carried_over(night):
+    night.add_history()
+    network = night.plant.network
+    customers = tuple(replace(c, name="Mill Lane 4") if c.name == "house-5a" else c for c in network.customers)
+    (night.folder / "network.json").write_text(dump_network(replace(network, customers=customers)))
+    said = cli("check", "--config", night.path).out
+    assert "some for house-5a, which the network no longer has, and none for mill lane 4" in said
+
+    def rename(old, new):
+        return cli("history", "rename", old, new, "--config", night.path)
+
+    assert "did you mean 'mill lane 4'" in rename("house-5a", "Mill Lane").err
+    assert "still has a customer" in rename("house-5b", "Mill Lane 4").err
+    assert "Names without a customer: house-5a" in rename("house-55", "Mill Lane 4").err
+    assert "carried 14 days" in rename("house-5a", "Mill Lane 4").out
+    said = cli("check", "--config", night.path).out
+    assert ("44 of 44 customers" in said, "note" in said) == (True, False)

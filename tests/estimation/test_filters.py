@@ -7,7 +7,7 @@ import pytest
 
 from agent.estimation.ackf import Ackf
 from agent.estimation.learned.scales import Scales
-from agent.estimation.paper.layer import DIRECTION
+from agent.estimation.paper.layer import DIRECTION, load_noise
 from agent.measurements.reading import CHANNELS, Remote, Step, as_reading
 from agent.measurements.signals import Place
 from agent.simulation.feeders import demo_network
@@ -158,3 +158,12 @@ def test_a_saved_state_that_cannot_be_right_is_not_resumed(field, factor):
     )
     fresh = Steady()
     np.testing.assert_array_equal(second.step(None).voltages, fresh.step(None).voltages)
+
+
+def test_the_paper_methods_process_noise_grows_with_the_steps_length(monkeypatch):
+    steady, added, predict = Steady(method="paper", layers=1), [], Ackf.predict
+    monkeypatch.setattr(Ackf, "predict", lambda self, Q: added.append(Q) or predict(self, Q))
+    for seconds in (60, 1800):
+        steady.step(steady.values(), seconds)
+    (layer,) = steady.estimator.method.layers
+    np.testing.assert_allclose([30 * added[0], added[1]], [load_noise(layer.pseudo.step_covariance)] * 2)

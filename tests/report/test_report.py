@@ -1,9 +1,13 @@
 import csv
+import time
+from dataclasses import replace
 from datetime import datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from agent.loads.history import DAY
 from benchmarks.cases import Case
 from tests.support import SHARED, cli, needs_shared
 
@@ -94,3 +98,52 @@ def test_the_report_does_not_overwrite_its_input(tmp_path):
     (tmp_path / "week.csv").write_text("mine")
     result = cli("report", "--estimates", tmp_path / "week.csv", "--out", tmp_path / "week.html")
     assert ("would be overwritten" in result.err, (tmp_path / "week.csv").read_text()) == (True, "mine")
+
+
+def report(rig, *flags):
+    result = cli("report", *(flags or ("--config", rig.path)), "--out", rig.folder / "r.html")
+    assert result.status == 0, result.err
+    return table(rig.folder / "r.csv"), (rig.folder / "r.html").read_text()
+
+
+@pytest.mark.parametrize(("minutes", "touched", "report_interval"), [(5, 1, 60), (90, 9, 60), (5, 1, 600)])
+def test_an_interruption_is_listed_apart_and_left_out_of_the_statistics(rig, minutes, touched, report_interval):
+    rig.write(report=report_interval)
+    rig.add_history()
+    read = rig.values
+    rig.start()
+    for minute in range(minutes + 40):
+        rig.values = (lambda: dict.fromkeys(read(), 0)) if 20 <= minute < 20 + minutes else read
+        rig.step()
+    rig.stop()
+    rows, page = report(rig)
+    assert {(row["estimated_verdict"], int(row["interrupted_intervals"])) for row in rows} == {("within", touched)}
+    assert min(float(row["lowest"]) for row in rows) > 215
+    # The first two readings of zero are held back.
+    assert float(rows[0]["minutes_without_supply"]) == pytest.approx(minutes - 2, abs=0.5)
+    assert page.partition("Interruptions of supply")[2].count("<td>all 44</td><td>1, 2, 3</td>") == 1
+
+
+def test_a_lost_phase_in_a_replay_interrupts_only_its_customers(case, tmp_path):
+    values = case.readings.values.copy()
+    values[600:645, 1::3] = 0
+    readings = replace(case.readings, values=values).write(tmp_path / "cut.csv")
+    cli("replay", *case.replay_flags(readings), "--out", tmp_path / "estimates.csv")
+    folder = SimpleNamespace(folder=tmp_path)
+    rows, page = report(folder, "--estimates", tmp_path / "estimates.csv", "--network", case.network_path)
+    assert {("2" in row["phases"], row["minutes_without_supply"]) for row in rows} == {(True, "43.0"), (False, "0.0")}
+    assert (min(float(row["lowest"]) for row in rows) > 220, "2026-03-09 10:02</td><td>2026-03-09 10:45" in page) == (
+        True,
+        True,
+    )
+
+
+def test_records_from_the_future_do_not_set_the_period(rig):
+    rig.time.wall = time.time() // 600 * 600 - 7200
+    rig.start()
+    for leap in (0, 365 * DAY, -365 * DAY):
+        rig.time.wall += leap
+        rig.step(1 if leap > 0 else 30)
+    rig.stop()
+    rows, _ = report(rig)
+    assert (rows[0]["valid_intervals"], rows[0]["missing_intervals"]) == ("6", "1")

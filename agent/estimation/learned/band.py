@@ -9,16 +9,17 @@ The covariance takes loads as Gaussian, with the spreads of their history. Two t
 
 import numpy as np
 
-from agent.arrays import Phasors, Reals
+from agent.arrays import Mask, Phasors, Reals
 from agent.estimation.ackf import Rows
 
 CALM, STRAYING = 0.6, 1.25
 FURTHEST = 2.3  # spreads; beyond this the filter's own scales take over
 
 
-def widening_factor(phase_straying: Rows, x: Phasors, scale: Reals) -> Reals:
+def widening_factor(phase_straying: Rows, x: Phasors, scale: Reals, measured: Mask) -> Reals:
     """(steps, phases), from the filter's states and its scale at each step."""
-    z_squared = (x @ phase_straying.H.T).real ** 2 / scale[:, None]
+    # A current that is not measured is, on average, one spread from the usual.
+    z_squared = (x @ phase_straying.H.T).real ** 2 / scale[:, None] + ~measured
     return np.asarray(CALM + STRAYING * np.minimum(z_squared, FURTHEST**2))
 
 

@@ -10,6 +10,7 @@
     6. project     the states become the main area's boundary
 """
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,7 +29,7 @@ from agent.estimation.learned.jumps import WatchedAckf
 from agent.estimation.learned.offsets import OffsetWatch, read_offsets
 from agent.estimation.learned.scales import ADAPT_EVERY, LARGEST_SCALE, Scales
 from agent.estimation.learned.states import States
-from agent.estimation.result import Offset
+from agent.estimation.result import RESTARTED, Offset
 from agent.measurements.currents import Current
 from agent.measurements.gate import GATE, Gate
 from agent.measurements.observe import Observations
@@ -86,9 +87,10 @@ class MeterFilter:
         self._equations: Equations | None = None  # those of the last step
         self._past_signals = Recent[Reals]()
 
-    def run(self, equations: Equations, seen: Observations) -> tuple[Boundary, list[dict[str, str]], list[int]]:
-        """For a stretch of one slot: the main area's boundary, each step's refused channels, and the steps at which
-        the filter had to start afresh."""
+    def run(
+        self, equations: Equations, seen: Observations
+    ) -> tuple[Boundary, list[dict[str, str]], list[tuple[str, ...]]]:
+        """For a stretch of one slot: the main area's boundary, and each step's refused channels and flags."""
         layout, meter, steps = self._area.layout, seen.meter, len(seen.seconds)
         known, outage = np.isfinite(meter.currents), seen.dead_phases == len(self._supply.phases)
         whole = (known & np.isinf(meter.harmless)).sum(axis=1) == len(self._supply.phases)
@@ -99,12 +101,11 @@ class MeterFilter:
         busbar_variance = (meter.busbar_sd**2).tolist()
 
         x, P = np.empty((steps, *self._ackf.x.shape), complex), np.empty((steps, *self._ackf.P.shape), complex)
-        scale, rejected, restarts = np.empty(steps), [], []
+        scale, rejected, flags = np.empty(steps), [], []
         for k, seconds in enumerate(seen.seconds):
             self._steps += 1
-            if (seen.misled and k == 0) or (self._steps % CHECK_EVERY == 0 and self._astray()):
+            if restarts := (k == 0 and seen.misled) or (self._check_due() and self._astray()):
                 self.start_afresh()
-                restarts.append(k)
             self._predict(equations, seconds, busbar_variance[k])
             # An outage says nothing about the customers' habits.
             doubtful = () if confirmed[k] or outage[k] else meter.at(k)
@@ -120,15 +121,20 @@ class MeterFilter:
             x[k], P[k] = self._offsets.best_estimate() if self._offsets else (self._ackf.x, self._ackf.P)
             scale[k] = self.scales.active
             rejected.append(refused)
+            flags.append(
+                (RESTARTED,) * restarts + ("sensor-doubtful",) * bool(self._offsets and self._offsets.in_doubt)
+            )
 
         # boundary = usual + H x, with the covariance H P Hᴴ
         rows = equations.boundary_rows
         vector, covariance = equations.usual_boundary + (x @ rows.H.T).real, (rows.H @ P @ rows.adjoint).real.copy()
         vector[:, layout.magnitudes] += meter.busbar
         unseen = self._spreads.unseen_scale * np.maximum(vector[:, layout.factors.start] / HIGH_LEVEL, 1) ** 2
-        widening = Widening(widening_factor(equations.phase_straying, x, scale), meter.busbar_sd**2)
+        widening = Widening(
+            widening_factor(equations.phase_straying, x, scale, ~np.isnan(meter.currents.real)), meter.busbar_sd**2
+        )
         boundary = Boundary(layout, equations.slot, vector, covariance, scale * unseen, widening)
-        return boundary.without_load(outage) if outage.any() else boundary, rejected, restarts
+        return boundary.without_load(outage) if outage.any() else boundary, rejected, flags
 
     def _predict(self, equations: Equations, seconds: float, busbar_variance: list[float]) -> None:
         self._clock += seconds
@@ -215,6 +221,10 @@ class MeterFilter:
         for k in (self._states.level.start, self._states.reactive.start):
             if abs(x[k]) > SURPRISING * self._states.fixed_sd[k]:
                 P[k, k] += x[k] ** 2
+
+    def _check_due(self) -> bool:
+        """Now and then, and at once if the states are not even numbers."""
+        return self._steps % CHECK_EVERY == 0 or not cmath.isfinite(self._ackf.x[0])
 
     def _astray(self) -> bool:
         """Whether a run of nonsense has been believed. The slowest states would take months to forget it."""

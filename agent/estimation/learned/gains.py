@@ -100,7 +100,7 @@ class Gains:
 
     def step(self, boundary: Boundary) -> Solution:
         """Estimate from one step's boundary, as an agent does."""
-        return Solution(Boundary.stretch([boundary]), self.at(boundary.slot), [{}])
+        return Solution(Boundary.stretch([boundary]), self.at(boundary.slot), [{}], [()])
 
 
 class SlotGains:

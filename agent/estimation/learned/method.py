@@ -75,9 +75,9 @@ class LearnedMethod:
 
     def run(self, seen: Observations) -> Solution:
         self._alignment.add(seen.watts())
-        top, rejected, restarts = self._filter.run(self.equations, seen)
-        flags = ("history-shifted",) if self._alignment.shift.hours else ()
-        return Solution(top, self._gains.at(top.slot), rejected, flags, restarts)
+        top, rejected, flags = self._filter.run(self.equations, seen)
+        shifted = ("history-shifted",) if self._alignment.shift.hours else ()
+        return Solution(top, self._gains.at(top.slot), rejected, [shifted + own for own in flags])
 
     def offsets(self) -> Mapping[str, Offset]:
         return self._filter.offsets()

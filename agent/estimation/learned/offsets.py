@@ -19,6 +19,7 @@ CONFOUNDED = 0.05
 ONSET_EVERY = 1800.0  # seconds, and whenever a sensor surprises
 INDEPENDENT_AFTER = 900.0  # seconds; samples that are closer together say less than the filter takes them to
 EVEN_EVIDENCE, CONVINCING = 6.0, 11.0  # for a jump: log-odds against none
+EVIDENCE_OF_SIZE = 3.0  # for each percent of nominal voltage beyond the first
 SMALLEST_JUMP = 0.002  # of nominal voltage; a smaller one is learned without a word
 RELEARNING = 3 * 3600.0  # seconds for which a sensor is named after a jump
 LARGEST_OFFSET = 0.025  # of nominal voltage; no working sensor has more
@@ -51,7 +52,7 @@ class OffsetWatch:
     def after_step(self, clock: float) -> Mapping[str, str]:
         """Take up a jump once it is convincing. Returns the sensors that cannot be trusted, with the reason."""
         ackf = self._ackf
-        self._suspected = jump = ackf.likeliest(least_evidence=EVEN_EVIDENCE - 4)
+        self._suspected = jump = self._likeliest()
         if jump and jump.evidence >= CONVINCING:
             ackf.x += jump.change
             ackf.P += jump.added
@@ -66,6 +67,20 @@ class OffsetWatch:
             ackf.P[self._states.offset, self._states.offset][k, k] += (LARGEST_OFFSET * self._nominal) ** 2
             faults[self._names[k]], self._jumped[self._names[k]] = "offset-too-large", clock
         return faults
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether a large jump is more likely than not, though not yet convincing."""
+        jump = self._suspected
+        return bool(jump and jump.evidence > EVEN_EVIDENCE and np.abs(jump.volts).max() > 0.01 * self._nominal)
+
+    def _likeliest(self) -> Jump | None:
+        """Student's t never lets one step prove much. But few loads could give a jump of several percent."""
+        jump = self._ackf.likeliest(least_evidence=1.0)
+        if jump is None:
+            return None
+        percent = 100 * float(np.abs(jump.volts).max()) / self._nominal
+        return jump._replace(evidence=jump.evidence + EVIDENCE_OF_SIZE * min(max(percent - 1, 0), 1.5))
 
     def best_estimate(self) -> tuple[Phasors, Phasors]:
         """x and P, with what the filter itself leaves out: a suspected jump, and that there may be no offsets."""

@@ -52,7 +52,7 @@ class Results:
 
 
 def solution(tops: Sequence[Boundary], steps: Sequence[Result]) -> Solution:
-    return Solution(Boundary.stretch(tops), Results(steps), [step.rejected for step in steps])
+    return Solution(Boundary.stretch(tops), Results(steps), [step.rejected for step in steps], [()] * len(steps))
 
 
 def load_noise(active_covariance: Reals) -> Phasors:

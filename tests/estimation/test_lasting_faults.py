@@ -1,0 +1,281 @@
+"""Faults that last for hours, and the real events that look like them."""
+
+from dataclasses import replace
+from datetime import UTC
+
+import numpy as np
+import pytest
+
+from agent.estimation.estimator import Estimator, Settings
+from agent.loads.history import build_history
+from agent.measurements.gate import GATE
+from agent.measurements.quality import DOUBTS
+from agent.measurements.reading import CHANNELS, NOTHING, WATTS, Remote, Step, as_reading
+from agent.measurements.signals import Place
+from agent.simulation.feeders import random_network
+from agent.simulation.plant import Plant
+from benchmarks.cases import FIRST_DAY
+from benchmarks.faults import FAULTS, with_fault
+from tests.support import MIDNIGHT, trained
+
+MINUTES = 10  # between readings
+HOUR = 60 // MINUTES
+
+
+class Days:
+    """Some days on a generated feeder. `values` and `sensed` can be changed before `run`."""
+
+    def __init__(self, days=2, customers=60, seed=11, sensors=0, change=lambda power: power, roofs=1, pv_share=0.3):
+        self.plant = plant = Plant(random_network(customers, seed), seed, pv_share)
+        self.records = list(plant.households.history(range(FIRST_DAY - 14, FIRST_DAY)))
+        plant.households.roof *= roofs
+        power = np.vstack([plant.households.day(FIRST_DAY + day)[::MINUTES] for day in range(days)])
+        self.volts, current = plant.solve(change(power).T)
+        self.values = np.tile(NOTHING, (len(power), 1))
+        self.values[:, :12] = plant.meter(self.volts[0], current)
+        random = np.random.default_rng(seed)
+        self.points = sorted(plant.feeder.connected())
+        self.truth = np.abs([self.volts[plant.feeder.bus_index[bus], phase - 1] for bus, phase in self.points]).T
+        chosen = random.choice(len(self.points), sensors, replace=False)
+        self.places = tuple(
+            Place(f"s{k}", self.points[at][0], phases=self.points[at][1:]) for k, at in enumerate(chosen)
+        )
+        self.sensed = self.truth[:, chosen] + random.normal(0, 0.1, (len(power), sensors))
+
+    def fault(self, factors, phases, start, stop=None):
+        self.values = with_fault(self.values, factors, phases, slice(int(start * HOUR), stop and int(stop * HOUR)))
+        return self
+
+    def keep(self, *kinds):
+        self.values[:, [name[0] not in kinds for name in CHANNELS]] = np.nan
+        return self
+
+    def run(self, remotes=None, **settings):
+        settings = {"places": self.places, "interval": 60 * MINUTES, "records": self.records} | settings
+        self.estimator = estimator = trained(self.plant, **settings)
+        remotes = remotes or [
+            [Remote(p.name, as_reading({f"v{p.phases[0]}": v})) for p, v in zip(self.places, row, strict=True)]
+            for row in self.sensed.tolist()
+        ]
+        steps = [
+            Step(MIDNIGHT + 60 * MINUTES * k, 60 * MINUTES, row, remotes[k])
+            for k, row in enumerate(self.values.tolist())
+        ]
+        stretches, at = list(estimator.run(steps)), [estimator.points.index(point) for point in self.points]
+        voltage, sd = np.abs(np.concatenate([stretch.voltages for stretch in stretches], axis=1))[..., at]
+        self.voltage, self.error, self.sd = voltage, np.abs(voltage - self.truth), sd
+        self.quality = [quality for stretch in stretches for quality in stretch.qualities]
+        self.good = np.array([quality.state == "good" for quality in self.quality])
+        return self
+
+    def named(self, channel):
+        """The reason at each step."""
+        return np.array([quality.rejected.get(channel, "") for quality in self.quality])
+
+    def flagged(self, flag):
+        return np.array([flag in quality.flags for quality in self.quality])
+
+    def faults(self):
+        flags = {flag for quality in self.quality for flag in quality.flags if flag in DOUBTS}
+        return flags | {reason for quality in self.quality for reason in quality.rejected.values()}
+
+    def coverage(self, steps=slice(None)):
+        return (self.error <= 1.96 * self.sd)[steps].mean()
+
+
+@pytest.mark.parametrize(("method", "start"), [("learned", 3), ("learned", 12), ("learned", 0), ("paper", 12)])
+@pytest.mark.parametrize(
+    ("fault", "channel", "reason"),
+    [("dead CT", "i2", "ct-dead"), ("reversed CT", "p2", "ct-reversed"), ("lost voltage input", "v2", "voltage-lost")],
+)
+def test_a_fault_is_named_at_once_left_out_and_taken_back(method, start, fault, channel, reason):
+    clean, days = Days().run(method=method), Days().fault(FAULTS[fault], [2], start, 40).run(method=method)
+    during, after = slice(start * HOUR, 40 * HOUR), slice(41 * HOUR, None)
+    assert set(days.named(channel)[during]) == {reason}
+    assert {quality.state for quality in days.quality[during]} == {"degraded"}
+    assert {name[1] for quality in days.quality for name in quality.rejected} == {"2"}
+    assert not days.flagged("phase-lost").any()
+    assert days.error[during].mean() < 2.5 * clean.error[during].mean()
+    on_phase = np.array([phase == 2 for _, phase in days.points])
+    assert days.sd[during, on_phase].mean() > 1.1 * clean.sd[during, on_phase].mean()
+    assert days.coverage(during) > (0.88 if method == "learned" else 0.75)
+    assert days.good[after].all()
+    assert days.error[after].mean() < 1.15 * clean.error[after].mean()
+
+
+@pytest.mark.parametrize("factor", [0.2, 4])
+@pytest.mark.parametrize("start", [14, 26])
+def test_a_wrong_ratio_is_named_within_hours_and_taken_back(factor, start):
+    days = Days(3).fault((1, factor, factor, factor), [3], start, 55).run()
+    assert not days.good[(start + 2) * HOUR : 55 * HOUR].any()
+    assert set(days.named("i3")[(start + 4) * HOUR : 55 * HOUR]) == {"ct-ratio"}
+    assert days.coverage(slice((start + 4) * HOUR, 55 * HOUR)) > 0.88
+    assert days.flagged("filter-restarted").sum() == 1
+    assert days.good[60 * HOUR :].all()
+
+
+@pytest.mark.parametrize("factor", [0.3, 3])
+def test_a_wrong_ratio_on_all_phases_is_flagged_and_leaves_nothing_behind(factor):
+    clean, days = Days(3).run(), Days(3).fault((1, factor, factor, factor), [1, 2, 3], 25, 50).run()
+    assert days.flagged("load-unlike-history")[29 * HOUR : 50 * HOUR].all()
+    assert (days.faults(), days.good[56 * HOUR :].all()) == ({"load-unlike-history"}, True)
+    assert days.error[56 * HOUR :].mean() < 1.1 * clean.error[56 * HOUR :].mean()
+
+
+@pytest.mark.parametrize(("fault", "reason"), [("dead CT", "ct-dead"), ("reversed CT", "ct-reversed")])
+@pytest.mark.parametrize("phases", [[1, 3], [1, 2, 3]])
+def test_several_cts_can_fail_at_once(fault, reason, phases):
+    days = Days().fault(FAULTS[fault], phases, 12).run()
+    assert [k for k in (1, 2, 3) if set(days.named(f"p{k}")[13 * HOUR :]) == {reason}] == phases
+    assert {quality.state for quality in days.quality[13 * HOUR :]} == {"degraded"}
+
+
+def test_without_q_a_reversed_ct_is_found_after_dark_and_stays_named():
+    days = Days().fault(FAULTS["reversed CT"], [1], 12).keep(*"vip").run()
+    assert set(days.named("p1")[22 * HOUR :]) == {"ct-reversed"}
+
+
+def test_with_every_voltage_input_lost_the_estimate_is_stale_and_no_outage():
+    days = Days(1).fault(FAULTS["lost voltage input"], [1, 2, 3], 3).run()
+    assert {quality.state for quality in days.quality[3 * HOUR :]} == {"stale"}
+    assert (days.voltage.min() > 200, days.flagged("phase-lost").any()) == (True, False)
+
+
+def test_an_open_input_that_floats_at_half_voltage_is_lost_too():
+    days = Days(1).fault((0.5, 1, 0.5, 0.5), [1], 3).run()
+    assert set(days.named("v1")[3 * HOUR :]) == {"voltage-lost"}
+    assert days.error.mean() < 0.8
+
+
+def test_a_meter_with_line_voltages_only_can_lose_an_input():
+    days = Days(1)
+    busbar = days.volts[0]
+    days.values[:, 12:15] = np.abs(busbar - np.roll(busbar, -1, axis=0)).T
+    days.values[:, :3] = np.nan
+    days.values[3 * HOUR :, [CHANNELS.index("v12"), CHANNELS.index("v31")]] /= np.sqrt(3)
+    assert set(days.run().named("v31")[4 * HOUR :]) == {"voltage-lost"}
+    assert days.error.mean() < 0.8
+
+
+def test_a_meter_on_a_line_is_watched_as_well():
+    days = Days(1, customers=36)  # all on one feeder, so its first line carries what the transformer does
+    on_line = with_fault(days.values, FAULTS["reversed CT"], [2], slice(2 * HOUR, None))
+    on_line[:, :3] = np.nan
+    remotes = [[Remote("head", row)] * (k % 2 == 0) for k, row in enumerate(on_line.tolist())]
+    days.run(remotes, places=(Place("head", line="line-pole-0"),))
+    assert set(days.named("head/p2")[2 * HOUR :]) == {"ct-reversed"}
+    assert (set(days.named("p2")), days.coverage() > 0.9) == ({""}, True)
+
+
+@pytest.mark.parametrize(("customers", "seed"), [(12, 21), (30, 22), (60, 23), (100, 24)])
+def test_pv_that_doubles_after_the_history_is_no_fault(customers, seed):
+    days = Days(5, customers, seed, roofs=2, pv_share=0.5).run()
+    assert days.values[:, WATTS].min() < -5000
+    assert (days.faults(), days.good.mean() > 0.97) == (set(), True)
+
+
+@pytest.mark.parametrize("kinds", ["vipq", "vip"])
+def test_pv_that_history_has_never_seen_is_no_fault(kinds):
+    sunny = Days(3, pv_share=0.5)
+    sunny.records = Days(1, pv_share=0).records
+    assert sunny.keep(*kinds).run().faults() <= {"spike"}
+
+
+def test_a_battery_that_exports_at_night_is_no_reversed_ct():
+    def battery(power):
+        power[: 2 * HOUR, 5] -= 40_000
+        return power
+
+    days = Days(1, change=battery).run()
+    assert days.values[0, WATTS].min() < -5000
+    assert "ct-reversed" not in days.faults()
+
+
+@pytest.mark.parametrize("volts", [2, -2])
+def test_a_replaced_sensor_is_noticed_and_learned_again_within_hours(volts):
+    steady, days = Days(3, sensors=4).run(), Days(3, sensors=4)
+    days.sensed[:, 0] -= volts / 2
+    days.sensed[44 * HOUR :, 0] += volts
+    name, after = f"s0/v{days.places[0].phases[0]}", slice(50 * HOUR, None)
+    assert "offset-changed" in days.run().named(name)[44 * HOUR : 50 * HOUR]
+    assert days.estimator.offsets()[name].volts == pytest.approx(volts / 2, abs=0.25)
+    assert days.error[after].mean() < 1.25 * steady.error[after].mean()
+    assert (steady.faults(), days.good[: 44 * HOUR].all(), days.good[56 * HOUR :].all()) == (set(), True, True)
+
+
+def test_a_sensor_that_drifts_away_is_left_out():
+    alone, days = Days(4).run(), Days(4, sensors=2)
+    days.sensed[24 * HOUR :, 0] += np.linspace(0, 12, 72 * HOUR)
+    assert set(days.run().named(f"s0/v{days.places[0].phases[0]}")[-12 * HOUR :]) == {"offset-too-large"}
+    assert days.error[-24 * HOUR :].mean() < alone.error[-24 * HOUR :].mean()
+
+
+def scaled(network, factor):
+    return replace(network, lines=tuple(replace(line, length=line.length * factor) for line in network.lines))
+
+
+@pytest.mark.parametrize("method", ["learned", "paper"])
+@pytest.mark.parametrize("factor", [1000, 0.001])
+def test_impedances_that_are_a_thousand_times_off_never_give_a_good_estimate(method, factor):
+    days = Days(1, customers=30)
+    days.plant.network = scaled(days.plant.network, factor)
+    days.run(method=method)
+    assert (days.good.any(), days.flagged("network-implausible").all()) == (False, True)
+    assert days.flagged("estimate-impossible").all() == (factor > 1)
+    assert ({quality.state for quality in days.quality} == {"stale"}) == (factor > 1)
+
+
+def test_a_band_that_is_of_no_use_is_flagged_and_narrows_again():
+    def surge(power):
+        power[HOUR : 2 * HOUR] = 5500
+        return power
+
+    days = Days(1, customers=40, change=surge).run(records=[])
+    assert days.flagged("band-too-wide")[HOUR : 3 * HOUR].any()
+    assert not days.flagged("band-too-wide")[5 * HOUR :].any()
+
+
+def test_what_was_learned_without_history_does_not_reach_the_day_with_it():
+    days = Days(2, change=lambda power: 4 * power, customers=20)
+    days.records = [(name, day, 4 * watts) for name, day, watts in days.records]
+    steps = [Step(MIDNIGHT + 600 * k, 600, row) for k, row in enumerate(days.values.tolist())]
+    carried, fresh = trained(days.plant, records=[]), Estimator(days.plant.network, Settings())
+    list(carried.run(steps[:144]))
+    history = build_history(fresh.feeder, days.records, list(range(FIRST_DAY - 14, FIRST_DAY)), UTC, MIDNIGHT)
+    voltages = []
+    for estimator in (carried, fresh):
+        estimator.adopt(estimator.train(history))
+        voltages.append([estimator.step(*step).voltages for step in steps[144:150]])
+    np.testing.assert_allclose(*voltages, atol=1e-6)
+
+
+def random_fault(days, random):
+    """One lasting fault of any kind, from a random moment of the second day."""
+    start, phases = random.uniform(24, 48), random.permutation([1, 2, 3])[: random.choice([1, 1, 1, 3])].tolist()
+    stop = random.choice([None, start + random.uniform(3, 20)])
+    ratio = random.uniform(3, 10) ** random.choice([-1, 1])
+    kinds = [*list(FAULTS.values())[:3], (1, ratio, ratio, ratio), "jump", "drift"]
+    kind = kinds[random.integers(len(kinds) if days.places else 4)]
+    if kind not in ("jump", "drift"):
+        days.fault(kind, phases, start, stop)
+    else:
+        steps = np.arange(len(days.sensed)) - start * HOUR
+        size = random.uniform(1, 8) * random.choice([-1, 1])
+        days.sensed[:, 0] += size * np.clip(steps / (24 * HOUR if kind == "drift" else 1), 0, 1)
+    return kind, phases, start, stop
+
+
+def furthest_good_hour(days):
+    """The largest mean error of a phase's customers in an hour that is good throughout, in standard deviations."""
+    phases = np.array([phase for _, phase in days.points])
+    outside = (days.error / days.sd).reshape(-1, HOUR, len(phases)).mean(axis=1)
+    good = days.good.reshape(-1, HOUR).all(axis=1)
+    return max(outside[good][:, phases == phase].mean(axis=1).max() for phase in (1, 2, 3))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_no_hour_is_both_good_and_far_outside_its_band(seed):
+    random = np.random.default_rng(seed)
+    days = Days(3, customers=int(random.integers(30, 80)), seed=100 + seed, sensors=int(random.choice([0, 3])))
+    fault = random_fault(days, random)
+    assert furthest_good_hour(days.run()) < GATE, fault
