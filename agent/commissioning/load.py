@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
-from agent.measurements.cts import NO_CURRENT
+from agent.arrays import Reals
+from agent.measurements.looks import NO_CURRENT
 from agent.measurements.ratios import SMALLEST_LOAD
 from agent.measurements.reading import PHASES
 from agent.measurements.usual import Usual
 from drivers.wiring import Values
 
 LEAST_TOLERANCE = 2.0  # either way
+LEAST_APPARENT = 0.12  # of the usual load
 MOST_REACTIVE = 0.33  # Q over P of a feeder, at most, as a rule
 
 
@@ -28,32 +30,50 @@ def dead_cts(values: Values, usual: Usual) -> list[str]:
     ]
 
 
-def tolerance(usual: Usual) -> float:
+def tolerance(customers: Reals) -> Reals:
     """The ratio to the usual load that one reading may have. Few customers vary more."""
-    return max(LEAST_TOLERANCE, math.exp(0.3 + 3 / math.sqrt(max(usual.customers.sum(), 1))))
+    return np.maximum(LEAST_TOLERANCE, np.exp(0.3 + 3 / np.sqrt(np.maximum(customers, 1))))
 
 
 def against_history(values: Values, usual: Usual, volts: float) -> tuple[bool, str] | None:
     """Whether the load fits, and the figures in words. None if there is nothing to compare."""
-    watts, reactive = _total(values, "p"), _total(values, "q")
-    if math.isnan(watts) and usual.dark:
-        watts = volts * sum(abs(values.get(f"i{phase}", math.nan)) for phase in PHASES)
-    if not usual.from_history or math.isnan(watts) or usual.load.sum() < SMALLEST_LOAD:
-        return None
-    load, ratio = volts * usual.load.sum(), tolerance(usual)
-    words = (
-        f"the load is {watts / 1000:.3g} kW, where history gives about {load / 1000:.3g} kW at this hour; "
-        f"a factor of {ratio:.1f} either way is accepted"
+    watts, reactive, amperes = (_by_phase(values, kind) for kind in "pqi")
+    if np.isnan(watts[-1]) and usual.dark:
+        watts = volts * np.abs(amperes)
+    load, most_generation, customers = (
+        np.append(x, x.sum()) for x in (usual.load, usual.most_generation, usual.customers)
     )
-    if watts > ratio * load or (usual.dark and 0 <= watts < load / ratio):
-        return False, words
-    if watts >= load / ratio or usual.dark:
-        return True, words
-    # PV may hide the load, but it leaves Q alone.
-    if abs(reactive) > ratio * MOST_REACTIVE * load:
-        return False, f"{words}. PV may hide some of it, but {abs(reactive) / 1000:.3g} kvar is too much for that load"
-    return True, f"{words}. PV may be hiding some of it, so check again after dark"
+    load, most_generation, ratio = volts * load, volts * most_generation, tolerance(customers)
+    if not usual.from_history or load[-1] < volts * SMALLEST_LOAD:
+        return None
+
+    def words(k: int) -> str:
+        what, shown = (
+            f"on phase {PHASES[k]} " if k < len(PHASES) else "",
+            volts * abs(amperes[k]) if np.isnan(watts[k]) else watts[k],
+        )
+        return (
+            f"the load {what}is {shown / 1000:.3g} kW, where history gives about {load[k] / 1000:.3g} kW at this hour; "
+            f"a factor of {ratio[k]:.1f} either way is accepted"
+        )
+
+    whole, least = len(PHASES), load / ratio
+    wrong = (watts > ratio * load) | ((watts >= 0) & (watts + most_generation < least))
+    # PV may cancel P, but some Q and some unbalance always stay.
+    wrong[whole] |= volts * np.abs(amperes[:whole]).sum() < LEAST_APPARENT * load[whole]
+    for k in (whole, *range(whole)):
+        if wrong[k] and load[k] >= volts * SMALLEST_LOAD:
+            return False, words(k)
+    if np.isnan(watts[whole]):
+        return None
+    if watts[whole] >= least[whole] or usual.dark:
+        return True, words(whole)
+    if abs(reactive[whole]) > ratio[whole] * MOST_REACTIVE * load[whole]:
+        return False, f"{words(whole)}. PV may hide some of it, but {abs(reactive[whole]) / 1000:.3g} kvar is too much"
+    return True, f"{words(whole)}. PV may be hiding some of it, so check again after dark"
 
 
-def _total(values: Values, kind: str) -> float:
-    return values.get(kind, sum(values.get(f"{kind}{phase}", math.nan) for phase in PHASES))
+def _by_phase(values: Values, kind: str) -> Reals:
+    """Each phase's value, and then the total."""
+    each = [values.get(f"{kind}{phase}", math.nan) for phase in PHASES]
+    return np.array([*each, values.get(kind, sum(each))])

@@ -67,6 +67,7 @@ class State:
     method: MethodState
     meters: Mapping[str, CtMemory]
     basis: Basis | None  # release 0.1.0 saved none
+    without_supply: tuple[str, ...] = ()  # sensors' voltages
 
 
 class Estimator:
@@ -83,7 +84,7 @@ class Estimator:
         #: The places of an estimate's voltages and currents. The busbar's points come first.
         self.points = [point for area in self.areas for point in area.model.points]
         self.branches = [branch for area in self.areas for branch in area.model.branches]
-        self._observer = Observer(feeder.supply, self.signals, settings.voltage_sd)
+        self._observer = Observer(feeder.supply, self.signals, settings.voltage_sd, feeder.feeds)
         self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
         self._local, self._network = LocalTime(settings.zone), digest(network)
         self._trained: Trained | None = None
@@ -137,11 +138,14 @@ class Estimator:
 
     def state(self) -> State:
         assert self._trained is not None
-        return State(self.method.state(), self._observer.memories(), self._trained.basis)
+        return State(
+            self.method.state(), self._observer.memories(), self._trained.basis, self._observer.without_supply()
+        )
 
     def restore(self, state: State) -> bool:
         """False if it was learned under another network or other profiles. Another method's is passed over."""
         assert self._trained is not None
+        self._observer.resume_outages(state.without_supply)
         if state.basis and not state.basis.is_like(self._trained.basis):
             self._observer.remember({})
             return False

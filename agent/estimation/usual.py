@@ -14,6 +14,7 @@ from agent.measurements.usual import Usual
 from agent.network.feeder import Feeder
 
 NIGHT = (22.5, 3.0)  # local hours between which it is dark, where history has no roof to show it
+SHORT_CIRCUIT = 0.01 + 0.04j  # per unit, of a typical transformer
 PLANT_WATTS = 500.0  # a mean export beyond this, and beyond what its roof explains, shows another kind of generation
 
 
@@ -24,6 +25,7 @@ class _Meter(NamedTuple):
     roofs: Reals  # in full sun
     plants: Reals  # the most that is generated at any hour, as by wind or from batteries
     customers: Reals
+    ohms: complex
 
 
 class UsualCurrents:
@@ -43,7 +45,9 @@ class UsualCurrents:
         customers = each.sum(axis=0) ** 2 / ((each**2).sum(axis=0) + 1e-12)
         generates = prior.active.min(axis=0) < -PLANT_WATTS - prior.roof / 2
         plants = (3 * np.sqrt(prior.active_variance) - prior.active).max(axis=0) * generates
-        return _Meter(load @ per_watt, prior.roof @ per_watt, plants @ per_watt, customers)
+        kva = feeder.transformer_kva or 2 * float(load.sum(axis=1).max()) / 1000 + 25
+        ohms = SHORT_CIRCUIT * len(feeder.supply.phases) * feeder.nominal_voltage**2 / (1000 * kva) * (bus == 0)
+        return _Meter(load @ per_watt, prior.roof @ per_watt, plants @ per_watt, customers, ohms)
 
     def at(self, local_time: float) -> Mapping[str, Usual]:
         """By the meter's name."""
@@ -55,6 +59,7 @@ class UsualCurrents:
                 daily_load=meter.load.mean(axis=0),
                 most_generation=meter.roofs * self._strongest_sun[daytime] + meter.plants,
                 customers=meter.customers,
+                ohms=meter.ohms,
                 dark=bool(self._night[daytime] and meter.plants.sum() <= 0.2 * load.sum()),
                 from_history=self._has_history,
             )

@@ -1,31 +1,60 @@
 """Tell a meter's lost voltage input, such as a blown fuse, from a lost supply: the current still flows."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from math import isnan
 
+import numpy as np
+
+from agent.arrays import Mask, Reals
 from agent.measurements.reading import AMPERES, CHANNELS, LINE_VOLTS, PHASES, VOLTS, Reading
 from agent.network.supply import DEAD_BELOW
 
 LOST = "voltage-lost"
 #: An open input may float well above zero. No fault beyond the transformer takes one phase that low and leaves two.
 FLOATING, NORMAL = 0.7, 0.85  # of nominal
+LARGEST_UNBALANCE = 0.1  # of nominal, between two live phases
 FLOWS, STILL_FLOWS = 1.0, 0.2  # amperes
 _LINES = {1: ("v12", "v31"), 2: ("v12", "v23"), 3: ("v23", "v31")}
 
 
-def lost_inputs(values: Reading, nominal_voltage: float, before: Collection[int]) -> set[int]:
-    """The phases whose input is lost. Those that were lost `before` need less current to stay so."""
-    volts = [value / nominal_voltage for value in values[VOLTS]]
-    if all(map(isnan, volts)):
-        volts = _from_lines(values[LINE_VOLTS], nominal_voltage)
-    normal = sum(value > NORMAL for value in volts)
-    low = FLOATING if normal == len(PHASES) - 1 else DEAD_BELOW
-    return {
-        phase
-        for phase, value, amperes in zip(PHASES, volts, values[AMPERES], strict=True)
-        if value < low and abs(amperes) > (STILL_FLOWS if phase in before else FLOWS)
-    }
+class Inputs:
+    """A sensor on the same phase settles it, where there is one."""
+
+    def __init__(self, nominal_voltage: float) -> None:
+        self._nominal, self.lost = nominal_voltage, set[int]()
+        self._by_sensor: dict[int, bool | None] = {}  # for each phase that is low: whether a sensor says it is lost
+
+    def forget(self) -> None:
+        self.lost, self._by_sensor = set(), {}
+
+    def look(self, values: Reading, elsewhere: Sequence[float]) -> set[int]:
+        """The phases whose input seems lost. `elsewhere` has what sensors have read since the reading before."""
+        volts = [value / self._nominal for value in values[VOLTS]]
+        if all(map(isnan, volts)):
+            volts = _from_lines(values[LINE_VOLTS], self._nominal)
+        low = FLOATING if sum(value > NORMAL for value in volts) == len(PHASES) - 1 else DEAD_BELOW
+        found, earlier, self._by_sensor = set(), self._by_sensor, {}
+        for phase, value, amperes, sensed in zip(PHASES, volts, values[AMPERES], elsewhere, strict=True):
+            if value < NORMAL:
+                verdict = earlier.get(phase)
+                if phase in earlier and not isnan(sensed):  # before that, it may have been read ahead of an outage
+                    apart = sensed / self._nominal - value
+                    verdict = True if apart > 1 - NORMAL else False if apart > NORMAL - 1 else None
+                self._by_sensor[phase] = verdict
+                flows = abs(amperes) > (STILL_FLOWS if phase in self.lost else FLOWS)
+                if verdict or (verdict is None and value < low and flows):
+                    found.add(phase)
+        return found
+
+
+def doubtful_voltages(busbar: Reals, amperes: Reals, nominal_voltage: float) -> Mask:
+    """For each step, whether the busbar's voltages could as well come from faulty inputs as from the network."""
+    volts = busbar / nominal_voltage
+    live = volts > DEAD_BELOW
+    highest, lowest = np.where(live, volts, 0).max(axis=1), np.where(live, volts, np.inf).min(axis=1)
+    unproven = (~live & np.isnan(amperes)).any(axis=1) & live.any(axis=1)
+    return np.asarray((lowest < FLOATING) | (highest - lowest > LARGEST_UNBALANCE) | unproven)
 
 
 def _from_lines(sides: Reading, nominal_voltage: float) -> list[float]:

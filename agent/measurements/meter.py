@@ -91,8 +91,17 @@ class TransformerMeter:
         self._screen, self._stillness = Screen(nominal_voltage, at_transformer=True), Stillness()
         self._busbar = _Busbar(nominal_voltage, voltage_sd)
 
-    def observe(self, clocks: Sequence[float], readings: Sequence[Reading | None], usual: Sequence[complex]) -> Metered:
-        """`clocks` only have to rise. The `usual` currents give the angle where a reading has none."""
+    def observe(
+        self,
+        clocks: Sequence[float],
+        readings: Sequence[Reading | None],
+        usual: Sequence[complex],
+        elsewhere: Sequence[Sequence[float]],
+    ) -> Metered:
+        """`clocks` only have to rise. The `usual` currents give the angle where a reading has none.
+
+        `elsewhere` has, for each step and phase, the highest voltage that a sensor has just read.
+        """
         frozen = [
             [] if reading is None else self._stillness.frozen(clock, reading)
             for clock, reading in zip(clocks, readings, strict=True)
@@ -100,7 +109,7 @@ class TransformerMeter:
         values = np.array([NOTHING if reading is None else reading for reading in readings], float)
         if len(values) > 1 and not any(frozen) and self._screen.takes_whole(values):
             return self._as_they_are(clocks, values)
-        return self._one_by_one(clocks, readings, frozen, usual)
+        return self._one_by_one(clocks, readings, frozen, usual, elsewhere)
 
     def _as_they_are(self, clocks: Sequence[float], values: Reals) -> Metered:
         busbar, currents = values[:, VOLTS], phasors(values)
@@ -114,10 +123,13 @@ class TransformerMeter:
         readings: Sequence[Reading | None],
         frozen: Sequence[list[int]],
         usual: Sequence[complex],
+        elsewhere: Sequence[Sequence[float]],
     ) -> Metered:
         steps, busbar, busbar_sd = [], [], []
-        for clock, reading, still in zip(clocks, readings, frozen, strict=True):
-            checked = _SILENT if reading is None else self._screen.check(reading, still, self._busbar.volts, usual)
+        for clock, reading, still, sensed in zip(clocks, readings, frozen, elsewhere, strict=True):
+            checked = (
+                _SILENT if reading is None else self._screen.check(reading, still, self._busbar.volts, usual, sensed)
+            )
             if checked.rejected:
                 self._busbar.revive([phase for phase in PHASES if checked.rejected.get(f"v{phase}") == LOST])
             busbar_sd.append(self._busbar.follow(clock, checked.voltage, checked.voltage_sd))

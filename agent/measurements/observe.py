@@ -1,18 +1,22 @@
 """Turn the readings of a stretch of steps into the observations that a filter takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Indices, Reals
+from agent.arrays import Indices, Mask, Reals
 from agent.measurements.cts import CtMemory, CtWatch
+from agent.measurements.gate import BELIEVED_AFTER
+from agent.measurements.inputs import FLOATING, doubtful_voltages
 from agent.measurements.meter import Metered, TransformerMeter
 from agent.measurements.quality import NO_SUPPLY, Quality, judge
-from agent.measurements.reading import PHASES, TRANSFORMER, Reading, Remote, Step
+from agent.measurements.reading import AMPERES, NOTHING, PHASES, TRANSFORMER, VOLTS, Reading, Remote, Step
 from agent.measurements.recent import OLDEST_REMOTE, Recent
+from agent.measurements.screen import HIGHEST_VOLTAGE
 from agent.measurements.sensor import Sample, Sensor
 from agent.measurements.signals import Signal
 from agent.measurements.usual import Usual
@@ -45,6 +49,7 @@ class Observations:
     sensed: Sequence[Sensed]
     flags: tuple[str, ...] = ()
     misled: bool = False  # earlier readings have just proved wrong, and so has what a filter learned from them
+    doubtful_voltage: Mask | bool = False
 
     def watts(self) -> Reals:
         """Through the transformer, at the steps when every phase is live. One that is left out counts as the others."""
@@ -60,17 +65,22 @@ class Observations:
         flags += self.flags
         meter, plain, found = self.meter, judge(flags, {}, blind=False), []
         blind = np.asarray((np.isnan(meter.currents.real) & np.isnan(meter.currents.imag)).all(axis=1)).tolist()
+        doubtful = np.broadcast_to(self.doubtful_voltage, len(blind)).tolist()
         for k, lost in enumerate((self.dead_phases > 0).tolist()):
             rejected = {**meter.rejected[k], **self.sensed[k].rejected, **refused[k]}
             own = meter.flags[k] + ("phase-lost",) * lost + ("supply-lost",) * bool(self.sensed[k].without_supply)
-            own += checks[k]
+            own += ("voltage-doubtful",) * (doubtful[k] and "voltage-doubtful" not in checks[k]) + checks[k]
             found.append(judge(flags + own, rejected, blind[k] and bool(rejected)) if own or rejected else plain)
         return found
 
 
 class Observer:
-    def __init__(self, supply: Supply, signals: Sequence[Signal], voltage_sd: float) -> None:
-        self._dead_below, self._meter = supply.dead_below, TransformerMeter(supply.voltage, voltage_sd)
+    def __init__(
+        self, supply: Supply, signals: Sequence[Signal], voltage_sd: float, feeds: Callable[[str, str], bool]
+    ) -> None:
+        """`feeds` says whether one bus is another, or feeds it."""
+        self._voltages, self._feeds = [signal for signal in signals if signal.kind == "v"], feeds
+        self._supply, self._meter = supply, TransformerMeter(supply.voltage, voltage_sd)
         self._clock = 0.0  # it only rises, whatever the wall clock does
         self._past_busbar = Recent[Sequence[float]]()
         self._sensors = {
@@ -93,18 +103,60 @@ class Observer:
         seconds = [max(step.seconds, SHORTEST_STEP) for step in steps]
         _, *clocks = accumulate(seconds, initial=self._clock)
         self._clock = clocks[-1]
-        meter = self._meter.observe(clocks, [step.reading for step in steps], expected.currents)
+        elsewhere = [self._elsewhere(step) for step in steps] if self._sensors else [NOTHING[VOLTS]] * len(steps)
+        meter = self._meter.observe(clocks, [step.reading for step in steps], expected.currents, elsewhere)
         sensed = [Sensed()] * len(steps)
         if self._sensors:
             each = zip(clocks, steps, meter.busbar.tolist(), strict=True)
             sensed = [self._sense(clock, step.remotes, busbar, expected) for clock, step, busbar in each]
-        dead = meter.busbar <= self._dead_below
-        cut, cts = dead.copy(), self._cts[TRANSFORMER]
-        for k, step in enumerate(sensed if self._sensors else ()):
-            cut[k, [PHASES.index(signal.phase) for signal in step.without_supply]] = True
-        meter = meter.without(cts.faults(seconds, meter.accepted, meter.busbar, cut))
-        flags = cts.memory.ratios.flags
-        return Observations(seconds, meter, dead.sum(axis=1), sensed, flags, any(misled))
+        dead = (meter.busbar <= self._supply.dead_below).sum(axis=1)
+        doubtful = doubtful_voltages(meter.busbar, meter.accepted[:, AMPERES], self._supply.voltage)
+        meter = self._without_faulty_cts(seconds, meter, sensed)
+        return Observations(
+            seconds, meter, dead, sensed, self._cts[TRANSFORMER].memory.ratios.flags, any(misled), doubtful
+        )
+
+    def _elsewhere(self, step: Step) -> list[float]:
+        """The highest voltage on each phase that a sensor has read since the step before."""
+        fresh = {remote.name: remote.reading for remote in step.remotes if remote.age <= step.seconds}
+        highest = [nan] * len(PHASES)
+        for signal in self._voltages:
+            volts, k = fresh.get(signal.place.name, NOTHING)[VOLTS][signal.phase - 1], signal.phase - 1
+            if 0 <= volts < HIGHEST_VOLTAGE * self._supply.voltage and not volts < highest[k]:
+                highest[k] = volts
+        return highest
+
+    def _without_faulty_cts(self, seconds: Sequence[float], meter: Metered, sensed: Sequence[Sensed]) -> Metered:
+        dead, cut = meter.busbar < FLOATING * self._supply.voltage, np.zeros(meter.busbar.shape, bool)
+        for k, (rejected, step) in enumerate(zip(meter.rejected, sensed, strict=True)):
+            if rejected:  # a voltage that is held back may be the start of an outage
+                dead[k] |= [rejected.get(f"v{phase}") in ("zero", "spike") for phase in PHASES]
+            for signal in step.without_supply:
+                cut[k, PHASES.index(signal.phase)] = True
+        return meter.without(self._cts[TRANSFORMER].faults(seconds, meter.accepted, meter.busbar, dead, cut))
+
+    def _without_supply(self, clock: float) -> list[Signal]:
+        """Silence does not end an outage, since the sensor may have no power. A live sensor further on disproves it."""
+
+        def disproved(signal: Signal, since: float) -> bool:
+            beyond = (s for s in self._voltages if s.phase == signal.phase and self._feeds(signal.bus, s.bus))
+            return any(self._sensors[s.place.name].live_at.get(s, -inf) > since for s in beyond)
+
+        return [
+            signal
+            for sensor in self._sensors.values()
+            for signal, count in sensor.zeros.items()
+            if count >= BELIEVED_AFTER
+            and not disproved(signal, max(sensor.zero_since.get(signal, 0.0), clock - OLDEST_REMOTE))
+        ]
+
+    def without_supply(self) -> tuple[str, ...]:
+        return tuple(signal.name for signal in self._without_supply(self._clock))
+
+    def resume_outages(self, names: Collection[str]) -> None:
+        for signal in self._voltages:
+            if signal.name in names:
+                self._sensors[signal.place.name].zeros[signal] = BELIEVED_AFTER
 
     def _sense(self, clock: float, remotes: Sequence[Remote], busbar: Sequence[float], expected: Expected) -> Sensed:
         self._past_busbar.add(clock, busbar)
@@ -115,9 +167,7 @@ class Observer:
                 found, refused, accepted[remote.name] = sensor.observe(clock, remote, then, expected.signals)
                 samples |= {sample.signal: sample for sample in found}
                 rejected |= {f"{remote.name}/{channel}": reason for channel, reason in refused.items()}
-        gone: list[Signal] = []
+        gone = self._without_supply(clock)
         for name, sensor in self._sensors.items():
-            without_supply, faults = sensor.lasting(clock)
-            gone += without_supply
-            rejected |= {f"{name}/{channel}": reason for channel, reason in faults.items()}
+            rejected |= {f"{name}/{channel}": reason for channel, reason in sensor.faults(clock).items()}
         return Sensed([*samples.values()], rejected | {signal.name: NO_SUPPLY for signal in gone}, accepted, gone)

@@ -24,6 +24,8 @@ DOUBTS = {
     "network-implausible": "the network's impedances cannot be right. Run: feederlens check",
     "load-unlike-history": "the load on all phases is far from the history's. Check the meter's CT ratio and "
     "direction. If the load has really changed, import recent history",
+    "voltage-doubtful": "the meter's voltages are far apart, very low, or far from all sensors'. Check its inputs and "
+    "their fuses; if they are right, the fault is in the supply",
     "history-other-zone": "the history was imported under another time zone. Import it again",
     "history-not-learned": "learning from the history fails; the log has the cause",
 }

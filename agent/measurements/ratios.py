@@ -6,10 +6,12 @@ Each slot gives two witnesses of the load: Q, which PV does not move, and P whil
 
 For a phase, the median of the phases is taken off first, since weather and holidays move them all. That median is the
 level. What x has beyond a tolerance is summed over time (Page's CUSUM), and enough of it is a fault.
+A high current that is real also makes its phase sag at the busbar, and is then never blamed on the CT.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +22,22 @@ ACTIVE, REACTIVE = 0, 1  # the witnesses
 PHASES, LEVEL = slice(-1), -1  # the subjects
 #: Evidence is in hours times the log of a ratio. Among few customers, one car that charges looks like a fault.
 DOUBTFUL, CONVINCING, CONVINCING_BY_ONE_CUSTOMER = 0.3, 0.5, 2.0
-LONG_TERM, PRIOR_WEIGHT = 72.0, 24.0  # hours
+LONG_TERM, PRIOR_WEIGHT, FAULT_MEMORY = 72.0, 24.0, 6.0  # hours
 SMALLEST_LOAD = 2.0  # amperes
 LEAST_REACTIVE = 0.1  # of the load; less Q than this is no witness
 #: Tolerances, as the log of a ratio: in the long term, and what is added at first, while the records are unproven.
 PHASE_TOLERANCE, BY_ONE_CUSTOMER, BY_ONE_CUSTOMER_AT_FIRST = 0.25, 1.1, 0.8
 LEVEL_TOLERANCE, LEVEL_AT_FIRST = 0.55, 0.2
+TELLING_SAG = 0.5  # volts
+P_OBJECTS = 0.2  # of the usual load
+
+
+class Means(NamedTuple):
+    """One slot's, by phase. NaN where a phase cannot be judged."""
+
+    active: Reals  # amperes
+    reactive: Reals
+    volts: Reals
 
 
 @dataclass(frozen=True)
@@ -37,11 +49,13 @@ class Ratios:
     hours: Reals  # that those rest on
     evidence: Reals  # (subjects,): above zero for too high, below for too low
     fault: Reals  # (subjects,): the log of the ratio of one that is named; otherwise zero
+    unbalance: Reals  # (phases,): volts above the phases' mean that the transformer's own drop does not explain
     night_ratio: float = 0.0  # Q over P in the dark, which no CT's ratio changes; zero until it is known
 
     @classmethod
     def unknown(cls, phases: int) -> "Ratios":
-        return cls(*np.zeros((3, 2, phases + 1)), *np.zeros((2, phases + 1)))
+        (mean, variance, hours), (evidence, fault) = np.zeros((3, 2, phases + 1)), np.zeros((2, phases + 1))
+        return cls(mean, variance, hours, evidence, fault, np.zeros(phases))
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -49,31 +63,43 @@ class Ratios:
         doubtful = ((np.abs(self.evidence) >= DOUBTFUL) & (self.fault == 0)).any()
         return ("load-unlike-history",) if self.fault[LEVEL] else ("load-unusual",) if doubtful else ()
 
-    def after(self, hours: float, active: Reals, reactive: Reals, reactive_ratio: Reals, usual: Usual) -> "Ratios":
-        """From a slot's mean currents, which are NaN where a phase cannot be judged."""
-        has_q = np.abs(reactive_ratio) >= LEAST_REACTIVE
-        has_q |= (self.fault[PHASES] + self.fault[LEVEL] < 0) & (self.hours[REACTIVE, PHASES] > 0)
-        loads = np.array([np.where(usual.dark, active, np.nan), np.where(has_q, np.abs(reactive), np.nan)])
+    def after(self, hours: float, means: Means, reactive_ratio: Reals, usual: Usual) -> "Ratios":
+        """Take in one slot."""
+        x = self._departures(means, reactive_ratio, usual)
+        by_chance = 1 / np.sqrt(np.maximum(usual.customers, 0.5))  # how much one customer moves a phase
+        tolerance = self._tolerance(by_chance)
+        convincing = CONVINCING + CONVINCING_BY_ONE_CUSTOMER * np.append(by_chance, by_chance.min())
+
+        # Where both witnesses speak, the milder one counts. By day, P can still speak against Q.
+        milder = np.nan_to_num(np.abs(x) - tolerance, nan=np.inf).argmin(axis=0), np.arange(len(self.fault))
+        verdict = np.where(x[ACTIVE] * x[REACTIVE] < 0, 0, x[milder])
+        if not usual.dark:
+            verdict[self._contradicted(means.active, verdict, np.exp(self.mean[ACTIVE, LEVEL]), usual)] = np.nan
+        drop = usual.ohms.real * means.active + usual.ohms.imag * means.reactive
+        unbalance = means.volts + drop - np.mean(means.volts + drop)
+        # Were the CT wrong, the drop that it implies would be missing from the voltage.
+        too_much = drop * (1 - np.exp(-verdict[PHASES])) * (1 - 1 / len(drop))
+        real = np.append(
+            (verdict[PHASES] > 0) & (too_much > TELLING_SAG) & (unbalance - self.unbalance < too_much / 2), False
+        )
+
+        weighed = self._weighed(hours, verdict, tolerance[milder], convincing, real)._learned(hours, x)
+        return replace(
+            weighed,
+            unbalance=np.where(np.isfinite(unbalance) & ~weighed.evidence[PHASES].any(), unbalance, self.unbalance),
+            night_ratio=self._night_ratio(hours, means.active, means.reactive) if usual.dark else self.night_ratio,
+        )
+
+    def _departures(self, means: Means, reactive_ratio: Reals, usual: Usual) -> Reals:
+        """x, as (witnesses, subjects). NaN where a witness has nothing to say."""
+        reads_low = (self.fault[PHASES] + self.fault[LEVEL] < 0) & (self.hours[REACTIVE, PHASES] > 0)
+        has_q = (np.abs(reactive_ratio) >= LEAST_REACTIVE) | reads_low
+        loads = np.array([np.where(usual.dark, means.active, np.nan), np.where(has_q, np.abs(means.reactive), np.nan)])
         logs = np.log(np.maximum(loads, 1e-3) / np.where(usual.load >= SMALLEST_LOAD, usual.load, np.nan))
         level = np.array([self._level(row) for row in logs])
         by_phase = logs - level[:, None]
         level[REACTIVE] -= math.log(self.night_ratio) if self.night_ratio >= LEAST_REACTIVE else math.nan
-        x = np.column_stack([by_phase, level if usual.from_history else level * np.nan]) - self.mean
-
-        # Where both witnesses speak, the milder one counts. By day, P can still speak against Q.
-        few = 1 / np.sqrt(np.maximum(usual.customers, 0.5))  # what one customer does counts this much
-        tolerance, convincing = (
-            self._tolerance(few),
-            CONVINCING + CONVINCING_BY_ONE_CUSTOMER * np.append(few, few.min()),
-        )
-        milder = np.nan_to_num(np.abs(x) - tolerance, nan=np.inf).argmin(axis=0), np.arange(len(self.fault))
-        seen = np.where(x[ACTIVE] * x[REACTIVE] < 0, 0, x[milder])
-        if not usual.dark:
-            seen = np.where(self._contradicted(active, seen, np.exp(self.mean[ACTIVE, LEVEL]), usual), np.nan, seen)
-        weighed = self._weighed(hours, seen, tolerance[milder], convincing)._learned(hours, x)
-        return replace(
-            weighed, night_ratio=self._night_ratio(hours, active, reactive) if usual.dark else self.night_ratio
-        )
+        return np.asarray(np.column_stack([by_phase, level if usual.from_history else level * np.nan]) - self.mean)
 
     def _night_ratio(self, hours: float, active: Reals, reactive: Reals) -> float:
         both = (active > 0) & np.isfinite(reactive)
@@ -87,29 +113,32 @@ class Ratios:
         trusted = sorted(logs[np.isfinite(logs) & (self.fault[PHASES] == 0)].tolist(), key=abs)
         return float(sorted(trusted)[1] if len(trusted) > 2 else trusted[0] if trusted else np.nan)
 
-    def _tolerance(self, few: Reals) -> Reals:
-        settled = np.append(PHASE_TOLERANCE + BY_ONE_CUSTOMER * few, max(LEVEL_TOLERANCE, few.min()))
-        at_first = np.append(BY_ONE_CUSTOMER_AT_FIRST * few, LEVEL_AT_FIRST)
+    def _tolerance(self, by_chance: Reals) -> Reals:
+        settled = np.append(PHASE_TOLERANCE + BY_ONE_CUSTOMER * by_chance, max(LEVEL_TOLERANCE, by_chance.min()))
+        at_first = np.append(BY_ONE_CUSTOMER_AT_FIRST * by_chance, LEVEL_AT_FIRST)
         return np.asarray(np.maximum(settled, 2 * np.sqrt(self.variance)) + at_first / (1 + self.hours / PRIOR_WEIGHT))
 
     @staticmethod
-    def _contradicted(active: Reals, seen: Reals, level: float, usual: Usual) -> Mask:
-        """Whether P fits better as it is than with the ratio undone."""
-        as_it_is = usual.misfit(active, level) + 0.2 * usual.load
-        undone = usual.misfit(active / np.exp(seen[PHASES]), level)
-        all_undone = usual.misfit(active / np.exp(seen[LEVEL]), level)
-        wrong = np.append(undone > as_it_is, np.nansum(all_undone) > np.nansum(as_it_is))
-        return np.asarray(wrong & (np.abs(seen) > PHASE_TOLERANCE))
+    def _contradicted(active: Reals, verdict: Reals, level: float, usual: Usual) -> Mask:
+        """Whether P fits better as it is than with the ratio undone.
 
-    def _weighed(self, hours: float, seen: Reals, tolerance: Reals, convincing: Reals) -> "Ratios":
+        Inverters may draw Q on all phases, so a high level also needs P to fit badly.
+        """
+        as_it_is, margin = usual.misfit(active, level), P_OBJECTS * usual.load
+        undone, all_undone = (usual.misfit(active / np.exp(verdict[part]), level) for part in (PHASES, LEVEL))
+        gained = np.nansum(as_it_is - all_undone)
+        level_objects = gained < (margin.sum() if verdict[LEVEL] > 0 else -margin.sum())
+        return np.asarray(np.append(undone > as_it_is + margin, level_objects) & (np.abs(verdict) > PHASE_TOLERANCE))
+
+    def _weighed(self, hours: float, verdict: Reals, tolerance: Reals, convincing: Reals, real: Mask) -> "Ratios":
         named = self.fault != 0
-        side = np.sign(np.where(self.evidence != 0, self.evidence, seen))
+        side = np.sign(np.where(self.evidence != 0, self.evidence, verdict))
         # Once a fault is named, the question is whether x lies nearer to it or to zero.
-        gained = hours * (side * seen - np.where(named, np.abs(self.fault) / 2, tolerance))
-        weight = np.clip(np.abs(self.evidence) + np.nan_to_num(gained), 0, convincing)
-        followed = self.fault + np.nan_to_num(seen - self.fault) * min(hours / 6, 1) * (gained > 0)
-        fault = np.where(named, followed * (weight > 0), np.nan_to_num(seen) * (weight == convincing))
-        return replace(self, evidence=np.nan_to_num(side) * weight, fault=fault)
+        gained = hours * (side * verdict - np.where(named, np.abs(self.fault) / 2, tolerance))
+        weight = np.clip(np.abs(self.evidence) + np.nan_to_num(gained), 0, np.where(real, DOUBTFUL, convincing))
+        followed = self.fault + np.nan_to_num(verdict - self.fault) * min(hours / FAULT_MEMORY, 1) * (gained > 0)
+        fault = np.where(named, followed * (weight > 0), np.nan_to_num(verdict) * (weight == convincing))
+        return replace(self, evidence=np.nan_to_num(side) * weight, fault=fault * ~real)
 
     def _learned(self, hours: float, x: Reals) -> "Ratios":
         """Nothing is learned from a subject that is under suspicion."""

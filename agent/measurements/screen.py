@@ -15,7 +15,7 @@ from agent.arrays import Phasors, Reals
 from agent.measurements import currents
 from agent.measurements.currents import Current, Flow
 from agent.measurements.gate import Patience, Size
-from agent.measurements.inputs import FLOATING, LOST, lost_inputs, spoiled_channels
+from agent.measurements.inputs import FLOATING, LOST, NORMAL, Inputs, spoiled_channels
 from agent.measurements.reading import (
     AMPERES,
     CHANNELS,
@@ -74,7 +74,7 @@ class Screen:
         self._nominals = {k: nominal_voltage * (1 if k in _PHASE_OF_VOLTAGE else math.sqrt(3)) for k in _VOLTAGES}
         self._accepted = list(NOTHING)  # the last accepted value of each channel
         self._patience, self._size = Patience(), Size()
-        self._lost: set[int] = set()  # the phases whose voltage input is
+        self._inputs = Inputs(nominal_voltage)
 
     def takes_whole(self, values: Reals) -> bool:
         """Accept readings (steps, channels) all at once, if they leave nothing to decide. Most do.
@@ -88,24 +88,30 @@ class Screen:
             plain = (
                 (known == ~np.isnan(self._accepted)).all()
                 and (np.abs(values[known]) < LARGEST_VALUE).all()
-                and not ((volts < FLOATING) | (volts >= HIGHEST_VOLTAGE)).any()
+                and not ((volts < NORMAL) | (volts >= HIGHEST_VOLTAGE)).any()
                 and not (np.abs(np.diff(volts, axis=0)) > VOLTAGE_STEP).any()
                 and values[:, AMPERES].any(axis=1).all()
                 and currents.agree(np.abs(values[:, AMPERES]), np.abs(phasors(values)), 0.0).all()
             )
         if plain:
-            self._accepted, self._patience, self._lost = values[-1].tolist(), Patience(), set()
+            self._accepted, self._patience = values[-1].tolist(), Patience()
+            self._inputs.forget()
             for largest in np.abs(phasors(values)).max(axis=1).tolist():
                 self._size.note(largest)
         return bool(plain)
 
     def check(
-        self, reading: Reading, frozen: list[int], usual_voltage: Sequence[float], usual_currents: Sequence[complex]
+        self,
+        reading: Reading,
+        frozen: list[int],
+        usual_voltage: Sequence[float],
+        usual_currents: Sequence[complex],
+        elsewhere: Sequence[float] = NOTHING[VOLTS],
     ) -> Checked:
-        """The usual values stand in where the reading has no voltage, or no angle."""
+        """The usual values stand in where the reading has no voltage, or no angle. `elsewhere` is from sensors."""
         given = [value if -LARGEST_VALUE < value < LARGEST_VALUE else nan for value in reading]
         rejected = self._sudden_zeros(given)
-        rejected |= self._lost_voltages(given)
+        rejected |= self._lost_voltages(given, elsewhere)
         rejected |= self._bad_voltages(_without(given, rejected))
         values, voltage_sd = _without(given, rejected), 0.0
         if frozen := [channel for channel in frozen if channel not in rejected]:
@@ -151,13 +157,13 @@ class Screen:
             self._accepted[channel] = 0.0
         return {}
 
-    def _lost_voltages(self, values: Reading) -> Rejections:
+    def _lost_voltages(self, values: Reading, elsewhere: Sequence[float]) -> Rejections:
         """One such reading may be a mere glitch, and then its power is still right."""
-        lost = lost_inputs(values, self._nominal, self._lost)
+        lost = self._inputs.look(values, elsewhere)
         if self._patience.refuses("input", bool(lost)):
             lost = {phase for phase in lost if not self._power_is_whole(values, _PHASES[PHASES.index(phase)])}
-        self._lost = lost
-        return dict.fromkeys(spoiled_channels(self._lost, values), LOST) if self._lost else {}
+        self._inputs.lost = lost
+        return dict.fromkeys(spoiled_channels(lost, values), LOST) if lost else {}
 
     def _power_is_whole(self, values: Reading, phase: _Phase) -> bool:
         return math.hypot(values[phase.watts], values[phase.vars]) > FLOATING * self._nominal * values[phase.amperes]

@@ -9,7 +9,7 @@ import numpy as np
 
 from agent.measurements.cts import CtWatch, spoiled_by_cts
 from agent.measurements.currents import CURRENT_ERROR, LEAST_ERROR, UNKNOWN, highest_current
-from agent.measurements.gate import BELIEVED_AFTER, HARMLESS_CURRENT, HARMLESS_VOLTAGE, Size
+from agent.measurements.gate import HARMLESS_CURRENT, HARMLESS_VOLTAGE, Size
 from agent.measurements.inputs import LOST
 from agent.measurements.quality import LASTING
 from agent.measurements.reading import CHANNELS, PHASES, TOTAL_VARS, TOTAL_WATTS, VARS, VOLTS, WATTS, Reading, Remote
@@ -42,7 +42,10 @@ class Sensor:
         #: For a meter on a line.
         self.cts = CtWatch() if any(signal.kind != "v" and signal.phase for signal in signals.values()) else None
         self._heard, self._gap = -math.inf, 0.0
-        self._zeros: dict[Signal, int] = {}  # messages in a row
+        #: For each voltage: messages in a row with none, when the first of them was read, and when it was last live.
+        self.zeros: dict[Signal, int] = {}
+        self.zero_since: dict[Signal, float] = {}
+        self.live_at: dict[Signal, float] = {}
         self._faults: dict[str, str] = {}
 
     def observe(
@@ -52,7 +55,7 @@ class Sensor:
         frozen = self._stillness.frozen(clock, remote.reading)
         checked = self._screen.check(remote.reading, frozen, busbar, self._usual_currents(usual))
         self._gap, self._heard = min(clock - self._heard, 2 * OLDEST_REMOTE), clock
-        self._count_zeros(remote.reading, checked, busbar)
+        self._count_zeros(clock - remote.age, remote.reading, checked, busbar)
         if self.cts:
             checked = self._without_faulty_cts(self.cts, checked, busbar)
         samples, rejected = [], dict(checked.rejected)
@@ -74,27 +77,27 @@ class Sensor:
                 samples.append(Sample(number, value, sd, remote.age, harmless))
         return samples, rejected, checked.values
 
-    def _count_zeros(self, reading: Reading, checked: Checked, busbar: Sequence[float]) -> None:
+    def _count_zeros(self, clock: float, reading: Reading, checked: Checked, busbar: Sequence[float]) -> None:
         dead_below = self._supply.dead_below
         for signal in self._signals.values():
             phase = signal.phase - 1
-            if signal.kind == "v" and not isnan(volts := reading[VOLTS][phase]):
-                dead = 0 <= volts < dead_below <= busbar[phase] and checked.rejected.get(f"v{signal.phase}") != LOST
-                self._zeros[signal] = self._zeros.get(signal, 0) + 1 if dead else 0
+            if signal.kind != "v" or isnan(volts := reading[VOLTS][phase]):
+                continue
+            if volts >= dead_below or checked.rejected.get(f"v{signal.phase}") == LOST:
+                self.zeros[signal], self.live_at[signal] = 0, clock
+            elif volts >= 0 and busbar[phase] >= dead_below:
+                self.zeros[signal] = self.zeros.get(signal, 0) + 1
+                if self.zeros[signal] == 1:
+                    self.zero_since[signal] = clock
 
-    def lasting(self, clock: float) -> tuple[list[Signal], Mapping[str, str]]:
-        """The voltages that are believed to be gone, and the channels with a lasting fault.
-
-        They hold until the sensor says otherwise, or has long been silent.
-        """
-        if clock - self._heard > max(OLDEST_REMOTE, 3 * self._gap):
-            self._zeros, self._faults = {}, {}
-        return [signal for signal, count in self._zeros.items() if count >= BELIEVED_AFTER], self._faults
+    def faults(self, clock: float) -> Mapping[str, str]:
+        """The channels with a lasting fault, until the sensor says otherwise or has long been silent."""
+        return self._faults if clock - self._heard <= max(OLDEST_REMOTE, 3 * self._gap) else {}
 
     def _without_faulty_cts(self, cts: CtWatch, checked: Checked, busbar: Sequence[float]) -> Checked:
         volts = np.array([busbar])
-        cut = (volts < self._supply.dead_below) | (np.array([checked.voltage]) < self._supply.dead_below)
-        (faults,) = cts.faults([self._gap], np.array([checked.values]), volts, cut)
+        dead = (volts < self._supply.dead_below) | (np.array([checked.voltage]) < self._supply.dead_below)
+        (faults,) = cts.faults([self._gap], np.array([checked.values]), volts, dead, np.zeros_like(dead))
         channels = spoiled_by_cts(faults, checked.values)
         return checked._replace(
             values=[nan if k in channels else value for k, value in enumerate(checked.values)],

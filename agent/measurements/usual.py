@@ -15,6 +15,7 @@ class Usual(NamedTuple):
     daily_load: Reals  # its mean over the day
     most_generation: Reals  # under the clearest sky
     customers: Reals  # how many equal ones would vary as little as these
+    ohms: complex  # the impedance of the transformer behind the meter; zero for a meter on a line
     dark: bool  # nothing can be generating
     from_history: bool  # otherwise the size of all this is a guess
 

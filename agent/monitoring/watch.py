@@ -11,6 +11,7 @@ import numpy as np
 from agent.arrays import Indices, Reals
 from agent.estimation.result import BAND
 from agent.files.rules import Rule
+from agent.measurements.cts import WRONG_RATIO
 from agent.measurements.quality import NO_SUPPLY
 from agent.measurements.signals import Signal
 from agent.monitoring.board import Board, Detail, Key
@@ -85,7 +86,7 @@ class NetworkWatch:
             )
         self._sums = [np.zeros((2, len(limit.places))) for limit in self._limits]
         self._weights = [np.zeros(len(limit.places)) for limit in self._limits]
-        self._unjudged = math.inf
+        self._unjudged, self._may_clear = math.inf, True
         self._sensors: dict[str, list[Signal]] = {}
         for signal in points.voltage_signals:
             self._sensors.setdefault(signal.place.name, []).append(signal)
@@ -113,6 +114,8 @@ class NetworkWatch:
             self._board.observe(("supply-loss", name), bool(gone), partial(self._no_supply, gone), news=news)
         if figures.quality.state == "stale":
             return  # what is not known neither raises nor clears an alarm
+        # A current that is left out for being too high might yet be real, so what it has raised stays.
+        self._may_clear = WRONG_RATIO not in (why for name, why in figures.quality.rejected.items() if "/" not in name)
         kept = math.exp(-seconds / max(self._hold, 1e-3))
         for limit, sums, weights in zip(self._limits, self._sums, self._weights, strict=True):
             measured = np.array(limit.measure(figures))
@@ -153,5 +156,5 @@ class NetworkWatch:
             )
             return Detail(message, place, phase, round(value, 2), limit.limit, certainty)
 
-        good, news = furthest < -limit.hysteresis, ["likely"] * likely
+        good, news = furthest < -limit.hysteresis and self._may_clear, ["likely"] * likely
         self._board.observe((limit.kind, subject), furthest > 0, describe, (self._hold, self._hold), good, news)

@@ -1,5 +1,6 @@
 """The health of the gateway's own parts, and their alarms."""
 
+import math
 from collections.abc import Mapping
 
 from agent import __version__
@@ -75,11 +76,19 @@ class HealthWatch:
                     self._parts[part] = False, fault
 
     def _sensors(self, now: float) -> None:
-        problems = self._inbox.problems
-        timeouts = {sensor.name: sensor.timeout for sensor in self._site.sensors if sensor.name not in problems}
-        self._senders(now, "sensor", self._inbox.heard, timeouts)
+        """A message of no use shows at once. It raises an alarm only if no useful one has come in time either."""
+        inbox, timeouts = self._inbox, {sensor.name: sensor.timeout for sensor in self._site.sensors}
+        problems = {
+            name: text for name, text in inbox.problems.items() if now - inbox.problem_at[name] <= timeouts[name]
+        }
+        useless = {name for name in problems if now - inbox.heard.get(name, -math.inf) > timeouts[name]}
+        self._senders(
+            now, "sensor", inbox.heard, {name: limit for name, limit in timeouts.items() if name not in useless}
+        )
         for name, problem in problems.items():
-            self._watch(f"sensor {name}", ("sensor", name), problem, "", (UNUSABLE_FOR, 0))
+            if name in useless:
+                self._watch(f"sensor {name}", ("sensor", name), problem, "", (UNUSABLE_FOR, 0))
+            self._parts[f"sensor {name}"] = False, problem
 
     def _watch(
         self, part: str, key: tuple[str, str], problem: str | None, fine: str, hold: tuple[float, float]

@@ -36,6 +36,7 @@ class Inbox:
         self.heard: dict[str, float] = {}  # monotonic times, by sensor or meter
         self.agents_heard: dict[str, float] = {}
         self.problems: dict[str, str] = {}  # why a sensor's last message was of no use
+        self.problem_at: dict[str, float] = {}
         self._logged: dict[str, float] = {}
         self._signals = {s.name: [each for each in signals if each.place.name == s.name] for s in site.sensors}
 
@@ -90,6 +91,7 @@ class Inbox:
 
     def _note(self, name: str, problem: str | None) -> None:
         now, others = self._clock.monotonic(), {key: text for key, text in self.problems.items() if key != name}
+        self.problem_at[name] = now
         self.problems = others | {name: problem} if problem else others  # a new dict, as another thread reads it
         if problem and now - self._logged.get(name, now - LOG_EVERY) >= LOG_EVERY:
             self._logged[name] = now

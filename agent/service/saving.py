@@ -86,30 +86,39 @@ def _saved_basis(state: State) -> stored.SavedBasis:
     meters = {
         name: stored.SavedCts(
             suspicion=memory.suspicion,
+            named=memory.named.tolist(),
             reactive_ratio=memory.reactive_ratio,
             mean=memory.ratios.mean,
             variance=memory.ratios.variance,
             hours=memory.ratios.hours,
             evidence=memory.ratios.evidence,
             fault=memory.ratios.fault,
+            unbalance=memory.ratios.unbalance,
             night_ratio=memory.ratios.night_ratio,
         )
         for name, memory in state.meters.items()
     }
     basis = state.basis
-    return stored.SavedBasis(network=basis.network, load=list(basis.load), spread=basis.spread, meters=meters)
+    return stored.SavedBasis(
+        network=basis.network,
+        load=list(basis.load),
+        spread=basis.spread,
+        meters=meters,
+        without_supply=list(state.without_supply),
+    )
 
 
 def _with_basis(method: MethodState, saved: stored.SavedBasis) -> State:
     meters = {
         name: CtMemory(
             cts.suspicion,
+            np.array(cts.named),
             cts.reactive_ratio,
-            Ratios(cts.mean, cts.variance, cts.hours, cts.evidence, cts.fault, cts.night_ratio),
+            Ratios(cts.mean, cts.variance, cts.hours, cts.evidence, cts.fault, cts.unbalance, cts.night_ratio),
         )
         for name, cts in saved.meters.items()
     }
-    return State(method, meters, Basis(saved.network, tuple(saved.load), saved.spread))
+    return State(method, meters, Basis(saved.network, tuple(saved.load), saved.spread), tuple(saved.without_supply))
 
 
 def _saved(state: MethodState) -> stored.SavedFilter:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator
-from agent.loads.history import DAY, LINE_MARK, History, build_history, choose_days
+from agent.loads.history import DAY, LINE_MARK, MOST_DAYS, History, build_history, choose_days
 from agent.moments import find_zone, same_clock
-from agent.storage.database import open_reader, read_meta
-from agent.storage.history import ZONE, stored_days, stored_records, stored_series
+from agent.storage.database import open_reader
+from agent.storage.history import days_by_zone, stored_days, stored_records, stored_series
 
 log = logging.getLogger(__name__)
 
@@ -49,11 +49,13 @@ class Mismatches(NamedTuple):
 def mismatches(path: Path, estimator: Estimator) -> Mismatches:
     """Raises sqlite3.Error if the database cannot be read."""
     with contextlib.closing(open_reader(path)) as db:
-        stored, imported = stored_series(db), read_meta(db, ZONE, str)
+        stored, imported = stored_series(db), days_by_zone(db)
     customers, zone, names = estimator.feeder.customer_index, None, None
-    if imported and not same_clock(find_zone(imported), estimator.settings.zone):
+    newest = max((max(days) for days in imported.values()), default=0)
+    in_use = [name for name, days in imported.items() if max(days) > newest - MOST_DAYS]
+    if others := [name for name in in_use if not same_clock(find_zone(name), estimator.settings.zone)]:
         zone = (
-            f"its times were read in {imported}, but the site's timezone is now {estimator.settings.zone}. "
+            f"times were read in {some(others)}, but the site's timezone is now {estimator.settings.zone}. "
             "Import all of its files again with: feederlens history import"
         )
     strays = sorted(name for name in stored - customers.keys() if not name.startswith(LINE_MARK))

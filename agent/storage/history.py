@@ -13,7 +13,7 @@ from agent.loads.history import DayRecord, Watts, resample
 from agent.storage.database import read_meta, transaction, write_meta
 
 REVISION = "history_revision"
-ZONE = "history_zone"  # the site's time zone, if the last import read local times in it
+ZONES = "history_zones"
 _BATCH = 500  # days
 
 
@@ -42,13 +42,30 @@ def _overlaid(old: Watts, new: Watts) -> Watts:
 
 
 def import_history(db: Database, records: Iterable[DayRecord], zone: str | None = None) -> int:
-    """Store all of the records or none, and tell a running gateway."""
+    """Store all of the records or none, and tell a running gateway. `zone` is the site's, if it was used."""
+    days: set[int] = set()
+
+    def noted() -> Iterator[DayRecord]:
+        for record in records:
+            days.add(record[1])
+            yield record
+
     with transaction(db):
-        changed = merge_history(db, records)
-        if changed or zone != read_meta(db, ZONE, str):
-            write_meta(db, {ZONE: zone})
+        changed, before = merge_history(db, noted()), days_by_zone(db)
+        # The same local days may reach into one more UTC day at each end.
+        replaced = {day + step for day in days for step in (-1, 0, 1)}
+        after = {name: old - (days if name == zone else replaced) for name, old in before.items()}
+        if zone:
+            after[zone] = after.get(zone, set()) | days
+        if changed or after != before:
+            write_meta(db, {ZONES: {name: [*sorted(kept)] for name, kept in after.items() if kept}})
             _tell_gateway(db)
     return changed
+
+
+def days_by_zone(db: Database) -> dict[str, set[int]]:
+    """The days whose times were read in the site's time zone, by what that was then."""
+    return read_meta(db, ZONES, dict[str, set[int]]) or {}
 
 
 def rename_series(db: Database, old: str, new: str) -> int:

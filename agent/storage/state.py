@@ -58,12 +58,14 @@ class SavedCts(Plain):
     """`agent/measurements/cts.py` and `ratios.py` explain these."""
 
     suspicion: Matrix
+    named: list[list[bool]]
     reactive_ratio: Vector
     mean: Matrix
     variance: Matrix
     hours: Matrix
     evidence: Vector
     fault: Vector
+    unbalance: Vector
     night_ratio: float
 
 
@@ -75,6 +77,7 @@ class SavedBasis(Plain):
     load: list[float]
     spread: float
     meters: dict[str, SavedCts]
+    without_supply: list[str]  # sensors' voltages
 
 
 class SavedAlarm(Plain):

@@ -139,6 +139,15 @@ def test_the_true_load_fits_at_nearly_every_hour_and_three_times_it_seldom_does(
     assert (fitting(1) > 0.99, fitting(3) < 0.3) == (True, True)
 
 
+@pytest.mark.parametrize("hour", [9, 17, 19, 23])
+def test_a_ratio_that_is_twenty_times_too_low_is_found_outside_strong_sun_and_one_ct_at_night(hour):
+    at = MIDNIGHT + 3600 * hour
+    values, usual = PLANT.read(at), trained(PLANT)._trained.usual.at(at)[""]
+    assert not against_history({name: value / 20 for name, value in values.items()}, usual, 230)[0]
+    if hour == 23:
+        assert "on phase 2" in against_history(values | {"p2": values["p2"] / 5}, usual, 230)[1]
+
+
 @pytest.mark.parametrize("kinds", ["vipq", "vip"])
 def test_pv_at_what_a_site_on_utc_takes_for_night_names_the_time_zone(kinds):
     found = faults({name: value for name, value in PLANT.read(NOON).items() if name[0] in kinds}, NIGHT)
@@ -168,6 +177,9 @@ def test_a_changed_zone_asks_for_the_import_again_if_the_file_had_local_times(ni
     night.step()
     assert ("history-other-zone" in night.gateway.health().quality.flags) == asks
     night.stop()
+    night.plant.write_history(night.folder / "one-day.csv", DAYS[-1:])
+    cli("history", "import", night.folder / "one-day.csv", "--config", night.path)
+    assert ("read in UTC" in problems(night)) == asks
     cli("history", "import", path, "--config", night.path)
     assert "timezone" not in problems(night)
 

@@ -191,6 +191,74 @@ def test_a_battery_that_exports_at_night_is_no_reversed_ct():
     assert "ct-reversed" not in days.faults()
 
 
+SITES = {
+    "near unity power factor": lambda power: power.real + 0.05j * power.imag,
+    "capacitive standby": lambda power: power - 150j,
+    "inverters that supply Q": lambda power: power + 0.2j * np.minimum(power.real, 0),
+    "inverters that absorb Q": lambda power: power - 0.48j * np.minimum(power.real, 0),
+}
+
+
+@pytest.mark.parametrize("site", SITES)
+def test_other_kinds_of_reactive_power_are_no_fault(site):
+    days = Days(4, change=SITES[site]).run()
+    # When a cloud passes, inverters that supply Q turn both P and Q, just as a reversed CT does.
+    assert sum(bool(quality.rejected) for quality in days.quality) <= (3 if "supply" in site else 0)
+    assert (days.faults() & DOUBTS.keys(), days.good.mean() > 0.85) == (set(), True)
+
+
+def test_a_real_overload_makes_the_busbar_sag_and_is_not_blamed_on_the_ct():
+    customers = Plant(random_network(60, 11), 11).feeder.customers
+
+    def overload(power):
+        power[3 * HOUR :, [customer.phases == (1,) for customer in customers]] += 4000 + 1200j
+        return power
+
+    days = Days(1, change=overload).run()
+    assert (days.faults(), days.flagged("load-unusual")[5 * HOUR :].mean() > 0.5) == (set(), True)
+
+
+@pytest.mark.parametrize(("kinds", "start"), [("vipq", 11), ("vip", 23)])
+def test_all_cts_dead_with_some_noise_or_reversed_without_q(kinds, start):
+    days = Days().fault(FAULTS["dead CT" if "q" in kinds else "reversed CT"], [1, 2, 3], start).keep(*kinds)
+    days.values[start * HOUR :, CHANNELS.index("i1") : CHANNELS.index("p1")] += 0.2 * ("q" in kinds)
+    days.values += np.random.default_rng(0).normal(0, 1e-3, days.values.shape)
+    assert set(days.run().named("p2")[(start + 1) * HOUR :]) == {"ct-dead" if "q" in kinds else "ct-reversed"}
+
+
+@pytest.mark.parametrize(
+    ("factors", "phases", "kinds"),
+    [((0.5, 1, 0.5, 0.5), [1, 2], "vipq"), ((0.75, 1, 0.75, 0.75), [1], "vipq"), ((0, 1, 0, 0), [1], "vpq")],
+)
+def test_voltages_that_may_come_from_bad_inputs_are_not_good_and_sensors_settle_it(factors, phases, kinds):
+    assert not Days(1).fault(factors, phases, 3).keep(*kinds).run().good[3 * HOUR :].any()
+    days = Days(1, sensors=12).fault(factors, phases, 3).keep(*kinds).run()
+    assert set(days.named("v1")[4 * HOUR :]) == {"voltage-lost"}
+    assert days.error[4 * HOUR :].mean() < 1.5
+
+
+def test_a_deep_sag_that_a_sensor_confirms_comes_through():
+    days = Days(1, sensors=12).fault((0.65, 1, 0.65, 0.65), [2], 3)
+    days.sensed[3 * HOUR :, [place.phases == (2,) for place in days.places]] *= 0.65
+    on_phase = np.array([phase == 2 for _, phase in days.points])
+    assert days.run().voltage[4 * HOUR :, on_phase].max() < 175
+
+
+def test_a_meter_that_all_sensors_disagree_with_stays_in_doubt():
+    days = Days(2, sensors=5).fault((1.02, 1, 1.02, 1.02), [1, 2, 3], 20).run()
+    assert days.flagged("voltage-doubtful")[24 * HOUR :].all()
+
+
+def test_a_sensor_at_zero_neither_excuses_a_reversed_ct_nor_overrules_a_live_one_beyond_it():
+    days = Days(1, customers=36).fault(FAULTS["reversed CT"], [2], 1)
+    places = tuple(Place(name, bus, phases=(2,)) for name, bus in (("near", "pole-0"), ("far", "pole-2")))
+    far = np.abs(days.volts[days.plant.feeder.bus_index["pole-2"], 1])
+    remotes = [[Remote("near", as_reading({"v2": 0})), Remote("far", as_reading({"v2": volts}))] for volts in far]
+    assert days.run(remotes, places=places).voltage.min() > 200
+    days.run([both[:1] for both in remotes], places=places)
+    assert (days.voltage[-1].min(), set(days.named("p2")[HOUR:])) == (0, {"ct-reversed"})
+
+
 @pytest.mark.parametrize("volts", [2, -2])
 def test_a_replaced_sensor_is_noticed_and_learned_again_within_hours(volts):
     steady, days = Days(3, sensors=4).run(), Days(3, sensors=4)

@@ -97,6 +97,11 @@ def test_a_sensor_at_zero_raises_a_loss_of_supply_at_its_place_and_beyond(rig, c
     assert {(point["bus"], point["phase"]) for point in from_agents if point["voltage"] == 0} == beyond
     assert (quality(rig).state, "supply-lost" in quality(rig).flags) == ("degraded", True)
 
+    rig.stop()
+    rig.time.advance(7200)
+    rig.start()
+    rig.step(3)
+    assert "supply-lost" in quality(rig).flags  # neither silence nor a restart ends it
     send_sensor(rig, "end", v2=rig.plant.truth["18", 2])
     rig.step()
     raised, cleared = rig.alarms("supply-loss")
@@ -126,6 +131,27 @@ def test_health_and_log_name_a_sensor_that_sends_the_wrong_thing(rig, caplog, pa
     send_sensor(rig, "end", v2=231.5)
     rig.step(2)
     assert (changes(rig, "sensor"), gateway.health().parts["sensor end"].ok) == (["raised", "cleared"], True)
+
+
+def test_one_useless_message_raises_no_alarm_and_does_not_hide_a_later_silence(rig):
+    rig.write(END + "timeout = 600")
+    gateway = rig.start()
+    send_sensor(rig, "end", v2=231.5)
+    rig.heard.client.publish(topic("tx-0417", "sensor", "end"), b'{"battery": 97}')
+    rig.until(lambda: gateway.inbox.problems)
+    rig.step(5)
+    assert changes(rig, "sensor") == []
+    rig.step(10)
+    assert ["silent" in alarm["message"] for alarm in rig.alarms("sensor")] == [True]
+
+
+def test_an_outage_that_reads_nearly_zero_blames_no_ct(rig):
+    rig.add_history()
+    rig.start()
+    rig.step(3)
+    rig.values = lambda: {name: 0.7 if name[0] == "v" else 0.01 for name in rig.plant.read(rig.time.wall)}
+    rig.step(5)
+    assert (changes(rig, "phase-loss"), "CT" in str(rig.alarms("bad-data"))) == (["raised"], False)
 
 
 def rewrite_network(rig, **changed):

@@ -121,9 +121,7 @@ class MeterFilter:
             x[k], P[k] = self._offsets.best_estimate() if self._offsets else (self._ackf.x, self._ackf.P)
             scale[k] = self.scales.active
             rejected.append(refused)
-            flags.append(
-                (RESTARTED,) * restarts + ("sensor-doubtful",) * bool(self._offsets and self._offsets.in_doubt)
-            )
+            flags.append((RESTARTED,) * restarts + (self._offsets.flags if self._offsets else ()))
 
         # boundary = usual + H x, with the covariance H P Hᴴ
         rows = equations.boundary_rows

@@ -89,7 +89,7 @@ class WatchedAckf(Ackf):
         There is a case for each sensor alone, and a last one for all together.
         """
         d, C, each = self._d, self._C, np.eye(self._d.shape[1])
-        own = C.diagonal(axis1=1, axis2=2)
+        own = np.abs(C.diagonal(axis1=1, axis2=2))
         variance = np.maximum((d / (own + 1e-9)) ** 2 - 1 / (own + 1e-9), self._least_variance)
         # evidence = ½ dᵀ (C + Λ⁻¹)⁻¹ d - ½ log |I + Λ C|
         alone = 0.5 * (d**2 / (own + 1 / variance) - np.log1p(own * variance))

@@ -20,6 +20,7 @@ ONSET_EVERY = 1800.0  # seconds, and whenever a sensor surprises
 INDEPENDENT_AFTER = 900.0  # seconds; samples that are closer together say less than the filter takes them to
 EVEN_EVIDENCE, CONVINCING = 6.0, 11.0  # for a jump: log-odds against none
 EVIDENCE_OF_SIZE = 3.0  # for each percent of nominal voltage beyond the first
+LARGE, OUTVOTE = 0.01, 3  # of nominal voltage; sensors
 SMALLEST_JUMP = 0.002  # of nominal voltage; a smaller one is learned without a word
 RELEARNING = 3 * 3600.0  # seconds for which a sensor is named after a jump
 LARGEST_OFFSET = 0.025  # of nominal voltage; no working sensor has more
@@ -69,10 +70,14 @@ class OffsetWatch:
         return faults
 
     @property
-    def in_doubt(self) -> bool:
-        """Whether a large jump is more likely than not, though not yet convincing."""
-        jump = self._suspected
-        return bool(jump and jump.evidence > EVEN_EVIDENCE and np.abs(jump.volts).max() > 0.01 * self._nominal)
+    def flags(self) -> tuple[str, ...]:
+        jump, large = self._suspected, LARGE * self._nominal
+        # A large jump is more likely than not, though not yet convincing.
+        sensor = bool(jump and jump.evidence > EVEN_EVIDENCE and np.abs(jump.volts).max() > large)
+        # Where all sensors are far off alike, it is rather the transformer's meter.
+        offsets = self._ackf.x[self._states.offset].real.tolist()
+        meter = len(offsets) >= OUTVOTE and (min(offsets) > large or max(offsets) < -large)
+        return ("sensor-doubtful",) * sensor + ("voltage-doubtful",) * meter
 
     def _likeliest(self) -> Jump | None:
         """Student's t never lets one step prove much. But few loads could give a jump of several percent."""
