@@ -25,6 +25,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.accuracy $(CASES)
 	$(BIN)/python -m benchmarks.band
 	$(if $(CASES),$(BIN)/python -m benchmarks.faults $(CASES))
+	$(BIN)/python -m benchmarks.calibration $(CASES)
 	$(BIN)/python -m benchmarks.speed $(if $(CASE),$(CASES)/$(CASE))
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.footprint $(if $(CASE),$(CASES)/$(CASE)/network)

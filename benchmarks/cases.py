@@ -107,7 +107,7 @@ class Case:
     def __init__(self, folder: Path, work: Path) -> None:
         self.folder, self.name, self.work = folder, folder.name, work
         self.network_path = work / f"{self.name}.json"
-        command("network", "import", folder / "network", "--out", self.network_path)
+        command("network", "import", folder / "network", "--exact", "--out", self.network_path)
         self.network = load_network(self.network_path)
         self.readings, truth = Series.read(folder / "readings.csv"), Series.read(folder / "truth-voltage.csv.gz")
         kept = [k for k, name in enumerate(truth.names) if name.rpartition(".")[0] != self.network.busbar]

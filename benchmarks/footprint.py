@@ -156,7 +156,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=WORK) as scratch, contextlib.ExitStack() as stack:
         network = Path(scratch, "network.json")
         if arguments.model:
-            command("network", "import", arguments.model, "--out", network)
+            command("network", "import", arguments.model, "--exact", "--out", network)
         else:
             network.write_text(dump_network(random_network(60, seed=1)))
         bench = Bench(Path(scratch), arguments.python, stack)

@@ -20,13 +20,14 @@ ORDER = [
     {"monitoring", "site"},
     {"files", "storage", "messaging"},
     {"drivers", "moments", "wire"},
+    {"calibration"},
     {"estimation"},
     {"loads", "measurements"},
     {"network"},
     {"arrays", "errors", "__init__"},
 ]
 ROW = {package: row for row, packages in enumerate(ORDER) for package in packages}
-CORE = {package for package, row in ROW.items() if row >= ROW["estimation"]}
+CORE = {package for package, row in ROW.items() if row >= ROW["calibration"]}
 #: All that the core may take from outside: nothing here opens a file or a socket, or reads a clock.
 PURE = {"numpy", "pydantic", "math", "cmath", "collections", "dataclasses", "functools", "itertools", "operator"}
 PURE |= {"typing", "datetime", "difflib", "hashlib"}

@@ -17,6 +17,8 @@ COMMANDS = {
     "network": "import or summarise a network",
     "history": "import customers' load history",
     "meter": "list profiles, read a meter, or scan an address",
+    "calibrate": "correct a network's phases and impedances from smart meters",
+    "validate": "measure a site's accuracy against its smart meters' voltages",
     "check": "try every part of a site and report each problem",
     "run": "run the gateway",
     "subarea": "run a subarea agent",

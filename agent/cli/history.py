@@ -4,11 +4,10 @@ from agent.cli.common import Arguments, Parser, add_config
 from agent.cli.history_files import add_history_flags, read_history
 from agent.errors import InputError, some, suggestion
 from agent.files.networks.native import load_network
-from agent.loads.history import LINE_MARK
 from agent.moments import find_zone
 from agent.site.config import load_site
 from agent.storage.database import user_database
-from agent.storage.history import import_history, rename_series, stored_series
+from agent.storage.history import import_history, rename_customer, stored_customers
 
 
 def configure(parser: Parser) -> None:
@@ -17,6 +16,7 @@ def configure(parser: Parser) -> None:
     command.add_argument(
         "files", nargs="+", type=Path, metavar="FILE", help="wide or long CSV, NEM12 or Fluvius; may be zipped"
     )
+    command.add_argument("--voltages", action="store_true", help="the files hold voltages, where no heading says so")
     add_config(command)
     add_history_flags(command)
     command.set_defaults(run=run)
@@ -30,7 +30,9 @@ def configure(parser: Parser) -> None:
 
 def run(arguments: Arguments) -> None:
     site = load_site(arguments.config)
-    files = read_history(arguments.files, load_network(site.network).customers, arguments, find_zone(site.timezone))
+    files = read_history(
+        arguments.files, load_network(site.network).customers, arguments, find_zone(site.timezone), arguments.voltages
+    )
     with user_database(site.database, write=True) as db:
         changed = import_history(db, files.records(), site.timezone if files.used_site_zone else None)
     print("\n".join(files.report()))
@@ -47,10 +49,10 @@ def run_rename(arguments: Arguments) -> None:
     if old in customers:
         raise InputError(f"{site.network} still has a customer {arguments.old!r}, who would lose the history.")
     with user_database(site.database, write=True) as db:
-        strays = sorted(name for name in stored_series(db).difference(customers) if not name.startswith(LINE_MARK))
+        strays = sorted(stored_customers(db).difference(customers))
         if old not in strays:
             raise InputError(
                 f"there is no history for {arguments.old!r}. Names without a customer: {some(strays) or 'none'}."
             )
-        days = rename_series(db, old, new)
+        days = rename_customer(db, old, new)
     print(f"carried {days} days of history from {arguments.old} over to {arguments.new}")

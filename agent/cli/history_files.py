@@ -26,10 +26,14 @@ def add_history_flags(parser: Parser) -> None:
 
 
 def read_history(
-    paths: Sequence[Path], customers: Sequence[Customer], arguments: Arguments, zone: tzinfo = UTC
+    paths: Sequence[Path],
+    customers: Sequence[Customer],
+    arguments: Arguments,
+    zone: tzinfo = UTC,
+    voltages: bool = False,
 ) -> HistoryFiles:
     seconds, stamps_end = whole_minutes(arguments.interval), arguments.stamp == "end"
-    options = Options(dialect(arguments), zone, arguments.unit, seconds, stamps_end, arguments.cumulative)
+    options = Options(dialect(arguments), zone, arguments.unit, seconds, stamps_end, arguments.cumulative, voltages)
     return read_history_files(paths, customers, options, arguments.map, lambda size: progress(size, "B"))
 
 

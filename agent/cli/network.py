@@ -39,6 +39,7 @@ def configure(parser: Parser) -> None:
     )
     command.add_argument("--transformer-kva", type=positive, metavar="KVA", help="for overload alarms")
     command.add_argument("--frequency", type=positive, metavar="HZ", help="for an OpenDSS model that sets none")
+    command.add_argument("--exact", action="store_true", help="the records are known to be right, as in a simulation")
     add_dialect(command, times=False)
     command.set_defaults(run=run_import)
 
@@ -79,6 +80,7 @@ def run_import(arguments: Arguments) -> None:
     draft = _read(source, arguments)
     draft.nominal_voltage = arguments.voltage or draft.nominal_voltage
     draft.transformer_kva = arguments.transformer_kva or draft.transformer_kva
+    draft.exact = arguments.exact
     network = draft.finish(source)
     with write_whole(arguments.out) as file:
         file.write(dump_network(network))
@@ -106,6 +108,7 @@ def run_show(arguments: Arguments) -> None:
     rating = f"{network.transformer_kva:g} kVA" if network.transformer_kva else "no rating"
     by_phase = ", ".join(f"{(feeder.terminal_phase == k).sum()} on phase {k + 1}" for k in range(3))
     print(f"{network.name}: busbar {network.busbar}, {network.nominal_voltage:g} V to neutral, transformer {rating}")
+    print(f"the records are {network.records or 'unverified'}")
     print(
         f"{buses} buses, {sum(line.length for line in network.lines):.0f} m "
         f"in {len(network.lines)} lines, {len(network.earths)} earths"

@@ -7,13 +7,15 @@ from agent.errors import InputError
 from agent.loads.history import DAY
 from agent.service.supervision import Supervisor
 from agent.simulation.feeders import demo_network
+from agent.simulation.field import FILES, SmartMeters, faulty_records
 from agent.simulation.plant import Plant
 from agent.simulation.servers import EmbeddedBroker, MeterServer, encode
 from drivers.profile import load_profile
 
 
 def configure(parser: Parser) -> None:
-    parser.add_argument("folder", type=Path, help="where to write lines.csv, customers.csv and history.csv")
+    parser.add_argument("folder", type=Path, help="where to write the office's files")
+    parser.add_argument("--faulty-records", action="store_true", help="with wrong phases and impedances, to calibrate")
     parser.add_argument("--meter-port", type=int, default=5020, metavar="PORT", help="on loopback; default: 5020")
     parser.add_argument("--broker-port", type=int, metavar="PORT", help="also run a broker on loopback (extra: demo)")
     parser.set_defaults(run=run)
@@ -22,13 +24,13 @@ def configure(parser: Parser) -> None:
 def run(arguments: Arguments) -> None:
     folder, today = arguments.folder, int(time.time() // DAY)
     mark = folder / ".simulated"
-    if not mark.exists() and any((folder / name).exists() for name in ("lines.csv", "customers.csv", "history.csv")):
+    if not mark.exists() and any((folder / name).exists() for name in ("lines.csv", "customers.csv", *FILES)):
         raise InputError(f"{folder} already holds tables, which would be overwritten. Choose a new folder.")
     folder.mkdir(parents=True, exist_ok=True)
     mark.touch()
     plant, profile = Plant(demo_network(), seed=1), load_profile("eastron-sdm630")
-    plant.write_tables(folder)
-    plant.write_history(folder / "history.csv", range(today - 14, today))
+    plant.write_tables(folder, faulty_records(plant.network, seed=1) if arguments.faulty_records else None)
+    SmartMeters.of(plant, range(today - 14, today), seed=1, share=1).write(folder)
     supervisor = Supervisor()
     supervisor.handle_signals()
     with contextlib.ExitStack() as stack:

@@ -135,6 +135,8 @@ class Inspection:
             f"{len(feeder.customers)} customers in {len(self._estimator.areas)} areas at {feeder.nominal_voltage:g} V; "
             f"limits {rule.under:g} to {rule.over:g} V",
         )
+        if load_network(site.network).records in (None, "unverified"):
+            self._say("note", "network", "its records are unverified, so the band is wide. See: feederlens calibrate")
 
     def _database(self, site: Site) -> None:
         path, importing = site.database, "Add some with: feederlens history import FILE --config " + str(self.path)

@@ -7,11 +7,32 @@ from operator import eq
 
 import numpy as np
 
-from agent.arrays import Mask, Phasors, blocks
+from agent.arrays import Mask, Phasors, Reals, blocks
 from agent.estimation.boundary import Layout
 from agent.measurements.signals import Signal
+from agent.network.doubt import EXACT, RecordDoubt
 from agent.network.flow import Flow
 from agent.network.linear import LinearModel, Point, Response
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """An area's part of `RecordDoubt`."""
+
+    drop_sd: Reals  # (points,)
+    other_phases: Reals  # (points, phases)
+    subarea_drop_sd: Sequence[float]
+    misplaced: float
+
+    @classmethod
+    def of(cls, model: LinearModel, records: RecordDoubt) -> "Doubt":
+        sure = [0.0] * len(model.supply.phases)
+        return cls(
+            np.array([records.drop_sd.get(point.bus, 0.0) for point in model.points]),
+            np.array([records.other_phases.get(point, sure) for point in model.points]).reshape(-1, len(sure)),
+            [records.drop_sd.get(subarea.name, 0.0) for subarea in model.subareas],
+            records.misplaced,
+        )
 
 
 @dataclass(frozen=True)
@@ -28,6 +49,7 @@ class Area:
     subarea_signal_counts: tuple[int, ...]
     #: For the voltage signals of any area, this area's points and subareas that are fed through the sensor's place.
     beyond: Mapping[str, Sequence[Point]]
+    doubt: Doubt
 
     @property
     def name(self) -> str:
@@ -59,6 +81,7 @@ def build_areas(
     signals: Sequence[Signal],
     reported: Collection[str],
     feeds: Callable[[str, str], bool] = eq,
+    records: RecordDoubt = EXACT,
 ) -> tuple[list[Area], list[Signal]]:
     """The areas, with points only at the `reported` buses, and the signals in the main area's order.
 
@@ -81,13 +104,15 @@ def build_areas(
             for signal in signals
             if signal.kind == "v"
         }
+        kept = model.with_points(np.array([point.bus in reported for point in model.points], bool))
         areas[model.name] = Area(
-            model=model.with_points(np.array([point.bus in reported for point in model.points], bool)),
+            model=kept,
             signals=tuple(signal.name for signal in found),
             is_voltage=np.array([signal.kind == "v" for signal in found], bool),
             signal_response=Response.stacked(responses),
             subarea_signal_counts=tuple(len(within[subarea.name]) for subarea in model.subareas),
             beyond={name: points for name, points in beyond.items() if points},
+            doubt=Doubt.of(kept, records),
         )
     return [areas[model.name] for model in models], within[models[0].name]
 

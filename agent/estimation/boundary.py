@@ -1,7 +1,7 @@
 """The boundary: what one layer hands to the layer below. This is the one place that packs it into a vector."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -80,10 +80,11 @@ class Widening(NamedTuple):
 
     factor: Reals  # by phase; it multiplies the part of a variance that comes from the loads
     meter_variance: Reals  # by phase: the other part of a voltage's variance, from the transformer's meter
+    busbar: Reals  # by phase: its voltage, from which drops are counted
 
     @classmethod
-    def none(cls, phases: int) -> "Widening":
-        return cls(np.ones(phases), np.zeros(phases))
+    def none(cls, busbar: Reals, meter_variance: Reals) -> "Widening":
+        return cls(np.ones(len(busbar)), meter_variance, busbar)
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,8 @@ class Boundary:
     covariance: Reals
     scale: Reals  # multiplies the variances that were learned from history; in `paper`, only Q
     widening: Widening
+    #: What unverified records add to `voltage_variance`. It is not handed down, as each area adds its own.
+    record_variance: Reals = field(default_factory=lambda: np.zeros(1))
 
     @property
     def voltage(self) -> Phasors:
@@ -127,8 +130,8 @@ class Boundary:
 
     @property
     def voltage_variance(self) -> Reals:
-        variance, (factor, from_meter) = self._variance[..., self.layout.magnitudes], self.widening
-        return variance + (factor - 1) * np.maximum(variance - from_meter, 0)
+        variance, (factor, from_meter, _) = self._variance[..., self.layout.magnitudes], self.widening
+        return variance + (factor - 1) * np.maximum(variance - from_meter, 0) + self.record_variance
 
     @property
     def current_variance(self) -> Reals:
@@ -153,8 +156,8 @@ class Boundary:
     def only_step(self) -> "Boundary":
         """From a stretch of one step."""
         (vector,), (covariance,), (scale,) = self.vector, self.covariance, self.scale
-        (factor,), (meter_variance,) = self.widening
-        return Boundary(self.layout, self.slot, vector, covariance, scale, Widening(factor, meter_variance))
+        widening = Widening(*(part[0] for part in self.widening))
+        return Boundary(self.layout, self.slot, vector, covariance, scale, widening, self.record_variance[0])
 
     @staticmethod
     def stretch(steps: Sequence["Boundary"]) -> "Boundary":

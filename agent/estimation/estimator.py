@@ -15,6 +15,7 @@ from agent.estimation.outage import with_outages
 from agent.estimation.paper.method import PaperMethod, PaperState
 from agent.estimation.result import Estimate, Offset, Stretch
 from agent.estimation.selfcheck import SelfCheck
+from agent.estimation.unverified import RecordBand
 from agent.estimation.usual import UsualCurrents
 from agent.loads.history import History, LocalTime
 from agent.loads.profiles import learn_prior
@@ -24,6 +25,7 @@ from agent.measurements.observe import Observations, Observer
 from agent.measurements.reading import TRANSFORMER, Reading, Remote, Step
 from agent.measurements.signals import Place, find_signals
 from agent.network.areas import cut_areas
+from agent.network.doubt import record_doubt
 from agent.network.feeder import build_feeder
 from agent.network.model import Network, digest
 from agent.network.plausible import LEAST_DROP, MOST_DROP, worst_drop
@@ -79,12 +81,13 @@ class Estimator:
         self.feeder = feeder = build_feeder(network, keep, settings.all_buses)
         models = linear_models(feeder, cut_areas(feeder, settings.layers, settings.boundaries))
         self.areas, self.signals = build_areas(
-            models, find_signals(feeder, settings.places), feeder.reported, feeder.feeds
+            models, find_signals(feeder, settings.places), feeder.reported, feeder.feeds, record_doubt(network, feeder)
         )
         #: The places of an estimate's voltages and currents. The busbar's points come first.
         self.points = [point for area in self.areas for point in area.model.points]
         self.branches = [branch for area in self.areas for branch in area.model.branches]
         self._observer = Observer(feeder.supply, self.signals, settings.voltage_sd, feeder.feeds)
+        self._records, self._unverified = RecordBand(self.areas), network.records in (None, "unverified")
         self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
         self._local, self._network = LocalTime(settings.zone), digest(network)
         self._trained: Trained | None = None
@@ -127,6 +130,7 @@ class Estimator:
         drop = worst_drop([area.model for area in self.areas], prior.customers, peak)
         implausible = drop > MOST_DROP or (has_history and drop < LEAST_DROP)
         flags = history.flags(feeder, interval) + ("network-implausible",) * implausible
+        flags += ("network-unverified",) * self._unverified
         return Trained(method, usual, Basis.of(self._network, feeder, prior), drop, flags)
 
     def adopt(self, trained: Trained) -> None:
@@ -180,7 +184,7 @@ class Estimator:
         trained, local_time = self._trained, self._local(steps[0].time)
         seen = self._observer.observe(steps, trained.method.begin(local_time), trained.usual.at(local_time))
         top, layers, rejected, flags = trained.method.run(seen)
-        layers = with_outages(layers, self.areas, [sensed.rejected for sensed in seen.sensed])
+        layers = with_outages(self._records.around(layers), self.areas, [sensed.rejected for sensed in seen.sensed])
         voltages = layers.voltages(top)
         checks = self._check.flags(seen.seconds, seen.meter.busbar, voltages, flags)
         qualities = seen.qualities(trained.flags, rejected, checks)

@@ -10,26 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from agent.arrays import Indices, Mask, Reals
+from agent.loads.series import LINE_MARK, QUANTITY_MARK, REACTIVE, line_and_phase, split_series
 from agent.network.feeder import Feeder
 
 DAY = 86_400
+REACTIVE_RATIO = 0.3  # Q over P of a typical household
 HALF_LIFE_DAYS = 14
 OLD_AFTER_DAYS = 30
 MOST_DAYS = 84
 Watts = Reals  # held as float32, since history is the largest thing in memory
 #: A series' name, a UTC day since 1970, and mean watts in equal intervals over that day, NaN where unknown.
 DayRecord = tuple[str, int, Watts]
-LINE_MARK = "\x1f"  # starts the name of a line's series; no customer's name can hold it
-
-
-def line_series(line: str, phase: int) -> str:
-    """The series of the measured power along a line on a phase. The empty name is the transformer."""
-    return f"{LINE_MARK}{line.lower()}{LINE_MARK}{phase}"
-
-
-def _line_and_phase(series: str) -> tuple[str, int]:
-    _, line, phase = series.split(LINE_MARK)
-    return line, int(phase)
 
 
 def resample(values: Watts, count: int) -> Watts:
@@ -87,6 +78,16 @@ class History:
     age_days: float
     #: Mean measured power by time of day, and its weight in days, for (bus that the line feeds, phase).
     metered: dict[tuple[int, int], tuple[Reals, Reals]] = field(default_factory=dict)
+    reactive: Watts | None = None  # like `power`, if any customer has some
+
+    def reactive_ratio(self, generation: Watts | float = 0.0) -> Reals:
+        """Each customer's var per watt consumed. It is the usual one until about a day of data says otherwise."""
+        if self.reactive is None:
+            return np.full(self.power.shape[2], REACTIVE_RATIO)
+        consumed = np.maximum(self.power + generation, 0) + 0 * self.reactive
+        watts, days = np.nansum(consumed, axis=(0, 1)), np.isfinite(consumed).sum(axis=(0, 1)) / self.slots
+        measured = np.clip(np.nansum(self.reactive + 0 * consumed, axis=(0, 1)) / np.maximum(watts, 1), -1, 2)
+        return np.asarray((days * measured + 0.5 * REACTIVE_RATIO) / (days + 0.5))
 
     @property
     def slots(self) -> int:
@@ -129,6 +130,7 @@ def build_history(
     line_bus = {"": 0, **feeder.line_bus}
     power = np.full((len(local_days) * 96, len(feeder.customers)), np.nan, np.float32)
     lines: dict[tuple[int, int], Watts] = {}
+    reactive: Watts | None = None
     counts, newest = [], dict[int, int]()
     for series, day, values in records:
         if day not in cell_of:
@@ -140,7 +142,10 @@ def build_history(
             power[cell_of[day], customer] = resample(values, 96)
             counts.append(len(values))
             newest[customer] = max(day, newest.get(customer, day))
-        elif series.startswith(LINE_MARK) and (measured := _line_and_phase(series))[0] in line_bus:
+        elif (named := split_series(series))[1] == REACTIVE and named[0] in feeder.customer_index:
+            reactive = np.full_like(power, np.nan) if reactive is None else reactive
+            reactive[cell_of[day], feeder.customer_index[named[0]]] = resample(values, 96)
+        elif series.startswith(LINE_MARK) and (measured := line_and_phase(series))[0] in line_bus:
             place = line_bus[measured[0]], measured[1]
             column = lines.setdefault(place, np.full(len(power), np.nan, np.float32))
             column[cell_of[day]] = resample(values, 96)
@@ -155,9 +160,13 @@ def build_history(
         grid = _coarsen(column.reshape(-1, 96, 1), slots)[..., 0]
         seen = weight @ np.isfinite(grid)
         metered[place] = (weight @ np.nan_to_num(grid) / np.maximum(seen, 1e-9), seen)
-    cube = _coarsen(power.reshape(len(local_days), 96, len(feeder.customers)), slots)
+    shape = len(local_days), 96, len(feeder.customers)
+    cube, reactive = (
+        _coarsen(power.reshape(shape), slots),
+        None if reactive is None else _coarsen(reactive.reshape(shape), slots),
+    )
     age = today - sorted(newest.values())[len(newest) // 2] if newest else 0
-    return History(cube, local_days, weight, step, abs(age), metered)
+    return History(cube, local_days, weight, step, abs(age), metered, reactive)
 
 
 @dataclass(frozen=True)
@@ -180,7 +189,7 @@ class Consumption:
         """What was known at a time."""
         available = defaultdict(list)
         for series, day, _ in self.records:
-            if day * DAY < now:
+            if day * DAY < now and QUANTITY_MARK not in series:
                 available[series].append(day)
         return build_history(feeder, self.records, choose_days(available, int(now // DAY)), self.zone, now, until=now)
 

@@ -19,8 +19,7 @@ from agent.loads.history import DAY, Watts, is_weekend
 
 FACTORS = ("level", "reactive", "sun")
 LEVEL_SD, REACTIVE_SD = 0.25, 0.1  # of those two factors
-REACTIVE_RATIO = 0.3  # Q over P of a typical household
-RATIO_SPREAD = 0.1  # of that ratio between customers
+RATIO_SPREAD = 0.1  # of Q over P, between customers
 IMBALANCE = 0.25  # how much one connection of several strays alone, as a share of its customer's spread
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from agent.arrays import Mask, Reals
 from agent.loads.history import History, fallback_levels, is_weekend, match_line_meters
-from agent.loads.prior import REACTIVE_RATIO, Prior
+from agent.loads.prior import Prior
 from agent.loads.solar import quantile, separate_sun, smoother
 from agent.network.feeder import Feeder
 
@@ -87,7 +87,9 @@ def learn_prior(feeder: Feeder, history: History) -> Prior:
         active=gross.reshape(-1, count).astype(np.float32),
         active_variance=variance.reshape(-1, count).astype(np.float32),
         typical_variance=variance.mean(axis=-1).ravel(),
-        reactive_ratio=np.full(count, REACTIVE_RATIO),
+        reactive_ratio=history.reactive_ratio(
+            0.0 if history.reactive is None else (sun[..., None] * roof).astype(np.float32)
+        ),
         roof=roof,
         sun=mean_sun,
         sun_sd=sun_sd,

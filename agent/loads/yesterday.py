@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.arrays import Reals
-from agent.loads.history import History, fallback_levels, match_line_meters
-from agent.loads.prior import REACTIVE_RATIO, Prior
+from agent.loads.history import REACTIVE_RATIO, History, fallback_levels, match_line_meters
+from agent.loads.prior import Prior
 from agent.loads.profiles import APPLIANCE_WATTS, LEAST_VARIANCE
 from agent.network.feeder import Feeder
+
+ACROSS = 0.02
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Yesterday:
     prior: Prior  # net of generation, so it has no roofs
     between_slots: Changes
     between_days: Changes
+    along: Reals  # (customers,): how far Q changes with P
+    across: Reals  # the variance of the rest of Q's changes, over that of P's
 
 
 def learn_yesterday(feeder: Feeder, history: History) -> Yesterday:
@@ -37,12 +41,25 @@ def learn_yesterday(feeder: Feeder, history: History) -> Yesterday:
         active=watts,
         active_variance=np.broadcast_to(between_days.variance, watts.shape),
         typical_variance=np.full(history.slots, between_days.variance.mean()),
-        reactive_ratio=np.full(count, REACTIVE_RATIO),
+        reactive_ratio=history.reactive_ratio(),
         roof=np.zeros(count),
         sun=np.zeros(history.slots),
         sun_sd=np.zeros(history.slots),
     )
-    return Yesterday(prior, between_slots, between_days)
+    return Yesterday(prior, between_slots, between_days, *_directions(history))
+
+
+def _directions(history: History) -> tuple[Reals, Reals]:
+    """What the pseudo-covariance rests on. Without measured Q it is assumed."""
+    along, across = np.full((2, history.power.shape[2]), [[REACTIVE_RATIO], [ACROSS]])
+    if history.reactive is None:
+        return along, across
+    p, q = (np.diff(values, axis=1).astype(float) for values in (history.power, history.reactive))
+    both = np.isfinite(p + q)
+    pp, pq, qq = (np.where(both, product, 0).sum(axis=(0, 1)) for product in (p * p, p * q, q * q))
+    measured, slope = (both.sum(axis=(0, 1)) >= history.slots / 2) & (pp > 0), pq / np.maximum(pp, 1e-9)
+    rest = np.clip(qq / np.maximum(pp, 1e-9) - slope**2, ACROSS / 10, 10)
+    return np.where(measured, slope, along), np.where(measured, rest, across)
 
 
 def _latest(feeder: Feeder, history: History) -> Reals:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 State = Literal["good", "degraded", "stale"]
-_HARMLESS = frozenset({"history-coarse", "history-shifted", "phase-lost"})
+_HARMLESS = frozenset({"history-coarse", "history-shifted", "network-unverified", "phase-lost"})
 _STALE = frozenset({"meter-silent", "meter-no-voltage", "estimate-impossible"})
 NO_SUPPLY = "no-supply"  # the reason for a sensor's voltage that is believed to be gone
 #: The reasons for a rejection that somebody has to act on: what each means, and what to do.

@@ -20,6 +20,13 @@ class SubareaData(Plain):
     signals: NonNegativeInt
 
 
+class DoubtData(Plain):
+    drop_sd: Vector
+    other_phases: Matrix
+    subarea_drop_sd: list[float]
+    misplaced: float
+
+
 class AreaData(Plain):
     name: str
     nominal_voltage: PositiveFloat
@@ -36,6 +43,7 @@ class AreaData(Plain):
     is_voltage: Flags
     signal_response: ResponseData
     beyond: dict[str, list[tuple[str, int]]]
+    doubt: DoubtData
 
 
 class LearnedData(Plain):
@@ -57,6 +65,8 @@ class PaperData(Plain):
     currents: ComplexMatrix
     step_covariance: Matrix
     day_covariance: Matrix
+    along: Vector
+    across: Vector
 
 
 class LayerData(Plain):

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from agent.arrays import Mask, Phasors, blocks
-from agent.estimation.area import Area
+from agent.estimation.area import Area, Doubt
 from agent.estimation.boundary import Boundary, Widening
 from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
 from agent.estimation.paper.layer import PaperLayer, PseudoData
@@ -17,6 +17,7 @@ from agent.loads.prior import Prior
 from agent.messaging.agent_data import (
     DATA_FORMAT,
     AreaData,
+    DoubtData,
     LayerData,
     LearnedData,
     PaperData,
@@ -77,10 +78,10 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     uncertain = np.unpackbits(bits, count=layout.size).astype(bool)
     upper = _upper(uncertain.tobytes())
     phases = len(layer.area.model.supply.phases)
-    parts = blocks(layout.unpublished.sum(), phases, phases, upper.sum())
+    parts = blocks(layout.unpublished.sum(), *[phases] * len(Widening._fields), upper.sum())
     if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != parts[-1].stop:
         raise ValueError("the boundary's state does not fit the model")
-    rest, factor, meter_variance, triangle = (values[part] for part in parts)
+    rest, *widening, triangle = (values[part] for part in parts)
 
     vector, covariance = np.zeros(layout.size), np.zeros((layout.size, layout.size))
     vector[layout.unpublished] = rest
@@ -89,7 +90,7 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     covariance[upper] = covariance.T[upper] = triangle
     if not np.abs(np.concatenate([vector, values, [scale]])).max() < LARGEST_VALUE:
         raise ValueError("the boundary's state is not finite")
-    return Boundary(layout, slot, vector, covariance, np.array(scale), Widening(factor, meter_variance))
+    return Boundary(layout, slot, vector, covariance, np.array(scale), Widening(*widening))
 
 
 def pack_layer(layer: Layer) -> str:
@@ -98,7 +99,11 @@ def pack_layer(layer: Layer) -> str:
     if isinstance(layer, PaperLayer):
         pseudo = layer.pseudo
         loads = PaperData(
-            currents=pseudo.currents, step_covariance=pseudo.step_covariance, day_covariance=pseudo.day_covariance
+            currents=pseudo.currents,
+            step_covariance=pseudo.step_covariance,
+            day_covariance=pseudo.day_covariance,
+            along=pseudo.along,
+            across=pseudo.across,
         )
     else:
         prior = layer.prior
@@ -125,7 +130,9 @@ def unpack_layer(message: ModelMessage) -> Layer:
         data = LayerData.model_validate_json(text)
         area, loads = _area(data.area), data.loads
         if isinstance(loads, PaperData):
-            return PaperLayer(area, PseudoData(loads.currents, loads.step_covariance, loads.day_covariance))
+            return PaperLayer(
+                area, PseudoData(loads.currents, loads.step_covariance, loads.day_covariance, loads.along, loads.across)
+            )
         prior = Prior(
             customers=area.model.customers,
             active=loads.active,
@@ -165,6 +172,12 @@ def _area_data(area: Area) -> AreaData:
         is_voltage=area.is_voltage,
         signal_response=data(area.signal_response),
         beyond={name: list(points) for name, points in area.beyond.items()},
+        doubt=DoubtData(
+            drop_sd=area.doubt.drop_sd,
+            other_phases=area.doubt.other_phases,
+            subarea_drop_sd=list(area.doubt.subarea_drop_sd),
+            misplaced=area.doubt.misplaced,
+        ),
     )
 
 
@@ -185,4 +198,5 @@ def _area(data: AreaData) -> Area:
     )
     counts = tuple(subarea.signals for subarea in data.subareas)
     beyond = {name: [Point(*point) for point in points] for name, points in data.beyond.items()}
-    return Area(model, tuple(data.signals), data.is_voltage, response(data.signal_response), counts, beyond)
+    doubt = Doubt(data.doubt.drop_sd, data.doubt.other_phases, data.doubt.subarea_drop_sd, data.doubt.misplaced)
+    return Area(model, tuple(data.signals), data.is_voltage, response(data.signal_response), counts, beyond, doubt)

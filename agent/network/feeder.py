@@ -195,7 +195,7 @@ class _Impedances:
             cable, at = self._cables[line.cable], np.array(line.conductors) - 1
             self._per_metre[key] = np.zeros((4, 4), complex)
             self._per_metre[key][np.ix_(at, at)] = (np.array(cable.r) + 1j * np.array(cable.x)) / 1000
-        return self._per_metre[key] * line.length
+        return self._per_metre[key] * line.length * (line.factor or 1)
 
     def parallel(self, lines: list[Line]) -> Phasors:
         if len(lines) == 1:

@@ -1,4 +1,4 @@
-"""The content of network.json."""
+"""The content of network.json. `doubt.py` says what an absent doubt means."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -15,6 +15,9 @@ Name = Annotated[str, Field(min_length=1, max_length=200, pattern=PRINTABLE)]
 Positive = Annotated[float, Field(gt=0, lt=1e9)]
 NotNegative = Annotated[float, Field(ge=0, lt=1e9)]
 Number = Annotated[float, Field(gt=-1e9, lt=1e9)]
+Share = Annotated[float, Field(ge=0, le=10)]
+Time = Annotated[float, Field(ge=0, lt=1e10)]  # UTC seconds
+Probability = Annotated[float, Field(ge=0, le=1)]
 _strict = with_config(ConfigDict(extra="forbid", allow_inf_nan=False, regex_engine="python-re"))
 
 
@@ -26,6 +29,7 @@ class Cable:
     r: tuple[tuple[Number, ...], ...]
     x: tuple[tuple[Number, ...], ...]
     ampacity: Positive | None = None
+    sd: Share | None = None  # of r and of x, which all its lines have in common
 
 
 @_strict
@@ -39,6 +43,8 @@ class Line:
     cable: Name
     length: NotNegative
     conductors: Annotated[tuple[Literal[1, 2, 3, 4], ...], Field(min_length=1)] = (1, 2, 3)
+    factor: Positive | None = None  # its impedance over what the cable and the length give
+    sd: Share | None = None  # of that impedance, beyond the cable's doubt
 
 
 @_strict
@@ -60,6 +66,8 @@ class Customer:
     bus: Name
     phases: Annotated[tuple[Literal[1, 2, 3], ...], Field(min_length=1)]
     annual_kwh: NotNegative | None = None
+    phase_probability: tuple[Probability, Probability, Probability] | None = None  # of one with a single phase
+    drop_sd: Share | None = None  # what calibration leaves unknown of the drop up to it
 
 
 @_strict
@@ -67,7 +75,7 @@ class Customer:
 class Network:
     """Everything fed by one LV busbar. `nominal_voltage` is from phase to neutral."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     name: str
     busbar: Name
     nominal_voltage: Annotated[float, Field(ge=50, le=1000)]
@@ -76,6 +84,8 @@ class Network:
     customers: tuple[Customer, ...]
     earths: tuple[Earth, ...] = field(default=())
     transformer_kva: Positive | None = None
+    records: Literal["exact", "unverified", "calibrated"] | None = None  # version 1 has none, and is unverified
+    calibrated_on: tuple[Time, Time] | None = None  # the first and last time of that data
 
 
 def digest(network: Network) -> str:
@@ -83,7 +93,9 @@ def digest(network: Network) -> str:
     found = hashlib.sha256()
     for line in network.lines:
         cable = network.cables[line.cable]
-        found.update(repr((line.from_bus, line.to_bus, line.length, line.conductors, cable.r, cable.x)).encode())
+        found.update(
+            repr((line.from_bus, line.to_bus, line.length, line.factor, line.conductors, cable.r, cable.x)).encode()
+        )
     found.update(repr([(earth.bus, earth.r, earth.x) for earth in network.earths]).encode())
     found.update(repr([(customer.bus, customer.phases) for customer in network.customers]).encode())
     return found.hexdigest()[:16]

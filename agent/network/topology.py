@@ -137,6 +137,8 @@ def _connection_faults(network: Network, found: Walk) -> list[str]:
                 f"customer {customer.name}: phase {some(sorted(missing))} does not reach bus {customer.bus}. "
                 "Correct the customer's phase or the line's."
             )
+        elif customer.phase_probability and abs(sum(customer.phase_probability) - 1) > 0.02:
+            faults.append(f"customer {customer.name}: phase_probability must add up to 1. Correct it.")
         elif len(set(customer.phases)) < len(customer.phases):
             faults.append(f"customer {customer.name}: a phase is listed twice. List each once.")
     faults += [

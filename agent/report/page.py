@@ -1,7 +1,7 @@
 """The report as one HTML file."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import datetime, tzinfo
 from html import escape
 
@@ -10,22 +10,11 @@ import numpy as np
 from agent.errors import some
 from agent.files.rules import Rule
 from agent.monitoring.records import TEN_MINUTES
+from agent.report.document import document, row, table
 from agent.report.findings import VERDICTS, Finding, number
 from agent.report.means import Means
 from agent.report.plots import time_plot
 
-_STYLE = """
-body { margin: 0 auto; max-width: 960px; padding: 16px; font: 15px/1.45 system-ui, sans-serif; color: #1c2430 }
-h1 { margin-bottom: 0 } h2 { margin: 26px 0 6px; font-size: 18px } h1, h2, td { overflow-wrap: anywhere }
-.notice { padding: 10px 14px; border-left: 4px solid #9a6200; background: #fff6e0 }
-.scroll { overflow-x: auto }
-table { width: 100%; min-width: 760px; border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: 3px 8px; border-bottom: 1px solid #dde2e9; text-align: right }
-tr > :nth-child(-n+3) { text-align: left }
-.v0 td:nth-child(3) { color: #c62828; font-weight: 700 } .v1 td:nth-child(3) { color: #9a6200 }
-svg { width: 100% } svg text { font-size: 12px; fill: #5b6675 } .grid { stroke: #e9edf2 }
-.limit { stroke: #c62828; stroke-dasharray: 6 4 } .line { fill: none; stroke-width: 1.3; stroke-linecap: round }
-"""
 MOST_LISTED = 200  # interruptions
 _HEADINGS = (
     "Customer",
@@ -40,10 +29,6 @@ _HEADINGS = (
     "Valid",
     "Missing",
 )
-
-
-def _row(cells: Iterable[object], tag: str = "td", style: str = "") -> str:
-    return f'<tr class="{style}">{"".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells)}</tr>'
 
 
 def _rule_in_words(rule: Rule) -> str:
@@ -71,16 +56,17 @@ def _transformer(means: Means, rating: float | None, zone: tzinfo) -> str:
 def _interruptions(means: Means, findings: Sequence[Finding], zone: tzinfo) -> str:
     if not means.interruptions:
         return "<p>None was seen.</p>"
-    rows = [_row(("From", "To", "Customers", "Phases", "Minutes"), "th")]
+    rows = [row(("From", "To", "Customers", "Phases", "Minutes"), "th")]
     for cut in means.interruptions[:MOST_LISTED]:
         names = [f.customer.name for f in findings if not cut.columns.isdisjoint(f.columns)]
         phases = ", ".join(map(str, sorted({means.points[column][1] for column in cut.columns})))
         who = f"all {len(names)}" if len(names) == len(findings) else some(sorted(names), 5)
-        rows.append(_row((_local(cut.start, zone), _local(cut.end, zone), who, phases, number(cut.seconds / 60, 1))))
+        rows.append(row((_local(cut.start, zone), _local(cut.end, zone), who, phases, number(cut.seconds / 60, 1))))
     more = len(means.interruptions) - MOST_LISTED
     return (
         "<p>Each ten-minute interval that an interruption touches is left out of its customers' statistics.</p>"
-        f'<div class="scroll"><table>{"".join(rows)}</table></div>' + (f"<p>And {more} more.</p>" if more > 0 else "")
+        + table(rows)
+        + (f"<p>And {more} more.</p>" if more > 0 else "")
     )
 
 
@@ -106,17 +92,12 @@ def render(name: str, means: Means, findings: Sequence[Finding], rule: Rule, rat
         )
     intervals = f"{valid} valid and {len(means.kva) - valid - cut} missing ten-minute intervals"
     intervals += f", and {cut} with an interruption" if cut else ""
-    rows = [_row(_HEADINGS, "th")]
+    rows = [row(_HEADINGS, "th")]
     for f in findings:
         figures = (number(value, 1) for value in (f.lowest, f.mean, f.highest))
         cells = (f.customer.name, f.customer.bus, f.verdict, *figures, f.under, f.over, number(f.outside_percent, 1))
-        rows.append(_row((*cells, f.valid, f.missing), style=f"v{VERDICTS.index(f.verdict)}"))
-    return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Voltage report: {escape(name)}</title><style>{_STYLE}</style></head><body>
-<h1>Voltage report: {escape(name)}</h1>
-<p>{start} to {end} ({escape(str(zone))}): {intervals}.</p>
+        rows.append(row((*cells, f.valid, f.missing), style=f"v{VERDICTS.index(f.verdict)}"))
+    body = f"""<p>{start} to {end} ({escape(str(zone))}): {intervals}.</p>
 <p class="notice">These results are estimates from a network model, not a compliance measurement.
 Use them to choose where to measure.</p>
 <p>Of {len(findings)} customers: {counts}.</p><p>{escape(_rule_in_words(rule))}</p>
@@ -126,6 +107,5 @@ Use them to choose where to measure.</p>
 <p>Voltages are ten-minute means, and counts are intervals on the worst phase. An interval is valid when live estimates
 cover at least half of it; percentages are of valid intervals. "Possibly outside" means that the edge of the 95% band
 breaks the rule.</p>
-<div class="scroll"><table>{"".join(rows)}</table></div>
-</body></html>
-"""
+{table(rows)}"""
+    return document(f"Voltage report: {name}", body)

@@ -7,8 +7,9 @@ from datetime import datetime
 
 import numpy as np
 
-from agent.loads.history import DayRecord, line_series
-from agent.measurements.reading import PHASES, TRANSFORMER, WATTS, Reading, Remote
+from agent.loads.history import DayRecord
+from agent.loads.series import line_series, transformer_series
+from agent.measurements.reading import CHANNELS, PHASES, TRANSFORMER, WATTS, Reading, Remote
 from agent.measurements.signals import Place
 from agent.messaging.payloads import AlarmMessage, Condition
 from agent.moments import moment
@@ -22,13 +23,15 @@ from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
 QUARTERS = 96  # in a day
+#: The transformer's channels whose means are kept for calibration.
+_KEPT = {transformer_series(f"{kind}{phase}"): CHANNELS.index(f"{kind}{phase}") for kind in "vpq" for phase in PHASES}
 
 
 class Recorder:
     def __init__(self, site: Site, store: Store, points: Sequence[Point]) -> None:
         self._store, self._points = store, points
         self._interval, self._length = site.interval, site.mqtt.report_interval
-        self._metered = MeteredLines(site.places)
+        self._metered = MeteredMeans(site.places, site.interval)
         self._period: Period | None = None
         self.on_period: Callable[[Period], object] = lambda period: None
 
@@ -64,10 +67,14 @@ class Recorder:
         return when
 
 
-class MeteredLines:
-    """Quarter-hour means of measured power. Only measurements go into history, never estimates."""
+class MeteredMeans:
+    """Quarter-hour means of measured power, and of the transformer's V, P and Q.
 
-    def __init__(self, places: Sequence[Place]) -> None:
+    Only measurements go into history, never estimates.
+    """
+
+    def __init__(self, places: Sequence[Place], interval: float) -> None:
+        self._fewest = 0.7 * 900 / interval  # readings for a mean of the transformer's; a line's may be sparse
         self._lines = {place.name: place.line for place in places if place.line}
         if self._lines:
             self._lines[TRANSFORMER] = ""
@@ -80,12 +87,17 @@ class MeteredLines:
         if int(time // 900) != self._quarter:
             day, at = divmod(self._quarter, QUARTERS)
             for series, (total, count) in self._sums.items():
-                watts = np.where(np.arange(QUARTERS) == at, total / count, np.nan)
-                done.append((series, day, watts.astype(np.float32)))
+                if series not in _KEPT or count >= self._fewest:
+                    means = np.where(np.arange(QUARTERS) == at, total / count, np.nan)
+                    done.append((series, day, means.astype(np.float32)))
             self._quarter, self._sums = int(time // 900), {}
+        values = {series: accepted[TRANSFORMER][k] for series, k in _KEPT.items()} if TRANSFORMER in accepted else {}
         for name in self._lines.keys() & accepted.keys():
-            for phase, power in zip(PHASES, accepted[name][WATTS], strict=True):
-                if not math.isnan(power):
-                    total, count = self._sums.get(series := line_series(self._lines[name], phase), (0.0, 0))
-                    self._sums[series] = total + power, count + 1
+            values |= zip(
+                (line_series(self._lines[name], phase) for phase in PHASES), accepted[name][WATTS], strict=True
+            )
+        for series, value in values.items():
+            if not math.isnan(value):
+                total, count = self._sums.get(series, (0.0, 0))
+                self._sums[series] = total + value, count + 1
         return done

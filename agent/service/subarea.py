@@ -12,6 +12,7 @@ from agent.estimation.learned.gains import Gains
 from agent.estimation.outage import with_outages
 from agent.estimation.paper.layer import PaperLayer
 from agent.estimation.result import Estimate
+from agent.estimation.unverified import RecordBand
 from agent.measurements.quality import Quality
 from agent.messaging import limits
 from agent.messaging.broker import Broker
@@ -42,6 +43,7 @@ class _Model(NamedTuple):
     message: ModelMessage
     layer: Layer
     solver: Gains | PaperLayer
+    records: RecordBand
 
 
 class SubareaAgent:
@@ -101,7 +103,9 @@ class SubareaAgent:
         layer, old = unpack_layer(message), self._model and self._model.layer
         if isinstance(layer, PaperLayer) and isinstance(old, PaperLayer):
             layer.resume(old.state())
-        self._model = _Model(message, layer, layer if isinstance(layer, PaperLayer) else Gains([layer]))
+        self._model = _Model(
+            message, layer, layer if isinstance(layer, PaperLayer) else Gains([layer]), RecordBand([layer.area])
+        )
         log.info("area %s: model %s, method %s", self._area, message.id, message.method)
 
     def _take_boundary(self, message: BoundaryMessage, retained: bool) -> None:
@@ -110,7 +114,7 @@ class SubareaAgent:
             self._admission.drop("other-model")
             log.warning("refusing boundaries made for model %s, which this agent does not have", message.model[:16])
             return
-        model, layer, solver = self._model
+        model, layer, solver, records = self._model
         now = self._clock.wall()
         comparable = now >= EARLIEST and not any(flag.startswith("clock-") for flag in message.quality.flags)
         age = float("inf") if retained else now - message.time.timestamp() if comparable else 0.0
@@ -119,7 +123,7 @@ class SubareaAgent:
             return
         top, layers, (rejected,), _ = solver.step(read_boundary(message, layer))
         quality = message.quality.plain()
-        layers = with_outages(layers, [layer.area], [quality.rejected])
+        layers = with_outages(records.around(layers), [layer.area], [quality.rejected])
         estimate = Estimate(
             top,
             layers,

@@ -28,7 +28,7 @@ def _line(draft: Draft, start: str, end: str, cable: str, metres: float, phases:
 def demo_network() -> Network:
     """23 buses on two feeders, with most houses on one phase."""
     random = np.random.default_rng(23)
-    draft = Draft("demo", "1", 230.0, 250.0)
+    draft = Draft("demo", "1", 230.0, 250.0, exact=True)
     for chain in _DEMO_CHAINS:
         for start, end in pairwise(chain):
             _line(
@@ -48,7 +48,7 @@ def demo_network() -> Network:
 def random_network(customers: int, seed: int) -> Network:
     """A radial network with about 40 houses to an outgoing feeder, each on its own service cable."""
     random = np.random.default_rng(seed)
-    draft = Draft(f"generated-{customers}-{seed}", "busbar", 230.0, 4.0 * customers)
+    draft = Draft(f"generated-{customers}-{seed}", "busbar", 230.0, 4.0 * customers, exact=True)
     poles: list[str] = []
     for house in range(customers):
         if house % 40 == 0:

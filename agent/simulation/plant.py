@@ -57,16 +57,17 @@ class Plant:
                 for slot, watts in enumerate(self.households.half_hours(day).tolist()):
                     file.write(",".join([iso(day * DAY + 1800 * slot), *(f"{w / 1000:.3f}" for w in watts)]) + "\n")
 
-    def write_tables(self, folder: Path) -> None:
+    def write_tables(self, folder: Path, records: Network | None = None) -> None:
         """lines.csv and customers.csv, as an office without a modelling tool would send them."""
+        network = records or self.network
         with write_whole(folder / "lines.csv") as file:
             file.write("name,from,to,length_m,r_ohm_per_km,x_ohm_per_km,phases,ampacity\n")
-            for line in self.network.lines:
-                cable, phases = self.network.cables[line.cable], "".join(map(str, line.conductors))
+            for line in network.lines:
+                cable, phases = network.cables[line.cable], "".join(map(str, line.conductors))
                 ohms = f"{cable.r[0][0] / 2:g},{cable.x[0][0] / 2:g}"  # the neutral doubles a phase's own impedance
                 file.write(
                     f"{line.name},{line.from_bus},{line.to_bus},{line.length:g},{ohms},{phases},{cable.ampacity:g}\n"
                 )
         with write_whole(folder / "customers.csv") as file:
             file.write("name,bus,phases\n")
-            file.writelines(f"{c.name},{c.bus},{''.join(map(str, c.phases))}\n" for c in self.network.customers)
+            file.writelines(f"{c.name},{c.bus},{''.join(map(str, c.phases))}\n" for c in network.customers)

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator
-from agent.loads.history import DAY, LINE_MARK, MOST_DAYS, History, build_history, choose_days
+from agent.loads.history import DAY, MOST_DAYS, History, build_history, choose_days
+from agent.loads.series import LINE_MARK, REACTIVE, customer_series
 from agent.moments import find_zone, same_clock
 from agent.storage.database import open_reader
-from agent.storage.history import days_by_zone, stored_days, stored_records, stored_series
+from agent.storage.history import days_by_zone, stored_customers, stored_days, stored_records
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +24,8 @@ def load_history(path: Path, estimator: Estimator, now: float) -> History:
         available = stored_days(db).items()
         wanted = {name: days for name, days in available if name in feeder.customer_index or name.startswith(LINE_MARK)}
         days = choose_days(wanted, int(now // DAY))
-        return build_history(feeder, stored_records(db, wanted, days), days, zone, now)
+        series = [*wanted, *(customer_series(name, REACTIVE) for name in feeder.customer_index)]
+        return build_history(feeder, stored_records(db, series, days), days, zone, now)
 
 
 def history_or_none(path: Path, estimator: Estimator, now: float) -> History:
@@ -49,7 +51,7 @@ class Mismatches(NamedTuple):
 def mismatches(path: Path, estimator: Estimator) -> Mismatches:
     """Raises sqlite3.Error if the database cannot be read."""
     with contextlib.closing(open_reader(path)) as db:
-        stored, imported = stored_series(db), days_by_zone(db)
+        stored, imported = stored_customers(db), days_by_zone(db)
     customers, zone, names = estimator.feeder.customer_index, None, None
     newest = max((max(days) for days in imported.values()), default=0)
     in_use = [name for name, days in imported.items() if max(days) > newest - MOST_DAYS]
@@ -58,7 +60,7 @@ def mismatches(path: Path, estimator: Estimator) -> Mismatches:
             f"times were read in {some(others)}, but the site's timezone is now {estimator.settings.zone}. "
             "Import all of its files again with: feederlens history import"
         )
-    strays = sorted(name for name in stored - customers.keys() if not name.startswith(LINE_MARK))
+    strays = sorted(stored - customers.keys())
     if strays and (lacking := [name for name in customers if name not in stored]):
         names = (
             f"there is some for {some(strays)}, which the network no longer has, and none for {some(lacking)}. "

@@ -1,4 +1,4 @@
-"""Load history: net watts by series and UTC day."""
+"""Load history: watts, var or volts, by series and UTC day. `loads/series.py` has the names."""
 
 import json
 import math
@@ -10,6 +10,7 @@ import numpy as np
 from sqlite_utils import Database
 
 from agent.loads.history import DayRecord, Watts, resample
+from agent.loads.series import ACTIVE, customer_series, is_customers, split_series
 from agent.storage.database import read_meta, transaction, write_meta
 
 REVISION = "history_revision"
@@ -47,7 +48,8 @@ def import_history(db: Database, records: Iterable[DayRecord], zone: str | None 
 
     def noted() -> Iterator[DayRecord]:
         for record in records:
-            days.add(record[1])
+            if split_series(record[0])[1] == ACTIVE:
+                days.add(record[1])
             yield record
 
     with transaction(db):
@@ -68,24 +70,28 @@ def days_by_zone(db: Database) -> dict[str, set[int]]:
     return read_meta(db, ZONES, dict[str, set[int]]) or {}
 
 
-def rename_series(db: Database, old: str, new: str) -> int:
+def rename_customer(db: Database, old: str, new: str) -> int:
     """Where both have a value, the new name's stays. Returns the days that were carried over."""
     with transaction(db):
-        days = stored_days(db)
-        kept = list(stored_records(db, [new], days[new]))
-        merge_history(db, [(new, day, watts) for _, day, watts in stored_records(db, [old], days[old])])
-        merge_history(db, kept)
-        db.execute("DELETE FROM history WHERE series = ?", [old])
+        days, carried = stored_days(db), set[int]()
+        for series in [series for series in days if split_series(series)[0] == old]:
+            target = customer_series(new, split_series(series)[1])
+            kept = list(stored_records(db, [target], days[target]))
+            merge_history(db, [(target, day, values) for _, day, values in stored_records(db, [series], days[series])])
+            merge_history(db, kept)
+            db.execute("DELETE FROM history WHERE series = ?", [series])
+            carried |= days[series]
         _tell_gateway(db)
-    return len(days[old])
+    return len(carried)
 
 
 def _tell_gateway(db: Database) -> None:
     write_meta(db, {REVISION: (read_meta(db, REVISION, int) or 0) + 1})
 
 
-def stored_series(db: Database) -> set[str]:
-    return {row["series"] for row in db.table("history").rows_where(select="DISTINCT series")}
+def stored_customers(db: Database) -> set[str]:
+    rows = db.table("history").rows_where(select="DISTINCT series")
+    return {split_series(row["series"])[0] for row in rows if is_customers(row["series"])}
 
 
 def stored_days(db: Database) -> dict[str, set[int]]:

@@ -7,7 +7,8 @@ from itertools import chain
 
 from sqlite_utils import Database
 
-from agent.loads.history import DAY, LINE_MARK
+from agent.loads.history import DAY
+from agent.loads.series import LINE_MARK
 from agent.storage.readings import paged
 
 METERED_DAYS = 400

@@ -166,4 +166,4 @@ def test_the_paper_methods_process_noise_grows_with_the_steps_length(monkeypatch
     for seconds in (60, 1800):
         steady.step(steady.values(), seconds)
     (layer,) = steady.estimator.method.layers
-    np.testing.assert_allclose([30 * added[0], added[1]], [load_noise(layer.pseudo.step_covariance)] * 2)
+    np.testing.assert_allclose([30 * added[0], added[1]], [load_noise(layer.pseudo.step_covariance, layer.pseudo)] * 2)

@@ -4,8 +4,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from agent.loads.history import DAY, build_history, choose_days, is_weekend, line_series
+from agent.loads.history import DAY, build_history, choose_days, is_weekend
 from agent.loads.profiles import learn_prior
+from agent.loads.series import line_series
 from agent.measurements.reading import Remote, as_reading
 from agent.measurements.signals import Place
 from agent.network.feeder import build_feeder

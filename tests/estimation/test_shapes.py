@@ -46,7 +46,9 @@ def test_both_methods_follow_a_load_flow(shape, method):
     prior = Prior(model.customers, usual, (usual / 2) ** 2, nothing, np.full(3, 0.3), np.zeros(3), nothing, nothing)
     changes = Changes(np.zeros((0, 3)), (usual[0] / 2) ** 2)
     solver = (
-        LearnedMethod(areas, prior) if method == "learned" else PaperMethod(areas, Yesterday(prior, changes, changes))
+        LearnedMethod(areas, prior)
+        if method == "learned"
+        else PaperMethod(areas, Yesterday(prior, changes, changes, np.full(3, 0.3), np.full(3, 0.02)))
     )
 
     (flow,) = power_flow([model], model.customers, 1.5 * (1 + 0.3j) * usual[:1].T).values()

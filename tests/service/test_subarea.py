@@ -27,8 +27,12 @@ def agent_for(rig, closing, area):
     return agent
 
 
-@pytest.mark.parametrize("method", ["learned", "paper"])
-def test_agents_over_mqtt_give_the_same_numbers_as_the_layers_in_one_process(rig, closing, method):
+@pytest.mark.parametrize(
+    ("method", "records"), [("learned", "exact"), ("learned", "unverified"), ("paper", "unverified")]
+)
+def test_agents_over_mqtt_give_the_same_numbers_as_the_layers_in_one_process(rig, closing, method, records):
+    network = rig.folder / "network.json"
+    network.write_text(network.read_text().replace('"exact"', f'"{records}"'))
     sensor = '[[sensors]]\nname = "end"\nbus = "23"\nphases = [1]'
     rig.write(CUTS + f"agents = {json.dumps(AREAS)}\n{sensor}", interval=20, top=f'method = "{method}"')
     rig.add_history()

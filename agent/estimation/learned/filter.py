@@ -129,7 +129,9 @@ class MeterFilter:
         vector[:, layout.magnitudes] += meter.busbar
         unseen = self._spreads.unseen_scale * np.maximum(vector[:, layout.factors.start] / HIGH_LEVEL, 1) ** 2
         widening = Widening(
-            widening_factor(equations.phase_straying, x, scale, ~np.isnan(meter.currents.real)), meter.busbar_sd**2
+            widening_factor(equations.phase_straying, x, scale, ~np.isnan(meter.currents.real)),
+            meter.busbar_sd**2,
+            meter.busbar,
         )
         boundary = Boundary(layout, equations.slot, vector, covariance, scale * unseen, widening)
         return boundary.without_load(outage) if outage.any() else boundary, rejected, flags

@@ -10,12 +10,11 @@ from agent.estimation.ackf import Ackf, Augmented, Rows
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
 from agent.estimation.result import Banded, Outputs, Solution
-from agent.loads.prior import REACTIVE_RATIO
+from agent.loads.history import REACTIVE_RATIO
 from agent.measurements.currents import meter_error
 from agent.measurements.gate import HARMLESS_CURRENT, HARMLESS_VOLTAGE, Gate
 
-DIRECTION = 1 - 1j * REACTIVE_RATIO  # a load's current per ampere of its active part
-ACROSS = 0.02  # the share of a load's variance that lies off its usual power factor
+DIRECTION = 1 - 1j * REACTIVE_RATIO  # a typical load's current per ampere of its active part
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,8 @@ class PseudoData:
     currents: Phasors  # (slots, states): yesterday's
     step_covariance: Reals  # of the active currents from one slot to the next
     day_covariance: Reals  # and from one day to the next
+    along: Reals  # by state: how far Q changes with P
+    across: Reals  # the variance that lies off that angle, over P's
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,10 @@ def solution(tops: Sequence[Boundary], steps: Sequence[Result]) -> Solution:
     return Solution(Boundary.stretch(tops), Results(steps), [step.rejected for step in steps], [()] * len(steps))
 
 
-def load_noise(active_covariance: Reals) -> Phasors:
+def load_noise(active_covariance: Reals, pseudo: PseudoData) -> Phasors:
     """Equation 3 for currents that vary mostly along the load's own direction."""
-    states, across = Augmented(len(active_covariance)), ACROSS / 2 * active_covariance.diagonal()
-    along = states.covariance(DIRECTION * np.eye(len(across)), active_covariance)
+    states, across = Augmented(len(active_covariance)), pseudo.across / 2 * active_covariance.diagonal()
+    along = states.covariance(np.diag(1 - 1j * pseudo.along), active_covariance)
     return along + states.independent(across, across)
 
 
@@ -97,7 +98,7 @@ class PaperLayer:
         self._states, self._measured = Augmented(count), Augmented(count + len(model.supply.phases))
         self._ackf: Ackf | None = None
         self._gate = Gate()
-        self._Q, self._R = load_noise(pseudo.step_covariance), load_noise(pseudo.day_covariance)
+        self._Q, self._R = load_noise(pseudo.step_covariance, pseudo), load_noise(pseudo.day_covariance, pseudo)
         self._H = Rows(self._states.rows(np.vstack([np.eye(count), model.inflow])))  # equation 9, without the sensors
         self._points = Outputs(model.supply, [point.phase for point in model.points])
         self._branches = Outputs(model.supply, [branch.phase for branch in model.branches])

@@ -51,7 +51,14 @@ class PaperMethod:
         signals, signal_variance = self._measured_signals(seen.sensed[k].samples, busbar)
         covariance = layout.independent(seen.meter.busbar_sd[k] ** 2, current_variance, signal_variance)
         vector = layout.pack(busbar, current, signals)
-        top = Boundary(layout, self._slot, vector, covariance, np.array(scale), Widening.none(len(current)))
+        top = Boundary(
+            layout,
+            self._slot,
+            vector,
+            covariance,
+            np.array(scale),
+            Widening.none(seen.meter.busbar[k], seen.meter.busbar_sd[k] ** 2),
+        )
 
         below: dict[str, Boundary] = {}
         results = []

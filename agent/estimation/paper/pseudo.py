@@ -31,7 +31,9 @@ def pseudo_data(areas: Sequence[Area], yesterday: Yesterday) -> tuple[list[Pseud
         per_watt = np.vstack([own, *(inflow_per_watt[subarea.name] for subarea in model.subareas)])
         inflow_per_watt[model.name] = model.inflow.real @ per_watt
         step, day = (_covariance(changes, per_watt) for changes in (yesterday.between_slots, yesterday.between_days))
-        data[model.name] = PseudoData(flows[model.name].currents.T, step, day)
+        weight = per_watt**2 * yesterday.between_slots.variance
+        along, across = (weight @ part / (weight.sum(axis=1) + 1e-30) for part in (yesterday.along, yesterday.across))
+        data[model.name] = PseudoData(flows[model.name].currents.T, step, day, along, across)
     signals = signal_phasors(areas, flows) - areas[0].signal_response.per_volt @ flows[areas[0].name].volts
     return [data[area.name] for area in areas], signals.real.T
 

@@ -15,10 +15,12 @@ from agent.files.history.tables import METERS, read_table
 from agent.files.table import Source, Table, file_source, find_column, plain, sources_in
 from agent.files.text import Dialect
 from agent.loads.history import DAY, Consumption, DayRecord
+from agent.loads.series import ACTIVE, REACTIVE, VOLTAGE, customer_series
 from agent.moments import iso
 from agent.network.model import Customer
 
 LIKELY_WATTS = 150e3  # a mean above this, in a file that names no unit, suggests that it is not in kW
+UNMATCHED = "meters that match no customer (see --map)"
 _CUSTOMERS = ("customer", "customername", "load", "customerid", "name")
 
 
@@ -62,6 +64,8 @@ class HistoryFiles:
     options: Options
     meter_map: dict[str, str] = field(default_factory=dict)
     coverage: dict[str, Coverage] = field(default_factory=dict)
+    #: The customers that got reactive power, and voltage.
+    others: dict[str, set[str]] = field(default_factory=lambda: {REACTIVE: set(), VOLTAGE: set()})
 
     def __post_init__(self) -> None:
         names = {name.lower(): name.lower() for name in self.customers} | self.meter_map
@@ -89,15 +93,20 @@ class HistoryFiles:
     def records(self) -> Iterator[DayRecord]:
         large = 0
         try:
-            for customer, channels in self._spool.customers():
-                for day, watts in net_days(channels, self.options):
-                    self._count(customer, day, watts)
-                    yield customer, day, watts
-                if (got := self.coverage.get(customer)) and any(channel.unit_assumed for channel in channels):
+            for customer, every in self._spool.customers():
+                for quantity in sorted({channel.quantity for channel in every}):
+                    channels = {channel: rows for channel, rows in every.items() if channel.quantity == quantity}
+                    for day, values in net_days(channels, self.options):
+                        if quantity == ACTIVE:
+                            self._count(customer, day, values)
+                        else:
+                            self.others[quantity[0]].add(customer)
+                        yield customer_series(customer, quantity), day, values
+                if (got := self.coverage.get(customer)) and any(channel.unit_assumed for channel in every):
                     large += abs(got.kwh) * 3.6e6 / got.seconds > LIKELY_WATTS
         finally:
             self._spool.close()
-        if not self.coverage:
+        if not self.coverage and not any(self.others.values()):
             raise InputError(f"{self._names}: there are no values for the matching customers. Export it again.")
         if large > len(self.coverage) / 2:
             raise InputError(f"{self._names}: read as kW, most customers average over 150 kW. Give --unit W, Wh or kW.")
@@ -116,19 +125,27 @@ class HistoryFiles:
 
     def report(self) -> list[str]:
         """A summary, then a line for each thing that the user may want to mend."""
-        covered = self.coverage.values()
+        covered, unmatched = self.coverage.values(), [m for m, to in self._spool.meters.items() if to is None]
+        words = {REACTIVE: "reactive power", VOLTAGE: "voltage"}
+        more = [
+            f"{words[kind]} for {len(names)} of {len(self.customers)} customers"
+            for kind, names in self.others.items()
+            if names
+        ]
+        if not covered:
+            return ["; ".join(more), *[f"{UNMATCHED}: {len(unmatched)}: {some(unmatched)}"] * bool(unmatched)]
         start, end = min(got.start for got in covered), max(got.end for got in covered)
         gaps = {name: (got.end - got.start - got.seconds) / 3600 for name, got in self.coverage.items()}
         worst = sorted((name for name, hours in gaps.items() if hours > 0), key=lambda name: -gaps[name])
         lists = {
-            "meters that match no customer (see --map)": [m for m, to in self._spool.meters.items() if to is None],
+            UNMATCHED: unmatched,
             "customers with nothing in these files": [n for n in self.customers if n.lower() not in self.coverage],
             "customers with gaps": [f"{name} ({gaps[name]:.4g} h)" for name in worst],
-            "channels skipped as not active power": list(self._spool.skipped),
+            "channels skipped as not power or voltage": list(self._spool.skipped),
         }
         return [
             f"history for {len(covered)} of {len(self.customers)} customers, {iso(start)} to {iso(end)}, "
-            f"net {sum(got.kwh for got in covered):.3f} kWh",
+            f"net {sum(got.kwh for got in covered):.3f} kWh" + "".join(f"; {text}" for text in more),
             *(f"{what}: {len(names)}: {some(names)}" for what, names in lists.items() if names),
         ]
 

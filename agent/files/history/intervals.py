@@ -1,4 +1,4 @@
-"""Turn one customer's channels into net watts on a regular grid."""
+"""Turn one customer's channels of one quantity into net watts, var or volts on a regular grid."""
 
 import math
 from collections.abc import Iterator
@@ -7,16 +7,20 @@ import numpy as np
 
 from agent.arrays import Indices, Reals
 from agent.errors import InputError
-from agent.files.history.spool import UNITS, Channel, Options
+from agent.files.history.spool import OTHER_UNITS, UNITS, Channel, Options
 from agent.loads.history import DAY, Watts
 from agent.moments import iso
 
 MOST_YEARS = 20
 LARGEST_WATTS = 1e8
+LIKELY_VOLTS = (50, 1000)
 
 
 def net_days(channels: dict[Channel, Reals], options: Options) -> Iterator[tuple[int, Watts]]:
-    """Each UTC day with data. Channels add up; where files overlap on one channel, the later file holds."""
+    """Each UTC day with data. Channels add up, but voltages are averaged.
+
+    Where files overlap on one channel, the later file holds.
+    """
     sample = next(iter(channels))
     stamps = np.concatenate([rows[:, 0] for rows in channels.values()])
     series = [(channel, *_intervals(channel, rows, stamps, options)) for channel, rows in channels.items()]
@@ -37,7 +41,8 @@ def net_days(channels: dict[Channel, Reals], options: Options) -> Iterator[tuple
         within = np.arange(cells.sum()) - np.repeat(np.cumsum(cells) - cells, cells)
         grids[identity][np.repeat((start - first * DAY) // step, cells) + within] = np.repeat(watts, cells)
     stacked = np.array(list(grids.values()))
-    net = np.where(np.isfinite(stacked).any(axis=0), np.nansum(stacked, axis=0), np.nan).astype(np.float32)
+    known = np.isfinite(stacked).sum(axis=0)
+    net = (np.nansum(stacked, axis=0) / np.where(known, known if sample.unit == "v" else 1, np.nan)).astype(np.float32)
     for day, values in enumerate(net.reshape(last - first + 1, -1), int(first)):
         if np.isfinite(values).any():
             yield day, values
@@ -58,7 +63,8 @@ def _intervals(channel: Channel, rows: Reals, stamps: Reals, options: Options) -
         )
     rows, times = np.delete(rows, repeated, axis=0), 60 * np.delete(minutes, repeated)
     values, energy = rows[:, 2], channel.unit.endswith("h")
-    if options.cumulative:
+    cumulative = options.cumulative and channel.unit != "v"
+    if cumulative:
         times, values = times[np.isfinite(values)], values[np.isfinite(values)]
         start, end, values = times[:-1], times[1:], np.diff(values)
         values[values < 0] = np.nan  # the register was reset or replaced
@@ -68,8 +74,12 @@ def _intervals(channel: Channel, rows: Reals, stamps: Reals, options: Options) -
             raise InputError(f"{where} only ever rises, like a meter's register. If it is one, give --cumulative.")
         lengths = _lengths(where, times, rows[:, 1], stamps, options, channel.stamps_end)
         start, end = (times - lengths, times) if channel.stamps_end else (times, times + lengths)
-    watts = values * UNITS[channel.unit] * (3600 / (end - start) if energy or options.cumulative else 1)
-    if (np.abs(watts) > LARGEST_WATTS).any():
+    watts = values * (UNITS | OTHER_UNITS)[channel.unit] * (3600 / (end - start) if energy or cumulative else 1)
+    if channel.unit == "v":
+        live = watts[watts > 0]
+        if len(live) and not LIKELY_VOLTS[0] < np.median(live) < LIKELY_VOLTS[1]:
+            raise InputError(f"{where} is about {np.median(live):.4g}, which is no voltage in volts. Check the file.")
+    elif (np.abs(watts) > LARGEST_WATTS).any():
         raise InputError(f"{where} reaches {np.nanmax(np.abs(watts)) / 1e6:.0f} MW. Correct it, or give --unit.")
     known = np.isfinite(watts)
     return start[known], end[known], (watts if channel.sign > 0 else -np.abs(watts))[known]

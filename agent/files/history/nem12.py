@@ -9,7 +9,7 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.errors import InputError
-from agent.files.history.spool import UNITS, Channel, Options, Spool
+from agent.files.history.spool import OTHER_UNITS, UNITS, Channel, Options, Spool
 from agent.files.table import HEADER_WITHIN, Source, parse_number, plain, read_rows
 
 MARKET_TIME = timezone(timedelta(hours=10))  # all year, in every state
@@ -17,6 +17,7 @@ _START = re.compile(
     r'\s*"?(?:100"?([,;\t])\s*"?NEM1[23]|200"?([,;\t])(?:.*?\2){6}\s*"?[kmw]*(?:wh|varh|vah)\b)', re.IGNORECASE
 )
 _SIGNS = {"E": 1, "B": -1}
+_OTHER_SIGNS = {"Q": 1, "K": -1, "V": 1}  # reactive import and export, and volts
 
 
 def nem_separator(source: Source, options: Options) -> str | None:
@@ -77,8 +78,9 @@ def _channel(source: Source, cells: list[str], spool: Spool) -> tuple[Channel | 
         raise ValueError(f"an interval of {minutes} minutes does not divide a day")
     if suffix[:1] in _SIGNS and unit not in UNITS:
         raise ValueError(f"{unit[:20]!r} is not a unit of energy")
-    if suffix[:1] not in _SIGNS:
+    sign = _SIGNS.get(suffix[:1]) or (unit in OTHER_UNITS and _OTHER_SIGNS.get(suffix[:1]))
+    if not sign:
         spool.skipped[suffix] = None
         return None, minutes
     wanted = spool.wants(meter)
-    return Channel(source.name, meter, suffix, unit, _SIGNS[suffix[0]], revisable=True) if wanted else None, minutes
+    return Channel(source.name, meter, suffix, unit, sign, revisable=True) if wanted else None, minutes

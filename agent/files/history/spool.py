@@ -13,9 +13,12 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.files.text import Dialect
+from agent.loads.series import ACTIVE, REACTIVE, VOLTAGE
 
 #: Watts or watt-hours per unit.
 UNITS = {"w": 1.0, "kw": 1e3, "mw": 1e6, "wh": 1.0, "kwh": 1e3, "mwh": 1e6}
+#: For the other quantities: var, var-hours or volts per unit.
+OTHER_UNITS = {"var": 1.0, "kvar": 1e3, "mvar": 1e6, "varh": 1.0, "kvarh": 1e3, "mvarh": 1e6, "v": 1.0}
 _BUFFERED = 600_000  # numbers
 
 
@@ -27,6 +30,7 @@ class Options:
     interval: float | None = None  # seconds
     stamps_end: bool = False
     cumulative: bool = False
+    voltages: bool = False  # a column that names no unit is in volts
 
 
 def whole_minutes(minutes: float | None) -> float | None:
@@ -46,13 +50,18 @@ class Channel:
     stamps_end: bool = False
     revisable: bool = False  # a repeated interval replaces the earlier one
     unit_assumed: bool = False
+    input: str = ""  # of a meter with several voltages
+
+    @property
+    def quantity(self) -> str:
+        return ACTIVE if self.unit in UNITS else VOLTAGE + self.input if self.unit == "v" else REACTIVE
 
 
 class Spool:
     def __init__(self, customer_of: Callable[[str], str | None]) -> None:
         self.customer_of = customer_of
         self.meters: dict[str, str | None] = {}  # every meter id seen, with its customer
-        self.skipped: dict[str, None] = {}  # channels that are not active power
+        self.skipped: dict[str, None] = {}  # channels that are not power or voltage
         self.used_site_zone = False
         self._file = tempfile.SpooledTemporaryFile(2**23)  # noqa: SIM115
         self.close = weakref.finalize(self, self._file.close)

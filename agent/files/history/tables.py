@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from agent.errors import InputError
-from agent.files.history.spool import UNITS, Channel, Options, Spool
+from agent.files.history.spool import OTHER_UNITS, UNITS, Channel, Options, Spool
 from agent.files.table import Source, Table, find_column, key, plain, split_unit
 from agent.files.times import ENDS, TimeReader, time_columns
 from agent.moments import find_zone
@@ -33,6 +33,8 @@ _IMPORT = ("import", "afname", "offtake", "prélèvement", "consumption", "deliv
 _EXPORT = ("export", "injectie", "injection", "generation", "received", "feedin", "production")
 _NO_CONSUMPTION = ("geenverbruik", "noconsumption", "pasdeconsommation")
 _UNIT_WORD = re.compile(r"(?<![a-z])([km]?wh|[km]w)(?![a-z])")
+_OTHER_UNIT = re.compile(r"(?i)(?:^|[ _(\[])([km]?varh?|v|volts?|voltage)[)\]]?$")
+_INPUT = re.compile(r"(?i)(.*?)[ _:.]*(?<![a-z0-9])[lvu]?([123])")
 _ROWS_AT_ONCE = 200_000  # numbers
 
 
@@ -43,6 +45,12 @@ def read_table(source: Source, options: Options, spool: Spool, progress: Callabl
 
     table = Table(source, options.dialect, is_header, "a time column, and a column per customer or one of meter ids")
     values = {column: sign for column, heading in enumerate(table.header) if (sign := _value_sign(heading))}
+    values = {column: sign for column, sign in values.items() if not _other_unit(table.header[column])}
+    values |= {
+        column: -1 if any(word in key(heading) for word in (*_EXPORT, "capacitive")) else 1
+        for column, heading in enumerate(table.header)
+        if _other_unit(heading) or re.fullmatch(r"(?i)[vu][ _]?l?[123]", heading)
+    }
     meter = table.column(METERS)
     if meter is not None and values:
         _read_long(table, options, spool, progress, meter, values)
@@ -59,6 +67,19 @@ def _unit_in(heading: str) -> str | None:
     bracketed = split_unit(heading)[1]
     found = _UNIT_WORD.findall(heading.lower())
     return bracketed if bracketed in UNITS else found[-1] if found else "w" if heading.lower().endswith("_w") else None
+
+
+def _other_unit(heading: str) -> str | None:
+    """That of reactive power or voltage, if the heading names one."""
+    if not (found := _OTHER_UNIT.search(heading.strip())):
+        return None
+    return found[1].lower() if "var" in found[1].lower() else "v"
+
+
+def _input_in(text: str) -> str:
+    """The number in a text such as 'L2', or none."""
+    found = _INPUT.fullmatch(_OTHER_UNIT.sub("", text.strip()).strip())
+    return found[2] if found else {"a": "1", "b": "2", "c": "3"}.get(text.strip().lower(), "")
 
 
 def _value_sign(heading: str) -> int | None:
@@ -96,15 +117,20 @@ def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[
     for column, heading in enumerate(table.header):
         if column in not_meters or not heading:
             continue
-        meter, name = heading, ""
+        meter, name, number, other = heading, "", "", "v" if options.voltages else None
         if spool.customer_of(heading) is None:
-            meter = re.sub(r"(?i)[ _][km]?wh?$", "", split_unit(heading)[0])
+            other = _other_unit(heading) or (None if _unit_in(heading) else other)
+            meter = re.sub(r"(?i)[ _][km]?wh?$", "", split_unit(_OTHER_UNIT.sub("", heading).strip())[0])
+            if other == "v" and spool.customer_of(meter) is None and (match := _INPUT.fullmatch(meter)) and match[1]:
+                meter, number = match[1], match[2]
             if match := re.fullmatch(r"(?i)(.+)[ _:.](import|export)", meter):
                 meter, name = match[1], match[2].lower()
         if spool.wants(meter):
-            unit = _stated_unit(table, options, column)
+            unit = other or _stated_unit(table, options, column)
             sign = -1 if name == "export" else 1
-            channels[column] = Channel(table.source.name, meter, name, unit or "kw", sign, end, unit_assumed=not unit)
+            channels[column] = Channel(
+                table.source.name, meter, name, unit or "kw", sign, end, unit_assumed=not unit, input=number
+            )
     if not channels:
         return
     columns = list(channels)
@@ -130,36 +156,50 @@ def _read_long(
     zone = options.dialect.zone or (options.site_zone if fluvius is None else find_zone("Europe/Brussels"))
     clock = TimeReader(table, time_columns(table.header), zone, day_first=True if fluvius is not None else None)
     direction_column, unit_column = table.column(DIRECTIONS), table.column(("unit", "uom", "eenheid", "unité"))
-    if len(signs) != len(set(signs.values())):
-        names = ", ".join(table.header[column] for column in signs)
+    others = {
+        column: _other_unit(table.header[column]) or "v"
+        for column in signs
+        if not _value_sign(table.header[column]) or _other_unit(table.header[column])
+    }
+    phase_column, active = table.column(("phase",)), {column: signs[column] for column in signs.keys() - others.keys()}
+    if len(active) != len(set(active.values())):
+        names = ", ".join(table.header[column] for column in sorted(active))
         raise InputError(
             f"{table.source.name}: the columns {names} could each hold the values. Keep one per direction."
         )
     columns = list(signs)
     table.settle_decimal(columns)
 
-    def channel(line: int, meter: str, direction: str, unit: str, column: int) -> Channel | None:
+    def channel(line: int, meter: str, direction: str, unit: str, phase: str, column: int) -> Channel | None:
         if not meter:
             raise table.fault(line, "the meter's id is empty. Fill it in, or remove the row.")
-        unit = key(unit) or _stated_unit(table, options, column) or ""
+        unit = (
+            others.get(column) or key(unit) or ("v" if options.voltages else _stated_unit(table, options, column)) or ""
+        )
         if not unit:
             raise table.fault(line, f"{table.header[column]!r} may be power or energy. Give --unit kW or --unit kWh.")
         if unit not in UNITS and not re.fullmatch(r"[km]?(varh?|vah?)|m[3³]|v|a", unit):
             raise table.fault(line, f"{unit[:20]!r} is not a known unit. Write kWh, Wh, kW or W.")
-        if unit not in UNITS:
+        sign = 1 if direction_column is None or unit == "v" else _direction(direction)
+        if unit not in UNITS and (unit not in OTHER_UNITS or sign is None):
             spool.skipped[f"{direction} {unit}".strip()] = None
             return None
-        sign = 1 if direction_column is None else _direction(direction)
         if sign is None:
             raise table.fault(line, f"{direction[:40]!r} is not a known direction. Write import or export.")
         name, end = f"{direction}/{signs[column]}", _stamps_end(table, options)
-        return Channel(table.source.name, meter, name, unit, sign * signs[column], end) if spool.wants(meter) else None
+        number = _input_in(phase) or _input_in(direction) or _input_in(table.header[column]) if unit == "v" else ""
+        found = Channel(table.source.name, meter, name, unit, sign * signs[column], end, input=number)
+        return found if spool.wants(meter) else None
 
+    by_phase = options.voltages or not active
     channels: dict[tuple[str, ...], list[Channel | None]] = {}
     for line, cells in table.rows(progress):
-        series = tuple("" if at is None else plain(cells[at]) for at in (meter_column, direction_column, unit_column))
+        series = tuple(
+            "" if at is None else plain(cells[at])
+            for at in (meter_column, direction_column, unit_column, phase_column if by_phase else None)
+        )
         if series not in channels:
-            channels[series] = [channel(line, series[0], series[1], series[2], column) for column in columns]
+            channels[series] = [channel(line, series[0], series[1], series[2], series[3], column) for column in columns]
         if any(channels[series]):
             time = clock.read(line, cells, series)
             for target, value in zip(channels[series], table.numbers(line, cells, columns), strict=True):

@@ -38,7 +38,7 @@ def load_network(path: Path) -> Network:
         raise InputError(f"{path}: this is not JSON ({error}). {again}") from None
     if not isinstance(data, dict) or "version" not in data or "busbar" not in data:
         raise InputError(f"{path}: this is not a feederlens network. {again}")
-    if isinstance(data["version"], int) and data["version"] > 1:
+    if isinstance(data["version"], int) and data["version"] > 2:
         raise InputError(f"{path}: format version {data['version']} is from a newer release. Upgrade feederlens.")
     lines, customers = (len(part) if isinstance(part := data.get(key), list) else 0 for key in ("lines", "customers"))
     raise_faults(path, size_faults(lines, customers))
@@ -58,9 +58,9 @@ def dump_network(network: Network) -> str:
         if isinstance(value, dict):
             rows = ",".join(f"\n    {json.dumps(name)}: {row(item)}" for name, item in value.items())
             listed.append(f'  "{key}": {{{rows}\n  }}')
-        elif isinstance(value, tuple):
+        elif key in ("lines", "customers", "earths"):
             rows = ",".join(f"\n    {row(item)}" for item in value)
             listed.append(f'  "{key}": [{rows}\n  ]')
-        else:
+        elif value is not None or key == "transformer_kva":
             single.append(f'  "{key}": {json.dumps(value)}')
     return "{\n" + ",\n".join(single + listed) + "\n}\n"

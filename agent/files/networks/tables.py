@@ -25,12 +25,13 @@ _LINE_NUMBERS = {
 }
 _CUSTOMER_TEXT = {"name": (*_NAME, "customer"), "bus": ("bus", "node")}
 _PHASES = ("phases", "phase")
+_UNKNOWN = ("", "?", "unknown")
 _METRES = {"": 1, "m": 1, "km": 1000, "ft": 0.3048}
 _Columns = Mapping[str, tuple[str, ...]]
 
 
 def _records(
-    table: Table, text: _Columns, numbers: _Columns, draft: Draft
+    table: Table, text: _Columns, numbers: _Columns, draft: Draft, may_be_unknown: bool = False
 ) -> Iterator[tuple[str, dict[str, str], dict[str, float], list[int]]]:
     """For each good row: where it is, its texts, its numbers and its phases. Bad rows become faults."""
     present = {name: column for name, names in numbers.items() if (column := table.column(names)) is not None}
@@ -50,6 +51,8 @@ def _records(
             continue
         if not all(words.values()):
             draft.faults.append(f"{where}: {some(name for name in words if not words[name])} is empty. Fill it in.")
+        elif may_be_unknown and spelled in _UNKNOWN:
+            yield where, words, dict.fromkeys(numbers, math.nan) | values, []
         elif not re.fullmatch("[123]{1,3}", digits) or len(set(digits)) < len(digits):
             draft.faults.append(f"{where}: {spelled!r} are not phases. Write 1, 2, 3 or 123; or A, B, C or ABC.")
         else:
@@ -87,9 +90,13 @@ def read_tables(lines_path: Path, customers_path: Path, busbar: str | None, dial
         draft.add_line(words["name"], bus(words["from"]), bus(words["to"]), "cable", ohms, metres, phases, rating)
 
     customers = _open(customers_path, dialect, _CUSTOMER_TEXT | {"phases": _PHASES})
-    for _, words, values, phases in _records(customers, _CUSTOMER_TEXT, {"kwh": ("annualkwh", "kwh")}, draft):
+    for _, words, values, phases in _records(
+        customers, _CUSTOMER_TEXT, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True
+    ):
+        if not phases:
+            draft.unknown_phase.add(words["name"])
         draft.add_customer(
-            words["name"], bus(words["bus"]), phases, None if math.isnan(values["kwh"]) else values["kwh"]
+            words["name"], bus(words["bus"]), phases or [1], None if math.isnan(values["kwh"]) else values["kwh"]
         )
 
     heads = sorted({line.from_bus for line in draft.lines} - {line.to_bus for line in draft.lines})

@@ -1,0 +1,1 @@
+"""Records and smart meters in, better records out."""

@@ -1,0 +1,243 @@
+"""The steps of a calibration, in their order.
+
+1. Clocks, foreign meters and phases, from power                 power.py
+2. A load flow over the history                                  flow.py
+3. Each meter's phase and clock, from its voltage                voltage.py
+4. The phases of customers without a meter                       unmetered.py
+5. Impedances and gains                                          impedances.py
+
+Steps 2 to 5 are repeated, since each makes the others sharper.
+"""
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from agent.arrays import Indices, Reals
+from agent.calibration import impedances, unmetered
+from agent.calibration.data import MeterData, shifted
+from agent.calibration.flow import Flow, Loads, Solved
+from agent.calibration.phases import Phases
+from agent.calibration.power import LONGEST_LAG, common_lag, weigh_power
+from agent.calibration.residuals import Residuals
+from agent.calibration.voltage import weigh_voltage
+from agent.loads.history import DAY, fallback_levels
+from agent.network.doubt import with_stated_doubt
+from agent.network.feeder import Feeder, build_feeder
+from agent.network.model import Network
+from agent.network.spurs import with_every_choice
+from agent.network.sweep import N
+
+ROUNDS, PHASE_ROUNDS = 4, 3
+FEWEST_INTERVALS = 48  # of one meter, for it to count
+
+
+class Calibrator:
+    """`data` has the customers in the order of `build_feeder(network)`."""
+
+    def __init__(self, network: Network, data: MeterData) -> None:
+        self.records, self.data = with_stated_doubt(network), data
+        self.phases = Phases(self.records)
+        self.factors = impedances.Factors.of_records(self.records)
+        self._flow = self._new_flow()
+        hour = max(round(3600 / data.step), 1)
+        self._lags = sorted({0, 1, -1, hour, -hour})
+        usable = data.usable[:, None]
+
+        most = round(LONGEST_LAG / data.step)
+        self.power_file_lag = common_lag(data.active, data.total_active, most)
+        self.voltage_file_lag = common_lag(data.voltage, data.busbar, most)
+        self._active, self._reactive, self.voltage = (
+            np.where(
+                usable & (np.isfinite(moved := shifted(values, lag)).sum(axis=0) >= FEWEST_INTERVALS), moved, np.nan
+            )
+            for values, lag in (
+                (data.active, self.power_file_lag),
+                (data.reactive, self.power_file_lag),
+                (data.voltage, self.voltage_file_lag),
+            )
+        )
+        self.voltage_lag = [0] * len(data.inputs)
+        #: For each input that is in use, its terminal.
+        self.input_terminal: dict[int, int] = {}
+        self.fit: impedances.Fit | None = None
+        self.residuals: Residuals | None = None
+        self._solved: Solved | None = None
+
+    def _new_flow(self) -> Flow:
+        return Flow(build_feeder(with_every_choice(self.factors.applied(), self.phases.groups)))
+
+    @property
+    def feeder(self) -> Feeder:
+        """With every choice of phase."""
+        return self._flow.feeder
+
+    def run(self) -> None:
+        self.recorded = self.phases.used(self.feeder)
+        self._from_power()
+        self.before = self._flow.solve(self.loads, self.recorded).voltage
+        for number in range(ROUNDS if np.isfinite(self.voltage).any() else 0):
+            if number < PHASE_ROUNDS:
+                self._from_voltage(self._lags if number == 0 else [0])
+            if not self.input_terminal:
+                break
+            # Until the impedances have moved once, their errors would pass for loads.
+            if 0 < number < PHASE_ROUNDS and not self.metered.all():
+                self._from_neighbours()
+            self._impedances()
+        if self.input_terminal:
+            self.residuals = self._residuals()
+        else:
+            self._from_energy()
+        self.phases.hedge(self.feeder, self.solved.voltage)
+
+    def _from_power(self) -> None:
+        data, phases = self.data, self.phases
+        self.power = weigh_power(self._active, data.total_active, phases.expected_shares(), phases.movable, self._lags)
+        for k, lag in enumerate(self.power.lag):
+            for values in (self._active, self._reactive):
+                values[:, k] = np.nan if self.power.foreign[k] else shifted(values[:, k], lag)
+        self.metered = np.isfinite(self._active).sum(axis=0) > 0
+        phases.weigh("power", self.power.log_likelihood, self.metered)
+
+        active, usable = _filled(self._active, round(DAY / data.step)), data.usable
+        levels = fallback_levels(self.feeder, active.mean(axis=0)[self.metered])
+        self.loads = Loads(
+            data.busbar[usable],
+            data.total_active[usable],
+            data.total_reactive[usable],
+            active[usable],
+            self._reactive[usable],
+            np.maximum(levels, 20) * ~self.metered,
+        )
+
+    @property
+    def solved(self) -> Solved:
+        """The load flow for the phases and impedances as they now stand."""
+        used = self.phases.used(self.feeder)
+        if self._solved is None or (used != self._solved.used).any():
+            self._solved = self._flow.solve(self.loads, used)
+        return self._solved
+
+    def _from_voltage(self, lags: list[int]) -> None:
+        feeder, usable, solved = self.feeder, self.data.usable, self.solved
+        log_likelihood, by_customer = np.zeros((len(feeder.customers), N)), dict[int, dict[int, Reals]]()
+
+        def whole(values: Reals) -> Reals:
+            every = np.full((len(usable), *values.shape[1:]), np.nan)
+            every[usable] = values
+            return every
+
+        for k, (customer, _) in enumerate(self.data.inputs):
+            if np.isfinite(self.voltage[:, k]).any() and not self.power.foreign[customer]:
+                terminals = np.flatnonzero(feeder.terminal_customer == customer)
+                busbar, own = self.data.busbar[:, feeder.terminal_phase[terminals]], solved.active[:, terminals]
+                found = weigh_voltage(
+                    self.voltage[:, k], busbar, whole(solved.voltage[:, terminals]), whole(own.sum(axis=1)), lags
+                )
+                self.voltage_lag[k] += found.lag
+                self.voltage[:, k] = shifted(self.voltage[:, k], found.lag)
+                if found.fits:
+                    by_customer.setdefault(customer, {})[k] = found.log_likelihood
+        for customer, inputs in by_customer.items():
+            if self.phases.movable[customer]:
+                log_likelihood[customer, feeder.terminal_phase[feeder.terminal_customer == customer]] = sum(
+                    inputs.values()
+                )
+        self.phases.weigh("voltage", log_likelihood, np.isin(np.arange(len(log_likelihood)), list(by_customer)))
+        self.input_terminal = {}
+        for customer, inputs in by_customer.items():
+            self.input_terminal |= self._order(customer, inputs)
+
+    def _order(self, customer: int, inputs: dict[int, Reals]) -> dict[int, int]:
+        """The terminal of each of one meter's inputs. They are taken as numbered, unless the data clearly objects."""
+        feeder = self.feeder
+        terminals = np.flatnonzero(feeder.terminal_customer == customer)
+        if self.phases.movable[customer]:
+            return {next(iter(inputs)): int(terminals[self.phases.used(feeder)[terminals].argmax()])}
+
+        def likelihood(order: tuple[int, ...]) -> float:
+            as_numbered = [
+                feeder.terminal_phase[terminals[at]] + 1 == self.data.inputs[k].number
+                for k, at in zip(inputs, order, strict=False)
+            ]
+            return float(sum(fits[at] for fits, at in zip(inputs.values(), order, strict=False)) + 3 * sum(as_numbered))
+
+        best = max(permutations(range(len(terminals))), key=likelihood)
+        return {k: int(terminals[at]) for k, at in zip(inputs, best, strict=False)}
+
+    def _residuals(self) -> Residuals:
+        terminals = np.array(list(self.input_terminal.values()), np.intp)
+        measured = self.voltage[self.data.usable][:, list(self.input_terminal)]
+        return Residuals.of(self._flow, self.loads, self.solved, terminals, measured)
+
+    def _unmetered_sd(self) -> Reals:
+        """By customer. A load's variance goes with its mean, as among the metered."""
+        active = self.loads.active[:, self.metered]
+        per_watt = np.median(active.var(axis=0) / np.maximum(np.abs(active).mean(axis=0), 20)) if active.size else 800
+        return np.asarray(np.sqrt(per_watt * self.loads.unmetered))
+
+    def _from_neighbours(self) -> None:
+        feeder, phases, sd = self.feeder, self.phases, self._unmetered_sd()
+        # Changes from one interval to the next have about half of the spread.
+        sd = sd / 2
+        y, noise, h = self._residuals().with_transformer(feeder, self.solved)
+        customers, used = np.flatnonzero(~self.metered), phases.used(feeder)
+        terminals: list[Indices] = [np.flatnonzero(feeder.terminal_customer == k) for k in customers]
+        log_prior = np.log(phases.probability(without="neighbours") + 1e-12)
+        patterns, priors = [], []
+        for k, own in zip(customers, terminals, strict=True):
+            patterns.append(sd[k] * (h[:, own] if phases.movable[k] else h[:, own] @ used[own, None]))
+            priors.append(log_prior[k, feeder.terminal_phase[own]] if phases.movable[k] else np.zeros(1))
+        log_likelihood = np.zeros((len(sd), N))
+        for k, own, found in zip(
+            customers, terminals, unmetered.weigh_patterns(y, noise, patterns, priors), strict=True
+        ):
+            log_likelihood[k, feeder.terminal_phase[own]] = found
+        phases.weigh("neighbours", log_likelihood)
+
+    def _from_energy(self) -> None:
+        log_likelihood, which = np.zeros((len(self.metered), N)), ~self.metered
+        unexplained = self.solved.unexplained.mean(axis=0)
+        for _ in range(10 * which.any()):
+            probability = self.phases.expected_shares()[which]
+            found = unmetered.weigh_energy(unexplained, self.loads.unmetered[which], probability)
+            log_likelihood[which] += (found - log_likelihood[which]) / 3
+            self.phases.weigh("energy", log_likelihood)
+
+    def _impedances(self) -> None:
+        feeder, residuals = self.feeder, self._residuals()
+        weights = residuals.weights(
+            feeder, self.loads, self.solved, self._unmetered_sd()[feeder.terminal_customer] * self.phases.used(feeder)
+        )
+        self.fit = impedances.fit_step(
+            feeder, self.factors, self._flow.drops(self.solved), residuals.terminals, residuals.values, weights
+        )
+        self.factors = self.fit.factors
+        self._flow, self._solved = self._new_flow(), None
+
+    def network(self) -> Network:
+        """The corrected records, with what doubt remains."""
+        network = self.phases.applied(self.factors.applied())
+        if self.fit is None:
+            return network
+        terminals = np.flatnonzero(self.phases.used(self.feeder))
+        sd = np.zeros(len(network.customers))
+        np.maximum.at(
+            sd,
+            self.feeder.terminal_customer[terminals],
+            impedances.drop_sd(self.feeder, self.fit.covariance, self._flow.drops(self.solved), terminals),
+        )
+        of = dict(zip((customer.name for customer in self.feeder.customers), sd.round(3).tolist(), strict=True))
+        return replace(network, customers=tuple(replace(c, drop_sd=of[c.name]) for c in network.customers))
+
+
+def _filled(active: Reals, per_day: int) -> Reals:
+    """A gap gets the customer's mean at that time of day."""
+    known, slot = np.isfinite(active), np.arange(len(active)) % per_day
+    sums, counts = np.zeros((2, per_day, active.shape[1]))
+    np.add.at(sums, slot, np.nan_to_num(active))
+    np.add.at(counts, slot, known)
+    overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+    return np.where(known, active, ((sums + overall) / (counts + 1))[slot])

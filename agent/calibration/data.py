@@ -1,0 +1,147 @@
+"""Smart meters' and the transformer's measurements, side by side on one grid of intervals."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.arrays import Mask, Reals
+from agent.loads.history import DAY, DayRecord, resample
+from agent.loads.series import ACTIVE, REACTIVE, split_series, transformer_series
+from agent.measurements.currents import agree
+from agent.measurements.reading import AMPERES, NOTHING, PHASES, VARS, VOLTS, WATTS
+from agent.measurements.series import Readings
+
+FINEST = 96  # intervals a day
+LIVE = (0.7, 1.3)  # of nominal voltage; a mean outside this is an outage or an error
+
+
+class Input(NamedTuple):
+    """One voltage that a smart meter records."""
+
+    customer: int
+    number: int  # as the meter counts its inputs; 0 if it has only one
+
+
+@dataclass(frozen=True)
+class MeterData:
+    """Arrays have a row for each interval, and NaN in gaps."""
+
+    start: float
+    step: float  # seconds
+    active: Reals  # (intervals, customers), in W
+    reactive: Reals  # in var
+    inputs: tuple[Input, ...]
+    voltage: Reals  # (intervals, inputs)
+    busbar: Reals  # (intervals, phases), in V
+    total_active: Reals  # (intervals, phases): through the transformer
+    total_reactive: Reals
+
+    @property
+    def times(self) -> Reals:
+        return self.start + self.step * np.arange(len(self.busbar))
+
+    @property
+    def usable(self) -> Mask:
+        """The intervals for which the transformer's meter gives every phase's V and P."""
+        return np.asarray(np.isfinite(self.busbar + self.total_active).all(axis=1))
+
+
+def shifted(values: Reals, lag: int) -> Reals:
+    """Undo a clock that is `lag` intervals ahead."""
+    moved = np.full_like(values, np.nan)
+    moved[max(-lag, 0) : len(values) - max(lag, 0)] = values[max(lag, 0) : len(values) - max(-lag, 0)]
+    return moved
+
+
+def interval_means(readings: Readings, nominal_voltage: float) -> list[DayRecord]:
+    """The transformer's series, as a gateway stores them. A reading stands until the next, if that is due."""
+    values, count = readings.values, min(FINEST, max(round(DAY / readings.interval), 1))
+    count = math.gcd(count, FINEST) if DAY % count or FINEST % count else count
+    volts, amperes = values[:, VOLTS], np.abs(values[:, AMPERES])
+    with np.errstate(all="ignore"):
+        implied = np.hypot(values[:, WATTS], np.nan_to_num(values[:, VARS])) / volts
+        right = (np.isnan(amperes) | agree(amperes, implied, 0.0)) & _live(volts, nominal_voltage)
+    cells = np.floor(readings.times * count / DAY + 1e-6).astype(np.intp)
+    days, day_of = np.unique(cells // count, return_inverse=True)
+    places, records = day_of * count + cells % count, list[DayRecord]()
+    for kind, channels in (("v", VOLTS), ("p", WATTS), ("q", VARS)):
+        for phase, column, good in zip(PHASES, values[:, channels].T, right.T, strict=True):
+            known = good & np.isfinite(column)
+            sums, taken = (np.bincount(places[known], w, len(days) * count) for w in (column[known], None))
+            enough = taken * readings.interval >= 0.7 * DAY / count
+            means = (sums / np.where(enough, taken, np.nan)).astype(np.float32).reshape(-1, count)
+            records += [
+                (transformer_series(f"{kind}{phase}"), *pair) for pair in zip(days.tolist(), means, strict=True)
+            ]
+    return records
+
+
+def as_readings(data: MeterData) -> Readings:
+    """The transformer's means, to replay where no readings are at hand."""
+    values = np.tile(NOTHING, (len(data.times), 1))
+    values[:, VOLTS], values[:, WATTS], values[:, VARS] = data.busbar, data.total_active, data.total_reactive
+    values[:, AMPERES] = np.hypot(data.total_active, data.total_reactive) / data.busbar
+    return Readings(data.times[data.usable], values[data.usable])
+
+
+def _live(volts: Reals, nominal_voltage: float) -> Mask:
+    return (volts > LIVE[0] * nominal_voltage) & (volts < LIVE[1] * nominal_voltage)
+
+
+def shared_days(records: Iterable[tuple[str, int]], start: float | None, end: float | None, most: int) -> list[int]:
+    """The UTC days of the latest stretch that has both the transformer's and the customers' series."""
+    transformer, customers = set[int](), set[int]()
+    for series, day in records:
+        if (start or -math.inf) < (day + 1) * DAY and day * DAY < (end or math.inf):
+            (customers if split_series(series)[0] else transformer).add(day)
+    both = sorted(transformer & customers)
+    return [day for day in range(both[0], both[-1] + 1) if day > both[-1] - most] if both else []
+
+
+def gather(
+    customers: Sequence[str],
+    records: Sequence[DayRecord],
+    days: Sequence[int],
+    nominal_voltage: float,
+    period: tuple[float | None, float | None] = (None, None),
+) -> MeterData:
+    """Lay out some days in a row, at the coarsest interval that any kind of series usually has."""
+    place = {name.lower(): k for k, name in enumerate(customers)}
+    wanted = [(*split_series(series), day, values) for series, day, values in records if days[0] <= day <= days[-1]]
+    wanted = [record for record in wanted if record[0] in place or not record[0]]
+    counts = {(bool(name), quantity[0]): Counter[int]() for name, quantity, *_ in wanted}
+    for name, quantity, _, values in wanted:
+        counts[bool(name), quantity[0]][len(values)] += 1
+    count = min(FINEST, *(usual.most_common(1)[0][0] for usual in counts.values()))
+    columns: dict[tuple[str, str], Reals] = {}
+    for name, quantity, day, values in wanted:
+        column = columns.setdefault((name, quantity), np.full((len(days), count), np.nan))
+        column[day - days[0]] = resample(values, count)
+    times = days[0] * DAY + DAY / count * np.arange(len(days) * count)
+    within = (times >= (period[0] or -math.inf)) & (times + DAY / count <= (period[1] or math.inf))
+
+    def table(keys: Sequence[tuple[str, str]]) -> Reals:
+        found = np.full((within.sum(), len(keys)), np.nan)
+        for k, key in enumerate(keys):
+            if key in columns:
+                found[:, k] = columns[key].ravel()[within]
+        return found
+
+    voltages = sorted(key for key in columns if key[0] and key[1].startswith("v"))
+    volts = table(voltages)
+    busbar, total_active, total_reactive = (table([("", f"{kind}{phase}") for phase in PHASES]) for kind in "vpq")
+    return MeterData(
+        start=float(times[within.argmax()]),
+        step=DAY / count,
+        active=table([(name, ACTIVE) for name in place]),
+        reactive=table([(name, REACTIVE) for name in place]),
+        inputs=tuple(Input(place[name], int(quantity[1:] or 0)) for name, quantity in voltages),
+        voltage=np.where(_live(volts, nominal_voltage), volts, np.nan),
+        busbar=np.where(_live(busbar, nominal_voltage), busbar, np.nan),
+        total_active=total_active,
+        total_reactive=total_reactive,
+    )

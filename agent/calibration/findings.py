@@ -1,0 +1,180 @@
+"""What a calibration has found, in the terms of the records."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.arrays import Reals
+from agent.calibration.calibrator import Calibrator
+from agent.calibration.data import MeterData
+from agent.calibration.unmetered import ENERGY_SD
+from agent.errors import InputError
+from agent.loads.history import DAY
+from agent.network.model import Network
+
+FEWEST_DAYS, MOST_DAYS, MOST_CUSTOMERS = 3, 56, 1000
+SHOWN_FROM, SMALLEST_CHANGE = 3.0, 0.1  # standard deviations; the log of a factor
+METERS_SD, LEAST_UNEXPLAINED = 0.01, 200.0  # of the metered load, for the meters' own errors; watts
+
+
+class Move(NamedTuple):
+    customer: str
+    recorded: int
+    phase: int
+    probability: float
+    metered: bool
+
+
+class Change(NamedTuple):
+    """An impedance that the data clearly shows to be wrong."""
+
+    what: str  # "line", "R" or "X"
+    name: str  # of the line or the cable
+    factor: float
+    sd: float
+
+
+class VoltageMeter(NamedTuple):
+    """One input that was used."""
+
+    customer: str
+    number: int
+    phase: int
+    gain: float  # what it reads above the transformer's meter, as a share
+    lag: float  # seconds by which its clock is ahead, beyond the file's
+    measured: Reals  # by interval, without the gain
+    before: Reals  # the load flow with the records as they were
+    after: Reals
+
+
+@dataclass(frozen=True)
+class Findings:
+    network: Network
+    times: Reals
+    metered: int
+    moves: list[Move]
+    unsure: list[str]  # customers whose phase is still under 80% sure
+    recorded_sureness: list[float]  # of each phase, before
+    changes: list[Change]
+    meters: list[VoltageMeter]
+    file_lags: dict[str, float]  # seconds by which the files of power, and of voltage, are ahead
+    power_lags: dict[str, float]  # the same by customer, beyond the file's
+    foreign: list[str]  # their power does not show at this transformer
+    unfit: list[str]  # their voltage does not follow this network's
+    unexplained: dict[int, float]  # mean watts by phase; 0 stands for all of them
+
+
+def calibrate(network: Network, data: MeterData) -> Findings:
+    """`data` has the customers in the order of `build_feeder(network)`."""
+    _check(network, data)
+    work = Calibrator(network, data)
+    work.run()
+    if not work.metered.any() and not work.input_terminal:
+        raise InputError(
+            "none of the smart meters fits this transformer's meter. Check the files and their time zones."
+        )
+    names, first, last = [customer.name for customer in work.feeder.customers], *data.times[data.usable][[0, -1]]
+    earlier = network.calibrated_on or (first, last)
+    period = float(min(first, earlier[0])), float(max(last + data.step, earlier[1]))
+    corrected = replace(work.network(), records="calibrated", calibrated_on=period)
+    recorded, metered = (
+        {c.name: c.phases for c in network.customers},
+        dict(zip(names, work.metered.tolist(), strict=True)),
+    )
+    used, tried = set(work.input_terminal), np.isfinite(work.voltage).sum(axis=0)
+    return Findings(
+        network=corrected,
+        times=data.times[data.usable],
+        metered=sum(metered.values()),
+        moves=[
+            Move(c.name, recorded[c.name][0], c.phases[0], c.phase_probability[c.phases[0] - 1], metered[c.name])
+            for c in corrected.customers
+            if c.phase_probability and c.phases != recorded[c.name]
+        ],
+        unsure=[c.name for c in corrected.customers if c.phase_probability and max(c.phase_probability) < 0.8],
+        recorded_sureness=[max(c.phase_probability) for c in work.records.customers if c.phase_probability],
+        changes=_changes(work),
+        meters=_meters(work),
+        file_lags={"power": work.power_file_lag * data.step, "voltage": work.voltage_file_lag * data.step},
+        power_lags={name: lag * data.step for name, lag in zip(names, work.power.lag, strict=True) if lag},
+        foreign=[name for name, foreign in zip(names, work.power.foreign, strict=True) if foreign],
+        unfit=list(
+            dict.fromkeys(
+                names[customer]
+                for k, (customer, _) in enumerate(data.inputs)
+                if tried[k] and k not in used and not work.power.foreign[customer]
+            )
+        ),
+        unexplained=_unexplained(work),
+    )
+
+
+def _check(network: Network, data: MeterData) -> None:
+    if network.records == "exact":
+        raise InputError("this network is marked exact, so nothing in it can move. Import it again without --exact.")
+    if len(network.customers) > MOST_CUSTOMERS:
+        raise InputError(f"{len(network.customers)} customers is over calibration's limit of {MOST_CUSTOMERS}.")
+    together = data.usable & np.isfinite(np.hstack([data.active, data.voltage])).any(axis=1)
+    if (days := together.sum() * data.step / DAY) < FEWEST_DAYS or data.step > 3600:
+        raise InputError(
+            f"there is too little data, so nothing was changed. Calibration needs {FEWEST_DAYS} days, in intervals of "
+            "an hour or less, on which both the smart meters and the transformer's V and P by phase are known. "
+            f"There are {days:.1f}, in intervals of {data.step / 60:g} minutes."
+        )
+
+
+def _changes(work: Calibrator) -> list[Change]:
+    factors, network = work.factors, work.records
+    named = [("line", line.name) for line in network.lines] + [(part, name) for part in "RX" for name in network.cables]
+    clear = (np.abs(factors.logs) > np.maximum(SHOWN_FROM * factors.sd, SMALLEST_CHANGE)).tolist()
+    return [
+        Change(*name, float(np.exp(log)), float(sd))
+        for name, log, sd, shown in zip(named, factors.logs, factors.sd, clear, strict=True)
+        if shown
+    ]
+
+
+def _meters(work: Calibrator) -> list[VoltageMeter]:
+    if work.residuals is None:
+        return []
+    found, feeder, data = [], work.feeder, work.data
+    for (k, terminal), offset in zip(work.input_terminal.items(), work.residuals.mean.tolist(), strict=True):
+        (customer, number), after = data.inputs[k], work.solved.voltage[:, terminal]
+        own = np.flatnonzero((feeder.terminal_customer == customer) & (work.recorded > 0))
+        as_recorded = own[min(max(number - 1, 0), len(own) - 1)]
+        found.append(
+            VoltageMeter(
+                customer=feeder.customers[customer].name,
+                number=number * (len(own) > 1),
+                phase=int(feeder.terminal_phase[terminal]) + 1,
+                gain=offset / float(after.mean()),
+                lag=work.voltage_lag[k] * data.step,
+                measured=work.voltage[data.usable, k] - offset,
+                before=work.before[:, as_recorded],
+                after=after,
+            )
+        )
+    return found
+
+
+def _unexplained(work: Calibrator) -> dict[int, float]:
+    """Mean power that is clearly beyond what the smart meters, the other customers and the losses account for."""
+    loads, shares = work.loads, work.phases.expected_shares()
+    # The season is taken from the customers that have both a smart meter and an annual energy.
+    billed = np.array([np.nan if c.annual_kwh is None else c.annual_kwh / 8.766 for c in work.feeder.customers])
+    known = work.metered & (billed > 0)
+    season = np.clip(loads.active[:, known].mean(axis=0).sum() / billed[known].sum(), 0.3, 3) if known.any() else 1
+    neighbours = loads.active.mean(axis=0)[work.metered] if work.metered.any() else loads.unmetered
+    watts = np.where(np.isnan(billed), neighbours.mean(), season * loads.unmetered) * ~work.metered
+    # Without an annual energy, a customer may draw anything that a neighbour does, or have PV.
+    spread = np.where(np.isnan(billed), np.hypot(neighbours.std(), neighbours.mean()), ENERGY_SD * watts)
+    shares = np.column_stack([np.ones(len(shares)), shares])
+    mean = work.solved.unexplained.mean(axis=0)
+    excess = np.append(mean.sum(), mean) - watts @ shares
+    variance = (spread**2 * ~work.metered) @ shares + watts**2 @ (shares * (1 - shares))
+    variance += (METERS_SD * np.abs(loads.active).mean(axis=0) @ shares) ** 2
+    clear = {
+        k: float(w) for k, w in enumerate(excess) if abs(w) > max(SHOWN_FROM * variance[k] ** 0.5, LEAST_UNEXPLAINED)
+    }
+    return {phase: w for phase, w in clear.items() if phase} or clear

@@ -1,0 +1,128 @@
+"""Fit the impedances to the smart meters' voltages, by Gauss-Newton steps from the records.
+
+The unknowns φ are the logs of a factor for each line, and for each cable's R and X. They move each branch's R and X by
+θ = L φ, and each meter's voltage by the sum of θ · drop along its path. Each meter's mean is taken off, which leaves
+its gain out. The weights W allow for errors that neighbours share. With the records' doubt Λ as the prior,
+
+    H = Jᵀ W J,    g = Jᵀ W r,    φ = Λ Lᵀ (I + H L Λ Lᵀ)⁻¹ (g + H L φ before)
+
+so a value moves only as far as the data outweighs that doubt.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from agent.arrays import Indices, Mask, Reals, blocks
+from agent.calibration.residuals import Weights
+from agent.network.feeder import Feeder
+from agent.network.model import Network
+
+LARGEST_STEP = 0.7
+LEAST_DROP_SD = 0.02
+
+
+@dataclass(frozen=True)
+class Factors:
+    """φ and its standard deviations: for the lines, the cables' R, and the cables' X."""
+
+    network: Network  # the records
+    logs: Reals
+    sd: Reals
+
+    @classmethod
+    def of_records(cls, network: Network) -> "Factors":
+        sd = [line.sd or 0 for line in network.lines] + 2 * [cable.sd or 0 for cable in network.cables.values()]
+        return cls(network, np.zeros(len(sd)), np.array(sd, float))
+
+    @property
+    def parts(self) -> list[slice]:
+        return blocks(len(self.network.lines), len(self.network.cables), len(self.network.cables))
+
+    def applied(self) -> Network:
+        (lines, r, x), (line_sd, r_sd, _) = (
+            [values[p].tolist() for p in self.parts] for values in (np.exp(self.logs), self.sd)
+        )
+
+        def scaled(matrix: tuple[tuple[float, ...], ...], factor: float) -> tuple[tuple[float, ...], ...]:
+            return matrix if factor == 1 else tuple(tuple(round(value * factor, 6) for value in row) for row in matrix)
+
+        return replace(
+            self.network,
+            lines=tuple(
+                replace(
+                    line, factor=line.factor if factor == 1 else round((line.factor or 1) * factor, 4), sd=round(sd, 3)
+                )
+                for line, factor, sd in zip(self.network.lines, lines, line_sd, strict=True)
+            ),
+            cables={
+                name: replace(cable, r=scaled(cable.r, r[k]), x=scaled(cable.x, x[k]), sd=round(r_sd[k], 3))
+                for k, (name, cable) in enumerate(self.network.cables.items())
+            },
+        )
+
+    def to_branches(self, feeder: Feeder) -> Reals:
+        """L: each line's and cable's share of each branch's R, and then of its X."""
+        network, (_, *of_cables) = self.applied(), self.parts
+        cable_at = {name: k for k, name in enumerate(network.cables)}
+        L = np.zeros((2, len(feeder.buses), len(self.logs)))
+        for k, line in enumerate(network.lines):
+            if (bus := feeder.line_bus.get(line.name.lower())) is not None:
+                cable = network.cables[line.cable]
+                for shares, matrix, part in zip(L, (cable.r, cable.x), of_cables, strict=True):
+                    ohms = abs(matrix[0][0]) * line.length * (line.factor or 1)
+                    shares[bus, [k, part.start + cable_at[line.cable]]] += ohms
+        return np.concatenate(L / (L.sum(axis=2, keepdims=True) / 2 + 1e-15))
+
+
+@dataclass(frozen=True)
+class Fit:
+    factors: Factors
+    covariance: Reals  # of θ
+
+
+def paths(feeder: Feeder, terminals: Indices) -> Mask:
+    """(terminals, 2 · buses): whether a branch's R, or X, lies on the way to a terminal."""
+    at = feeder.terminal_bus[terminals, None]
+    return np.tile((at >= np.arange(len(feeder.buses))) & (at < feeder.end), 2)
+
+
+def fit_step(
+    feeder: Feeder, factors: Factors, drops: Reals, terminals: Indices, residuals: Reals, weights: Weights
+) -> Fit:
+    """`residuals` are (intervals, terminals), without their means, and zero in gaps."""
+    A, phase, W = paths(feeder, terminals), feeder.terminal_phase[terminals], weights.W
+    # The common patterns in time come first, each with its own weights. Then all the rest.
+    patterns = weights.patterns.astype(np.float32)
+    along = np.tensordot(patterns.T, drops, 1)
+    H, g = np.zeros((A.shape[1], A.shape[1])), np.zeros(A.shape[1])
+    for pattern, its_drops, its_W in zip(patterns.T, along, weights.of_patterns, strict=True):
+        J = A * its_drops[phase]
+        H += J.T @ its_W @ J
+        g += J.T @ its_W @ (pattern @ residuals)
+    by_phase = [
+        (phase == k, drops[:, k] - drops[:, k].mean(axis=0) - patterns @ along[:, k]) for k in range(drops.shape[1])
+    ]
+    for first, (here, its_drops) in enumerate(by_phase):
+        g += np.vecdot((residuals @ W[:, here] @ A[here]).T, its_drops.T)
+        for second, (there, other_drops) in enumerate(by_phase[: first + 1]):
+            block = (A[here].T @ W[np.ix_(here, there)] @ A[there]) * (its_drops.T @ other_drops)
+            H += block if first == second else block + block.T
+
+    L, variance = factors.to_branches(feeder), Factors.of_records(factors.network).sd ** 2
+    prior = (L * variance) @ L.T
+    inverse = np.linalg.inv(np.eye(len(prior)) + H @ prior)
+    logs = variance * (L.T @ (inverse @ (g + H @ (L @ factors.logs))))
+    sd = np.sqrt(np.abs(variance - variance**2 * np.vecdot(L.T, (inverse @ H @ L).T)))
+    logs = factors.logs + np.clip(logs - factors.logs, -LARGEST_STEP, LARGEST_STEP)
+    return Fit(Factors(factors.network, logs, sd), prior @ inverse)
+
+
+def drop_sd(feeder: Feeder, covariance: Reals, drops: Reals, terminals: Indices) -> Reals:
+    """What stays unknown of each terminal's drop, as a share of that drop."""
+    A, found = paths(feeder, terminals), np.zeros(len(terminals))
+    for phase in range(drops.shape[1]):
+        here, squares = feeder.terminal_phase[terminals] == phase, drops[:, phase].T @ drops[:, phase]
+        unknown, whole = (np.vecdot(A[here] @ matrix, A[here]) for matrix in (covariance * squares, squares))
+        found[here] = np.sqrt(np.abs(unknown) / (whole + 1e-12))
+    return np.maximum(found, LEAST_DROP_SD)

@@ -1,0 +1,103 @@
+"""Each single-phase customer's probability of being on each phase, from the records and all the evidence."""
+
+from dataclasses import replace
+from typing import Any, Literal, cast
+
+import numpy as np
+
+from agent.arrays import Mask, Reals
+from agent.network.doubt import WRONG_PHASE
+from agent.network.feeder import Feeder, build_feeder
+from agent.network.model import Network
+from agent.network.spurs import find_groups, with_phases
+from agent.network.sweep import N
+
+Source = Literal["power", "voltage", "neighbours", "energy"]
+SUREST, SUREST_WITHOUT_METER = 0.999, 0.9  # neighbours without a meter can pass for each other
+OPEN_BELOW = 0.7
+MOVES_AT = 1.5  # times as likely as the recorded phase
+RECORDS_WORTH = 5  # customers: the weight of the usual share of wrong records, against this site's own
+
+
+class Phases:
+    """Arrays are by customer, in the feeder's order. The customers of a group share their evidence."""
+
+    def __init__(self, records: Network) -> None:
+        self.groups, customers = find_groups(records), build_feeder(records).customers
+        self._place = place = {customer.name: k for k, customer in enumerate(customers)}
+        self._group_of = np.arange(len(customers))
+        self._recorded = np.array([[phase in c.phases for phase in range(1, N + 1)] for c in customers])
+        self._stated = self._recorded / self._recorded.sum(axis=1, keepdims=True)
+        self._possible, self.movable = self._recorded.copy(), np.zeros(len(customers), bool)
+        for group in self.groups:
+            members = [place[name] for name in group.customers]
+            possible = np.isin(np.arange(1, N + 1), group.phases)
+            stated = np.mean([customers[k].phase_probability or self._stated[k] for k in members], axis=0) * possible
+            self._stated[members] = stated / stated.sum() if stated.any() else possible / possible.sum()
+            self._group_of[members], self._possible[members], self.movable[members] = members[0], possible, True
+        self._prior, self._hedged = self._stated, np.full(len(customers), -1)
+        self.evidence: dict[Source, Reals] = {}
+        self._has_own = np.zeros(len(customers), bool)
+
+    def weigh(self, source: Source, log_likelihood: Reals, own: Mask | None = None) -> None:
+        """`own` marks the customers whose own meter gave this evidence."""
+        total = np.zeros_like(log_likelihood)
+        np.add.at(total, self._group_of, log_likelihood)
+        self.evidence[source] = total[self._group_of]
+        if own is not None:
+            self._has_own |= np.isin(self._group_of, self._group_of[own])
+            self._learn_how_good_the_records_are()
+
+    def _learn_how_good_the_records_are(self) -> None:
+        """If the metered customers' records prove mostly right, or mostly wrong, so are the others."""
+        doubted = self.movable & np.isclose(self._stated.max(axis=1), 1 - WRONG_PHASE, atol=0.01)
+        tested = doubted & self._has_own
+        wrong = (1 - self.probability()[tested][self._recorded[tested]]).sum()
+        share = min((wrong + RECORDS_WORTH * WRONG_PHASE) / (tested.sum() + RECORDS_WORTH), 1 - 1 / N)
+        others = self._possible & ~self._recorded
+        learned = self._recorded * (1 - share) + others * share / np.maximum(others.sum(axis=1, keepdims=True), 1)
+        self._prior = np.where(doubted[:, None], learned, self._stated)
+
+    def probability(self, without: Source | None = None) -> Reals:
+        with np.errstate(divide="ignore"):
+            logs = np.log(self._prior) + sum(part for source, part in self.evidence.items() if source != without)
+        odds = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+
+    def expected_shares(self) -> Reals:
+        return np.where(self.movable[:, None], self.probability(), self._stated)
+
+    def chosen(self) -> Mask:
+        """(customers, phases)."""
+        best = (self.probability() * np.where(self._recorded, MOVES_AT, 1)).argmax(axis=1)
+        best = np.where(self._hedged < 0, best, self._hedged)
+        return np.where(self.movable[:, None], best[:, None] == np.arange(N), self._recorded)
+
+    def hedge(self, feeder: Feeder, voltage: Reals) -> None:
+        """Where the phase stays open, choose the one whose voltage is expected to be nearest to the true one."""
+        probability = self.probability()
+        for k in np.flatnonzero(self.movable & (probability.max(axis=1) < OPEN_BELOW)):
+            terminals = np.flatnonzero(feeder.terminal_customer == self._group_of[k])
+            phases, volts = feeder.terminal_phase[terminals], voltage[:, terminals]
+            self._hedged[k] = phases[
+                (np.abs(volts[..., None] - volts[:, None]).mean(axis=0) @ probability[k, phases]).argmin()
+            ]
+
+    def used(self, feeder: Feeder) -> Reals:
+        """Each terminal's share of its customer's power, in a feeder with every choice."""
+        chosen = self.chosen()
+        return np.asarray((chosen / chosen.sum(axis=1, keepdims=True))[feeder.terminal_customer, feeder.terminal_phase])
+
+    def applied(self, network: Network) -> Network:
+        probability, chosen = self.probability(), self.chosen().argmax(axis=1) + 1
+        # Some doubt always stays, unless the records had none.
+        even = (self._prior > 0) / (self._prior > 0).sum(axis=1, keepdims=True)
+        kept = np.where(self._has_own, SUREST, SUREST_WITHOUT_METER)[:, None]
+        surplus = np.maximum(probability.max(axis=1, keepdims=True) - kept, 0) / (1 - 1 / N)
+        stated = (probability + surplus * (even - probability)).round(4).tolist()
+        moved = with_phases(network, {group: int(chosen[self._place[group.customers[0]]]) for group in self.groups})
+        customers = (
+            replace(c, phase_probability=cast(Any, tuple(stated[k]))) if self.movable[k := self._place[c.name]] else c
+            for c in moved.customers
+        )
+        return replace(moved, customers=tuple(customers))

@@ -1,0 +1,90 @@
+"""What the smart meters' power says: each customer's phase, each meter's clock, and whether it belongs here at all.
+
+A change in a customer's power shows on its phase of the transformer's meter:
+
+    ΔP of a phase = Σ ΔP of its metered customers + noise
+
+The noise is the unmetered customers. It comes in bursts, so it is taken as Student's t.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from agent.arrays import Mask, Reals
+from agent.calibration.data import shifted
+
+DEGREES = 3
+TRUST = 0.4  # of the log-likelihood: changes in a row are not independent, and neighbours' habits are alike
+CONVINCING = 15.0  # log-odds for a wrong clock, or for a meter from elsewhere
+SWEEPS = 4
+LONGEST_LAG = 3 * 3600.0  # seconds, of a whole file
+
+
+@dataclass(frozen=True)
+class PowerEvidence:
+    """By customer."""
+
+    log_likelihood: Reals  # (customers, phases)
+    lag: list[int]  # intervals by which the meter's clock is ahead
+    foreign: Mask
+
+
+def changes(values: Reals) -> Reals:
+    return np.asarray(np.nan_to_num(np.diff(values, axis=0)))
+
+
+def common_lag(values: Reals, reference: Reals, most: int) -> int:
+    """The intervals by which a whole file (intervals, meters) is ahead of the transformer's meter."""
+    total, wanted = np.append(np.nan, changes(values).sum(axis=1)), changes(reference).sum(axis=1)
+    fits = {lag: float(np.nan_to_num(shifted(total, lag))[1:] @ wanted) for lag in range(-most, most + 1)}
+    best = max(fits, key=fits.__getitem__)
+    clear = fits[best] > 0.3 * np.linalg.norm(np.nan_to_num(total)) * np.linalg.norm(wanted)
+    return best if clear else 0
+
+
+def weigh_power(active: Reals, total: Reals, expected: Reals, movable: Mask, lags: Sequence[int]) -> PowerEvidence:
+    """`expected` (customers, phases) is each customer's share on each phase, as the records have it."""
+    known = np.isfinite(np.diff(total, axis=0)).all(axis=1)
+    X, Y = changes(active)[known], changes(total)[known]
+    metered = np.flatnonzero(X.any(axis=0))
+    shares = _regression(X, Y, expected, movable)
+    own = X.copy()  # each meter's changes, on the transformer's clock
+    rest, lag = Y - own @ shares, [0] * len(shares)
+    log_likelihood, foreign = np.zeros_like(shares), np.zeros(len(shares), bool)
+    for sweep in range(SWEEPS):
+        scale = np.maximum(np.quantile(np.abs(rest), 0.6, axis=0), 0.02 * Y.std(axis=0) + 1)
+        for k in metered:
+            rest += np.outer(own[:, k], shares[k])
+            choices = np.eye(len(scale))[expected[k] > 0] if movable[k] else expected[[k]]
+            tried = lags if sweep in (1, 2) else [lag[k]]
+            series = {each: changes(shifted(active[:, k], each))[known] for each in tried}
+            fits = {
+                each: choices.astype(bool) @ _gain(rest, x, choices.max(axis=0), scale) for each, x in series.items()
+            }
+            lag[k] = max(fits, key=lambda each: fits[each].max() - CONVINCING * (each != 0))
+            own[:, k], fit = series[lag[k]], fits[lag[k]]
+            foreign[k] = sweep > 0 and fit.max() < -CONVINCING
+            weights = np.exp(fit - fit.max())
+            shares[k] = weights @ choices / weights.sum() * ~foreign[k]
+            if movable[k]:
+                log_likelihood[k] = (fit - fit.max()) @ choices * ~foreign[k]
+            rest -= np.outer(own[:, k], shares[k])
+    return PowerEvidence(log_likelihood, lag, foreign)
+
+
+def _gain(rest: Reals, x: Reals, share: Reals, scale: Reals) -> Reals:
+    """By phase, how much better the rest is explained with this share of a meter's changes in it."""
+    spread = DEGREES * scale**2
+    ratio = (spread + rest**2) / (spread + (rest - np.outer(x, share)) ** 2)
+    return np.asarray(TRUST * (DEGREES + 1) / 2 * np.log(ratio).sum(axis=0))
+
+
+def _regression(X: Reals, Y: Reals, expected: Reals, movable: Mask) -> Reals:
+    """A start: least squares, drawn towards the records."""
+    free, rest = X[:, movable], Y - X @ expected
+    pull = 4 * np.mean(rest**2) * np.eye(movable.sum()) + 1e-9 * np.eye(movable.sum())
+    shares = expected.copy()
+    shares[movable] += np.linalg.solve(free.T @ free + pull, free.T @ rest)
+    return np.asarray(shares.clip(0, 1))

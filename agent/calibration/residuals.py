@@ -1,0 +1,104 @@
+"""What the load flow leaves of the smart meters' voltages, and how those errors go together."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.arrays import Indices, Reals
+from agent.calibration.flow import Flow, Loads, Solved
+from agent.loads.history import REACTIVE_RATIO
+from agent.loads.prior import IMBALANCE, RATIO_SPREAD
+from agent.network.feeder import Feeder
+from agent.network.sweep import N
+
+TEMPER = 2.0  # divides the information: the model has errors of its own, which do not average out
+COMMON_PATTERNS = 3
+OUTLIER = 8.0  # standard deviations
+LEAST_NOISE = 0.03  # volts
+MODEL_WORTH = 3  # intervals for each meter: the weight of the modelled covariance against the sample's
+
+
+class Weights(NamedTuple):
+    """Inverse covariances of the meters' residuals."""
+
+    W: Reals
+    patterns: Reals  # (intervals, patterns), orthonormal
+    of_patterns: list[Reals]
+
+
+@dataclass(frozen=True)
+class Residuals:
+    terminals: Indices  # where each meter's input is taken to be
+    values: Reals  # (intervals, inputs), without their means; zero in gaps
+    mean: Reals
+    per_watt: Reals  # (inputs, terminals)
+    noise: Reals  # the covariance that is there even where every customer is metered
+
+    @classmethod
+    def of(cls, flow: Flow, loads: Loads, solved: Solved, terminals: Indices, measured: Reals) -> "Residuals":
+        feeder, used = flow.feeder, solved.used
+        rest = measured - solved.voltage[:, terminals]
+        middle = np.nanmedian(rest, axis=0)
+        rest[np.abs(rest - middle) > OUTLIER * (np.nanquantile(np.abs(rest - middle), 0.9, axis=0) + LEAST_NOISE)] = (
+            np.nan
+        )
+        mean = np.nanmean(rest, axis=0)
+        values, per_va = np.nan_to_num(rest - mean), flow.per_ampere[terminals] / feeder.nominal_voltage
+        per_watt, per_var = (per_va * (1 - 1j * REACTIVE_RATIO)).real.astype(float), per_va.imag.astype(float)
+
+        # Each customer's own power factor, how one of several phases strays, and the gaps in its power
+        owner, spread = feeder.terminal_customer, solved.active.std(axis=0)
+        of_q = RATIO_SPREAD * spread * np.isnan(loads.reactive).mean(axis=0)[owner]
+        of_p = spread * np.where((used > 0) & (used < 1), IMBALANCE, 0.1)
+        shared = (per_var * of_q**2) @ per_var.T + (per_watt * of_p**2) @ per_watt.T
+        return cls(terminals, values, mean, per_watt, shared + np.diag(own_noise(values) + LEAST_NOISE**2))
+
+    def weights(self, feeder: Feeder, loads: Loads, solved: Solved, unmetered_sd: Reals) -> Weights:
+        """`unmetered_sd` is by terminal. The phases' totals are known, so only the shares between them count."""
+        same_phase = feeder.terminal_phase[:, None] == feeder.terminal_phase
+        apart = self.per_watt - (self.per_watt * solved.share) @ same_phase
+        modelled = self.noise + (apart * unmetered_sd**2) @ apart.T
+        intervals, inputs = self.values.shape
+        covariance = (self.values.T @ self.values + MODEL_WORTH * inputs * modelled) / (
+            intervals + MODEL_WORTH * inputs
+        )
+        # Errors that last make the intervals say less than their number.
+        W = np.linalg.inv(covariance)
+        weighted = self.values @ W
+        lasting = np.clip(np.vdot(weighted[1:], self.values[:-1]) / (np.vdot(weighted, self.values) + 1e-9), 0, 0.9)
+        covariance *= TEMPER * (1 + lasting) / (1 - lasting)
+
+        # Some of the error follows the sun, the time of day and the unexplained power, and never averages out.
+        metered = loads.active[:, loads.active.any(axis=0)]
+        metered, unexplained = metered - metered.mean(axis=0), solved.unexplained - solved.unexplained.mean(axis=0)
+        common = (
+            metered @ np.linalg.eigh(metered.T @ metered)[1][:, ::-1][:, : min(COMMON_PATTERNS, metered.shape[1] // 4)]
+        )
+        patterns, _ = np.linalg.qr(np.hstack([common, unexplained]))
+        of_typical = np.sqrt(((patterns.T @ metered) ** 2).sum(axis=1) / max(metered.shape[1], 1))
+        sizes = np.hypot(
+            np.outer(of_typical, solved.used), (patterns.T @ unexplained)[:, feeder.terminal_phase] * solved.share
+        )
+        of_patterns = [
+            np.linalg.inv(covariance + (apart * (size * (unmetered_sd > 0)) ** 2) @ apart.T) for size in sizes
+        ]
+        return Weights(np.linalg.inv(covariance), patterns, of_patterns)
+
+    def with_transformer(self, feeder: Feeder, solved: Solved) -> tuple[Reals, Reals, Reals]:
+        """y as it is before the unexplained power is shared out, its covariance without the unmetered, and h."""
+        on_phase = feeder.terminal_phase == np.arange(N)[:, None]
+        unexplained = solved.unexplained - solved.unexplained.mean(axis=0)
+        y = np.hstack([self.values + unexplained @ (on_phase * solved.share) @ self.per_watt.T, unexplained])
+        h, inputs = np.vstack([self.per_watt, on_phase]), slice(len(self.noise))
+        noise = np.diag(np.append(np.zeros(len(self.noise)), 0.01 * unexplained.var(axis=0).mean() * np.ones(N) + 100))
+        noise[inputs, inputs] = self.noise
+        return y, noise, h
+
+
+def own_noise(values: Reals) -> Reals:
+    """Each meter's variance that no other meter can predict."""
+    covariance = values.T @ values / len(values)
+    alone = 1 / np.linalg.inv(covariance + np.diag(0.02 * covariance.diagonal() + 1e-4)).diagonal()
+    spare = max(1 - values.shape[1] / len(values), 0.3)
+    return np.asarray(np.minimum(alone / spare, 2 * np.median(alone) / spare))

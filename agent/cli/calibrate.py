@@ -1,0 +1,37 @@
+from pathlib import Path
+
+from agent.calibration.findings import calibrate
+from agent.cli.common import Arguments, Parser, note, positive, printable, protect
+from agent.cli.meter_data import add_sources, input_paths, read_sources
+from agent.files.networks.native import dump_network
+from agent.files.text import write_whole
+from agent.report.calibration import render, sections, summary
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="network.json", help="the corrected network")
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write a page with plots")
+    parser.add_argument(
+        "--spare-days", type=positive, default=0, metavar="N", help="leave the last days for `validate`"
+    )
+    add_sources(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: Arguments) -> None:
+    inputs = input_paths(arguments)
+    protect(inputs, arguments.out)
+    protect([*inputs, arguments.out], arguments.report)
+    sources = read_sources(arguments, arguments.spare_days)
+    found = calibrate(sources.network, sources.data)
+    with write_whole(arguments.out) as file:
+        file.write(dump_network(found.network))
+    print("\n".join(summary(found)))
+    for heading, lines in sections(found).items():
+        print(f"\n{heading}:", *(f"  {printable(line)}" for line in lines), sep="\n")
+    if not sections(found):
+        print("The data shows nothing wrong in the records.")
+    if arguments.report:
+        with write_whole(arguments.report) as file:
+            file.write(render(found, sources.zone))
+    note(f"wrote {arguments.out}" + (f" and {arguments.report}" if arguments.report else ""))

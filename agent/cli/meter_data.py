@@ -1,0 +1,93 @@
+"""The inputs that `calibrate` and `validate` share: files, or what a gateway has stored."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
+from pathlib import Path
+
+from agent.calibration.data import MeterData, as_readings, gather, interval_means, shared_days
+from agent.calibration.findings import MOST_DAYS
+from agent.cli.common import Arguments, Parser, add_config, add_period, dialect, note, period
+from agent.cli.history_files import add_history_flags, read_history
+from agent.errors import InputError
+from agent.files.networks.native import load_network
+from agent.files.readings import read_readings
+from agent.loads.history import DAY, DayRecord
+from agent.loads.series import LINE_MARK
+from agent.measurements.series import Readings
+from agent.moments import find_zone
+from agent.network.feeder import build_feeder
+from agent.network.model import Network
+from agent.site.config import load_site
+from agent.storage.database import user_database
+from agent.storage.history import stored_days, stored_records
+
+
+def add_sources(parser: Parser) -> None:
+    add_config(parser, required=False)
+    parser.add_argument("--network", type=Path, metavar="network.json", help="default: the site's")
+    parser.add_argument("--history", type=Path, nargs="+", metavar="FILE", help="the smart meters' power")
+    parser.add_argument("--voltages", type=Path, nargs="+", metavar="FILE", help="the smart meters' voltages")
+    parser.add_argument("--readings", type=Path, metavar="FILE", help="the transformer meter's, over the same days")
+    parser.add_argument("--power-unit", choices=("W", "kW"), help="of the readings' P and Q, where no heading gives it")
+    add_period(parser)
+    add_history_flags(parser)
+
+
+@dataclass(frozen=True)
+class Sources:
+    network: Network
+    records: list[DayRecord]
+    readings: Readings
+    data: MeterData
+    zone: tzinfo
+
+
+def input_paths(arguments: Arguments) -> list[Path | None]:
+    site = arguments.config and load_site(arguments.config)
+    given = [
+        arguments.network,
+        arguments.readings,
+        arguments.map,
+        *(arguments.history or ()),
+        *(arguments.voltages or ()),
+    ]
+    return [*given, *((arguments.config, site.network, site.database) if site else ())]
+
+
+def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
+    """Files take the place of what is stored for the same days."""
+    if not (
+        arguments.config or (arguments.network and arguments.readings and (arguments.history or arguments.voltages))
+    ):
+        raise InputError("give --network, --history and --readings; or --config, to use what the gateway has stored.")
+    site, given = arguments.config and load_site(arguments.config), dialect(arguments)
+    network = load_network(arguments.network or site.network)
+    zone = given.zone or (find_zone(site.timezone) if site else UTC)
+    (start, end), records, readings = period(arguments, zone), list[DayRecord](), None
+    for paths, voltages in ((arguments.history, False), (arguments.voltages, True)):
+        if paths:
+            files = read_history(paths, network.customers, arguments, zone, voltages)
+            records += files.records()
+            note("\n".join(files.report()))
+    if arguments.readings:
+        readings = read_readings(
+            arguments.readings, replace(given, zone=zone), network.nominal_voltage, arguments.power_unit
+        )
+        records += interval_means(readings, network.nominal_voltage)
+    available = [(series, day) for series, day, _ in records]
+    if site and site.database.exists():
+        with user_database(site.database) as db:
+            stored = {series: days for series, days in stored_days(db).items() if not series.startswith(LINE_MARK)}
+            available += [(series, day) for series, days in stored.items() for day in days]
+            days = shared_days(available, start, end, MOST_DAYS)
+            # A replay also learns from the weeks before.
+            records[:0] = stored_records(db, stored, range(days[0] - MOST_DAYS, days[-1] + 1)) if days else ()
+    if not (days := shared_days(available, start, end, MOST_DAYS)):
+        raise InputError(
+            "there is too little data, so nothing was done: the smart meters and the transformer's meter have "
+            "no day in common. The transformer's V and P are needed for each phase."
+        )
+    names = [customer.name for customer in build_feeder(network).customers]
+    end = min(end or (days[-1] + 1) * DAY, (days[-1] + 1) * DAY) - spare_days * DAY
+    data = gather(names, records, days, network.nominal_voltage, (start, end))
+    return Sources(network, records, readings or as_readings(data), data, zone)

@@ -1,0 +1,68 @@
+import json
+from dataclasses import replace
+
+from agent.calibration.validation import Validation, validate
+from agent.cli.common import Arguments, Parser, print_table
+from agent.cli.meter_data import add_sources, read_sources
+from agent.errors import InputError
+from agent.estimation.estimator import METHODS, Settings
+from agent.estimation.replay import Replay
+from agent.loads.history import Consumption
+from agent.loads.series import ACTIVE, REACTIVE, is_customers, split_series
+from agent.moments import iso
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("--method", choices=METHODS, default="learned")
+    parser.add_argument("--json", action="store_true", help="print the scores as JSON")
+    add_sources(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: Arguments) -> None:
+    sources = read_sources(arguments)
+    data, readings, network = sources.data, sources.readings, sources.network
+    if not data.inputs:
+        raise InputError("there are no smart-meter voltages to compare with. Give --voltages, or import some.")
+    power = [r for r in sources.records if is_customers(r[0]) and split_series(r[0])[1] in (ACTIVE, REACTIVE)]
+    within = (readings.times >= data.start) & (readings.times < data.start + data.step * len(data.times))
+    if not within.any():
+        raise InputError("there are no readings in that period. Check --from and --to.")
+    readings = replace(readings, times=readings.times[within], values=readings.values[within])
+    history = Consumption(power, sources.zone)
+    replay = Replay(network, history, readings, None, Settings(arguments.method))
+    found = validate(replay, data, history.start, network.calibrated_on)
+    if arguments.json:
+        period = {"from": iso(found.start), "to": iso(found.end), "interval": found.step, "meter_noise": found.noise}
+        scores = {"all": found.overall._asdict(), "customers": [score._asdict() for score in found.scores]}
+        print(json.dumps(period | scores, indent=1))
+    else:
+        _print(found, network.nominal_voltage)
+
+
+def _print(found: Validation, nominal_voltage: float) -> None:
+    rows: list[tuple[object, ...]] = [
+        ("customer", "phase", "error V", "in band %", "busbar's error V", "meter's gain %")
+    ]
+    for s in sorted(found.scores, key=lambda score: -score.error):
+        rows.append(
+            (
+                s.customer,
+                s.phase,
+                f"{s.error:.2f}",
+                f"{s.coverage:.0f}",
+                f"{s.busbar_error:.2f}",
+                f"{100 * s.gain:+.2f}",
+            )
+        )
+    print_table(rows)
+    overall = found.overall
+    print(f"\nScored on {found.step / 60:g}-minute means from {iso(found.start)} to {iso(found.end)}.")
+    print(f"Each meter's gain, and {found.noise:.2f} V of their noise, are allowed for.")
+    if found.lag:
+        print(f"So is their clock, which is {abs(found.lag) / 60:g} minutes {'ahead' if found.lag > 0 else 'behind'}.")
+    print(
+        f"The mean error is {overall.error:.2f} V, or {100 * overall.error / nominal_voltage:.3f}% of nominal. "
+        f"The busbar's voltage, taken everywhere, would be off by {overall.busbar_error:.2f} V."
+    )
+    print(f"The 95% band holds {overall.coverage:.1f}%.")

@@ -1,0 +1,248 @@
+"""`calibrate` and `validate` on generated feeders, with the troubles that real data has."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from agent.files.networks.native import dump_network, load_network
+from agent.loads.history import DAY
+from agent.network.feeder import build_feeder
+from agent.network.sweep import load_flow
+from agent.simulation.feeders import random_network
+from agent.simulation.field import SmartMeters, faulty_records
+from agent.simulation.plant import Plant
+from benchmarks.cases import FIRST_DAY
+from tests.support import MIDNIGHT, cli
+
+DAYS = range(FIRST_DAY - 14, FIRST_DAY)
+
+
+class Office:
+    """Its files can be changed before `calibrate`."""
+
+    def __init__(self, folder, seed=5, customers=40, share=0.85, wrong_phase=0.2):
+        self.folder, self.plant = folder, Plant(random_network(customers, seed), seed)
+        self.meters = SmartMeters.of(self.plant, DAYS, seed, share)
+        self.records = faulty_records(self.plant.network, seed, wrong_phase)
+        self.true = {c.name: c.phases for c in self.plant.network.customers}
+        self.single = [name for name in self.meters.kilowatts if len(self.true[name]) == 1]
+
+    def run(self, command, *flags, voltages=True, network="records.json"):
+        self.meters.write(self.folder)
+        (self.folder / "records.json").write_text(dump_network(self.records))
+        files = [f"--{name}={self.folder / name}.csv" for name in ("history", "readings", *["voltages"] * voltages)]
+        return cli(command, "--network", self.folder / network, *files, *flags)
+
+    def calibrate(self, *flags, voltages=True):
+        result = self.run("calibrate", "--out", self.folder / "out.json", *flags, voltages=voltages)
+        assert result.status == 0, result.err
+        self.network, self.said = load_network(self.folder / "out.json"), result.out
+        return self
+
+    def wrong(self, network=None):
+        return {c.name for c in (network or self.network).customers if c.phases != self.true[c.name]}
+
+    def drop_error(self, network):
+        """In volts, at the metered customers, by a load flow with the true evening loads."""
+        power, found = self.plant.households.day(FIRST_DAY)[1020:1260:10].T, []
+        for each in (self.plant.network, network):
+            feeder = build_feeder(each)
+            metered = np.array([c.name in self.meters.kilowatts for c in feeder.customers])[feeder.terminal_customer]
+            found.append(np.abs(load_flow(feeder, power)[0][feeder.terminal_bus, feeder.terminal_phase])[metered])
+        return np.abs(found[0] - found[1]).mean()
+
+    def is_mended(self, but=()):
+        return self.wrong() & set(self.single) <= set(but) and (
+            self.drop_error(self.network) < 0.3 * self.drop_error(self.records)
+        )
+
+
+@pytest.fixture
+def office(tmp_path):
+    return Office(tmp_path)
+
+
+def test_phases_and_impedances_are_found_and_listed(office):
+    was_wrong = office.wrong(office.records) & set(office.single)
+    office.calibrate("--report", office.folder / "report.html")
+    assert (len(was_wrong) > 3, office.is_mended()) == (True, True)
+    assert [name for name in was_wrong if f"{name}: phase {office.true[name][0]}, not" not in office.said] == []
+    assert ("Impedances:" in office.said, "Meters:" in office.said, "explains" in office.said) == (True, False, False)
+    assert (office.network.records, office.network.calibrated_on) == ("calibrated", (MIDNIGHT - 14 * DAY, MIDNIGHT))
+    for kind in ("customers", "lines"):
+        assert [x.name for x in getattr(office.network, kind)] == [x.name for x in getattr(office.records, kind)]
+    assert np.median([c.drop_sd for c in office.network.customers]) < 0.08
+    page = (office.folder / "report.html").read_text()
+    assert (page.count("<svg"), "src=" in page, min(was_wrong) in page) == (5, False, True)
+
+
+def test_impedances_that_are_listed_as_wrong_are_wrong_that_way(office):
+    true, recorded = ({line.name: line.length for line in n.lines} for n in (office.plant.network, office.records))
+    listed = [line.split() for line in office.calibrate().said.splitlines() if line.startswith("  line ")]
+    assert listed
+    for _, name, _, _, _, factor, _, band, *_ in listed:
+        assert true[name[:-1]] / recorded[name[:-1]] == pytest.approx(float(factor), abs=2 * float(band))
+
+
+def test_power_alone_finds_the_phases_and_leaves_the_impedances(tmp_path):
+    office = Office(tmp_path, wrong_phase=2 / 3).calibrate(voltages=False)
+    assert len(office.wrong() & set(office.single)) <= 1 < 15 < len(office.wrong(office.records))
+    assert [cable.r for cable in office.network.cables.values()] == [c.r for c in office.records.cables.values()]
+    assert {(line.factor, line.sd) for line in office.network.lines} == {(None, 0.2)}
+
+
+@pytest.mark.parametrize("seed", [6, 7])
+def test_the_true_network_is_left_as_it_is(tmp_path, seed):
+    office = Office(tmp_path, seed)
+    office.records = replace(office.plant.network, records="unverified")
+    assert ("nothing wrong" in office.calibrate().said, office.wrong()) == (True, set())
+    assert office.drop_error(office.network) < 0.06
+
+
+def test_a_site_with_forty_percent_smart_meters(tmp_path):
+    office = Office(tmp_path, customers=60, share=0.4).calibrate()
+    assert not office.wrong() & set(office.single)
+    assert len(office.wrong()) <= len(office.wrong(office.records) - set(office.single))
+    assert office.drop_error(office.network) < 0.8 * office.drop_error(office.records)
+    assert not [
+        c.name for c in office.network.customers if c.name in office.wrong() and max(c.phase_probability) >= 0.95
+    ]
+
+
+def test_gaps(office):
+    random = np.random.default_rng(1)
+    for columns in (office.meters.kilowatts, office.meters.volts):
+        for values in columns.values():
+            for start in random.integers(len(values), size=3):
+                values[start : start + random.integers(48)] = np.nan
+    for values in office.meters.transformer.values():
+        values[100:160] = np.nan
+    assert office.calibrate().is_mended()
+
+
+def test_voltages_in_whole_volts(office):
+    office.meters.volts.update({name: values.round() for name, values in office.meters.volts.items()})
+    assert (office.calibrate().is_mended(), "Meters:" in office.said) == (True, False)
+
+
+@pytest.mark.parametrize(("intervals", "words"), [(1, "30 minutes ahead of"), (-2, "60 minutes behind")])
+def test_one_meters_clock(office, intervals, words):
+    name = min(office.wrong(office.records) & set(office.single))
+    for columns in (office.meters.kilowatts, office.meters.volts):
+        columns[name] = np.roll(columns[name], intervals)
+    assert (office.calibrate().is_mended(), office.said.count("its clock")) == (True, 1)
+    assert f"{name}: its clock is {words}" in office.said
+
+
+@pytest.mark.parametrize(("power", "voltage"), [(2, 2), (-1, 0), (0, 1)])
+def test_a_whole_files_clock(office, power, voltage):
+    for columns, lag in ((office.meters.kilowatts, power), (office.meters.volts, voltage)):
+        columns.update({name: np.roll(values, lag) for name, values in columns.items()})
+    assert (office.calibrate().is_mended(), "its clock" in office.said) == (True, False)
+    assert ("all power data is" in office.said, "all voltage data is" in office.said) == (bool(power), bool(voltage))
+
+
+def test_a_three_phase_meter_with_its_inputs_in_another_order(office):
+    volts = office.meters.volts
+    name = next(name for name in office.meters.kilowatts if len(office.true[name]) == 3)
+    volts[f"{name}.1"], volts[f"{name}.3"] = volts[f"{name}.3"], volts[f"{name}.1"]
+    assert office.calibrate().is_mended()
+    assert (f"{name}: input 1 is phase 3, input 3 is phase 1" in office.said, office.said.count("input")) == (True, 2)
+
+
+@pytest.mark.parametrize("voltages", [True, False])
+def test_a_meter_from_another_transformer_is_named(office, tmp_path, voltages):
+    other, name = Office(tmp_path, seed=9), office.single[3]
+    office.meters.kilowatts[name] = other.meters.kilowatts[other.single[0]]
+    office.meters.volts[name] = other.meters.volts[other.single[0]]
+    said = office.calibrate(voltages=voltages).said
+    assert (f"{name}: its power does not show at this transformer" in said, said.count("does not")) == (True, 1)
+    assert not voltages or office.is_mended(but=[name])
+
+
+def test_a_voltage_from_elsewhere_and_a_large_gain_are_named(office, tmp_path):
+    other, (stranger, high, *_) = Office(tmp_path, seed=9), office.single
+    office.meters.volts[stranger] = other.meters.volts[other.single[-1]]
+    office.meters.volts[high] = (office.meters.volts[high] * 1.02).round(1)
+    assert (office.calibrate().is_mended(), f"{stranger}: its voltage does not follow" in office.said) == (True, True)
+    assert float(office.said.partition(f"{high}: its voltage reads ")[2].partition("%")[0]) == pytest.approx(2, abs=0.6)
+
+
+def test_load_that_no_customer_explains_is_named(tmp_path):
+    office = Office(tmp_path, share=1)
+    gone = max(
+        (name for name in office.single if office.true[name] == (2,)), key=lambda n: office.meters.kilowatts[n].mean()
+    )
+    kilowatts = office.meters.kilowatts.pop(gone).mean()
+    office.records = replace(office.records, customers=tuple(c for c in office.records.customers if c.name != gone))
+    (line,) = [line for line in office.calibrate().said.splitlines() if "on average" in line]
+    assert (float(line.split()[0]), "of load on average, on phase 2" in line) == (
+        pytest.approx(kilowatts, abs=0.15),
+        True,
+    )
+
+
+@pytest.mark.parametrize("flags", [("--from", "2026-03-07"), ("--from", "2027-01-01"), ("--spare-days", "20")])
+def test_with_too_little_data_nothing_is_written(office, flags):
+    result = office.run("calibrate", "--out", office.folder / "out.json", *flags)
+    assert (result.status, "too little data" in result.err, (office.folder / "out.json").exists()) == (1, True, False)
+
+
+def test_it_neither_overwrites_its_input_nor_takes_an_exact_network(office):
+    assert "would be overwritten" in office.run("calibrate", "--out", office.folder / "records.json").err
+    office.records = office.plant.network
+    assert "without --exact" in office.run("calibrate", "--out", office.folder / "out.json").err
+
+
+def test_names_stay_text_in_the_report(office):
+    name = min(office.wrong(office.records) & set(office.single))
+    customers = tuple(replace(c, name="<b>x") if c.name == name else c for c in office.records.customers)
+    office.records, office.true["<b>x"] = replace(office.records, customers=customers), office.true[name]
+    for columns in (office.meters.kilowatts, office.meters.volts):
+        columns["<b>x"] = columns.pop(name)
+    office.calibrate("--report", office.folder / "report.html")
+    page = (office.folder / "report.html").read_text()
+    assert ("<b>x" in page, "&lt;b&gt;x" in page) == (False, True)
+
+
+def test_validate_shows_what_calibration_won_and_scores_only_what_it_did_not_see(office):
+    office.calibrate("--spare-days", "3")
+    after = json.loads(office.run("validate", "--json", network="out.json").out)
+    before = json.loads(office.run("validate", "--json", "--from", "2026-03-06").out)
+    assert (after["from"], after["to"], after["all"]["intervals"]) == (
+        "2026-03-06T00:00:00Z",
+        "2026-03-09T00:00:00Z",
+        144 * len(office.meters.volts),
+    )
+    assert after["all"]["error"] < 0.6 * before["all"]["error"] < after["all"]["busbar_error"]
+    assert (after["all"]["coverage"] > 90, after["meter_noise"]) == (True, pytest.approx(0.1, abs=0.03))
+    assert "would flatter it" in office.run("validate", "--to", "2026-03-05", network="out.json").err
+    assert "no smart-meter voltages" in office.run("validate", voltages=False).err
+
+
+def test_a_gateway_calibrates_and_validates_from_its_own_store(rig):
+    rig.write(interval=900, report=900)
+    true = rig.plant.network
+    (rig.folder / "network.json").write_text(dump_network(faulty_records(true, 3)))
+    SmartMeters.of(rig.plant, range(FIRST_DAY - 7, FIRST_DAY), 1, share=1).write(rig.folder)
+    assert cli("history", "import", rig.folder / "history.csv", "--config", rig.path).status == 0
+    assert (
+        "voltage for 44 of 44"
+        in cli("history", "import", rig.folder / "voltages.csv", "--voltages", "--config", rig.path).out
+    )
+
+    def quarter_hour():
+        each = [rig.plant.read(rig.time.wall + seconds) for seconds in (0, 300, 600)]
+        return {name: np.mean([values[name] for values in each]) for name in each[0]}
+
+    rig.values, rig.time.wall = quarter_hour, MIDNIGHT - 5 * DAY
+    rig.start()
+    rig.step(5 * 96)
+    out = rig.folder / "out.json"
+    assert "would be overwritten" in cli("calibrate", "--config", rig.path, "--out", rig.folder / "network.json").err
+    assert cli("calibrate", "--config", rig.path, "--out", out, "--spare-days", "1").status == 0
+    assert [c.phases for c in load_network(out).customers] == [c.phases for c in true.customers]
+    said = cli("validate", "--config", rig.path, "--network", out).out
+    assert float(said.partition("The mean error is ")[2].split()[0]) < 0.5
