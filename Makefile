@@ -11,7 +11,7 @@ demo: $(VENV)/.has-demo
 	$(BIN)/feederlens demo $(ARGS)
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 test-long: $(VENV)/.has-dev
 	FEEDERLENS_LONG=1 $(BIN)/pytest -n 2 -m long -rP --timeout 3600 $(ARGS)

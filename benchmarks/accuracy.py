@@ -20,15 +20,15 @@ def runs_of(case: Case) -> dict[str, Run]:
     return {
         "load allocation": allocation(case),
         "power-grid-model": power_grid_model_run(case)[0],
-        "paper": case.replay("--method=paper"),
+        "paper": case.estimate(method="paper"),
         "paper, one layer": case.replay("--method=paper", "--layers=1"),
-        "learned": case.replay(),
+        "learned": case.estimate(),
         "learned, one layer": case.replay("--layers=1"),
         "learned, 2% corrupt": case.replay(readings=case.corrupted(seed=1)[0]),
-        "six sensors": case.replay("--sensors", case.folder / "sensors.csv"),
+        "six sensors": case.estimate(sensors=case.folder / "sensors.csv"),
         "six sensors, one layer": case.replay("--sensors", case.folder / "sensors.csv", "--layers=1"),
-        "six sensors with offsets": case.replay("--sensors", case.folder / "sensors-offset.csv"),
-        "six sensors every 15 min": case.replay("--sensors", slow),
+        "six sensors with offsets": case.estimate(sensors=case.folder / "sensors-offset.csv"),
+        "six sensors every 15 min": case.estimate(sensors=slow),
     }
 
 
@@ -39,7 +39,7 @@ def placement(case: Case, count: int) -> tuple[float, list[float]]:
         series = Series(
             [case.truth.names[k] for k in places], case.truth.times, sensed(case.truth.values[:, places], 1)
         )
-        return case.error(case.replay("--sensors", series.write(case.work / "placed.csv")))
+        return case.error(case.estimate(sensors=series.write(case.work / "placed.csv")))
 
     suggested = json.loads(command("sensors", "suggest", *case.replay_flags()[:2], "--count", count, "--json"))
     chosen = [case.points.index((item["bus"], item["phase"])) for item in suggested]

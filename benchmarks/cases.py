@@ -16,7 +16,7 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.cli import main
-from agent.estimation.estimator import Estimator, Settings
+from agent.estimation.estimator import Estimator, MethodName, Settings
 from agent.files.networks.native import load_network
 from agent.loads.history import DAY, Consumption
 from agent.measurements.reading import CHANNELS
@@ -128,12 +128,19 @@ class Case:
         quality = [row[6] for row in rows[::width]]
         return Run(voltage[:, at], sd[:, at], [":" in text for text in quality], (turn + 180) % 360 - 180, quality)
 
-    def estimate(self, readings: Readings | None = None, sensors: Sensors | None = None) -> Run:
+    def estimate(
+        self, readings: Readings | None = None, sensors: Sensors | Path | None = None, method: MethodName = "learned"
+    ) -> Run:
         """A replay through the Python interface, which is quicker, and takes data that has been changed."""
         readings = readings or self.clean_readings
-        result = replay(self.network, self._history, readings, sensors=sensors)
+        result = replay(self.network, self._history, readings, sensors=sensors, method=method)
         at = [result.points.index(point) for point in self.points]
-        return Run(result.voltage[:, at], result.voltage_sd[:, at], quality=result.quality)
+        turn = (
+            result.angle[:, at]
+            - result.angle[:, [result.points.index((self.network.busbar, k)) for _, k in self.points]]
+        )
+        rejected = [":" in text for text in result.quality]
+        return Run(result.voltage[:, at], result.voltage_sd[:, at], rejected, (turn + 180) % 360 - 180, result.quality)
 
     @cached_property
     def clean_readings(self) -> Readings:

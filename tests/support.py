@@ -45,6 +45,11 @@ needs_shared = pytest.mark.skipif(not (SHARED / "cases").is_dir(), reason="the p
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
 
 
+def in_the_long_form(test):
+    """For comparisons on all the published feeders that take minutes."""
+    return pytest.mark.long(pytest.mark.skipif(not LONG, reason="make test-long runs it")(test))
+
+
 @dataclass
 class Result:
     status: int

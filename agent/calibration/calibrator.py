@@ -16,20 +16,24 @@ import numpy as np
 
 from agent.arrays import Indices, Reals
 from agent.calibration import impedances, unmetered
+from agent.calibration.agreement import check_direction, check_fit, common_lag, no_agreement
 from agent.calibration.data import MeterData, shifted
 from agent.calibration.flow import Flow, Loads, Solved
 from agent.calibration.phases import Phases
-from agent.calibration.power import LONGEST_LAG, common_lag, weigh_power
+from agent.calibration.power import weigh_power
 from agent.calibration.residuals import Residuals
 from agent.calibration.voltage import weigh_voltage
 from agent.loads.history import DAY, fallback_levels
+from agent.loads.profiles import APPLIANCE_WATTS
 from agent.network.doubt import with_stated_doubt
 from agent.network.feeder import Feeder, build_feeder
 from agent.network.model import Network
 from agent.network.spurs import with_every_choice
 from agent.network.sweep import N
 
-ROUNDS, PHASE_ROUNDS = 4, 3
+ROUNDS, PHASE_ROUNDS, ENERGY_ROUNDS = 4, 3, 10
+AS_NUMBERED = 3.0  # log-odds for each input that it has its own phase's number
+LEAST_WATTS = 20.0
 FEWEST_INTERVALS = 48  # of one meter, for it to count
 
 
@@ -45,9 +49,9 @@ class Calibrator:
         self._lags = sorted({0, 1, -1, hour, -hour})
         usable = data.usable[:, None]
 
-        most = round(LONGEST_LAG / data.step)
-        self.power_file_lag = common_lag(data.active, data.total_active, most)
-        self.voltage_file_lag = common_lag(data.voltage, data.busbar, most)
+        self.power_file_lag = _file_lag(data.active, data.total_active, data.step)
+        lag = common_lag(data.voltage, data.busbar, data.step)  # none, if the busbar's voltage hardly moves
+        self.voltage_file_lag = self.power_file_lag * bool(data.inputs) if lag is None else lag
         self._active, self._reactive, self.voltage = (
             np.where(
                 usable & (np.isfinite(moved := shifted(values, lag)).sum(axis=0) >= FEWEST_INTERVALS), moved, np.nan
@@ -80,8 +84,8 @@ class Calibrator:
         for number in range(ROUNDS if np.isfinite(self.voltage).any() else 0):
             if number < PHASE_ROUNDS:
                 self._from_voltage(self._lags if number == 0 else [0])
-            if not self.input_terminal:
-                break
+            if len(self.input_terminal) <= (np.isfinite(self.voltage).sum(axis=0) > 0).sum() / 2:
+                raise no_agreement("voltage")
             # Until the impedances have moved once, their errors would pass for loads.
             if 0 < number < PHASE_ROUNDS and not self.metered.all():
                 self._from_neighbours()
@@ -99,6 +103,10 @@ class Calibrator:
             for values in (self._active, self._reactive):
                 values[:, k] = np.nan if self.power.foreign[k] else shifted(values[:, k], lag)
         self.metered = np.isfinite(self._active).sum(axis=0) > 0
+        if self.power.foreign.sum() > self.metered.sum():
+            raise no_agreement("power")
+        if self.metered.any():
+            check_fit(self.power.metered, self.power.total, float(self.metered.mean()))
         phases.weigh("power", self.power.log_likelihood, self.metered)
 
         active, usable = _filled(self._active, round(DAY / data.step)), data.usable
@@ -109,7 +117,7 @@ class Calibrator:
             data.total_reactive[usable],
             active[usable],
             self._reactive[usable],
-            np.maximum(levels, 20) * ~self.metered,
+            np.maximum(levels, LEAST_WATTS) * ~self.metered,
         )
 
     @property
@@ -162,7 +170,9 @@ class Calibrator:
                 feeder.terminal_phase[terminals[at]] + 1 == self.data.inputs[k].number
                 for k, at in zip(inputs, order, strict=False)
             ]
-            return float(sum(fits[at] for fits, at in zip(inputs.values(), order, strict=False)) + 3 * sum(as_numbered))
+            return float(
+                sum(fits[at] for fits, at in zip(inputs.values(), order, strict=False)) + AS_NUMBERED * sum(as_numbered)
+            )
 
         best = max(permutations(range(len(terminals))), key=likelihood)
         return {k: int(terminals[at]) for k, at in zip(inputs, best, strict=False)}
@@ -175,7 +185,11 @@ class Calibrator:
     def _unmetered_sd(self) -> Reals:
         """By customer. A load's variance goes with its mean, as among the metered."""
         active = self.loads.active[:, self.metered]
-        per_watt = np.median(active.var(axis=0) / np.maximum(np.abs(active).mean(axis=0), 20)) if active.size else 800
+        per_watt = (
+            np.median(active.var(axis=0) / np.maximum(np.abs(active).mean(axis=0), LEAST_WATTS))
+            if active.size
+            else APPLIANCE_WATTS
+        )
         return np.asarray(np.sqrt(per_watt * self.loads.unmetered))
 
     def _from_neighbours(self) -> None:
@@ -200,7 +214,9 @@ class Calibrator:
     def _from_energy(self) -> None:
         log_likelihood, which = np.zeros((len(self.metered), N)), ~self.metered
         unexplained = self.solved.unexplained.mean(axis=0)
-        for _ in range(10 * which.any()):
+        if not which.any():
+            return
+        for _ in range(ENERGY_ROUNDS):
             probability = self.phases.expected_shares()[which]
             found = unmetered.weigh_energy(unexplained, self.loads.unmetered[which], probability)
             log_likelihood[which] += (found - log_likelihood[which]) / 3
@@ -231,6 +247,17 @@ class Calibrator:
         )
         of = dict(zip((customer.name for customer in self.feeder.customers), sd.round(3).tolist(), strict=True))
         return replace(network, customers=tuple(replace(c, drop_sd=of[c.name]) for c in network.customers))
+
+
+def _file_lag(active: Reals, total: Reals, step: float) -> int:
+    if not np.isfinite(active).any():
+        return 0
+    # With each sign, so that a reversed CT is named as such.
+    lags = (common_lag(active, total * signs, step) for signs in (1, *(1 - 2 * np.eye(N)), -1))
+    if (lag := next((lag for lag in lags if lag is not None), None)) is None:
+        raise no_agreement("power")
+    check_direction(shifted(active, lag), total)
+    return lag
 
 
 def _filled(active: Reals, per_day: int) -> Reals:

@@ -10,12 +10,15 @@ import numpy as np
 
 from agent.arrays import Mask, Reals
 from agent.loads.history import DAY, DayRecord, resample
-from agent.loads.series import ACTIVE, REACTIVE, split_series, transformer_series
+from agent.loads.series import ACTIVE, REACTIVE, VOLTAGE, split_series, transformer_series
 from agent.measurements.currents import agree
 from agent.measurements.reading import AMPERES, NOTHING, PHASES, VARS, VOLTS, WATTS
 from agent.measurements.series import Readings
+from agent.network.model import Customer
 
 FINEST = 96  # intervals a day
+COVERED = 0.7  # of an interval, by readings
+WILD, WILD_VOLTS = 3.0, 2.0  # times the usual largest drop; and volts beyond that
 LIVE = (0.7, 1.3)  # of nominal voltage; a mean outside this is an outage or an error
 
 
@@ -57,6 +60,11 @@ def shifted(values: Reals, lag: int) -> Reals:
     return moved
 
 
+def changes(values: Reals) -> Reals:
+    """From one interval to the next; zero where that is unknown."""
+    return np.asarray(np.nan_to_num(np.diff(values, axis=0)))
+
+
 def interval_means(readings: Readings, nominal_voltage: float) -> list[DayRecord]:
     """The transformer's series, as a gateway stores them. A reading stands until the next, if that is due."""
     values, count = readings.values, min(FINEST, max(round(DAY / readings.interval), 1))
@@ -65,18 +73,27 @@ def interval_means(readings: Readings, nominal_voltage: float) -> list[DayRecord
     with np.errstate(all="ignore"):
         implied = np.hypot(values[:, WATTS], np.nan_to_num(values[:, VARS])) / volts
         right = (np.isnan(amperes) | agree(amperes, implied, 0.0)) & _live(volts, nominal_voltage)
-    cells = np.floor(readings.times * count / DAY + 1e-6).astype(np.intp)
-    days, day_of = np.unique(cells // count, return_inverse=True)
-    places, records = day_of * count + cells % count, list[DayRecord]()
+    times, step = readings.times, DAY / count
+    holds = np.minimum(np.diff(times, append=np.inf), readings.interval)
+    days = np.unique(times // DAY).astype(np.intp)
+    edges, ends = days[:, None] * DAY + step * np.arange(count + 1), np.column_stack([times, times + holds]).ravel()
+
+    def integral(rate: Reals) -> Reals:
+        """(days, intervals), of what each reading holds."""
+        after = np.cumsum(rate * holds)
+        return np.diff(np.interp(edges, ends, np.column_stack([after - rate * holds, after]).ravel()))
+
+    # The smart meters' means include an outage, but the live readings' would not.
+    outage, records = integral((volts < LIVE[0] * nominal_voltage).sum(axis=1).astype(float)) > 1e-3, list[DayRecord]()
     for kind, channels in (("v", VOLTS), ("p", WATTS), ("q", VARS)):
         for phase, column, good in zip(PHASES, values[:, channels].T, right.T, strict=True):
             known = good & np.isfinite(column)
-            sums, taken = (np.bincount(places[known], w, len(days) * count) for w in (column[known], None))
-            enough = taken * readings.interval >= 0.7 * DAY / count
-            means = (sums / np.where(enough, taken, np.nan)).astype(np.float32).reshape(-1, count)
-            records += [
-                (transformer_series(f"{kind}{phase}"), *pair) for pair in zip(days.tolist(), means, strict=True)
-            ]
+            seconds = integral(known.astype(float))
+            means = integral(np.where(known, column, 0)) / np.where(
+                (seconds >= COVERED * step) & ~outage, seconds, np.nan
+            )
+            series = transformer_series(f"{kind}{phase}")
+            records += [(series, day, row) for day, row in zip(days.tolist(), means.astype(np.float32), strict=True)]
     return records
 
 
@@ -92,6 +109,16 @@ def _live(volts: Reals, nominal_voltage: float) -> Mask:
     return (volts > LIVE[0] * nominal_voltage) & (volts < LIVE[1] * nominal_voltage)
 
 
+def _without_wild(volts: Reals, busbar: Reals) -> Reals:
+    """A mean that an outage or an error has spoiled would outweigh weeks of good ones."""
+    for column in volts.T:
+        drop = column - busbar.mean(axis=1)
+        if (known := np.isfinite(drop)).any():
+            off = np.abs(drop - np.median(drop[known]))
+            column[off > WILD * np.quantile(off[known], 0.95) + WILD_VOLTS] = np.nan
+    return volts
+
+
 def shared_days(records: Iterable[tuple[str, int]], start: float | None, end: float | None, most: int) -> list[int]:
     """The UTC days of the latest stretch that has both the transformer's and the customers' series."""
     transformer, customers = set[int](), set[int]()
@@ -103,14 +130,14 @@ def shared_days(records: Iterable[tuple[str, int]], start: float | None, end: fl
 
 
 def gather(
-    customers: Sequence[str],
+    customers: Sequence[Customer],
     records: Sequence[DayRecord],
     days: Sequence[int],
     nominal_voltage: float,
     period: tuple[float | None, float | None] = (None, None),
 ) -> MeterData:
     """Lay out some days in a row, at the coarsest interval that any kind of series usually has."""
-    place = {name.lower(): k for k, name in enumerate(customers)}
+    place = {customer.name.lower(): k for k, customer in enumerate(customers)}
     wanted = [(*split_series(series), day, values) for series, day, values in records if days[0] <= day <= days[-1]]
     wanted = [record for record in wanted if record[0] in place or not record[0]]
     counts = {(bool(name), quantity[0]): Counter[int]() for name, quantity, *_ in wanted}
@@ -131,17 +158,21 @@ def gather(
                 found[:, k] = columns[key].ravel()[within]
         return found
 
-    voltages = sorted(key for key in columns if key[0] and key[1].startswith("v"))
+    voltages = sorted(key for key in columns if key[0] and key[1].startswith(VOLTAGE))
+    # One voltage for several phases may be any of them, or their mean.
+    voltages = [key for key in voltages if key[1] != VOLTAGE or len(customers[place[key[0]]].phases) == 1]
     volts = table(voltages)
     busbar, total_active, total_reactive = (table([("", f"{kind}{phase}") for phase in PHASES]) for kind in "vpq")
+    busbar, active = np.where(_live(busbar, nominal_voltage), busbar, np.nan), table([(name, ACTIVE) for name in place])
+    most_watts = 2 * np.nan_to_num(np.abs(total_active)).sum(axis=1).max(initial=0) + 20e3
     return MeterData(
         start=float(times[within.argmax()]),
         step=DAY / count,
-        active=table([(name, ACTIVE) for name in place]),
+        active=np.where(np.abs(active) < most_watts, active, np.nan),
         reactive=table([(name, REACTIVE) for name in place]),
         inputs=tuple(Input(place[name], int(quantity[1:] or 0)) for name, quantity in voltages),
-        voltage=np.where(_live(volts, nominal_voltage), volts, np.nan),
-        busbar=np.where(_live(busbar, nominal_voltage), busbar, np.nan),
+        voltage=_without_wild(np.where(_live(volts, nominal_voltage), volts, np.nan), busbar),
+        busbar=busbar,
         total_active=total_active,
         total_reactive=total_reactive,
     )

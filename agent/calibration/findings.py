@@ -1,6 +1,7 @@
 """What a calibration has found, in the terms of the records."""
 
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +12,19 @@ from agent.calibration.data import MeterData
 from agent.calibration.unmetered import ENERGY_SD
 from agent.errors import InputError
 from agent.loads.history import DAY
+from agent.measurements.reading import PHASES
 from agent.network.model import Network
 
 FEWEST_DAYS, MOST_DAYS, MOST_CUSTOMERS = 3, 56, 1000
 SHOWN_FROM, SMALLEST_CHANGE = 3.0, 0.1  # standard deviations; the log of a factor
+FEWEST_TURNED = 9  # customers
+KWH_A_YEAR_PER_WATT = 8.766
 METERS_SD, LEAST_UNEXPLAINED = 0.01, 200.0  # of the metered load, for the meters' own errors; watts
 
 
 class Move(NamedTuple):
     customer: str
-    recorded: int
+    recorded: int | None  # None if it was unknown
     phase: int
     probability: float
     metered: bool
@@ -54,6 +58,7 @@ class Findings:
     times: Reals
     metered: int
     moves: list[Move]
+    turned: dict[int, int]  # if nearly all records differ in one way: the meter's phase for each of theirs
     unsure: list[str]  # customers whose phase is still under 80% sure
     recorded_sureness: list[float]  # of each phase, before
     changes: list[Change]
@@ -70,28 +75,17 @@ def calibrate(network: Network, data: MeterData) -> Findings:
     _check(network, data)
     work = Calibrator(network, data)
     work.run()
-    if not work.metered.any() and not work.input_terminal:
-        raise InputError(
-            "none of the smart meters fits this transformer's meter. Check the files and their time zones."
-        )
     names, first, last = [customer.name for customer in work.feeder.customers], *data.times[data.usable][[0, -1]]
     earlier = network.calibrated_on or (first, last)
     period = float(min(first, earlier[0])), float(max(last + data.step, earlier[1]))
     corrected = replace(work.network(), records="calibrated", calibrated_on=period)
-    recorded, metered = (
-        {c.name: c.phases for c in network.customers},
-        dict(zip(names, work.metered.tolist(), strict=True)),
-    )
     used, tried = set(work.input_terminal), np.isfinite(work.voltage).sum(axis=0)
     return Findings(
         network=corrected,
         times=data.times[data.usable],
-        metered=sum(metered.values()),
-        moves=[
-            Move(c.name, recorded[c.name][0], c.phases[0], c.phase_probability[c.phases[0] - 1], metered[c.name])
-            for c in corrected.customers
-            if c.phase_probability and c.phases != recorded[c.name]
-        ],
+        metered=int(work.metered.sum()),
+        moves=_moves(work, corrected),
+        turned=_turned(network, corrected),
         unsure=[c.name for c in corrected.customers if c.phase_probability and max(c.phase_probability) < 0.8],
         recorded_sureness=[max(c.phase_probability) for c in work.records.customers if c.phase_probability],
         changes=_changes(work),
@@ -122,6 +116,32 @@ def _check(network: Network, data: MeterData) -> None:
             "an hour or less, on which both the smart meters and the transformer's V and P by phase are known. "
             f"There are {days:.1f}, in intervals of {data.step / 60:g} minutes."
         )
+
+
+def _moves(work: Calibrator, corrected: Network) -> list[Move]:
+    with_voltage = {work.data.inputs[k].customer for k in work.input_terminal}
+    metered = {c.name for k, c in enumerate(work.feeder.customers) if work.metered[k] or k in with_voltage}
+    moves = []
+    for before, after in zip(work.records.customers, corrected.customers, strict=True):
+        if before.phase_probability and after.phase_probability:
+            recorded, phase = before.phases[0] if max(before.phase_probability) > 0.5 else None, after.phases[0]
+            if recorded != phase:
+                moves.append(
+                    Move(after.name, recorded, phase, after.phase_probability[phase - 1], after.name in metered)
+                )
+    return moves
+
+
+def _turned(records: Network, corrected: Network) -> dict[int, int]:
+    pairs = [
+        (a.phases[0], b.phases[0])
+        for a, b in zip(records.customers, corrected.customers, strict=True)
+        if len(a.phases) == 1
+    ]
+    agreeing = {order: sum(order[old - 1] == new for old, new in pairs) for order in permutations(PHASES)}
+    best = max(agreeing, key=agreeing.__getitem__)
+    alike = len(pairs) >= FEWEST_TURNED and agreeing[best] > max(0.6 * len(pairs), 1.5 * agreeing[PHASES])
+    return {old: new for old, new in zip(PHASES, best, strict=True) if old != new} if alike else {}
 
 
 def _changes(work: Calibrator) -> list[Change]:
@@ -162,10 +182,14 @@ def _unexplained(work: Calibrator) -> dict[int, float]:
     """Mean power that is clearly beyond what the smart meters, the other customers and the losses account for."""
     loads, shares = work.loads, work.phases.expected_shares()
     # The season is taken from the customers that have both a smart meter and an annual energy.
-    billed = np.array([np.nan if c.annual_kwh is None else c.annual_kwh / 8.766 for c in work.feeder.customers])
+    billed = np.array(
+        [np.nan if c.annual_kwh is None else c.annual_kwh / KWH_A_YEAR_PER_WATT for c in work.feeder.customers]
+    )
     known = work.metered & (billed > 0)
     season = np.clip(loads.active[:, known].mean(axis=0).sum() / billed[known].sum(), 0.3, 3) if known.any() else 1
-    neighbours = loads.active.mean(axis=0)[work.metered] if work.metered.any() else loads.unmetered
+    if not work.metered.any():
+        return {}
+    neighbours = loads.active.mean(axis=0)[work.metered]
     watts = np.where(np.isnan(billed), neighbours.mean(), season * loads.unmetered) * ~work.metered
     # Without an annual energy, a customer may draw anything that a neighbour does, or have PV.
     spread = np.where(np.isnan(billed), np.hypot(neighbours.std(), neighbours.mean()), ENERGY_SD * watts)

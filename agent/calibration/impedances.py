@@ -95,7 +95,8 @@ def fit_step(
     # The common patterns in time come first, each with its own weights. Then all the rest.
     patterns = weights.patterns.astype(np.float32)
     along = np.tensordot(patterns.T, drops, 1)
-    H, g = np.zeros((A.shape[1], A.shape[1])), np.zeros(A.shape[1])
+    H: Reals = np.zeros((A.shape[1], A.shape[1]))
+    g: Reals = np.zeros(A.shape[1])
     for pattern, its_drops, its_W in zip(patterns.T, along, weights.of_patterns, strict=True):
         J = A * its_drops[phase]
         H += J.T @ its_W @ J
@@ -112,9 +113,9 @@ def fit_step(
     L, variance = factors.to_branches(feeder), Factors.of_records(factors.network).sd ** 2
     prior = (L * variance) @ L.T
     inverse = np.linalg.inv(np.eye(len(prior)) + H @ prior)
-    logs = variance * (L.T @ (inverse @ (g + H @ (L @ factors.logs))))
+    best = variance * (L.T @ (inverse @ (g + H @ (L @ factors.logs))))
     sd = np.sqrt(np.abs(variance - variance**2 * np.vecdot(L.T, (inverse @ H @ L).T)))
-    logs = factors.logs + np.clip(logs - factors.logs, -LARGEST_STEP, LARGEST_STEP)
+    logs = factors.logs + np.clip(best - factors.logs, -LARGEST_STEP, LARGEST_STEP)
     return Fit(Factors(factors.network, logs, sd), prior @ inverse)
 
 

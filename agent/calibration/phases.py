@@ -93,7 +93,8 @@ class Phases:
         # Some doubt always stays, unless the records had none.
         even = (self._prior > 0) / (self._prior > 0).sum(axis=1, keepdims=True)
         kept = np.where(self._has_own, SUREST, SUREST_WITHOUT_METER)[:, None]
-        surplus = np.maximum(probability.max(axis=1, keepdims=True) - kept, 0) / (1 - 1 / N)
+        surplus = np.maximum(probability.max(axis=1, keepdims=True) - kept, 0)
+        surplus /= np.maximum(probability.max(axis=1, keepdims=True) - even.max(axis=1, keepdims=True), 1e-9)
         stated = (probability + surplus * (even - probability)).round(4).tolist()
         moved = with_phases(network, {group: int(chosen[self._place[group.customers[0]]]) for group in self.groups})
         customers = (

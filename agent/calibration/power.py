@@ -13,13 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.arrays import Mask, Reals
-from agent.calibration.data import shifted
+from agent.calibration.data import changes, shifted
 
 DEGREES = 3
 TRUST = 0.4  # of the log-likelihood: changes in a row are not independent, and neighbours' habits are alike
 CONVINCING = 15.0  # log-odds for a wrong clock, or for a meter from elsewhere
 SWEEPS = 4
-LONGEST_LAG = 3 * 3600.0  # seconds, of a whole file
 
 
 @dataclass(frozen=True)
@@ -29,19 +28,8 @@ class PowerEvidence:
     log_likelihood: Reals  # (customers, phases)
     lag: list[int]  # intervals by which the meter's clock is ahead
     foreign: Mask
-
-
-def changes(values: Reals) -> Reals:
-    return np.asarray(np.nan_to_num(np.diff(values, axis=0)))
-
-
-def common_lag(values: Reals, reference: Reals, most: int) -> int:
-    """The intervals by which a whole file (intervals, meters) is ahead of the transformer's meter."""
-    total, wanted = np.append(np.nan, changes(values).sum(axis=1)), changes(reference).sum(axis=1)
-    fits = {lag: float(np.nan_to_num(shifted(total, lag))[1:] @ wanted) for lag in range(-most, most + 1)}
-    best = max(fits, key=fits.__getitem__)
-    clear = fits[best] > 0.3 * np.linalg.norm(np.nan_to_num(total)) * np.linalg.norm(wanted)
-    return best if clear else 0
+    metered: Reals  # (intervals, phases): the meters' changes, on the phases that fit best
+    total: Reals  # the transformer's
 
 
 def weigh_power(active: Reals, total: Reals, expected: Reals, movable: Mask, lags: Sequence[int]) -> PowerEvidence:
@@ -71,7 +59,7 @@ def weigh_power(active: Reals, total: Reals, expected: Reals, movable: Mask, lag
             if movable[k]:
                 log_likelihood[k] = (fit - fit.max()) @ choices * ~foreign[k]
             rest -= np.outer(own[:, k], shares[k])
-    return PowerEvidence(log_likelihood, lag, foreign)
+    return PowerEvidence(log_likelihood, lag, foreign, Y - rest, Y)
 
 
 def _gain(rest: Reals, x: Reals, share: Reals, scale: Reals) -> Reals:

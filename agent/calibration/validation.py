@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Mask, Reals
+from agent.calibration.agreement import common_lag
 from agent.calibration.data import MeterData, shifted
-from agent.calibration.power import LONGEST_LAG, common_lag
 from agent.calibration.residuals import own_noise
 from agent.errors import InputError
 from agent.estimation.replay import Replay
@@ -25,6 +25,7 @@ from agent.network.model import Customer
 BLOCKS = 8
 FEWEST_INTERVALS = 12  # of one meter
 FEWEST_FOR_NOISE = 6  # meters
+MOST_NOISE = 0.35  # volts: that of a meter that gives whole volts
 WARM_UP = 3 * DAY  # of history, before which the estimates say little about the site
 LEAST_NOISE_LEFT = 0.1  # of a mean square error, however noisy the meter is taken to be
 
@@ -62,7 +63,7 @@ def validate(
 ) -> Validation:
     customers, points = replay.estimator.feeder.customers, replay.estimator.points
     scored = _scored(data, history_start, calibrated_on)
-    lag = common_lag(data.voltage, data.busbar, round(LONGEST_LAG / data.step))
+    lag = common_lag(data.voltage, data.busbar, data.step) or 0
     measured, (estimate, sd) = shifted(data.voltage, lag), _interval_means(data, len(points), replay.stretches())
     matched = _match(customers, data, points, measured, estimate)
     errors = {k: measured[:, k] - estimate[:, at] for k, at in matched.items()}
@@ -119,7 +120,9 @@ def _noise(errors: Reals) -> float:
     """What no other meter can predict of the quietest meters' errors is their noise."""
     if errors.shape[1] < FEWEST_FOR_NOISE:
         return 0.0
-    return float(np.sqrt(np.quantile(own_noise(np.nan_to_num(errors - np.nanmean(errors, axis=0))), 0.2)))
+    rest = np.nan_to_num(errors - np.nanmedian(errors, axis=0))
+    most = 3 * np.quantile(np.abs(rest), 0.9, axis=0)
+    return min(float(np.sqrt(np.quantile(own_noise(rest.clip(-most, most)), 0.2))), MOST_NOISE)
 
 
 def _without_noise(error: Reals, noise: float) -> float:

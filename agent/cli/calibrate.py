@@ -26,12 +26,12 @@ def run(arguments: Arguments) -> None:
     found = calibrate(sources.network, sources.data)
     with write_whole(arguments.out) as file:
         file.write(dump_network(found.network))
+        if arguments.report:
+            with write_whole(arguments.report) as page:
+                page.write(render(found, sources.zone))
     print("\n".join(summary(found)))
     for heading, lines in sections(found).items():
         print(f"\n{heading}:", *(f"  {printable(line)}" for line in lines), sep="\n")
     if not sections(found):
         print("The data shows nothing wrong in the records.")
-    if arguments.report:
-        with write_whole(arguments.report) as file:
-            file.write(render(found, sources.zone))
     note(f"wrote {arguments.out}" + (f" and {arguments.report}" if arguments.report else ""))

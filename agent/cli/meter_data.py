@@ -87,7 +87,6 @@ def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
             "there is too little data, so nothing was done: the smart meters and the transformer's meter have "
             "no day in common. The transformer's V and P are needed for each phase."
         )
-    names = [customer.name for customer in build_feeder(network).customers]
     end = min(end or (days[-1] + 1) * DAY, (days[-1] + 1) * DAY) - spare_days * DAY
-    data = gather(names, records, days, network.nominal_voltage, (start, end))
+    data = gather(build_feeder(network).customers, records, days, network.nominal_voltage, (start, end))
     return Sources(network, records, readings or as_readings(data), data, zone)

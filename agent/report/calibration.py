@@ -37,10 +37,18 @@ def summary(found: Findings) -> list[str]:
 
 def sections(found: Findings) -> dict[str, list[str]]:
     """What to act on, under its headings. Empty ones are left out."""
-    words = {"line": "line {}: its impedance", "R": "cable {}: R", "X": "cable {}: X"}
+    words = {"line": "line {!r}: its impedance", "R": "cable {!r}: R", "X": "cable {!r}: X"}
+    turned = ", ".join(f"their phase {old} is its phase {new}" for old, new in found.turned.items())
     listed = {
+        "Check this first": [
+            f"nearly all records differ from the transformer's meter in the same way: {turned}. The records may be "
+            "right. Check the meter's wiring and phase_order before you change them"
+        ]
+        * bool(turned),
         "Phases": [
-            f"{move.customer}: phase {move.phase}, not {move.recorded} ({100 * move.probability:.1f}% sure"
+            f"{move.customer}: phase {move.phase}"
+            + (f", not {move.recorded}" if move.recorded else "")
+            + f" ({100 * move.probability:.1f}% sure"
             + ("" if move.metered else ", without a smart meter")
             + ")"
             for move in sorted(found.moves, key=lambda move: -move.probability)
@@ -70,7 +78,9 @@ def _meters(found: Findings) -> list[str]:
         for what, lag in found.file_lags.items()
         if lag
     ]
-    lines += [f"{name}: its power does not show at this transformer, so it is fed by another" for name in found.foreign]
+    lines += [
+        f"{name}: its power does not show at this transformer, so another probably feeds it" for name in found.foreign
+    ]
     lines += [f"{name}: its voltage does not follow this network's, and was not used" for name in found.unfit]
     lags = {meter.customer: meter.lag for meter in found.meters if meter.lag} | found.power_lags
     lines += [f"{name}: its clock is {clock(lag)}" for name, lag in lags.items()]

@@ -6,8 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from agent.calibration.data import interval_means
 from agent.files.networks.native import dump_network, load_network
 from agent.loads.history import DAY
+from agent.loads.series import transformer_series
+from agent.measurements.reading import CHANNELS, as_reading
+from agent.measurements.series import Readings
 from agent.network.feeder import build_feeder
 from agent.network.sweep import load_flow
 from agent.simulation.feeders import random_network
@@ -83,7 +87,7 @@ def test_impedances_that_are_listed_as_wrong_are_wrong_that_way(office):
     listed = [line.split() for line in office.calibrate().said.splitlines() if line.startswith("  line ")]
     assert listed
     for _, name, _, _, _, factor, _, band, *_ in listed:
-        assert true[name[:-1]] / recorded[name[:-1]] == pytest.approx(float(factor), abs=2 * float(band))
+        assert true[name[1:-2]] / recorded[name[1:-2]] == pytest.approx(float(factor), abs=2 * float(band))
 
 
 def test_power_alone_finds_the_phases_and_leaves_the_impedances(tmp_path):
@@ -136,7 +140,7 @@ def test_one_meters_clock(office, intervals, words):
     assert f"{name}: its clock is {words}" in office.said
 
 
-@pytest.mark.parametrize(("power", "voltage"), [(2, 2), (-1, 0), (0, 1)])
+@pytest.mark.parametrize(("power", "voltage"), [(2, 2), (-1, 0), (0, 1), (20, 20)])
 def test_a_whole_files_clock(office, power, voltage):
     for columns, lag in ((office.meters.kilowatts, power), (office.meters.volts, voltage)):
         columns.update({name: np.roll(values, lag) for name, values in columns.items()})
@@ -182,6 +186,51 @@ def test_load_that_no_customer_explains_is_named(tmp_path):
         pytest.approx(kilowatts, abs=0.15),
         True,
     )
+
+
+def scale(columns, factor, names=None):
+    columns.update({name: columns[name] * factor for name in names or columns})
+
+
+def from_another_site(office):
+    other = SmartMeters.of(Plant(office.plant.network, 9), DAYS, 9, share=1)
+    office.meters.kilowatts.update({name: other.kilowatts[name] for name in office.meters.kilowatts})
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (from_another_site, "does not follow the transformer's meter"),
+        (lambda office: scale(office.meters.transformer, -1, ["p2", "q2"]), "on phase 2 falls when"),
+        (lambda office: scale(office.meters.transformer, 2, [k + n for k in "ipq" for n in "123"]), "CTs' ratio"),
+        (lambda office: scale(office.meters.transformer, 0.5, ["i1", "p1", "q1"]), "Nothing was changed"),
+        (lambda office: scale(office.meters.kilowatts, 0.5), "--unit"),
+    ],
+)
+def test_data_that_does_not_agree_is_refused(office, spoil, words):
+    spoil(office)
+    result = office.run("calibrate", "--out", office.folder / "out.json")
+    assert (words in result.err, (office.folder / "out.json").exists()) == (True, False), result.err
+
+
+def test_a_meter_with_its_phases_in_another_order_is_suspected_before_the_records(office):
+    meter = office.meters.transformer
+    meter.update({f"{kind}{k}": meter[f"{kind}{k % 3 + 1}"] for kind in "vipq" for k in (1, 2, 3)})
+    assert "their phase 2 is its phase 1" in office.calibrate(voltages=False).said
+
+
+def test_a_few_wild_values_spoil_nothing(office):
+    for k, values in enumerate(office.meters.volts.values()):
+        values[[50 + k, 400]] = 170
+    office.meters.kilowatts[office.single[0]][77] = 9999
+    assert (office.calibrate().is_mended(), "Meters:" in office.said, "explains" in office.said) == (True, False, False)
+
+
+def test_readings_are_shared_among_the_intervals_that_they_overlap():
+    values = np.tile(as_reading({"v1": 230, "v2": 230, "v3": 230, "p1": 0}), (6, 1))
+    values[:, CHANNELS.index("p1")], values[5, CHANNELS.index("v2")] = [300, 600, 900, 300, 300, 300], 0
+    means = {series: row for series, _, row in interval_means(Readings(MIDNIGHT + 600.0 * np.arange(6), values), 230)}
+    np.testing.assert_allclose(means[transformer_series("p1")][:5], [400, 800, 300, np.nan, np.nan])
 
 
 @pytest.mark.parametrize("flags", [("--from", "2026-03-07"), ("--from", "2027-01-01"), ("--spare-days", "20")])

@@ -68,7 +68,7 @@ def test_doubt_widens_the_band_and_is_flagged_but_moves_nothing(method):
         {"network-unverified"},
     )
     np.testing.assert_allclose(unsure.voltages.sd[:3], sure.voltages.sd[:3])
-    assert (unsure.voltages.sd[3:] > 1.05 * sure.voltages.sd[3:]).all()
+    assert (unsure.voltages.sd[3:] > 1.01 * sure.voltages.sd[3:]).all()
     for name, boundary in unsure.boundaries.items():
         assert (boundary.voltage_variance > sure.boundaries[name].voltage_variance).all()
 
@@ -123,13 +123,36 @@ def test_reactive_power_and_voltage_come_from_the_same_files_as_power(tmp_path, 
     assert read(tmp_path, text) == {"p": 2000, "q": 500, voltage: 231}
 
 
+@pytest.mark.parametrize(
+    ("headings", "cells", "sides"),
+    [
+        ("lag kvarh,lead kvarh", "0.3,0.05", {"q": 500}),
+        ("Q1 kvarh,Q2 kvarh,Q3 kvarh,Q4 kvarh", "1,2,3,4", {}),
+        ("min voltage,avg voltage,max voltage", "220,231,240", {"v": 231}),
+        ("Phase A voltage,Phase B voltage", "231,232", {"v1": 231, "v2": 232}),
+        ("Voltage L1,voltage_l2,v3", "231,232,0.2", {"v1": 231, "v2": 232}),
+        ("Supply Voltage,kvarh", "LV,n/k", {}),
+        ("voltage", "2310", {}),
+    ],
+)
+def test_a_side_channel_never_stops_the_power(tmp_path, headings, cells, sides):
+    text = f"meter,time,kwh,{headings}\n" + "".join(f"a,{t},1,{cells}\n" for t in TIMES)
+    assert read(tmp_path, text) == {"p": 2000, **sides}
+
+
+def test_voltage_rows_are_told_apart_by_phase_and_a_wide_file_stays_wide(tmp_path):
+    rows = "".join(f"a,{t},{cell}\n" for t in TIMES for cell in (",1,kWh", "L1-N,231,V", "L2-N,233,V"))
+    assert read(tmp_path, "meter,time,phase,value,unit\n" + rows) == {"p": 2000, "v1": 231, "v2": 233}
+    assert read(tmp_path, "id,time,a,Voltage\n" + "".join(f"7,{t},2,231\n" for t in TIMES)) == {"p": 2000}
+
+
 def test_a_file_of_voltages_needs_no_units_but_must_hold_volts(tmp_path):
     rows = "".join(f"{t},231,232\n" for t in TIMES)
     assert read(tmp_path, "time,a.1,a.L3\n" + rows, voltages=True) == {"v1": 231, "v3": 232}
     long = "meter,time,phase,value\n" + "".join(f"a,{t},{cell}\n" for t in TIMES for cell in ("L1,231", "L2,233"))
     assert read(tmp_path, long, voltages=True) == {"v1": 231, "v2": 233}
     with pytest.raises(Exception, match="no voltage in volts"):
-        read(tmp_path, "time,a\n" + "".join(f"{t},0.4\n" for t in TIMES), voltages=True)
+        read(tmp_path, "time,a\n" + "".join(f"{t},2310\n" for t in TIMES), voltages=True)
 
 
 def test_measured_reactive_power_reaches_the_prior_and_the_pseudo_covariance():

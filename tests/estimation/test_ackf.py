@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from agent.estimation.ackf import Ackf, Augmented, Decay, Rows
+from tests.support import LONG
 
 
 def to_augmented(phasors, reals=0):
@@ -63,13 +64,14 @@ def test_it_equals_a_real_kalman_filter_of_twice_the_size_under_improper_noise(s
         np.testing.assert_allclose(Augmented(m).independent(real_variance, imaginary_variance), uncorrelated)
 
 
+@pytest.mark.long
 def test_it_stays_hermitian_and_positive_over_a_million_steps():
     random, layout = np.random.default_rng(0), Augmented(3)
     Q, R = to_complex(covariance(random, 6) * 1e-3), to_complex(covariance(random, 2) * 1e-6)
     H, rows = Rows(layout.rows(phasors(random, 1, 3))), Rows(layout.real_rows(phasors(random, 1, 3)))
     ackf = Ackf(layout, np.zeros(6), to_complex(np.eye(6)))  # some states are never observed, and grow without bound
     y = Augmented(1).of(phasors(random, 1))
-    for step in range(1_000_020):
+    for step in range(1_000_020 if LONG else 100_020):
         ackf.predict(Q)
         if step % 10 == 0:
             ackf.update(y, H, R)

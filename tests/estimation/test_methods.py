@@ -19,15 +19,15 @@ from tests.support import MIDNIGHT, NOON, cli, mean_error, minutes, trained
 
 
 def test_learned_beats_the_paper_and_allocation_with_an_honest_band(case):
-    learned = case.replay()
-    assert case.error(learned) < 0.95 * min(case.error(case.replay("--method=paper")), case.error(allocation(case)))
+    learned = case.estimate()
+    assert case.error(learned) < 0.95 * min(case.error(case.estimate(method="paper")), case.error(allocation(case)))
     assert 92 <= case.coverage(learned) <= 98
 
 
 @pytest.mark.parametrize(("method", "percent", "degrees"), [("learned", 0.0870, 0.0237), ("paper", 0.1218, 0.0347)])
 def test_voltages_and_angles_are_as_near_to_opendss_as_in_release_0_1_0(case, method, percent, degrees):
     """The limits are that release's errors plus 2%."""
-    run = case.replay(f"--method={method}")
+    run = case.estimate(method=method)
     assert case.error(run) < percent
     assert case.angle_error(run) < degrees < 0.6 * case.angle_error(replace(run, angle=None))
 
@@ -37,7 +37,7 @@ def test_layers_cost_the_learned_method_nothing_and_the_paper_little(case):
     one, many = case.replay("--layers=1", *sensors), case.replay("--layers=5", *sensors)
     np.testing.assert_allclose(many.voltage, one.voltage, atol=0.01)
     np.testing.assert_allclose(many.sd, one.sd, atol=0.01)
-    assert case.error(case.replay("--method=paper")) < 1.1 * case.error(case.replay("--method=paper", "--layers=1"))
+    assert case.error(case.estimate(method="paper")) < 1.1 * case.error(case.replay("--method=paper", "--layers=1"))
 
 
 def test_an_earthed_neutral_costs_the_layers_little():
@@ -52,9 +52,9 @@ def test_an_earthed_neutral_costs_the_layers_little():
 
 
 def test_sensors_help_and_their_offsets_are_learned(case):
-    alone = case.error(case.replay())
+    alone = case.error(case.estimate())
     for name in ("sensors.csv", "sensors-offset.csv"):
-        run = case.replay("--sensors", case.folder / name)
+        run = case.estimate(sensors=case.folder / name)
         assert case.error(run) < 0.8 * alone
         assert 92 <= case.coverage(run) <= 98
     exact, offset = (Series.read(case.folder / name) for name in ("sensors.csv", "sensors-offset.csv"))

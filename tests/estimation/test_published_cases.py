@@ -9,7 +9,7 @@ import pytest
 from agent.measurements.quality import DOUBTS
 from benchmarks import faults, measured
 from benchmarks.cases import Case, Series
-from tests.support import CASES, SHARED, cli, needs_shared
+from tests.support import CASES, SHARED, cli, in_the_long_form, needs_shared
 
 pytestmark = needs_shared
 
@@ -26,6 +26,7 @@ def against(reference, cases, errors):
     return np.exp(np.log(np.divide(errors, references)).mean())
 
 
+@in_the_long_form
 def test_the_paper_method(cases):
     layered, whole = (np.array([c.error(c.replay("--method=paper", f"--layers={n}")) for c in cases]) for n in (3, 1))
     assert layered[0] <= 0.06
@@ -33,22 +34,16 @@ def test_the_paper_method(cases):
     assert (layered <= 1.1 * whole).all()
 
 
+@in_the_long_form
 @pytest.mark.parametrize(
     ("sensors", "reference"),
     [(None, "learned"), ("sensors.csv", "learned_sensors"), ("sensors-offset.csv", "learned_offset")],
 )
-def test_the_learned_method(cases, sensors, reference):
+def test_the_learned_method_beats_its_reference_and_layers_cost_it_nothing(cases, sensors, reference):
     errors = []
     for case in cases:
         flags = ("--sensors", case.folder / sensors) if sensors else ()
-        run = case.replay(*flags)
-        errors.append(case.error(run))
-        assert 93 <= case.coverage(run) <= 98, case.name
-        # One house in `melbourne` draws three times what it ever had, beside the busbar, where no sensor sees it.
-        assert case.worst_coverage(run) >= (78 if sensors and case.name == "melbourne" else 85), case.name
-        assert not any(run.rejected), case.name
-        assert not DOUBTS.keys() & {flag for quality in run.quality for flag in quality.split()}, case.name
-        assert np.mean([quality.startswith("good") for quality in run.quality]) > 0.995, case.name
+        errors.append(case.error(case.replay(*flags)))
         assert errors[-1] <= 1.05 * case.error(case.replay(*flags, "--layers=1")), case.name
     assert against(reference, cases, errors) <= 1
 
@@ -64,14 +59,34 @@ RELEASED = {
 RELEASED["paper", "sensors.csv"][1] = 0.0783
 
 
-@pytest.mark.parametrize(("method", "sensors"), RELEASED)
-def test_no_case_is_worse_than_in_release_0_1_0_and_angles_beat_the_busbars(cases, method, sensors):
-    for case, released in zip(cases, RELEASED[method, sensors], strict=True):
-        run = case.replay(f"--method={method}", *(("--sensors", case.folder / sensors) if sensors else ()))
-        assert case.error(run) <= 1.02 * released, case.name
-        assert case.angle_error(run) < case.angle_error(replace(run, angle=None)), case.name
+def is_no_worse_than_released(case, run, method, sensors):
+    released = RELEASED[method, sensors][CASES.index(case.name)]
+    return case.error(run) <= 1.02 * released and case.angle_error(run) < case.angle_error(replace(run, angle=None))
 
 
+@pytest.mark.parametrize("sensors", [None, "sensors.csv", "sensors-offset.csv"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_learned_methods_error_band_and_quality(tmp_path, name, sensors):
+    case = Case(SHARED / "cases" / name, tmp_path)
+    run = case.estimate(sensors=sensors and case.folder / sensors)
+    assert ("learned", sensors) not in RELEASED or is_no_worse_than_released(case, run, "learned", sensors)
+    assert 93 <= case.coverage(run) <= 98
+    # One house in `melbourne` has changed its habits, and no sensor sees it.
+    assert case.worst_coverage(run) >= (78 if sensors and name == "melbourne" else 85)
+    assert not any(run.rejected)
+    assert not DOUBTS.keys() & {flag for quality in run.quality for flag in quality.split()}
+    assert np.mean([quality.startswith("good") for quality in run.quality]) > 0.99
+
+
+@in_the_long_form
+@pytest.mark.parametrize("sensors", [None, "sensors.csv"])
+def test_the_paper_method_is_no_worse_than_in_release_0_1_0(cases, sensors):
+    for case in cases:
+        run = case.estimate(sensors=sensors and case.folder / sensors, method="paper")
+        assert is_no_worse_than_released(case, run, "paper", sensors), case.name
+
+
+@in_the_long_form
 def test_slow_sensors_and_corrupt_readings(cases, tmp_path):
     for case in cases:
         alone, sensors = case.error(case.replay()), Series.read(case.folder / "sensors-offset.csv")

@@ -16,6 +16,7 @@ import pytest
 
 from agent.estimation.learned import gains
 from agent.estimation.paper.layer import PaperLayer
+from agent.estimation.unverified import RecordBand
 from agent.files.networks.native import dump_network, load_network
 from agent.service.polling import Poll
 from agent.site.config import load_site
@@ -119,6 +120,7 @@ def test_its_stored_health_is_printed(upgraded):
 def test_its_filter_and_offsets_resume(upgraded, method, monkeypatch):
     """The reading has no currents, so the voltage drops come from the saved state."""
     monkeypatch.setattr(gains, "widened", lambda variance, *_: variance)  # the release gave the covariance as it is
+    monkeypatch.setattr(RecordBand, "around", lambda band, layers: layers)
     if method == "paper":
         estimate = PaperLayer.estimate  # and it took Q as the change between two slots, whatever the step
         monkeypatch.setattr(PaperLayer, "estimate", lambda layer, top: estimate(layer, replace(top, scale=np.ones(()))))
@@ -129,7 +131,8 @@ def test_its_filter_and_offsets_resume(upgraded, method, monkeypatch):
     assert {name: [offset.volts, offset.sd] for name, offset in gateway.health().offsets.items()} == then["offsets"]
     gateway.on_poll(Poll("", upgraded.time.wall, upgraded.time.monotonic, then["meter"]))
     np.testing.assert_allclose(gateway.stepper.latest.voltage, then["voltage"], atol=0.02)
-    np.testing.assert_allclose(gateway.stepper.latest.voltage_sd, then["voltage_sd"], rtol=0.1)
+    if method == "learned":  # `paper` saves no covariance
+        np.testing.assert_allclose(gateway.stepper.latest.voltage_sd, then["voltage_sd"], rtol=0.1)
 
 
 def test_every_payload_fits_its_schemas_and_has_all_their_fields(rig, closing):

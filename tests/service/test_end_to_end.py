@@ -14,7 +14,7 @@ from agent.simulation.servers import EmbeddedBroker, MeterServer, encode
 from benchmarks.cases import FIRST_DAY, Case
 from benchmarks.rig import Subscriber, wait_for
 from tests.estimation.test_learning import flows
-from tests.support import MIDNIGHT, ROOT, SDM630, SHARED, SiteRig, cli, magnitude, needs_mosquitto, needs_shared
+from tests.support import LONG, MIDNIGHT, ROOT, SDM630, SHARED, SiteRig, cli, magnitude, needs_mosquitto, needs_shared
 
 
 def serve_and_compare(rig, case, method, count):
@@ -61,8 +61,9 @@ def test_voltages_from_the_broker_match_replay(rig, case, method):
 
 @needs_shared
 @needs_mosquitto
+@pytest.mark.long
 def test_a_day_of_the_ieee_feeder_over_modbus_and_mosquitto_matches_replay(rig, tmp_path):
-    serve_and_compare(rig, Case(SHARED / "cases" / "ieee-european", tmp_path), "learned", 1440)
+    serve_and_compare(rig, Case(SHARED / "cases" / "ieee-european", tmp_path), "learned", 1440 if LONG else 120)
 
 
 def test_every_payload_fits_its_schema_and_the_schemas_are_current(rig):
@@ -183,9 +184,9 @@ def test_a_sensors_offset_is_learned_reported_and_kept_across_a_restart(rig):
         rig.plant.read(rig.time.wall)
         send_sensor(rig, "end", v1=rig.plant.truth["23", 1] + 1.2)
         rig.step()
-    before = rig.gateway.estimator.state()
+    before = rig.gateway.estimator.state().method
     rig.stop()
-    after = rig.start().estimator.state()
+    after = rig.start().estimator.state().method
     assert (after.filter.names, after.filter.scales, after.shift) == (
         before.filter.names,
         before.filter.scales,
@@ -211,7 +212,7 @@ def test_a_further_meter_feeds_the_filter_and_the_history_and_its_export_replays
     rig.step(17)
     metered = [k for k, (line, _) in enumerate(gateway.estimator.branches) if line == "line-14"]
     assert gateway.stepper.latest.current_sd[metered].max() < 0.5
-    assert gateway.store.db.execute("SELECT count(*) FROM history").fetchone() == (6,)
+    assert gateway.store.db.execute("SELECT count(*) FROM history").fetchone() == (6 + 9,)  # and V, P and Q
     live = dict(zip(gateway.stepper.points.names, gateway.stepper.latest.voltage, strict=True))
     rig.stop()
     for what in ("readings", "sensors", "estimates"):

@@ -18,7 +18,7 @@ CONFOUNDED = 0.05
 
 ONSET_EVERY = 1800.0  # seconds, and whenever a sensor surprises
 INDEPENDENT_AFTER = 900.0  # seconds; samples that are closer together say less than the filter takes them to
-EVEN_EVIDENCE, CONVINCING = 6.0, 11.0  # for a jump: log-odds against none
+EVEN_EVIDENCE, LIKELY, CONVINCING = 6.0, 7.5, 11.0  # for a jump: log-odds against none
 EVIDENCE_OF_SIZE = 3.0  # for each percent of nominal voltage beyond the first
 LARGE, OUTVOTE = 0.01, 3  # of nominal voltage; sensors
 SMALLEST_JUMP = 0.002  # of nominal voltage; a smaller one is learned without a word
@@ -72,8 +72,8 @@ class OffsetWatch:
     @property
     def flags(self) -> tuple[str, ...]:
         jump, large = self._suspected, LARGE * self._nominal
-        # A large jump is more likely than not, though not yet convincing.
-        sensor = bool(jump and jump.evidence > EVEN_EVIDENCE and np.abs(jump.volts).max() > large)
+        # A large jump is likely, though not yet convincing.
+        sensor = bool(jump and jump.evidence > LIKELY and np.abs(jump.volts).max() > large)
         # Where all sensors are far off alike, it is rather the transformer's meter.
         offsets = self._ackf.x[self._states.offset].real.tolist()
         meter = len(offsets) >= OUTVOTE and (min(offsets) > large or max(offsets) < -large)

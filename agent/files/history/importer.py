@@ -1,20 +1,21 @@
 """Read history files of any supported format, and account for what they held."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from agent.arrays import Reals
 from agent.errors import InputError, raise_faults, some, suggestion
 from agent.files.history.intervals import net_days
 from agent.files.history.nem12 import nem_separator, read_nem12
-from agent.files.history.spool import Options, Spool
+from agent.files.history.spool import Channel, Options, Spool
 from agent.files.history.tables import METERS, read_table
 from agent.files.table import Source, Table, file_source, find_column, plain, sources_in
 from agent.files.text import Dialect
-from agent.loads.history import DAY, Consumption, DayRecord
+from agent.loads.history import DAY, Consumption, DayRecord, Watts
 from agent.loads.series import ACTIVE, REACTIVE, VOLTAGE, customer_series
 from agent.moments import iso
 from agent.network.model import Customer
@@ -69,6 +70,7 @@ class HistoryFiles:
 
     def __post_init__(self) -> None:
         names = {name.lower(): name.lower() for name in self.customers} | self.meter_map
+        self._unread: list[str] = []  # why some reactive power or voltage was left out
         self._spool = Spool(lambda meter: names.get(meter.lower()))
 
     def read(self, sources: Sequence[Source], progress: Callable[[int], object] = lambda _: None) -> None:
@@ -96,7 +98,7 @@ class HistoryFiles:
             for customer, every in self._spool.customers():
                 for quantity in sorted({channel.quantity for channel in every}):
                     channels = {channel: rows for channel, rows in every.items() if channel.quantity == quantity}
-                    for day, values in net_days(channels, self.options):
+                    for day, values in self._days(channels, quantity):
                         if quantity == ACTIVE:
                             self._count(customer, day, values)
                         else:
@@ -107,9 +109,21 @@ class HistoryFiles:
         finally:
             self._spool.close()
         if not self.coverage and not any(self.others.values()):
+            raise_faults(self._names, self._unread[:1])
             raise InputError(f"{self._names}: there are no values for the matching customers. Export it again.")
         if large > len(self.coverage) / 2:
-            raise InputError(f"{self._names}: read as kW, most customers average over 150 kW. Give --unit W, Wh or kW.")
+            raise InputError(
+                f"{self._names}: read as kW, most customers average over 150 kW. Give --unit or --voltages."
+            )
+
+    def _days(self, channels: dict[Channel, Reals], quantity: str) -> Iterable[tuple[int, Watts]]:
+        if quantity == ACTIVE or self.options.voltages:
+            return net_days(channels, self.options)
+        try:
+            return list(net_days(channels, self.options))
+        except InputError as error:
+            self._unread.append(str(error))
+            return []
 
     def in_memory(self) -> Consumption:
         records = list(self.records())
@@ -141,12 +155,13 @@ class HistoryFiles:
             UNMATCHED: unmatched,
             "customers with nothing in these files": [n for n in self.customers if n.lower() not in self.coverage],
             "customers with gaps": [f"{name} ({gaps[name]:.4g} h)" for name in worst],
-            "channels skipped as not power or voltage": list(self._spool.skipped),
+            "channels skipped as unclear, or as not power or voltage": list(self._spool.skipped),
         }
         return [
             f"history for {len(covered)} of {len(self.customers)} customers, {iso(start)} to {iso(end)}, "
             f"net {sum(got.kwh for got in covered):.3f} kWh" + "".join(f"; {text}" for text in more),
             *(f"{what}: {len(names)}: {some(names)}" for what, names in lists.items() if names),
+            *(f"left out {len(self._unread)} series of reactive power or voltage: {why}" for why in self._unread[:1]),
         ]
 
 

@@ -13,7 +13,7 @@ from agent.moments import iso
 
 MOST_YEARS = 20
 LARGEST_WATTS = 1e8
-LIKELY_VOLTS = (50, 1000)
+LIKELY_VOLTS, UNUSED_VOLTS = (50, 1000), 5.0
 
 
 def net_days(channels: dict[Channel, Reals], options: Options) -> Iterator[tuple[int, Watts]]:
@@ -76,7 +76,8 @@ def _intervals(channel: Channel, rows: Reals, stamps: Reals, options: Options) -
         start, end = (times - lengths, times) if channel.stamps_end else (times, times + lengths)
     watts = values * (UNITS | OTHER_UNITS)[channel.unit] * (3600 / (end - start) if energy or cumulative else 1)
     if channel.unit == "v":
-        live = watts[watts > 0]
+        live = watts[watts > UNUSED_VOLTS]
+        watts[watts <= UNUSED_VOLTS] = np.nan
         if len(live) and not LIKELY_VOLTS[0] < np.median(live) < LIKELY_VOLTS[1]:
             raise InputError(f"{where} is about {np.median(live):.4g}, which is no voltage in volts. Check the file.")
     elif (np.abs(watts) > LARGEST_WATTS).any():

@@ -78,6 +78,7 @@ def _channel(source: Source, cells: list[str], spool: Spool) -> tuple[Channel | 
         raise ValueError(f"an interval of {minutes} minutes does not divide a day")
     if suffix[:1] in _SIGNS and unit not in UNITS:
         raise ValueError(f"{unit[:20]!r} is not a unit of energy")
+    unit = unit or ("v" if suffix[:1] == "V" else "")
     sign = _SIGNS.get(suffix[:1]) or (unit in OTHER_UNITS and _OTHER_SIGNS.get(suffix[:1]))
     if not sign:
         spool.skipped[suffix] = None

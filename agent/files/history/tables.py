@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from agent.errors import InputError
+from agent.files.history.sides import NUMBERED, OTHER_UNIT, Side, input_in, lenient_numbers, other_unit, side_columns
 from agent.files.history.spool import OTHER_UNITS, UNITS, Channel, Options, Spool
 from agent.files.table import Source, Table, find_column, key, plain, split_unit
 from agent.files.times import ENDS, TimeReader, time_columns
@@ -33,8 +34,6 @@ _IMPORT = ("import", "afname", "offtake", "prélèvement", "consumption", "deliv
 _EXPORT = ("export", "injectie", "injection", "generation", "received", "feedin", "production")
 _NO_CONSUMPTION = ("geenverbruik", "noconsumption", "pasdeconsommation")
 _UNIT_WORD = re.compile(r"(?<![a-z])([km]?wh|[km]w)(?![a-z])")
-_OTHER_UNIT = re.compile(r"(?i)(?:^|[ _(\[])([km]?varh?|v|volts?|voltage)[)\]]?$")
-_INPUT = re.compile(r"(?i)(.*?)[ _:.]*(?<![a-z0-9])[lvu]?([123])")
 _ROWS_AT_ONCE = 200_000  # numbers
 
 
@@ -45,15 +44,11 @@ def read_table(source: Source, options: Options, spool: Spool, progress: Callabl
 
     table = Table(source, options.dialect, is_header, "a time column, and a column per customer or one of meter ids")
     values = {column: sign for column, heading in enumerate(table.header) if (sign := _value_sign(heading))}
-    values = {column: sign for column, sign in values.items() if not _other_unit(table.header[column])}
-    values |= {
-        column: -1 if any(word in key(heading) for word in (*_EXPORT, "capacitive")) else 1
-        for column, heading in enumerate(table.header)
-        if _other_unit(heading) or re.fullmatch(r"(?i)[vu][ _]?l?[123]", heading)
-    }
-    meter = table.column(METERS)
-    if meter is not None and values:
-        _read_long(table, options, spool, progress, meter, values)
+    values = {column: sign for column, sign in values.items() if not other_unit(table.header[column])}
+    meter, sides = table.column(METERS), side_columns(table.header, spool.skipped)
+    names_customers = any(spool.customer_of(heading) for heading in table.header)
+    if meter is not None and (values or (sides and not names_customers)):
+        _read_long(table, options, spool, progress, meter, values, sides)
     else:
         _read_wide(table, options, spool, progress)
 
@@ -67,19 +62,6 @@ def _unit_in(heading: str) -> str | None:
     bracketed = split_unit(heading)[1]
     found = _UNIT_WORD.findall(heading.lower())
     return bracketed if bracketed in UNITS else found[-1] if found else "w" if heading.lower().endswith("_w") else None
-
-
-def _other_unit(heading: str) -> str | None:
-    """That of reactive power or voltage, if the heading names one."""
-    if not (found := _OTHER_UNIT.search(heading.strip())):
-        return None
-    return found[1].lower() if "var" in found[1].lower() else "v"
-
-
-def _input_in(text: str) -> str:
-    """The number in a text such as 'L2', or none."""
-    found = _INPUT.fullmatch(_OTHER_UNIT.sub("", text.strip()).strip())
-    return found[2] if found else {"a": "1", "b": "2", "c": "3"}.get(text.strip().lower(), "")
 
 
 def _value_sign(heading: str) -> int | None:
@@ -119,9 +101,9 @@ def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[
             continue
         meter, name, number, other = heading, "", "", "v" if options.voltages else None
         if spool.customer_of(heading) is None:
-            other = _other_unit(heading) or (None if _unit_in(heading) else other)
-            meter = re.sub(r"(?i)[ _][km]?wh?$", "", split_unit(_OTHER_UNIT.sub("", heading).strip())[0])
-            if other == "v" and spool.customer_of(meter) is None and (match := _INPUT.fullmatch(meter)) and match[1]:
+            other = other_unit(heading) or (None if _unit_in(heading) else other)
+            meter = re.sub(r"(?i)[ _][km]?wh?$", "", split_unit(OTHER_UNIT.sub("", heading).strip())[0])
+            if other == "v" and spool.customer_of(meter) is None and (match := NUMBERED.fullmatch(meter)) and match[1]:
                 meter, number = match[1], match[2]
             if match := re.fullmatch(r"(?i)(.+)[ _:.](import|export)", meter):
                 meter, name = match[1], match[2].lower()
@@ -134,11 +116,12 @@ def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[
     if not channels:
         return
     columns = list(channels)
-    table.settle_decimal(columns)
+    lenient = set() if options.voltages else {k for k, channel in channels.items() if channel.unit in OTHER_UNITS}
+    table.settle_decimal([column for column in columns if column not in lenient] or columns)
     clock, rows = TimeReader(table, stamps, options.dialect.zone or options.site_zone), table.rows(progress)
     while part := list(itertools.islice(rows, max(_ROWS_AT_ONCE // len(table.header), 1))):
         times = np.array([clock.read(line, cells) for line, cells in part])
-        values = np.array([table.numbers(line, cells, columns) for line, cells in part])
+        values = np.array([lenient_numbers(table, line, cells, columns, lenient) for line, cells in part])
         for channel, series in zip(channels.values(), values.T, strict=True):
             spool.add_many(channel, times, series)
     spool.used_site_zone |= clock.used_zone and not options.dialect.zone
@@ -151,30 +134,29 @@ def _read_long(
     progress: Callable[[int], object],
     meter_column: int,
     signs: dict[int, int],
+    sides: dict[int, Side],
 ) -> None:
     fluvius = find_column(table.header, ("validatiestatus", "validationstatus", "statutdevalidation"))
     zone = options.dialect.zone or (options.site_zone if fluvius is None else find_zone("Europe/Brussels"))
     clock = TimeReader(table, time_columns(table.header), zone, day_first=True if fluvius is not None else None)
     direction_column, unit_column = table.column(DIRECTIONS), table.column(("unit", "uom", "eenheid", "unité"))
-    others = {
-        column: _other_unit(table.header[column]) or "v"
-        for column in signs
-        if not _value_sign(table.header[column]) or _other_unit(table.header[column])
-    }
-    phase_column, active = table.column(("phase",)), {column: signs[column] for column in signs.keys() - others.keys()}
-    if len(active) != len(set(active.values())):
-        names = ", ".join(table.header[column] for column in sorted(active))
+    phase_column = table.column(("phase",))
+    if len(signs) != len(set(signs.values())):
+        names = ", ".join(table.header[column] for column in signs)
         raise InputError(
             f"{table.source.name}: the columns {names} could each hold the values. Keep one per direction."
         )
-    columns = list(signs)
-    table.settle_decimal(columns)
+    columns, lenient = [*signs, *sides], set(sides if signs and not options.voltages else ())
+    table.settle_decimal([column for column in columns if column not in lenient])
 
     def channel(line: int, meter: str, direction: str, unit: str, phase: str, column: int) -> Channel | None:
         if not meter:
             raise table.fault(line, "the meter's id is empty. Fill it in, or remove the row.")
         unit = (
-            others.get(column) or key(unit) or ("v" if options.voltages else _stated_unit(table, options, column)) or ""
+            (sides[column].unit if column in sides else "")
+            or key(unit)
+            or ("v" if options.voltages else _stated_unit(table, options, column))
+            or ""
         )
         if not unit:
             raise table.fault(line, f"{table.header[column]!r} may be power or energy. Give --unit kW or --unit kWh.")
@@ -186,23 +168,26 @@ def _read_long(
             return None
         if sign is None:
             raise table.fault(line, f"{direction[:40]!r} is not a known direction. Write import or export.")
-        name, end = f"{direction}/{signs[column]}", _stamps_end(table, options)
-        number = _input_in(phase) or _input_in(direction) or _input_in(table.header[column]) if unit == "v" else ""
-        found = Channel(table.source.name, meter, name, unit, sign * signs[column], end, input=number)
+        side = sides.get(column) or Side(unit, signs[column], "")
+        name, end = f"{direction}/{side.sign}", _stamps_end(table, options)
+        number = side.input or input_in(phase) or input_in(direction) if unit == "v" else ""
+        found = Channel(table.source.name, meter, name, unit, sign * side.sign, end, input=number)
         return found if spool.wants(meter) else None
 
-    by_phase = options.voltages or not active
     channels: dict[tuple[str, ...], list[Channel | None]] = {}
     for line, cells in table.rows(progress):
         series = tuple(
-            "" if at is None else plain(cells[at])
-            for at in (meter_column, direction_column, unit_column, phase_column if by_phase else None)
+            "" if at is None else plain(cells[at]) for at in (meter_column, direction_column, unit_column, phase_column)
         )
+        if key(series[2]) != "v" and not (options.voltages or not signs):
+            series = (*series[:3], "")  # only a voltage is told apart by its phase
         if series not in channels:
             channels[series] = [channel(line, series[0], series[1], series[2], series[3], column) for column in columns]
         if any(channels[series]):
             time = clock.read(line, cells, series)
-            for target, value in zip(channels[series], table.numbers(line, cells, columns), strict=True):
+            for target, value in zip(
+                channels[series], lenient_numbers(table, line, cells, columns, lenient), strict=True
+            ):
                 if math.isnan(value) and fluvius is not None and key(cells[fluvius]) in _NO_CONSUMPTION:
                     value = 0.0
                 if target:
