@@ -46,7 +46,7 @@ needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not ins
 
 
 def in_the_long_form(test):
-    """For comparisons on all the published feeders that take minutes."""
+    """For comparisons that take a minute or more."""
     return pytest.mark.long(pytest.mark.skipif(not LONG, reason="make test-long runs it")(test))
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import UTC
+from functools import cache
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
 from benchmarks.faults import FAULTS, with_fault
-from tests.support import MIDNIGHT, trained
+from tests.support import LONG, MIDNIGHT, trained
 
 MINUTES = 10  # between readings
 HOUR = 60 // MINUTES
@@ -83,13 +84,18 @@ class Days:
         return (self.error <= 1.96 * self.sd)[steps].mean()
 
 
+@cache
+def without_fault(method):
+    return Days().run(method=method)
+
+
 @pytest.mark.parametrize(("method", "start"), [("learned", 3), ("learned", 12), ("learned", 0), ("paper", 12)])
 @pytest.mark.parametrize(
     ("fault", "channel", "reason"),
     [("dead CT", "i2", "ct-dead"), ("reversed CT", "p2", "ct-reversed"), ("lost voltage input", "v2", "voltage-lost")],
 )
 def test_a_fault_is_named_at_once_left_out_and_taken_back(method, start, fault, channel, reason):
-    clean, days = Days().run(method=method), Days().fault(FAULTS[fault], [2], start, 40).run(method=method)
+    clean, days = without_fault(method), Days().fault(FAULTS[fault], [2], start, 40).run(method=method)
     during, after = slice(start * HOUR, 40 * HOUR), slice(41 * HOUR, None)
     assert set(days.named(channel)[during]) == {reason}
     assert {quality.state for quality in days.quality[during]} == {"degraded"}
@@ -341,7 +347,8 @@ def furthest_good_hour(days):
     return max(outside[good][:, phases == phase].mean(axis=1).max() for phase in (1, 2, 3))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(120 if LONG else 16))
 def test_no_hour_is_both_good_and_far_outside_its_band(seed):
     random = np.random.default_rng(seed)
     days = Days(3, customers=int(random.integers(30, 80)), seed=100 + seed, sensors=int(random.choice([0, 3])))

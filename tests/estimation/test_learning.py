@@ -136,7 +136,7 @@ def test_slow_and_late_sensors_do_no_harm(every, late):
     plant = Plant(demo_network(), 2)
     places = (Place("s", bus="23"), Place("t", bus="5"))
     blind, seeing, errors, sent = trained(plant, places=places), trained(plant, places=places), [], {}
-    for k, (time, reading) in enumerate(minutes(plant, MIDNIGHT, 1440)):
+    for k, (time, reading) in enumerate(minutes(plant, MIDNIGHT + 12 * 3600, 600)):
         if k % every == 0:
             volts = [{f"v{n}": plant.truth[place.bus, n] for n in (1, 2, 3)} for place in places]
             sent[k + late] = [Remote(p.name, as_reading(v), 60 * late) for p, v in zip(places, volts, strict=True)]

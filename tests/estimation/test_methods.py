@@ -15,7 +15,7 @@ from benchmarks.accuracy import placement
 from benchmarks.cases import FIRST_DAY, Series
 from benchmarks.peers import allocation
 from tests.network.test_linear import four_wire
-from tests.support import MIDNIGHT, NOON, cli, mean_error, minutes, trained
+from tests.support import MIDNIGHT, NOON, cli, in_the_long_form, mean_error, minutes, trained
 
 
 def test_learned_beats_the_paper_and_allocation_with_an_honest_band(case):
@@ -32,11 +32,15 @@ def test_voltages_and_angles_are_as_near_to_opendss_as_in_release_0_1_0(case, me
     assert case.angle_error(run) < degrees < 0.6 * case.angle_error(replace(run, angle=None))
 
 
-def test_layers_cost_the_learned_method_nothing_and_the_paper_little(case):
+def test_layers_cost_the_learned_method_nothing(case):
     sensors = "--sensors", case.folder / "sensors.csv"
     one, many = case.replay("--layers=1", *sensors), case.replay("--layers=5", *sensors)
     np.testing.assert_allclose(many.voltage, one.voltage, atol=0.01)
     np.testing.assert_allclose(many.sd, one.sd, atol=0.01)
+
+
+@in_the_long_form
+def test_layers_cost_the_paper_method_little(case):
     assert case.error(case.estimate(method="paper")) < 1.1 * case.error(case.replay("--method=paper", "--layers=1"))
 
 
@@ -63,6 +67,7 @@ def test_sensors_help_and_their_offsets_are_learned(case):
         assert float(err.partition(f"sensor {name}/")[2].split()[2]) == pytest.approx(true, abs=0.15)
 
 
+@in_the_long_form
 def test_the_paper_method_uses_sensors_too(case):
     flags = "--method=paper", "--layers=1"
     assert case.error(case.replay(*flags, "--sensors", case.folder / "sensors.csv")) < case.error(case.replay(*flags))
