@@ -7,7 +7,7 @@ from math import isnan
 import numpy as np
 
 from agent.arrays import Mask, Reals
-from agent.measurements.looks import Flows, Looks, like_dead, like_reversed
+from agent.measurements.looks import Flows, Looks, all_ordinary, like_dead, like_reversed
 from agent.measurements.ratios import LEVEL, PHASES, SMALLEST_LOAD, Means, Ratios
 from agent.measurements.reading import AMPERES, CHANNELS, VARS, WATTS, Reading
 from agent.measurements.usual import Usual
@@ -73,27 +73,32 @@ class CtWatch:
         active, reactive = values[:, WATTS] / volts, values[:, VARS] / volts
         size = np.where(np.isnan(values[:, AMPERES] + volts), np.hypot(active, reactive), np.abs(values[:, AMPERES]))
         now, shown = Flows(active, reactive, size), np.where(dead, 0, [active, reactive, size])
-        before, self._last = Flows(*np.hstack([self._last, shown[:, :-1]])), shown[:, -1:]
-        no_current, turned = (
-            like_dead(now, self._usual),
-            like_reversed(now, before, self.memory.reactive_ratio, self._usual),
-        )
+        last, self._last = self._last, shown[:, -1:]
+        found: list[dict[int, str]] = [{} for _ in seconds]
+        memory, ratio = self.memory, self.memory.ratios.fault[PHASES]
+        if not (memory.suspicion.any() or ratio.any() or cut.any()) and all_ordinary(
+            now, memory.reactive_ratio, self._usual
+        ):
+            self._add(seconds, Means(active, reactive, volts))
+            return found
+
+        no_current = like_dead(now, self._usual)
+        turned = like_reversed(now, Flows(*np.hstack([last, shown[:, :-1]])), memory.reactive_ratio, self._usual)
         no_current = no_current._replace(faulty=no_current.faulty & ~cut, healthy=no_current.healthy | cut)
         named = self._named(seconds, [no_current, turned])
-
         # The slot's means are of working CTs, and of reversed ones turned round.
         sign = np.where(turned.faulty & named[:, REVERSED], -1, np.where(named.any(axis=1) | cut, np.nan, 1))
-        summed = np.array(Means(sign * active, sign * reactive, volts))
-        known = np.isfinite(summed)
-        self._sums += np.asarray(seconds) @ np.array([np.where(known, summed, 0), known])
-
-        found: list[dict[int, str]] = [{} for _ in seconds]
-        ratio = self.memory.ratios.fault[PHASES]
+        self._add(seconds, Means(sign * active, sign * reactive, volts))
         for step, phase in np.argwhere(((ratio > 0) | ((ratio < 0) & ~cut)) & ~dead).tolist():
             found[step][phase] = WRONG_RATIO
         for step, reason, phase in np.argwhere(named & ~dead[:, None]).tolist():
             found[step][phase] = REASONS[reason]
         return found
+
+    def _add(self, seconds: Sequence[float], values: Means) -> None:
+        summed = np.array(values)
+        known = np.isfinite(summed)
+        self._sums += np.asarray(seconds) @ np.array([np.where(known, summed, 0), known])
 
     def _named(self, seconds: Sequence[float], looks: Sequence[Looks]) -> Mask:
         """(steps, REASONS, phases). A suspicion fades by itself. Once it is sure, only healthy readings end it."""

@@ -51,6 +51,8 @@ class Inputs:
 def doubtful_voltages(busbar: Reals, amperes: Reals, nominal_voltage: float) -> Mask:
     """For each step, whether the busbar's voltages could as well come from faulty inputs as from the network."""
     volts = busbar / nominal_voltage
+    if volts.min() >= FLOATING and volts.max() - volts.min() <= LARGEST_UNBALANCE:
+        return np.zeros(len(volts), bool)
     live = volts > DEAD_BELOW
     highest, lowest = np.where(live, volts, 0).max(axis=1), np.where(live, volts, np.inf).min(axis=1)
     unproven = (~live & np.isnan(amperes)).any(axis=1) & live.any(axis=1)

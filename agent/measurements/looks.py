@@ -46,6 +46,12 @@ def _loads(now: Flows, usual: Usual) -> tuple[Reals, Reals]:
     return level * usual.load, level * usual.daily_load
 
 
+def all_ordinary(now: Flows, reactive_ratio: Reals, usual: Usual) -> bool:
+    """A short cut: whether Q lags clearly in every reading, as it did before. Then none looks faulty."""
+    least = np.maximum(NO_CURRENT * usual.daily_load + EXACTLY_NONE, SOME_Q * usual.load)
+    return usual.from_history and reactive_ratio.min() > 0 and bool((np.minimum(now.reactive, now.size) > least).all())
+
+
 def like_dead(now: Flows, usual: Usual) -> Looks:
     """PV can take a current through zero, but not hold it there."""
     load, daily = _loads(now, usual)

@@ -90,12 +90,10 @@ class Network:
 
 def digest(network: Network) -> str:
     """It changes with whatever moves a voltage: the lines, their cables, the earths, and where customers are."""
-    found = hashlib.sha256()
-    for line in network.lines:
-        cable = network.cables[line.cable]
-        found.update(
-            repr((line.from_bus, line.to_bus, line.length, line.factor, line.conductors, cable.r, cable.x)).encode()
-        )
-    found.update(repr([(earth.bus, earth.r, earth.x) for earth in network.earths]).encode())
-    found.update(repr([(customer.bus, customer.phases) for customer in network.customers]).encode())
-    return found.hexdigest()[:16]
+    parts = (
+        [(name, cable.r, cable.x) for name, cable in network.cables.items()],
+        [(line.from_bus, line.to_bus, line.cable, line.length, line.factor, line.conductors) for line in network.lines],
+        [(earth.bus, earth.r, earth.x) for earth in network.earths],
+        [(customer.bus, customer.phases) for customer in network.customers],
+    )
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
