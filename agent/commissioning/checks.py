@@ -22,7 +22,7 @@ from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.measurements.reading import TRANSFORMER
 from agent.measurements.usual import Usual
-from agent.messaging.connection import Connection
+from agent.messaging.connection import UNTRIED, Connection
 from agent.moments import find_zone
 from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST
@@ -235,10 +235,10 @@ class Inspection:
 
     def _broker(self, site: Site, config: BrokerConfig, part: str) -> None:
         connection = Connection(config.resolve(), f"feederlens-{site.site}-check", lambda: None)
-        untried, deadline = connection.problem, time.monotonic() + 8
-        while connection.problem == untried and time.monotonic() < deadline:
+        deadline = time.monotonic() + 8
+        while connection.problem == UNTRIED and time.monotonic() < deadline:
             time.sleep(0.02)
             connection.tend()
-        problem = "it does not answer. Check its address" if connection.problem == untried else connection.problem
+        problem = "it does not answer. Check its address" if connection.problem == UNTRIED else connection.problem
         connection.close()
         self._say("PROBLEM" if problem else "ok", part, f"{connection.broker}: {problem or 'connected'}")

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice this
 LONGEST_RETRY = 20
 BRIEF = 2.0  # seconds; a connection that ends sooner counts as a failed attempt
+UNTRIED = "not connected yet"
 MOST_UNSENT = 500  # live messages; past it, newer ones are dropped and not queued
 _UNSUPPORTED_VERSION = 132
 
@@ -76,7 +77,7 @@ class Connection:
         self.broker, self._client_id, self._wake, self._will = broker, client_id, wake, will
         self._subscriptions, self._on_message, self._largest = subscriptions, on_message, largest_message
         self.connected = False
-        self.problem = "not connected yet"
+        self.problem = UNTRIED
         self.connections = 0  # rises at each connect, when retained messages should be sent again
         self.restarts = 0  # rises when unacknowledged messages are forgotten
         self.acknowledged: deque[tuple[int, bool]] = deque(maxlen=1000)  # message id, and whether it was accepted
