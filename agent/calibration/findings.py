@@ -11,14 +11,13 @@ from agent.calibration.calibrator import Calibrator
 from agent.calibration.data import MeterData
 from agent.calibration.unmetered import ENERGY_SD
 from agent.errors import InputError
-from agent.loads.history import DAY
+from agent.loads.history import DAY, billed_watts
 from agent.measurements.reading import PHASES
 from agent.network.model import Network
 
 FEWEST_DAYS, MOST_DAYS, MOST_CUSTOMERS = 3, 56, 1000
 SHOWN_FROM, SMALLEST_CHANGE = 3.0, 0.1  # standard deviations; the log of a factor
 FEWEST_TURNED = 9  # customers
-KWH_A_YEAR_PER_WATT = 8.766
 METERS_SD, LEAST_UNEXPLAINED = 0.01, 200.0  # of the metered load, for the meters' own errors; watts
 
 
@@ -182,9 +181,7 @@ def _unexplained(work: Calibrator) -> dict[int, float]:
     """Mean power that is clearly beyond what the smart meters, the other customers and the losses account for."""
     loads, shares = work.loads, work.phases.expected_shares()
     # The season is taken from the customers that have both a smart meter and an annual energy.
-    billed = np.array(
-        [np.nan if c.annual_kwh is None else c.annual_kwh / KWH_A_YEAR_PER_WATT for c in work.feeder.customers]
-    )
+    billed = billed_watts(work.feeder)
     known = work.metered & (billed > 0)
     season = np.clip(loads.active[:, known].mean(axis=0).sum() / billed[known].sum(), 0.3, 3) if known.any() else 1
     if not work.metered.any():

@@ -30,8 +30,9 @@ def run(arguments: Arguments) -> None:
             with write_whole(arguments.report) as page:
                 page.write(render(found, sources.zone))
     print("\n".join(summary(found)))
-    for heading, lines in sections(found).items():
+    listed = sections(found)
+    for heading, lines in listed.items():
         print(f"\n{heading}:", *(f"  {printable(line)}" for line in lines), sep="\n")
-    if not sections(found):
+    if not listed:
         print("The data shows nothing wrong in the records.")
     note(f"wrote {arguments.out}" + (f" and {arguments.report}" if arguments.report else ""))

@@ -216,8 +216,13 @@ def match_line_meters(feeder: Feeder, history: History, net: Reals, size: Reals)
     return change
 
 
+def billed_watts(feeder: Feeder) -> Reals:
+    """Each customer's annual energy as mean watts; NaN where it is not recorded."""
+    return np.array([math.nan if c.annual_kwh is None else c.annual_kwh / 8.766 for c in feeder.customers])
+
+
 def fallback_levels(feeder: Feeder, known_levels: Reals) -> Reals:
     """Mean watts for customers without history: from annual energy, or else what is usual among the others."""
-    billed = np.array([math.nan if c.annual_kwh is None else c.annual_kwh / 8.766 for c in feeder.customers])
+    billed = billed_watts(feeder)
     others = sorted(known_levels.tolist() or billed[np.isfinite(billed)].tolist() or [500.0])
     return np.where(np.isfinite(billed), billed, max(others[len(others) // 2], 50.0))
