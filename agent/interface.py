@@ -27,7 +27,7 @@ from agent.loads.history import Consumption
 from agent.measurements.series import Readings, Sensors
 from agent.moments import find_zone
 from agent.network.model import Network
-from agent.network.supply import degrees
+from agent.network.supply import Supply, degrees
 
 log = logging.getLogger("feederlens")
 File = str | PathLike[str]
@@ -111,7 +111,7 @@ def read_readings(
     _is_a("network", network, Network, "read_network")
     _one_of("power_unit", power_unit, (None, "W", "kW"))
     dialect = _dialect(timezone, date_order, decimal, encoding)
-    readings = readings_files.read_readings(Path(path), dialect, network.nominal_voltage, power_unit)
+    readings = readings_files.read_readings(Path(path), dialect, Supply.of(network), power_unit)
     _warn(readings.notes)
     return readings
 

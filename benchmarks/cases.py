@@ -19,10 +19,10 @@ from agent.cli import main
 from agent.estimation.estimator import Estimator, MethodName, Settings
 from agent.files.networks.native import load_network
 from agent.loads.history import DAY, Consumption
-from agent.measurements.reading import CHANNELS
 from agent.measurements.series import Readings, Sensors
 from agent.moments import iso
-from agent.simulation.feeders import random_network
+from agent.network.supply import Supply
+from agent.simulation.feeders import network_of_kind, random_network
 from agent.simulation.plant import Plant
 from benchmarks.solver import Solver, write_dss
 from feederlens import read_history, read_readings, replay
@@ -61,27 +61,26 @@ def command(*arguments: object) -> str:
     return out.getvalue()
 
 
-def generate(folder: Path, customers: int, seed: int, minutes: int = 1440) -> Path:
+def generate(folder: Path, customers: int, seed: int, minutes: int = 1440, kind: str | None = None) -> Path:
     """Two weeks of half-hourly history, then one-minute readings, with OpenDSS's voltages as the truth."""
-    network = random_network(customers, seed)
+    network = network_of_kind(kind, customers, seed) if kind else random_network(customers, seed)
     plant, random = Plant(network, seed), np.random.default_rng(seed)
     write_dss(network, folder / "network" / "Master.dss")
     plant.write_history(folder / "history.csv", range(FIRST_DAY - 14, FIRST_DAY))
     solver, points = Solver(folder / "network" / "Master.dss"), sorted(plant.feeder.connected())
-    volts, currents = [], []
+    live, volts, at_busbar, currents = plant.feeder.supply.phases, [], [], []
     for power in plant.households.day(FIRST_DAY)[:minutes].tolist():
         solver.solve(dict(zip(plant.households.names, power, strict=True)))
-        volts.append([solver.voltage(*point) for point in [(network.busbar, k) for k in (1, 2, 3)] + points])
-        currents.append(solver.transformer_currents())
-    times, truth = FIRST_DAY * DAY + 60.0 * np.arange(minutes), np.abs(volts)[:, 3:]
+        volts.append([solver.voltage(*point) for point in points])
+        at_busbar.append([solver.voltage(network.busbar, phase) for phase in live])
+        currents.append(solver.transformer_currents(network.busbar, live))
+    times, truth = FIRST_DAY * DAY + 60.0 * np.arange(minutes), np.abs(volts)
     names = [f"{bus}.{phase}" for bus, phase in points]
-    readings = plant.meter(np.array(volts)[:, :3].T, np.array(currents).T).round(2)
-    Series(list(CHANNELS[:12]), times, readings).write(folder / "readings.csv")
+    readings = plant.meter(np.array(at_busbar).T, np.array(currents).T).round(2)
+    Series(plant.channels, times, readings).write(folder / "readings.csv")
     Series(names, times, truth.round(3)).write(folder / "truth-voltage.csv.gz")
-    at_busbar = np.array(volts)[:, [phase - 1 for _, phase in points]]
-    Series(names, times, np.angle(np.array(volts)[:, 3:] / at_busbar, deg=True).round(4)).write(
-        folder / "truth-angle.csv.gz"
-    )
+    angles = np.angle(volts / (at_busbar @ plant.feeder.supply.signs(phase for _, phase in points).T), deg=True)
+    Series(names, times, angles.round(4)).write(folder / "truth-angle.csv.gz")
     places = sorted(random.choice(len(points), 6, replace=False))
     for name, gain in (("sensors.csv", 1), ("sensors-offset.csv", random.uniform(0.995, 1.005, 6))):
         Series([names[k] for k in places], times, sensed(truth[:, places] * gain, seed)).write(folder / name)
@@ -112,7 +111,7 @@ class Case:
         self.readings, truth = Series.read(folder / "readings.csv"), Series.read(folder / "truth-voltage.csv.gz")
         kept = [k for k, name in enumerate(truth.names) if name.rpartition(".")[0] != self.network.busbar]
         self.truth = Series([truth.names[k] for k in kept], truth.times, truth.values[:, kept])
-        self.points = [(name.rpartition(".")[0], int(name[-1])) for name in self.truth.names]
+        self.points = [(name.rpartition(".")[0], int(name.rpartition(".")[2])) for name in self.truth.names]
 
     def replay_flags(self, readings: Path | None = None) -> list[str]:
         files = self.network_path, self.folder / "history.csv", readings or self.folder / "readings.csv"
@@ -124,9 +123,9 @@ class Case:
         place = {f"{row[1]}.{row[2]}": k for k, row in enumerate(rows[:width])}
         voltage, angle, sd = np.array([row[3:6] for row in rows], float).T.reshape(3, -1, width)
         at = [place[name] for name in self.truth.names]
-        turn = angle[:, at] - angle[:, [place[f"{self.network.busbar}.{phase}"] for _, phase in self.points]]
+        turn = self._turn(voltage, angle, at)
         quality = [row[6] for row in rows[::width]]
-        return Run(voltage[:, at], sd[:, at], [":" in text for text in quality], (turn + 180) % 360 - 180, quality)
+        return Run(voltage[:, at], sd[:, at], [":" in text for text in quality], turn, quality)
 
     def estimate(
         self, readings: Readings | None = None, sensors: Sensors | Path | None = None, method: MethodName = "learned"
@@ -135,12 +134,19 @@ class Case:
         readings = readings or self.clean_readings
         result = replay(self.network, self._history, readings, sensors=sensors, method=method)
         at = [result.points.index(point) for point in self.points]
-        turn = (
-            result.angle[:, at]
-            - result.angle[:, [result.points.index((self.network.busbar, k)) for _, k in self.points]]
-        )
+        turn = self._turn(result.voltage, result.angle, at)
         rejected = [":" in text for text in result.quality]
-        return Run(result.voltage[:, at], result.voltage_sd[:, at], rejected, (turn + 180) % 360 - 180, result.quality)
+        return Run(result.voltage[:, at], result.voltage_sd[:, at], rejected, turn, result.quality)
+
+    def _turn(self, voltage: Reals, angle: Reals, at: list[int]) -> Reals:
+        """The angles at the truth's points, against the same phase at the busbar, whose rows come first."""
+        supply = Supply.of(self.network)
+        own = slice(len(supply.service_phases))
+        rows = np.maximum(voltage[:, own], 1e-9) * np.exp(1j * np.radians(angle[:, own]))
+        to_points = supply.signs(phase for _, phase in self.points) @ np.linalg.pinv(
+            supply.signs(supply.service_phases)
+        )
+        return np.asarray((angle[:, at] - np.angle(rows @ to_points.T, deg=True) + 180) % 360 - 180)
 
     @cached_property
     def clean_readings(self) -> Readings:
@@ -157,7 +163,7 @@ class Case:
 
     def error(self, run: Run) -> float:
         """The mean absolute error, in percent of nominal voltage."""
-        return float(np.abs(run.voltage - self.truth.values).mean() * 100 / self.network.nominal_voltage)
+        return float(np.abs(run.voltage - self.truth.values).mean() * 100 / Supply.of(self.network).service_voltage)
 
     def angle_error(self, run: Run) -> float:
         """The mean absolute error in degrees. A run without angles is taken to have the busbar's."""

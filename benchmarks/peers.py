@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import power_grid_model
 
-from agent.arrays import Reals
-from agent.network.feeder import Feeder, build_feeder
-from agent.network.sweep import voltage_changes
+from agent.arrays import Phasors, Reals
+from agent.measurements.threewire import to_fermat_point
+from agent.network.feeder import Feeder
+from agent.network.loadflow import inflow, voltages
+from agent.network.reduction import build_feeder
 from benchmarks.cases import Case, Run, Series
 
 pgm: Any = power_grid_model
@@ -33,21 +35,31 @@ def _smoothed(by_slot: Reals, minutes: float) -> Reals:
     return np.asarray(weights @ by_slot / weights.sum(axis=1, keepdims=True))
 
 
-def _at_points(case: Case, feeder: Feeder, volts: Reals) -> Run:
-    """From (readings, buses, 3)."""
-    voltage = volts[:, [feeder.bus_index[bus] for bus, _ in case.points], [phase - 1 for _, phase in case.points]]
+def _at_points(case: Case, feeder: Feeder, volts: Phasors) -> Run:
+    """From (readings, buses, live conductors)."""
+    signs = feeder.supply.signs(phase for _, phase in case.points)
+    voltage = np.abs((volts[:, [feeder.bus_index[bus] for bus, _ in case.points]] * signs).sum(axis=2))
     return Run(voltage, np.zeros_like(voltage))
 
 
 def allocation(case: Case) -> Run:
-    """Each phase's measured current, shared by the energy that each customer has drawn."""
-    feeder, readings = build_feeder(case.network), case.readings.values
+    """The measured currents, shared by the energy that each customer has drawn. It knows of loops and capacitors."""
+    feeder = build_feeder(case.network)
+    supply = feeder.supply
+    volts, _, watts, var = np.hsplit(case.readings.values, 4)
+    if not supply.neutral:
+        volts = np.array([to_fermat_point(*sides) for sides in volts.tolist()])
+    busbar = (volts * supply.phase_frames).T
+    star = busbar if supply.neutral else busbar - busbar.mean(axis=0)
+    measured = np.conj((watts + 1j * var).T / star)
+    measured -= inflow(feeder, np.zeros((len(feeder.terminal_bus), len(volts))), busbar)
     energy = _history(case, feeder).clip(0).mean(axis=(0, 1))[feeder.terminal_customer] * feeder.terminal_share + 1
-    share = energy / np.bincount(feeder.terminal_phase, energy)[feeder.terminal_phase]
-    busbar = readings[:, :3] * feeder.supply.phase_frames
-    current = np.conj((readings[:, 6:9] + 1j * readings[:, 9:]) / busbar)
-    volts = busbar.T + voltage_changes(feeder, (current[:, feeder.terminal_phase] * share).T)
-    return _at_points(case, feeder, np.abs(volts).transpose(2, 0, 1))
+    usual, signs = (energy / feeder.terminal_nominal.conj())[:, None], feeder.terminal_signs
+    # The usual currents are scaled to the total, and each phase's rest is shared among those on it, by size.
+    current = usual * (supply.phase_frames.conj() @ measured) / (supply.phase_frames.conj() @ signs.T @ usual)
+    weights = signs * np.abs(usual)
+    current += weights @ np.linalg.pinv(signs.T @ weights) @ (measured - signs.T @ current)
+    return _at_points(case, feeder, voltages(feeder, current, busbar).transpose(2, 0, 1))
 
 
 def _table(kind: str, dataset: str, shape: Any, **columns: Any) -> Any:

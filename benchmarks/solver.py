@@ -1,25 +1,49 @@
 """OpenDSS as the independent solver."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from agent.arrays import Phasors
-from agent.files.networks.opendss import compile_model
-from agent.network.model import NEUTRAL, Network
+from agent.files.networks.opendss.engine import compile_model
+from agent.network.model import NEUTRAL, Customer, Network, Shunt
+from agent.network.supply import PAIRS, Supply, conductors_of
+
+
+def _transformers(network: Network, neutral: int) -> list[str]:
+    bus, volts, kva = network.busbar, network.nominal_voltage / 1000, network.transformer_kva or 400
+    three = f"kvs=[11 {volts * 3**0.5}] kvas=[{kva} {kva}] xhl=4"
+    single = f"phases=1 kvs=[{11 / 3**0.5} {volts}] xhl=4"
+    return {
+        None: [f"t buses=[sourcebus {bus}.1.2.3.{neutral}] conns=[delta wye] {three}"],
+        "three-wire": [f"t buses=[sourcebus {bus}] conns=[delta delta] {three}"],
+        "two-phase": [
+            f"t{k} {single} buses=[sourcebus.{k} {bus}.{k}.{neutral}] kvas=[{kva / 2} {kva / 2}]" for k in (1, 2)
+        ],
+        "single-phase": [f"t {single} buses=[sourcebus.1 {bus}.1.{neutral}] kvas=[{kva} {kva}]"],
+        "split-phase": [
+            f"t phases=1 windings=3 buses=[sourcebus.1 {bus}.1.{neutral} {bus}.{neutral}.2] "
+            f"kvs=[{11 / 3**0.5} {volts} {volts}] kvas=[{kva} {kva} {kva}] xhl=2 xht=2 xlt=1.4"
+        ],
+    }[network.supply]
+
+
+def _connection(each: Customer | Shunt, supply: Supply, neutral: int) -> tuple[str, str]:
+    """Its nodes, and its other properties."""
+    kilovolts, count = abs(supply.nominal(each.phases)[0]) / 1000, len(each.phases)
+    if each.phases[0] in PAIRS:
+        nodes = (1, 2, 3) if count > 1 else conductors_of(each.phases[0])
+        return ".".join(map(str, nodes)), f"phases={count} conn=delta kv={kilovolts}"
+    return ".".join(map(str, (*each.phases, neutral))), f"phases={count} kv={kilovolts * (3**0.5 if count > 1 else 1)}"
 
 
 def write_dss(network: Network, path: Path) -> None:
-    """The network behind an 11 kV source and a delta-star transformer."""
-    kilovolts, kva = network.nominal_voltage * 3**0.5 / 1000, network.transformer_kva or 400
+    """The network behind an 11 kV source and its transformer."""
     has_neutral = {bus for line in network.lines if NEUTRAL in line.conductors for bus in (line.from_bus, line.to_bus)}
-    star = f"{network.busbar}.1.2.3.{NEUTRAL if has_neutral else 0}"
-    script = [
-        "Clear",
-        "Set DefaultBaseFrequency=50",
-        "New Circuit.generated basekv=11 pu=1.04",
-        f"New Transformer.t buses=[sourcebus {star}] conns=[delta wye] kvs=[11 {kilovolts}] kvas=[{kva} {kva}] xhl=4",
-    ]
+    supply, script = Supply.of(network), ["Clear", "Set DefaultBaseFrequency=50"]
+    script += ["New Circuit.generated basekv=11 pu=1.04"]
+    script += [f"New Transformer.{each}" for each in _transformers(network, NEUTRAL * bool(has_neutral))]
     for name, cable in network.cables.items():
         r, x = (" | ".join(" ".join(map(str, row)) for row in matrix) for matrix in (cable.r, cable.x))
         zero = " | ".join(" ".join("0" for _ in row) for row in cable.r)
@@ -33,9 +57,12 @@ def write_dss(network: Network, path: Path) -> None:
     for k, earth in enumerate(network.earths):
         script.append(f"New Reactor.e{k} phases=1 bus1={earth.bus}.4 bus2={earth.bus}.0 R={earth.r} X={earth.x}")
     for c in network.customers:
-        nodes = ".".join(map(str, (*c.phases, NEUTRAL if c.bus in has_neutral else 0)))
-        rated = kilovolts / (3**0.5 if len(c.phases) == 1 else 1)
-        script.append(f"New Load.{c.name} bus1={c.bus}.{nodes} phases={len(c.phases)} kv={rated} kw=1")
+        nodes, rest = _connection(c, supply, NEUTRAL * (c.bus in has_neutral))
+        script.append(f"New Load.{c.name} bus1={c.bus}.{nodes} {rest} kw=1")
+    for shunt in network.shunts:
+        nodes, rest = _connection(shunt, supply, neutral := NEUTRAL * (shunt.bus in has_neutral))
+        star = "" if shunt.phases[0] in PAIRS else f"bus2={shunt.bus}" + f".{neutral}" * len(shunt.phases)
+        script.append(f"New Capacitor.{shunt.name} bus1={shunt.bus}.{nodes} {star} {rest} kvar={shunt.kvar}")
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("\n".join(script) + "\n")
 
@@ -61,9 +88,15 @@ class Solver:
         )
 
     def voltage(self, bus: str, phase: int) -> complex:
-        """To the local neutral."""
-        return complex(self._volts[f"{bus}.{phase}"] - self._volts.get(f"{bus}.{NEUTRAL}", 0))
+        """To the local neutral, or between two phases."""
+        start, end, *_ = *conductors_of(phase), NEUTRAL
+        return complex(self._volts[f"{bus}.{start}"] - self._volts.get(f"{bus}.{end}", 0))
 
-    def transformer_currents(self) -> Phasors:
-        self._dss.Transformers.First()
-        return -np.array(self._dss.CktElement.Currents()).view(complex)[4:7]
+    def transformer_currents(self, busbar: str, phases: Sequence[int]) -> Phasors:
+        element, found = self._dss.CktElement, np.zeros(len(phases), complex)
+        for _ in self._dss.Transformers:
+            buses = np.repeat([name.split(".")[0] for name in element.BusNames()], element.NumConductors())
+            found -= (np.equal.outer(phases, element.NodeOrder()) & (buses == busbar)) @ np.array(
+                element.Currents()
+            ).view(complex)
+        return found

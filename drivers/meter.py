@@ -14,11 +14,6 @@ from drivers.wiring import Values, Wiring
 _STAND_INS: dict[Group, Group] = {"line_voltage": "voltage", "total_active": "active", "total_reactive": "reactive"}
 
 
-def _needed(names: set[str]) -> set[str]:
-    spare = [QUANTITIES[group] for group, better in _STAND_INS.items() if names.issuperset(QUANTITIES[better])]
-    return names.difference(["frequency"], *spare)
-
-
 @dataclass
 class Meter:
     link: Link
@@ -28,6 +23,7 @@ class Meter:
     word_order: WordOrder | None = None
     sunspec_base: int | None = None
     timeout: float = DEFAULT_TIMEOUT
+    three_wire: bool = False  # then a meter may leave its phases' voltages and powers at zero
     _registers: dict[str, Register] = field(default_factory=dict)
     _blocks: list[range] = field(default_factory=list)
     _in_doubt: bool = False
@@ -54,12 +50,17 @@ class Meter:
                 with contextlib.suppress(MeterError):
                     values = self._fetch([block]) | values
         else:
-            values = {name: values[name] for name in _needed(set(values))}
+            values = {name: values[name] for name in self._needed(set(values))}
         return self.wiring.apply(values)
 
     @property
     def other_word_order(self) -> WordOrder:
         return "high-first" if (self.word_order or self.profile.word_order) == "low-first" else "low-first"
+
+    def _needed(self, names: set[str]) -> set[str]:
+        stand_ins = {} if self.three_wire else _STAND_INS
+        spare = [QUANTITIES[group] for group, better in stand_ins.items() if names.issuperset(QUANTITIES[better])]
+        return names.difference(["frequency"], *spare)
 
     def _request(self, start: int, count: int) -> bytes:
         return self.link.read(self.unit, self.profile.function, start, count, self.timeout, self.profile.pause)
@@ -69,11 +70,11 @@ class Meter:
 
     def _find_registers(self) -> None:
         entries, base = self.profile.registers, 0
-        if models := self.profile.sunspec_models:
+        if models := self.profile.models:
             model, base = sunspec.discover(self._request, models, self.sunspec_base)
             entries = models[model]
         self._registers = self.profile.registers_of(entries, base)
-        self._blocks = self._plan([self._registers[name] for name in _needed(set(self._registers))])
+        self._blocks = self._plan([self._registers[name] for name in self._needed(set(self._registers))])
 
     def _flush_late_replies(self) -> None:
         """A late RTU reply looks like the answer to the next request of its length.

@@ -55,16 +55,22 @@ class Profile(_Strict):
     invalid: dict[Kind, list[_Marker]] = {}
     registers: Entries = {}
     sunspec_models: dict[int, Entries] = {}
+    sunspec_alike: dict[int, int] = {}  # further models, each with the one whose addresses it has
+
+    @property
+    def models(self) -> dict[int, Entries]:
+        known = self.sunspec_models
+        return known | {model: known[alike] for model, alike in self.sunspec_alike.items() if alike in known}
 
     def registers_of(self, entries: Entries, base: int = 0) -> dict[str, Register]:
         found = {}
         for group, entry in entries.items():
             addresses = entry.address if isinstance(entry.address, list) else [entry.address]
-            if len(addresses) != len(QUANTITIES[group]):
-                raise SetupError(f"{group} needs {len(QUANTITIES[group])} addresses")
+            if not 0 < len(addresses) <= len(QUANTITIES[group]):
+                raise SetupError(f"{group} needs an address for each element, and {len(QUANTITIES[group])} at most")
             invalid = {bytes.fromhex(marker) for marker in self.invalid.get(entry.type, ())}
             exponent = None if entry.exponent is None else base + entry.exponent
-            for quantity, address in zip(QUANTITIES[group], addresses, strict=True):
+            for quantity, address in zip(QUANTITIES[group], addresses, strict=False):
                 found[quantity] = register = Register(base + address, entry.type, entry.scale, invalid, exponent)
                 if len(register.span) > self.max_registers:
                     raise SetupError(f"{group} and its exponent do not fit in one request of max_registers")

@@ -44,7 +44,16 @@ class Match:
 
 
 def scan_unit(link: Link, unit: int, profiles: Mapping[str, Profile], timeout: float) -> Iterator[Match]:
-    """Raises LinkError when the address itself cannot be reached."""
+    """Raises LinkError when the address itself cannot be reached.
+
+    The first phase of a larger meter also fits a profile with one element. That is then left out.
+    """
+    found = list(_matches(link, unit, profiles, timeout))
+    larger = any(match.values.get("v2") or match.values.get("v12") for match in found)
+    yield from (match for match in found if not larger or match.values.keys() & {"v2", "v12"})
+
+
+def _matches(link: Link, unit: int, profiles: Mapping[str, Profile], timeout: float) -> Iterator[Match]:
     silent: set[int] = set()
     answered = False
     for name, profile in profiles.items():

@@ -14,16 +14,19 @@ class Wiring:
     vt_ratio: float = 1.0
     reversed_cts: tuple[int, ...] = ()
     phase_order: tuple[int, ...] = (1, 2, 3)
+    phases: tuple[int, ...] = (1, 2, 3)  # that the supply has
 
     def apply(self, values: Values) -> Values:
-        power, flipped = self.ct_ratio * self.vt_ratio, set(self.reversed_cts)
+        power = self.ct_ratio * self.vt_ratio
+        used = {k for k, phase in enumerate(self.phase_order, 1) if phase in self.phases}
+        flipped = used.intersection(self.reversed_cts)
         corrected = {}
         for name, value in values.items():
             kind, inputs = name[0], name[1:]
             if name == "frequency":
                 corrected[name] = value
             elif not inputs:
-                if len(flipped) in (0, 3):  # a total over a mix of directions cannot be repaired
+                if flipped in (set(), used):  # a total over a mix of directions cannot be repaired
                     corrected[name] = value * power * (-1 if flipped else 1)
             elif len(inputs) == 2:
                 corrected[_PAIRS[frozenset(str(self.phase_order[int(k) - 1]) for k in inputs)]] = value * self.vt_ratio

@@ -14,22 +14,24 @@ from itertools import permutations
 
 import numpy as np
 
-from agent.arrays import Indices, Reals
+from agent.arrays import Indices, Phasors, Reals
 from agent.calibration import impedances, unmetered
 from agent.calibration.agreement import check_direction, check_fit, common_lag, no_agreement
 from agent.calibration.data import MeterData, shifted
-from agent.calibration.flow import Flow, Loads, Solved
+from agent.calibration.flow import Flow, Loads, Solved, watts_shown
 from agent.calibration.phases import Phases
 from agent.calibration.power import weigh_power
 from agent.calibration.residuals import Residuals
 from agent.calibration.voltage import weigh_voltage
 from agent.loads.history import DAY, fallback_levels
 from agent.loads.profiles import APPLIANCE_WATTS
+from agent.measurements.angles import BusbarAngles
 from agent.network.doubt import with_stated_doubt
-from agent.network.feeder import Feeder, build_feeder
+from agent.network.feeder import Feeder
 from agent.network.model import Network
+from agent.network.reduction import build_feeder
 from agent.network.spurs import with_every_choice
-from agent.network.sweep import N
+from agent.network.supply import EVERY_PHASE
 
 ROUNDS, PHASE_ROUNDS, ENERGY_ROUNDS = 4, 3, 10
 AS_NUMBERED = 3.0  # log-odds for each input that it has its own phase's number
@@ -42,7 +44,7 @@ class Calibrator:
 
     def __init__(self, network: Network, data: MeterData) -> None:
         self.records, self.data = with_stated_doubt(network), data
-        self.phases = Phases(self.records)
+        self.phases, self.shown = Phases(self.records), watts_shown(data.supply)
         self.factors = impedances.Factors.of_records(self.records)
         self._flow = self._new_flow()
         hour = max(round(3600 / data.step), 1)
@@ -98,7 +100,9 @@ class Calibrator:
 
     def _from_power(self) -> None:
         data, phases = self.data, self.phases
-        self.power = weigh_power(self._active, data.total_active, phases.expected_shares(), phases.movable, self._lags)
+        self.power = weigh_power(
+            self._active, data.total_active, phases.expected_shares(), self.shown, phases.movable, self._lags
+        )
         for k, lag in enumerate(self.power.lag):
             for values in (self._active, self._reactive):
                 values[:, k] = np.nan if self.power.foreign[k] else shifted(values[:, k], lag)
@@ -112,13 +116,21 @@ class Calibrator:
         active, usable = _filled(self._active, round(DAY / data.step)), data.usable
         levels = fallback_levels(self.feeder, active.mean(axis=0)[self.metered])
         self.loads = Loads(
-            data.busbar[usable],
+            self._busbar()[usable],
             data.total_active[usable],
             data.total_reactive[usable],
             active[usable],
             self._reactive[usable],
             np.maximum(levels, LEAST_WATTS) * ~self.metered,
         )
+
+    def _busbar(self) -> Phasors:
+        data, angles = self.data, BusbarAngles.where_needed(self.feeder)
+        if angles is None:
+            return data.busbar
+        currents = (data.total_active - 1j * data.total_reactive) / data.busbar
+        quadrature, _ = angles.quadrature(data.busbar, currents, np.full_like(data.busbar, np.nan))
+        return data.busbar + 1j * quadrature
 
     @property
     def solved(self) -> Solved:
@@ -130,7 +142,7 @@ class Calibrator:
 
     def _from_voltage(self, lags: list[int]) -> None:
         feeder, usable, solved = self.feeder, self.data.usable, self.solved
-        log_likelihood, by_customer = np.zeros((len(feeder.customers), N)), dict[int, dict[int, Reals]]()
+        log_likelihood, by_customer = np.zeros((len(feeder.customers), len(EVERY_PHASE))), dict[int, dict[int, Reals]]()
 
         def whole(values: Reals) -> Reals:
             every = np.full((len(usable), *values.shape[1:]), np.nan)
@@ -140,7 +152,7 @@ class Calibrator:
         for k, (customer, _) in enumerate(self.data.inputs):
             if np.isfinite(self.voltage[:, k]).any() and not self.power.foreign[customer]:
                 terminals = np.flatnonzero(feeder.terminal_customer == customer)
-                busbar, own = self.data.busbar[:, feeder.terminal_phase[terminals]], solved.active[:, terminals]
+                busbar, own = self.data.at_busbar(feeder.terminal_phases(terminals)), solved.active[:, terminals]
                 found = weigh_voltage(
                     self.voltage[:, k], busbar, whole(solved.voltage[:, terminals]), whole(own.sum(axis=1)), lags
                 )
@@ -167,7 +179,7 @@ class Calibrator:
 
         def likelihood(order: tuple[int, ...]) -> float:
             as_numbered = [
-                feeder.terminal_phase[terminals[at]] + 1 == self.data.inputs[k].number
+                feeder.terminal_phase[terminals[at]] % 3 + 1 == self.data.inputs[k].number
                 for k, at in zip(inputs, order, strict=False)
             ]
             return float(
@@ -196,7 +208,7 @@ class Calibrator:
         feeder, phases, sd = self.feeder, self.phases, self._unmetered_sd()
         # Changes from one interval to the next have about half of the spread.
         sd = sd / 2
-        y, noise, h = self._residuals().with_transformer(feeder, self.solved)
+        y, noise, h = self._residuals().with_transformer(self.solved)
         customers, used = np.flatnonzero(~self.metered), phases.used(feeder)
         terminals: list[Indices] = [np.flatnonzero(feeder.terminal_customer == k) for k in customers]
         log_prior = np.log(phases.probability(without="neighbours") + 1e-12)
@@ -204,7 +216,7 @@ class Calibrator:
         for k, own in zip(customers, terminals, strict=True):
             patterns.append(sd[k] * (h[:, own] if phases.movable[k] else h[:, own] @ used[own, None]))
             priors.append(log_prior[k, feeder.terminal_phase[own]] if phases.movable[k] else np.zeros(1))
-        log_likelihood = np.zeros((len(sd), N))
+        log_likelihood = np.zeros((len(sd), len(EVERY_PHASE)))
         for k, own, found in zip(
             customers, terminals, unmetered.weigh_patterns(y, noise, patterns, priors), strict=True
         ):
@@ -212,20 +224,20 @@ class Calibrator:
         phases.weigh("neighbours", log_likelihood)
 
     def _from_energy(self) -> None:
-        log_likelihood, which = np.zeros((len(self.metered), N)), ~self.metered
+        log_likelihood, which = np.zeros((len(self.metered), len(EVERY_PHASE))), ~self.metered
         unexplained = self.solved.unexplained.mean(axis=0)
         if not which.any():
             return
         for _ in range(ENERGY_ROUNDS):
             probability = self.phases.expected_shares()[which]
-            found = unmetered.weigh_energy(unexplained, self.loads.unmetered[which], probability)
+            found = unmetered.weigh_energy(unexplained, self.loads.unmetered[which], probability, self.shown)
             log_likelihood[which] += (found - log_likelihood[which]) / 3
             self.phases.weigh("energy", log_likelihood)
 
     def _impedances(self) -> None:
         feeder, residuals = self.feeder, self._residuals()
         weights = residuals.weights(
-            feeder, self.loads, self.solved, self._unmetered_sd()[feeder.terminal_customer] * self.phases.used(feeder)
+            self.loads, self.solved, self._unmetered_sd()[feeder.terminal_customer] * self.phases.used(feeder)
         )
         self.fit = impedances.fit_step(
             feeder, self.factors, self._flow.drops(self.solved), residuals.terminals, residuals.values, weights
@@ -253,7 +265,7 @@ def _file_lag(active: Reals, total: Reals, step: float) -> int:
     if not np.isfinite(active).any():
         return 0
     # With each sign, so that a reversed CT is named as such.
-    lags = (common_lag(active, total * signs, step) for signs in (1, *(1 - 2 * np.eye(N)), -1))
+    lags = (common_lag(active, total * signs, step) for signs in (1, *(1 - 2 * np.eye(total.shape[1])), -1))
     if (lag := next((lag for lag in lags if lag is not None), None)) is None:
         raise no_agreement("power")
     check_direction(shifted(active, lag), total)

@@ -12,9 +12,12 @@ from agent.arrays import Mask, Reals
 from agent.loads.history import DAY, DayRecord, resample
 from agent.loads.series import ACTIVE, REACTIVE, VOLTAGE, split_series, transformer_series
 from agent.measurements.currents import agree
-from agent.measurements.reading import AMPERES, NOTHING, PHASES, VARS, VOLTS, WATTS
+from agent.measurements.elements import Elements
+from agent.measurements.reading import LINE_VOLTS, NOTHING, VOLTS, ByPhase
 from agent.measurements.series import Readings
+from agent.measurements.threewire import to_fermat_point, with_star_point
 from agent.network.model import Customer
+from agent.network.supply import Supply
 
 FINEST = 96  # intervals a day
 COVERED = 0.7  # of an interval, by readings
@@ -33,6 +36,7 @@ class Input(NamedTuple):
 class MeterData:
     """Arrays have a row for each interval, and NaN in gaps."""
 
+    supply: Supply
     start: float
     step: float  # seconds
     active: Reals  # (intervals, customers), in W
@@ -42,10 +46,15 @@ class MeterData:
     busbar: Reals  # (intervals, phases), in V
     total_active: Reals  # (intervals, phases): through the transformer
     total_reactive: Reals
+    unclear: tuple[str, ...] = ()  # customers with one voltage for several phases; it may be any of them, or their mean
 
     @property
     def times(self) -> Reals:
         return self.start + self.step * np.arange(len(self.busbar))
+
+    def at_busbar(self, phases: Iterable[int]) -> Reals:
+        """(intervals, phases): its voltage on each of those."""
+        return np.asarray(np.abs(self.busbar @ self.supply.per_volt(phases).T))
 
     @property
     def usable(self) -> Mask:
@@ -65,13 +74,25 @@ def changes(values: Reals) -> Reals:
     return np.asarray(np.nan_to_num(np.diff(values, axis=0)))
 
 
-def interval_means(readings: Readings, nominal_voltage: float) -> list[DayRecord]:
+def _by_phase(values: Reals, supply: Supply) -> Reals:
+    """Readings as the estimator takes them."""
+    if supply.neutral and len(supply.phases) == 3:
+        return values
+    rows = map(Elements(supply, at_transformer=True).sorted, values.tolist())
+    if supply.neutral:
+        return np.array([*rows])
+    restated = (with_star_point(row, to_fermat_point(*row[LINE_VOLTS]), supply) for row in rows)
+    return np.array([NOTHING if faulty_cts else row for row, faulty_cts in restated])
+
+
+def interval_means(readings: Readings, supply: Supply) -> list[DayRecord]:
     """The transformer's series, as a gateway stores them. A reading stands until the next, if that is due."""
-    values, count = readings.values, min(FINEST, max(round(DAY / readings.interval), 1))
+    values, count = _by_phase(readings.values, supply), min(FINEST, max(round(DAY / readings.interval), 1))
     count = math.gcd(count, FINEST) if DAY % count or FINEST % count else count
-    volts, amperes = values[:, VOLTS], np.abs(values[:, AMPERES])
+    volts, amperes, watts, var = (values[:, channels] for channels in ByPhase.of(supply.phases))
+    amperes, nominal_voltage = np.abs(amperes), supply.voltage
     with np.errstate(all="ignore"):
-        implied = np.hypot(values[:, WATTS], np.nan_to_num(values[:, VARS])) / volts
+        implied = np.hypot(watts, np.nan_to_num(var)) / volts
         right = (np.isnan(amperes) | agree(amperes, implied, 0.0)) & _live(volts, nominal_voltage)
     times, step = readings.times, DAY / count
     holds = np.minimum(np.diff(times, append=np.inf), readings.interval)
@@ -85,8 +106,8 @@ def interval_means(readings: Readings, nominal_voltage: float) -> list[DayRecord
 
     # The smart meters' means include an outage, but the live readings' would not.
     outage, records = integral((volts < LIVE[0] * nominal_voltage).sum(axis=1).astype(float)) > 1e-3, list[DayRecord]()
-    for kind, channels in (("v", VOLTS), ("p", WATTS), ("q", VARS)):
-        for phase, column, good in zip(PHASES, values[:, channels].T, right.T, strict=True):
+    for kind, columns in (("v", volts), ("p", watts), ("q", var)):
+        for phase, column, good in zip(supply.phases, columns.T, right.T, strict=True):
             known = good & np.isfinite(column)
             seconds = integral(known.astype(float))
             means = integral(np.where(known, column, 0)) / np.where(
@@ -99,20 +120,26 @@ def interval_means(readings: Readings, nominal_voltage: float) -> list[DayRecord
 
 def as_readings(data: MeterData) -> Readings:
     """The transformer's means, to replay where no readings are at hand."""
-    values = np.tile(NOTHING, (len(data.times), 1))
-    values[:, VOLTS], values[:, WATTS], values[:, VARS] = data.busbar, data.total_active, data.total_reactive
-    values[:, AMPERES] = np.hypot(data.total_active, data.total_reactive) / data.busbar
+    supply, values = data.supply, np.tile(NOTHING, (len(data.times), 1))
+    own, power = ByPhase.of(supply.phases), (data.total_active, data.total_reactive)
+    values[:, own.volts], values[:, own.amperes] = data.busbar, np.hypot(*power) / data.busbar
+    if not supply.neutral:  # a meter would have measured against the centre of the triangle
+        phasors = data.busbar * supply.phase_frames
+        to_centre = (power[0] + 1j * power[1]) * (1 - phasors.mean(axis=1, keepdims=True) / phasors)
+        values[:, VOLTS], values[:, LINE_VOLTS] = np.nan, data.at_busbar(supply.pairs)
+        power = to_centre.real, to_centre.imag
+    values[:, own.watts], values[:, own.vars] = power
     return Readings(data.times[data.usable], values[data.usable])
 
 
-def _live(volts: Reals, nominal_voltage: float) -> Mask:
+def _live(volts: Reals, nominal_voltage: Reals | float) -> Mask:
     return (volts > LIVE[0] * nominal_voltage) & (volts < LIVE[1] * nominal_voltage)
 
 
 def _without_wild(volts: Reals, busbar: Reals) -> Reals:
     """A mean that an outage or an error has spoiled would outweigh weeks of good ones."""
-    for column in volts.T:
-        drop = column - busbar.mean(axis=1)
+    for column, at_busbar in zip(volts.T, busbar.T, strict=True):
+        drop = column - at_busbar
         if (known := np.isfinite(drop)).any():
             off = np.abs(drop - np.median(drop[known]))
             column[off > WILD * np.quantile(off[known], 0.95) + WILD_VOLTS] = np.nan
@@ -133,7 +160,7 @@ def gather(
     customers: Sequence[Customer],
     records: Sequence[DayRecord],
     days: Sequence[int],
-    nominal_voltage: float,
+    supply: Supply,
     period: tuple[float | None, float | None] = (None, None),
 ) -> MeterData:
     """Lay out some days in a row, at the coarsest interval that any kind of series usually has."""
@@ -159,20 +186,26 @@ def gather(
         return found
 
     voltages = sorted(key for key in columns if key[0] and key[1].startswith(VOLTAGE))
-    # One voltage for several phases may be any of them, or their mean.
-    voltages = [key for key in voltages if key[1] != VOLTAGE or len(customers[place[key[0]]].phases) == 1]
+    unclear = [name for name, quantity in voltages if quantity == VOLTAGE and len(customers[place[name]].phases) > 1]
+    voltages = [key for key in voltages if key[1] != VOLTAGE or key[0] not in unclear]
     volts = table(voltages)
-    busbar, total_active, total_reactive = (table([("", f"{kind}{phase}") for phase in PHASES]) for kind in "vpq")
-    busbar, active = np.where(_live(busbar, nominal_voltage), busbar, np.nan), table([(name, ACTIVE) for name in place])
+    busbar, total_active, total_reactive = (
+        table([("", f"{kind}{phase}") for phase in supply.phases]) for kind in "vpq"
+    )
+    busbar, active = np.where(_live(busbar, supply.voltage), busbar, np.nan), table([(name, ACTIVE) for name in place])
+    nominal = np.abs(supply.nominal(customers[place[name]].phases[0] for name, _ in voltages))
+    usual = np.outer(busbar.mean(axis=1), nominal / supply.voltage)
     most_watts = 2 * np.nan_to_num(np.abs(total_active)).sum(axis=1).max(initial=0) + 20e3
     return MeterData(
+        supply=supply,
         start=float(times[within.argmax()]),
         step=DAY / count,
         active=np.where(np.abs(active) < most_watts, active, np.nan),
         reactive=table([(name, REACTIVE) for name in place]),
         inputs=tuple(Input(place[name], int(quantity[1:] or 0)) for name, quantity in voltages),
-        voltage=_without_wild(np.where(_live(volts, nominal_voltage), volts, np.nan), busbar),
+        voltage=_without_wild(np.where(_live(volts, nominal), volts, np.nan), usual),
         busbar=busbar,
         total_active=total_active,
         total_reactive=total_reactive,
+        unclear=tuple(customers[place[name]].name for name in unclear),
     )

@@ -12,8 +12,8 @@ from agent.calibration.data import MeterData
 from agent.calibration.unmetered import ENERGY_SD
 from agent.errors import InputError
 from agent.loads.history import DAY, billed_watts
-from agent.measurements.reading import PHASES
 from agent.network.model import Network
+from agent.network.supply import EVERY_PHASE, Supply, family_of
 
 FEWEST_DAYS, MOST_DAYS, MOST_CUSTOMERS = 3, 56, 1000
 SHOWN_FROM, SMALLEST_CHANGE = 3.0, 0.1  # standard deviations; the log of a factor
@@ -126,21 +126,28 @@ def _moves(work: Calibrator, corrected: Network) -> list[Move]:
             recorded, phase = before.phases[0] if max(before.phase_probability) > 0.5 else None, after.phases[0]
             if recorded != phase:
                 moves.append(
-                    Move(after.name, recorded, phase, after.phase_probability[phase - 1], after.name in metered)
+                    Move(
+                        after.name,
+                        recorded,
+                        phase,
+                        after.phase_probability[family_of(phase).index(phase)],
+                        after.name in metered,
+                    )
                 )
     return moves
 
 
 def _turned(records: Network, corrected: Network) -> dict[int, int]:
+    phases = Supply.of(records).service_phases
     pairs = [
         (a.phases[0], b.phases[0])
         for a, b in zip(records.customers, corrected.customers, strict=True)
-        if len(a.phases) == 1
+        if len(a.phases) == 1 and a.phases[0] in phases
     ]
-    agreeing = {order: sum(order[old - 1] == new for old, new in pairs) for order in permutations(PHASES)}
+    agreeing = {order: sum(order[phases.index(old)] == new for old, new in pairs) for order in permutations(phases)}
     best = max(agreeing, key=agreeing.__getitem__)
-    alike = len(pairs) >= FEWEST_TURNED and agreeing[best] > max(0.6 * len(pairs), 1.5 * agreeing[PHASES])
-    return {old: new for old, new in zip(PHASES, best, strict=True) if old != new} if alike else {}
+    alike = len(pairs) >= FEWEST_TURNED and agreeing[best] > max(0.6 * len(pairs), 1.5 * agreeing[phases])
+    return {old: new for old, new in zip(phases, best, strict=True) if old != new} if alike else {}
 
 
 def _changes(work: Calibrator) -> list[Change]:
@@ -166,7 +173,7 @@ def _meters(work: Calibrator) -> list[VoltageMeter]:
             VoltageMeter(
                 customer=feeder.customers[customer].name,
                 number=number * (len(own) > 1),
-                phase=int(feeder.terminal_phase[terminal]) + 1,
+                phase=EVERY_PHASE[feeder.terminal_phase[terminal]],
                 gain=offset / float(after.mean()),
                 lag=work.voltage_lag[k] * data.step,
                 measured=work.voltage[data.usable, k] - offset,
@@ -179,7 +186,7 @@ def _meters(work: Calibrator) -> list[VoltageMeter]:
 
 def _unexplained(work: Calibrator) -> dict[int, float]:
     """Mean power that is clearly beyond what the smart meters, the other customers and the losses account for."""
-    loads, shares = work.loads, work.phases.expected_shares()
+    loads, shares = work.loads, work.phases.expected_shares() @ work.shown
     # The season is taken from the customers that have both a smart meter and an annual energy.
     billed = billed_watts(work.feeder)
     known = work.metered & (billed > 0)
@@ -198,4 +205,6 @@ def _unexplained(work: Calibrator) -> dict[int, float]:
     clear = {
         k: float(w) for k, w in enumerate(excess) if abs(w) > max(SHOWN_FROM * variance[k] ** 0.5, LEAST_UNEXPLAINED)
     }
-    return {phase: w for phase, w in clear.items() if phase} or clear
+    # Without a neutral, the customers' power factors move watts from one phase to another.
+    by_phase = {phase: w for phase, w in clear.items() if phase and work.data.supply.neutral}
+    return by_phase or {phase: w for phase, w in clear.items() if not phase}

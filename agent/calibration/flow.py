@@ -1,13 +1,16 @@
 """A load flow over the history, for one choice of phases."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Phasors, Reals
+from agent.arrays import Indices, Phasors, Reals
 from agent.loads.history import REACTIVE_RATIO
 from agent.network.feeder import Feeder
-from agent.network.sweep import N, bibc, voltage_changes
+from agent.network.loadflow import at_terminals, inflow, voltage_changes, voltages
+from agent.network.supply import EVERY_PHASE, SIGNS, Supply
+from agent.network.sweep import N
 
 ITERATIONS = 3
 AT_ONCE = 128  # terminals
@@ -18,7 +21,7 @@ LEAST_CONSUMED = 100.0  # watts, by a customer that exports
 class Loads:
     """For the intervals that the transformer's meter has."""
 
-    busbar: Reals
+    busbar: Phasors
     total_active: Reals
     total_reactive: Reals
     active: Reals  # (intervals, customers): gaps are filled in, and the unmetered have zeros
@@ -35,61 +38,86 @@ class Solved:
     active: Reals  # (intervals, terminals), with the shares of what no meter explains
     current: Phasors  # (intervals, terminals in use)
     unexplained: Reals  # (intervals, phases): the transformer's watts less the meters' and the losses
-    share: Reals  # (terminals,) of that
+    share: Reals  # (phases, terminals) of that
+
+
+class Drops(NamedTuple):
+    """What the R, and then the X, of each bus's branch adds to a voltage."""
+
+    volts: Reals  # (intervals, phases, 2 · buses)
+    phase: Indices  # each terminal's
+
+
+def watts_shown(supply: Supply) -> Reals:
+    """(EVERY_PHASE, live conductors): the transformer's watts per watt of a typical customer on each phase."""
+    offered = (*supply.phases, *supply.pairs)
+    shown = np.zeros((len(EVERY_PHASE), len(supply.phases)))
+    shown[np.isin(EVERY_PHASE, offered)] = (supply.power_shares(offered) * (1 + 1j * REACTIVE_RATIO)).real
+    return shown
 
 
 class Flow:
     """For a feeder with every choice of phase. Phasors are in the frame of their own phase, and in single precision."""
 
     def __init__(self, feeder: Feeder) -> None:
-        self.feeder, frames, phase = feeder, feeder.supply.phase_frames, feeder.terminal_phase
-        cases = np.array_split(np.diag(frames[phase]), len(phase) // AT_ONCE + 1, axis=1)
+        self.feeder, supply = feeder, feeder.supply
+        #: Rows of SIGNS that some terminal has, and each terminal's place among them.
+        self._phases, self.place = np.unique(feeder.terminal_phase, return_inverse=True)
+        phases = [EVERY_PHASE[k] for k in self._phases]
+        self._frames, self._shares = supply.frames(phases), supply.power_shares(phases)[self.place]
+        self.on_phase = watts_shown(supply)[feeder.terminal_phase]
+
+        frames, to_phases = self._frames[self.place], supply.signs(phases) / self._frames[:, None]
+        cases = np.array_split(np.diag(frames), len(frames) // AT_ONCE + 1, axis=1)
         #: -DLF: (buses, phases, terminals), in volts per ampere
         self._at_buses = np.concatenate(
-            [(voltage_changes(feeder, some) / frames[:, None]).astype(np.complex64) for some in cases], axis=2
+            [(to_phases @ voltage_changes(feeder, some)).astype(np.complex64) for some in cases], axis=2
         )
-        self.per_ampere = self._at_buses[feeder.terminal_bus, phase]
+        self.per_ampere = self._at_buses[feeder.terminal_bus, self.place]
+        # What one volt on each of the busbar's conductors gives while no customer draws anything
+        idle = np.zeros((len(frames), len(supply.phases))), np.diag(supply.phase_frames)
+        self._per_volt = at_terminals(feeder, voltages(feeder, *idle)) / frames[:, None]
+        self._into_shunts = inflow(feeder, *idle) / supply.phase_frames[:, None]
 
     def solve(self, loads: Loads, used: Reals) -> Solved:
         """What the smart meters miss of a phase's P is shared among the unmetered, by energy. Q goes by consumption."""
         at = np.flatnonzero(used)
-        owner, phase = self.feeder.terminal_customer[at], self.feeder.terminal_phase[at]
-        on_phase = 1.0 * (phase[:, None] == np.arange(N))
-        weight = used[at] * (loads.unmetered + 1e-3 * np.abs(loads.active).mean(axis=0) + 1e-6)[owner]
-        share = weight / (weight @ on_phase)[phase]
+        owner, on_phase, shares = self.feeder.terminal_customer[at], self.on_phase[at], self._shares[at]
+        weighted = on_phase.T * used[at] * (loads.unmetered + 1e-3 * np.abs(loads.active).mean(axis=0) + 1e-6)[owner]
+        share = np.linalg.pinv(weighted @ on_phase) @ weighted
         metered, measured_q = loads.active[:, owner] * used[at], loads.reactive[:, owner] * used[at]
         while_exporting = np.maximum(np.quantile(metered, 0.5, axis=0), LEAST_CONSUMED * used[at])
-        source, losses = loads.busbar[:, phase], np.zeros(loads.busbar.shape, complex)
-        volts: Phasors = source
+        # Without a neutral, the phases' Q says nothing that their P has not said. Only its sum is used then.
+        known_q = np.eye(len(share)) if self.feeder.supply.neutral else np.ones((len(share), 1))
+        idle, in_shunts = loads.busbar @ self._per_volt.T, loads.busbar * (loads.busbar @ self._into_shunts.T).conj()
+        volts, losses = idle[:, at], in_shunts
         for _ in range(ITERATIONS):
             unexplained = loads.total_active - losses.real - metered @ on_phase
-            active = metered + share * unexplained[:, phase]
+            active = metered + unexplained @ share
             consumed = np.where(active > 0, active, while_exporting)
-            reactive = _reactive(consumed, measured_q, loads.total_reactive - losses.imag, on_phase)
+            total_q = loads.total_reactive - losses.imag - active @ shares.imag
+            reactive = _reactive(consumed, measured_q, total_q @ known_q, shares.real @ known_q)
             # I = (P - jQ) / V*
             current = np.conj((active + 1j * reactive) / volts).astype(np.complex64)
-            volts = source + current @ self.per_ampere[np.ix_(at, at)].T
-            losses = ((source - volts) * current.conj()) @ on_phase
-        voltage = np.abs(
-            loads.busbar.astype(np.float32)[:, self.feeder.terminal_phase] + current @ self.per_ampere[:, at].T
-        )
-        every_active, every_share = np.zeros_like(voltage), np.zeros(len(used))
-        every_active[:, at], every_share[at] = active, share
+            volts = idle[:, at] + current @ self.per_ampere[np.ix_(at, at)].T
+            losses = in_shunts + ((idle[:, at] - volts) * current.conj()) @ shares
+        voltage = np.abs(idle.astype(np.complex64) + current @ self.per_ampere[:, at].T)
+        every_active, every_share = np.zeros_like(voltage), np.zeros((len(share), len(used)))
+        every_active[:, at], every_share[:, at] = active, share
         return Solved(used, voltage, every_active, current, unexplained, every_share)
 
-    def drops(self, solved: Solved) -> Reals:
-        """(intervals, phases, 2 · buses): what the R, and then the X, of each bus's branch adds to a voltage."""
-        feeder, at, frames = self.feeder, np.flatnonzero(solved.used), self.feeder.supply.phase_frames
-        tree, phase = feeder.tree, feeder.terminal_phase[at]
+    def drops(self, solved: Solved) -> Drops:
+        feeder, at, frames = self.feeder, np.flatnonzero(solved.used), self._frames
+        tree, place, signs = feeder.tree, self.place[at], SIGNS[self._phases]
         whole = (self._at_buses - self._at_buses[tree.parent])[..., at]
         # X's part is taken with all current coming back along the neutral. R's is the rest.
         x = tree.impedance.imag
-        loop = x[:, :N, :N] - x[:, :N, N:] - x[:, N:, :N] + x[:, N:, N:]
-        fed = bibc(feeder, np.arange(len(x)), feeder.terminal_bus[at], phase).any(axis=1, keepdims=True)
-        from_x = (-1j * loop[..., phase] * fed * frames[phase] / frames[:, None]).astype(np.complex64)
+        loop = signs @ (x[:, :N, :N] - x[:, :N, N:] - x[:, N:, :N] + x[:, N:, N:]) @ signs.T
+        from_x = -1j * loop[..., place] * feeder.routes(at)[:, None] * frames[place] / frames[:, None]
+        from_x = from_x.astype(np.complex64)
         parts = np.concatenate([whole - from_x, from_x]).swapaxes(0, 1).reshape(-1, len(at))
         drops = solved.current.real @ parts.real.T - solved.current.imag @ parts.imag.T
-        return np.asarray(drops.reshape(len(drops), N, -1))
+        return Drops(drops.reshape(len(drops), len(frames), -1), self.place)
 
 
 def _reactive(consumed: Reals, measured: Reals, total: Reals, on_phase: Reals) -> Reals:

@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agent.arrays import Indices, Mask, Reals, blocks
+from agent.arrays import Indices, Reals, blocks
+from agent.calibration.flow import Drops
 from agent.calibration.residuals import Weights
 from agent.network.feeder import Feeder
 from agent.network.model import Network
@@ -81,17 +82,16 @@ class Fit:
     covariance: Reals  # of θ
 
 
-def paths(feeder: Feeder, terminals: Indices) -> Mask:
-    """(terminals, 2 · buses): whether a branch's R, or X, lies on the way to a terminal."""
-    at = feeder.terminal_bus[terminals, None]
-    return np.tile((at >= np.arange(len(feeder.buses))) & (at < feeder.end), 2)
+def paths(feeder: Feeder, terminals: Indices) -> Reals:
+    """(terminals, 2 · buses): how far a branch's R, or X, lies on the way to a terminal."""
+    return np.tile(feeder.routes(terminals).T, 2)
 
 
 def fit_step(
-    feeder: Feeder, factors: Factors, drops: Reals, terminals: Indices, residuals: Reals, weights: Weights
+    feeder: Feeder, factors: Factors, found: Drops, terminals: Indices, residuals: Reals, weights: Weights
 ) -> Fit:
     """`residuals` are (intervals, terminals), without their means, and zero in gaps."""
-    A, phase, W = paths(feeder, terminals), feeder.terminal_phase[terminals], weights.W
+    A, drops, phase, W = paths(feeder, terminals), found.volts, found.phase[terminals], weights.W
     # The common patterns in time come first, each with its own weights. Then all the rest.
     patterns = weights.patterns.astype(np.float32)
     along = np.tensordot(patterns.T, drops, 1)
@@ -119,11 +119,11 @@ def fit_step(
     return Fit(Factors(factors.network, logs, sd), prior @ inverse)
 
 
-def drop_sd(feeder: Feeder, covariance: Reals, drops: Reals, terminals: Indices) -> Reals:
+def drop_sd(feeder: Feeder, covariance: Reals, drops: Drops, terminals: Indices) -> Reals:
     """What stays unknown of each terminal's drop, as a share of that drop."""
     A, found = paths(feeder, terminals), np.zeros(len(terminals))
-    for phase in range(drops.shape[1]):
-        here, squares = feeder.terminal_phase[terminals] == phase, drops[:, phase].T @ drops[:, phase]
+    for phase, volts in enumerate(drops.volts.swapaxes(0, 1)):
+        here, squares = drops.phase[terminals] == phase, volts.T @ volts
         unknown, whole = (np.vecdot(A[here] @ matrix, A[here]) for matrix in (covariance * squares, squares))
         found[here] = np.sqrt(np.abs(unknown) / (whole + 1e-12))
     return np.maximum(found, LEAST_DROP_SD)

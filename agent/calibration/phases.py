@@ -7,10 +7,11 @@ import numpy as np
 
 from agent.arrays import Mask, Reals
 from agent.network.doubt import WRONG_PHASE
-from agent.network.feeder import Feeder, build_feeder
+from agent.network.feeder import Feeder
 from agent.network.model import Network
+from agent.network.reduction import build_feeder
 from agent.network.spurs import find_groups, with_phases
-from agent.network.sweep import N
+from agent.network.supply import EVERY_PHASE, family_of
 
 Source = Literal["power", "voltage", "neighbours", "energy"]
 SUREST, SUREST_WITHOUT_METER = 0.999, 0.9  # neighbours without a meter can pass for each other
@@ -20,19 +21,21 @@ RECORDS_WORTH = 5  # customers: the weight of the usual share of wrong records, 
 
 
 class Phases:
-    """Arrays are by customer, in the feeder's order. The customers of a group share their evidence."""
+    """Arrays are by customer, in the feeder's order, and by EVERY_PHASE. A group shares its evidence."""
 
     def __init__(self, records: Network) -> None:
         self.groups, customers = find_groups(records), build_feeder(records).customers
         self._place = place = {customer.name: k for k, customer in enumerate(customers)}
         self._group_of = np.arange(len(customers))
-        self._recorded = np.array([[phase in c.phases for phase in range(1, N + 1)] for c in customers])
+        self._recorded = np.array([[phase in c.phases for phase in EVERY_PHASE] for c in customers])
         self._stated = self._recorded / self._recorded.sum(axis=1, keepdims=True)
         self._possible, self.movable = self._recorded.copy(), np.zeros(len(customers), bool)
         for group in self.groups:
             members = [place[name] for name in group.customers]
-            possible = np.isin(np.arange(1, N + 1), group.phases)
-            stated = np.mean([customers[k].phase_probability or self._stated[k] for k in members], axis=0) * possible
+            possible, family = (np.isin(EVERY_PHASE, each) for each in (group.phases, family_of(group.phases[0])))
+            stated = np.zeros(len(EVERY_PHASE))
+            stated[family] = np.mean([customers[k].phase_probability or self._stated[k, family] for k in members], 0)
+            stated *= possible
             self._stated[members] = stated / stated.sum() if stated.any() else possible / possible.sum()
             self._group_of[members], self._possible[members], self.movable[members] = members[0], possible, True
         self._prior, self._hedged = self._stated, np.full(len(customers), -1)
@@ -53,7 +56,8 @@ class Phases:
         doubted = self.movable & np.isclose(self._stated.max(axis=1), 1 - WRONG_PHASE, atol=0.01)
         tested = doubted & self._has_own
         wrong = (1 - self.probability()[tested][self._recorded[tested]]).sum()
-        share = min((wrong + RECORDS_WORTH * WRONG_PHASE) / (tested.sum() + RECORDS_WORTH), 1 - 1 / N)
+        by_chance = 1 - 1 / self._possible.sum(axis=1).max()
+        share = min((wrong + RECORDS_WORTH * WRONG_PHASE) / (tested.sum() + RECORDS_WORTH), by_chance)
         others = self._possible & ~self._recorded
         learned = self._recorded * (1 - share) + others * share / np.maximum(others.sum(axis=1, keepdims=True), 1)
         self._prior = np.where(doubted[:, None], learned, self._stated)
@@ -68,10 +72,9 @@ class Phases:
         return np.where(self.movable[:, None], self.probability(), self._stated)
 
     def chosen(self) -> Mask:
-        """(customers, phases)."""
         best = (self.probability() * np.where(self._recorded, MOVES_AT, 1)).argmax(axis=1)
         best = np.where(self._hedged < 0, best, self._hedged)
-        return np.where(self.movable[:, None], best[:, None] == np.arange(N), self._recorded)
+        return np.where(self.movable[:, None], best[:, None] == np.arange(len(EVERY_PHASE)), self._recorded)
 
     def hedge(self, feeder: Feeder, voltage: Reals) -> None:
         """Where the phase stays open, choose the one whose voltage is expected to be nearest to the true one."""
@@ -89,13 +92,14 @@ class Phases:
         return np.asarray((chosen / chosen.sum(axis=1, keepdims=True))[feeder.terminal_customer, feeder.terminal_phase])
 
     def applied(self, network: Network) -> Network:
-        probability, chosen = self.probability(), self.chosen().argmax(axis=1) + 1
+        probability, chosen = self.probability(), np.take(EVERY_PHASE, self.chosen().argmax(axis=1))
         # Some doubt always stays, unless the records had none.
         even = (self._prior > 0) / (self._prior > 0).sum(axis=1, keepdims=True)
         kept = np.where(self._has_own, SUREST, SUREST_WITHOUT_METER)[:, None]
         surplus = np.maximum(probability.max(axis=1, keepdims=True) - kept, 0)
         surplus /= np.maximum(probability.max(axis=1, keepdims=True) - even.max(axis=1, keepdims=True), 1e-9)
-        stated = (probability + surplus * (even - probability)).round(4).tolist()
+        stated = probability + surplus * (even - probability)
+        stated = np.add(*np.hsplit(stated, 2)).round(4).tolist()  # each customer has only one family of phases
         moved = with_phases(network, {group: int(chosen[self._place[group.customers[0]]]) for group in self.groups})
         customers = (
             replace(c, phase_probability=cast(Any, tuple(stated[k]))) if self.movable[k := self._place[c.name]] else c

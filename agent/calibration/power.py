@@ -25,48 +25,49 @@ SWEEPS = 4
 class PowerEvidence:
     """By customer."""
 
-    log_likelihood: Reals  # (customers, phases)
+    log_likelihood: Reals  # (customers, EVERY_PHASE)
     lag: list[int]  # intervals by which the meter's clock is ahead
     foreign: Mask
     metered: Reals  # (intervals, phases): the meters' changes, on the phases that fit best
     total: Reals  # the transformer's
 
 
-def weigh_power(active: Reals, total: Reals, expected: Reals, movable: Mask, lags: Sequence[int]) -> PowerEvidence:
-    """`expected` (customers, phases) is each customer's share on each phase, as the records have it."""
+def weigh_power(
+    active: Reals, total: Reals, expected: Reals, shown: Reals, movable: Mask, lags: Sequence[int]
+) -> PowerEvidence:
+    """`expected` has each customer's share on every phase, by the records. `shown` takes that to the transformer."""
     known = np.isfinite(np.diff(total, axis=0)).all(axis=1)
     X, Y = changes(active)[known], changes(total)[known]
     metered = np.flatnonzero(X.any(axis=0))
-    shares = _regression(X, Y, expected, movable)
+    shares = _regression(X, Y, expected @ shown, movable)
     own = X.copy()  # each meter's changes, on the transformer's clock
     rest, lag = Y - own @ shares, [0] * len(shares)
-    log_likelihood, foreign = np.zeros_like(shares), np.zeros(len(shares), bool)
+    log_likelihood, foreign = np.zeros_like(expected), np.zeros(len(shares), bool)
     for sweep in range(SWEEPS):
         scale = np.maximum(np.quantile(np.abs(rest), 0.6, axis=0), 0.02 * Y.std(axis=0) + 1)
         for k in metered:
             rest += np.outer(own[:, k], shares[k])
-            choices = np.eye(len(scale))[expected[k] > 0] if movable[k] else expected[[k]]
+            choices = shown[expected[k] > 0] if movable[k] else expected[[k]] @ shown
             tried = lags if sweep in (1, 2) else [lag[k]]
             series = {each: changes(shifted(active[:, k], each))[known] for each in tried}
-            fits = {
-                each: choices.astype(bool) @ _gain(rest, x, choices.max(axis=0), scale) for each, x in series.items()
-            }
+            fits = {each: _gain(rest, x, choices, scale) for each, x in series.items()}
             lag[k] = max(fits, key=lambda each: fits[each].max() - CONVINCING * (each != 0))
             own[:, k], fit = series[lag[k]], fits[lag[k]]
             foreign[k] = sweep > 0 and fit.max() < -CONVINCING
             weights = np.exp(fit - fit.max())
             shares[k] = weights @ choices / weights.sum() * ~foreign[k]
             if movable[k]:
-                log_likelihood[k] = (fit - fit.max()) @ choices * ~foreign[k]
+                log_likelihood[k, expected[k] > 0] = (fit - fit.max()) * ~foreign[k]
             rest -= np.outer(own[:, k], shares[k])
     return PowerEvidence(log_likelihood, lag, foreign, Y - rest, Y)
 
 
-def _gain(rest: Reals, x: Reals, share: Reals, scale: Reals) -> Reals:
-    """By phase, how much better the rest is explained with this share of a meter's changes in it."""
-    spread = DEGREES * scale**2
-    ratio = (spread + rest**2) / (spread + (rest - np.outer(x, share)) ** 2)
-    return np.asarray(TRUST * (DEGREES + 1) / 2 * np.log(ratio).sum(axis=0))
+def _gain(rest: Reals, x: Reals, choices: Reals, scale: Reals) -> Reals:
+    """For each choice of shares on the phases, how much better the rest is explained with a meter's changes in it."""
+    choice, phase = np.nonzero(choices)
+    spread, rest = DEGREES * scale[phase] ** 2, rest[:, phase]
+    ratio = (spread + rest**2) / (spread + (rest - np.outer(x, choices[choice, phase])) ** 2)
+    return np.asarray(TRUST * (DEGREES + 1) / 2 * np.bincount(choice, np.log(ratio).sum(axis=0), len(choices)))
 
 
 def _regression(X: Reals, Y: Reals, expected: Reals, movable: Mask) -> Reals:

@@ -9,8 +9,6 @@ from agent.arrays import Indices, Reals
 from agent.calibration.flow import Flow, Loads, Solved
 from agent.loads.history import REACTIVE_RATIO
 from agent.loads.prior import IMBALANCE, RATIO_SPREAD
-from agent.network.feeder import Feeder
-from agent.network.sweep import N
 
 TEMPER = 2.0  # divides the information: the model has errors of its own, which do not average out
 COMMON_PATTERNS = 3
@@ -33,6 +31,7 @@ class Residuals:
     values: Reals  # (intervals, inputs), without their means; zero in gaps
     mean: Reals
     per_watt: Reals  # (inputs, terminals)
+    on_phase: Reals  # (terminals, phases): the same for the transformer's watts
     noise: Reals  # the covariance that is there even where every customer is metered
 
     @classmethod
@@ -44,7 +43,7 @@ class Residuals:
             np.nan
         )
         mean = np.nanmean(rest, axis=0)
-        values, per_va = np.nan_to_num(rest - mean), flow.per_ampere[terminals] / feeder.nominal_voltage
+        values, per_va = np.nan_to_num(rest - mean), flow.per_ampere[terminals] / np.abs(feeder.terminal_nominal)
         per_watt, per_var = (per_va * (1 - 1j * REACTIVE_RATIO)).real.astype(float), per_va.imag.astype(float)
 
         # Each customer's own power factor, how one of several phases strays, and the gaps in its power
@@ -52,12 +51,13 @@ class Residuals:
         of_q = RATIO_SPREAD * spread * np.isnan(loads.reactive).mean(axis=0)[owner]
         of_p = spread * np.where((used > 0) & (used < 1), IMBALANCE, 0.1)
         shared = (per_var * of_q**2) @ per_var.T + (per_watt * of_p**2) @ per_watt.T
-        return cls(terminals, values, mean, per_watt, shared + np.diag(own_noise(values) + LEAST_NOISE**2))
+        return cls(
+            terminals, values, mean, per_watt, flow.on_phase, shared + np.diag(own_noise(values) + LEAST_NOISE**2)
+        )
 
-    def weights(self, feeder: Feeder, loads: Loads, solved: Solved, unmetered_sd: Reals) -> Weights:
+    def weights(self, loads: Loads, solved: Solved, unmetered_sd: Reals) -> Weights:
         """`unmetered_sd` is by terminal. The phases' totals are known, so only the shares between them count."""
-        same_phase = feeder.terminal_phase[:, None] == feeder.terminal_phase
-        apart = self.per_watt - (self.per_watt * solved.share) @ same_phase
+        apart = self.per_watt - self.per_watt @ solved.share.T @ self.on_phase.T
         modelled = self.noise + (apart * unmetered_sd**2) @ apart.T
         intervals, inputs = self.values.shape
         covariance = (self.values.T @ self.values + MODEL_WORTH * inputs * modelled) / (
@@ -77,21 +77,21 @@ class Residuals:
         )
         patterns, _ = np.linalg.qr(np.hstack([common, unexplained]))
         of_typical = np.sqrt(((patterns.T @ metered) ** 2).sum(axis=1) / max(metered.shape[1], 1))
-        sizes = np.hypot(
-            np.outer(of_typical, solved.used), (patterns.T @ unexplained)[:, feeder.terminal_phase] * solved.share
-        )
+        sizes = np.hypot(np.outer(of_typical, solved.used), patterns.T @ unexplained @ solved.share)
         of_patterns = [
             np.linalg.inv(covariance + (apart * (size * (unmetered_sd > 0)) ** 2) @ apart.T) for size in sizes
         ]
         return Weights(np.linalg.inv(covariance), patterns, of_patterns)
 
-    def with_transformer(self, feeder: Feeder, solved: Solved) -> tuple[Reals, Reals, Reals]:
+    def with_transformer(self, solved: Solved) -> tuple[Reals, Reals, Reals]:
         """y as it is before the unexplained power is shared out, its covariance without the unmetered, and h."""
-        on_phase = feeder.terminal_phase == np.arange(N)[:, None]
+        on_phase = self.on_phase.T
         unexplained = solved.unexplained - solved.unexplained.mean(axis=0)
-        y = np.hstack([self.values + unexplained @ (on_phase * solved.share) @ self.per_watt.T, unexplained])
+        y = np.hstack([self.values + unexplained @ solved.share @ self.per_watt.T, unexplained])
         h, inputs = np.vstack([self.per_watt, on_phase]), slice(len(self.noise))
-        noise = np.diag(np.append(np.zeros(len(self.noise)), 0.01 * unexplained.var(axis=0).mean() * np.ones(N) + 100))
+        noise = np.diag(
+            np.append(np.zeros(len(self.noise)), 0.01 * unexplained.var(axis=0).mean() * np.ones(len(on_phase)) + 100)
+        )
         noise[inputs, inputs] = self.noise
         return y, noise, h
 

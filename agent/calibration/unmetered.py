@@ -87,15 +87,16 @@ def _updated(precision: Reals, h: Reals, sign: int) -> Reals:
     return precision - np.outer(weighted, sign * weighted / (1 + sign * h @ weighted))
 
 
-def weigh_energy(unexplained: Reals, watts: Reals, probability: Reals) -> Reals:
-    """(customers, phases): the log-likelihood of each phase, from the mean watts that no meter explains on each.
+def weigh_energy(unexplained: Reals, watts: Reals, probability: Reals, shown: Reals) -> Reals:
+    """The log-likelihood of each customer's choices, from the mean watts that no meter explains on each phase.
 
-    The others are taken as spread over the phases by their probabilities.
+    `shown` is (choices, phases). The others are taken as spread over their choices by their probabilities.
     """
     watts = watts * np.clip(unexplained.sum() / max(watts.sum(), 1), 0.3, 3)
-    squares = watts[:, None] ** 2
-    mean, variance = watts[:, None] * probability, squares * probability * (1 - probability + ENERGY_SD**2)
-    gap = unexplained - (mean.sum(axis=0) - mean)
-    spread = variance.sum(axis=0) - variance + (0.1 * watts.mean()) ** 2 + (0.1 * unexplained) ** 2 + 1
-    with_it = spread + squares * ENERGY_SD**2
-    return np.asarray(0.5 * (gap**2 / spread - (gap - watts[:, None]) ** 2 / with_it - np.log(with_it / spread)))
+    mean = watts[:, None] * probability @ shown
+    variance = watts[:, None] ** 2 * probability @ shown**2 * (1 + ENERGY_SD**2) - mean**2
+    gap = (unexplained - (mean.sum(axis=0) - mean))[:, None]
+    spread = (variance.sum(axis=0) - variance + (0.1 * watts.mean()) ** 2 + (0.1 * unexplained) ** 2 + 1)[:, None]
+    own = watts[:, None, None] * shown
+    with_it = spread + (own * ENERGY_SD) ** 2
+    return np.asarray(0.5 * (gap**2 / spread - (gap - own) ** 2 / with_it - np.log(with_it / spread)).sum(axis=2))

@@ -84,7 +84,7 @@ def validate(
                 gain=float(offset.mean() / estimate[rows, at].mean()),
                 error=_without_noise(error, noise),
                 coverage=float(100 * (np.abs(error) <= BAND * band[rows]).mean()),
-                busbar_error=_without_noise(measured[rows, k] - offset - data.busbar[rows, phase - 1], noise),
+                busbar_error=_without_noise(measured[rows, k] - offset - data.at_busbar([phase])[rows, 0], noise),
             )
         )
     first, last = data.times[scored][[0, -1]].tolist()

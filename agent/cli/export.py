@@ -6,11 +6,14 @@ from typing import TextIO
 from sqlite_utils import Database
 
 from agent.cli.common import Arguments, Parser, add_config, add_period, note, period, protect
+from agent.files.networks.native import load_network
 from agent.files.readings import sensor_heading
 from agent.files.text import csv_text, write_whole
 from agent.measurements.reading import CHANNELS, TRANSFORMER, VARS
+from agent.measurements.signals import Place
 from agent.moments import find_zone, iso
 from agent.monitoring.records import parse_records
+from agent.network.supply import Supply
 from agent.site.config import Site, load_site
 from agent.storage.database import user_database
 from agent.storage.readings import stored_channels, stored_readings
@@ -53,12 +56,17 @@ def _readings(db: Database, _site: Site, file: TextIO, within: Within) -> int:
     return count
 
 
+def _is_wanted(channel: str, place: Place, supply: Supply) -> bool:
+    return len(channel) == 1 or int(channel[1:]) in place.phases_of(supply, of_voltage=channel[0] == "v")
+
+
 def _sensors(db: Database, site: Site, file: TextIO, within: Within) -> int:
+    supply = Supply.of(load_network(site.network))
     columns = [
         (place.name, k, heading)
         for place in site.places
         for k, channel in enumerate(CHANNELS)
-        if (heading := sensor_heading(place, channel)) and (len(channel) == 1 or int(channel[1:]) in place.phases)
+        if (heading := sensor_heading(place, channel)) and _is_wanted(channel, place, supply)
     ]
     file.write(",".join(["time", *(csv_text(heading) for *_, heading in columns)]) + "\n")
     count = 0

@@ -8,15 +8,16 @@ from agent.calibration.data import MeterData, as_readings, gather, interval_mean
 from agent.calibration.findings import MOST_DAYS
 from agent.cli.common import Arguments, Parser, add_config, add_period, dialect, note, period
 from agent.cli.history_files import add_history_flags, read_history
-from agent.errors import InputError
+from agent.errors import InputError, some
 from agent.files.networks.native import load_network
 from agent.files.readings import read_readings
 from agent.loads.history import DAY, DayRecord
 from agent.loads.series import LINE_MARK
 from agent.measurements.series import Readings
 from agent.moments import find_zone
-from agent.network.feeder import build_feeder
 from agent.network.model import Network
+from agent.network.reduction import build_feeder
+from agent.network.supply import Supply
 from agent.site.config import load_site
 from agent.storage.database import user_database
 from agent.storage.history import stored_days, stored_records
@@ -62,6 +63,7 @@ def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
         raise InputError("give --network, --history and --readings; or --config, to use what the gateway has stored.")
     site, given = arguments.config and load_site(arguments.config), dialect(arguments)
     network = load_network(arguments.network or site.network)
+    supply = Supply.of(network)
     zone = given.zone or (find_zone(site.timezone) if site else UTC)
     (start, end), records, readings = period(arguments, zone), list[DayRecord](), None
     for paths, voltages in ((arguments.history, False), (arguments.voltages, True)):
@@ -70,10 +72,8 @@ def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
             records += files.records()
             note("\n".join(files.report()))
     if arguments.readings:
-        readings = read_readings(
-            arguments.readings, replace(given, zone=zone), network.nominal_voltage, arguments.power_unit
-        )
-        records += interval_means(readings, network.nominal_voltage)
+        readings = read_readings(arguments.readings, replace(given, zone=zone), supply, arguments.power_unit)
+        records += interval_means(readings, supply)
     available = [(series, day) for series, day, _ in records]
     if site and site.database.exists():
         with user_database(site.database) as db:
@@ -88,5 +88,10 @@ def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
             "no day in common. The transformer's V and P are needed for each phase."
         )
     end = min(end or (days[-1] + 1) * DAY, (days[-1] + 1) * DAY) - spare_days * DAY
-    data = gather(build_feeder(network).customers, records, days, network.nominal_voltage, (start, end))
+    data = gather(build_feeder(network).customers, records, days, supply, (start, end))
+    if data.unclear:
+        note(
+            f"not using the voltages of {some(data.unclear)}: each has one for several phases. Name the columns "
+            "NAME.1 and so on; or, if it is measured between two phases, connect the customer between them"
+        )
     return Sources(network, records, readings or as_readings(data), data, zone)

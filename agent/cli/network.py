@@ -1,3 +1,5 @@
+import re
+from collections import Counter
 from pathlib import Path
 
 from agent.cli.common import (
@@ -12,30 +14,45 @@ from agent.cli.common import (
     print_table,
     protect,
 )
-from agent.errors import InputError
+from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Settings
-from agent.files.networks.draft import Draft
-from agent.files.networks.native import MOST_BYTES, dump_network, load_network
-from agent.files.networks.opendss import read_opendss
-from agent.files.networks.pandapower import read_pandapower
-from agent.files.networks.tables import read_tables
-from agent.files.text import open_bytes, write_whole
-from agent.network.plausible import doubt_without_history
+from agent.files.networks.formats import file_in, is_table, main_file, open_model
+from agent.files.networks.importing import Choices, all_busbars, choose_busbar, from_draft, from_model
+from agent.files.networks.native import dump_network, load_network
+from agent.files.networks.tables import Tables, read_coordinates
+from agent.files.networks.verify import TOLERANCE
+from agent.files.text import write_whole
+from agent.network.model import Network
+from agent.network.supply import ANGLES, Supply, written
 from agent.site.assembly import build_estimator
 from agent.site.config import load_site
 
 
 def configure(parser: Parser) -> None:
     commands = parser.add_subparsers(required=True)
-    command = commands.add_parser("import", help="make network.json from OpenDSS, pandapower or two CSV tables")
+    command = commands.add_parser("import", help="make network.json from OpenDSS, pandapower, CGMES or CSV tables")
     command.add_argument(
-        "source", type=Path, metavar="SOURCE", help="Master.dss, a pandapower .json, lines.csv, or their folder"
+        "source",
+        type=Path,
+        metavar="SOURCE",
+        help="Master.dss, pandapower's .json or .xlsx, a CGMES .zip, or lines.csv",
     )
     command.add_argument("--out", type=Path, metavar="network.json", help="default: standard output")
-    command.add_argument("--busbar", metavar="BUS", help="the bus at the transformer's LV terminal")
-    command.add_argument("--customers", type=Path, metavar="CSV", help="default: customers.csv beside lines.csv")
+    which = command.add_mutually_exclusive_group()
+    which.add_argument("--busbar", metavar="BUS", help="the bus at the transformer's LV terminal")
+    which.add_argument("--all", action="store_true", help="write a network for each busbar, into the folder --out")
+    for table in ("customers", "capacitors", "coordinates"):
+        command.add_argument(f"--{table}", type=Path, metavar="CSV", help=f"default: {table}.csv beside lines.csv")
+    command.add_argument("--supply", choices=ANGLES, help="for tables and pandapower, which do not say")
     command.add_argument(
-        "--voltage", type=positive, metavar="VOLTS", help="nominal, to neutral; default for tables: 230"
+        "--voltage", type=positive, metavar="VOLTS", help="nominal, to neutral; on three wires, between phases"
+    )
+    command.add_argument(
+        "--tolerance",
+        type=positive,
+        default=TOLERANCE,
+        metavar="PERCENT",
+        help=f"the most that may differ from the source's own load flow; default: {TOLERANCE}",
     )
     command.add_argument("--transformer-kva", type=positive, metavar="KVA", help="for overload alarms")
     command.add_argument("--frequency", type=positive, metavar="HZ", help="for an OpenDSS model that sets none")
@@ -55,49 +72,89 @@ def configure(parser: Parser) -> None:
     command.set_defaults(run=run_show)
 
 
-def _file_in(folder: Path, *names: str) -> Path:
-    found = {path.name.lower(): path for path in folder.iterdir()}
-    for name in names:
-        if name.lower() in found:
-            return found[name.lower()]
-    raise InputError(f"{folder}: there is no {' or '.join(names)} here. Name the file itself.")
-
-
-def _read(source: Path, arguments: Arguments) -> Draft:
-    open_bytes(source, MOST_BYTES).close()
-    if source.suffix.lower() == ".json":
-        return read_pandapower(source, arguments.busbar)
-    if arguments.customers or source.suffix.lower() in (".csv", ".tsv"):
-        customers = arguments.customers or _file_in(source.parent, "customers.csv")
-        protect([customers], arguments.out)
-        return read_tables(source, customers, arguments.busbar, dialect(arguments))
-    return read_opendss(source, arguments.busbar, arguments.frequency)
-
-
 def run_import(arguments: Arguments) -> None:
-    source = _file_in(arguments.source, "Master.dss", "lines.csv") if arguments.source.is_dir() else arguments.source
-    protect([source], arguments.out)
-    draft = _read(source, arguments)
-    draft.nominal_voltage = arguments.voltage or draft.nominal_voltage
-    draft.transformer_kva = arguments.transformer_kva or draft.transformer_kva
-    draft.exact = arguments.exact
-    network = draft.finish(source)
-    with write_whole(arguments.out) as file:
+    source = main_file(arguments.source)
+    from_tables = bool(arguments.customers) or is_table(source)
+    customers, capacitors, coordinates = (
+        getattr(arguments, table) or (file_in(source.parent, f"{table}.csv") if from_tables else None)
+        for table in ("customers", "capacitors", "coordinates")
+    )
+    protect([source, customers, capacitors, coordinates], arguments.out)
+    places = read_coordinates(coordinates, dialect(arguments)) if coordinates else {}
+    choices = Choices(
+        arguments.supply, arguments.voltage, arguments.transformer_kva, arguments.exact, arguments.tolerance, places
+    )
+    if from_tables:
+        _write(*_from_tables(source, customers, capacitors, arguments, choices), arguments.out)
+    elif capacitors:
+        raise InputError("--capacitors goes with lines.csv. Put the capacitors in the model itself.")
+    elif arguments.all:
+        _import_all(source, arguments, choices)
+    else:
+        model = open_model(source, arguments.frequency)
+        busbar, said = choose_busbar(model, arguments.busbar, source)
+        network, remarks = from_model(model, busbar, choices, source)
+        _write(network, said + remarks, arguments.out)
+
+
+def _from_tables(
+    lines: Path, customers: Path | None, capacitors: Path | None, arguments: Arguments, choices: Choices
+) -> tuple[Network, list[str]]:
+    if arguments.all:
+        raise InputError("tables do not say where the transformers are. Import each with --busbar, and not --all.")
+    if customers is None:
+        raise InputError(f"{lines.parent}: there is no customers.csv here. Name the file with --customers.")
+    tables = Tables(lines.resolve().parent.name, dialect(arguments))
+    tables.add_lines(lines)
+    tables.add_customers(customers)
+    if capacitors:
+        tables.add_capacitors(capacitors)
+    return from_draft(tables.draft(lines, arguments.busbar, choices.supply, choices.voltage), choices, lines)
+
+
+def _import_all(source: Path, arguments: Arguments, choices: Choices) -> None:
+    """One busbar's fault does not stop the others."""
+    folder = arguments.out
+    if folder is None or str(folder) == "-" or folder.is_file():
+        raise InputError("--all writes a file for each busbar. Name a folder for them with --out.")
+    model, failed, taken = open_model(source, arguments.frequency), [], set[str]()
+    busbars = all_busbars(model, source)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be made: {error.strerror}. Choose another --out.") from None
+    for busbar in busbars:
+        name = re.sub(r"[^\w-]", "_", busbar.bus)[:100]
+        while name.lower() in taken:
+            name += "_"
+        taken.add(name.lower())
+        try:
+            protect([source], folder / f"{name}.json")
+            _write(*from_model(model, busbar.bus, choices, source), folder / f"{name}.json")
+        except InputError as error:
+            note(f"{'failed' if busbar.loads else 'passed over'}: busbar {busbar.bus}: {error}")
+            failed += [busbar.bus] * bool(busbar.loads)
+    if failed:
+        raise InputError(f"{len(failed)} of {len(busbars)} busbars failed: {some(failed)}. The others are in {folder}.")
+
+
+def _write(network: Network, remarks: list[str], out: Path | None) -> None:
+    with write_whole(out) as file:
         file.write(dump_network(network))
-    for line in draft.notes:
-        note(f"note: {line}")
-    if doubt := doubt_without_history(network):
-        note(f"warning: {doubt}.")
+    for line in remarks:
+        note(line)
+    counts = f"{len(network.lines)} lines, {len(network.customers)} customers"
     note(
-        f"busbar {network.busbar} at {network.nominal_voltage:g} V: "
-        f"{len(network.lines)} lines, {len(network.customers)} customers"
+        f"busbar {network.busbar}, {Supply.of(network)}: {counts}"
+        + f", {len(network.shunts)} shunts" * bool(network.shunts)
     )
 
 
 def run_show(arguments: Arguments) -> None:
     if arguments.config:
         site = load_site(arguments.config)
-        network, estimator = load_network(site.network), build_estimator(site)
+        network = load_network(site.network)
+        estimator = build_estimator(site, network)
     elif path := arguments.network or arguments.named:
         network = load_network(path)
         estimator = Estimator(network, Settings(layers=arguments.layers, boundaries=tuple(arguments.boundary)))
@@ -106,12 +163,16 @@ def run_show(arguments: Arguments) -> None:
     feeder = estimator.feeder
     buses = len({network.busbar, *(bus for line in network.lines for bus in (line.from_bus, line.to_bus))})
     rating = f"{network.transformer_kva:g} kVA" if network.transformer_kva else "no rating"
-    by_phase = ", ".join(f"{(feeder.terminal_phase == k).sum()} on phase {k + 1}" for k in range(3))
-    print(f"{network.name}: busbar {network.busbar}, {network.nominal_voltage:g} V to neutral, transformer {rating}")
+    counts = Counter[int](phase for customer in feeder.customers for phase in customer.phases)
+    by_phase = ", ".join(
+        f"{counts[k]} on phase {written([k])}" for k in sorted({*feeder.supply.service_phases, *counts})
+    )
+    print(f"{network.name}: busbar {network.busbar}, {feeder.supply}, transformer {rating}")
     print(f"the records are {network.records or 'unverified'}")
     print(
         f"{buses} buses, {sum(line.length for line in network.lines):.0f} m "
-        f"in {len(network.lines)} lines, {len(network.earths)} earths"
+        f"in {len(network.lines)} lines, {len(network.earths)} earths, "
+        f"{len(feeder.ties)} loops, {len(network.shunts)} shunts"
     )
     print(f"{len(feeder.customers)} customers ({by_phase}); the furthest is {feeder.distance.max():.0f} m away\n")
     main, parents = estimator.areas[0].name, estimator.parents

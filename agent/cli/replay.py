@@ -12,6 +12,7 @@ from agent.files.networks.native import load_network
 from agent.files.readings import read_readings, read_sensors
 from agent.files.text import write_whole
 from agent.measurements.quality import DOUBTS
+from agent.network.supply import Supply
 
 
 def configure(parser: Parser) -> None:
@@ -36,7 +37,7 @@ def run(arguments: Arguments) -> None:
     inputs = [arguments.network, arguments.readings, arguments.sensors, *(arguments.history or ())]
     protect(inputs, arguments.out, arguments.currents)
     network, given = load_network(arguments.network), dialect(arguments)
-    readings = read_readings(arguments.readings, given, network.nominal_voltage, arguments.power_unit)
+    readings = read_readings(arguments.readings, given, Supply.of(network), arguments.power_unit)
     sensors = arguments.sensors and read_sensors(arguments.sensors, given)
     history = history_in_memory(network.customers, arguments)
     settings = Settings(arguments.method, arguments.layers, tuple(arguments.boundary), all_buses=arguments.all_buses)
@@ -48,7 +49,7 @@ def run(arguments: Arguments) -> None:
     with contextlib.ExitStack() as stack:
         supply = estimator.feeder.supply
         writers: list[VoltageWriter | CurrentWriter] = [
-            VoltageWriter(stack.enter_context(write_whole(arguments.out)), supply, estimator.points)
+            VoltageWriter(stack.enter_context(write_whole(arguments.out)), estimator)
         ]
         if arguments.currents:
             file = stack.enter_context(write_whole(arguments.currents))

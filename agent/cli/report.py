@@ -5,8 +5,6 @@ from datetime import UTC
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from agent.cli.common import (
     Arguments,
     Parser,
@@ -26,6 +24,7 @@ from agent.files.text import write_whole
 from agent.moments import find_zone
 from agent.monitoring.records import parse_records
 from agent.network.model import Customer
+from agent.network.supply import Supply
 from agent.report.findings import judge, write_means, write_summary
 from agent.report.means import Averager, Means, add_estimates, add_records
 from agent.report.page import render
@@ -79,10 +78,10 @@ def run(arguments: Arguments) -> None:
             add_records(averager, parse_records(stored_estimates(db)))
     means = averager.means(arguments.estimates or site.database)
 
-    known = means.voltage[np.isfinite(means.voltage)]
-    volts = network.nominal_voltage if network else float(np.median(known)) if len(known) else 230.0
+    supply = Supply.of(network) if network else means.likely_supply()
+    volts = supply.service_voltage
     rule = site_rule(site, volts) if site and not arguments.rule else find_rule(arguments.rule, volts)
-    findings = judge(means, network.customers if network else _buses_as_customers(means), rule)
+    findings = judge(means, network.customers if network else _buses_as_customers(means), rule, supply)
     if not any(finding.columns for finding in findings):
         raise InputError(
             f"{network_path}: none of its customers' buses are in the estimates. Give the network that made them."

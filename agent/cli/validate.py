@@ -37,7 +37,7 @@ def run(arguments: Arguments) -> None:
         scores = {"all": found.overall._asdict(), "customers": [score._asdict() for score in found.scores]}
         print(json.dumps(period | scores, indent=1))
     else:
-        _print(found, network.nominal_voltage)
+        _print(found, data.supply.service_voltage)
 
 
 def _print(found: Validation, nominal_voltage: float) -> None:

@@ -14,7 +14,7 @@ from typing import Any, Literal
 from pydantic import ValidationError
 
 from agent.commissioning.load import against_history, dead_cts
-from agent.commissioning.wiring import CHECK_RATIO, Expected, expect, wiring_faults
+from agent.commissioning.wiring import CHECK_RATIO, Expected, expect, on_supply, wiring_faults
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Trained
 from agent.files.networks.native import load_network
@@ -126,16 +126,17 @@ class Inspection:
         return None
 
     def _network(self, site: Site) -> None:
-        self._estimator = build_estimator(site)
+        self._records = load_network(site.network)
+        self._estimator = build_estimator(site, self._records)
         feeder = self._estimator.feeder
-        rule = site_rule(site, feeder.nominal_voltage)
+        rule = site_rule(site, feeder.supply.service_voltage)
         self._say(
             "ok",
             "network",
-            f"{len(feeder.customers)} customers in {len(self._estimator.areas)} areas at {feeder.nominal_voltage:g} V; "
+            f"{len(feeder.customers)} customers in {len(self._estimator.areas)} areas; {feeder.supply}; "
             f"limits {rule.under:g} to {rule.over:g} V",
         )
-        if load_network(site.network).records in (None, "unverified"):
+        if self._records.records in (None, "unverified"):
             self._say("note", "network", "its records are unverified, so the band is wide. See: feederlens calibrate")
 
     def _database(self, site: Site) -> None:
@@ -182,7 +183,7 @@ class Inspection:
         if history.known().any():
             doubt = impedance_doubt(self._trained.peak_drop, "the history's usual peak")
         else:
-            doubt = doubt_without_history(load_network(site.network))
+            doubt = doubt_without_history(self._records)
         if doubt:
             raise InputError(f"{doubt}.")
 
@@ -195,32 +196,36 @@ class Inspection:
                 raise InputError(f"cannot listen on {site.web.listen}. Choose another address or port.") from None
 
     def _meter(self, site: Site, config: MeterConfig, part: str) -> None:
+        supply = self._estimator.feeder.supply if self._estimator else None
         with contextlib.closing(Link(parse_address(config.url))) as link:
             try:
-                values = believable(build_meter(config, link, site.folder))
+                values = believable(build_meter(config, link, site.folder, supply))
             except MeterError as error:
                 remedy = HELD if self._running else "Check the url, unit and cable, or try: feederlens meter scan"
                 raise InputError(f"{error}. {remedy}") from None
-        expected, usual = Expected(), None
+        expected, usual, faults = Expected(), None, list[str]()
         if self._estimator:
             feeder, now = self._estimator.feeder, LocalTime(find_zone(site.timezone))(time.time())
             bus = feeder.line_bus[config.line.lower()] if config.line else 0
             expected = expect(feeder, self._history, now, bus, site.timezone.upper() != "UTC")
+            values, faults = on_supply(values, feeder.supply, config.place is None)
             if config.bus and not config.line:
                 values = {name: value for name, value in values.items() if name[0] == "v"}
             elif self._trained:
                 usual = self._trained.usual.at(now).get(config.place.name if config.place else TRANSFORMER)
-        faults = wiring_faults(values, expected) + (dead_cts(values, usual) if usual else [])
+        if usual and not usual.q_follows_load:
+            expected = replace(expected, q_follows_load=False)
+        faults += wiring_faults(values, expected) + (dead_cts(values, usual) if usual else [])
         for fault in faults:
             self._say("PROBLEM", part, f"wiring: {fault}.")
         if not faults:
             volts = ", ".join(f"{values[name]:.1f}" for name in sorted(values) if name[0] == "v")
-            watts = [values[name] for name in ("p1", "p2", "p3", "p") if name in values]
+            watts = [values[name] for name in ("p1", "p2", "p3") if name in values] or [values.get("p", 0.0)]
             self._say("ok", part, f"{volts or 'no'} V; {sum(watts) / 1000:.1f} kW")
             if min(watts, default=0) < -200 and not any(expected.exports or ()):
                 self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
-            if usual and expected.voltage:
-                self._load(part, values, usual, expected.voltage, expected.zone_known)
+            if usual and supply:
+                self._load(part, values, usual, supply.voltage, expected.zone_known)
 
     def _load(self, part: str, values: Values, usual: Usual, volts: float, zone_known: bool) -> None:
         if (compared := against_history(values, usual, volts)) is None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from agent.arrays import Reals
-from agent.measurements.looks import NO_CURRENT
+from agent.measurements.looks import least_current
 from agent.measurements.ratios import SMALLEST_LOAD
 from agent.measurements.reading import PHASES
 from agent.measurements.usual import Usual
@@ -17,13 +17,14 @@ MOST_REACTIVE = 0.33  # Q over P of a feeder, at most, as a rule
 
 
 def dead_cts(values: Values, usual: Usual) -> list[str]:
-    amperes = np.abs([values.get(f"i{phase}", math.nan) for phase in PHASES])
-    dead = (amperes < NO_CURRENT * usual.daily_load + 0.05) & (usual.load >= SMALLEST_LOAD)
-    dead &= [values.get(f"v{phase}", math.inf) > 20 for phase in PHASES]
+    live = PHASES[: len(usual.load)]
+    amperes = np.abs([values.get(f"i{phase}", math.nan) for phase in live])
+    dead = (amperes < least_current(usual.daily_load)) & (usual.load >= SMALLEST_LOAD)
+    dead &= [values.get(f"v{phase}", math.inf) > 20 for phase in live]
     dead &= amperes < max(0.1 * np.nan_to_num(amperes).max(), 0.1)  # if all are small, the ratio is wrong
     if not dead.any() or not (usual.from_history or (amperes > SMALLEST_LOAD).any()):
         return []
-    phases = ", ".join(str(phase) for phase, is_dead in zip(PHASES, dead, strict=True) if is_dead)
+    phases = ", ".join(str(phase) for phase, is_dead in zip(live, dead, strict=True) if is_dead)
     return [
         f"no current is measured on phase {phases}, where customers should draw about {usual.load[dead].sum():.0f} A. "
         "Check that CT, its shorting link and its wires, and the outgoing fuse"
@@ -37,7 +38,7 @@ def tolerance(customers: Reals) -> Reals:
 
 def against_history(values: Values, usual: Usual, volts: float) -> tuple[bool, str] | None:
     """Whether the load fits, and the figures in words. None if there is nothing to compare."""
-    watts, reactive, amperes = (_by_phase(values, kind) for kind in "pqi")
+    watts, reactive, amperes = (_by_phase(values, kind, len(usual.load)) for kind in "pqi")
     if np.isnan(watts[-1]) and usual.dark:
         watts = volts * np.abs(amperes)
     load, most_generation, customers = (
@@ -49,7 +50,7 @@ def against_history(values: Values, usual: Usual, volts: float) -> tuple[bool, s
 
     def words(k: int) -> str:
         what, shown = (
-            f"on phase {PHASES[k]} " if k < len(PHASES) else "",
+            f"on phase {PHASES[k]} " if k < len(usual.load) else "",
             volts * abs(amperes[k]) if np.isnan(watts[k]) else watts[k],
         )
         return (
@@ -57,7 +58,7 @@ def against_history(values: Values, usual: Usual, volts: float) -> tuple[bool, s
             f"a factor of {ratio[k]:.1f} either way is accepted"
         )
 
-    whole, least = len(PHASES), load / ratio
+    whole, least = len(usual.load), load / ratio
     wrong = (watts > ratio * load) | ((watts >= 0) & (watts + most_generation < least))
     # PV may cancel P, but some Q and some unbalance always stay.
     wrong[whole] |= volts * np.abs(amperes[:whole]).sum() < LEAST_APPARENT * load[whole]
@@ -68,12 +69,12 @@ def against_history(values: Values, usual: Usual, volts: float) -> tuple[bool, s
         return None
     if watts[whole] >= least[whole] or usual.dark:
         return True, words(whole)
-    if abs(reactive[whole]) > ratio[whole] * MOST_REACTIVE * load[whole]:
+    if usual.q_follows_load and abs(reactive[whole]) > ratio[whole] * MOST_REACTIVE * load[whole]:
         return False, f"{words(whole)}. PV may hide some of it, but {abs(reactive[whole]) / 1000:.3g} kvar is too much"
     return True, f"{words(whole)}. PV may be hiding some of it, so check again after dark"
 
 
-def _by_phase(values: Values, kind: str) -> Reals:
+def _by_phase(values: Values, kind: str, phases: int) -> Reals:
     """Each phase's value, and then the total."""
-    each = [values.get(f"{kind}{phase}", math.nan) for phase in PHASES]
+    each = [values.get(f"{kind}{phase}", math.nan) for phase in PHASES[:phases]]
     return np.array([*each, values.get(kind, sum(each))])

@@ -7,9 +7,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agent.errors import some
+from agent.estimation.usual import NIGHT
 from agent.loads.history import DAY, History
 from agent.loads.solar import EXPORT_WATTS
+from agent.measurements.elements import Elements
+from agent.measurements.quality import LASTING
+from agent.measurements.reading import (
+    AMPERES,
+    CHANNELS,
+    LINE_VOLTS,
+    PHASES,
+    TOTAL_VARS,
+    TOTAL_WATTS,
+    VOLTS,
+    WATTS,
+    as_reading,
+    as_values,
+)
+from agent.measurements.threewire import to_fermat_point, with_star_point
 from agent.network.feeder import Feeder
+from agent.network.supply import Supply
 from drivers.wiring import Values
 
 SMALLEST_CURRENT = 1.0  # amperes; below it an angle means little
@@ -20,36 +38,67 @@ CHECK_RATIO = "Check the CT ratio in the meter, and ct_ratio"
 class Expected:
     """What is known of the place and the hour. None where nothing is."""
 
-    voltage: float | None = None
+    supply: Supply | None = None
     dark: bool | None = None  # no roof can be generating
     exports: tuple[bool, ...] | None = None  # by phase: whether it has exported around this hour
     most_watts: float | None = None
     zone_known: bool = True  # a site that is left on UTC may be anywhere
+    q_follows_load: bool = True  # as in `Usual`
 
 
 def expect(feeder: Feeder, history: History | None, local_time: float, bus: int, zone_known: bool) -> Expected:
     """For a meter on the branch into `bus`."""
     hour = local_time % DAY / 3600
-    dark = True if zone_known and not 3 < hour < 22.5 else None
+    dark = True if zone_known and not NIGHT[1] < hour < NIGHT[0] else None
     most = 1500 * feeder.transformer_kva if feeder.transformer_kva else None
     shares = np.array([feeder.share_through(bus, phase) for phase in feeder.supply.phases])  # (phases, customers)
     fed = shares.any(axis=0)
     if history is None or history.known()[fed].mean() < 0.8:
-        return Expected(feeder.nominal_voltage, dark, None, most, zone_known)
+        return Expected(feeder.supply, dark, None, most, zone_known)
     near = np.abs((np.arange(history.slots) * 24 / history.slots - hour + 12) % 24 - 12) <= 1.5
     watts = history.power[:, near].reshape(-1, len(feeder.customers))[:, fed]
     watts = np.nan_to_num(watts[np.isfinite(watts).mean(axis=1) > 0.5])
     if not len(watts):
-        return Expected(feeder.nominal_voltage, dark, None, most, zone_known)
+        return Expected(feeder.supply, dark, None, most, zone_known)
     if (history.power < -EXPORT_WATTS).any():
         dark = not (history.power[:, near] < -EXPORT_WATTS).any()
     exports = tuple((watts @ shares[:, fed].T < 0).any(axis=0).tolist())
     peak = float(np.abs(watts).sum(axis=1).max())
-    return Expected(feeder.nominal_voltage, dark, exports, min(most or math.inf, 4 * peak + 5000), zone_known)
+    return Expected(feeder.supply, dark, exports, min(most or math.inf, 4 * peak + 5000), zone_known)
+
+
+def on_supply(values: Values, supply: Supply, at_transformer: bool) -> tuple[Values, list[str]]:
+    """The values as the estimator takes them, and the faults that show on the way."""
+    reading, faults = Elements(supply, at_transformer).sorted(as_reading(values)), []
+    spare = [k for k in PHASES[len(supply.phases) :] if abs(values.get(f"i{k}", 0)) > 5 * SMALLEST_CURRENT]
+    if spare:
+        faults.append(
+            f"there is current on input {some(spare)}, which the network's supply lacks ({supply}). "
+            "Check the network file, the meter's wiring and phase_order"
+        )
+    if supply.neutral:
+        return as_values(reading), faults
+    if not any(reading[LINE_VOLTS]) or math.isnan(sum(reading[LINE_VOLTS])):
+        return as_values(reading), [
+            "it gives no line voltages, which a three-wire site needs. Add line_voltage to its profile"
+        ]
+    restated, cts = with_star_point(reading, to_fermat_point(*reading[LINE_VOLTS]), supply)
+    faults += [f"the currents do not add up: {LASTING[reason].format(PHASES[k])}" for k, reason in cts.items()]
+    amperes, (watts, var) = sum(map(abs, reading[AMPERES])), (reading[k] for k in (TOTAL_WATTS, TOTAL_VARS))
+    if (
+        math.isnan(sum(restated[WATTS]))
+        and amperes > 10 * SMALLEST_CURRENT
+        and not math.isnan(watts + var)
+        and watts > 0
+    ):
+        faults.append("the total power does not fit the three currents. Check each CT's direction and input")
+    return {name: value for name, value in as_values(restated).items() if name not in CHANNELS[VOLTS]}, faults
 
 
 def wiring_faults(values: Values, expected: Expected) -> list[str]:
-    faults = _voltage_faults(values, expected.voltage) + _ratio_faults(values, expected)
+    faults = _voltage_faults(values, expected.supply) + _ratio_faults(values, expected)
+    if not expected.q_follows_load:
+        values = {name: value for name, value in values.items() if name[0] != "q"}
     power = {k: complex(values[f"p{k}"], values.get(f"q{k}", 0)) for k in (1, 2, 3) if f"p{k}" in values}
     loaded = {k: s for k, s in power.items() if abs(s) > SMALLEST_CURRENT * values.get(f"v{k}", 230) > 20}
     if not power and values.get("p", 0) < -500 and expected.dark:
@@ -75,18 +124,21 @@ def _or_the_zone(expected: Expected) -> str:
     )
 
 
-def _voltage_faults(values: Values, nominal: float | None) -> list[str]:
-    volts = {name: value / (math.sqrt(3) if len(name) == 3 else 1) for name, value in values.items() if name[0] == "v"}
-    volts = {name: value for name, value in volts.items() if len(name) == 2} or volts
+def _voltage_faults(values: Values, supply: Supply | None) -> list[str]:
+    volts, nominal = {name: values[name] for name in CHANNELS[VOLTS] if name in values}, supply and supply.voltage
+    if not any(volts.values()) and (sides := {name: values[name] for name in CHANNELS[LINE_VOLTS] if name in values}):
+        volts, nominal = sides, supply and supply.line_voltage
     if not volts:
         return []
     highest, faults = max(volts.values()), []
     if dead := [name for name, value in volts.items() if value < 0.5 * highest]:
         faults.append(f"there is no voltage on {', '.join(dead)}. Check that input's fuse and wire")
-    if nominal and abs(highest / nominal - 1) > 0.15:
+    if supply and nominal and abs(highest / nominal - 1) > 0.15:
         remedy = "Check the network file, the meter's VT setting and vt_ratio"
-        if abs(highest / nominal / math.sqrt(3) - 1) < 0.15:
+        if abs(highest / supply.line_voltage - 1) < 0.15:
             remedy = "That is a line-to-line voltage: check the neutral's connection and the profile"
+        elif not supply.rotates and nominal > supply.voltage:
+            remedy = f"A meter with one element has to lie across both legs. {remedy}"
         faults.append(f"the voltage is {highest:.0f} V, which does not fit the network's {nominal:.0f} V. {remedy}")
     return faults
 
@@ -101,8 +153,8 @@ def _ratio_faults(values: Values, expected: Expected) -> list[str]:
             f"the current ({apparent / 1000:.3g} kVA). "
             "Check the profile's scales and the word order"
         ]
-    if not phases and "i1" in values and expected.voltage:
-        apparent = expected.voltage * sum(values.get(f"i{k}", 0) for k in "123")
+    if not phases and "i1" in values and expected.supply:
+        apparent = expected.supply.voltage * sum(values.get(f"i{k}", 0) for k in "123")
     if expected.most_watts and apparent > expected.most_watts:
         return [
             f"the load is {apparent / 1000:.4g} kVA, far over the history or the transformer's rating. {CHECK_RATIO}"

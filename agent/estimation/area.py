@@ -13,6 +13,7 @@ from agent.measurements.signals import Signal
 from agent.network.doubt import EXACT, RecordDoubt
 from agent.network.flow import Flow
 from agent.network.linear import LinearModel, Point, Response
+from agent.network.supply import PAIRS, conductors_of
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,13 @@ class Doubt:
     """An area's part of `RecordDoubt`."""
 
     drop_sd: Reals  # (points,)
-    other_phases: Reals  # (points, phases)
+    other_phases: Reals  # (points, the phases of its family)
     subarea_drop_sd: Sequence[float]
     misplaced: float
 
     @classmethod
     def of(cls, model: LinearModel, records: RecordDoubt) -> "Doubt":
-        sure = [0.0] * len(model.supply.phases)
+        sure = [0.0] * len(PAIRS)
         return cls(
             np.array([records.drop_sd.get(point.bus, 0.0) for point in model.points]),
             np.array([records.other_phases.get(point, sure) for point in model.points]).reshape(-1, len(sure)),
@@ -100,7 +101,7 @@ def build_areas(
         within[model.name] = found = [*own, *(signal for subarea in model.subareas for signal in within[subarea.name])]
         places = [*model.points, *(Point(sub.name, phase) for sub in model.subareas for phase in model.supply.phases)]
         beyond = {
-            signal.name: [point for point in places if point.phase == signal.phase and feeds(signal.bus, point.bus)]
+            signal.name: [point for point in places if _needs(point, signal) and feeds(signal.bus, point.bus)]
             for signal in signals
             if signal.kind == "v"
         }
@@ -115,6 +116,10 @@ def build_areas(
             doubt=Doubt.of(kept, records),
         )
     return [areas[model.name] for model in models], within[models[0].name]
+
+
+def _needs(point: Point, signal: Signal) -> bool:
+    return point.phase == signal.phase or signal.phase in conductors_of(point.phase)
 
 
 def signal_phasors(areas: Sequence[Area], flows: Mapping[str, Flow]) -> Phasors:

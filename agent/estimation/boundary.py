@@ -26,6 +26,7 @@ class Layout:
         self.size = self.factors.stop
         self.volts = slice(self.voltage.start, self.neutral.stop)  # V of the linear model
         self.magnitudes = slice(self.voltage.start, self.voltage.stop, 2)  # a magnitude moves with its real part alone
+        self.quadratures = slice(self.voltage.start + 1, self.voltage.stop, 2)
         self.summary = slice(self.current.start, self.signals.stop)
         self.summary_size = self.summary.stop - self.summary.start
         self.summary_current, self.summary_signals = blocks(2 * phases, signals)  # within the summary

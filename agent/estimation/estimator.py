@@ -8,8 +8,10 @@ from typing import Literal
 
 import numpy as np
 
+from agent.arrays import Phasors
 from agent.estimation.area import Area, build_areas
 from agent.estimation.basis import Basis
+from agent.estimation.boundary import Boundary
 from agent.estimation.learned.method import LearnedMethod, LearnedState
 from agent.estimation.outage import with_outages
 from agent.estimation.paper.method import PaperMethod, PaperState
@@ -26,10 +28,10 @@ from agent.measurements.reading import TRANSFORMER, Reading, Remote, Step
 from agent.measurements.signals import Place, find_signals
 from agent.network.areas import cut_areas
 from agent.network.doubt import record_doubt
-from agent.network.feeder import build_feeder
 from agent.network.model import Network, digest
 from agent.network.plausible import LEAST_DROP, MOST_DROP, worst_drop
-from agent.network.radial import linear_models
+from agent.network.reduction import build_feeder
+from agent.network.responses import linear_models
 
 MethodName = Literal["learned", "paper"]
 METHODS = ("learned", "paper")
@@ -78,7 +80,8 @@ class Estimator:
     def __init__(self, network: Network, settings: Settings) -> None:
         self.settings = settings
         keep = [*settings.boundaries, *(place.bus for place in settings.places if place.bus)]
-        self.feeder = feeder = build_feeder(network, keep, settings.all_buses)
+        sensed = [(place.bus, phase) for place in settings.places if place.bus for phase in place.phases]
+        self.feeder = feeder = build_feeder(network, keep, settings.all_buses, sensed)
         models = linear_models(feeder, cut_areas(feeder, settings.layers, settings.boundaries))
         self.areas, self.signals = build_areas(
             models, find_signals(feeder, settings.places), feeder.reported, feeder.feeds, record_doubt(network, feeder)
@@ -86,7 +89,8 @@ class Estimator:
         #: The places of an estimate's voltages and currents. The busbar's points come first.
         self.points = [point for area in self.areas for point in area.model.points]
         self.branches = [branch for area in self.areas for branch in area.model.branches]
-        self._observer = Observer(feeder.supply, self.signals, settings.voltage_sd, feeder.feeds)
+        main = self.areas[0]
+        self._observer = Observer(feeder, main.model, self.signals, main.signal_response.per_volt, settings.voltage_sd)
         self._records, self._unverified = RecordBand(self.areas), network.records in (None, "unverified")
         self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
         self._local, self._network = LocalTime(settings.zone), digest(network)
@@ -107,6 +111,10 @@ class Estimator:
     def method(self) -> Method:
         assert self._trained is not None
         return self._trained.method
+
+    def through_transformer(self, top: Boundary) -> Phasors:
+        """P + jQ on each live conductor."""
+        return top.voltage * (top.current + self.areas[0].model.idle_currents(top.voltage)).conj()
 
     def train(self, history: History) -> Trained:
         """This changes nothing, so it may run in another thread while steps go on."""

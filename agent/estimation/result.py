@@ -102,10 +102,19 @@ class Outputs:
         self._dead_below = supply.dead_below
         self._needs: Mask = supply.signs(phases).T != 0
         self._mean: Reals = self._needs / self._needs.sum(axis=0)
+        self._weights: Reals = supply.per_volt(phases).real.T
 
     def by_phase(self, values: Reals) -> Reals:
         """From a value for each phase, one for each output."""
         return values @ self._mean
+
+    def at_busbar(self, volts: Reals) -> Reals:
+        """From the voltage of each of its conductors, that of each output's phase."""
+        return volts @ self._weights
+
+    def from_meter(self, variance: Reals) -> Reals:
+        """The same for their variances."""
+        return variance @ self._weights**2
 
     def banded(self, phasors: Phasors, variance: Reals, boundary: Boundary) -> Banded:
         """With zero where a conductor is dead at the boundary."""

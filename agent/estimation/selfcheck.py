@@ -17,7 +17,7 @@ RESTART_SHOWN_FOR = 600.0  # seconds
 class SelfCheck:
     def __init__(self, supply: Supply, phases: Sequence[int]) -> None:
         """`phases` has that of each point."""
-        self._outputs, self._nominal = Outputs(supply, phases), supply.voltage
+        self._outputs, self._nominal = Outputs(supply, phases), np.abs(supply.nominal(phases))
         self._since_restart = np.inf
 
     def flags(
@@ -26,7 +26,7 @@ class SelfCheck:
         """For each step. They include the method's `own`."""
         volts = voltages.phasors.real
         live = volts != 0
-        rise = (volts - self._outputs.by_phase(busbar)) / self._nominal * live
+        rise = (volts - self._outputs.at_busbar(busbar)) / self._nominal * live
         possible = ((rise > -LARGEST_DROP) & (rise < LARGEST_RISE)).all(axis=1).tolist()
         useful = (BAND * voltages.sd * live < WIDEST_BAND * self._nominal).all(axis=1).tolist()
         found = []

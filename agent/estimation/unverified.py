@@ -15,6 +15,7 @@ from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
 from agent.estimation.result import Banded, Layers, Outputs
 from agent.network.linear import Point
+from agent.network.supply import EVERY_PHASE, family_of
 
 MISPLACED = 0.3  # the filter widens the band too, when the phases' currents stray from their profiles
 #: Where the other phase is not at the same bus, its drop differs by about this share of the drop.
@@ -34,23 +35,26 @@ class RecordBand:
         }
         place = {point: k for k, point in enumerate(points)}
         self._beside = np.array(
-            [[place.get(Point(bus, phase), -1) for phase in supply.phases] for bus, _ in points], np.intp
+            [[place.get(Point(bus, other), -1) for other in family_of(phase)] for bus, phase in points], np.intp
         ).reshape(self._other.shape)
+        self._every_phase = Outputs(supply, EVERY_PHASE)
+        self._others = np.array([[*map(EVERY_PHASE.index, family_of(phase))] for _, phase in points], np.intp)
+        self._others = self._others.reshape(self._other.shape)
         self.exact = not (self.misplaced or self._drop_sd.any() or any(self._subarea_sd.values()))
 
     def around(self, layers: Layers) -> Layers:
         return layers if self.exact else _Unverified(layers, self)
 
     def of_voltages(self, voltages: Banded, top: Boundary) -> Banded:
-        volts, busbar = np.abs(voltages.phasors), top.widening.busbar
-        own_busbar = self._outputs.by_phase(busbar)
-        from_loads = np.maximum(voltages.sd**2 - self._outputs.by_phase(top.widening.meter_variance), 0)
+        volts, own_busbar = np.abs(voltages.phasors), self._outputs.at_busbar(top.widening.busbar)
+        busbar = self._every_phase.at_busbar(top.widening.busbar)[:, self._others]
+        from_loads = np.maximum(voltages.sd**2 - self._outputs.from_meter(top.widening.meter_variance), 0)
         size = (volts - own_busbar) ** 2 + from_loads
-        unseen = (busbar[:, None] - own_busbar[..., None]) ** 2 + DROPS_DIFFER**2 * size[..., None]
+        unseen = (busbar - own_busbar[..., None]) ** 2 + DROPS_DIFFER**2 * size[..., None]
         beside = volts[:, self._beside]
         apart = np.where(self._beside < 0, unseen, (beside - volts[..., None]) ** 2)
         # A dead phase says nothing of how far apart two live ones are.
-        apart *= np.where(self._beside < 0, busbar[:, None] > own_busbar[..., None] / 2, beside > 0)
+        apart *= np.where(self._beside < 0, busbar > own_busbar[..., None] / 2, beside > 0)
         added = self._drop_sd**2 * size + MISPLACED * self.misplaced * from_loads + np.vecdot(apart, self._other)
         return Banded(voltages.phasors, np.sqrt(voltages.sd**2 + added * (volts > 0)))
 

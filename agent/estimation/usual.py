@@ -12,9 +12,10 @@ from agent.measurements.reading import TRANSFORMER
 from agent.measurements.signals import Place
 from agent.measurements.usual import Usual
 from agent.network.feeder import Feeder
+from agent.network.sweep import N
 
 NIGHT = (22.5, 3.0)  # local hours between which it is dark, where history has no roof to show it
-SHORT_CIRCUIT = 0.01 + 0.04j  # per unit, of a typical transformer
+MOST_CROSSED = 0.15  # of the load, between phases 120 degrees apart
 PLANT_WATTS = 500.0  # a mean export beyond this, and beyond what its roof explains, shows another kind of generation
 
 
@@ -22,10 +23,12 @@ class _Meter(NamedTuple):
     """By phase, in amperes."""
 
     load: Reals  # (slots, phases)
+    daily_load: Reals
     roofs: Reals  # in full sun
     plants: Reals  # the most that is generated at any hour, as by wind or from batteries
     customers: Reals
     ohms: complex
+    q_follows_load: bool
 
 
 class UsualCurrents:
@@ -46,8 +49,12 @@ class UsualCurrents:
         generates = prior.active.min(axis=0) < -PLANT_WATTS - prior.roof / 2
         plants = (3 * np.sqrt(prior.active_variance) - prior.active).max(axis=0) * generates
         kva = feeder.transformer_kva or 2 * float(load.sum(axis=1).max()) / 1000 + 25
-        ohms = SHORT_CIRCUIT * len(feeder.supply.phases) * feeder.nominal_voltage**2 / (1000 * kva) * (bus == 0)
-        return _Meter(load @ per_watt, prior.roof @ per_watt, plants @ per_watt, customers, ohms)
+        ohms = feeder.supply.transformer_ohms(kva) * (bus == 0)
+        watts = load.mean(axis=0)[feeder.terminal_customer] * feeder.terminal_share * feeder.below(bus)
+        crossed = feeder.supply.rotates and watts[feeder.terminal_phase >= N].sum() > MOST_CROSSED * watts.sum()
+        plain = not (crossed or len(feeder.shunt_buses) or feeder.on_loop[bus])
+        amperes = load @ per_watt
+        return _Meter(amperes, amperes.mean(axis=0), prior.roof @ per_watt, plants @ per_watt, customers, ohms, plain)
 
     def at(self, local_time: float) -> Mapping[str, Usual]:
         """By the meter's name."""
@@ -56,12 +63,13 @@ class UsualCurrents:
             name: Usual(
                 slot=int(local_time * prior.slots_a_day // DAY),
                 load=(load := meter.load[prior.slot(local_time)]),
-                daily_load=meter.load.mean(axis=0),
+                daily_load=meter.daily_load,
                 most_generation=meter.roofs * self._strongest_sun[daytime] + meter.plants,
                 customers=meter.customers,
                 ohms=meter.ohms,
                 dark=bool(self._night[daytime] and meter.plants.sum() <= 0.2 * load.sum()),
                 from_history=self._has_history,
+                q_follows_load=meter.q_follows_load,
             )
             for name, meter in self._meters.items()
         }

@@ -6,6 +6,7 @@ from typing import TextIO
 
 import numpy as np
 
+from agent.estimation.estimator import Estimator
 from agent.estimation.result import Banded, Stretch
 from agent.files.text import csv_text
 from agent.moments import iso
@@ -44,12 +45,13 @@ class _Writer:
 
 
 class VoltageWriter(_Writer):
-    def __init__(self, file: TextIO, supply: Supply, points: Sequence[Point]) -> None:
-        super().__init__(file, VOLTAGE_HEADER, supply, points)
+    def __init__(self, file: TextIO, estimator: Estimator) -> None:
+        super().__init__(file, VOLTAGE_HEADER, estimator.feeder.supply, estimator.points)
+        self._estimator = estimator
 
     def write(self, stretch: Stretch) -> None:
         """The busbar's rows come first, and end with the kVA through the transformer."""
-        loads = np.abs(stretch.top.voltage * stretch.top.current) / 1000
+        loads = np.abs(self._estimator.through_transformer(stretch.top)) / 1000
         for rows, load in zip(self._steps(stretch, stretch.voltages), loads.tolist(), strict=True):
             kva = [f"{value:.2f}" for value in load]
             self._file.write("".join(f"{row},{end}\n" for row, end in zip_longest(rows, kva, fillvalue="")))

@@ -14,14 +14,27 @@ from agent.errors import InputError, some
 from agent.files.table import Table, file_source, find_column, split_unit
 from agent.files.text import Dialect
 from agent.files.times import TimeReader, time_columns
-from agent.measurements.reading import AMPERES, CHANNELS, LINE_VOLTS, TOTAL_VARS, TOTAL_WATTS, VARS, VOLTS, WATTS
+from agent.measurements.reading import (
+    AMPERES,
+    CHANNELS,
+    LINE_VOLTS,
+    TOTAL_VARS,
+    TOTAL_WATTS,
+    VARS,
+    VOLTS,
+    WATTS,
+    ByPhase,
+)
 from agent.measurements.series import Readings, Sensors
 from agent.measurements.signals import Place
 from agent.moments import iso
+from agent.network.supply import Supply
 
 MOST_BYTES = 512 * 2**20
 _UNITS = {"v": 1, "kv": 1e3, "a": 1, "ka": 1e3, "w": 1, "kw": 1e3, "mw": 1e6, "var": 1, "kvar": 1e3, "mvar": 1e6}
-_SENSOR = re.compile(r"(?:(?P<kind>line|customer):)?(?P<name>.+)\.(?P<channel>[123]|[ipq][123]|[pq])", re.IGNORECASE)
+_SENSOR = re.compile(
+    r"(?:(?P<kind>line|customer):)?(?P<name>.+)\.(?P<channel>[123]|12|23|31|[ipq][123]|[pq])", re.IGNORECASE
+)
 
 
 def _names(channel: str) -> list[str]:
@@ -66,7 +79,7 @@ def _typical(values: Reals) -> float:
     return float(known[len(known) // 2]) if len(known) else math.nan
 
 
-def read_readings(path: Path, dialect: Dialect, nominal_voltage: float, power_unit: str | None = None) -> Readings:
+def read_readings(path: Path, dialect: Dialect, supply: Supply, power_unit: str | None = None) -> Readings:
     def is_header(cells: list[str]) -> bool:
         return bool(time_columns(cells)) and any(find_column(cells, _names(name)) is not None for name in CHANNELS)
 
@@ -82,30 +95,45 @@ def read_readings(path: Path, dialect: Dialect, nominal_voltage: float, power_un
     ]:
         notes.append(f"{path}: not using the columns {some(unused)}")
 
-    volts = _typical(values[:, VOLTS])
-    if abs(volts / nominal_voltage / math.sqrt(3) - 1) < 0.15:
-        values[:, LINE_VOLTS], values[:, VOLTS] = values[:, VOLTS], np.nan
-        notes.append(f"{path}: v1 to v3 are near {volts:.0f} V, so they are taken as line-to-line")
-    elif not 0.7 < volts / nominal_voltage < 1.3 and not math.isnan(volts):
-        raise InputError(
-            f"{path}: the voltage is near {volts:.4g} V, but the network's is {nominal_voltage:g} V. "
-            "Check the network, the VT ratio, and the unit, which a heading may give: v1 (kV)."
-        )
-    phases = np.hypot(values[:, WATTS], np.nan_to_num(values[:, VARS])).sum(axis=1)
+    notes += _settle_voltages(path, values, supply)
+    own = ByPhase.of(supply.phases)
+    phases = np.hypot(values[:, own.watts], np.nan_to_num(values[:, own.vars])).sum(axis=1)
     apparent = np.where(
         np.isfinite(phases), phases, np.hypot(values[:, TOTAL_WATTS], np.nan_to_num(values[:, TOTAL_VARS]))
     )
-    if power_unit is None and _typical(apparent / (values[:, AMPERES].sum(axis=1) + 1e-9)) < 0.01 * nominal_voltage:
+    if power_unit is None and _typical(apparent / (values[:, own.amperes].sum(axis=1) + 1e-9)) < 0.01 * supply.voltage:
         raise InputError(
             f"{path}: the powers are far too small for the currents. If they are in kW, give --power-unit kW."
         )
+    if _typical(np.abs(values[:, own.amperes.stop : AMPERES.stop])) > 1:
+        notes.append(f"{path}: it has current on more phases than the network's {len(supply.phases)}; that is not used")
     return Readings(times, values, dialect.zone or UTC, tuple(notes))
+
+
+def _settle_voltages(path: Path, values: Reals, supply: Supply) -> list[str]:
+    """Move line voltages that stand under the phases' names, and refuse what cannot be of this network."""
+    volts, nominal = _typical(values[:, ByPhase.of(supply.phases).volts]), supply.voltage
+    if len(supply.phases) == len(CHANNELS[VOLTS]) and abs(volts / supply.line_voltage - 1) < 0.15:
+        values[:, LINE_VOLTS], values[:, VOLTS] = values[:, VOLTS], np.nan
+        return [f"{path}: v1 to v3 are near {volts:.0f} V, so they are taken as line-to-line"]
+    second = [k for k, name in enumerate(CHANNELS) if name[1:] in ("2", "12")]
+    if one_element := bool(supply.pairs and not supply.rotates and np.isnan(values[:, second]).all()):
+        nominal = supply.line_voltage
+    elif math.isnan(volts) and supply.pairs:
+        volts, nominal = _typical(values[:, LINE_VOLTS]), supply.line_voltage
+    if not 0.7 < volts / nominal < 1.3 and not math.isnan(volts):
+        raise InputError(
+            f"{path}: the voltage is near {volts:.4g} V, but the network's is {nominal:.4g} V"
+            + " across both legs, where a meter with one element has to be" * one_element
+            + ". Check the network, the VT ratio, and the unit, which a heading may give: v1 (kV)."
+        )
+    return [f"{path}: it has one element, which is taken to lie across both legs"] * one_element
 
 
 def sensor_heading(place: Place, channel: str) -> str | None:
     """The column of sensors.csv for one channel of a place, if it has one."""
-    if channel in CHANNELS[VOLTS]:
-        return f"{place.bus}.{channel[1]}" if place.bus else None
+    if channel in CHANNELS[VOLTS] + CHANNELS[LINE_VOLTS]:
+        return f"{place.bus}.{channel[1:]}" if place.bus else None
     if place.line:
         return (
             f"line:{place.line}.{channel}" if channel in CHANNELS[AMPERES] + CHANNELS[WATTS] + CHANNELS[VARS] else None

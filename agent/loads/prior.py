@@ -60,6 +60,12 @@ class Prior:
         active = self.active[slots].astype(float)
         return np.asarray(active + 1j * self.reactive_ratio * np.maximum(active, 0))
 
+    @property
+    def mean_power(self) -> Phasors:
+        """Each customer's P + jQ over all slots, with its generation."""
+        active = self.active.mean(axis=0, dtype=float)
+        return np.asarray(active - self.roof * self.sun.mean() + 1j * self.reactive_ratio * np.maximum(active, 0))
+
     def loadings(self, slots: slice) -> Phasors:
         """P + jQ per unit of each factor: (slots, customers, factors). A roof moves P and not Q."""
         level = self.consumption(slots)

@@ -9,7 +9,7 @@ import numpy as np
 from agent.arrays import Mask, Reals
 from agent.measurements.looks import Flows, Looks, all_ordinary, like_dead, like_reversed
 from agent.measurements.ratios import LEVEL, PHASES, SMALLEST_LOAD, Means, Ratios
-from agent.measurements.reading import AMPERES, CHANNELS, VARS, WATTS, Reading
+from agent.measurements.reading import CHANNELS, ByPhase, Reading
 from agent.measurements.usual import Usual
 
 REASONS = ("ct-dead", "ct-reversed")
@@ -35,7 +35,8 @@ class CtMemory:
 
 
 class CtWatch:
-    def __init__(self, phases: int = 3) -> None:
+    def __init__(self, live: Sequence[int] = (1, 2, 3)) -> None:
+        self._channels, phases = ByPhase.of(live), len(live)
         nothing = np.zeros((len(REASONS), phases))
         self.memory = CtMemory(nothing, nothing > 0, np.zeros(phases), Ratios.unknown(phases))
         self._usual: Usual | None = None  # of the slot that is being summed
@@ -70,8 +71,11 @@ class CtWatch:
         """
         assert self._usual is not None
         volts = np.where(dead, np.nan, volts)
-        active, reactive = values[:, WATTS] / volts, values[:, VARS] / volts
-        size = np.where(np.isnan(values[:, AMPERES] + volts), np.hypot(active, reactive), np.abs(values[:, AMPERES]))
+        _, amperes, watts, var = (values[:, channels] for channels in self._channels)
+        active, reactive = watts / volts, var / volts
+        size = np.where(np.isnan(amperes + volts), np.hypot(active, reactive), np.abs(amperes))
+        if not self._usual.q_follows_load:
+            reactive = np.full_like(reactive, np.nan)
         now, shown = Flows(active, reactive, size), np.where(dead, 0, [active, reactive, size])
         last, self._last = self._last, shown[:, -1:]
         found: list[dict[int, str]] = [{} for _ in seconds]

@@ -1,14 +1,13 @@
 """Tell a meter's lost voltage input, such as a blown fuse, from a lost supply: the current still flows."""
 
-import math
 from collections.abc import Collection, Sequence
-from math import isnan
+from math import isnan, nan
 
 import numpy as np
 
 from agent.arrays import Mask, Reals
-from agent.measurements.reading import AMPERES, CHANNELS, LINE_VOLTS, PHASES, VOLTS, Reading
-from agent.network.supply import DEAD_BELOW
+from agent.measurements.reading import CHANNELS, LINE_VOLTS, ByPhase, Reading
+from agent.network.supply import DEAD_BELOW, Supply
 
 LOST = "voltage-lost"
 #: An open input may float well above zero. No fault beyond the transformer takes one phase that low and leaves two.
@@ -21,8 +20,9 @@ _LINES = {1: ("v12", "v31"), 2: ("v12", "v23"), 3: ("v23", "v31")}
 class Inputs:
     """A sensor on the same phase settles it, where there is one."""
 
-    def __init__(self, nominal_voltage: float) -> None:
-        self._nominal, self.lost = nominal_voltage, set[int]()
+    def __init__(self, supply: Supply) -> None:
+        self._supply, self._channels = supply, ByPhase.of(supply.phases)
+        self._nominal, self.lost = supply.voltage, set[int]()
         self._by_sensor: dict[int, bool | None] = {}  # for each phase that is low: whether a sensor says it is lost
 
     def forget(self) -> None:
@@ -30,12 +30,14 @@ class Inputs:
 
     def look(self, values: Reading, elsewhere: Sequence[float]) -> set[int]:
         """The phases whose input seems lost. `elsewhere` has what sensors have read since the reading before."""
-        volts = [value / self._nominal for value in values[VOLTS]]
+        phases, volts = self._supply.phases, [value / self._nominal for value in values[self._channels.volts]]
         if all(map(isnan, volts)):
-            volts = _from_lines(values[LINE_VOLTS], self._nominal)
-        low = FLOATING if sum(value > NORMAL for value in volts) == len(PHASES) - 1 else DEAD_BELOW
+            volts = _from_lines(values[LINE_VOLTS], self._supply)
+        low = FLOATING if 0 < sum(value > NORMAL for value in volts) == len(phases) - 1 else DEAD_BELOW
         found, earlier, self._by_sensor = set(), self._by_sensor, {}
-        for phase, value, amperes, sensed in zip(PHASES, volts, values[AMPERES], elsewhere, strict=True):
+        for phase, value, amperes, sensed in zip(
+            phases, volts, values[self._channels.amperes], elsewhere, strict=False
+        ):
             if value < NORMAL:
                 verdict = earlier.get(phase)
                 if phase in earlier and not isnan(sensed):  # before that, it may have been read ahead of an outage
@@ -59,10 +61,11 @@ def doubtful_voltages(busbar: Reals, amperes: Reals, nominal_voltage: float) -> 
     return np.asarray((lowest < FLOATING) | (highest - lowest > LARGEST_UNBALANCE) | unproven)
 
 
-def _from_lines(sides: Reading, nominal_voltage: float) -> list[float]:
+def _from_lines(sides: Reading, supply: Supply) -> list[float]:
     """A lost input takes down both of its line voltages, so the higher one stands for it."""
     line = dict(zip(CHANNELS[LINE_VOLTS], sides, strict=True))
-    return [max(line[name] for name in _LINES[phase]) / nominal_voltage / math.sqrt(3) for phase in PHASES]
+    own = [[line[name] for name in _LINES[phase] if int(name[1:]) in supply.pairs] for phase in supply.phases]
+    return [max(volts, default=nan) / supply.line_voltage for volts in own]
 
 
 def spoiled_channels(phases: Collection[int], values: Reading) -> list[int]:

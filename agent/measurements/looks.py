@@ -52,10 +52,15 @@ def all_ordinary(now: Flows, reactive_ratio: Reals, usual: Usual) -> bool:
     return usual.from_history and reactive_ratio.min() > 0 and bool((np.minimum(now.reactive, now.size) > least).all())
 
 
+def least_current(daily_load: Reals) -> Reals:
+    """Less than this is none."""
+    return NO_CURRENT * daily_load + EXACTLY_NONE / 2
+
+
 def like_dead(now: Flows, usual: Usual) -> Looks:
     """PV can take a current through zero, but not hold it there."""
     load, daily = _loads(now, usual)
-    least = NO_CURRENT * daily + EXACTLY_NONE / 2
+    least = least_current(daily)
     faulty = (now.size < least) & (load >= SMALLEST_LOAD)
     healthy = (now.size > 2 * least) | (usual.daily_load < SMALLEST_LOAD / 2)
     return Looks(faulty, usual.dark | (now.size < EXACTLY_NONE), faulty, healthy)

@@ -10,10 +10,12 @@ import numpy as np
 from agent.arrays import Phasors, Reals
 from agent.measurements.cts import spoiled_by_cts
 from agent.measurements.currents import UNKNOWN, Current, meter_error
+from agent.measurements.elements import Elements
 from agent.measurements.inputs import LOST, NORMAL
-from agent.measurements.reading import CHANNELS, NOTHING, PHASES, VOLTS, Reading
+from agent.measurements.reading import CHANNELS, NOTHING, PHASES, ByPhase, Reading
 from agent.measurements.screen import Checked, Screen, phasors
 from agent.measurements.stillness import Stillness
+from agent.network.supply import Supply
 
 DIFFERENCE_LASTS = 3 * 3600.0  # seconds
 
@@ -31,6 +33,13 @@ class Metered:
     accepted: Reals  # (steps, channels): the readings without their rejected channels
     flags: Sequence[tuple[str, ...]]
     rejected: Sequence[Mapping[str, str]]
+    #: Each voltage's part at right angles to its frame, where that matters: see `angles.py`.
+    quadrature: Reals | None = None
+    quadrature_variance: Reals | None = None
+
+    @property
+    def voltage(self) -> Phasors:
+        return self.busbar if self.quadrature is None else self.busbar + 1j * self.quadrature
 
     def without(self, faults: Sequence[Mapping[int, str]]) -> "Metered":
         """With each step's faulty CTs left out. They are given by the phase's place, with the reason."""
@@ -55,16 +64,16 @@ class _Busbar:
     Its difference from them came mostly from the loads of that moment, so that fades.
     """
 
-    def __init__(self, nominal_voltage: float, meter_sd: float) -> None:
-        self._nominal, self._meter_sd = nominal_voltage, meter_sd
-        self.volts: Sequence[float] = [nominal_voltage] * len(PHASES)
-        self._heard, self._clock = [-math.inf] * len(PHASES), 0.0
+    def __init__(self, supply: Supply, meter_sd: float) -> None:
+        self._nominal, self._meter_sd = supply.voltage, meter_sd
+        self.volts: Sequence[float] = [supply.voltage] * len(supply.phases)
+        self._heard, self._clock = [-math.inf] * len(supply.phases), 0.0
 
     def revive(self, phases: Collection[int]) -> None:
         """Current flows on these phases, so they are live, whatever they last read."""
         self.volts = [
             self._nominal if phase in phases and volts < NORMAL * self._nominal else volts
-            for phase, volts in zip(PHASES, self.volts, strict=True)
+            for phase, volts in zip(PHASES, self.volts, strict=False)
         ]
 
     def follow(self, clock: float, measured: Sequence[float], extra_sd: float = 0.0) -> list[float]:
@@ -87,9 +96,11 @@ class _Busbar:
 
 
 class TransformerMeter:
-    def __init__(self, nominal_voltage: float, voltage_sd: float) -> None:
-        self._screen, self._stillness = Screen(nominal_voltage, at_transformer=True), Stillness()
-        self._busbar = _Busbar(nominal_voltage, voltage_sd)
+    def __init__(self, supply: Supply, voltage_sd: float) -> None:
+        self._elements, self._channels = Elements(supply, at_transformer=True), ByPhase.of(supply.phases)
+        self._screen, self._stillness = Screen(supply, at_transformer=True), Stillness()
+        self._busbar = _Busbar(supply, voltage_sd)
+        self._silent = Checked(NOTHING, [nan] * len(supply.phases), 0.0, [UNKNOWN] * len(supply.phases), True, {})
 
     def observe(
         self,
@@ -102,6 +113,7 @@ class TransformerMeter:
 
         `elsewhere` has, for each step and phase, the highest voltage that a sensor has just read.
         """
+        readings = [None if reading is None else self._elements.sorted(reading) for reading in readings]
         frozen = [
             [] if reading is None else self._stillness.frozen(clock, reading)
             for clock, reading in zip(clocks, readings, strict=True)
@@ -112,7 +124,7 @@ class TransformerMeter:
         return self._one_by_one(clocks, readings, frozen, usual, elsewhere)
 
     def _as_they_are(self, clocks: Sequence[float], values: Reals) -> Metered:
-        busbar, currents = values[:, VOLTS], phasors(values)
+        busbar, currents = values[:, self._channels.volts], phasors(values, self._channels)
         busbar_sd = np.tile(self._busbar.follow(clocks[-1], busbar[-1].tolist()), (len(values), 1))
         sd, harmless = meter_error(np.abs(currents)), np.full(currents.shape, np.inf)
         return Metered(busbar, busbar_sd, currents, sd, sd, harmless, values, [()] * len(values), [{}] * len(values))
@@ -128,7 +140,9 @@ class TransformerMeter:
         steps, busbar, busbar_sd = [], [], []
         for clock, reading, still, sensed in zip(clocks, readings, frozen, elsewhere, strict=True):
             checked = (
-                _SILENT if reading is None else self._screen.check(reading, still, self._busbar.volts, usual, sensed)
+                self._silent
+                if reading is None
+                else self._screen.check(reading, still, self._busbar.volts, usual, sensed)
             )
             if checked.rejected:
                 self._busbar.revive([phase for phase in PHASES if checked.rejected.get(f"v{phase}") == LOST])
@@ -146,9 +160,6 @@ class TransformerMeter:
             flags=[_flags(step) for step in steps],
             rejected=[step.rejected for step in steps],
         )
-
-
-_SILENT = Checked(NOTHING, [nan] * len(PHASES), 0.0, [UNKNOWN] * len(PHASES), True, {})
 
 
 def _flags(checked: Checked) -> tuple[str, ...]:

@@ -18,6 +18,20 @@ VOLTS, AMPERES, WATTS, VARS = (_channels(f"{kind}1", f"{kind}3") for kind in "vi
 LINE_VOLTS = _channels("v12", "v31")
 TOTAL_WATTS, TOTAL_VARS = CHANNELS.index("p"), CHANNELS.index("q")
 
+
+class ByPhase(NamedTuple):
+    """The channels of a supply's live conductors."""
+
+    volts: slice
+    amperes: slice
+    watts: slice
+    vars: slice
+
+    @classmethod
+    def of(cls, phases: Sequence[int]) -> "ByPhase":
+        return cls(*(slice(kind.start, kind.start + len(phases)) for kind in (VOLTS, AMPERES, WATTS, VARS)))
+
+
 #: One value per channel, NaN where there is none.
 Reading = Sequence[float]
 NOTHING: Reading = (math.nan,) * len(CHANNELS)

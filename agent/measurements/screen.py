@@ -12,24 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.measurements import currents
+from agent.measurements import currents, threewire
+from agent.measurements.cts import spoiled_by_cts
 from agent.measurements.currents import Current, Flow
 from agent.measurements.gate import Patience, Size
 from agent.measurements.inputs import FLOATING, LOST, NORMAL, Inputs, spoiled_channels
 from agent.measurements.reading import (
-    AMPERES,
     CHANNELS,
     LINE_VOLTS,
     NOTHING,
     PHASES,
     TOTAL_VARS,
     TOTAL_WATTS,
-    VARS,
     VOLTS,
-    WATTS,
+    ByPhase,
     Reading,
 )
-from agent.network.supply import DEAD_BELOW
+from agent.network.supply import DEAD_BELOW, Supply
 
 HIGHEST_VOLTAGE = 1.5  # of nominal
 VOLTAGE_STEP = 0.06  # of nominal: a larger one needs confirming
@@ -69,12 +68,13 @@ class Checked(NamedTuple):
 class Screen:
     """The transformer's voltage has no other to be compared with, so its steps are watched here."""
 
-    def __init__(self, nominal_voltage: float, at_transformer: bool) -> None:
-        self._nominal, self._at_transformer = nominal_voltage, at_transformer
-        self._nominals = {k: nominal_voltage * (1 if k in _PHASE_OF_VOLTAGE else math.sqrt(3)) for k in _VOLTAGES}
+    def __init__(self, supply: Supply, at_transformer: bool) -> None:
+        self._supply, self._nominal, self._at_transformer = supply, supply.voltage, at_transformer
+        self._channels = ByPhase.of(supply.phases)
+        self._nominals = {k: supply.voltage if k in _PHASE_OF_VOLTAGE else supply.line_voltage for k in _VOLTAGES}
         self._accepted = list(NOTHING)  # the last accepted value of each channel
         self._patience, self._size = Patience(), Size()
-        self._inputs = Inputs(nominal_voltage)
+        self._inputs = Inputs(supply)
 
     def takes_whole(self, values: Reals) -> bool:
         """Accept readings (steps, channels) all at once, if they leave nothing to decide. Most do.
@@ -82,21 +82,22 @@ class Screen:
         They do if every phase is live, no voltage steps, and I, P and Q are there and agree. Otherwise each needs
         its own `check`, which would give the same for these.
         """
-        known = ~np.isnan(values)
+        known, amperes = ~np.isnan(values), values[:, self._channels.amperes]
         volts = np.vstack([self._accepted, values])[:, _VOLTAGES] / list(self._nominals.values())
         with np.errstate(all="ignore"):
+            implied = np.abs(phasors(values, self._channels))
             plain = (
                 (known == ~np.isnan(self._accepted)).all()
                 and (np.abs(values[known]) < LARGEST_VALUE).all()
                 and not ((volts < NORMAL) | (volts >= HIGHEST_VOLTAGE)).any()
                 and not (np.abs(np.diff(volts, axis=0)) > VOLTAGE_STEP).any()
-                and values[:, AMPERES].any(axis=1).all()
-                and currents.agree(np.abs(values[:, AMPERES]), np.abs(phasors(values)), 0.0).all()
+                and amperes.any(axis=1).all()
+                and currents.agree(np.abs(amperes), implied, 0.0).all()
             )
         if plain:
             self._accepted, self._patience = values[-1].tolist(), Patience()
             self._inputs.forget()
-            for largest in np.abs(phasors(values)).max(axis=1).tolist():
+            for largest in implied.max(axis=1).tolist():
                 self._size.note(largest)
         return bool(plain)
 
@@ -120,12 +121,14 @@ class Screen:
             kept = set(frozen).intersection(_VOLTAGES if self._at_transformer else ())
             values, voltage_sd = _without(values, set(frozen) - kept), 0.015 * self._nominal * bool(kept)
 
-        voltage = values[VOLTS]
+        voltage = values[self._channels.volts]
         if all(map(isnan, voltage)) and (sides := [side for side in values[LINE_VOLTS] if not isnan(side)]):
-            whole = len(sides) == len(PHASES)
-            voltage = _from_line_voltages(sides if whole else sides[:1] * len(PHASES))
-            voltage_sd = max(voltage_sd, (0.003 if whole else 0.01) * self._nominal)
+            voltage, doubt = _from_line_voltages(sides, self._supply)
+            voltage_sd = max(voltage_sd, doubt * self._nominal)
         volts = [usual if isnan(value) else value for value, usual in zip(voltage, usual_voltage, strict=True)]
+        if not self._supply.neutral:
+            values, faulty_cts = self._with_star_point(values, voltage, volts)
+            rejected |= faulty_cts
 
         if all(isnan(values[channel]) for channel in _FLOWS):  # as from most sensors
             found = [currents.DEAD if each < DEAD_BELOW * self._nominal else currents.UNKNOWN for each in volts]
@@ -133,13 +136,22 @@ class Screen:
         else:
             found, disagreeing, partial = self._currents(values, volts)
             if partial:
-                found, impossible = _with_totals(found, _without(values, disagreeing), volts, usual_currents)
+                found, impossible = self._with_totals(found, _without(values, disagreeing), volts, usual_currents)
                 disagreeing |= impossible
             rejected |= disagreeing
             values = _without(values, disagreeing)
             self._size.note(max([abs(current.value) for current in found if current.whole], default=0.0))
         self._accepted = [old if isnan(new) else new for new, old in zip(values, self._accepted, strict=True)]
         return Checked(values, voltage, voltage_sd, found, partial, {CHANNELS[k]: why for k, why in rejected.items()})
+
+    def _with_star_point(
+        self, values: Reading, measured: Sequence[float], volts: Sequence[float]
+    ) -> tuple[Reading, Rejections]:
+        """A channel that is corrupt also keeps the currents from adding up, so that is looked for first."""
+        restated, faults = threewire.with_star_point(values, volts, self._supply)
+        restated = [*measured, *restated[VOLTS.stop :]]
+        rejected = spoiled_by_cts(faults, restated) if faults and not self._currents(restated, volts)[1] else {}
+        return _without(restated, rejected), rejected
 
     def _sudden_zeros(self, values: Reading) -> Rejections:
         """A meter or converter that restarts answers with zeros. So does a real outage, but it goes on."""
@@ -193,7 +205,7 @@ class Screen:
     def _currents(self, values: Reading, voltage: Sequence[float]) -> tuple[list[Current], Rejections, bool]:
         """Each phase's current, the channels that disagree with it, and whether any current is incomplete."""
         found, rejected, partial, size = [], Rejections(), False, self._size.amperes
-        for phase, volts in zip(_PHASES, voltage, strict=True):
+        for phase, volts in zip(_PHASES, voltage, strict=False):
             if volts < DEAD_BELOW * self._nominal:
                 found.append(currents.DEAD)
                 continue
@@ -209,10 +221,20 @@ class Screen:
             found.append(current)
         return found, rejected, partial
 
+    def _with_totals(
+        self, found: Sequence[Current], values: Reading, voltage: Sequence[float], usual: Sequence[complex]
+    ) -> tuple[list[Current], Rejections]:
+        amperes, volts = [abs(value) for value in values[self._channels.amperes]], [max(each, 1.0) for each in voltage]
+        total, rejected = complex(values[TOTAL_WATTS], values[TOTAL_VARS]), {}
+        if currents.impossible_total(total, amperes, volts):
+            rejected[TOTAL_VARS if abs(total.imag) > abs(total.real) else TOTAL_WATTS] = "spike"
+            total = complex(nan, nan)
+        return currents.filled_in(found, total, amperes, volts, usual), rejected
 
-def phasors(values: Reals) -> Phasors:
+
+def phasors(values: Reals, channels: ByPhase) -> Phasors:
     """I = (P - jQ) / V, for readings (steps, channels)."""
-    return np.asarray((values[:, WATTS] - 1j * values[:, VARS]) / values[:, VOLTS])
+    return np.asarray((values[:, channels.watts] - 1j * values[:, channels.vars]) / values[:, channels.volts])
 
 
 def _reason(value: float) -> str:
@@ -223,18 +245,12 @@ def _without(values: Reading, channels: Collection[int]) -> Reading:
     return [nan if k in channels else value for k, value in enumerate(values)] if channels else values
 
 
-def _from_line_voltages(sides: Sequence[float]) -> list[float]:
-    """Distances from the centre of the line voltages' triangle. The neutral's own shift stays unknown."""
+def _from_line_voltages(sides: Sequence[float], supply: Supply) -> tuple[list[float], float]:
+    """Each live conductor's voltage, and what stays unknown of it, as a share of nominal."""
+    if len(sides) < len(PHASES):
+        return [sides[0] * supply.voltage / supply.line_voltage] * len(supply.phases), 0.01
+    if not supply.neutral:
+        return threewire.to_fermat_point(*sides), 0.0
+    # These are the distances from the centre of the triangle. The neutral's own shift stays unknown.
     v12, v23, v31 = (side * side for side in sides)
-    return [math.sqrt(abs(2 * (v12 + v23 + v31) - 3 * opposite)) / 3 for opposite in (v23, v31, v12)]
-
-
-def _with_totals(
-    found: Sequence[Current], values: Reading, voltage: Sequence[float], usual: Sequence[complex]
-) -> tuple[list[Current], Rejections]:
-    amperes, volts = [abs(value) for value in values[AMPERES]], [max(value, 1.0) for value in voltage]
-    total, rejected = complex(values[TOTAL_WATTS], values[TOTAL_VARS]), {}
-    if currents.impossible_total(total, amperes, volts):
-        rejected[TOTAL_VARS if abs(total.imag) > abs(total.real) else TOTAL_WATTS] = "spike"
-        total = complex(nan, nan)
-    return currents.filled_in(found, total, amperes, volts, usual), rejected
+    return [math.sqrt(abs(2 * (v12 + v23 + v31) - 3 * opposite)) / 3 for opposite in (v23, v31, v12)], 0.003

@@ -6,10 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from agent.errors import raise_faults, suggestion
+from agent.errors import raise_faults, some, suggestion
 from agent.measurements.reading import PHASES
 from agent.network.feeder import Feeder
 from agent.network.linear import Branch, LinearModel, Point, Response
+from agent.network.supply import PAIRS, Supply, conductors_of, phases_among
 
 MOST_SIGNALS = 200
 ALL_PHASES = 0  # the phase of a signal that sums a customer's connections
@@ -25,6 +26,13 @@ class Place:
     customer: str | None = None
     phases: tuple[int, ...] = (1, 2, 3)
     voltage_sd: float = 0.11
+
+    def phases_of(self, supply: Supply, of_voltage: bool) -> set[int]:
+        """Those whose voltage it measures, or whose current. Without a neutral, 1 and 2 together stand for 12."""
+        if not of_voltage:
+            return {wire for phase in self.phases for wire in conductors_of(phase)} & {*supply.phases}
+        listed = {*self.phases, *(() if supply.neutral else phases_among(self.phases, PAIRS))}
+        return listed & {*supply.service_phases, *supply.pairs}
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class Signal:
     def channels(self) -> list[str]:
         """Those of a reading that say something about it, the best first."""
         if self.kind == "v":
-            return [f"v{self.phase}", "v12", "v23", "v31"]
+            return [f"v{self.phase}"] if self.phase in PAIRS else [f"v{self.phase}", "v12", "v23", "v31"]
         if self.phase == ALL_PHASES:
             return [self.kind, *(f"{self.kind}{phase}" for phase in PHASES)]
         return [f"{self.kind}{self.phase}", f"i{self.phase}", self.kind]
@@ -57,7 +65,9 @@ class Signal:
             return model.voltage.rows(here) if here.any() else None
         if self.phase == ALL_PHASES:
             drawn = np.zeros((1, len(model.current_phases)))
-            drawn[0, model.own_currents] = [connection.customer == self.element for connection in model.connections]
+            # Its power is measured, and held as amperes at the voltage to neutral.
+            is_own = np.array([connection.customer == self.element for connection in model.connections], bool)
+            drawn[0, model.own_currents] = is_own * np.abs(model.nominal) / model.supply.voltage
             current = Response(drawn, np.zeros((1, model.current.per_volt.shape[1]))) if drawn.any() else None
         else:
             here = np.array([branch == Branch(self.element, self.phase) for branch in model.branches], bool)
@@ -78,10 +88,14 @@ def find_signals(feeder: Feeder, places: Sequence[Place]) -> list[Signal]:
             )
         return known.get(name.lower())
 
-    def phases_at(place: Place, bus: int) -> list[int]:
-        phases = [phase for phase in place.phases if feeder.tree.conductors[bus, phase - 1]]
+    def phases_at(place: Place, bus: int, of_voltage: bool) -> list[int]:
+        wanted = place.phases_of(feeder.supply, of_voltage)
+        phases = [p for p in (feeder.phases_at(bus) if of_voltage else feeder.conductors_at(bus)) if p in wanted]
         if not phases:
-            faults.append(f"{place.name}: its phases do not reach bus {feeder.buses[bus]}. Correct the phases.")
+            faults.append(
+                f"{place.name}: its phases do not reach bus {feeder.buses[bus]}, "
+                f"which has {some(feeder.phases_at(bus)) or 'none'}. Correct the phases."
+            )
         return phases
 
     def current(place: Place, phase: int, element: str, bus: str) -> list[Signal]:
@@ -90,9 +104,9 @@ def find_signals(feeder: Feeder, places: Sequence[Place]) -> list[Signal]:
     for place in places:
         if place.bus and (bus := look_up(place, "bus", place.bus, feeder.bus_index)) is not None:
             name = feeder.buses[bus]
-            signals += [Signal(place, "v", phase, name, name) for phase in phases_at(place, bus)]
+            signals += [Signal(place, "v", phase, name, name) for phase in phases_at(place, bus, of_voltage=True)]
         if place.line and (bus := look_up(place, "line", place.line, feeder.line_bus)) is not None:
-            for phase in phases_at(place, bus):
+            for phase in phases_at(place, bus, of_voltage=False):
                 signals += current(place, phase, feeder.branch_names[bus], feeder.buses[bus])
         if place.customer and (k := look_up(place, "customer", place.customer, feeder.customer_index)) is not None:
             signals += current(place, ALL_PHASES, feeder.customers[k].name, feeder.customers[k].bus)

@@ -18,6 +18,8 @@ class Usual(NamedTuple):
     ohms: complex  # the impedance of the transformer behind the meter; zero for a meter on a line
     dark: bool  # nothing can be generating
     from_history: bool  # otherwise the size of all this is a guess
+    #: Otherwise capacitors, or loads between two phases, give a phase so much Q that it says nothing about its CT.
+    q_follows_load: bool = True
 
     def misfit(self, active: Reals, level: float = 1.0) -> Reals:
         """How far active currents are from the usual load, under any sky."""

@@ -32,6 +32,7 @@ class AreaData(Plain):
     nominal_voltage: PositiveFloat
     phases: list[int]
     angles: list[float]
+    neutral: bool
     connections: list[tuple[str, str, int]]  # customer, bus and phase
     service_ohms: Vector
     subareas: list[SubareaData]
@@ -57,6 +58,7 @@ class LearnedData(Plain):
     roof: Vector
     sun: Vector
     sun_sd: Vector
+    volts: Vector
     subareas: list[tuple[Matrices, Matrices]]  # loading and covariance
 
 

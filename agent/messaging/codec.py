@@ -14,6 +14,7 @@ from agent.estimation.boundary import Boundary, Widening
 from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
 from agent.estimation.paper.layer import PaperLayer, PseudoData
 from agent.loads.prior import Prior
+from agent.measurements.reading import PHASES
 from agent.messaging.agent_data import (
     DATA_FORMAT,
     AreaData,
@@ -47,8 +48,11 @@ def boundary_message(
     """`state` has the head, a bit for each element that has a variance, and then float32 values: the part of the
     vector that the other fields lack, the widening, and the upper triangle of those elements' covariance."""
 
+    absent = [0.0] * (len(PHASES) - len(supply.phases))
+
     def pairs(phasors: Phasors) -> list[Pair]:
-        return [(round(value.real, 6), round(value.imag, 6)) for value in (phasors * supply.phase_frames).tolist()]
+        values = (phasors * supply.phase_frames).tolist() + absent
+        return [(round(value.real, 6), round(value.imag, 6)) for value in values]
 
     uncertain = boundary.covariance.diagonal() != 0
     covariance = boundary.covariance[_upper(uncertain.tobytes())]
@@ -61,8 +65,8 @@ def boundary_message(
         model=model,
         voltage=pairs(boundary.voltage),
         current=pairs(boundary.current),
-        voltage_sd=np.sqrt(boundary.voltage_variance).round(4).tolist(),
-        current_sd=np.sqrt(boundary.current_variance).round(4).tolist(),
+        voltage_sd=np.sqrt(boundary.voltage_variance).round(4).tolist() + absent,
+        current_sd=np.sqrt(boundary.current_variance).round(4).tolist() + absent,
         quality=quality,
         state=base64.b64encode(state).decode(),
     )
@@ -86,7 +90,7 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     vector, covariance = np.zeros(layout.size), np.zeros((layout.size, layout.size))
     vector[layout.unpublished] = rest
     for part, pairs in ((layout.voltage, message.voltage), (layout.current, message.current)):
-        vector[part] = (np.ravel(pairs).view(complex) / layer.area.model.supply.phase_frames).view(float)
+        vector[part] = (np.ravel(pairs[:phases]).view(complex) / layer.area.model.supply.phase_frames).view(float)
     covariance[upper] = covariance.T[upper] = triangle
     if not np.abs(np.concatenate([vector, values, [scale]])).max() < LARGEST_VALUE:
         raise ValueError("the boundary's state is not finite")
@@ -115,6 +119,7 @@ def pack_layer(layer: Layer) -> str:
             roof=prior.roof,
             sun=prior.sun,
             sun_sd=prior.sun_sd,
+            volts=layer.volts,
             subareas=[(below.loading, below.covariance) for below in layer.below],
         )
     text = LayerData(area=_area_data(layer.area), loads=loads).model_dump_json()
@@ -143,7 +148,7 @@ def unpack_layer(message: ModelMessage) -> Layer:
             sun=loads.sun,
             sun_sd=loads.sun_sd,
         )
-        return LearnedLayer(area, prior, [SummaryPrior(*below) for below in loads.subareas])
+        return LearnedLayer(area, prior, [SummaryPrior(*below) for below in loads.subareas], loads.volts)
     except (zlib.error, ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise ValueError(f"its data is damaged ({type(error).__name__})") from None
 
@@ -158,6 +163,7 @@ def _area_data(area: Area) -> AreaData:
         nominal_voltage=model.supply.voltage,
         phases=list(model.supply.phases),
         angles=list(model.supply.angles),
+        neutral=model.supply.neutral,
         connections=list(model.connections),
         service_ohms=model.service_ohms,
         subareas=[
@@ -187,7 +193,7 @@ def _area(data: AreaData) -> Area:
 
     model = LinearModel(
         name=data.name,
-        supply=Supply(data.nominal_voltage, tuple(data.phases), tuple(data.angles)),
+        supply=Supply(data.nominal_voltage, tuple(data.phases), tuple(data.angles), data.neutral),
         connections=tuple(Connection(*connection) for connection in data.connections),
         service_ohms=data.service_ohms,
         subareas=tuple(Subarea(subarea.name, response(subarea.voltage)) for subarea in data.subareas),

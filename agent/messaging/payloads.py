@@ -5,12 +5,14 @@ from typing import Annotated, Literal
 from pydantic import AwareDatetime, Field
 
 from agent.measurements.quality import Quality, State
+from agent.network.supply import EVERY_PHASE
 from agent.wire import Plain
 
+_BY_PHASE = "Real and imaginary part by phase; zero for a phase that the supply lacks"
 Pair = tuple[float, float]
-Phasors3 = Annotated[list[Pair], Field(min_length=3, max_length=3, description="Real and imaginary part by phase")]
+Phasors3 = Annotated[list[Pair], Field(min_length=3, max_length=3, description=_BY_PHASE)]
 Reals3 = Annotated[list[float], Field(min_length=3, max_length=3)]
-Phase = Annotated[int, Field(ge=1, le=3)]
+Phase = Annotated[int, Field(ge=1, le=max(EVERY_PHASE), json_schema_extra={"enum": [*EVERY_PHASE]})]
 Measured = Annotated[float, Field(strict=True, gt=-1e12, lt=1e12)] | None
 
 

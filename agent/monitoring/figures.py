@@ -11,6 +11,7 @@ from agent.estimation.result import Estimate
 from agent.measurements.quality import Quality
 from agent.measurements.reading import TRANSFORMER, Reading
 from agent.network.linear import Point
+from agent.network.supply import PAIRS
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +30,11 @@ class Figures:
     kw: float
     dead_phases: list[int]
 
+    @property
+    def worst_unbalance(self) -> float:
+        """Zero on a supply with fewer than three phases."""
+        return float(self.unbalance.max(initial=0))
+
 
 class Points:
     """The watched points are the busbar's phases, first, and each phase that supplies a customer."""
@@ -36,15 +42,17 @@ class Points:
     def __init__(self, estimator: Estimator) -> None:
         self.feeder = feeder = estimator.feeder
         points, connected, self.branches = estimator.points, feeder.connected(), estimator.branches
-        busbar, phases = estimator.areas[0].name, feeder.supply.phases
+        busbar, phases = estimator.areas[0].name, feeder.supply.service_phases
+        self._through_transformer = estimator.through_transformer
         self._watched = np.array([k for k, point in enumerate(points) if point.bus == busbar or point in connected])
         self.names = [points[k] for k in self._watched]
         self.voltage_signals = [signal for signal in estimator.signals if signal.kind == "v"]
         place = {point: k for k, point in enumerate(points)}
-        self.three_phase_buses = [
-            bus for bus in dict.fromkeys(bus for bus, _ in points) if all((bus, phase) in place for phase in phases)
-        ]
-        self._three_phase = np.array([[place[Point(bus, phase)] for phase in phases] for bus in self.three_phase_buses])
+        buses = dict.fromkeys(bus for bus, _ in points) if len(phases) == len(PAIRS) else {}
+        self.three_phase_buses = [bus for bus in buses if all((bus, phase) in place for phase in phases)]
+        at = [[place[Point(bus, phase)] for phase in phases] for bus in self.three_phase_buses]
+        self._three_phase = np.array(at, np.intp).reshape(-1, len(phases))
+        self._frames = feeder.supply.frames(phases)
 
     def figures(self, time: float, estimate: Estimate) -> Figures:
         (voltage, voltage_sd), (current, current_sd) = estimate.voltages, estimate.currents
@@ -53,14 +61,14 @@ class Points:
         phasors, sd = voltage[self._three_phase], voltage_sd[self._three_phase]
         one_percent = np.abs(phasors.sum(axis=1)) / 100 + 1e-9
         dead = busbar.voltage.real <= supply.dead_below
-        power = busbar.voltage * busbar.current.conj() * ~dead / 1000
+        power = self._through_transformer(busbar) * ~dead / 1000
         return Figures(
             time=time,
             quality=estimate.quality,
             meter=estimate.accepted.get(TRANSFORMER),
             voltage=np.abs(voltage[self._watched]),
             voltage_sd=voltage_sd[self._watched],
-            unbalance=np.abs(phasors @ supply.phase_frames**2) / one_percent,
+            unbalance=np.abs(phasors @ self._frames**2) / one_percent,
             unbalance_sd=np.sqrt((sd**2).sum(axis=1) / 2) / one_percent,
             three_phase_live=(phasors != 0).all(axis=1),
             current=np.abs(current),

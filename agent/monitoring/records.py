@@ -47,7 +47,7 @@ class Period:
         self._sd += figures.voltage_sd
         kva = float(figures.kva.sum())
         self._kva, self._peak = self._kva + kva, max(self._peak, kva)
-        self._unbalance += float(figures.unbalance.max())
+        self._unbalance += figures.worst_unbalance
         for channel, value in enumerate(figures.meter or ()):
             if not math.isnan(value):
                 self._meter[channel] += value

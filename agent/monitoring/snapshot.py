@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from math import isnan
 from typing import NamedTuple
 
 from agent.estimation.estimator import Estimator
@@ -10,6 +11,7 @@ from agent.messaging.payloads import Health
 from agent.monitoring.day import Day
 from agent.monitoring.figures import Figures, Points
 from agent.network.linear import Branch, Point
+from agent.network.supply import Supply
 
 
 class Bus(NamedTuple):
@@ -17,6 +19,7 @@ class Bus(NamedTuple):
     parent: int
     distance: float  # metres from the busbar
     customers: tuple[str, ...]
+    position: tuple[float, float] | None
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,9 @@ class SiteMap:
     started: float
     rule: Rule
     transformer_kva: float | None
+    supply: Supply
     buses: tuple[Bus, ...]
+    ties: tuple[tuple[int, int], ...]  # where loops close: the two buses are one place
     subareas: tuple[str, ...]  # each has the name of its boundary bus
     sensors: Mapping[str, str]  # the bus of each
     points: tuple[Point, ...]  # of `Figures.voltage`
@@ -43,6 +48,10 @@ def site_map(
     customers: dict[str, tuple[str, ...]] = dict.fromkeys(feeder.buses, ())
     for customer in feeder.customers:
         customers[customer.bus] += (customer.name,)
+    parents, positions = (
+        feeder.tree.parent.tolist(),
+        (None if isnan(x) else (x, y) for x, y in feeder.coordinates.tolist()),
+    )
     return SiteMap(
         name=name,
         interval=estimator.settings.interval,
@@ -50,7 +59,9 @@ def site_map(
         started=started,
         rule=rule,
         transformer_kva=feeder.transformer_kva,
-        buses=tuple(map(Bus, feeder.buses, feeder.tree.parent.tolist(), feeder.distance.tolist(), customers.values())),
+        supply=feeder.supply,
+        buses=tuple(map(Bus, feeder.buses, parents, feeder.distance.tolist(), customers.values(), positions)),
+        ties=tuple(feeder.ties),
         subareas=tuple(area.name for area in estimator.subareas),
         sensors={signal.place.name: signal.bus for signal in estimator.signals},
         points=tuple(points.names),

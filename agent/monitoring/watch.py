@@ -38,6 +38,7 @@ class _Limit:
     groups: dict[str, Indices]
     places: Sequence[tuple[str, int | None]]
     measure: Callable[[Figures], tuple[Reals, Reals]]  # values and standard deviations; NaN where it is dead
+    scales: Reals | None = None  # by place: how much higher its limit is, as between two phases
 
     @property
     def where(self) -> str:
@@ -62,8 +63,9 @@ class NetworkWatch:
         volts = hysteresis / 100 * rule.nominal_voltage
         groups = by_feeder([feeder.bus_index[point.bus.lower()] for point in points.names])
         places: Sequence[tuple[str, int | None]] = points.names
+        scales = feeder.supply.scales(point.phase for point in points.names)
         self._limits = [
-            _Limit(kind, limit, sign, volts, " V", groups, places, _live_voltage)
+            _Limit(kind, limit, sign, volts, " V", groups, places, _live_voltage, scales)
             for kind, limit, sign in (("overvoltage", rule.over, 1), ("undervoltage", rule.under, -1))
         ]
         most, places = rule.unbalance_percent, [(bus, None) for bus in points.three_phase_buses]
@@ -78,12 +80,13 @@ class NetworkWatch:
 
         self._limits.append(_Limit("line-overload", 100, 1, 5, "%", by_feeder(fed[rated].tolist()), places, loading))
         if kva := feeder.transformer_kva:
-            places, groups = [("transformer", k) for k in (1, 2, 3)], {"transformer": np.arange(3)}
-            self._limits.append(
-                _Limit(
-                    "transformer-overload", 100, 1, 5, "%", groups, places, lambda f: (f.kva * 300 / kva, np.zeros(3))
-                )
-            )
+            places = [("transformer", phase) for phase in feeder.supply.phases]
+
+            def load(figures: Figures) -> tuple[Reals, Reals]:
+                return 100 * figures.kva / (kva / len(figures.kva)), np.zeros_like(figures.kva)
+
+            groups = {"transformer": np.arange(len(places))}
+            self._limits.append(_Limit("transformer-overload", 100, 1, 5, "%", groups, places, load))
         self._sums = [np.zeros((2, len(limit.places))) for limit in self._limits]
         self._weights = [np.zeros(len(limit.places)) for limit in self._limits]
         self._unjudged, self._may_clear = math.inf, True
@@ -140,21 +143,23 @@ class NetworkWatch:
 
     def _judge(self, limit: _Limit, subject: str, members: Indices, smoothed: Reals) -> None:
         """`members` are the live places. With none, there is nothing to be over a limit."""
-        excess = limit.sign * (smoothed[0] - limit.limit)
-        reach = excess + BAND * smoothed[1]
+        scales = np.ones(len(members)) if limit.scales is None else limit.scales[members]
+        excess = limit.sign * (smoothed[0] / scales - limit.limit)
+        reach = excess + BAND * smoothed[1] / scales
         likely, furthest = bool((excess > 0).any()), float(reach.max(initial=-math.inf))
 
         def describe() -> Detail:
             worst = int((excess if likely else reach).argmax())
             (place, phase), (value, sd) = limit.places[members[worst]], smoothed[:, worst].tolist()
             certainty: Literal["likely", "possible"] = "likely" if likely else "possible"
+            against = round(limit.limit * float(scales[worst]), 2)
             others = int(((excess if likely else reach) > 0).sum()) - 1
             message = (
                 f"{limit.kind} is {certainty} at {limit.where}{place}{f' phase {phase}' if phase else ''}: "
-                f"{value:.1f} ± {BAND * sd:.1f}{limit.unit} against {limit.limit:g}{limit.unit}"
+                f"{value:.1f} ± {BAND * sd:.1f}{limit.unit} against {against:g}{limit.unit}"
                 + (f", and at {others} more" if others else "")
             )
-            return Detail(message, place, phase, round(value, 2), limit.limit, certainty)
+            return Detail(message, place, phase, round(value, 2), against, certainty)
 
         good, news = furthest < -limit.hysteresis and self._may_clear, ["likely"] * likely
         self._board.observe((limit.kind, subject), furthest > 0, describe, (self._hold, self._hold), good, news)

@@ -1,11 +1,14 @@
-"""Cut a feeder into a main area and nested subareas. A subarea is a boundary bus and all that it feeds."""
+"""Cut a feeder into a main area and nested subareas. A subarea is a boundary bus and all that it feeds.
+
+A loop lies within one area, and every shunt in the main one.
+"""
 
 import math
 from collections.abc import Collection
 
 import numpy as np
 
-from agent.arrays import Indices
+from agent.arrays import Indices, Mask
 from agent.errors import InputError, suggestion
 from agent.network.feeder import Feeder
 
@@ -22,19 +25,32 @@ def cut_areas(feeder: Feeder, layers: int | None = None, boundaries: Collection[
                     f"boundary {name!r} is not a bus below the busbar{suggestion(name, feeder.buses)}. "
                     "See the buses with: feederlens network show"
                 )
+            if not may_be_boundary(feeder)[feeder.bus_index[name.lower()]]:
+                raise InputError(
+                    f"boundary {name!r} would cut a loop in two, or put a capacitor in a subarea. "
+                    "Choose a bus further out, or leave the choice to feederlens."
+                )
         return sorted({0, *(feeder.bus_index[name.lower()] for name in boundaries)})
     if layers == 1:
         return [0]
     own = np.bincount([feeder.bus_index[c.bus.lower()] for c in feeder.customers], minlength=len(feeder.buses))
     size = max(2, min(math.ceil(len(feeder.customers) / 8), LARGEST_AREA))
+    allowed = may_be_boundary(feeder).tolist()
     while True:
-        roots, depth = _cut_at_size(feeder.tree.parent.tolist(), own.tolist(), size)
+        roots, depth = _cut_at_size(feeder.tree.parent.tolist(), own.tolist(), allowed, size)
         if depth <= (layers or DEFAULT_LAYERS) or (layers is None and size >= LARGEST_AREA):
             return roots
         size = math.ceil(size * 1.1)
 
 
-def _cut_at_size(parent: list[int], customers: list[int], size: int) -> tuple[list[int], int]:
+def may_be_boundary(feeder: Feeder) -> Mask:
+    """By bus. The end of a line that closes a loop is no bus of its own."""
+    buses = np.arange(len(feeder.buses))
+    feeds_shunt = (feeder.tree.above(buses, feeder.shunt_buses) & (buses[:, None] != feeder.shunt_buses)).any(axis=1)
+    return np.asarray(~feeder.bypassed & ~feeds_shunt & ~np.isin(buses, [end for end, _ in feeder.ties]))
+
+
+def _cut_at_size(parent: list[int], customers: list[int], allowed: list[bool], size: int) -> tuple[list[int], int]:
     """From the leaves up, close an area once it holds `size` states. A closed area is one state of its parent.
 
     Where many smaller branches meet and would make one large area, each of them is closed too.
@@ -48,7 +64,7 @@ def _cut_at_size(parent: list[int], customers: list[int], size: int) -> tuple[li
         together = states[bus] + sum(1 if states[child] >= size else states[child] for child in children[bus])
         smallest = min(size, 4) if together > 2 * max(size, LARGEST_AREA) else size
         for child in children[bus]:
-            closes = states[child] >= smallest and fed[child] < total
+            closes = states[child] >= smallest and fed[child] < total and allowed[child]
             if closes:
                 roots.append(child)
             states[bus] += 1 if closes else states[child]

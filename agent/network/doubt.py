@@ -11,6 +11,7 @@ import numpy as np
 from agent.network.feeder import Feeder
 from agent.network.model import Network
 from agent.network.spurs import find_groups
+from agent.network.supply import family_of
 
 #: What utilities' records are usually like.
 CABLE_SD, LENGTH_SD, WRONG_PHASE = 0.25, 0.2, 0.2
@@ -19,7 +20,7 @@ Probabilities = tuple[float, float, float]
 
 def phase_probability(phase: int, choices: tuple[int, ...], wrong: float = WRONG_PHASE) -> Probabilities:
     others = max(len(choices) - 1, 1)
-    weights = [1 - wrong if k == phase else wrong / others * (k in choices) for k in (1, 2, 3)]
+    weights = [1 - wrong if k == phase else wrong / others * (k in choices) for k in family_of(phase)]
     first, second, third = (round(weight / sum(weights), 4) for weight in weights)
     return first, second, third
 
@@ -61,7 +62,7 @@ def record_doubt(network: Network, feeder: Feeder) -> RecordDoubt:
     for c in network.customers:
         if c.phase_probability and len(c.phases) == 1:
             odds = np.array(c.phase_probability) / sum(c.phase_probability)
-            at_point[c.bus, c.phases[0]].append((odds * (np.arange(1, 4) != c.phases[0])).tolist())
+            at_point[c.bus, c.phases[0]].append((odds * (np.array(family_of(c.phases[0])) != c.phases[0])).tolist())
     misplaced = sum(sum(each) for rows in at_point.values() for each in rows) / len(network.customers)
     other_phases = {point: np.mean(rows, axis=0).tolist() for point, rows in at_point.items()}
     return RecordDoubt(_drop_sd(network, feeder), other_phases, misplaced)

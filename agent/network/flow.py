@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Phasors
+from agent.arrays import Phasors, Reals
 from agent.network.linear import LinearModel
 
 MOST_ITERATIONS, TOLERANCE = 100, 1e-6  # volts
+LARGEST_USUAL_DROP = 0.15  # of nominal voltage, either way
 
 
 class Flow(NamedTuple):
@@ -37,6 +38,18 @@ def nominal_currents(models: Sequence[LinearModel], customers: Sequence[str], po
     return {
         model.name: power[[place[connection.customer] for connection in model.connections]].conj()
         * (model.share / np.abs(model.nominal))[:, None]
+        for model in models
+    }
+
+
+def usual_voltages(models: Sequence[LinearModel], customers: Sequence[str], power: Phasors) -> dict[str, Reals]:
+    """At each area's connections, for one power at each customer and a nominal busbar."""
+    flows = linear_flow(models, nominal_currents(models, customers, power[:, None]), np.abs(models[0].supply.phasors))
+    return {
+        model.name: np.clip(
+            model.voltage.at(*flows[model.name])[model.connection_points, 0].real,
+            *np.outer([1 - LARGEST_USUAL_DROP, 1 + LARGEST_USUAL_DROP], np.abs(model.nominal)),
+        )
         for model in models
     }
 

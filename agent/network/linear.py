@@ -77,6 +77,7 @@ class LinearModel:
     voltage: Response  # at the points
     branches: tuple[Branch, ...]
     current: Response  # in the branches
+    shunts: Response | None = None  # what they draw at the boundary, by phase. Only the main area has any.
 
     @cached_property
     def customers(self) -> tuple[str, ...]:
@@ -121,9 +122,16 @@ class LinearModel:
 
     @cached_property
     def inflow(self) -> Phasors:
-        """(phases, currents): what enters at the boundary. A current goes out on one conductor and back on another."""
-        supply, phases = self.supply, self.current_phases
-        return np.asarray(supply.signs(phases).T * supply.frames(phases) / supply.phase_frames[:, None])
+        """(phases, currents): what enters at the boundary. A current goes out on one conductor and back on another.
+
+        It leaves out `idle_currents`, so that it depends on I alone.
+        """
+        drawn = self.supply.per_volt(self.current_phases).conj().T
+        return drawn + self.shunts.per_ampere if self.shunts else drawn
+
+    def idle_currents(self, volts: Phasors) -> Phasors:
+        """What the shunts draw while nothing else does, from the boundary's live voltages (..., phases)."""
+        return volts @ self.shunts.per_volt[:, :-1].T if self.shunts else np.zeros_like(volts)
 
     def with_points(self, kept: Mask) -> "LinearModel":
         points = tuple(point for point, keep in zip(self.points, kept, strict=True) if keep)

@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field, with_config
 NEUTRAL = 4
 MOST_BUSES = 50_000
 MOST_CUSTOMERS = 5_000
+MOST_LOOPS, MOST_SHUNTS = 500, 200
 
 PRINTABLE = r"^[^\x00-\x1f]+\Z"  # checked by Python's re: pydantic's own engine would add a megabyte of memory
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=PRINTABLE)]
@@ -18,6 +19,9 @@ Number = Annotated[float, Field(gt=-1e9, lt=1e9)]
 Share = Annotated[float, Field(ge=0, le=10)]
 Time = Annotated[float, Field(ge=0, lt=1e10)]  # UTC seconds
 Probability = Annotated[float, Field(ge=0, le=1)]
+#: 1 to 3 for a live conductor against the neutral; 12, 23 or 31 for one against another.
+Phases = Annotated[tuple[Literal[1, 2, 3, 12, 23, 31], ...], Field(min_length=1)]
+SupplyKind = Literal["three-phase", "three-wire", "two-phase", "split-phase", "single-phase"]
 _strict = with_config(ConfigDict(extra="forbid", allow_inf_nan=False, regex_engine="python-re"))
 
 
@@ -60,11 +64,11 @@ class Earth:
 @_strict
 @dataclass(frozen=True, slots=True)
 class Customer:
-    """A connection between phases and the local neutral."""
+    """Its power is shared evenly among its phases."""
 
     name: Name
     bus: Name
-    phases: Annotated[tuple[Literal[1, 2, 3], ...], Field(min_length=1)]
+    phases: Phases
     annual_kwh: NotNegative | None = None
     phase_probability: tuple[Probability, Probability, Probability] | None = None  # of one with a single phase
     drop_sd: Share | None = None  # what calibration leaves unknown of the drop up to it
@@ -72,8 +76,20 @@ class Customer:
 
 @_strict
 @dataclass(frozen=True, slots=True)
+class Shunt:
+    """A fixed impedance, with its power at nominal voltage, which is shared evenly among its phases."""
+
+    name: Name
+    bus: Name
+    phases: Phases
+    kvar: Number  # positive for a capacitor
+    kw: NotNegative = 0.0
+
+
+@_strict
+@dataclass(frozen=True, slots=True)
 class Network:
-    """Everything fed by one LV busbar. `nominal_voltage` is from phase to neutral."""
+    """Everything fed by one LV busbar. `nominal_voltage` is from phase to neutral, or to the star point."""
 
     version: Literal[1, 2]
     name: str
@@ -86,14 +102,21 @@ class Network:
     transformer_kva: Positive | None = None
     records: Literal["exact", "unverified", "calibrated"] | None = None  # version 1 has none, and is unverified
     calibrated_on: tuple[Time, Time] | None = None  # the first and last time of that data
+    supply: SupplyKind | None = None  # None is three-phase
+    reverse_rotation: bool | None = None  # phase 2 leads phase 1
+    transformer_ohms: tuple[NotNegative, Number] | None = None  # r and x in each phase, to the neutral's current
+    shunts: tuple[Shunt, ...] = field(default=())
+    coordinates: dict[Name, tuple[Number, Number]] = field(default_factory=dict)  # x and y, by bus
 
 
 def digest(network: Network) -> str:
-    """It changes with whatever moves a voltage: the lines, their cables, the earths, and where customers are."""
+    """It changes with whatever moves a voltage: the lines, their cables, earths, shunts, and where customers are."""
     parts = (
         [(name, cable.r, cable.x) for name, cable in network.cables.items()],
         [(line.from_bus, line.to_bus, line.cable, line.length, line.factor, line.conductors) for line in network.lines],
         [(earth.bus, earth.r, earth.x) for earth in network.earths],
         [(customer.bus, customer.phases) for customer in network.customers],
+        *((network.supply, network.reverse_rotation),) * bool(network.supply or network.reverse_rotation),
+        *((shunt.bus, shunt.phases, shunt.kvar, shunt.kw) for shunt in network.shunts),
     )
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

@@ -6,11 +6,11 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.network.areas import cut_areas
-from agent.network.feeder import build_feeder
 from agent.network.flow import linear_flow, nominal_currents
 from agent.network.linear import LinearModel
 from agent.network.model import Network
-from agent.network.radial import linear_models
+from agent.network.reduction import build_feeder
+from agent.network.responses import linear_models
 
 LEAST_DROP, MOST_DROP = 2e-4, 0.35  # of nominal voltage, at the worst place and the usual peak
 HOUSE_PEAK = 1500.0  # watts for each customer, where nothing else is known

@@ -1,4 +1,4 @@
-"""Single-phase spurs. Their lines and customers are all on one phase, so they can only change phase together."""
+"""Spurs that offer one phase. Their lines and customers can only change phase together."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -7,12 +7,13 @@ from typing import Any, cast
 import numpy as np
 
 from agent.network.model import NEUTRAL, Cable, Line, Network
-from agent.network.topology import walk
+from agent.network.supply import Supply, conductors_of, family_of, phases_among
+from agent.network.topology import walk_network
 
 
 @dataclass(frozen=True)
 class Group:
-    """A single-phase customer, or all those on one spur."""
+    """A customer with a single phase, or all those on one spur."""
 
     customers: tuple[str, ...]
     lines: tuple[str, ...]  # of the spur
@@ -20,12 +21,12 @@ class Group:
 
 
 def find_groups(network: Network) -> list[Group]:
-    found = walk(network.busbar, network.lines)
-    live = {bus: tuple(sorted(found.conductors(bus) - {NEUTRAL})) for bus in found.order}
+    found, service = walk_network(network), Supply.of(network).service_phases
+    offered = {bus: phases_among(found.conductors(bus), service) for bus in found.order}
     first: dict[str, str] = {}  # for each bus of a spur, the spur's first bus
     lines: dict[str, list[str]] = {}
     for bus, parent in ((bus, found.parent[bus]) for bus in found.order[1:]):
-        if len(live[bus]) == 1:
+        if len(offered[bus]) == 1 < len(service):
             first[bus] = first.get(parent, bus)
             lines.setdefault(first[bus], []).extend(line.name for line in found.feeding[bus])
     groups, on_spur = [], dict[str, list[str]]()
@@ -33,8 +34,17 @@ def find_groups(network: Network) -> list[Group]:
         if customer.bus in first:
             on_spur.setdefault(first[customer.bus], []).append(customer.name)
         elif len(customer.phases) == 1:
-            groups.append(Group((customer.name,), (), live[customer.bus]))
-    return groups + [Group(tuple(names), tuple(lines[bus]), live[found.parent[bus]]) for bus, names in on_spur.items()]
+            choices = phases_among(found.conductors(customer.bus), family_of(customer.phases[0]))
+            groups.append(Group((customer.name,), (), choices))
+    # A spur that is part of a loop, or has a shunt, is held on its phase by that.
+    ends = [bus for line in found.loops for bus in (line.from_bus, line.to_bus)]
+    held = {first.get(bus) for bus in (*ends, *(shunt.bus for shunt in network.shunts))}
+    return groups + [
+        Group(tuple(names), (), offered[bus])
+        if bus in held
+        else Group(tuple(names), tuple(lines[bus]), offered[found.parent[bus]])
+        for bus, names in on_spur.items()
+    ]
 
 
 def with_phases(network: Network, phases: Mapping[Group, int]) -> Network:
@@ -42,12 +52,15 @@ def with_phases(network: Network, phases: Mapping[Group, int]) -> Network:
     of_customer = {name: phase for group, phase in phases.items() for name in group.customers}
     of_line = {name: phase for group, phase in phases.items() for name in group.lines}
 
-    def moved(line: Line) -> Any:
-        return tuple(wire if wire == NEUTRAL else of_line.get(line.name, wire) for wire in line.conductors)
+    def moved(line: Line) -> Line:
+        live = iter(sorted(conductors_of(of_line[line.name])))
+        if set(line.conductors) - {NEUTRAL} == set(conductors_of(of_line[line.name])):
+            return line
+        return replace(line, conductors=cast(Any, tuple(w if w == NEUTRAL else next(live) for w in line.conductors)))
 
     return replace(
         network,
-        lines=tuple(replace(line, conductors=moved(line)) for line in network.lines),
+        lines=tuple(moved(line) if line.name in of_line else line for line in network.lines),
         customers=tuple(
             replace(c, phases=cast(Any, (of_customer[c.name],))) if c.name in of_customer else c
             for c in network.customers
@@ -61,22 +74,27 @@ def with_every_choice(network: Network, groups: list[Group]) -> Network:
     of_line = {name: group.phases for group in groups for name in group.lines}
     cables, lines = dict(network.cables), []
     for line in network.lines:
-        if phases := of_line.get(line.name):
-            wires = (*phases, *(wire for wire in line.conductors if wire == NEUTRAL))
-            rows = [
-                next(k for k, old in enumerate(line.conductors) if (old == NEUTRAL) == (new == NEUTRAL))
-                for new in wires
-            ]
-            name = f"{line.cable} {rows}"
-            cables[name] = _repeated(network.cables[line.cable], rows)
-            line = replace(line, cable=name, conductors=cast(Any, wires))
+        if (phases := of_line.get(line.name)) and line.conductors != (NEUTRAL,):
+            live = sorted({wire for phase in phases for wire in conductors_of(phase)})
+            name = f"{line.cable} {line.conductors} {len(live)}"
+            cables[name] = _widened(network.cables[line.cable], line.conductors, len(live))
+            line = replace(line, cable=name, conductors=cast(Any, (*live, *{NEUTRAL} & set(line.conductors))))
         lines.append(line)
     customers = tuple(replace(c, phases=cast(Any, of_customer.get(c.name, c.phases))) for c in network.customers)
     return replace(network, cables=cables, lines=tuple(lines), customers=customers)
 
 
-def _repeated(cable: Cable, rows: list[int]) -> Cable:
-    """With the live conductor there several times. The copies do not couple, as only one is ever used."""
-    coupled = (np.array(rows)[:, None] != rows) | np.eye(len(rows), dtype=bool)
-    r, x = (tuple(map(tuple, (np.array(part)[np.ix_(rows, rows)] * coupled).tolist())) for part in (cable.r, cable.x))
-    return replace(cable, r=r, x=x)
+def _widened(cable: Cable, conductors: tuple[int, ...], count: int) -> Cable:
+    """With that many live conductors, each like the mean of its own, and then its neutral."""
+    is_live = np.array(conductors) != NEUTRAL
+
+    def widened(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+        live, neutral = np.array(matrix)[is_live], np.array(matrix)[~is_live]
+        own = live[:, is_live].diagonal().mean()
+        # The copies of a single conductor do not couple, as only one is ever used.
+        mutual = (live[:, is_live].sum() / len(live) - own) / max(len(live) - 1, 1)
+        to_neutral = np.tile(live[:, ~is_live].mean(axis=0), (count, 1))
+        whole = np.block([[mutual + (own - mutual) * np.eye(count), to_neutral], [to_neutral.T, neutral[:, ~is_live]]])
+        return tuple(map(tuple, whole.tolist()))
+
+    return replace(cable, r=widened(cable.r), x=widened(cable.x))

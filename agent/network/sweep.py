@@ -1,24 +1,39 @@
-"""Solve a radial feeder for given currents (equation 7), and for given powers.
+"""Solve a tree for given currents (equation 7).
 
 An earthed neutral closes loops through the earth, so the tree-built DLF is not exact. The sweeps here carry each
 subtree's earth admittance towards the root, which is nodal analysis in time linear in the number of buses.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from agent.arrays import Indices, Mask, Phasors
-from agent.errors import InputError
-from agent.network.feeder import Feeder, Tree
 
 N = 3  # the neutral's row, after the three live conductors
 
 
-def terminal_draws(tree: Tree, bus: Indices, phase: Indices, current: Phasors) -> Phasors:
-    """Spread terminal currents (terminals, cases) over conductors (buses, 4, cases)."""
-    draws = np.zeros((len(tree.parent), 4, current.shape[1]), complex)
-    np.add.at(draws, (bus, phase), current)
-    np.subtract.at(draws, (bus, np.full_like(bus, N)), current * tree.conductors[bus, N, None])
-    return draws
+@dataclass(frozen=True)
+class Tree:
+    """Buses in depth-first order. Row `b` describes bus `b` and the branch that feeds it; row 0 is the root."""
+
+    parent: Indices
+    impedance: Phasors  # (buses, 4, 4) ohms; zero for a conductor that is absent
+    conductors: Mask  # (buses, 4)
+    earth: Phasors  # siemens from neutral to earth
+
+    @cached_property
+    def end(self) -> Indices:
+        """Buses `b` up to `end[b]` are bus `b` and all below it."""
+        parent, end = self.parent.tolist(), list(range(1, len(self.parent) + 1))
+        for bus in range(len(end) - 1, 0, -1):
+            end[parent[bus]] = max(end[parent[bus]], end[bus])
+        return np.array(end)
+
+    def above(self, buses: Indices, others: Indices) -> Mask:
+        """(buses, others): whether a bus is the other one, or lies on the way to it."""
+        return np.asarray((others >= buses[:, None]) & (others < self.end[buses, None]))
 
 
 class Sweep:
@@ -64,33 +79,3 @@ class Sweep:
         volts[:, N] *= tree.conductors[:, N, None]
         volts[:, :N] -= volts[:, N:]
         return volts
-
-
-def voltage_changes(feeder: Feeder, current: Phasors) -> Phasors:
-    """-DLF · current, without forming DLF: (terminals, cases) to (buses, 3, cases)."""
-    sweep = Sweep(feeder.tree, terminal_draws(feeder.tree, feeder.terminal_bus, feeder.terminal_phase, current))
-    return sweep.voltages(sweep.floating_neutral())[:, :N]
-
-
-def bibc(feeder: Feeder, buses: Indices, terminal_bus: Indices, terminal_phase: Indices) -> Mask:
-    """Whether a terminal's current flows into each bus on each phase: (buses, 3, terminals)."""
-    fed = (terminal_bus >= buses[:, None]) & (terminal_bus < feeder.end[buses, None])
-    return np.asarray(fed[:, None, :] & (terminal_phase == np.arange(3)[:, None]))
-
-
-def load_flow(feeder: Feeder, power: Phasors, busbar: Phasors | None = None) -> tuple[Phasors, Phasors]:
-    """The direct load flow for constant-power customers.
-
-    `power` is (customers, cases) in VA, and `busbar` (3,) or (3, cases) in volts. Returns the voltages to the local
-    neutral (buses, 3, cases) and the terminal currents (terminals, cases).
-    """
-    source = (feeder.supply.phasors if busbar is None else busbar).reshape(3, -1)
-    terminal_power = power[feeder.terminal_customer] * feeder.terminal_share[:, None]
-    at_terminals = source[feeder.terminal_phase]
-    for _ in range(100):
-        current = np.conj(terminal_power / at_terminals)
-        volts = source + voltage_changes(feeder, current)
-        previous, at_terminals = at_terminals, volts[feeder.terminal_bus, feeder.terminal_phase]
-        if np.abs(at_terminals - previous).max() < 1e-6:
-            return volts, current
-    raise InputError("the load flow does not converge. Check the units of the loads, line lengths and impedances.")

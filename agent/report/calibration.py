@@ -8,6 +8,7 @@ import numpy as np
 from agent.calibration.findings import Findings, VoltageMeter
 from agent.errors import some
 from agent.moments import iso
+from agent.network.supply import family_of
 from agent.report.document import document, row, table
 from agent.report.plots import bar_plot, time_plot
 
@@ -86,7 +87,7 @@ def _meters(found: Findings) -> list[str]:
     lines += [f"{name}: its clock is {clock(lag)}" for name, lag in lags.items()]
     orders: dict[str, list[VoltageMeter]] = {}
     for meter in found.meters:
-        if meter.number not in (0, meter.phase):
+        if meter.number not in (0, family_of(meter.phase).index(meter.phase) + 1):
             orders.setdefault(meter.customer, []).append(meter)
     lines += [
         f"{name}: " + ", ".join(f"input {m.number} is phase {m.phase}" for m in each) for name, each in orders.items()

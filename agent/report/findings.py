@@ -7,11 +7,13 @@ from typing import TextIO
 
 import numpy as np
 
+from agent.arrays import Reals
 from agent.estimation.result import BAND
 from agent.files.rules import Rule
 from agent.files.text import csv_text
 from agent.moments import iso
 from agent.network.model import Customer
+from agent.network.supply import Supply, written
 from agent.report.means import Means
 
 VERDICTS = ("outside", "possibly outside", "within", "no data")
@@ -19,10 +21,14 @@ VERDICTS = ("outside", "possibly outside", "within", "no data")
 
 @dataclass(frozen=True)
 class Finding:
-    """Counts are of ten-minute intervals, on the customer's worst phase."""
+    """Counts are of ten-minute intervals, on the customer's worst phase.
+
+    Volts are those of its phases. If it has both kinds, a voltage between two is scaled down to that of one.
+    """
 
     customer: Customer
     columns: list[int]
+    scales: Reals  # by column: its nominal voltage over the rule's
     valid: int
     missing: int
     interrupted: int
@@ -50,7 +56,7 @@ def _counts(low: np.ndarray, high: np.ndarray, rule: Rule) -> tuple[int, int, in
     return counts[0], counts[1], counts[2], bool(broken)
 
 
-def judge(means: Means, customers: Sequence[Customer], rule: Rule) -> list[Finding]:
+def judge(means: Means, customers: Sequence[Customer], rule: Rule, supply: Supply) -> list[Finding]:
     """Worst first."""
     column_of = {(bus.lower(), phase): column for column, (bus, phase) in enumerate(means.points)}
     findings = []
@@ -60,9 +66,11 @@ def judge(means: Means, customers: Sequence[Customer], rule: Rule) -> list[Findi
         ]
         valid = np.isfinite(means.voltage[:, columns]).all(axis=1) & bool(columns)
         dead = means.interrupted[:, columns].max(axis=1, initial=0)
+        scales = supply.scales(means.points[column][1] for column in columns)
         counted = (
             customer,
             columns,
+            scales,
             int(valid.sum()),
             int((~valid & (dead == 0)).sum()),
             int((dead > 0).sum()),
@@ -71,7 +79,7 @@ def judge(means: Means, customers: Sequence[Customer], rule: Rule) -> list[Findi
         if not valid.any():
             findings.append(Finding(*counted))
             continue
-        volts, band = means.voltage[:, columns][valid], BAND * means.sd[:, columns][valid]
+        volts, band = means.voltage[:, columns][valid] / scales, BAND * means.sd[:, columns][valid] / scales
         under, over, outside, broken = _counts(volts, volts, rule)
         *_, possibly, possibly_broken = _counts(volts - band, volts + band, rule)
         lowest, highest = float(volts.min()), float(volts.max())
@@ -79,9 +87,8 @@ def judge(means: Means, customers: Sequence[Customer], rule: Rule) -> list[Findi
             min(lowest - rule.under, rule.over - highest),
             VERDICTS[0 if broken else 1 if possibly_broken else 2],
         )
-        findings.append(
-            Finding(*counted, lowest, float(volts.mean()), highest, under, over, outside, possibly, margin, verdict)
-        )
+        least, mean, most = (float(scales.min()) * value for value in (lowest, float(volts.mean()), highest))
+        findings.append(Finding(*counted, least, mean, most, under, over, outside, possibly, margin, verdict))
     return sorted(findings, key=lambda f: (VERDICTS.index(f.verdict), -f.outside / max(f.valid, 1), f.margin))
 
 
@@ -96,7 +103,7 @@ def write_summary(file: TextIO, findings: Sequence[Finding]) -> None:
         "interrupted_intervals,minutes_without_supply\n"
     )
     for f in findings:
-        who = csv_text(f.customer.name), csv_text(f.customer.bus), "".join(map(str, f.customer.phases))
+        who = csv_text(f.customer.name), csv_text(f.customer.bus), written(f.customer.phases)
         volts = (number(value) for value in (f.lowest, f.mean, f.highest))
         cells = (
             *who,

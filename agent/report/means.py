@@ -18,6 +18,7 @@ from agent.files.times import TimeReader
 from agent.messaging.payloads import EstimateMessage
 from agent.moments import iso
 from agent.monitoring.records import TEN_MINUTES, trusted
+from agent.network.supply import ANGLES, EVERY_PHASE, PAIRS, Supply
 from agent.report.interruptions import Interruption, joined
 
 LONGEST_HOLD = 1800.0  # seconds that one estimate may stand for
@@ -43,6 +44,19 @@ class Means:
     @property
     def times(self) -> Reals:
         return self.start + TEN_MINUTES * np.arange(len(self.kva), dtype=float)
+
+    def likely_supply(self) -> Supply:
+        """For estimates that come without their network. Only the ratios of its voltages are meant."""
+        between = np.array([phase in PAIRS for _, phase in self.points], bool)
+        single, pair = (_median(self.voltage[:, chosen]) for chosen in (~between, between))
+        if between.all():
+            return Supply((pair or 230.0) / math.sqrt(3), neutral=False)
+        split = pair > (2 + math.sqrt(3)) / 2 * single
+        return Supply(single or 230.0, (1, 2), ANGLES["split-phase"]) if split else Supply(single or 230.0)
+
+
+def _median(volts: Reals) -> float:
+    return float(np.median(volts[volts > 0])) if (volts > 0).any() else 0.0
 
 
 class Estimates(NamedTuple):
@@ -139,8 +153,10 @@ def add_estimates(averager: Averager, path: Path, dialect: Dialect) -> None:
     clock, rows = TimeReader(table, [time_at], dialect.zone or UTC), array("d")
     for line, cells in table.rows():
         phase, volts, sd = table.numbers(line, cells, numeric)
-        if phase not in (1, 2, 3):
-            raise table.fault(line, "the phase must be 1, 2 or 3. Make the file again with: feederlens replay")
+        if phase not in EVERY_PHASE:
+            raise table.fault(
+                line, "the phase must be 1, 2, 3, 12, 23 or 31. Make the file again with: feederlens replay"
+            )
         stale = quality_at is not None and cells[quality_at].startswith("stale")
         kva = table.numbers(line, cells, [kva_at])[0] if kva_at is not None and cells[kva_at] else math.nan
         (column,) = averager.columns([(plain(cells[bus_at]), int(phase))])

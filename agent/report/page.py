@@ -10,6 +10,7 @@ import numpy as np
 from agent.errors import some
 from agent.files.rules import Rule
 from agent.monitoring.records import TEN_MINUTES
+from agent.network.supply import written
 from agent.report.document import document, row, table
 from agent.report.findings import VERDICTS, Finding, number
 from agent.report.means import Means
@@ -31,12 +32,17 @@ _HEADINGS = (
 )
 
 
-def _rule_in_words(rule: Rule) -> str:
+def _rule_in_words(rule: Rule, scale: float) -> str:
     words = f"{rule.title}: {rule.under:g} to {rule.over:g} V, with at most {rule.outside_percent:g}% of means outside"
     if rule.each_side_percent < 100:
         words += f" and {rule.each_side_percent:g}% on either side"
     if rule.never_under:
         words += f", and none outside {rule.never_under:g} to {rule.never_over:g} V"
+    if scale > 1:
+        words += (
+            f". Between two phases the limits are {scale * rule.under:.4g} to {scale * rule.over:.4g} V, "
+            f"and the plot across the feeder divides such voltages by {scale:.3g}"
+        )
     return f"{words}. Source: {rule.source}."
 
 
@@ -59,7 +65,7 @@ def _interruptions(means: Means, findings: Sequence[Finding], zone: tzinfo) -> s
     rows = [row(("From", "To", "Customers", "Phases", "Minutes"), "th")]
     for cut in means.interruptions[:MOST_LISTED]:
         names = [f.customer.name for f in findings if not cut.columns.isdisjoint(f.columns)]
-        phases = ", ".join(map(str, sorted({means.points[column][1] for column in cut.columns})))
+        phases = ", ".join(written([k]) for k in sorted({means.points[column][1] for column in cut.columns}))
         who = f"all {len(names)}" if len(names) == len(findings) else some(sorted(names), 5)
         rows.append(row((_local(cut.start, zone), _local(cut.end, zone), who, phases, number(cut.seconds / 60, 1))))
     more = len(means.interruptions) - MOST_LISTED
@@ -78,17 +84,19 @@ def render(name: str, means: Means, findings: Sequence[Finding], rule: Rule, rat
     start, end = _local(means.start, zone), _local(means.times[-1] + TEN_MINUTES, zone)
     tally, worst, limits = Counter(f.verdict for f in findings), findings[0], (rule.under, rule.over)
     counts = ", ".join(f"<b>{tally[verdict]} {verdict}</b>" for verdict in VERDICTS if tally[verdict])
-    volts = means.voltage[:, sorted({column for f in findings for column in f.columns})]
+    scales = {column: scale for f in findings for column, scale in zip(f.columns, f.scales.tolist(), strict=True)}
+    volts = means.voltage[:, list(scales)] / list(scales.values())
     valid = int(np.isfinite(volts).any(axis=1).sum())
     cut = int((~np.isfinite(volts).any(axis=1) & means.interrupted.any(axis=1)).sum())
     plots = ""
     if valid:
         envelope = {"highest customer": np.fmax.reduce(volts, axis=1), "lowest customer": np.fmin.reduce(volts, axis=1)}
-        phases = {f"phase {means.points[column][1]}": means.voltage[:, column] for column in worst.columns}
+        own = min(worst.scales.tolist(), default=1.0)
+        phases = {f"phase {written(means.points[k][1:])}": means.voltage[:, k] * own / scales[k] for k in worst.columns}
         plots = (
             f"<h2>Voltage across the feeder</h2>{time_plot(means.times, envelope, limits, 'V', zone)}"
             f"<h2>The worst customer: {escape(worst.customer.name)}</h2>"
-            f"{time_plot(means.times, phases, limits, 'V', zone)}"
+            f"{time_plot(means.times, phases, [round(own * limit, 1) for limit in limits], 'V', zone)}"
         )
     intervals = f"{valid} valid and {len(means.kva) - valid - cut} missing ten-minute intervals"
     intervals += f", and {cut} with an interruption" if cut else ""
@@ -100,7 +108,7 @@ def render(name: str, means: Means, findings: Sequence[Finding], rule: Rule, rat
     body = f"""<p>{start} to {end} ({escape(str(zone))}): {intervals}.</p>
 <p class="notice">These results are estimates from a network model, not a compliance measurement.
 Use them to choose where to measure.</p>
-<p>Of {len(findings)} customers: {counts}.</p><p>{escape(_rule_in_words(rule))}</p>
+<p>Of {len(findings)} customers: {counts}.</p><p>{escape(_rule_in_words(rule, max(scales.values(), default=1.0)))}</p>
 {plots}<h2>Transformer loading</h2>{_transformer(means, rating, zone)}
 <h2>Interruptions of supply</h2>{_interruptions(means, findings, zone)}
 <h2>Customers, worst first</h2>

@@ -1,11 +1,13 @@
 """Made-up feeders."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from agent.files.networks.draft import Draft, sequence_impedance
-from agent.network.model import Network
+from agent.network.model import Network, SupplyKind
+from agent.network.supply import ANGLES, PAIRS, conductors_of
 
 #: Ohms per km and amperes, typical of aluminium conductors.
 CABLES = {"main-185": (0.164 + 0.074j, 320.0), "branch-95": (0.32 + 0.08j, 220.0), "service-16": (1.15 + 0.09j, 85.0)}
@@ -19,10 +21,12 @@ _DEMO_CHAINS = (
 )
 
 
-def _line(draft: Draft, start: str, end: str, cable: str, metres: float, phases: tuple[int, ...] = (1, 2, 3)) -> None:
+def _line(
+    draft: Draft, start: str, end: str, cable: str, metres: float, phases: tuple[int, ...] = (1, 2, 3), name: str = ""
+) -> None:
     ohms, amperes = CABLES[cable]
     impedance = sequence_impedance(ohms, 4 * ohms, len(phases))
-    draft.add_line(f"line-{end}", start, end, cable, impedance, round(metres), phases, amperes)
+    draft.add_line(name or f"line-{end}", start, end, cable, impedance, round(metres), phases, amperes)
 
 
 def demo_network() -> Network:
@@ -60,4 +64,51 @@ def random_network(customers: int, seed: int) -> Network:
         phases = (1, 2, 3) if random.random() < 0.1 else (int(random.integers(1, 4)),)
         _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), phases)
         draft.add_customer(f"house-{house}", f"door-{house}", phases)
+    return draft.finish("the generated network")
+
+
+class Kind(NamedTuple):
+    supply: SupplyKind
+    voltage: float
+    phases: tuple[tuple[int, ...], ...]  # that a house may have, each as likely as the others
+    ties: int = 0
+    capacitors: int = 0
+
+
+_STAR = ((1,), (2,), (3,)) * 3 + ((1, 2, 3),)
+KINDS = {
+    "radial": Kind("three-phase", 230.0, _STAR),
+    "ring": Kind("three-phase", 230.0, _STAR, ties=1),
+    "mesh": Kind("three-phase", 230.0, _STAR, ties=4),
+    "between-phases": Kind("three-phase", 230.0, (*_STAR, (12,), (23,), (31,), PAIRS)),
+    "capacitors": Kind("three-phase", 230.0, _STAR, capacitors=2),
+    "three-wire": Kind("three-wire", 230 / 3**0.5, ((12,), (23,), (31,)) * 3 + (PAIRS,)),
+    "two-phase": Kind("two-phase", 230.0, ((1,), (2,)) * 3 + ((1, 2), (12,))),
+    "split-phase": Kind("split-phase", 120.0, ((1,), (2,), (12,), (1, 2))),
+    "single-phase": Kind("single-phase", 230.0, ((1,),)),
+}
+
+
+def network_of_kind(name: str, customers: int, seed: int) -> Network:
+    """Two streets with a pole for every two houses. The first tie joins their far ends."""
+    kind, random = KINDS[name], np.random.default_rng(seed)
+    draft = Draft(f"{name}-{customers}-{seed}", "busbar", kind.voltage, 4.0 * customers, True, kind.supply)
+    live, streets = (1, 2, 3)[: len(ANGLES[kind.supply])], (["busbar"], ["busbar"])
+    span = 35 * min(kind.voltage**2 * len(live) / 230**2, 1)  # metres; a weaker supply has shorter streets
+    for house in range(customers):
+        poles = streets[house % 6 < 2]
+        if house % 2 == 0:
+            start = poles[-1] if len(poles) < 4 or random.random() < 0.7 else poles[random.integers(2, len(poles))]
+            poles.append(f"pole-{house // 2}")
+            cable = "main-185" if len(poles) < 5 else "branch-95"
+            _line(draft, start, poles[-1], cable, span * random.uniform(0.6, 1.4), live)
+        phases = kind.phases[random.integers(len(kind.phases))]
+        wires = tuple(sorted({wire for phase in phases for wire in conductors_of(phase)}))
+        _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), wires)
+        draft.add_customer(f"house-{house}", f"door-{house}", phases)
+    for tie in range(kind.ties):
+        first, second = (poles[random.integers(1, len(poles)) if tie else -1] for poles in streets)
+        _line(draft, first, second, "branch-95", span * random.uniform(1, 3), live, f"tie-{tie}")
+    for k in range(kind.capacitors):
+        draft.add_shunt(f"capacitor-{k}", streets[k % 2][-1], PAIRS if k % 2 else live, customers / 4)
     return draft.finish("the generated network")

@@ -8,9 +8,9 @@ import numpy as np
 from agent.arrays import Reals
 from agent.files.text import write_whole
 from agent.loads.history import DAY
-from agent.measurements.reading import CHANNELS
 from agent.moments import iso
 from agent.network.doubt import CABLE_SD, LENGTH_SD, WRONG_PHASE
+from agent.network.loadflow import at_terminals
 from agent.network.model import Network
 from agent.network.spurs import find_groups, with_phases
 from agent.simulation.plant import Plant
@@ -61,26 +61,24 @@ class SmartMeters:
             volts, current = plant.solve(power.T)
             values = (
                 power.real / 1000,
-                np.abs(volts[feeder.terminal_bus, feeder.terminal_phase]).T,
+                np.abs(at_terminals(feeder, volts)).T,
                 plant.meter(volts[0], current),
             )
             parts.append([each.reshape(-1, minutes // SAMPLED_EVERY, each.shape[1]).mean(axis=1) for each in values])
-        kilowatts, at_terminals, transformer = map(np.vstack, zip(*parts, strict=True))
+        kilowatts, voltages, transformer = map(np.vstack, zip(*parts, strict=True))
         kilowatts *= 1 + random.uniform(-POWER_GAIN, POWER_GAIN, kilowatts.shape[1])
-        at_terminals *= 1 + random.uniform(-VOLTAGE_GAIN, VOLTAGE_GAIN, at_terminals.shape[1])
-        at_terminals += random.normal(0, VOLTAGE_NOISE, at_terminals.shape)
+        voltages *= 1 + random.uniform(-VOLTAGE_GAIN, VOLTAGE_GAIN, voltages.shape[1])
+        voltages += random.normal(0, VOLTAGE_NOISE, voltages.shape)
         customers, metered = feeder.customers, random.permutation(len(feeder.customers)) < share * len(feeder.customers)
         return cls(
             times=days[0] * DAY + 60.0 * minutes * np.arange(len(kilowatts)),
             kilowatts={customers[k].name: kilowatts[:, k].round(3) for k in np.flatnonzero(metered)},
             volts={
-                customers[k].name + f".{phase + 1}" * (len(customers[k].phases) > 1): column.round(1)
-                for k, phase, column in zip(
-                    feeder.terminal_customer, feeder.terminal_phase, at_terminals.T, strict=True
-                )
+                customers[k].name + f".{phase % 3 + 1}" * (len(customers[k].phases) > 1): column.round(1)
+                for k, phase, column in zip(feeder.terminal_customer, feeder.terminal_phase, voltages.T, strict=True)
                 if metered[k]
             },
-            transformer=dict(zip(CHANNELS, transformer.T.round(2), strict=False)),
+            transformer=dict(zip(plant.channels, transformer.T.round(2), strict=True)),
         )
 
     def write(self, folder: Path) -> None:

@@ -7,14 +7,12 @@ import numpy as np
 from agent.arrays import Phasors
 from agent.files.text import write_whole
 from agent.loads.history import DAY
-from agent.measurements.reading import CHANNELS
 from agent.moments import iso
-from agent.network.feeder import build_feeder
+from agent.network.loadflow import inflow, load_flow
 from agent.network.model import Network
-from agent.network.sweep import load_flow
+from agent.network.reduction import build_feeder
+from agent.network.supply import written
 from agent.simulation.households import Households
-
-SHORT_CIRCUIT = 0.01 + 0.04j  # the transformer's impedance, per unit
 
 
 class Plant:
@@ -23,32 +21,43 @@ class Plant:
         self.households = Households([c.name for c in self.feeder.customers], seed, pv_share, offset)
         self.truth: dict[tuple[str, int], float] = {}
         self._noise = np.random.default_rng(seed)
-        self._phases = self.feeder.terminal_phase == np.arange(3)[:, None]
+        supply = self.feeder.supply
+        #: Those of the meter's readings.
+        self.channels = [f"v{phase}" for phase in supply.service_phases]
+        self.channels += [f"{kind}{phase}" for kind in "ipq" for phase in supply.phases]
 
     def solve(self, power: Phasors) -> tuple[Phasors, Phasors]:
-        """Voltages (buses, 3, cases) and the transformer's currents (3, cases), for power (customers, cases)."""
-        feeder = self.feeder
-        ohms = SHORT_CIRCUIT * 3 * feeder.nominal_voltage**2 / (1000 * (feeder.transformer_kva or 400))
-        source = (self.tap * feeder.supply.phasors)[:, None]
-        drawn = self._phases @ (power[feeder.terminal_customer] * feeder.terminal_share[:, None])
-        volts, current = load_flow(feeder, power, source - ohms * np.conj(drawn / source))
-        return volts, self._phases @ current
+        """Voltages (buses, live conductors, cases) and the transformer's currents, for power (customers, cases)."""
+        feeder, supply = self.feeder, self.feeder.supply
+        ohms = feeder.transformer_ohms or supply.transformer_ohms(feeder.transformer_kva or 400)
+        source = (self.tap * supply.phasors)[:, None]
+        terminal_power = power[feeder.terminal_customer] * feeder.terminal_share[:, None]
+        busbar = source - ohms * inflow(feeder, np.conj(terminal_power / (feeder.terminal_signs @ source)), source)
+        volts, current = load_flow(feeder, power, busbar)
+        return volts, inflow(feeder, current, busbar)
 
     def meter(self, busbar: Phasors, current: Phasors) -> np.ndarray:
-        """Readings (cases, 12), with 0.05 V of noise on the voltage and 0.2% on the power."""
-        volts = np.abs(busbar) + self._noise.normal(0, 0.05, busbar.shape)
+        """Readings (cases, channels), with 0.05 V of noise on the voltage and 0.2% on the power."""
+        supply = self.feeder.supply
+        busbar = busbar if supply.neutral else busbar - busbar.mean(axis=0)  # the meter makes its own star point
+        noise = self._noise.normal(0, 0.05, busbar.shape)
         power = busbar * current.conj()
         power += 0.002 * np.abs(power) * self._noise.normal(size=(*power.shape, 2)).view(complex)[..., 0]
-        return np.vstack([volts, np.abs(power) / volts, power.real, power.imag]).T
+        volts = np.abs(supply.signs(supply.service_phases) @ busbar) + noise
+        return np.vstack([volts, np.abs(power) / (np.abs(busbar) + noise), power.real, power.imag]).T
 
     def read(self, time: float) -> dict[str, float]:
         """The meter's values at a time. `truth` then holds the voltages of that moment."""
         volts, current = self.solve(self.households.at(time)[:, None])
-        sizes = np.abs(volts[..., 0]).tolist()
+        supply = self.feeder.supply
+        phases = (*supply.phases, *supply.pairs)
+        sizes = np.abs(volts[..., 0] @ supply.signs(phases).T).tolist()
         self.truth = {
-            (bus, k + 1): size for bus, row in zip(self.feeder.buses, sizes, strict=True) for k, size in enumerate(row)
+            (bus, phase): size
+            for bus, row in zip(self.feeder.buses, sizes, strict=True)
+            for phase, size in zip(phases, row, strict=True)
         }
-        return dict(zip(CHANNELS, self.meter(volts[0], current)[0].tolist(), strict=False))
+        return dict(zip(self.channels, self.meter(volts[0], current)[0].tolist(), strict=True))
 
     def write_history(self, path: Path, days: range) -> None:
         with write_whole(path) as file:
@@ -70,4 +79,4 @@ class Plant:
                 )
         with write_whole(folder / "customers.csv") as file:
             file.write("name,bus,phases\n")
-            file.writelines(f"{c.name},{c.bus},{''.join(map(str, c.phases))}\n" for c in network.customers)
+            file.writelines(f"{c.name},{c.bus},{written(c.phases)}\n" for c in network.customers)

@@ -8,9 +8,11 @@ from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Settings
 from agent.files.networks.native import load_network
 from agent.files.rules import Rule, find_rule
-from agent.measurements.reading import TRANSFORMER
+from agent.measurements.reading import PHASES, TRANSFORMER
 from agent.messaging.broker import Broker
 from agent.moments import find_zone
+from agent.network.model import Network
+from agent.network.supply import Supply
 from agent.site.config import MeterConfig, Site
 from drivers.address import Address, parse_address
 from drivers.errors import SetupError
@@ -20,7 +22,7 @@ from drivers.profile import load_profile
 from drivers.wiring import Wiring
 
 
-def build_estimator(site: Site) -> Estimator:
+def build_estimator(site: Site, network: Network | None = None) -> Estimator:
     settings = Settings(
         method=site.method,
         layers=site.areas.layers,
@@ -30,7 +32,7 @@ def build_estimator(site: Site) -> Estimator:
         zone=find_zone(site.timezone),
         voltage_sd=site.transformer_meter.voltage_sd,
     )
-    estimator = Estimator(load_network(site.network), settings)
+    estimator = Estimator(network or load_network(site.network), settings)
     areas = [area.name for area in estimator.subareas]
     if unknown := [name for name in site.areas.agents if name not in areas]:
         raise InputError(f"areas.agents: there is no area {some(unknown)}. The areas are: {some(areas, 30) or 'none'}.")
@@ -38,21 +40,26 @@ def build_estimator(site: Site) -> Estimator:
 
 
 def site_rule(site: Site, network_voltage: float) -> Rule:
+    """`network_voltage` is that of ordinary customers."""
     alarms = site.alarms
     own = {"under": alarms.under, "over": alarms.over, "unbalance_percent": alarms.unbalance_percent}
     return find_rule(alarms.rule, network_voltage, alarms.nominal_voltage, **own)
 
 
-def build_meter(config: MeterConfig, link: Link, folder: Path) -> Meter:
+def build_meter(config: MeterConfig, link: Link, folder: Path, supply: Supply | None = None) -> Meter:
     try:
         profile = load_profile(config.profile, folder)
     except SetupError as error:
         raise InputError(str(error)) from None
-    wiring = Wiring(config.ct_ratio, config.vt_ratio, config.reversed_cts, config.phase_order)
-    return Meter(link, profile, config.unit, wiring, config.word_order, config.sunspec_base, config.timeout)
+    order = (*config.phase_order, *PHASES[len(config.phase_order) :])
+    wiring = Wiring(config.ct_ratio, config.vt_ratio, config.reversed_cts, order, supply.phases if supply else PHASES)
+    settings = config.word_order, config.sunspec_base, config.timeout
+    return Meter(link, profile, config.unit, wiring, *settings, three_wire=bool(supply and not supply.neutral))
 
 
-def build_meters(configs: Sequence[MeterConfig], folder: Path, agent: bool = False) -> dict[str, Meter]:
+def build_meters(
+    configs: Sequence[MeterConfig], folder: Path, supply: Supply | None = None, agent: bool = False
+) -> dict[str, Meter]:
     """Meters by the name of their place, the transformer's first. Those at one address share one link."""
     links: dict[tuple[str, int], Link] = {}
     meters = {}
@@ -62,7 +69,7 @@ def build_meters(configs: Sequence[MeterConfig], folder: Path, agent: bool = Fal
         if link.address != address:
             raise InputError(f"the meters on {address} have different line settings. Give them the same url.")
         name = config.name if agent else config.place and config.place.name
-        meters[name or TRANSFORMER] = build_meter(config, link, folder)
+        meters[name or TRANSFORMER] = build_meter(config, link, folder, supply)
     return meters
 
 
@@ -81,8 +88,8 @@ def assemble(site: Site) -> Assembly:
     return Assembly(
         site,
         estimator,
-        build_meters(site.meters, site.folder),
-        site_rule(site, estimator.feeder.nominal_voltage),
+        build_meters(site.meters, site.folder, estimator.feeder.supply),
+        site_rule(site, estimator.feeder.supply.service_voltage),
         site.mqtt.resolve(),
         site.mqtt.local.resolve() if site.mqtt.local else None,
     )

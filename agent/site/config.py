@@ -76,8 +76,8 @@ class MeterConfig(Section):
 
     @model_validator(mode="after")
     def _is_an_order(self) -> Self:
-        if sorted(self.phase_order) != [1, 2, 3]:
-            raise ValueError("phase_order must hold 1, 2 and 3 once each. Correct it")
+        if sorted(self.phase_order) not in ([1, 2, 3], [1, 2], [1]):
+            raise ValueError("phase_order must hold 1, 2 and 3 once each, or 1 and 2 for two inputs. Correct it")
         return self
 
     @property
@@ -93,7 +93,7 @@ class SensorConfig(Section):
     bus: Name | None = None
     line: Name | None = None
     customer: Name | None = None
-    phases: Phases = Field(default=(1, 2, 3), min_length=1)
+    phases: tuple[Literal[1, 2, 3, 12, 23, 31], ...] = Field(default=(1, 2, 3), min_length=1)
     voltage_sd: Positive = Place.voltage_sd
     timeout: Positive = 3600.0
 

@@ -47,7 +47,7 @@ class _Collector(Collector):
         yield _family("sensor_offset_volts", "Learned offset against the transformer's meter", ["sensor"], offsets)
         if latest and not stale:  # a series that stops is plainer than one that freezes
             for name, text, values in (
-                ("voltage_volts", "Estimated voltage to neutral", latest.voltage),
+                ("voltage_volts", "Estimated voltage to neutral, or between two phases", latest.voltage),
                 ("voltage_sd_volts", "Its standard deviation", latest.voltage_sd),
             ):
                 yield _family(name, text, ["bus", "phase"], zip(site.points, values.tolist(), strict=True))
@@ -56,7 +56,7 @@ class _Collector(Collector):
             yield _single("transformer_watts", "Active power; negative for export", 1000 * latest.kw)
             yield _single("transformer_voltamperes", "Apparent power", 1000 * float(latest.kva.sum()))
             yield _single(
-                "unbalance_percent", "Negative over positive sequence at the worst bus", latest.unbalance.max()
+                "unbalance_percent", "Negative over positive sequence at the worst bus", latest.worst_unbalance
             )
 
 

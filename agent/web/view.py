@@ -5,6 +5,7 @@ import json
 from agent.moments import iso
 from agent.monitoring.day import DAY
 from agent.monitoring.snapshot import SiteMap, Snapshot
+from agent.network.supply import EVERY_PHASE
 
 
 def _json(data: object) -> bytes:
@@ -22,11 +23,15 @@ def feeder(site: SiteMap) -> bytes:
             "transformer_kva": site.transformer_kva,
             "buses": [
                 {"name": bus.name, "parent": bus.parent, "distance": round(bus.distance, 1), "customers": bus.customers}
+                | ({"x": bus.position[0], "y": bus.position[1]} if bus.position else {})
                 for bus in site.buses
             ],
             "areas": [{"name": name, "bus": number[name]} for name in site.subareas],
             "sensors": [{"name": name, "bus": number[bus]} for name, bus in site.sensors.items()],
             "points": [{"bus": number[point.bus], "phase": point.phase} for point in site.points],
+            "conductors": len(site.supply.phases),
+            "scales": dict(zip(map(str, EVERY_PHASE), site.supply.scales(EVERY_PHASE).round(6).tolist(), strict=True)),
+            "ties": site.ties,
         }
     )
 
@@ -44,7 +49,7 @@ def state(snapshot: Snapshot) -> bytes:
             "voltage_sd": latest.voltage_sd.round(3).tolist(),
             "kw": round(latest.kw, 1),
             "kva": round(float(latest.kva.sum()), 1),
-            "unbalance_percent": round(float(latest.unbalance.max()), 2),
+            "unbalance_percent": round(latest.worst_unbalance, 2),
         }
         if snapshot.truth:
             found["truth"] = [round(snapshot.truth[point], 2) for point in snapshot.site.points]

@@ -12,8 +12,8 @@ from agent.loads.history import DAY
 from agent.loads.series import transformer_series
 from agent.measurements.reading import CHANNELS, as_reading
 from agent.measurements.series import Readings
-from agent.network.feeder import build_feeder
-from agent.network.sweep import load_flow
+from agent.network.loadflow import load_flow
+from agent.network.reduction import build_feeder
 from agent.simulation.feeders import random_network
 from agent.simulation.field import SmartMeters, faulty_records
 from agent.simulation.plant import Plant

@@ -9,7 +9,7 @@ from agent.loads.profiles import learn_prior
 from agent.loads.series import line_series
 from agent.measurements.reading import Remote, as_reading
 from agent.measurements.signals import Place
-from agent.network.feeder import build_feeder
+from agent.network.reduction import build_feeder
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY

@@ -8,7 +8,7 @@ import pytest
 
 from agent.estimation.paper.layer import scale_pseudo
 from agent.measurements.reading import as_reading
-from agent.network.sweep import load_flow
+from agent.network.loadflow import load_flow
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from benchmarks.accuracy import placement

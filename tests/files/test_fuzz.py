@@ -11,7 +11,7 @@ from agent.files.networks.native import dump_network, load_network
 from agent.files.networks.tables import read_tables
 from agent.files.readings import read_readings, read_sensors
 from agent.files.text import Dialect
-from agent.network.feeder import build_feeder
+from agent.network.reduction import build_feeder
 from agent.simulation.feeders import random_network
 from agent.site.config import load_site
 from drivers.errors import SetupError

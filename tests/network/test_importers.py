@@ -5,9 +5,9 @@ import pytest
 
 from agent.errors import InputError
 from agent.files.networks.native import dump_network, load_network
-from agent.files.networks.opendss import compile_model
-from agent.network.feeder import build_feeder
-from agent.network.sweep import load_flow
+from agent.files.networks.opendss.engine import compile_model
+from agent.network.loadflow import load_flow
+from agent.network.reduction import build_feeder
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from tests.network.test_linear import dlf

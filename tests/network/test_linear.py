@@ -3,13 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agent.files.networks.opendss import read_opendss
+from agent.files.networks.importing import Choices, from_model
+from agent.files.networks.opendss.importer import OpenDssModel
 from agent.network.areas import cut_areas
-from agent.network.feeder import build_feeder
 from agent.network.flow import power_flow
+from agent.network.loadflow import load_flow, voltage_changes
 from agent.network.model import Cable, Earth
-from agent.network.radial import linear_models
-from agent.network.sweep import bibc, load_flow, voltage_changes
+from agent.network.reduction import build_feeder
+from agent.network.responses import linear_models
 from agent.simulation.feeders import demo_network, random_network
 from benchmarks.solver import Solver, write_dss
 from tests.support import CASES, SHARED, needs_shared
@@ -37,7 +38,8 @@ def dlf(feeder):
 
 def worst_difference(master, seed):
     """Of the imported model's voltage phasors from OpenDSS's, in percent of nominal."""
-    feeder = build_feeder(read_opendss(master, None, None).finish(master), all_buses=True)
+    model = OpenDssModel(master, None)
+    feeder = build_feeder(from_model(model, model.busbars[0].bus, Choices(), master)[0], all_buses=True)
     random = np.random.default_rng(seed)
     power = random.uniform(-1500, 4000, len(feeder.customers)) + 1j * random.uniform(0, 800, len(feeder.customers))
     solver = Solver(master)
@@ -69,7 +71,7 @@ def test_load_flow_agrees_with_opendss_on_published_feeders(name):
 def test_dlf_is_the_product_of_impedances_and_bibc_on_a_plain_tree():
     feeder = build_feeder(demo_network())
     buses = np.arange(len(feeder.buses))
-    flows = bibc(feeder, buses, feeder.terminal_bus, feeder.terminal_phase)
+    flows = np.stack([feeder.carried(buses, np.full_like(buses, k)) for k in range(3)], axis=1)
     on_path = (buses[:, None] >= buses) & (buses[:, None] < feeder.end)
     expected = np.einsum("ab,bij,bjt->ait", on_path, feeder.tree.impedance[:, :3, :3], flows)
     np.testing.assert_allclose(dlf(feeder), expected, atol=1e-6)

@@ -71,10 +71,10 @@ class Equations:
 
         # How far the currents stray, in units of their usual spread: along the load's own angle, and across it.
         departure = self._states.rows(self._states.fast_current) + self._states.rows(self._states.slow_current)
-        slope = covariance[real, imaginary] / variance[real]
+        slope = np.linalg.solve(covariance[np.ix_(real, real)], covariance[np.ix_(real, imaginary)]).T
         along = self._states.augmented.real_rows(departure / np.sqrt(variance[real].sum()))
         across = self._states.augmented.real_rows(
-            (-1j - slope[:, None]) * departure / np.sqrt(reactive.diagonal()[imaginary].sum())
+            (-1j * departure - slope @ departure) / np.sqrt(reactive.diagonal()[imaginary].sum())
         )
         self.phase_straying = Rows(self._states.augmented.real_rows(departure / np.sqrt(variance[real])[:, None]))
         self.straying, self.active_form = np.concatenate([along, across]), along.conj().T @ along

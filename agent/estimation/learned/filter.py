@@ -127,6 +127,10 @@ class MeterFilter:
         rows = equations.boundary_rows
         vector, covariance = equations.usual_boundary + (x @ rows.H.T).real, (rows.H @ P @ rows.adjoint).real.copy()
         vector[:, layout.magnitudes] += meter.busbar
+        if meter.quadrature is not None and meter.quadrature_variance is not None:
+            at = np.arange(layout.size)[layout.quadratures]
+            vector[:, at] += meter.quadrature
+            covariance[:, at, at] += meter.quadrature_variance
         unseen = self._spreads.unseen_scale * np.maximum(vector[:, layout.factors.start] / HIGH_LEVEL, 1) ** 2
         widening = Widening(
             widening_factor(equations.phase_straying, x, scale, ~np.isnan(meter.currents.real)),

@@ -114,7 +114,8 @@ class SlotGains:
     def voltages(self, top: Boundary) -> Banded:
         """A voltage's magnitude moves with its real part alone."""
         gain = self.chain.voltage
-        factor, from_meter, _ = (self._points.by_phase(part) for part in top.widening)
+        factor = self._points.by_phase(top.widening.factor)
+        from_meter = self._points.from_meter(top.widening.meter_variance)
         service = top.scale[:, None] * self.chain.service_variance[self._at]
         variance = widened(self._variance(gain, top, REAL), from_meter, factor, service)
         return self._points.banded(self._phasors(gain, top), variance, top)

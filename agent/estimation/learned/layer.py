@@ -24,6 +24,7 @@ import numpy as np
 from agent.arrays import Phasors, Reals, blocks, in_parts
 from agent.estimation.area import Area
 from agent.loads.prior import IMBALANCE, Prior
+from agent.network.flow import usual_voltages
 from agent.network.linear import Response
 
 
@@ -88,9 +89,12 @@ class Update:
 
 
 class LearnedLayer:
-    def __init__(self, area: Area, prior: Prior, below: Sequence[SummaryPrior]) -> None:
-        """`prior` is that of the area's own customers, and `below` has one entry for each subarea."""
-        self.area, self.prior, self.below, self.slots = area, prior, below, prior.slots
+    def __init__(self, area: Area, prior: Prior, below: Sequence[SummaryPrior], volts: Reals) -> None:
+        """`prior` is that of the area's own customers, and `below` has one entry for each subarea.
+
+        `volts` has each connection's usual voltage.
+        """
+        self.area, self.prior, self.below, self.volts, self.slots = area, prior, below, volts, prior.slots
         model, customers = area.model, len(prior.customers)
         self._uneven = np.flatnonzero(model.share < 1)  # the connections of customers that have several
         self._active, self._reactive, self._imbalance, *self._subareas = blocks(
@@ -108,8 +112,8 @@ class LearnedLayer:
     def _currents_per_unknown(self) -> Phasors:
         """I of the linear model, per unit of z."""
         model = self.area.model
-        # I = (P - jQ) / V at nominal voltage, with Q = ratio · P + the reactive unknown
-        per_va = model.share / np.abs(model.nominal)
+        # I = (P - jQ) / V at the usual voltage, with Q = ratio · P + the reactive unknown
+        per_va = model.share / self.volts
         per_watt = per_va * (1 - 1j * self.prior.reactive_ratio[model.owner])
         is_owner = model.owner[:, None] == np.arange(len(self.prior.customers))
         is_uneven = np.arange(len(model.connections))[:, None] == self._uneven
@@ -199,7 +203,8 @@ def regular(covariance: Reals) -> Reals:
 def stack_layers(areas: Sequence[Area], prior: Prior) -> list[LearnedLayer]:
     """From the leaves up, each area's summary prior becomes part of its parent's layer."""
     layers: dict[str, LearnedLayer] = {}
+    volts = usual_voltages([area.model for area in areas], prior.customers, prior.mean_power)
     for area in reversed(areas):
         below = [layers[name].summary_prior() for name in area.subareas]
-        layers[area.name] = LearnedLayer(area, prior.of(area.model.customers), below)
+        layers[area.name] = LearnedLayer(area, prior.of(area.model.customers), below, volts[area.name])
     return [layers[area.name] for area in areas]

@@ -45,7 +45,7 @@ class PaperMethod:
         return solution(tops, results)
 
     def _step(self, seen: Observations, k: int) -> tuple[Boundary, Result]:
-        layout, busbar = self._main.layout, np.append(seen.meter.busbar[k], 0)
+        layout, busbar = self._main.layout, np.append(seen.meter.voltage[k], 0)
         scale, screened = min(seen.seconds[k], DAY) / self.slot_seconds, bool(seen.meter.rejected[k])
         current, current_variance, rejected = self._transformer_currents(seen.meter.at(k), screened, scale)
         signals, signal_variance = self._measured_signals(seen.sensed[k].samples, busbar)
@@ -97,7 +97,7 @@ class PaperMethod:
                 variances[k] += spread[k] / 2 if missing else sd**2
         return currents, variances, rejected
 
-    def _measured_signals(self, samples: Sequence[Sample], busbar: Reals) -> tuple[Reals, Reals]:
+    def _measured_signals(self, samples: Sequence[Sample], busbar: Phasors) -> tuple[Reals, Reals]:
         """Each signal's value and variance; zeros where there is no fresh sample."""
         values, variances = np.zeros((2, len(self._main.signals)))
         at_busbar = (self._main.signal_response.per_volt @ busbar).real

@@ -10,9 +10,10 @@ from agent.arrays import Phasors
 from agent.errors import raise_faults, some
 from agent.files.networks.native import validate_network
 from agent.network.doubt import phase_probability, with_stated_doubt
-from agent.network.model import NEUTRAL, Cable, Customer, Earth, Line, Network
-from agent.network.spurs import find_groups
-from agent.network.topology import drop_unreachable, find_faults, walk
+from agent.network.faults import find_faults
+from agent.network.model import Cable, Customer, Earth, Line, Network, Shunt, SupplyKind
+from agent.network.supply import Supply, phases_among
+from agent.network.topology import walk, walk_network
 
 
 def sequence_impedance(positive: complex, zero: complex, phases: int) -> Phasors:
@@ -27,12 +28,22 @@ class Draft:
     nominal_voltage: float = 230.0
     transformer_kva: float | None = None
     exact: bool = False
+    supply: SupplyKind = "three-phase"
+    wanted_supply: SupplyKind | None = None  # what a three-phase model stands for
+    states_voltage: bool = True
+    reverse_rotation: bool = False
+    transformer_ohms: complex | None = None
     unknown_phase: set[str] = field(default_factory=set)  # customers with one phase, which nobody recorded
     lines: list[Line] = field(default_factory=list)
     customers: list[Customer] = field(default_factory=list)
     earths: list[Earth] = field(default_factory=list)
+    shunts: list[Shunt] = field(default_factory=list)
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    suspects: list[str] = field(default_factory=list)  # what was not taken exactly as the source has it
+    left_out: list[str] = field(default_factory=list)  # loads that nothing feeds
+    ignored: dict[str, list[str]] = field(default_factory=dict)  # for each reason, what it applies to
     _cable_names: dict[Cable, str] = field(default_factory=dict)
     _cables: dict[str, Cable] = field(default_factory=dict)
 
@@ -48,6 +59,9 @@ class Draft:
         ampacity: float | None,
     ) -> None:
         """Add a line. Lines with equal data share one cable, named after the first one's code."""
+        if not np.abs(ohms_per_km).max() < 1e9:
+            self.faults.append(f"line {name} has no usable impedance. Correct it.")
+            ohms_per_km = np.eye(len(conductors), dtype=complex)
         r, x = (tuple(map(tuple, (part.round(6) + 0.0).tolist())) for part in (ohms_per_km.real, ohms_per_km.imag))
         cable = Cable(r, x, ampacity)
         if cable not in self._cable_names:
@@ -59,45 +73,71 @@ class Draft:
     def add_customer(self, name: str, bus: str, phases: Sequence[int], annual_kwh: float | None = None) -> None:
         self.customers.append(Customer(name, bus, cast(Any, tuple(phases)), annual_kwh))
 
-    def finish(self, source: object) -> Network:
-        """The checked network; or an error that lists every fault."""
-        whole = Network(
+    def add_shunt(self, name: str, bus: str, phases: Sequence[int], kvar: float, kw: float = 0.0) -> None:
+        self.shunts.append(Shunt(name, bus, cast(Any, tuple(phases)), round(kvar, 6), round(max(kw, 0), 6)))
+
+    def ignore(self, what: str, reason: str) -> None:
+        self.ignored.setdefault(reason, []).append(what)
+
+    @property
+    def remarks(self) -> list[str]:
+        """All that the user should read, but for faults."""
+        lost = f"left out {len(self.left_out)} loads with no path to busbar {self.busbar}: {', '.join(self.left_out)}"
+        return [
+            *(f"note: {line}" for line in self.notes + [lost] * bool(self.left_out)),
+            *(f"ignored: {some(dict.fromkeys(what), 4)}: {reason}" for reason, what in self.ignored.items()),
+            *(f"warning: {line}" for line in self.suspects),
+        ]
+
+    def network(self) -> Network:
+        """What the busbar feeds, as it stands."""
+        fed = walk(self.busbar, self.lines).feeding
+        self.left_out += [customer.name for customer in self.customers if customer.bus not in fed]
+        self.customers = [customer for customer in self.customers if customer.bus in fed]
+        lines = tuple(line for line in self.lines if line.from_bus in fed)
+        used, ohms = {line.cable for line in lines}, self.transformer_ohms
+        return Network(
             version=2,
             name=self.name,
             busbar=self.busbar,
             nominal_voltage=round(self.nominal_voltage, 2),
-            cables=self._cables,
-            lines=tuple(self.lines),
+            cables={name: cable for name, cable in self._cables.items() if name in used},
+            lines=lines,
             customers=tuple(self.customers),
-            earths=tuple(self.earths),
+            earths=tuple(earth for earth in self.earths if earth.bus in fed),
             transformer_kva=self.transformer_kva,
             records="exact" if self.exact else "unverified",
+            supply=None if self.supply == "three-phase" else self.supply,
+            reverse_rotation=self.reverse_rotation or None,
+            transformer_ohms=None if ohms is None else (round(ohms.real, 6), round(ohms.imag, 6)),
+            shunts=tuple(self.shunts),
+            coordinates={bus: place for bus, place in self.coordinates.items() if bus in fed},
         )
-        network, notes = drop_unreachable(whole)
-        self.notes += notes
-        network = self._with_guessed_phases(network)
+
+    def check(self, network: Network, source: object) -> None:
+        """Raise an error that lists every fault."""
+        if faults := self.faults + find_faults(network):
+            raise_faults(source, faults + [line for line in self.remarks if line.startswith("note: left out")])
+
+    def finish(self, source: object, network: Network | None = None) -> Network:
+        """Checked, and with a doubt beside every value."""
+        network = self._with_guessed_phases(network or self.network())
         if self.exact and self.unknown_phase:
             names = some(sorted(self.unknown_phase))
             self.faults.append(f"{names}: there is no recorded phase, so the records are not exact. Leave out --exact.")
-        faults = self.faults + find_faults(network)
-        raise_faults(source, faults + notes if faults else [])
+        self.check(network, source)
         return validate_network(asdict(with_stated_doubt(network)), source)
 
     def _with_guessed_phases(self, network: Network) -> Network:
         """Customers of unknown phase take the phases at their buses in turn, with equal probabilities."""
         if not self.unknown_phase:
             return network
-        found, customers = walk(network.busbar, network.lines), list(network.customers)
-        choices = {name: group.phases for group in find_groups(network) for name in group.customers}
-        for turn, k in enumerate(k for k, c in enumerate(customers) if c.name in self.unknown_phase):
-            here, could = (
-                sorted(found.conductors(customers[k].bus) - {NEUTRAL}) or [1],
-                choices[customers[k].name] or (1,),
-            )
+        found, customers, service = walk_network(network), list(network.customers), Supply.of(network).service_phases
+        unknown = [k for k, c in enumerate(customers) if c.name in self.unknown_phase]
+        for turn, k in enumerate(unknown):
+            here = phases_among(found.conductors(customers[k].bus), service) or service[:1]
             phase: Any = here[turn % len(here)]
-            even = phase_probability(phase, could, 1 - 1 / len(could)) if len(here) > 1 else None
+            even = phase_probability(phase, here, 1 - 1 / len(here)) if len(here) > 1 else None
             customers[k] = replace(customers[k], phases=(phase,), phase_probability=even)
-        self.notes.append(
-            f"{len(self.unknown_phase)} customers have no recorded phase; `feederlens calibrate` finds it"
-        )
+        self.notes.append(f"{len(unknown)} customers have no recorded phase; `feederlens calibrate` finds it")
         return replace(network, customers=tuple(customers))

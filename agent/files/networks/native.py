@@ -11,8 +11,8 @@ from pydantic import TypeAdapter, ValidationError
 from agent.errors import InputError, raise_faults
 from agent.files.text import read_text
 from agent.files.validation import describe
+from agent.network.faults import find_faults, size_faults
 from agent.network.model import Network
-from agent.network.topology import find_faults, size_faults
 
 MOST_BYTES = 64 * 2**20
 
@@ -48,17 +48,24 @@ def load_network(path: Path) -> Network:
 
 
 def dump_network(network: Network) -> str:
-    """JSON with one cable, line, customer or earth to a row."""
+    """JSON with one cable, line, customer, earth, shunt or bus to a row."""
 
     def row(item: dict[str, Any]) -> str:
         return json.dumps({key: value for key, value in item.items() if value is not None}, ensure_ascii=False)
 
     single, listed = [], []
     for key, value in asdict(network).items():
-        if isinstance(value, dict):
+        if key in ("shunts", "coordinates") and not value:
+            continue
+        if key == "coordinates":
+            rows = ",".join(
+                f"\n    {json.dumps(bus, ensure_ascii=False)}: {json.dumps(xy)}" for bus, xy in value.items()
+            )
+            listed.append(f'  "{key}": {{{rows}\n  }}')
+        elif isinstance(value, dict):
             rows = ",".join(f"\n    {json.dumps(name)}: {row(item)}" for name, item in value.items())
             listed.append(f'  "{key}": {{{rows}\n  }}')
-        elif key in ("lines", "customers", "earths"):
+        elif key in ("lines", "customers", "earths", "shunts"):
             rows = ",".join(f"\n    {row(item)}" for item in value)
             listed.append(f'  "{key}": [{rows}\n  ]')
         elif value is not None or key == "transformer_kva":

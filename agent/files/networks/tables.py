@@ -1,49 +1,99 @@
-"""Import a network from two CSV tables, lines and customers."""
+"""Import a network from CSV tables: lines and customers, and optionally capacitors and coordinates."""
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from agent.errors import InputError, raise_faults, some
 from agent.files.networks.draft import Draft, sequence_impedance
-from agent.files.table import Table, file_source, find_column, plain, split_unit
+from agent.files.networks.supplies import HIGHEST_STAR
+from agent.files.table import Table, file_source, find_column, key, plain, split_unit
 from agent.files.text import Dialect
-from agent.network.model import MOST_BUSES
-from agent.network.topology import size_faults
+from agent.network.faults import size_faults
+from agent.network.model import MOST_BUSES, SupplyKind
+from agent.network.supply import PAIRS, conductors_of, pair_of
 
 MOST_BYTES = 32 * 2**20
+DEFAULT_VOLTAGE: dict[SupplyKind | None, float] = {"three-wire": 230 / math.sqrt(3), "split-phase": 120.0}
 _NAME = ("name", "id")
 _LINE_TEXT = {"name": (*_NAME, "line"), "from": ("from", "frombus", "bus1"), "to": ("to", "tobus", "bus2")}
-_LINE_NUMBERS = {
+_LINE_NEEDS = {
     "length_m": ("lengthm", "length", "lengthkm"),
     "r_ohm_per_km": ("rohmperkm", "r1ohmperkm", "rohmkm", "r1", "r"),
     "x_ohm_per_km": ("xohmperkm", "x1ohmperkm", "xohmkm", "x1", "x"),
+}
+_LINE_NUMBERS = _LINE_NEEDS | {
     "r0_ohm_per_km": ("r0ohmperkm", "r0ohmkm", "r0"),
     "x0_ohm_per_km": ("x0ohmperkm", "x0ohmkm", "x0"),
     "ampacity": ("ampacity", "ampacitya", "rating", "ratinga"),
+    "parallel": ("parallel",),
 }
-_CUSTOMER_TEXT = {"name": (*_NAME, "customer"), "bus": ("bus", "node")}
+_BUS = ("bus", "node")
 _PHASES = ("phases", "phase")
 _UNKNOWN = ("", "?", "unknown")
-_METRES = {"": 1, "m": 1, "km": 1000, "ft": 0.3048}
+_PAIR = re.compile(r"l?([123abc])\s*[-\N{EN DASH}]\s*l?([123abc])")
+#: The headings that say whether a row counts, each with what "yes" means under it.
+_STATES = dict.fromkeys(("status", "state", "inservice", "closed", "enabled", "normalstate", "switchstate"), True)
+_STATES |= dict.fromkeys(("open", "isopen", "normallyopen", "nop"), False)
+_YES, _NO = {"1", "10", "yes", "y", "true"}, {"0", "00", "no", "n", "false"}
+_IN, _OUT = {"", "closed", "inservice", "on", "active", "nc"}, {"open", "outofservice", "off", "inactive"}
+_METRES = {"m": 1, "km": 1000, "ft": 0.3048, "kft": 304.8, "mi": 1609.344, "mile": 1609.344}
+_OHMS = re.compile(r"(m?)(?:ohms?|ω)\s*(?:/|per)\s*(\w+)")
 _Columns = Mapping[str, tuple[str, ...]]
 
 
-def _records(
+class _Row(NamedTuple):
+    where: str
+    words: dict[str, str]
+    values: dict[str, float]
+    phases: list[int]  # none, if they are unknown
+
+
+def _phases(spelled: str) -> list[int] | None:
+    """L1-L2 is between two phases. 12 or L1+L2 is on both, each against the neutral."""
+    letters = str.maketrans("abc", "123")
+    if all(pairs := [_PAIR.fullmatch(part) for part in re.sub(r"\s*-\s*", "-", spelled).split()] or [None]):
+        ends = [{int(wire.translate(letters)) for wire in pair.groups()} for pair in pairs if pair]
+        return [pair_of(both) for both in ends] if all(len(both) == 2 for both in ends) else None
+    digits = re.sub(r"[\s,.;+/ln-]", "", spelled).translate(letters)
+    return sorted(map(int, digits)) if re.fullmatch("[123]{1,3}", digits) and len(set(digits)) == len(digits) else None
+
+
+def _counts(heading: str, cell: str) -> bool | None:
+    """Whether a row is in service. None if the cell does not say."""
+    word = key(cell)
+    if word in _YES | _NO:  # under "state", "NO" may as well be "normally open"; both mean the same
+        return (word in _YES) == _STATES[key(heading)]
+    return True if word in _IN else False if word in _OUT else None
+
+
+def _rows(
     table: Table, text: _Columns, numbers: _Columns, draft: Draft, may_be_unknown: bool = False
-) -> Iterator[tuple[str, dict[str, str], dict[str, float], list[int]]]:
-    """For each good row: where it is, its texts, its numbers and its phases. Bad rows become faults."""
+) -> Iterator[_Row]:
+    """Those that are good and in service. Bad rows become faults."""
     present = {name: column for name, names in numbers.items() if (column := table.column(names)) is not None}
     texts, phases_at = {name: table.column(names) or 0 for name, names in text.items()}, table.column(_PHASES)
+    states, file = (
+        [k for k, heading in enumerate(table.header) if key(heading) in _STATES],
+        Path(table.source.name).name,
+    )
+    for k, heading in enumerate(table.header):
+        if heading and k not in (*present.values(), *texts.values(), phases_at, *states):
+            draft.ignore(repr(heading), f"{file} has no such column")
     table.settle_decimal(list(present.values()))
     for count, (line, cells) in enumerate(table.rows()):
-        where = f"{Path(table.source.name).name}, line {line}"
+        where = f"{file}, line {line}"
         if count > MOST_BUSES:
             raise_faults(table.source.name, size_faults(count, 0))
         words = {name: plain(cells[column]) for name, column in texts.items()}
         spelled = "123" if phases_at is None else plain(cells[phases_at]).lower().removesuffix(".0")
-        digits = re.sub(r"[\s,.;+/ln-]", "", spelled).translate(str.maketrans("abc", "123"))
+        phases = [] if may_be_unknown and spelled in _UNKNOWN else _phases(spelled)
+        counts = [_counts(table.header[k], cells[k]) for k in states]
+        if False in counts:
+            draft.ignore(next(iter(words.values())), f"open or out of service in {file}")
+            continue
         try:
             values = dict(zip(present, table.numbers(line, cells, list(present.values())), strict=True))
         except InputError as error:
@@ -51,12 +101,12 @@ def _records(
             continue
         if not all(words.values()):
             draft.faults.append(f"{where}: {some(name for name in words if not words[name])} is empty. Fill it in.")
-        elif may_be_unknown and spelled in _UNKNOWN:
-            yield where, words, dict.fromkeys(numbers, math.nan) | values, []
-        elif not re.fullmatch("[123]{1,3}", digits) or len(set(digits)) < len(digits):
-            draft.faults.append(f"{where}: {spelled!r} are not phases. Write 1, 2, 3 or 123; or A, B, C or ABC.")
+        elif None in counts:
+            draft.faults.append(f"{where}: {cells[states[counts.index(None)]]!r} is no state. Write closed or open.")
+        elif phases is None:
+            draft.faults.append(f"{where}: {spelled!r} are not phases. Write 1, 2, 3 or 123; A, B, C or ABC; or L1-L2.")
         else:
-            yield where, words, dict.fromkeys(numbers, math.nan) | values, sorted(map(int, digits))
+            yield _Row(where, words, dict.fromkeys(numbers, math.nan) | values, phases)
 
 
 def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
@@ -66,42 +116,107 @@ def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
     return Table(file_source(path, MOST_BYTES), dialect, is_header, f"the columns {', '.join(needed)}")
 
 
-def read_tables(lines_path: Path, customers_path: Path, busbar: str | None, dialect: Dialect) -> Draft:
-    draft, spelling = Draft(lines_path.resolve().parent.name), dict[str, str]()
+def _scale(table: Table, name: str) -> float:
+    """What takes a column of the lines to the unit in its usual name."""
+    if (column := table.column(_LINE_NUMBERS[name])) is None:
+        return 1.0
+    heading = table.header[column].lower()
+    unit = split_unit(heading)[1]
+    if name == "length_m":
+        scale = _METRES.get(unit or ("km" if heading.endswith("km") else "m" if heading.endswith("m") else ""))
+    elif per := _OHMS.fullmatch(unit) if "ohm" in name else None:
+        scale = (1 if per[1] else 1000) / _METRES[per[2]] if per[2] in _METRES else None
+    else:
+        scale = {"": 1, "a": 1, "ka": 1000}.get(unit) if name == "ampacity" else None if unit else 1
+    if scale is None:
+        wanted = "length_m or length_km" if name == "length_m" else name
+        raise InputError(f"{table.source.name}: the unit of {heading!r} is unknown. Name the column {wanted}.")
+    return scale
 
-    def bus(name: str) -> str:
-        return spelling.setdefault(name.lower(), name)
 
-    needed = dict(list(_LINE_NUMBERS.items())[:3])
-    lines = _open(lines_path, dialect, _LINE_TEXT | needed)
-    heading = lines.header[lines.column(_LINE_NUMBERS["length_m"]) or 0].lower()
-    unit = split_unit(heading)[1] or ("km" if heading.endswith("km") else "")
-    if unit not in _METRES or not (unit or heading.endswith("m")):
-        raise InputError(f"{lines_path}: the unit of {heading!r} is unknown. Name the column length_m or length_km.")
-    for where, words, values, phases in _records(lines, _LINE_TEXT, _LINE_NUMBERS, draft):
-        if wrong := [name for name, value in values.items() if value < 0 or (name in needed and math.isnan(value))]:
-            draft.faults.append(f"{where}: {some(wrong)} must be a number, zero or more. Correct it.")
-            values = dict.fromkeys(values, 1.0)  # keeps what lies beyond this line in the other checks
-        r, x, r0, x0 = (values[f"{name}_ohm_per_km"] for name in ("r", "x", "r0", "x0"))
-        # A neutral of the phase conductor's size gives a zero sequence of four times the positive.
-        zero = complex(4 * r if math.isnan(r0) else r0, 4 * x if math.isnan(x0) else x0)
-        ohms, metres = sequence_impedance(complex(r, x), zero, len(phases)), values["length_m"] * _METRES[unit]
-        rating = values["ampacity"] if values["ampacity"] > 0 else None
-        draft.add_line(words["name"], bus(words["from"]), bus(words["to"]), "cable", ohms, metres, phases, rating)
+class Tables:
+    def __init__(self, name: str, dialect: Dialect) -> None:
+        self._dialect, self._spelling = dialect, dict[str, str]()
+        self._draft = Draft(name, states_voltage=False)
 
-    customers = _open(customers_path, dialect, _CUSTOMER_TEXT | {"phases": _PHASES})
-    for _, words, values, phases in _records(
-        customers, _CUSTOMER_TEXT, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True
-    ):
-        if not phases:
-            draft.unknown_phase.add(words["name"])
-        draft.add_customer(
-            words["name"], bus(words["bus"]), phases or [1], None if math.isnan(values["kwh"]) else values["kwh"]
-        )
+    def _bus(self, name: str) -> str:
+        return self._spelling.setdefault(name.lower(), name)
 
-    heads = sorted({line.from_bus for line in draft.lines} - {line.to_bus for line in draft.lines})
-    if busbar is None and len(heads) != 1:
-        draft.faults.append(f"the busbar could be {some(heads) or 'any bus'}. Name it with --busbar.")
-        raise_faults(lines_path, draft.faults)
-    draft.busbar = bus(busbar or heads[0])
-    return draft
+    def add_lines(self, path: Path) -> None:
+        draft, table = self._draft, _open(path, self._dialect, _LINE_TEXT | _LINE_NEEDS)
+        scales = {name: _scale(table, name) for name in _LINE_NUMBERS}
+        for where, words, given, phases in _rows(table, _LINE_TEXT, _LINE_NUMBERS, draft):
+            values = {name: value * scales[name] for name, value in given.items()}
+            if wrong := [n for n, value in values.items() if value < 0 or (n in _LINE_NEEDS and math.isnan(value))]:
+                draft.faults.append(f"{where}: {some(wrong)} must be a number, zero or more. Correct it.")
+                values = dict.fromkeys(values, 1.0)  # keeps what lies beyond this line in the other checks
+            r, x, r0, x0 = (values[f"{name}_ohm_per_km"] for name in ("r", "x", "r0", "x0"))
+            # A neutral of the phase conductor's size gives a zero sequence of four times the positive.
+            zero = complex(4 * r if math.isnan(r0) else r0, 4 * x if math.isnan(x0) else x0)
+            wires = sorted({wire for phase in phases for wire in conductors_of(phase)})
+            parallel = values["parallel"] if values["parallel"] > 1 else 1
+            ohms = sequence_impedance(complex(r, x), zero, len(wires)) / parallel
+            rating = values["ampacity"] * parallel if values["ampacity"] > 0 else None
+            ends = self._bus(words["from"]), self._bus(words["to"])
+            draft.add_line(words["name"], *ends, "cable", ohms, values["length_m"], wires, rating)
+
+    def add_customers(self, path: Path) -> None:
+        draft, text = self._draft, {"name": (*_NAME, "customer"), "bus": _BUS}
+        table = _open(path, self._dialect, text | {"phases": _PHASES})
+        for _, words, values, phases in _rows(table, text, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True):
+            if not phases:
+                draft.unknown_phase.add(words["name"])
+            annual_kwh = None if math.isnan(values["kwh"]) else values["kwh"]
+            draft.add_customer(words["name"], self._bus(words["bus"]), phases or [1, 2, 3], annual_kwh)
+
+    def add_capacitors(self, path: Path) -> None:
+        text, numbers = {"name": _NAME, "bus": _BUS}, {"kvar": ("kvar",)}
+        for row in _rows(_open(path, self._dialect, {**text, **numbers}), text, numbers, self._draft):
+            if math.isnan(row.values["kvar"]):
+                self._draft.faults.append(f"{row.where}: kvar is empty. Fill it in.")
+            else:
+                self._draft.add_shunt(row.words["name"], self._bus(row.words["bus"]), row.phases, row.values["kvar"])
+
+    def draft(self, path: Path, busbar: str | None, supply: SupplyKind | None, voltage: float | None) -> Draft:
+        draft = self._draft
+        heads = sorted({line.from_bus for line in draft.lines} - {line.to_bus for line in draft.lines})
+        if busbar is None and len(heads) != 1:
+            draft.faults.append(f"the busbar could be {some(heads) or 'any bus'}. Name it with --busbar.")
+            raise_faults(path, draft.faults)
+        draft.busbar = self._bus(busbar or heads[0])
+        draft.wanted_supply = supply or _likely_supply(draft, voltage)
+        draft.nominal_voltage = DEFAULT_VOLTAGE.get(draft.wanted_supply, 230.0)
+        return draft
+
+
+def _likely_supply(draft: Draft, voltage: float | None) -> SupplyKind | None:
+    """Tables do not say, but what they use may settle it."""
+    wires = {wire for line in draft.lines for wire in line.conductors}
+    known = [customer for customer in draft.customers if customer.name not in draft.unknown_phase]
+    few: Sequence[int] = [phase for customer in known if len(customer.phases) < 3 for phase in customer.phases]
+    low, found = bool(voltage and voltage < HIGHEST_STAR), dict[SupplyKind, str]()
+    if wires == {1}:
+        found = {"single-phase": "every line has only phase 1"}
+    elif wires == {1, 2} and low:
+        found = {"split-phase": "every line has only phases 1 and 2, at a low voltage"}
+    elif wires == {1, 2} and set(few) & set(PAIRS):
+        draft.faults.append("two phases may be 120 or 180 degrees apart. Give --supply two-phase or split-phase.")
+    elif few and set(few) <= set(PAIRS):
+        found = {"three-wire": "no customer needs a neutral"} if low else {}
+        if not low:
+            draft.faults.append(
+                "no customer needs a neutral. Give --supply three-wire, or three-phase if there is one."
+            )
+    draft.notes += [f"{why}, so the supply is taken as {kind}; --supply says otherwise" for kind, why in found.items()]
+    return next(iter(found), None)
+
+
+def read_coordinates(path: Path, dialect: Dialect) -> dict[str, tuple[float, float]]:
+    """By the bus's name in lower case."""
+    text = {"bus": (*_BUS, *_NAME)}
+    numbers = {"x": ("x", "lon", "lng", "longitude", "easting"), "y": ("y", "lat", "latitude", "northing")}
+    draft = Draft("")
+    rows = [*_rows(_open(path, dialect, {**text, **numbers}), text, numbers, draft)]
+    raise_faults(path, draft.faults)
+    places = {row.words["bus"].lower(): (row.values["x"], row.values["y"]) for row in rows}
+    return {bus: place for bus, place in places.items() if not math.isnan(sum(place))}

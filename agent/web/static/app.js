@@ -1,4 +1,4 @@
-import { drawDay, drawDiagram, drawProfile, layOut } from "./draw.js";
+import { drawDay, drawDiagram, drawProfile, layOut, phaseName } from "./draw.js";
 
 const $ = (id) => document.getElementById(id);
 let feeder, layout, state, day, started, dayFetched = 0, answered = Date.now(), reachable = true;
@@ -23,28 +23,33 @@ function ago(seconds) {
   return seconds < 120 ? `${Math.round(seconds)} s` : seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
 }
 
+// A voltage between two phases is higher, and so are its limits. This brings it to those of ordinary customers.
+const scaled = (values, k) => values[k] / feeder.scales[feeder.points[k].phase];
+
 // The watched point with the highest (sign 1) or lowest (sign -1) voltage among the customers.
 function extreme(sign) {
   let best;
-  state.voltage.forEach((volts, k) => {
-    if (feeder.buses[feeder.points[k].bus].customers.length && (best === undefined || sign * volts > sign * state.voltage[best])) best = k;
+  feeder.points.forEach(({ bus }, k) => {
+    const further = best === undefined || sign * scaled(state.voltage, k) > sign * scaled(state.voltage, best);
+    if (feeder.buses[bus].customers.length && further) best = k;
   });
   return best;
 }
 
 function outside(k, widened) {
-  const band = widened ? 1.96 * state.voltage_sd[k] : 0;
-  return state.voltage[k] + band > feeder.limits.over || state.voltage[k] - band < feeder.limits.under;
+  const volts = scaled(state.voltage, k), band = widened ? 1.96 * scaled(state.voltage_sd, k) : 0;
+  return volts + band > feeder.limits.over || volts - band < feeder.limits.under;
 }
 
 function showVerdict() {
   const health = state?.health, stale = !reachable || !health?.quality || health.quality.state === "stale";
-  const count = (widened) => state.voltage.filter((_, k) => k > 2 && outside(k, widened)).length;
+  const served = feeder ? [...feeder.points.keys()].filter((k) => feeder.buses[feeder.points[k].bus].customers.length) : [];
+  const count = (widened) => served.filter((k) => outside(k, widened)).length;
   let verdict = ["Live: all voltages within limits", "good"];
   if (!reachable) verdict = [`Stale: no answer from the gateway for ${ago((Date.now() - answered) / 1000)}`, "bad"];
   else if (stale) verdict = [health.quality ? "Stale: the meter gives no usable reading" : "Waiting for the first reading", "bad"];
-  else if (count(false)) verdict = [`Live: ${count(false)} of ${state.voltage.length - 3} customer phases outside limits`, "bad"];
-  else if (count(true)) verdict = [`Live: ${count(true)} of ${state.voltage.length - 3} customer phases possibly outside limits`, "warn"];
+  else if (count(false)) verdict = [`Live: ${count(false)} of ${served.length} customer phases outside limits`, "bad"];
+  else if (count(true)) verdict = [`Live: ${count(true)} of ${served.length} customer phases possibly outside limits`, "warn"];
   else if (!health.ok || health.alarms.length) verdict = ["Live: voltages within limits; see alarms and health", "warn"];
   [$("verdict").textContent, $("verdict").className] = verdict;
   document.body.classList.toggle("stale", stale);
@@ -54,14 +59,14 @@ function showTiles() {
   const tile = (title, value, note, look) => group("div", element("span", title), element("b", value, look), element("small", note));
   const voltage = (title, k) => {
     const { bus, phase } = feeder.points[k], value = `${state.voltage[k].toFixed(1)} ± ${(1.96 * state.voltage_sd[k]).toFixed(1)} V`;
-    return tile(title, value, `bus ${feeder.buses[bus].name}, L${phase}`, outside(k, false) ? "bad" : outside(k, true) ? "warn" : "");
+    return tile(title, value, `bus ${feeder.buses[bus].name}, ${phaseName(phase)}`, outside(k, false) ? "bad" : outside(k, true) ? "warn" : "");
   };
   const rating = feeder.transformer_kva, loading = rating ? `, ${Math.round((100 * state.kva) / rating)}% of ${rating} kVA` : "";
   $("tiles").replaceChildren(
     voltage("Highest voltage", extreme(1)),
     voltage("Lowest voltage", extreme(-1)),
     tile(state.kw < 0 ? "Reverse flow (export)" : "Import", `${Math.abs(state.kw).toFixed(1)} kW`, `${state.kva} kVA${loading}`),
-    tile("Unbalance", `${state.unbalance_percent.toFixed(2)}%`, "at the worst bus"),
+    ...(feeder.conductors < 3 ? [] : [tile("Unbalance", `${state.unbalance_percent.toFixed(2)}%`, "at the worst bus")]),
   );
 }
 
@@ -96,7 +101,7 @@ function show() {
   showVerdict();
   if (!state) return;
   showHealth();
-  if (day) drawDay($("day"), day, feeder.limits);
+  if (day) drawDay($("day"), day, feeder);
   if (!state.voltage) return;
   showTiles();
   drawDiagram($("diagram"), feeder, layout, state, $("bus").value, choose);

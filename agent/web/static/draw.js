@@ -1,6 +1,6 @@
 // SVG drawing. Names from users' files are only ever set as text.
 
-const PHASE_COLOURS = { 1: "#b45309", 2: "#0f766e", 3: "#6d28d9" };
+const PHASE_COLOURS = { 1: "#b45309", 2: "#0f766e", 3: "#6d28d9", 12: "#be185d", 23: "#1d4ed8", 31: "#4d7c0f" };
 const SCALE = [[105, 165, 230], [150, 210, 205], [130, 200, 140], [215, 215, 110], [245, 160, 50]];
 const UNDER = "#1233a8", OVER = "#c62828";  // kept for voltages outside the limits
 
@@ -17,6 +17,7 @@ function clear(svg, height) {
   return svg.getBoundingClientRect().width;
 }
 
+export const phaseName = (phase) => [...String(phase)].map((wire) => `L${wire}`).join("–");
 const least = (values) => values.reduce((a, b) => Math.min(a, b), Infinity);
 const most = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
 const linear = (a, b, from, to) => (value) => from + ((value - a) / (b - a || 1)) * (to - from);
@@ -59,12 +60,15 @@ function voltageAxis(svg, values, limits, width, height) {
   return y;
 }
 
-function legend(svg, phases, extra) {
-  phases.forEach((phase, k) => {
-    add(svg, "circle", { cx: 52 + 44 * k, cy: 9, r: 5, fill: PHASE_COLOURS[phase] });
-    add(svg, "text", { x: 61 + 44 * k, y: 13 }, `L${phase}`);
-  });
-  add(svg, "text", { x: 52 + 44 * phases.length, y: 13 }, extra);
+// Voltages between two phases are divided by their scale, to share the axis and the limits with the others.
+function legend(svg, phases, scales, extra) {
+  let x = 47;
+  for (const phase of phases) {
+    const label = phaseName(phase) + (scales[phase] === 1 ? "" : ` ÷ ${scales[phase] === 2 ? 2 : "√3"}`);
+    add(svg, "circle", { cx: x + 5, cy: 9, r: 5, fill: PHASE_COLOURS[phase] });
+    x += 26 + add(svg, "text", { x: x + 14, y: 13 }, label).getComputedTextLength();
+  }
+  add(svg, "text", { x, y: 13 }, extra);
 }
 
 // Buses come parents first. Each bus's longest branch keeps its row, and the others take new rows below.
@@ -98,8 +102,8 @@ export function drawDiagram(svg, feeder, layout, state, chosen, choose) {
   const middle = (limits.under + limits.over) / 2, worse = (a, b) => (a === undefined || Math.abs(b - middle) > Math.abs(a - middle) ? b : a);
   const own = [], labels = buses.map((bus) => [bus.name, ...bus.customers].join(", "));
   feeder.points.forEach(({ bus, phase }, k) => {
-    own[bus] = worse(own[bus], state.voltage[k]);
-    labels[bus] += `\nL${phase}: ${state.voltage[k].toFixed(1)} ± ${(1.96 * state.voltage_sd[k]).toFixed(1)} V`;
+    own[bus] = worse(own[bus], state.voltage[k] / feeder.scales[phase]);
+    labels[bus] += `\n${phaseName(phase)}: ${state.voltage[k].toFixed(1)} ± ${(1.96 * state.voltage_sd[k]).toFixed(1)} V`;
   });
   const shown = [...own];
   for (let k = buses.length - 1; k > 0; k--) {
@@ -117,6 +121,10 @@ export function drawDiagram(svg, feeder, layout, state, chosen, choose) {
     const from = x(buses[parent].distance), d = path([[from, y(parent)], [from, y(k)], [x(distance), y(k)]]);
     if (k) add(svg, "path", { d, fill: "none", stroke: colour(shown[k] ?? middle, limits), "stroke-width": Math.min(radius * 0.6, 3.5) });
   });
+  for (const [end, bus] of feeder.ties) {
+    const tie = add(svg, "path", { class: "tie", d: path([end, bus].map((k) => [x(buses[k].distance), y(k)])), stroke: "#555", "stroke-dasharray": "4 3" });
+    add(tie, "title", {}, `a loop closes at bus ${buses[bus].name}`);
+  }
   for (const { name, left, right, bottom } of boxes.length <= 16 ? boxes : []) {
     const place = gap < 14 ? { x: right - 4, "text-anchor": "end" } : { x: Math.min(left + 4, width - 70) };
     add(svg, "text", { class: "name", y: bottom - 4, ...place }, `area ${name}`);
@@ -145,24 +153,27 @@ export function drawDiagram(svg, feeder, layout, state, chosen, choose) {
 }
 
 export function drawProfile(svg, feeder, layout, state, height) {
-  const width = clear(svg, height), band = state.voltage_sd.map((sd) => 1.96 * sd);
-  const edges = state.voltage.flatMap((volts, k) => [volts - band[k], volts + band[k]]);
-  const y = voltageAxis(svg, edges.concat(state.truth ?? []), feeder.limits, width, height);
+  const scaled = (values) => values?.map((value, k) => value / feeder.scales[feeder.points[k].phase]);
+  const [voltage, sd, truth] = [state.voltage, state.voltage_sd, state.truth].map(scaled);
+  const width = clear(svg, height), band = sd.map((each) => 1.96 * each);
+  const edges = voltage.flatMap((volts, k) => [volts - band[k], volts + band[k]]);
+  const y = voltageAxis(svg, edges.concat(truth ?? []), feeder.limits, width, height);
   const x = linear(0, layout.reach[0], 56, width - 12);
   for (const tick of ticks(0, layout.reach[0], width / 90)) {
     add(svg, "text", { x: Math.min(x(tick), width - 20), y: height - 5, "text-anchor": "middle" }, `${tick} m`);
   }
   feeder.points.forEach(({ bus, phase }, k) => {
-    const at = x(feeder.buses[bus].distance), volts = state.voltage[k], tint = PHASE_COLOURS[phase];
+    const at = x(feeder.buses[bus].distance), volts = voltage[k], tint = PHASE_COLOURS[phase];
     add(svg, "path", { d: path([[at, y(volts - band[k])], [at, y(volts + band[k])]]), stroke: tint, "stroke-width": 6, opacity: 0.2 });
-    add(add(svg, "circle", { cx: at, cy: y(volts), r: 3.5, fill: tint }), "title", {}, `${feeder.buses[bus].name} L${phase}: ${volts} V`);
-    if (state.truth) add(svg, "path", { class: "truth", d: `M${at - 3} ${y(state.truth[k]) - 3}l6 6m0 -6l-6 6`, stroke: "#111", "stroke-width": 1.2 });
+    add(add(svg, "circle", { cx: at, cy: y(volts), r: 3.5, fill: tint }), "title", {}, `${feeder.buses[bus].name} ${phaseName(phase)}: ${state.voltage[k]} V`);
+    if (state.truth) add(svg, "path", { class: "truth", d: `M${at - 3} ${y(truth[k]) - 3}l6 6m0 -6l-6 6`, stroke: "#111", "stroke-width": 1.2 });
   });
-  legend(svg, [1, 2, 3], `bar: 95% band${state.truth ? " · ×: true" : ""}`);
+  legend(svg, [...new Set(feeder.points.map(({ phase }) => phase))].sort((a, b) => a - b), feeder.scales, `bar: 95% band${state.truth ? " · ×: true" : ""}`);
 }
 
-export function drawDay(svg, day, limits) {
-  const height = 290, width = clear(svg, height), rows = Object.values(day.phases).flat();
+export function drawDay(svg, day, { limits, scales }) {
+  const phases = Object.entries(day.phases).map(([phase, series]) => [phase, series.map(([time, ...volts]) => [time, ...volts.map((v) => v / scales[phase])])]);
+  const height = 290, width = clear(svg, height), rows = phases.flatMap(([, series]) => series);
   if (!rows.length) return add(svg, "text", { x: 0, y: 30 }, "The first record is not complete yet.");
   const y = voltageAxis(svg, rows.flatMap((row) => [row[1], row[3]]), limits, width, height);
   const last = most(rows.map((row) => row[0])), first = Math.min(least(rows.map((row) => row[0])), last - 60);
@@ -171,7 +182,7 @@ export function drawDay(svg, day, limits) {
     const label = new Date(1000 * tick).toLocaleTimeString([], format);
     add(svg, "text", { x: Math.min(x(tick), width - 18), y: height - 5, "text-anchor": "middle" }, label);
   }
-  for (const [phase, series] of Object.entries(day.phases)) {
+  for (const [phase, series] of phases) {
     const runs = [];  // a gap in the data stays a gap
     series.forEach((row, k) => (k && row[0] - series[k - 1][0] <= Math.max(1200, day.period * 1.5) ? runs.at(-1).push(row) : runs.push([row])));
     for (const run of runs) {
@@ -181,5 +192,5 @@ export function drawDay(svg, day, limits) {
       add(svg, "path", { class: "mean", d, fill: "none", stroke: tint, "stroke-width": 2, "stroke-linecap": "round" });
     }
   }
-  legend(svg, Object.keys(day.phases), "shade: lowest to highest");
+  legend(svg, Object.keys(day.phases), scales, "shade: lowest to highest");
 }

@@ -1,0 +1,96 @@
+"""From a source to a checked network."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from agent.errors import InputError, some, suggestion
+from agent.files.networks.draft import Draft
+from agent.files.networks.source import Busbar, Source
+from agent.files.networks.supplies import as_supply, modelled_voltage, stated_voltage
+from agent.files.networks.verify import TOLERANCE, verified
+from agent.network.model import Network, SupplyKind
+from agent.network.plausible import doubt_without_history
+from agent.network.topology import walk
+
+MOST_LISTED = 12  # busbars
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user says, over what the source does."""
+
+    supply: SupplyKind | None = None
+    voltage: float | None = None
+    transformer_kva: float | None = None
+    exact: bool = False
+    tolerance: float = TOLERANCE
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by the bus's name in lower case
+
+
+def choose_busbar(model: Source, named: str | None, path: Path) -> tuple[str, list[str]]:
+    """Also returns what to say about the choice."""
+    if named is not None:
+        spelled = {bus.lower(): bus for bus in model.buses}
+        if named.lower() not in spelled:
+            raise InputError(f"{path}: there is no bus {named!r}{suggestion(named, model.buses)}. Correct --busbar.")
+        return spelled[named.lower()], []
+    if len(busbars := all_busbars(model, path)) == 1:
+        return busbars[0].bus, []
+    if len(three_phase := [busbar for busbar in busbars if busbar.three_phase]) == 1:
+        others = _listed([busbar for busbar in busbars if not busbar.three_phase])
+        return three_phase[0].bus, [f"note: there are also these smaller busbars, for --busbar or --all: {others}"]
+    raise InputError(
+        f"{path}: there are {len(busbars)} LV busbars: {_listed(busbars)}. "
+        "Choose one with --busbar, or write a network for each with --all."
+    )
+
+
+def all_busbars(model: Source, path: Path) -> list[Busbar]:
+    if not model.busbars:
+        raise InputError(f"{path}: no transformer or source in service is below 1.1 kV. Import an LV model.")
+    return model.busbars
+
+
+def _listed(busbars: list[Busbar]) -> str:
+    sizes = (f"{b.bus} ({f'{b.kva:g} kVA, ' if b.kva else ''}{b.loads} loads)" for b in busbars)
+    return some(sizes, MOST_LISTED)
+
+
+def from_model(model: Source, busbar: str, choices: Choices, path: Path) -> tuple[Network, list[str]]:
+    """The network, and all that there is to say about it."""
+    draft = model.draft(busbar)
+    draft.check(as_modelled := draft.network(), path)
+    try:
+        check = verified(model.trials(as_modelled), draft.suspects, choices.tolerance)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    network, remarks = from_draft(draft, choices, path)
+    return network, [*remarks, check]
+
+
+def from_draft(draft: Draft, choices: Choices, path: Path) -> tuple[Network, list[str]]:
+    draft.exact, draft.transformer_kva = choices.exact, choices.transformer_kva or draft.transformer_kva
+    buses = {draft.busbar, *(bus for line in draft.lines for bus in (line.from_bus, line.to_bus))}
+    draft.coordinates |= {bus: choices.coordinates[bus.lower()] for bus in buses if bus.lower() in choices.coordinates}
+    if unknown := choices.coordinates.keys() - {bus.lower() for bus in buses}:
+        draft.notes.append(f"{len(unknown)} buses with coordinates are not in this network: {some(sorted(unknown), 4)}")
+    kind = choices.supply or draft.wanted_supply or draft.supply
+    try:
+        network = as_supply(draft.network(), kind)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if kind != draft.supply:
+        network = replace(network, nominal_voltage=round(modelled_voltage(network.nominal_voltage, kind), 2))
+    if choices.voltage:
+        volts = round(stated_voltage(choices.voltage, kind), 2)
+        # A shunt keeps its impedance, unless this is the only voltage that its kvar could be meant at.
+        more = (volts / network.nominal_voltage) ** 2 if draft.states_voltage else 1
+        shunts = tuple(replace(shunt, kvar=shunt.kvar * more, kw=shunt.kw * more) for shunt in network.shunts)
+        network = replace(network, nominal_voltage=volts, shunts=shunts)
+    network = draft.finish(path, network)
+    if loops := walk(network.busbar, network.lines).loops:
+        names = some(line.name for line in loops)
+        draft.notes.append(f"it has {len(loops)} closed loops, through line {names}; check that none is open on site")
+    doubt = doubt_without_history(network)
+    return network, draft.remarks + [f"warning: {doubt}."] * bool(doubt)

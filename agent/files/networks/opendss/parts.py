@@ -1,0 +1,154 @@
+"""Turn OpenDSS's lines, shunts and loads into those of a draft."""
+
+from collections import defaultdict
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from agent.arrays import Phasors
+from agent.errors import some
+from agent.files.networks.draft import Draft
+from agent.files.networks.opendss.conductors import Conductors
+from agent.files.networks.opendss.elements import GENERATORS, Element
+from agent.network.model import NEUTRAL, Earth
+from agent.network.supply import PAIRS, Supply, conductors_of, pair_of, phases_among
+
+DEFAULT_RATINGS = (400.0, 600.0)  # what OpenDSS reports for a line that states none
+#: By OpenDSS's number for a unit: none, mi, kft, km, m, ft, in, cm, mm.
+METRES = (1000, 1609.344, 304.8, 1000, 1, 0.3048, 0.0254, 0.01, 0.001)
+NEGLIGIBLE = 1e-5  # of a shunt's largest admittance
+
+
+def _inverse(matrix: Phasors) -> Phasors:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+class Parts:
+    def __init__(self, dss: Any, draft: Draft, conductors: Conductors, supply: Supply) -> None:
+        self._dss, self._draft, self._conductors, self._supply = dss, draft, conductors, supply
+        self._customers_at: dict[str, list[set[int]]] = defaultdict(list)  # each one's live conductors
+        self._names: set[str] = set()
+        self.as_delta: list[str] = []
+
+    def add_line(self, element: Element) -> None:
+        """Or a reactor or capacitor in series. Conductors that are open or dead are left out."""
+        first, second = element.terminals
+        numbers = {k: self._conductors.of(first.bus, first.nodes[k]) for k in element.closed}
+        if not (live := [k for k, number in numbers.items() if number and (first.nodes[k] or second.nodes[k])]):
+            return
+        # A conductor with both ends on earth has no voltage along it, and two on the same nodes share theirs.
+        kept = [*dict.fromkeys(numbers[k] or 0 for k in live)]
+        size, earthed = len(first.nodes), [k for k, number in numbers.items() if number and k not in live]
+        series = -element.admittance(self._dss)[:size, size:]
+        if len(live + earthed) < len(numbers):
+            ohms = _inverse(series[np.ix_(element.closed, element.closed)])
+            at = [element.closed.index(k) for k in live + earthed]
+            series = np.zeros_like(series)
+            series[np.ix_(live + earthed, live + earthed)] = _inverse(ohms[np.ix_(at, at)])
+        merged = np.array([[k in live and numbers[k] == number for k in range(size)] for number in kept], float)
+        ohms = _inverse(merged @ series @ merged.T)
+        self._draft.earths += [Earth(t.bus, 0.0) for t in element.terminals if any(t.nodes[k] == 0 for k in live)]
+        code, metres, rating = self._about_line(element) if element.kind == "line" else (element.kind, 1.0, None)
+        name = self._free(element, f"line {element.name}").removeprefix("line ")
+        self._draft.add_line(name, first.bus, second.bus, code, ohms * 1000 / metres, metres, kept, rating)
+
+    def _about_line(self, element: Element) -> tuple[str, float, float | None]:
+        dss = self._dss
+        dss.Lines.Name(element.name)
+        code, unit = dss.Lines.LineCode(), dss.Lines.Units()
+        if code and not unit and not dss.Lines.IsSwitch():  # its length is then in the unit of its code
+            dss.LineCodes.Name(code)
+            unit = dss.LineCodes.Units()
+        ratings = dss.Lines.NormAmps(), dss.Lines.EmergAmps()
+        rating = ratings[0] if ratings != DEFAULT_RATINGS and ratings[0] > 0 else None
+        return code or dss.Lines.Geometry() or element.name, dss.Lines.Length() * METRES[unit] or 1.0, rating
+
+    def _free(self, element: Element, name: str) -> str:
+        """Elements of different classes may share a name."""
+        name += f"-{element.kind}" * (name in self._names)
+        self._names.add(name)
+        return name
+
+    def add_shunt(self, element: Element) -> None:
+        """An impedance with all its ends at one bus, or on earth."""
+        (bus,), draft = element.buses, self._draft
+        alike: dict[complex, list[int]] = defaultdict(list)
+        for (one, other), siemens in self._between_nodes(element).items():
+            ends = sorted(self._conductors.of(bus, node) or 0 for node in (one, other))
+            if ends == [NEUTRAL, NEUTRAL]:
+                draft.earths.append(Earth(bus, round((1 / siemens).real, 6), round((1 / siemens).imag, 6)))
+            else:
+                phase = ends[0] if ends[1] == NEUTRAL else pair_of(ends)
+                # S = V² Y*
+                kva = abs(self._supply.nominal([phase])[0]) ** 2 * siemens.conjugate() / 1000
+                alike[complex(round(kva.real, 6), round(kva.imag, 6))].append(phase)
+                if one == 0 and self._has_own_neutral(bus):
+                    draft.suspects += [f"{element} returns through earth, and is taken to return on the neutral"]
+        for kva, phases in alike.items():
+            draft.add_shunt(element.name, bus, sorted(phases), -kva.imag * len(phases), kva.real * len(phases))
+
+    def _between_nodes(self, element: Element) -> dict[tuple[int, int], complex]:
+        """Its admittances, without a star point that floats. On three wires, one on earth floats too."""
+        (bus,), ends = element.buses, [node for terminal in element.terminals for node in terminal.nodes]
+        nodes = sorted(set(ends))
+        incidence = np.equal.outer(nodes, ends).astype(float)
+        Y = incidence @ element.admittance(self._dss) @ incidence.T
+        fed = np.array([self._conductors.of(bus, node) is not None for node in nodes])
+        if not self._supply.neutral and element.phases > 1:
+            fed &= np.array(nodes) != 0
+        # Kron's reduction
+        Y = Y[np.ix_(fed, fed)] - Y[np.ix_(fed, ~fed)] @ np.linalg.pinv(Y[np.ix_(~fed, ~fed)]) @ Y[np.ix_(~fed, fed)]
+        pairs = combinations(enumerate(np.array(nodes)[fed].tolist()), 2)
+        least = max(NEGLIGIBLE * np.abs(Y).max(initial=0), 1e-9)
+        return {(a, b): complex(-Y[i, k]) for (i, a), (k, b) in pairs if abs(Y[i, k]) > least}
+
+    def _has_own_neutral(self, bus: str) -> bool:
+        """One that is not simply the earth."""
+        return NEUTRAL in self._conductors.nodes_at[bus] and Earth(bus, 0.0) not in self._draft.earths
+
+    def add_customer(self, element: Element) -> str | None:
+        """Returns its name, if it becomes a customer of its own."""
+        bus, draft = element.terminals[0].bus, self._draft
+        phases = self._phases(element)
+        if isinstance(phases, str):
+            draft.faults.append(f"{element} {phases}")
+        elif not phases:
+            draft.left_out.append(element.name)
+        else:
+            wires = {wire for phase in phases for wire in conductors_of(phase)}
+            if element.kind in GENERATORS and any(wires <= other for other in self._customers_at[bus]):
+                draft.ignore(str(element), "a customer's history is net of its own generation")
+                return None
+            self._customers_at[bus].append(wires)
+            draft.add_customer(name := self._free(element, element.name), bus, phases)
+            return name
+        return None
+
+    def _phases(self, element: Element) -> list[int] | str:
+        """An empty list if it has no supply; or what is wrong with it."""
+        (bus, nodes, _), count = element.terminals[0], element.phases
+        delta = count > 1 and element.value(self._dss, "conn") in ("delta", "ll")
+        coils = [(nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in element.closed if k < count]
+        number = {node: self._conductors.of(bus, node) for node in nodes}
+        floats = not delta and count > 1 and (number[nodes[-1]] is None or not self._supply.neutral)
+        pairs = phases_among([number[node] or 0 for node, _ in coils], PAIRS)
+        if floats and pairs and number[nodes[-1]] in (None, NEUTRAL):
+            self.as_delta.append(str(element))
+            return [*pairs]
+        if missing := [node for node in nodes if number[node] is None and not self._conductors.is_on_a_line(bus, node)]:
+            return f"is on node {some(missing)}, which does not reach bus {bus}. Correct its nodes, or the line's."
+        phases = []
+        for coil in coils:
+            ends = sorted(number[node] or 0 for node in coil)
+            if ends[0] == ends[1] != 0:
+                return f"has both ends on one conductor, nodes {some(coil)} of bus {bus}. Correct its nodes."
+            if 0 in coil and self._has_own_neutral(bus) and bus != self._draft.busbar:
+                return f"returns through earth, though bus {bus} has a neutral. Put it on the neutral's node."
+            phases += [] if ends[0] == 0 else [ends[0] if ends[1] == NEUTRAL else pair_of(ends)]
+        if 0 < len(phases) < len(coils):
+            return f"has a dead phase at bus {bus}. Close the open conductor, or disable this element."
+        return phases

@@ -1,0 +1,86 @@
+"""Solve a model in OpenDSS, without its own loads and controls."""
+
+import contextlib
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from agent.files.networks.opendss.elements import CUSTOMERS, IGNORED, REFUSED, Element
+from agent.files.networks.opendss.supply import Winding, windings
+
+Volts = dict[tuple[str, int], complex]  # by bus and node
+
+
+def operate_switches(dss: Any) -> None:
+    """A switch's control acts only in a solution. No other control, and no fuse, may act in that one."""
+    if not dss.SwtControls.Count():
+        return
+    names = [name for name in dss.Circuit.AllElementNames() if name.lower().split(".")[0] in {*IGNORED, "capcontrol"}]
+    enabled = [name for name in names if dss.Circuit.SetActiveElement(name) >= 0 and dss.CktElement.Enabled()]
+    for name in enabled:
+        dss.Circuit.Disable(name)
+    dss.Text.Command("set mode=snapshot controlmode=static")
+    with contextlib.suppress(dss.DSSException):
+        dss.Solution.Solve()
+    for name in enabled:
+        dss.Circuit.Enable(name)
+    dss.Solution.BuildYMatrix(2, True)
+
+
+class Bench:
+    def __init__(self, dss: Any, elements: Collection[Element]) -> None:
+        self._dss = dss
+        for element in elements:
+            if element.kind in CUSTOMERS or element.kind in REFUSED:
+                element.activate(dss)
+                dss.CktElement.Enabled(False)
+        dss.Text.Command("set mode=snapshot controlmode=off loadmodel=powerflow loadmult=1 year=0 algorithm=normal")
+        dss.Text.Command("set tolerance=1e-8 maxiterations=200")
+        self._idle = self._solve() or {}
+
+    def _solve(self) -> Volts | None:
+        dss = self._dss
+        try:
+            dss.Solution.Solve()
+        except dss.DSSException:
+            return None
+        volts = np.array(dss.Circuit.AllBusVolts()).view(complex)
+        if not (dss.Solution.Converged() and np.isfinite(volts).all()):
+            return None
+        nodes = (name.rpartition(".") for name in dss.Circuit.AllNodeNames())
+        return {(bus, int(node)): value for (bus, _, node), value in zip(nodes, volts.tolist(), strict=True)}
+
+    def without_load(self, own: Collection[Winding]) -> dict[int, complex]:
+        """The voltages of the nodes of a busbar. A transformer that the model leaves unfed gets a source of its own."""
+        first = next(iter(own))
+
+        def found() -> dict[int, complex]:
+            return {node: self._idle.get((first.bus, node), 0j) for winding in own for node in winding.nodes if node}
+
+        if max(map(abs, found().values()), default=0) < 0.01 * first.volts and first.element.kind != "vsource":
+            primary = max(windings(self._dss, first.element), key=lambda winding: winding.kilovolts)
+            between = primary.kilovolts * (math.sqrt(3) if first.element.phases == 1 and 0 in primary.nodes else 1)
+            self._dss.Text.Command(f'new "vsource.{first.element.name}-test" bus1="{primary.bus}" basekv={between}')
+            self._idle = self._solve() or {}
+        return found()
+
+    def with_loads(self, loads: Mapping[Element, tuple[complex, float]]) -> Volts | None:
+        """Each has its VA, and the nominal volts across each of its coils. None if there is no solution."""
+        dss = self._dss
+        for load, (power, volts) in loads.items():
+            star = load.phases > 1 and load.value(dss, "conn") not in ("delta", "ll")
+            load.activate(dss)
+            dss.CktElement.Enabled(True)
+            settings = {"model": 1, "status": "fixed", "vminpu": 0.02, "vlowpu": 0.01, "vmaxpu": 10}
+            kilovolts = volts / 1000 * (math.sqrt(3) if star else 1)
+            for name, value in (
+                settings | {"kv": kilovolts, "kw": power.real / 1000, "kvar": power.imag / 1000}
+            ).items():
+                dss.Properties.Value(name, str(value))
+        solved = self._solve()
+        for load in loads:
+            load.activate(dss)
+            dss.CktElement.Enabled(False)
+        return solved

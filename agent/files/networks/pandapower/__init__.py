@@ -1,0 +1,1 @@
+"""Import what pandapower reads: its JSON and Excel files, and CGMES."""

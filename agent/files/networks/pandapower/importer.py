@@ -1,0 +1,223 @@
+"""A pandapower net as a `Source`. Every element below the busbar is modelled, refused by name, or listed as ignored."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from agent.errors import InputError, raise_faults, some
+from agent.files.networks.draft import Draft, sequence_impedance
+from agent.files.networks.pandapower.tables import (
+    BRANCHES,
+    CUSTOMERS,
+    MODELLED,
+    REFUSED,
+    SWITCH,
+    Item,
+    number,
+    read_items,
+    unique_names,
+)
+from agent.files.networks.pandapower.trial import trials
+from agent.files.networks.source import LOW_VOLTAGE_KV, ONE_METER, Feed, Graph, find_busbars
+from agent.files.networks.verify import Trial
+from agent.network.faults import size_faults
+from agent.network.model import Network
+from agent.network.supply import PAIRS, conductors_of
+
+PHASES = (1, 2, 3)
+SWITCH_ANGLE = (2 + 1j) / math.sqrt(5)  # pandapower gives a switch's impedance twice as much R as X
+_FROM_HISTORY = "what customers draw and generate comes from their history"
+
+
+class PandapowerModel:
+    def __init__(self, path: Path, net: Any, passed_over: Sequence[str] = ()) -> None:
+        self._path, self._net, self._passed_over = path, net, passed_over
+        self._names, self._renamed = unique_names(net.bus, "")
+        self.buses: Collection[str] = set(self._names.values())
+        self._index = {name: index for index, name in self._names.items()}
+        self._items = items = read_items(path, net, self._names)
+        self._lines = Graph(item.buses for item in items if item.kind in BRANCHES)
+        whole = Graph([bus for bus in item.buses if bus] for item in items)
+        self._hops = whole.hops(item.buses[0] for item in items if _is_source(item))
+        self._feeds = {(item, feed.bus): feed for item in items for feed in self._feeds_of(item)}
+        loads = Counter(item.buses[0] for item in items if item.kind.endswith("load"))
+        self.busbars = find_busbars(self._lines, [*self._feeds.values()], loads)
+
+    def _kilovolts(self, bus: str) -> float:
+        """NaN for a winding that is switched off."""
+        return number(self._net.bus.vn_kv[self._index[bus]]) if bus else math.nan
+
+    def _feeds_of(self, item: Item) -> Iterator[Feed]:
+        if _is_source(item) and self._kilovolts(item.buses[0]) < LOW_VOLTAGE_KV:
+            yield Feed(item.buses[0], None, True, None)
+        elif item.kind in ("trafo", "trafo3w"):
+            above = min(item.buses, key=lambda bus: (self._hops.get(bus, math.inf), -self._kilovolts(bus)))
+            sizes = ("sn_mva",) * 2 if item.kind == "trafo" else ("sn_hv_mva", "sn_mv_mva", "sn_lv_mva")
+            for bus, size in zip(item.buses, sizes, strict=True):
+                if bus != above and self._kilovolts(bus) < LOW_VOLTAGE_KV:
+                    kva = 1000 * item.number(size) * item.number("parallel", 1) * item.number("df", 1)
+                    yield Feed(bus, above, self._kilovolts(above) >= LOW_VOLTAGE_KV, kva if kva > 0 else None)
+
+    def draft(self, busbar: str) -> Draft:
+        if not self._kilovolts(busbar) < LOW_VOLTAGE_KV:
+            raise InputError(f"{self._path}: bus {busbar} is not below 1.1 kV. Correct --busbar.")
+        supplies, island = {feed.bus for feed in self._feeds.values()}, self._lines.hops([busbar])
+        self._inside = inside = self._lines.below(busbar, supplies)
+        raise_faults(self._path, size_faults(len(inside), 0))
+        draft = Draft(str(self._net.name or self._path.stem), busbar, self._kilovolts(busbar) * 1000 / math.sqrt(3))
+        draft.coordinates = {bus: place for bus in island if (place := self._position(bus))}
+        feeding = next((bus for bus in island if bus in supplies), busbar)
+        own = [item for item, bus in self._feeds if bus == feeding]
+        others = [item for item in self._items if item.kind.endswith("load") and item.buses[0] not in inside]
+        if feeding != busbar:
+            draft.notes.append(f"bus {busbar} is fed from bus {feeding}; only what lies beyond it is imported")
+        self._add_supply(draft, own, whole=not any(load.buses[0] in island for load in others))
+        touching = [item for item in self._items if inside.intersection(item.buses) and item not in own]
+        self._add_items(draft, [i for i in touching if i.kind not in MODELLED or inside.issuperset(i.buses)])
+
+        draft.left_out += [load.name for load in others if load.buses[0] not in self._hops]
+        if elsewhere := [load.name for load in others if load.buses[0] in self._hops]:
+            draft.notes.append(f"{len(elsewhere)} loads are not beyond this busbar: {some(elsewhere)}")
+        renamed = [f"bus {bus}" for bus in self._renamed if bus in inside]
+        renamed = [str(item) for item in touching if item.renamed and item.kind in CUSTOMERS] + renamed
+        if renamed:
+            draft.notes.append(f"these have no name of their own, and go by their index: {some(renamed)}")
+        for what in self._passed_over:
+            draft.ignore(what, "pandapower does not read that class")
+        return draft
+
+    def _position(self, bus: str) -> tuple[float, float] | None:
+        try:
+            x, y, *_ = json.loads(self._net.bus.geo[self._index[bus]])["coordinates"]
+        except (AttributeError, LookupError, TypeError, ValueError):
+            return None
+        return (number(x), number(y)) if abs(number(x)) + abs(number(y)) < 1e9 else None
+
+    def _add_supply(self, draft: Draft, own: Sequence[Item], whole: bool) -> None:
+        """`whole` says that the busbar's meter sees all of its load."""
+        ratings = [feed.kva or math.nan for (item, _), feed in self._feeds.items() if item in own]
+        draft.transformer_kva = sum(ratings) if whole and sum(ratings) > 0 else None
+        if len(own) > 1:
+            draft.notes.append(f"{some(own)} feed the busbar together; the meter must measure them all")
+        if len(own) == 1 and own[0].kind == "trafo":
+            group = str(getattr(own[0].row, "vector_group", "")).lower().rstrip("0123456789")
+            if group in ("dd", "yd", "ynd", "dy", "yy", "yny") and draft.nominal_voltage < 145:
+                draft.wanted_supply = "three-wire"
+            size, r = own[0].number("vk_percent"), own[0].number("vkr_percent")
+            if draft.transformer_kva and size > r >= 0 and not group.startswith("y"):
+                base = 3 * draft.nominal_voltage**2 / (1e6 * own[0].number("sn_mva") * own[0].number("parallel", 1))
+                draft.transformer_ohms = complex(r, math.sqrt(size**2 - r**2)) / 100 * base
+
+    def _add_items(self, draft: Draft, items: Sequence[Item]) -> None:
+        switchboard: dict[str, set[str]] = {}  # for each bus, those that switches join it to
+        covered: dict[str, list[set[int]]] = {}  # by bus, each customer's conductors
+        for item in sorted(items, key=lambda item: CUSTOMERS.index(item.kind) if item.kind in CUSTOMERS else -1):
+            if item.kind == "switch":
+                _add_switch(draft, item, switchboard)
+            elif item.kind in CUSTOMERS:
+                _add_customer(draft, item, covered)
+            elif fault := self._add_other(draft, item):
+                draft.faults.append(f"{item} at bus {some(item.buses)} {fault}")
+        if assumed := sum(item.kind == "line" and _zero_sequence(item) is None for item in items):
+            draft.notes.append(
+                f"{assumed} lines have no zero-sequence data; it is taken as four times the positive sequence"
+            )
+        draft.ignore("the loads' power, scaling and voltage dependence", _FROM_HISTORY)
+        draft.ignore("the lines' capacitance, leakage and temperature", "pandapower's load flow shows if they matter")
+        if len(self._net.controller):
+            draft.ignore("controllers", "the meter measures the voltage that they set")
+
+    def _add_other(self, draft: Draft, item: Item) -> str | None:
+        """Or say why it cannot be added."""
+        kilovolts = self._kilovolts(item.buses[0])
+        if feeds := [feed for (other, _), feed in self._feeds.items() if other is item]:
+            if feeds[0].steps_down:
+                return f"is a second supply, {ONE_METER}. Open the line that parts it from busbar {draft.busbar}."
+            beyond = f"or import what it feeds with --busbar {feeds[0].bus}"
+            return f"is a further transformer or a regulator, {ONE_METER}. Put a load in its place, {beyond}."
+        if item.kind not in MODELLED:
+            return f"{REFUSED.get(item.kind, 'cannot be modelled')}. Take it out of service."
+        if item.kind == "line":
+            return _add_line(draft, item)
+        if item.kind == "impedance":
+            return _add_impedance(draft, item, kilovolts)
+        if item.number("step_dependency_table", 0) or self._is_switched(item):
+            return f"is switched in steps, {ONE_METER}. Remove its controller or table, and set its usual step."
+        scale = 1000 * item.number("step", 1) * (kilovolts / item.number("vn_kv", kilovolts)) ** 2
+        draft.add_shunt(
+            item.name, item.buses[0], PHASES, -scale * item.number("q_mvar"), scale * item.number("p_mw", 0)
+        )
+        return None
+
+    def _is_switched(self, shunt: Item) -> bool:
+        controllers = (row.object for row in self._net.controller.itertuples() if row.in_service)
+        return any(getattr(controller, "shunt_index", None) == shunt.row.Index for controller in controllers)
+
+    def trials(self, network: Network) -> Iterator[Trial]:
+        outside = self._lines.hops([network.busbar]).keys() - self._inside
+        return trials(self._net, network, self._index, [self._index[bus] for bus in outside])
+
+
+def _is_source(item: Item) -> bool:
+    return item.kind == "ext_grid" or (item.kind == "gen" and bool(item.number("slack", 0)))
+
+
+def _zero_sequence(line: Item) -> complex | None:
+    zero = complex(line.number("r0_ohm_per_km"), line.number("x0_ohm_per_km"))
+    return zero if abs(zero) > 0 else None
+
+
+def _add_line(draft: Draft, line: Item) -> str | None:
+    positive, parallel = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km")), line.number("parallel", 1)
+    if not (math.isfinite(abs(positive)) and line.number("length_km") >= 0 and parallel >= 1):
+        return "lacks its impedance, its length or its number in parallel. Fill them in."
+    ohms = sequence_impedance(positive, _zero_sequence(line) or 4 * positive, 3) / parallel
+    code = line.row.std_type if isinstance(line.row.std_type, str) and line.row.std_type else "cable"
+    rating = _amperes(line.number("max_i_ka") * line.number("df", 1) * parallel)
+    draft.add_line(line.name, line.buses[0], line.buses[1], code, ohms, 1000 * line.number("length_km"), PHASES, rating)
+    return None
+
+
+def _amperes(kiloamperes: float) -> float | None:
+    return round(1000 * kiloamperes, 1) if 0 < kiloamperes < 100 else None
+
+
+def _add_impedance(draft: Draft, item: Item, kilovolts: float) -> str | None:
+    forth, back, zero = (complex(item.number(f"r{way}_pu"), item.number(f"x{way}_pu")) for way in ("ft", "tf", "ft0"))
+    if forth != back or any(item.number(f"{part}_pu", 0) for part in ("gf", "bf", "gt", "bt")):
+        return "is not the same both ways, or has a shunt part. Put a line in its place."
+    base = kilovolts**2 / item.number("sn_mva")
+    ohms = sequence_impedance(forth, zero if abs(zero) > 0 else forth, 3) * base
+    draft.add_line(item.name, item.buses[0], item.buses[1], "impedance", 1000 * ohms, 1, PHASES, None)
+    return None
+
+
+def _add_switch(draft: Draft, switch: Item, switchboard: dict[str, set[str]]) -> None:
+    """Buses that ideal switches join are one place, so a further switch between them changes nothing."""
+    (start, end), size = switch.buses, max(switch.number("z_ohm", 0), 0)
+    if not size:
+        joined = switchboard.get(start, {start})
+        if end in joined:
+            return draft.ignore(str(switch), "other switches already make its two buses one")
+        joined |= switchboard.get(end, {end})
+        switchboard |= dict.fromkeys(joined, joined)
+    ohms = sequence_impedance(size * SWITCH_ANGLE, size * SWITCH_ANGLE, 3)
+    rating = _amperes(switch.number("in_ka"))
+    return draft.add_line(switch.name, start, end, SWITCH, 1000 * ohms, bool(size), PHASES, rating)
+
+
+def _add_customer(draft: Draft, item: Item, covered: dict[str, list[set[int]]]) -> None:
+    """Loads are customers. So is a generator or store, unless it shares its phases with one: history is net."""
+    (bus,), family = item.buses, PAIRS if str(getattr(item.row, "type", "")).lower() == "delta" else PHASES
+    used = [
+        p for p, k in zip(family, "abc", strict=True) if item.number(f"p_{k}_mw", 0) or item.number(f"q_{k}_mvar", 0)
+    ]
+    wires = {wire for phase in used or family for wire in conductors_of(phase)}
+    if item.kind not in ("load", "asymmetric_load", "motor") and any(wires & other for other in covered.get(bus, ())):
+        draft.ignore(str(item), "a customer's history is net of its own generation")
+    else:
+        covered.setdefault(bus, []).append(wires)
+        draft.add_customer(item.name, bus, used or family)

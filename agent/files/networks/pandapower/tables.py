@@ -1,0 +1,93 @@
+"""pandapower's tables of elements, what the import does with each, and plain records of those that are in service."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from agent.errors import raise_faults
+from agent.files.networks.source import ONE_METER
+
+CUSTOMERS = ("load", "asymmetric_load", "motor", "sgen", "asymmetric_sgen", "storage")
+BRANCHES = ("line", "impedance", "switch")
+MODELLED = {*CUSTOMERS, *BRANCHES, "shunt"}
+#: Any other table with a bus is refused too, unless it feeds the busbar.
+REFUSED = {
+    **dict.fromkeys(("gen", "svc", "ssc", "tcsc"), f"regulates the voltage, {ONE_METER}"),
+    **dict.fromkeys(("ward", "xward", "ext_grid"), f"stands for another grid, {ONE_METER}"),
+    **dict.fromkeys(("dcline", "vsc", "vsc_stacked", "vsc_bipolar"), f"is a converter, {ONE_METER}"),
+    **dict.fromkeys(("trafo", "trafo3w"), f"is a further transformer, {ONE_METER}"),
+}
+SWITCH = "switch"  # the cable of a line that stands for one
+BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+_SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+
+
+def number(value: Any, otherwise: float = math.nan) -> float:
+    """A table marks what is missing with None, NaN or NA."""
+    try:
+        return otherwise if math.isnan(found := float(value)) else found
+    except (TypeError, ValueError):
+        return otherwise
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    kind: str
+    name: str
+    renamed: bool
+    buses: tuple[str, ...]
+    row: Any
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.name}"
+
+    def number(self, column: str, otherwise: float = math.nan) -> float:
+        return number(getattr(self.row, column, None), otherwise)
+
+
+def unique_names(table: Any, prefix: str, taken: set[str] | None = None) -> tuple[dict[int, str], list[str]]:
+    """Each row's own name; its index where that is missing or not unique. Also returns those that were made up."""
+    taken = set() if taken is None else taken
+    given = table["name"].where(table["name"].notna(), "") if "name" in table else [""] * len(table)
+    own = [str(name).strip() for name in given]
+    counts = Counter(name.lower() for name in own)
+    names = {k: name for k, name in zip(table.index, own, strict=True) if name and counts[name.lower()] == 1}
+    names = {k: name for k, name in names.items() if name.lower() not in taken}
+    taken.update(name.lower() for name in names.values())
+    made = {}
+    for index in (index for index in table.index if index not in names):
+        made[index] = f"{prefix}{index}"
+        while made[index].lower() in taken:
+            made[index] += "+"
+        taken.add(made[index].lower())
+    return names | made, list(made.values())
+
+
+def read_items(path: Path, net: Any, bus_names: Mapping[int, str]) -> list[Item]:
+    live = set(net.bus.index[net.bus.in_service.astype(bool)])
+    opened = {(row.et, row.element, row.bus) for row in net.switch.itertuples() if not row.closed}
+    items, faults, taken = [], [], {"customers": set[str](), "lines": set[str]()}
+    tables = [kind for kind, table in net.items() if hasattr(table, "columns") and not kind.startswith(("res_", "_"))]
+    for kind in sorted(tables, key=lambda kind: (*CUSTOMERS, *BRANCHES, kind).index(kind)):
+        columns = ["bus", "element"] if kind == "switch" else [name for name in BUS_COLUMNS if name in net[kind]]
+        if not columns or (kind != "switch" and "in_service" not in net[kind]):
+            continue
+        shared = taken["customers"] if kind in CUSTOMERS else taken["lines"] if kind in BRANCHES else None
+        names, made_up = unique_names(net[kind], kind, shared)
+        for row in net[kind].itertuples():
+            if not (row.et == "b" and row.closed if kind == "switch" else row.in_service):
+                continue
+            at, name = [getattr(row, column) for column in columns], names[row.Index]
+            if missing := [bus for bus in at if bus not in bus_names]:
+                faults.append(f"{kind} {name} is at bus {missing[0]}, which does not exist. Remove it, or add the bus.")
+                continue
+            closed = [bus for bus in at if bus in live and (_SWITCHED.get(kind), row.Index, bus) not in opened]
+            # A transformer with three windings works on with two, and a load at a dead bus is still to be named.
+            if len(closed) == len(at) or kind in CUSTOMERS or (kind == "trafo3w" and len(closed) == 2):
+                buses = tuple(bus_names[bus] if bus in closed or kind in CUSTOMERS else "" for bus in at)
+                items.append(Item(kind, name, name in made_up, buses, row))
+    raise_faults(path, faults)
+    return items

@@ -1,0 +1,75 @@
+"""Restate a three-phase model as another kind of supply, for sources that can only describe three phases."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+from agent.errors import InputError, some
+from agent.network.model import NEUTRAL, Cable, Customer, Network, Shunt, SupplyKind
+from agent.network.supply import ANGLES, PAIRS, conductors_of, pair_of, phases_among
+
+Connected = TypeVar("Connected", Customer, Shunt)
+HIGHEST_SERVICE = 300.0  # volts; a model with less between its phases means the voltage that customers have
+HIGHEST_STAR = 150.0  # volts to the star point of a three-wire network
+
+
+def stated_voltage(volts: float, kind: SupplyKind) -> float:
+    """The nominal voltage from what a user states, which on three wires is that between the phases."""
+    return volts / math.sqrt(3) if kind == "three-wire" and volts > HIGHEST_STAR else volts
+
+
+def modelled_voltage(to_neutral: float, kind: SupplyKind) -> float:
+    """The nominal voltage from that of a three-phase model which stands for another kind of supply."""
+    between = to_neutral * math.sqrt(3)
+    if between > HIGHEST_SERVICE or kind not in ("single-phase", "split-phase"):
+        return to_neutral
+    return round(between / len(ANGLES[kind]), 1)
+
+
+def as_supply(network: Network, kind: SupplyKind) -> Network:
+    """Whatever is on all three phases is put on all that this supply has."""
+    present = network.supply or "three-phase"
+    if kind == present:
+        return network
+    if present != "three-phase":
+        raise InputError(f"the model's supply is {present}, so it cannot be {kind}. Leave out --supply.")
+    number = _numbers(network, kind)
+    cables, lines = dict[str, Cable](), []
+    for line in network.lines:
+        kept = [k for k, wire in enumerate(line.conductors) if wire in number]
+        cable, name = network.cables[line.cable], line.cable + f" {kept}" * (len(kept) < len(line.conductors))
+        r, x = (tuple(tuple(matrix[i][k] for k in kept) for i in kept) for matrix in (cable.r, cable.x))
+        cables[name] = replace(cable, r=r, x=x)
+        lines.append(replace(line, cable=name, conductors=cast(Any, tuple(number[line.conductors[k]] for k in kept))))
+    if bare := [line.name for line in lines if not line.conductors]:
+        raise InputError(f"line {some(bare)} has no phase of this {kind} supply. Correct its phases, or --supply.")
+    return replace(
+        network,
+        supply=kind,
+        reverse_rotation=(network.reverse_rotation is True) != (kind == "two-phase" and 2 not in number) or None,
+        transformer_ohms=network.transformer_ohms if kind == "two-phase" else None,
+        cables=cables,
+        lines=tuple(lines),
+        customers=tuple(_connected(each, number, kind) for each in network.customers),
+        shunts=tuple(_connected(each, number, kind) for each in network.shunts),
+    )
+
+
+def _numbers(network: Network, kind: SupplyKind) -> dict[int, int]:
+    """The new number of each conductor that is kept: those that customers use, and then those that lines have."""
+    count, few = len(ANGLES[kind]), [c for c in network.customers if len(c.phases) < 3]
+    used = sorted({wire for c in few for phase in c.phases for wire in conductors_of(phase)})
+    if len(used) > count:
+        raise InputError(f"customers are on phases {some(used)}, and a {kind} supply has {count}. Correct --supply.")
+    carried = sorted({wire for line in network.lines for wire in line.conductors} - {NEUTRAL})
+    kept = sorted([*dict.fromkeys((*used, *carried, 1, 2, 3))][:count])
+    return {old: new for new, old in enumerate(kept, 1)} | {NEUTRAL: NEUTRAL}
+
+
+def _connected(each: Connected, number: Mapping[int, int], kind: SupplyKind) -> Connected:
+    wires = [[number[wire] for wire in conductors_of(phase)] for phase in phases_among(number, each.phases)]
+    phases: list[int] = [pair_of(both) if len(both) > 1 else both[0] for both in wires]
+    if kind == "three-wire" and len(phases) > 1 and not set(phases) & set(PAIRS):
+        phases = [*phases_among(phases, PAIRS)]
+    return replace(each, phases=cast(Any, tuple(phases or [1])))

@@ -1,0 +1,57 @@
+"""The angles between the busbar's phases. Meters give none, and a voltage between two phases depends on them.
+
+In its own frame f, a phase's voltage is  m + j t,  where the meter gives m. What is known of t, the best first:
+
+    measured line voltages      each is Re(its phases' voltages), in its own frame
+    three phases                Σ f (m + j t) = -Z Σ f I,  as a delta winding passes no zero sequence
+    two phases                  t = -Im(Z I),  as the source is taken to be balanced
+
+Z is the transformer's impedance, and I its currents.
+"""
+
+import numpy as np
+
+from agent.arrays import Phasors, Reals
+from agent.measurements.inputs import NORMAL
+from agent.network.feeder import Feeder
+from agent.network.supply import Supply
+
+KNOWN_SD, TYPICAL_SD = 0.1, 0.7  # of Z, where the network gives it and where it does not
+#: Of the unbalance of the magnitudes: how much zero sequence may come from the source, or from the meter's gains.
+UNEXPLAINED = 0.3
+KVA_EACH = 3.0  # customer, of a transformer whose rating is unknown
+
+
+class BusbarAngles:
+    def __init__(self, supply: Supply, ohms: complex, known: bool) -> None:
+        self._supply, self._ohms, self._ohms_sd = supply, ohms, KNOWN_SD if known else TYPICAL_SD
+        self._to_lines = supply.per_volt(supply.pairs)
+        self._from_lines = np.linalg.pinv((1j * self._to_lines).real)
+
+    @classmethod
+    def where_needed(cls, feeder: Feeder) -> "BusbarAngles | None":
+        """Without a neutral, the line voltages are measured. The legs of a split-phase supply are in line."""
+        supply, known = feeder.supply, feeder.transformer_ohms
+        if not (feeder.pairs and supply.neutral and supply.rotates):
+            return None
+        kva = feeder.transformer_kva or 25 + KVA_EACH * len(feeder.customers)
+        return cls(supply, supply.transformer_ohms(kva) if known is None else known, known is not None)
+
+    def quadrature(self, m: Reals, currents: Phasors, line_volts: Reals) -> tuple[Reals, Reals]:
+        """t and its standard deviation. Arrays have a row for each step, and NaN for what is unknown."""
+        frames, drop = self._supply.phase_frames, self._ohms * np.nan_to_num(currents)
+        t: Reals
+        if len(frames) == 3:
+            # j Σ f t = missing, with Σ t = 0
+            missing = -(m + drop) @ frames
+            t, doubt = 2 / 3 * (missing[:, None] / (1j * frames)).real, 2 / 3 * np.abs(drop @ frames)
+        else:
+            t, doubt = -drop.imag, np.abs(drop[:, 0] - drop[:, 1])
+        doubt = np.where(np.isnan(currents).any(axis=1), np.abs(drop).max(axis=1), self._ohms_sd * doubt)
+        sd = np.hypot(doubt, UNEXPLAINED * np.ptp(m, axis=1))
+
+        line_volts = line_volts[:, : len(self._to_lines)]
+        measured = np.isfinite(line_volts).all(axis=1)
+        t[measured] = ((line_volts - m @ self._to_lines.real.T) @ self._from_lines.T)[measured]
+        live = m.min(axis=1) > NORMAL * self._supply.voltage
+        return (t - t[:, :1]) * live[:, None], sd * (live & ~measured)

@@ -1,0 +1,71 @@
+"""Sort a meter's channels by what they mean on this supply.
+
+A three-phase meter on a single-phase site shows rubbish on its spare inputs. On three wires, meters disagree about
+what their phase registers hold. What is left after this means the same for every meter.
+"""
+
+import math
+from math import isnan, nan
+
+from agent.measurements.reading import (
+    AMPERES,
+    CHANNELS,
+    LINE_VOLTS,
+    TOTAL_VARS,
+    TOTAL_WATTS,
+    VARS,
+    VOLTS,
+    WATTS,
+    Reading,
+    as_reading,
+    as_values,
+)
+from agent.network.supply import Supply
+
+LINE_TO_LINE_FROM = 1.35  # of the voltage to the star point
+
+
+class Elements:
+    def __init__(self, supply: Supply, at_transformer: bool) -> None:
+        self._supply, self._at_transformer = supply, at_transformer
+        offered = {"", *map(str, supply.phases), *map(str, supply.pairs)}
+        self._spare = [name[1:] not in offered for name in CHANNELS]
+        self._gives_line_voltages = False  # in the registers of the phase voltages
+
+    def sorted(self, reading: Reading) -> Reading:
+        supply = self._supply
+        if not supply.neutral:
+            return self._of_three_wires(list(reading))
+        if not any(self._spare):
+            return reading
+        values = as_values([nan if spare else value for value, spare in zip(reading, self._spare, strict=True)])
+        if len(supply.phases) == 1:
+            values = {f"{kind}1": values[kind] for kind in "pq" if kind in values} | values
+        elif self._at_transformer and not supply.rotates and not any(name[1:] in ("2", "12") for name in values):
+            # One element on a split-phase supply lies across both legs.
+            whole = {"v12": "v1", "p": "p1", "q": "q1"}
+            values = {new: values.get(old, values.get(new, nan)) for new, old in whole.items()}
+        return as_reading(values)
+
+    def _of_three_wires(self, values: list[float]) -> Reading:
+        """Only the line voltages are real. A phase's power is, if it was measured against the star point."""
+        volts = values[VOLTS]
+        if min(volts) > self._supply.dead_below and not isnan(sum(volts)):
+            self._gives_line_voltages |= min(volts) > LINE_TO_LINE_FROM * self._supply.voltage
+        if all(map(isnan, values[LINE_VOLTS])):
+            values[LINE_VOLTS] = volts if self._gives_line_voltages else _between(*volts)
+        values[VOLTS] = [nan] * len(volts)
+
+        (_, middle_amperes, _), (_, middle_watts, _) = values[AMPERES], values[WATTS]
+        # Two wattmeters have none on phase 2, and only their sum means anything.
+        if isnan(middle_watts) or (middle_watts == 0 and middle_amperes > 0 and not abs(values[VARS][1]) > 0):
+            for total, (first, _, third) in ((TOTAL_WATTS, values[WATTS]), (TOTAL_VARS, values[VARS])):
+                values[total] = first + third if isnan(values[total]) and (first or third) else values[total]
+            values[WATTS] = values[VARS] = [nan] * len(volts)
+        return values
+
+
+def _between(*to_star: float) -> list[float]:
+    """V12, V23 and V31 from three voltages that add up to zero:  V12² = 2 V1² + 2 V2² - V3²."""
+    v1, v2, v3 = (volts * volts for volts in to_star)
+    return [math.sqrt(abs(2 * (v1 + v2 + v3) - 3 * opposite)) for opposite in (v3, v1, v2)]
