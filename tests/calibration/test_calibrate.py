@@ -14,6 +14,7 @@ from agent.measurements.reading import CHANNELS, as_reading
 from agent.measurements.series import Readings
 from agent.network.loadflow import load_flow
 from agent.network.reduction import build_feeder
+from agent.network.supply import Supply
 from agent.simulation.feeders import random_network
 from agent.simulation.field import SmartMeters, faulty_records
 from agent.simulation.plant import Plant
@@ -229,7 +230,9 @@ def test_a_few_wild_values_spoil_nothing(office):
 def test_readings_are_shared_among_the_intervals_that_they_overlap():
     values = np.tile(as_reading({"v1": 230, "v2": 230, "v3": 230, "p1": 0}), (6, 1))
     values[:, CHANNELS.index("p1")], values[5, CHANNELS.index("v2")] = [300, 600, 900, 300, 300, 300], 0
-    means = {series: row for series, _, row in interval_means(Readings(MIDNIGHT + 600.0 * np.arange(6), values), 230)}
+    means = {
+        series: row for series, _, row in interval_means(Readings(MIDNIGHT + 600.0 * np.arange(6), values), Supply(230))
+    }
     np.testing.assert_allclose(means[transformer_series("p1")][:5], [400, 800, 300, np.nan, np.nan])
 
 

@@ -7,11 +7,13 @@ import re
 import pytest
 
 from agent.errors import InputError
+from agent.files.networks.importing import Choices, from_draft
 from agent.files.networks.native import dump_network, load_network
-from agent.files.networks.tables import read_tables
+from agent.files.networks.tables import Tables
 from agent.files.readings import read_readings, read_sensors
 from agent.files.text import Dialect
 from agent.network.reduction import build_feeder
+from agent.network.supply import Supply
 from agent.simulation.feeders import random_network
 from agent.site.config import load_site
 from drivers.errors import SetupError
@@ -66,7 +68,10 @@ def history(path):
 
 
 def tables(lines, customers):
-    build_feeder(read_tables(lines, customers, None, Dialect()).finish(lines))
+    tables = Tables("fuzz", Dialect())
+    tables.add_lines(lines)
+    tables.add_customers(customers)
+    build_feeder(from_draft(tables.draft(lines, None, None, None), Choices(), lines)[0])
 
 
 def beside(path, text):
@@ -81,7 +86,7 @@ SAMPLES = {
         history,
     ),
     "nem12": (test_history.nem12("V").format("400,1,4,N,,\n"), history),
-    "readings": (test_readings.CLEAN, lambda path: read_readings(path, Dialect(), 230)),
+    "readings": (test_readings.CLEAN, lambda path: read_readings(path, Dialect(), Supply(230))),
     "sensors": (
         "time,a.1,line:l.i2\n2026-01-01 00:00,230,1\n2026-01-01 00:01,,2\n",
         lambda path: read_sensors(path, Dialect()),

@@ -21,7 +21,7 @@ IN_KW = CLEAN.replace("2200.5,4400,-1100,500,1000,250", "2.2005,4.4,-1.1,0.5,1,0
 
 def read(tmp_path, text, **flags):
     (tmp_path / "r.csv").write_text(text)
-    readings = read_readings(tmp_path / "r.csv", Dialect(), 230, **flags)
+    readings = read_readings(tmp_path / "r.csv", Dialect(), Supply(230), **flags)
     return np.column_stack([readings.times, readings.values])
 
 
