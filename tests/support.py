@@ -102,6 +102,7 @@ class SiteRig:
         self.values = lambda: self.plant.read(self.time.wall if self.gateway else time.time())
         self.path, self.database = folder / "site.toml", folder / "site.db"
         self.gateway, self.page, self.processes = None, None, []
+        self.profile = "eastron-sdm630"
         self.meter = self.start_meter()
         self.heard = Subscriber(broker.port, session="utility")
         (folder / "network.json").write_text(dump_network(self.plant.network))
@@ -113,7 +114,7 @@ class SiteRig:
     def write(self, more="", interval=60, report=60, top="", url=None):
         self.path.write_text(
             f'site = "tx-0417"\nnetwork = "network.json"\ndatabase = "site.db"\ninterval = {interval}\n{top}\n'
-            f'[[meters]]\nprofile = "eastron-sdm630"\nurl = "{self.meter.url}"\n'
+            f'[[meters]]\nprofile = "{self.profile}"\nurl = "{self.meter.url}"\n'
             f'[mqtt]\nurl = "{url or self.broker.url}"\nreport_interval = {report}\n{more}\n'
         )
 

@@ -80,3 +80,7 @@ class Plant:
         with write_whole(folder / "customers.csv") as file:
             file.write("name,bus,phases\n")
             file.writelines(f"{c.name},{c.bus},{written(c.phases)}\n" for c in network.customers)
+        if network.shunts:
+            with write_whole(folder / "capacitors.csv") as file:
+                file.write("name,bus,phases,kvar\n")
+                file.writelines(f"{s.name},{s.bus},{written(s.phases)},{s.kvar:g}\n" for s in network.shunts)

@@ -12,10 +12,10 @@ from agent.loads.history import DAY
 from agent.loads.series import transformer_series
 from agent.measurements.reading import CHANNELS, as_reading
 from agent.measurements.series import Readings
-from agent.network.loadflow import load_flow
+from agent.network.loadflow import at_terminals, load_flow
 from agent.network.reduction import build_feeder
 from agent.network.supply import Supply
-from agent.simulation.feeders import random_network
+from agent.simulation.feeders import network_of_kind, random_network
 from agent.simulation.field import SmartMeters, faulty_records
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
@@ -27,8 +27,9 @@ DAYS = range(FIRST_DAY - 14, FIRST_DAY)
 class Office:
     """Its files can be changed before `calibrate`."""
 
-    def __init__(self, folder, seed=5, customers=40, share=0.85, wrong_phase=0.2):
-        self.folder, self.plant = folder, Plant(random_network(customers, seed), seed)
+    def __init__(self, folder, seed=5, customers=40, share=0.85, wrong_phase=0.2, kind=None):
+        network = network_of_kind(kind, customers, seed) if kind else random_network(customers, seed)
+        self.folder, self.plant = folder, Plant(network, seed)
         self.meters = SmartMeters.of(self.plant, DAYS, seed, share)
         self.records = faulty_records(self.plant.network, seed, wrong_phase)
         self.true = {c.name: c.phases for c in self.plant.network.customers}
@@ -55,7 +56,7 @@ class Office:
         for each in (self.plant.network, network):
             feeder = build_feeder(each)
             metered = np.array([c.name in self.meters.kilowatts for c in feeder.customers])[feeder.terminal_customer]
-            found.append(np.abs(load_flow(feeder, power)[0][feeder.terminal_bus, feeder.terminal_phase])[metered])
+            found.append(np.abs(at_terminals(feeder, load_flow(feeder, power)[0]))[metered])
         return np.abs(found[0] - found[1]).mean()
 
     def is_mended(self, but=()):
@@ -81,6 +82,17 @@ def test_phases_and_impedances_are_found_and_listed(office):
     assert np.median([c.drop_sd for c in office.network.customers]) < 0.08
     page = (office.folder / "report.html").read_text()
     assert (page.count("<svg"), "src=" in page, min(was_wrong) in page) == (5, False, True)
+
+
+@pytest.mark.parametrize("kind", ["mesh", "between-phases", "capacitors", "three-wire", "split-phase", "single-phase"])
+def test_every_kind_of_network_is_calibrated_and_validated(tmp_path, kind):
+    office = Office(tmp_path, customers=24, kind=kind).calibrate("--spare-days", 2, "--report", tmp_path / "r.html")
+    assert bool(office.wrong(office.records)) == (kind != "single-phase")
+    assert office.wrong() & set(office.single) == set()
+    assert office.drop_error(office.network) < 0.4 * office.drop_error(office.records)
+    assert ("Meters:" in office.said, "explains" in office.said) == (False, False)
+    scores = json.loads(office.run("validate", "--json", network="out.json").out)["all"]
+    assert (scores["coverage"] > 90, scores["error"] < 0.6 * scores["busbar_error"]) == (True, True)
 
 
 def test_impedances_that_are_listed_as_wrong_are_wrong_that_way(office):

@@ -36,6 +36,8 @@ def test_each_profile_is_read_in_few_blocks_within_its_limit_and_only_with_reads
         expected = {key: value for key, value in VALUES.items() if key[0] != "q"} | (
             {"q": 5460} if "iem" in name else {}
         )
+    if name in ("eastron-sdm120", "eastron-sdm230"):
+        expected = {key: value for key, value in VALUES.items() if key[1] == "1"}
     assert meter.read() == pytest.approx(expected, rel=1e-6)
     assert len(meter._blocks) <= 3
     assert max(map(len, meter._blocks)) <= meter.profile.max_registers
@@ -78,6 +80,17 @@ def test_sunspec_213_is_found_by_following_the_chain(serve):
     assert serve(sunspec(213, body), "sunspec")[1].read() == pytest.approx(
         {k: v for k, v in VALUES.items() if k[0] != "q"}
     )
+
+
+def test_a_sunspec_split_phase_meter_gives_its_two_legs(serve):
+    body = [0x7FC0, 0] * 62
+    body[10:14] = struct.unpack(">4H", struct.pack(">2f", 121.5, 120.5))
+    assert serve(sunspec(212, body), "sunspec")[1].read() == {"v1": 121.5, "v2": 120.5}
+
+
+def test_a_total_is_turned_round_with_the_cts_that_the_supply_uses():
+    assert Wiring(reversed_cts=(1, 2), phases=(1, 2)).apply({"p": -5.0}) == {"p": 5.0}
+    assert Wiring(reversed_cts=(1, 2)).apply({"p": -5.0}) == {}
 
 
 def test_a_sunspec_exponent_is_read_with_its_values_each_time(serve):

@@ -49,12 +49,12 @@ def test_every_published_network_imports_with_the_loads_that_opendss_energises(t
 def test_all_faults_of_a_model_are_reported_at_once_by_name(tmp_path):
     result, _ = from_script(
         tmp_path,
-        HEAD + "New Line.ring bus1=b2 bus2=lv\nNew Capacitor.cap bus1=b1 kv=0.4 kvar=10\n"
-        "New Load.across bus1=b1.1.2 phases=1 kv=0.4\nNew Line.spur bus1=b2.1 bus2=b3.1 phases=1\n"
+        HEAD + "New Line.crossed bus1=b2.1 bus2=b1.2 phases=1\nNew Isource.inverter bus1=b1 amps=10\n"
+        "New Fault.short bus1=b2.1\nNew Line.spur bus1=b2.1 bus2=b3.1 phases=1\n"
         "New Load.astray bus1=b3.3 phases=1 kv=0.23\n",
     )
     assert result.status == 1
-    assert all(word in result.err for word in ("4 faults", "closes a loop", "capacitor cap", "across", "astray"))
+    assert all(word in result.err for word in ("faults", "short circuit", "isource inverter", "fault short", "astray"))
     assert not (tmp_path / "out.json").exists()
 
 
@@ -71,7 +71,9 @@ def test_a_named_busbar_keeps_only_what_it_feeds(tmp_path):
 
 def test_two_transformers_need_a_choice(tmp_path):
     script = HEAD + "New Transformer.u buses=[sourcebus lv2] conns=[delta wye] kvs=[11 0.4] kvas=[50 50]\n"
-    assert "lv, lv2. Choose one with --busbar" in from_script(tmp_path, script)[0].err
+    assert (
+        "lv (100 kVA, 2 loads), lv2 (50 kVA, 0 loads). Choose one with --busbar" in from_script(tmp_path, script)[0].err
+    )
     assert from_script(tmp_path, script, "--busbar", "lv")[1].transformer_kva == 100
 
 

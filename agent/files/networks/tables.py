@@ -81,7 +81,7 @@ def _rows(
     )
     for k, heading in enumerate(table.header):
         if heading and k not in (*present.values(), *texts.values(), phases_at, *states):
-            draft.ignore(repr(heading), f"{file} has no such column")
+            draft.ignore(repr(heading), f"no such column of {file} is read")
     table.settle_decimal(list(present.values()))
     for count, (line, cells) in enumerate(table.rows()):
         where = f"{file}, line {line}"

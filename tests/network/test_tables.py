@@ -1,0 +1,73 @@
+"""Networks of every kind from CSV tables."""
+
+import numpy as np
+import pytest
+
+from agent.network.reduction import build_feeder
+from agent.simulation.feeders import KINDS, network_of_kind
+from agent.simulation.plant import Plant
+from tests.network.test_importers import imported
+from tests.network.test_linear import dlf
+
+LINES = "name,from,to,length_m,r_ohm_per_km,x_ohm_per_km,phases\na,lv,b1,100,0.4,0.1,{0}\nb,b1,b2,100,0.4,0.1,{0}\n"
+
+
+def from_tables(tmp_path, lines, phases, *flags):
+    (tmp_path / "lines.csv").write_text(lines)
+    (tmp_path / "customers.csv").write_text(
+        "name,bus,phases\n" + "".join(f"h{k},b2,{p}\n" for k, p in enumerate(phases))
+    )
+    return imported(tmp_path, tmp_path, *flags)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_any_kind_comes_back_from_its_tables(tmp_path, kind):
+    made = network_of_kind(kind, 15, 1)
+    Plant(made, 1).write_tables(tmp_path)
+    _, network = imported(tmp_path, tmp_path, "--supply", KINDS[kind].supply, "--busbar", "busbar")
+    assert (network.supply, network.nominal_voltage, network.shunts) == (made.supply, made.nominal_voltage, made.shunts)
+    np.testing.assert_allclose(dlf(build_feeder(network)), dlf(build_feeder(made)), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("wires", "spelled", "flags", "supply", "volts", "phases"),
+    [
+        ("123", ["L1-L2", "12", "L3-N", "c - a"], (), None, 230, [(12,), (1, 2), (3,), (31,)]),
+        ("123", ["L1-L2", "ABC"], ("--voltage", 132.8), "three-wire", 132.8, [(12,), (12, 23, 31)]),
+        ("123", ["23", "?"], ("--supply", "three-wire", "--voltage", 220), "three-wire", 127.02, [(23,), (12,)]),
+        ("1", ["1"], (), "single-phase", 230, [(1,)]),
+        ("12", ["L1-L2", "2"], ("--voltage", 120), "split-phase", 120, [(12,), (2,)]),
+        ("ABC", ["B", "C"], ("--supply", "two-phase"), "two-phase", 230, [(1,), (2,)]),
+    ],
+)
+def test_phases_and_the_supply_are_read_as_people_write_them(tmp_path, wires, spelled, flags, supply, volts, phases):
+    _, network = from_tables(tmp_path, LINES.format(wires), spelled, *flags)
+    assert (network.supply, network.nominal_voltage, [c.phases for c in network.customers]) == (supply, volts, phases)
+
+
+@pytest.mark.parametrize(
+    ("wires", "spelled", "flags", "said"),
+    [
+        ("123", ["L1-L2"], (), "Give --supply three-wire, or three-phase"),
+        ("12", ["L1-L2", "1"], (), "Give --supply two-phase or split-phase"),
+        ("123", ["1"], ("--supply", "three-wire"), "h0: it is connected to a neutral"),
+        ("123", ["1", "2"], ("--supply", "single-phase"), "customers are on phases 1, 2"),
+        ("123", ["L1-L1"], (), "are not phases"),
+    ],
+)
+def test_a_supply_that_is_in_doubt_stops_the_import(tmp_path, wires, spelled, flags, said):
+    assert said in from_tables(tmp_path, LINES.format(wires), spelled, *flags)[0].err
+
+
+def test_an_open_point_units_parallel_cables_and_coordinates_are_read(tmp_path):
+    lines = "name,from,to,length (ft),r (ohm/kft),x (mohm/m),status,parallel,owner\n"
+    lines += "a,lv,b1,1000,0.3048,0.1,closed,2,us\nb,b1,b2,100,1,1,,,us\ntie,b2,lv,100,1,1,Open,,them\n"
+    (tmp_path / "coordinates.csv").write_text("Bus;Lat;Lon\nB1;51,5;-0,1\nelsewhere;1;2\n")
+    result, network = from_tables(tmp_path, lines, ["1"])
+    first = network.lines[0]
+    (own, mutual, _), (own_x, mutual_x, _) = network.cables[first.cable].r[0], network.cables[first.cable].x[0]
+    assert (len(network.lines), first.length, own - mutual, own_x - mutual_x) == pytest.approx((2, 304.8, 0.5, 0.05))
+    assert network.coordinates == {"b1": (-0.1, 51.5)}
+    assert all(words in result.err for words in ("ignored: tie", "ignored: 'owner'", "elsewhere"))
+    assert "'ajar' is no state" in from_tables(tmp_path, lines.replace("Open", "ajar"), ["1"])[0].err
+    assert "unit of 'r (ohm)' is unknown" in from_tables(tmp_path, lines.replace("ohm/kft", "ohm"), ["1"])[0].err
