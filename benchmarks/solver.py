@@ -72,7 +72,7 @@ class Solver:
         self._dss = dss = compile_model(master)[0]
         for command in ("load..* model=1 vminpu=0.3 vmaxpu=2", "pvsystem..* enabled=no", "invcontrol..* enabled=no"):
             dss.Text.Command(f"batchedit {command}")
-        dss.Text.Command("set mode=snapshot controlmode=off tolerance=1e-9 maxiterations=200")
+        dss.Text.Command("set mode=snapshot controlmode=off tolerance=1e-7 maxiterations=200")
 
     def solve(self, power: dict[str, complex]) -> None:
         """Constant power in VA, by load."""

@@ -50,13 +50,16 @@ def check_direction(active: Reals, total: Reals) -> None:
         )
 
 
-def check_fit(metered: Reals, total: Reals, share_metered: float) -> None:
-    """Both are (intervals, phases): the changes at the smart meters, on the phases that fit best, and in all."""
+def check_fit(metered: Reals, total: Reals, share_metered: float, by_phase: bool) -> None:
+    """Both are (intervals, phases): the changes at the smart meters, on the phases that fit best, and in all.
+
+    Where most customers lie between two phases, the phases are too alike to be tested `by_phase`.
+    """
     # What all phases have in common may be the sun, which the unmetered have too. So that gets a slope of its own.
     common, size = metered.mean(axis=1), np.abs(metered).mean()
     if share_metered < ENOUGH_METERED:
         return
-    if np.abs(metered - common[:, None]).mean() > 0.2 * size:
+    if by_phase and np.abs(metered - common[:, None]).mean() > 0.2 * size:
         carries = np.flatnonzero(np.abs(metered).mean(axis=0) > 0.2 * size)
         ratios = [_slope(total[:, k], metered[:, k], common) for k in carries]
     else:

@@ -31,7 +31,7 @@ from agent.network.feeder import Feeder
 from agent.network.model import Network
 from agent.network.reduction import build_feeder
 from agent.network.spurs import with_every_choice
-from agent.network.supply import EVERY_PHASE
+from agent.network.supply import EVERY_PHASE, PAIRS
 
 ROUNDS, PHASE_ROUNDS, ENERGY_ROUNDS = 4, 3, 10
 AS_NUMBERED = 3.0  # log-odds for each input that it has its own phase's number
@@ -110,7 +110,8 @@ class Calibrator:
         if self.power.foreign.sum() > self.metered.sum():
             raise no_agreement("power")
         if self.metered.any():
-            check_fit(self.power.metered, self.power.total, float(self.metered.mean()))
+            by_phase = not data.supply.rotates or (self.feeder.terminal_phase < len(PAIRS)).mean() > 0.5
+            check_fit(self.power.metered, self.power.total, float(self.metered.mean()), bool(by_phase))
         phases.weigh("power", self.power.log_likelihood, self.metered)
 
         active, usable = _filled(self._active, round(DAY / data.step)), data.usable

@@ -15,7 +15,7 @@ from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
 from agent.estimation.result import Banded, Layers, Outputs
 from agent.network.linear import Point
-from agent.network.supply import EVERY_PHASE, family_of
+from agent.network.supply import family_of
 
 MISPLACED = 0.3  # the filter widens the band too, when the phases' currents stray from their profiles
 #: Where the other phase is not at the same bus, its drop differs by about this share of the drop.
@@ -37,9 +37,10 @@ class RecordBand:
         self._beside = np.array(
             [[place.get(Point(bus, other), -1) for other in family_of(phase)] for bus, phase in points], np.intp
         ).reshape(self._other.shape)
-        self._every_phase = Outputs(supply, EVERY_PHASE)
-        self._others = np.array([[*map(EVERY_PHASE.index, family_of(phase))] for _, phase in points], np.intp)
-        self._others = self._others.reshape(self._other.shape)
+        offered = (*supply.phases, *supply.pairs)
+        self._offered = Outputs(supply, offered)
+        others = [[other if other in offered else phase for other in family_of(phase)] for _, phase in points]
+        self._others = np.searchsorted(offered, others).reshape(self._other.shape)
         self.exact = not (self.misplaced or self._drop_sd.any() or any(self._subarea_sd.values()))
 
     def around(self, layers: Layers) -> Layers:
@@ -47,7 +48,7 @@ class RecordBand:
 
     def of_voltages(self, voltages: Banded, top: Boundary) -> Banded:
         volts, own_busbar = np.abs(voltages.phasors), self._outputs.at_busbar(top.widening.busbar)
-        busbar = self._every_phase.at_busbar(top.widening.busbar)[:, self._others]
+        busbar = self._offered.at_busbar(top.widening.busbar)[:, self._others]
         from_loads = np.maximum(voltages.sd**2 - self._outputs.from_meter(top.widening.meter_variance), 0)
         size = (volts - own_busbar) ** 2 + from_loads
         unseen = (busbar - own_busbar[..., None]) ** 2 + DROPS_DIFFER**2 * size[..., None]

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -82,7 +82,7 @@ def reach(starts: Iterable[str], touching: dict[str, list[Line]]) -> set[str]:
     return found
 
 
-def walk(busbar: str, lines: Iterable[Line], live: tuple[int, ...] = (1, 2, 3), earthed: Collection[str] = ()) -> Walk:
+def walk(busbar: str, lines: Sequence[Line], live: tuple[int, ...] = (1, 2, 3), earthed: Collection[str] = ()) -> Walk:
     touching = lines_by_bus(lines)
     found, has_loops = Walk([], {}, {busbar: []}, [], live, earthed), False
     stack = [busbar]
@@ -101,16 +101,17 @@ def walk(busbar: str, lines: Iterable[Line], live: tuple[int, ...] = (1, 2, 3), 
     if not has_loops:
         return found
     routes, loops = _shortest_routes(busbar, touching)
-    return replace(walk(busbar, routes, live, earthed), loops=loops)
+    # In their own order, so that the buses' order does not depend on the phases of spurs.
+    return replace(walk(busbar, [line for line in lines if id(line) in routes], live, earthed), loops=loops)
 
 
 def walk_network(network: Network) -> Walk:
     return walk(network.busbar, network.lines, Supply.of(network).phases, {earth.bus for earth in network.earths})
 
 
-def _shortest_routes(busbar: str, touching: dict[str, list[Line]]) -> tuple[list[Line], list[Line]]:
-    """Dijkstra's tree, and the lines that it leaves over. A route that lacks conductors counts as the longer one."""
-    parent, routes, loops = dict[str, str](), [], []
+def _shortest_routes(busbar: str, touching: dict[str, list[Line]]) -> tuple[set[int], list[Line]]:
+    """The ids of the lines of Dijkstra's tree, and the other lines. A route that lacks conductors counts as longer."""
+    parent, routes, loops = dict[str, str](), set[int](), []
     queue = [(0, 0.0, busbar, busbar)]
     while queue:
         lacking, metres, bus, above = heapq.heappop(queue)
@@ -121,7 +122,7 @@ def _shortest_routes(busbar: str, touching: dict[str, list[Line]]) -> tuple[list
             if (other := far_end(line, bus)) not in parent:
                 heapq.heappush(queue, (max(lacking, NEUTRAL - len(line.conductors)), metres + line.length, other, bus))
             elif other == above != bus:
-                routes.append(line)
+                routes.add(id(line))
             else:
                 loops.append(replace(line, from_bus=other, to_bus=bus))
     return routes, loops

@@ -55,8 +55,10 @@ class Office:
         power, found = self.plant.households.day(FIRST_DAY)[1020:1260:10].T, []
         for each in (self.plant.network, network):
             feeder = build_feeder(each)
+            order = np.array([self.plant.households.names.index(c.name) for c in feeder.customers])
             metered = np.array([c.name in self.meters.kilowatts for c in feeder.customers])[feeder.terminal_customer]
-            found.append(np.abs(at_terminals(feeder, load_flow(feeder, power)[0]))[metered])
+            volts = np.abs(at_terminals(feeder, load_flow(feeder, power[order])[0]))[metered]
+            found.append(volts[np.argsort(order[feeder.terminal_customer][metered], kind="stable")])
         return np.abs(found[0] - found[1]).mean()
 
     def is_mended(self, but=()):

@@ -143,8 +143,8 @@ def test_a_users_own_profile_needs_no_code(serve, tmp_path):
     assert serve({10: 4000, 11: 4010, 12: 3990}, str(path))[1].read() == pytest.approx(
         {"v12": 400, "v23": 401, "v31": 399}
     )
-    path.write_text(head + "voltage = { address = [1, 2] }\n")
-    with pytest.raises(SetupError, match="voltage needs 3 addresses"):
+    path.write_text(head + "voltage = { address = [1, 2, 3, 4] }\n")
+    with pytest.raises(SetupError, match="voltage needs an address for each element, and 3 at most"):
         load_profile(str(path))
 
 

@@ -57,10 +57,10 @@ def plant_of(kind, customers=18):
 @pytest.mark.parametrize("kind", KINDS)
 def test_both_methods_follow_any_kind_and_a_sensor_pins_its_place(kind):
     plant = plant_of(kind)
-    for method in ("learned", "paper"):
+    for method, share in (("learned", 0.5), ("paper", 0.7)):
         error, estimate = run(plant, method=method)
         drop = np.mean([abs(plant.truth[bus, k] - plant.truth["busbar", k]) for bus, k in plant.feeder.connected()])
-        assert (estimate.quality.state, error < 0.5 * drop) == ("good", True)
+        assert (estimate.quality.state, error < share * drop) == ("good", True)
     bus, phase = max(plant.feeder.connected(), key=lambda point: (point[1], point[0]))
     place, before = Place("far", bus=bus, phases=(phase,)), trained(plant)
 

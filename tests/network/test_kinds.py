@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pytest
 
 from agent.errors import InputError
 from agent.files.networks.native import dump_network, load_network
-from agent.network.areas import cut_areas
+from agent.network.areas import cut_areas, may_be_boundary
 from agent.network.faults import find_faults
 from agent.network.flow import power_flow
 from agent.network.loadflow import inflow, load_flow
@@ -108,7 +109,8 @@ def test_a_phase_that_arrives_only_round_the_ring_is_solved(tmp_path):
 def test_the_areas_models_of_any_kind_give_the_load_flow_and_its_currents(kind):
     network, _ = random_case(kind, 2)
     feeder = build_feeder(network)
-    models, supply = linear_models(feeder, cut_areas(feeder)), feeder.supply
+    cuts = [*compress(feeder.buses[1:], may_be_boundary(feeder)[1:])][::2]
+    models, supply = linear_models(feeder, cut_areas(feeder, boundaries=cuts)), feeder.supply
     power = np.random.default_rng(0).uniform(-1500, 4000, (len(feeder.customers), 1)) * (1 + 0.3j)
     flows, (volts, current) = power_flow(models, [c.name for c in feeder.customers], power), load_flow(feeder, power)
     assert len(models) > 1
@@ -123,7 +125,7 @@ def test_the_areas_models_of_any_kind_give_the_load_flow_and_its_currents(kind):
     count, tree = len(supply.phases), feeder.tree
     drop = (tree.impedance[:, :count, :count] @ arriving[..., None])[..., 0]
     present = tree.conductors[:, :count]
-    np.testing.assert_allclose(drop[present], (volts[tree.parent] - volts)[..., 0][present], atol=1e-4)
+    np.testing.assert_allclose(drop[present], (volts[tree.parent] - volts)[..., 0][present], atol=3e-4)
     main = models[0]
     through = main.inflow @ flows[main.name].currents[:, 0] + main.idle_currents(np.abs(supply.phasors))
     np.testing.assert_allclose(

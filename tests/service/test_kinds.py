@@ -58,7 +58,7 @@ def test_a_split_phase_pole_top_raises_a_true_ansi_alarm_and_no_false_one(site):
     ],
 )
 def test_check_gateway_agent_and_report_agree_that_all_is_well(site, closing, monkeypatch, kind, profile, limits):
-    rig = site(kind, 1.02, profile)
+    rig = site(kind, 1.02, profile, '[areas]\nboundaries = ["door-5"]' * (kind == "ring"))
 
     def values():
         read = rig.plant.read(rig.time.wall)
@@ -71,11 +71,13 @@ def test_check_gateway_agent_and_report_agree_that_all_is_well(site, closing, mo
     area = rig.start().estimator.subareas[0].name
     agent = agent_for(rig, closing, area)
     rig.step()
+    rig.time.wall -= 59  # the agent takes only a fresh boundary
     (message,) = wait_for(lambda: rig.heard.on(f"/area/{area}"), each=agent.tend)
     own = dict(zip(rig.gateway.stepper.points.names, rig.gateway.stepper.latest.voltage, strict=True))
     theirs = {(point["bus"], point["phase"]): point["voltage"] for point in message["voltages"]}
     both = own.keys() & theirs.keys()
     assert both and [theirs[point] for point in both] == pytest.approx([own[point] for point in both], abs=1e-3)
+    rig.time.wall += 59
     rig.step(21)
     assert (rig.gateway.health().alarms, rig.gateway.health().quality.state) == ([], "good")
     rig.stop()

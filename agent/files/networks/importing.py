@@ -80,7 +80,7 @@ def from_draft(draft: Draft, choices: Choices, path: Path) -> tuple[Network, lis
         network = as_supply(draft.network(), kind)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if kind != draft.supply:
+    if kind != draft.supply and draft.states_voltage:
         network = replace(network, nominal_voltage=round(modelled_voltage(network.nominal_voltage, kind), 2))
     if choices.voltage:
         volts = round(stated_voltage(choices.voltage, kind), 2)

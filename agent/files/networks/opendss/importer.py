@@ -132,6 +132,7 @@ class OpenDssModel:
             draft.ignore(*classes.IGNORED_PROPERTIES[kind])
         if parts.as_delta:
             draft.notes.append(f"{some(parts.as_delta)}: a star without a neutral is taken as a delta")
+            self._bench.make_delta(each for each in parts.as_delta if each.kind == "load" and each.phases == len(PAIRS))
         draft.suspects = [*dict.fromkeys(draft.suspects)]
 
     def _refusal(self, element: Element, busbar: str) -> str | None:

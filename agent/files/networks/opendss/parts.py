@@ -32,7 +32,7 @@ class Parts:
         self._dss, self._draft, self._conductors, self._supply = dss, draft, conductors, supply
         self._customers_at: dict[str, list[set[int]]] = defaultdict(list)  # each one's live conductors
         self._names: set[str] = set()
-        self.as_delta: list[str] = []
+        self.as_delta: list[Element] = []
 
     def add_line(self, element: Element) -> None:
         """Or a reactor or capacitor in series. Conductors that are open or dead are left out."""
@@ -137,7 +137,7 @@ class Parts:
         floats = not delta and count > 1 and (number[nodes[-1]] is None or not self._supply.neutral)
         pairs = phases_among([number[node] or 0 for node, _ in coils], PAIRS)
         if floats and pairs and number[nodes[-1]] in (None, NEUTRAL):
-            self.as_delta.append(str(element))
+            self.as_delta.append(element)
             return [*pairs]
         if missing := [node for node in nodes if number[node] is None and not self._conductors.is_on_a_line(bus, node)]:
             return f"is on node {some(missing)}, which does not reach bus {bus}. Correct its nodes, or the line's."

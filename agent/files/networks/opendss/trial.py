@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class Bench:
                 element.activate(dss)
                 dss.CktElement.Enabled(False)
         dss.Text.Command("set mode=snapshot controlmode=off loadmodel=powerflow loadmult=1 year=0 algorithm=normal")
-        dss.Text.Command("set tolerance=1e-8 maxiterations=200")
+        dss.Text.Command("set tolerance=1e-6 maxiterations=200")
         self._idle = self._solve() or {}
 
     def _solve(self) -> Volts | None:
@@ -65,6 +65,12 @@ class Bench:
             self._dss.Text.Command(f'new "vsource.{first.element.name}-test" bus1="{primary.bus}" basekv={between}')
             self._idle = self._solve() or {}
         return found()
+
+    def make_delta(self, loads: Iterable[Element]) -> None:
+        """A star of constant powers has no one solution while its star point floats."""
+        for load in loads:
+            load.activate(self._dss)
+            self._dss.Properties.Value("conn", "delta")
 
     def with_loads(self, loads: Mapping[Element, tuple[complex, float]]) -> Volts | None:
         """Each has its VA, and the nominal volts across each of its coils. None if there is no solution."""
