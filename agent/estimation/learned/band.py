@@ -14,12 +14,15 @@ from agent.estimation.ackf import Rows
 
 CALM, STRAYING = 0.6, 1.25
 FURTHEST = 2.3  # spreads; beyond this the filter's own scales take over
+#: Of what the phases' straying has in common, the factors take about this much. CALM allows for that on three phases.
+TAKEN_BY_FACTORS = 0.7
 
 
 def widening_factor(phase_straying: Rows, x: Phasors, scale: Reals, measured: Mask) -> Reals:
     """(steps, phases), from the filter's states and its scale at each step."""
     # A current that is not measured is, on average, one spread from the usual.
     z_squared = (x @ phase_straying.H.T).real ** 2 / scale[:, None] + ~measured
+    z_squared += TAKEN_BY_FACTORS * (1 / measured.shape[1] - 1 / 3)
     return np.asarray(CALM + STRAYING * np.minimum(z_squared, FURTHEST**2))
 
 
