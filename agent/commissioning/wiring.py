@@ -131,14 +131,14 @@ def _voltage_faults(values: Values, supply: Supply | None) -> list[str]:
     if not volts:
         return []
     highest, faults = max(volts.values()), []
+    if supply and supply.pairs and not supply.rotates and [*volts] == ["v1"]:
+        faults.append(f"it gives only v1, at {highest:.0f} V. A meter with one element has to lie across both legs")
     if dead := [name for name, value in volts.items() if value < 0.5 * highest]:
         faults.append(f"there is no voltage on {', '.join(dead)}. Check that input's fuse and wire")
     if supply and nominal and abs(highest / nominal - 1) > 0.15:
         remedy = "Check the network file, the meter's VT setting and vt_ratio"
         if abs(highest / supply.line_voltage - 1) < 0.15:
             remedy = "That is a line-to-line voltage: check the neutral's connection and the profile"
-        elif not supply.rotates and nominal > supply.voltage:
-            remedy = f"A meter with one element has to lie across both legs. {remedy}"
         faults.append(f"the voltage is {highest:.0f} V, which does not fit the network's {nominal:.0f} V. {remedy}")
     return faults
 

@@ -114,10 +114,12 @@ def _settle_voltages(path: Path, values: Reals, supply: Supply) -> list[str]:
     """Move line voltages that stand under the phases' names, and refuse what cannot be of this network."""
     volts, nominal = _typical(values[:, ByPhase.of(supply.phases).volts]), supply.voltage
     if len(supply.phases) == len(CHANNELS[VOLTS]) and abs(volts / supply.line_voltage - 1) < 0.15:
-        values[:, LINE_VOLTS], values[:, VOLTS] = values[:, VOLTS], np.nan
+        if np.isnan(values[:, LINE_VOLTS]).all():
+            values[:, LINE_VOLTS] = values[:, VOLTS]
+        values[:, VOLTS] = np.nan
         return [f"{path}: v1 to v3 are near {volts:.0f} V, so they are taken as line-to-line"]
     second = [k for k, name in enumerate(CHANNELS) if name[1:] in ("2", "12")]
-    if one_element := bool(supply.pairs and not supply.rotates and np.isnan(values[:, second]).all()):
+    if one_element := bool(supply.pairs and not supply.rotates and not (np.abs(values[:, second]) > 0).any()):
         nominal = supply.line_voltage
     elif math.isnan(volts) and supply.pairs:
         volts, nominal = _typical(values[:, LINE_VOLTS]), supply.line_voltage

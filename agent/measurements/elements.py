@@ -5,6 +5,7 @@ what their phase registers hold. What is left after this means the same for ever
 """
 
 import math
+from collections.abc import Mapping
 from math import isnan, nan
 
 from agent.measurements.reading import (
@@ -31,6 +32,7 @@ class Elements:
         offered = {"", *map(str, supply.phases), *map(str, supply.pairs)}
         self._spare = [name[1:] not in offered for name in CHANNELS]
         self._gives_line_voltages = False  # in the registers of the phase voltages
+        self._has_second_leg = False
 
     def sorted(self, reading: Reading) -> Reading:
         supply = self._supply
@@ -41,20 +43,31 @@ class Elements:
         values = as_values([nan if spare else value for value, spare in zip(reading, self._spare, strict=True)])
         if len(supply.phases) == 1:
             values = {f"{kind}1": values[kind] for kind in "pq" if kind in values} | values
-        elif self._at_transformer and not supply.rotates and not any(name[1:] in ("2", "12") for name in values):
-            # One element on a split-phase supply lies across both legs.
+        elif self._at_transformer and not supply.rotates and self._lies_across_both_legs(values):
             whole = {"v12": "v1", "p": "p1", "q": "q1"}
             values = {new: values.get(old, values.get(new, nan)) for new, old in whole.items()}
         return as_reading(values)
 
+    def _lies_across_both_legs(self, values: Mapping[str, float]) -> bool:
+        """As a single element does, on a split-phase supply. A meter that has lost its second is not one."""
+        self._has_second_leg |= values.get("v2", 0) > self._supply.dead_below
+        self._gives_line_voltages |= values.get("v1", 0) > LINE_TO_LINE_FROM * self._supply.voltage
+        return self._gives_line_voltages and not self._has_second_leg
+
     def _of_three_wires(self, values: list[float]) -> Reading:
-        """Only the line voltages are real. A phase's power is, if it was measured against the star point."""
+        """Only the line voltages are real. A phase's power is, if it was measured against the star point.
+
+        The voltages to the star point stay only where the line voltages had to be worked out from them.
+        """
         volts = values[VOLTS]
         if min(volts) > self._supply.dead_below and not isnan(sum(volts)):
             self._gives_line_voltages |= min(volts) > LINE_TO_LINE_FROM * self._supply.voltage
-        if all(map(isnan, values[LINE_VOLTS])):
-            values[LINE_VOLTS] = volts if self._gives_line_voltages else _between(*volts)
-        values[VOLTS] = [nan] * len(volts)
+        if not all(map(isnan, values[LINE_VOLTS])):
+            values[VOLTS] = [nan] * len(volts)
+        elif self._gives_line_voltages:
+            values[LINE_VOLTS], values[VOLTS] = volts, [nan] * len(volts)
+        else:
+            values[LINE_VOLTS] = _between(*volts)
 
         (_, middle_amperes, _), (_, middle_watts, _) = values[AMPERES], values[WATTS]
         # Two wattmeters have none on phase 2, and only their sum means anything.

@@ -61,7 +61,7 @@ class Checked(NamedTuple):
     voltage: Sequence[float]  # by phase
     voltage_sd: float  # beyond the meter's own noise
     currents: Sequence[Current]
-    partial: bool  # a phase lacks its own P or Q
+    partial: bool  # a phase lacks its own P or Q, or the line voltages are a guess
     rejected: dict[str, str]
 
 
@@ -111,6 +111,9 @@ class Screen:
     ) -> Checked:
         """The usual values stand in where the reading has no voltage, or no angle. `elsewhere` is from sensors."""
         given = [value if -LARGEST_VALUE < value < LARGEST_VALUE else nan for value in reading]
+        off_centre = 0.0
+        if not self._supply.neutral:
+            off_centre, given[VOLTS] = threewire.off_centre(given[VOLTS], self._supply), NOTHING[VOLTS]
         rejected = self._sudden_zeros(given)
         rejected |= self._lost_voltages(given, elsewhere)
         rejected |= self._bad_voltages(_without(given, rejected))
@@ -124,7 +127,7 @@ class Screen:
         voltage = values[self._channels.volts]
         if all(map(isnan, voltage)) and (sides := [side for side in values[LINE_VOLTS] if not isnan(side)]):
             voltage, doubt = _from_line_voltages(sides, self._supply)
-            voltage_sd = max(voltage_sd, doubt * self._nominal)
+            voltage_sd = max(voltage_sd, doubt * self._nominal, off_centre)
         volts = [usual if isnan(value) else value for value, usual in zip(voltage, usual_voltage, strict=True)]
         if not self._supply.neutral:
             values, faulty_cts = self._with_star_point(values, voltage, volts)
@@ -141,6 +144,7 @@ class Screen:
             rejected |= disagreeing
             values = _without(values, disagreeing)
             self._size.note(max([abs(current.value) for current in found if current.whole], default=0.0))
+        partial |= off_centre > threewire.MOST_UNBALANCE * self._nominal
         self._accepted = [old if isnan(new) else new for new, old in zip(values, self._accepted, strict=True)]
         return Checked(values, voltage, voltage_sd, found, partial, {CHANNELS[k]: why for k, why in rejected.items()})
 

@@ -15,6 +15,7 @@ from agent.network.supply import Supply
 LEAST_NET = 0.25  # of the currents' size: with less net flow, the totals do not fix their angles
 FITS = (0.85, 1.05)  # what the totals make of the currents' size, over what is measured; harmonics add to that
 LEAK, LEAST_LEAK = 0.15, 2.0  # of the mean current, and amperes: by how much the currents may fail to add up
+MOST_UNBALANCE = 0.02  # of the voltage, as EN 50160 allows
 DEAD = 0.1  # of what a current should be
 
 
@@ -24,6 +25,17 @@ def to_fermat_point(v12: float, v23: float, v31: float) -> list[float]:
     area = math.sqrt(max(2 * (a * b + b * c + c * a) - a * a - b * b - c * c, 0)) / 4
     total = math.sqrt((a + b + c) / 2 + 2 * math.sqrt(3) * area)
     return [max(total**2 + a + b + c - 3 * opposite, 0) / (3 * total or 1) for opposite in (a, b, c)]
+
+
+def off_centre(to_star: Sequence[float], supply: Supply) -> float:
+    """How far, in volts, a meter's star point may lie off the triangle's centre, as when it is on earth.
+
+    Three magnitudes do not tell that from line voltages that differ. A shift s changes them by  s cos(φ - 120° k).
+    """
+    if not all(volts > supply.dead_below for volts in to_star):
+        return 0.0
+    mean = sum(to_star) / 3
+    return math.sqrt(2 / 3 * sum((volts - mean) ** 2 for volts in to_star))
 
 
 def with_star_point(values: Reading, volts: Sequence[float], supply: Supply) -> tuple[Reading, dict[int, str]]:

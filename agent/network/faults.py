@@ -100,7 +100,8 @@ def _connection_faults(network: Network, found: Walk) -> list[str]:
         if customer.phase_probability and abs(sum(customer.phase_probability) - 1) > 0.02
     ]
     faults += [
-        f"earth at {earth.bus}: no neutral conductor reaches that bus. Add conductor 4 or remove the earth."
+        f"earth at {earth.bus}: no neutral conductor reaches that bus. "
+        "Add conductor 4, close it where it is open, or remove the earth."
         for earth in network.earths
         if earth.bus not in found.feeding or NEUTRAL not in found.conductors(earth.bus)
     ]

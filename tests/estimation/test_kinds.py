@@ -118,6 +118,22 @@ def test_one_element_across_a_split_phase_supply_is_used_and_flagged():
 
     (clean, _), (error, estimate) = run(plant_of("split-phase")), run(plant_of("split-phase"), across)
     assert (str(estimate.quality), error < 2.5 * clean) == ("degraded history-coarse meter-partial", True)
+    assert run(plant_of("split-phase"), lambda values: ZEROS | {"i2": 0} | across(values))[0] == error
+
+
+def test_a_split_phase_meter_that_loses_its_second_element_does_not_halve_the_voltage():
+    error, estimate = run(plant_of("split-phase"), lambda v: {name: v[name] for name in v if name[1:] == "1"}, steps=5)
+    assert (estimate.quality.state, error < 2) == ("degraded", True)
+
+
+@pytest.mark.parametrize(("shift", "state"), [(1.5, "good"), (5, "degraded")])
+def test_a_star_point_that_may_be_off_centre_widens_the_band(shift, state):
+    def to_earth(values):
+        star = np.mean([*only(values, "v").values()]) / np.sqrt(3)
+        return only(values, "ipq") | {f"v{k + 1}": abs(star * np.exp(-2j * np.pi * k / 3) - shift) for k in range(3)}
+
+    error, estimate = run(plant_of("three-wire"), to_earth, steps=5)
+    assert (estimate.quality.state, error < 1.5 * estimate.voltages.sd.min()) == (state, True)
 
 
 @pytest.mark.parametrize(("factor", "reason"), [(-1, "ct-reversed"), (0, "ct-dead"), (2, "ct-ratio")])

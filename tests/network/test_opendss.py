@@ -189,6 +189,28 @@ def test_switches_shunts_and_generators_are_modelled_or_listed(tmp_path, more, l
     assert (len(network.lines), len(network.customers)) == (lines, customers)
 
 
+def test_a_generator_is_part_of_a_load_only_on_the_same_phases(tmp_path):
+    script = START + DYN.format("lv.1.2.3.4", "wdg=2 rneut=0.5") + FOUR_WIRE + "New Load.shop bus1=b1.1.2.3.4\n"
+    script += "New PVSystem.roof bus1=b1.2 phases=1\nNew PVSystem.shed bus1=b1.3.4 phases=1"
+    result, network = from_script(tmp_path, script)
+    assert [customer.name for customer in network.customers] == ["h", "shop", "shed"]
+    assert "pvsystem shed has other phases" in result.err
+
+
+@pytest.mark.parametrize("ending", ["Solve mode=harmonics", "Set frequency=350"])
+def test_a_study_of_harmonics_leaves_the_impedances_as_they_are(tmp_path, ending):
+    script = HEAD + "\nSolve\n"
+    assert from_script(tmp_path, script + ending)[1] == from_script(tmp_path, script)[1]
+
+
+def test_two_transformers_behind_breakers_add_their_ratings(tmp_path):
+    script = START + DYN.format("t1", "") + DYN.format("t2", "").replace(".t ", ".u ")
+    script += "".join(f"New Line.{bus} bus1={bus} bus2=lv switch=y\n" for bus in ("t1", "t2"))
+    script += "New Line.a bus1=lv bus2=b1 length=0.1\nNew Load.h bus1=b1"
+    assert "name that bus with --busbar" in from_script(tmp_path, script)[0].err
+    assert from_script(tmp_path, script, "--busbar", "lv")[1].transformer_kva == 200
+
+
 def test_the_star_points_earth_is_kept(tmp_path):
     _, network = from_script(tmp_path, START + DYN.format("lv.1.2.3.4", "wdg=2 rneut=0.5 xneut=0.1") + FOUR_WIRE)
     assert set(network.earths) == {Earth("lv", 0.5, 0.1), Earth("b1", 2, 0)}

@@ -108,7 +108,16 @@ def test_a_busbar_further_down_keeps_only_what_it_feeds(read):
     )
 
 
+def test_two_transformers_behind_breakers_add_their_ratings(pp, net, read):
+    net.trafo["lv_bus"], second = pp.create_buses(net, 2, 0.4)
+    pp.create_transformer(net, 0, second, "0.25 MVA 20/0.4 kV")
+    pp.create_switches(net, net.trafo.lv_bus.tolist(), [LV, LV], "b")
+    assert read("--busbar", "lv")[1].transformer_kva == 500
+
+
 def test_a_three_phase_net_can_stand_for_another_supply(net, read):
+    net.bus.loc[LV:, "vn_kv"] = 0.46
+    assert read("--supply", "split-phase")[1].nominal_voltage == 230
     net.bus.loc[LV:, "vn_kv"] = 0.24
     _, network = read("--supply", "split-phase")
     assert (network.nominal_voltage, network.customers[0].phases, network.lines[0].conductors) == (120, (1, 2), (1, 2))

@@ -35,6 +35,7 @@ def test_any_kind_comes_back_from_its_tables(tmp_path, kind):
         ("123", ["L1-L2", "12", "L3-N", "c - a"], (), None, 230, [(12,), (1, 2), (3,), (31,)]),
         ("123", ["L1-L2", "ABC"], ("--voltage", 132.8), "three-wire", 132.8, [(12,), (12, 23, 31)]),
         ("123", ["23", "?"], ("--supply", "three-wire", "--voltage", 220), "three-wire", 127.02, [(23,), (12,)]),
+        ("12", ["1", "2"], (), "two-phase", 230, [(1,), (2,)]),
         ("1", ["1"], (), "single-phase", 230, [(1,)]),
         ("12", ["L1-L2", "2"], ("--voltage", 120), "split-phase", 120, [(12,), (2,)]),
         ("ABC", ["B", "C"], ("--supply", "two-phase"), "two-phase", 230, [(1,), (2,)]),
@@ -57,6 +58,29 @@ def test_phases_and_the_supply_are_read_as_people_write_them(tmp_path, wires, sp
 )
 def test_a_supply_that_is_in_doubt_stops_the_import(tmp_path, wires, spelled, flags, said):
     assert said in from_tables(tmp_path, LINES.format(wires), spelled, *flags)[0].err
+
+
+@pytest.mark.parametrize(
+    ("lines", "flags", "said"),
+    [
+        (LINES.format("B"), (), "every line has only phase 2"),
+        (LINES.format("B"), ("--supply", "single-phase"), "phases 2 of the source are phases 1 to 1"),
+        (LINES.format("123"), ("--busbar", "b1"), "line a ends at busbar b1"),
+        (LINES.format("NSW").replace("phases", "state"), (), "has NSW, and not closed or open"),
+        (LINES.format("").replace("phases", "status") + "c,b2,x,9,1,1,open\nd,x,y,9,1,1,\n", (), "ignored: c"),
+    ],
+)
+def test_what_may_be_meant_otherwise_is_imported_and_said(tmp_path, lines, flags, said):
+    result, _ = from_tables(tmp_path, lines, ["2"], *flags)
+    assert (result.status, said in result.err) == (0, True), result.err
+
+
+def test_every_tables_units_count(tmp_path):
+    (tmp_path / "lines.csv").write_text(LINES.format("123"))
+    (tmp_path / "customers.csv").write_text("name,bus,phases,annual_kwh (MWh)\nh,b2,1,3.5\n")
+    (tmp_path / "capacitors.csv").write_text("name,bus,kvar (Mvar)\nc,b2,0.02\n")
+    _, network = imported(tmp_path, tmp_path)
+    assert (network.customers[0].annual_kwh, network.shunts[0].kvar) == (3500, 20)
 
 
 def test_an_open_point_units_parallel_cables_and_coordinates_are_read(tmp_path):

@@ -12,13 +12,17 @@ from agent.files.networks.native import validate_network
 from agent.network.doubt import phase_probability, with_stated_doubt
 from agent.network.faults import find_faults
 from agent.network.model import Cable, Customer, Earth, Line, Network, Shunt, SupplyKind
-from agent.network.supply import Supply, phases_among
+from agent.network.supply import Supply, conductors_of, phases_among
 from agent.network.topology import walk, walk_network
 
 
 def sequence_impedance(positive: complex, zero: complex, phases: int) -> Phasors:
     """The phase matrix of a symmetrical line whose return path is folded in."""
     return np.asarray(np.full((phases, phases), (zero - positive) / 3) + np.eye(phases) * positive, complex)
+
+
+def wires_of(phases: Sequence[int]) -> set[int]:
+    return {wire for phase in phases for wire in conductors_of(phase)}
 
 
 @dataclass
@@ -44,6 +48,7 @@ class Draft:
     suspects: list[str] = field(default_factory=list)  # what was not taken exactly as the source has it
     left_out: list[str] = field(default_factory=list)  # loads that nothing feeds
     ignored: dict[str, list[str]] = field(default_factory=dict)  # for each reason, what it applies to
+    _wires_at: dict[str, list[set[int]]] = field(default_factory=dict)  # by bus, each customer's live conductors
     _cable_names: dict[Cable, str] = field(default_factory=dict)
     _cables: dict[str, Cable] = field(default_factory=dict)
 
@@ -72,6 +77,19 @@ class Draft:
 
     def add_customer(self, name: str, bus: str, phases: Sequence[int], annual_kwh: float | None = None) -> None:
         self.customers.append(Customer(name, bus, cast(Any, tuple(phases)), annual_kwh))
+        self._wires_at.setdefault(bus, []).append(wires_of(phases))
+
+    def takes_as_net(self, generator: str, bus: str, phases: Sequence[int]) -> bool:
+        """Whether a generator is part of a customer. Only one with the same conductors can hold it."""
+        wires, others = wires_of(phases), self._wires_at.get(bus, [])
+        if wires in others:
+            self.ignore(generator, "a customer's history is net of its own generation")
+        elif any(wires & other for other in others):
+            self.notes.append(
+                f"{generator} has other phases than the load at bus {bus}, so it is a customer of its own; "
+                "give each its own history"
+            )
+        return wires in others
 
     def add_shunt(self, name: str, bus: str, phases: Sequence[int], kvar: float, kw: float = 0.0) -> None:
         self.shunts.append(Shunt(name, bus, cast(Any, tuple(phases)), round(kvar, 6), round(max(kw, 0), 6)))

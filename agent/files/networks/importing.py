@@ -7,7 +7,7 @@ from pathlib import Path
 from agent.errors import InputError, some, suggestion
 from agent.files.networks.draft import Draft
 from agent.files.networks.source import Busbar, Source
-from agent.files.networks.supplies import as_supply, modelled_voltage, stated_voltage
+from agent.files.networks.supplies import as_supply, modelled_voltage, renumbering, stated_voltage
 from agent.files.networks.verify import TOLERANCE, verified
 from agent.network.model import Network, SupplyKind
 from agent.network.plausible import doubt_without_history
@@ -77,9 +77,10 @@ def from_draft(draft: Draft, choices: Choices, path: Path) -> tuple[Network, lis
         draft.notes.append(f"{len(unknown)} buses with coordinates are not in this network: {some(sorted(unknown), 4)}")
     kind = choices.supply or draft.wanted_supply or draft.supply
     try:
-        network = as_supply(draft.network(), kind)
+        network = as_supply(as_drafted := draft.network(), kind)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    draft.notes += renumbering(as_drafted, kind)
     if kind != draft.supply and draft.states_voltage:
         network = replace(network, nominal_voltage=round(modelled_voltage(network.nominal_voltage, kind), 2))
     if choices.voltage:

@@ -10,6 +10,10 @@ from agent.network.model import Network
 
 LOW_VOLTAGE_KV = 1.1
 ONE_METER = "which one meter cannot serve"
+SECOND_SUPPLY = (
+    f"is a second supply, {ONE_METER}. Open the line that parts it from busbar {{}}. "
+    "If both feed one bus, and the meter measures their sum, name that bus with --busbar."
+)
 
 
 class Feed(NamedTuple):

@@ -11,6 +11,7 @@ from agent.network.supply import ANGLES, PAIRS, conductors_of, pair_of, phases_a
 
 Connected = TypeVar("Connected", Customer, Shunt)
 HIGHEST_SERVICE = 300.0  # volts; a model with less between its phases means the voltage that customers have
+HIGHEST_THREE_PHASE = 435.0  # volts; a split-phase supply with more has that between its legs, as in 230/460 V
 HIGHEST_STAR = 150.0  # volts to the star point of a three-wire network
 
 
@@ -22,9 +23,9 @@ def stated_voltage(volts: float, kind: SupplyKind) -> float:
 def modelled_voltage(to_neutral: float, kind: SupplyKind) -> float:
     """The nominal voltage from that of a three-phase model which stands for another kind of supply."""
     between = to_neutral * math.sqrt(3)
-    if between > HIGHEST_SERVICE or kind not in ("single-phase", "split-phase"):
-        return to_neutral
-    return round(between / len(ANGLES[kind]), 1)
+    if kind == "split-phase" and not HIGHEST_SERVICE < between < HIGHEST_THREE_PHASE:
+        return round(between / 2, 1)
+    return round(between, 1) if kind == "single-phase" and between < HIGHEST_SERVICE else to_neutral
 
 
 def as_supply(network: Network, kind: SupplyKind) -> Network:
@@ -54,6 +55,12 @@ def as_supply(network: Network, kind: SupplyKind) -> Network:
         customers=tuple(_connected(each, number, kind) for each in network.customers),
         shunts=tuple(_connected(each, number, kind) for each in network.shunts),
     )
+
+
+def renumbering(network: Network, kind: SupplyKind) -> list[str]:
+    """A note, if `as_supply` gives phases new numbers."""
+    old = [wire for wire in _numbers(network, kind) if wire != NEUTRAL] if network.supply is None else []
+    return [f"phases {some(old)} of the source are phases 1 to {len(old)} here"] * (old != [1, 2, 3][: len(old)])
 
 
 def _numbers(network: Network, kind: SupplyKind) -> dict[int, int]:

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.errors import InputError, raise_faults, some
-from agent.files.networks.draft import Draft, sequence_impedance
+from agent.files.networks.draft import Draft, sequence_impedance, wires_of
 from agent.files.networks.supplies import HIGHEST_STAR
 from agent.files.table import Table, file_source, find_column, key, plain, split_unit
 from agent.files.text import Dialect
 from agent.network.faults import size_faults
 from agent.network.model import MOST_BUSES, SupplyKind
-from agent.network.supply import PAIRS, conductors_of, pair_of
+from agent.network.supply import PAIRS, pair_of
 
 MOST_BYTES = 32 * 2**20
 DEFAULT_VOLTAGE: dict[SupplyKind | None, float] = {"three-wire": 230 / math.sqrt(3), "split-phase": 120.0}
@@ -40,7 +40,18 @@ _STATES |= dict.fromkeys(("open", "isopen", "normallyopen", "nop"), False)
 _YES, _NO = {"1", "10", "yes", "y", "true"}, {"0", "00", "no", "n", "false"}
 _IN, _OUT = {"", "closed", "inservice", "on", "active", "nc"}, {"open", "outofservice", "off", "inactive"}
 _METRES = {"m": 1, "km": 1000, "ft": 0.3048, "kft": 304.8, "mi": 1609.344, "mile": 1609.344}
-_OHMS = re.compile(r"(m?)(?:ohms?|ω)\s*(?:/|per)\s*(\w+)")
+_METRES |= {"100m": 100, "1000m": 1000, "1000ft": 304.8}
+_OHMS_PER_KM = {"": 1.0} | {
+    f"{ohm}/{length}": 1000 * size / metres
+    for ohm, size in (("ohm", 1), ("mohm", 1e-3))
+    for length, metres in _METRES.items()
+}
+_UNITS: dict[str, Mapping[str, float]] = {
+    "length_m": _METRES,
+    "ampacity": {"": 1, "a": 1, "ka": 1000},
+    "kvar": {"": 1, "var": 1e-3, "kvar": 1, "mvar": 1000},
+    "kwh": {"": 1} | {u + per: kwh for per in ("", "/a", "/year") for u, kwh in (("kwh", 1), ("mwh", 1000))},
+}
 _Columns = Mapping[str, tuple[str, ...]]
 
 
@@ -49,6 +60,7 @@ class _Row(NamedTuple):
     words: dict[str, str]
     values: dict[str, float]
     phases: list[int]  # none, if they are unknown
+    in_service: bool = True
 
 
 def _phases(spelled: str) -> list[int] | None:
@@ -69,16 +81,14 @@ def _counts(heading: str, cell: str) -> bool | None:
     return True if word in _IN else False if word in _OUT else None
 
 
-def _rows(
+def _all_rows(
     table: Table, text: _Columns, numbers: _Columns, draft: Draft, may_be_unknown: bool = False
 ) -> Iterator[_Row]:
-    """Those that are good and in service. Bad rows become faults."""
+    """Bad rows become faults."""
     present = {name: column for name, names in numbers.items() if (column := table.column(names)) is not None}
     texts, phases_at = {name: table.column(names) or 0 for name, names in text.items()}, table.column(_PHASES)
-    states, file = (
-        [k for k, heading in enumerate(table.header) if key(heading) in _STATES],
-        Path(table.source.name).name,
-    )
+    states, file = _state_columns(table, draft), Path(table.source.name).name
+    scales = [_scale(table, name, column) for name, column in present.items()]
     for k, heading in enumerate(table.header):
         if heading and k not in (*present.values(), *texts.values(), phases_at, *states):
             draft.ignore(repr(heading), f"no such column of {file} is read")
@@ -93,9 +103,11 @@ def _rows(
         counts = [_counts(table.header[k], cells[k]) for k in states]
         if False in counts:
             draft.ignore(next(iter(words.values())), f"open or out of service in {file}")
+            yield _Row(where, words, {}, [], in_service=False)
             continue
         try:
-            values = dict(zip(present, table.numbers(line, cells, list(present.values())), strict=True))
+            given = table.numbers(line, cells, list(present.values()))
+            values = {name: value * scale for name, value, scale in zip(present, given, scales, strict=True)}
         except InputError as error:
             draft.faults.append(str(error))
             continue
@@ -109,6 +121,12 @@ def _rows(
             yield _Row(where, words, dict.fromkeys(numbers, math.nan) | values, phases)
 
 
+def _rows(
+    table: Table, text: _Columns, numbers: _Columns, draft: Draft, may_be_unknown: bool = False
+) -> Iterator[_Row]:
+    return (row for row in _all_rows(table, text, numbers, draft, may_be_unknown) if row.in_service)
+
+
 def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
     def is_header(cells: list[str]) -> bool:
         return all(find_column(cells, names) is not None for names in needed.values())
@@ -116,44 +134,57 @@ def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
     return Table(file_source(path, MOST_BYTES), dialect, is_header, f"the columns {', '.join(needed)}")
 
 
-def _scale(table: Table, name: str) -> float:
-    """What takes a column of the lines to the unit in its usual name."""
-    if (column := table.column(_LINE_NUMBERS[name])) is None:
-        return 1.0
+def _scale(table: Table, name: str, column: int) -> float:
+    """What takes a column to the unit in its usual name."""
     heading = table.header[column].lower()
     unit = split_unit(heading)[1]
     if name == "length_m":
-        scale = _METRES.get(unit or ("km" if heading.endswith("km") else "m" if heading.endswith("m") else ""))
-    elif per := _OHMS.fullmatch(unit) if "ohm" in name else None:
-        scale = (1 if per[1] else 1000) / _METRES[per[2]] if per[2] in _METRES else None
-    else:
-        scale = {"": 1, "a": 1, "ka": 1000}.get(unit) if name == "ampacity" else None if unit else 1
-    if scale is None:
-        wanted = "length_m or length_km" if name == "length_m" else name
-        raise InputError(f"{table.source.name}: the unit of {heading!r} is unknown. Name the column {wanted}.")
-    return scale
+        unit = unit or ("km" if heading.endswith("km") else "m" if heading.endswith("m") else "")
+    units = _OHMS_PER_KM if "ohm" in name else _UNITS.get(name)
+    unit = re.sub(r"ohms|ω", "ohm", re.sub(r"\s+per\s+", "/", unit)).replace(" ", "")
+    if units is not None and unit not in units:
+        raise InputError(
+            f"{table.source.name}: the unit of {heading!r} is unknown. "
+            f"Convert the column to one of these, and put that in brackets: {some(filter(None, units), 4)}."
+        )
+    return 1.0 if units is None else units[unit]
+
+
+def _state_columns(table: Table, draft: Draft) -> list[int]:
+    """A column with such a heading, but none of the words, is about something else: an address has a state."""
+    columns = [k for k, heading in enumerate(table.header) if key(heading) in _STATES]
+    for k in list(columns):
+        words = {plain(cells[k]) for _, cells in table.rows()} - {""}
+        if words and all(_counts(table.header[k], word) is None for word in words):
+            columns.remove(k)
+            draft.suspects.append(
+                f"{table.header[k]!r} in {Path(table.source.name).name} has {some(sorted(words), 4)}, "
+                "and not closed or open, so every row counts"
+            )
+    return columns
 
 
 class Tables:
     def __init__(self, name: str, dialect: Dialect) -> None:
         self._dialect, self._spelling = dialect, dict[str, str]()
-        self._draft = Draft(name, states_voltage=False)
+        self._draft, self._behind_open_lines = Draft(name, states_voltage=False), set[str]()
 
     def _bus(self, name: str) -> str:
         return self._spelling.setdefault(name.lower(), name)
 
     def add_lines(self, path: Path) -> None:
         draft, table = self._draft, _open(path, self._dialect, _LINE_TEXT | _LINE_NEEDS)
-        scales = {name: _scale(table, name) for name in _LINE_NUMBERS}
-        for where, words, given, phases in _rows(table, _LINE_TEXT, _LINE_NUMBERS, draft):
-            values = {name: value * scales[name] for name, value in given.items()}
+        for where, words, values, phases, in_service in _all_rows(table, _LINE_TEXT, _LINE_NUMBERS, draft):
+            if not in_service:
+                self._behind_open_lines.add(words["to"].lower())
+                continue
             if wrong := [n for n, value in values.items() if value < 0 or (n in _LINE_NEEDS and math.isnan(value))]:
                 draft.faults.append(f"{where}: {some(wrong)} must be a number, zero or more. Correct it.")
                 values = dict.fromkeys(values, 1.0)  # keeps what lies beyond this line in the other checks
             r, x, r0, x0 = (values[f"{name}_ohm_per_km"] for name in ("r", "x", "r0", "x0"))
             # A neutral of the phase conductor's size gives a zero sequence of four times the positive.
             zero = complex(4 * r if math.isnan(r0) else r0, 4 * x if math.isnan(x0) else x0)
-            wires = sorted({wire for phase in phases for wire in conductors_of(phase)})
+            wires = sorted(wires_of(phases))
             parallel = values["parallel"] if values["parallel"] > 1 else 1
             ohms = sequence_impedance(complex(r, x), zero, len(wires)) / parallel
             rating = values["ampacity"] * parallel if values["ampacity"] > 0 else None
@@ -163,7 +194,9 @@ class Tables:
     def add_customers(self, path: Path) -> None:
         draft, text = self._draft, {"name": (*_NAME, "customer"), "bus": _BUS}
         table = _open(path, self._dialect, text | {"phases": _PHASES})
-        for _, words, values, phases in _rows(table, text, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True):
+        for _, words, values, phases, _ in _rows(
+            table, text, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True
+        ):
             if not phases:
                 draft.unknown_phase.add(words["name"])
             annual_kwh = None if math.isnan(values["kwh"]) else values["kwh"]
@@ -180,10 +213,16 @@ class Tables:
     def draft(self, path: Path, busbar: str | None, supply: SupplyKind | None, voltage: float | None) -> Draft:
         draft = self._draft
         heads = sorted({line.from_bus for line in draft.lines} - {line.to_bus for line in draft.lines})
+        heads = [bus for bus in heads if bus.lower() not in self._behind_open_lines] or heads
         if busbar is None and len(heads) != 1:
             draft.faults.append(f"the busbar could be {some(heads) or 'any bus'}. Name it with --busbar.")
             raise_faults(path, draft.faults)
         draft.busbar = self._bus(busbar or heads[0])
+        if heads and (arriving := [line.name for line in draft.lines if line.to_bus == draft.busbar]):
+            draft.suspects.append(
+                f"line {some(arriving)} ends at busbar {draft.busbar}, and is taken to be fed from there; "
+                "if it brings the supply, give it the status open"
+            )
         draft.wanted_supply = supply or _likely_supply(draft, voltage)
         draft.nominal_voltage = DEFAULT_VOLTAGE.get(draft.wanted_supply, 230.0)
         return draft
@@ -201,6 +240,13 @@ def _likely_supply(draft: Draft, voltage: float | None) -> SupplyKind | None:
         found = {"split-phase": "every line has only phases 1 and 2, at a low voltage"}
     elif wires == {1, 2} and set(few) & set(PAIRS):
         draft.faults.append("two phases may be 120 or 180 degrees apart. Give --supply two-phase or split-phase.")
+    elif wires == {1, 2}:
+        found = {"two-phase": "every line has only phases 1 and 2"}
+    elif 0 < len(wires) < 3:
+        draft.suspects.append(
+            f"every line has only phase {some(sorted(wires))}, but the supply is taken as three-phase; "
+            "if it has no other phases, give --supply"
+        )
     elif few and set(few) <= set(PAIRS):
         found = {"three-wire": "no customer needs a neutral"} if low else {}
         if not low:

@@ -7,6 +7,7 @@ from typing import Any
 
 from agent.errors import InputError, missing_extra, some
 
+HIGHEST_FUNDAMENTAL = 65.0  # hertz
 _COMMAND = re.compile(rb"""(?im)^([ \t]*(redirect|compile|buscoords|latlongcoords)[ \t]+(?:file=)?)([^\r\n!]+)""")
 _PROPERTY = re.compile(rb"""(?i)(\b\w*file[ \t]*=[ \t]*)("[^"\r\n]+"|'[^'\r\n]+'|[^\s"'()\[\],]+)""")
 
@@ -41,7 +42,11 @@ def _run(opendssdirect: Any, path: Path, frequency: float | None) -> tuple[Any, 
     dss.Text.Command(f"set DefaultBaseFrequency={frequency or 60}")
     dss.Text.Command(f'redirect "{path}"')
     dss.Vsources.First()
-    source, solved = dss.Vsources.Frequency(), dss.Solution.Frequency()
+    source = dss.Vsources.Frequency()
+    if dss.Solution.Frequency() > HIGHEST_FUNDAMENTAL:  # the script ended on a study of harmonics
+        dss.Text.Command("set mode=snapshot")
+        dss.Solution.Frequency(source)
+    solved = dss.Solution.Frequency()
     if source != solved and frequency is None:
         note = f"the model sets {solved:g} Hz after creating its circuit; read it again at {solved:g} Hz"
         return _run(opendssdirect, path, solved)[0], [note]

@@ -16,7 +16,7 @@ from agent.files.networks.opendss.engine import compile_model
 from agent.files.networks.opendss.parts import Parts
 from agent.files.networks.opendss.supply import Winding, Wiring, rating, secondaries, wiring
 from agent.files.networks.opendss.trial import Bench, Volts, operate_switches
-from agent.files.networks.source import ONE_METER, Feed, Graph, find_busbars
+from agent.files.networks.source import ONE_METER, SECOND_SUPPLY, Feed, Graph, find_busbars
 from agent.files.networks.verify import Trial, loadings
 from agent.network.faults import size_faults
 from agent.network.model import NEUTRAL, Earth, Network
@@ -69,6 +69,8 @@ class OpenDssModel:
             self._add_supply(draft, own, found)
         else:
             draft.notes.append(f"bus {busbar} is fed from bus {feeding}; only what lies beyond it is imported")
+            if not any(element.kind == "load" for element in self._touching(island.keys() - inside)):
+                draft.transformer_kva = rating([w for bus in island for w in self._supplies.get(bus, ())])
         self._add_elements(draft, elements, {winding.element for winding in own if busbar == feeding})
         self._check_nodes(draft, inside)
         self._note_other_loads(draft, inside)
@@ -81,7 +83,8 @@ class OpenDssModel:
         return draft
 
     def _wiring(self, own: Sequence[Winding]) -> Wiring:
-        if found := wiring(own, self._bench.without_load(own)):
+        lines = [element for element in self._touching([own[0].bus]) if is_series(element)]
+        if found := wiring(own, self._bench.without_load(own)) or wiring(own, self._bench.without_lines(own, lines)):
             return found
         raise InputError(
             f"{self._path}: {some(dict.fromkeys(str(winding.element) for winding in own))} gives bus {own[0].bus} a "
@@ -145,7 +148,7 @@ class OpenDssModel:
             return f"{where} {classes.REFUSED.get(kind, 'cannot be modelled')}. Disable it in the model."
         own = [w for bus in element.buses for w in self._supplies.get(bus, ()) if w.element is element]
         if any(winding.steps_down for winding in own):
-            return f"{where} is a second supply, {ONE_METER}. Open the line that parts it from busbar {busbar}."
+            return f"{where} {SECOND_SUPPLY.format(busbar)}"
         what = "a regulator" if element.name in self._regulated else "a further transformer"
         beyond = f", or import what it feeds with --busbar {own[0].bus}" if own else ""
         return f"{where} is {what}, {ONE_METER}. Put a load in its place{beyond}."

@@ -12,7 +12,7 @@ from agent.files.networks.draft import Draft
 from agent.files.networks.opendss.conductors import Conductors
 from agent.files.networks.opendss.elements import GENERATORS, Element
 from agent.network.model import NEUTRAL, Earth
-from agent.network.supply import PAIRS, Supply, conductors_of, pair_of, phases_among
+from agent.network.supply import PAIRS, Supply, pair_of, phases_among
 
 DEFAULT_RATINGS = (400.0, 600.0)  # what OpenDSS reports for a line that states none
 #: By OpenDSS's number for a unit: none, mi, kft, km, m, ft, in, cm, mm.
@@ -30,31 +30,34 @@ def _inverse(matrix: Phasors) -> Phasors:
 class Parts:
     def __init__(self, dss: Any, draft: Draft, conductors: Conductors, supply: Supply) -> None:
         self._dss, self._draft, self._conductors, self._supply = dss, draft, conductors, supply
-        self._customers_at: dict[str, list[set[int]]] = defaultdict(list)  # each one's live conductors
         self._names: set[str] = set()
         self.as_delta: list[Element] = []
 
     def add_line(self, element: Element) -> None:
         """Or a reactor or capacitor in series. Conductors that are open or dead are left out."""
         first, second = element.terminals
-        numbers = {k: self._conductors.of(first.bus, first.nodes[k]) for k in element.closed}
-        if not (live := [k for k, number in numbers.items() if number and (first.nodes[k] or second.nodes[k])]):
+        numbers = {k: number for k in element.closed if (number := self._conductors.of(first.bus, first.nodes[k]))}
+        # A conductor with both ends on earth has no voltage along it. It carries current, but gets no row.
+        if not (live := {k: number for k, number in numbers.items() if first.nodes[k] or second.nodes[k]}):
             return
-        # A conductor with both ends on earth has no voltage along it, and two on the same nodes share theirs.
-        kept = [*dict.fromkeys(numbers[k] or 0 for k in live)]
-        size, earthed = len(first.nodes), [k for k, number in numbers.items() if number and k not in live]
-        series = -element.admittance(self._dss)[:size, size:]
-        if len(live + earthed) < len(numbers):
-            ohms = _inverse(series[np.ix_(element.closed, element.closed)])
-            at = [element.closed.index(k) for k in live + earthed]
-            series = np.zeros_like(series)
-            series[np.ix_(live + earthed, live + earthed)] = _inverse(ohms[np.ix_(at, at)])
-        merged = np.array([[k in live and numbers[k] == number for k in range(size)] for number in kept], float)
-        ohms = _inverse(merged @ series @ merged.T)
+        siemens = self._series_admittance(element, carrying=list(numbers))
+        # Conductors with the same number share their voltage, so their admittances add:  Z = (M Y Mᵀ)⁻¹
+        kept = [*dict.fromkeys(live.values())]
+        merged = np.array([[live.get(k) == number for k in numbers] for number in kept], float)
+        ohms = _inverse(merged @ siemens @ merged.T)
         self._draft.earths += [Earth(t.bus, 0.0) for t in element.terminals if any(t.nodes[k] == 0 for k in live)]
         code, metres, rating = self._about_line(element) if element.kind == "line" else (element.kind, 1.0, None)
         name = self._free(element, f"line {element.name}").removeprefix("line ")
         self._draft.add_line(name, first.bus, second.bus, code, ohms * 1000 / metres, metres, kept, rating)
+
+    def _series_admittance(self, element: Element, carrying: list[int]) -> Phasors:
+        """Among the conductors that carry current. A dead one has none, so it leaves the impedance matrix."""
+        size, closed = len(element.terminals[0].nodes), list(element.closed)
+        siemens = -element.admittance(self._dss)[:size, size:][np.ix_(closed, closed)]
+        if carrying == closed:
+            return siemens
+        rows = [closed.index(k) for k in carrying]
+        return _inverse(_inverse(siemens)[np.ix_(rows, rows)])
 
     def _about_line(self, element: Element) -> tuple[str, float, float | None]:
         dss = self._dss
@@ -118,15 +121,21 @@ class Parts:
             draft.faults.append(f"{element} {phases}")
         elif not phases:
             draft.left_out.append(element.name)
+        elif element.kind in GENERATORS and draft.takes_as_net(str(element), bus, phases):
+            pass
+        elif self._returns_through_earth(element, phases):
+            draft.faults.append(
+                f"{element} returns through earth, though bus {bus} has a neutral. Put it on the neutral's node."
+            )
         else:
-            wires = {wire for phase in phases for wire in conductors_of(phase)}
-            if element.kind in GENERATORS and any(wires <= other for other in self._customers_at[bus]):
-                draft.ignore(str(element), "a customer's history is net of its own generation")
-                return None
-            self._customers_at[bus].append(wires)
             draft.add_customer(name := self._free(element, element.name), bus, phases)
             return name
         return None
+
+    def _returns_through_earth(self, element: Element, phases: list[int]) -> bool:
+        bus, nodes, _ = element.terminals[0]
+        to_earth = 0 in nodes and not set(phases) <= set(PAIRS)
+        return to_earth and self._has_own_neutral(bus) and bus != self._draft.busbar
 
     def _phases(self, element: Element) -> list[int] | str:
         """An empty list if it has no supply; or what is wrong with it."""
@@ -146,8 +155,6 @@ class Parts:
             ends = sorted(number[node] or 0 for node in coil)
             if ends[0] == ends[1] != 0:
                 return f"has both ends on one conductor, nodes {some(coil)} of bus {bus}. Correct its nodes."
-            if 0 in coil and self._has_own_neutral(bus) and bus != self._draft.busbar:
-                return f"returns through earth, though bus {bus} has a neutral. Put it on the neutral's node."
             phases += [] if ends[0] == 0 else [ends[0] if ends[1] == NEUTRAL else pair_of(ends)]
         if 0 < len(phases) < len(coils):
             return f"has a dead phase at bus {bus}. Close the open conductor, or disable this element."

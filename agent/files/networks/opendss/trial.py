@@ -32,10 +32,7 @@ def operate_switches(dss: Any) -> None:
 class Bench:
     def __init__(self, dss: Any, elements: Collection[Element]) -> None:
         self._dss = dss
-        for element in elements:
-            if element.kind in CUSTOMERS or element.kind in REFUSED:
-                element.activate(dss)
-                dss.CktElement.Enabled(False)
+        self._enable((each for each in elements if each.kind in CUSTOMERS or each.kind in REFUSED), False)
         dss.Text.Command("set mode=snapshot controlmode=off loadmodel=powerflow loadmult=1 year=0 algorithm=normal")
         dss.Text.Command("set tolerance=1e-6 maxiterations=200")
         self._idle = self._solve() or {}
@@ -66,6 +63,18 @@ class Bench:
             self._idle = self._solve() or {}
         return found()
 
+    def without_lines(self, own: Collection[Winding], lines: Collection[Element]) -> dict[int, complex]:
+        """The same with the busbar's lines off, so that a short circuit beyond them does not distort it."""
+        self._enable(lines, False)
+        volts = self._solve() or {}
+        self._enable(lines, True)
+        return {node: volts.get((winding.bus, node), 0j) for winding in own for node in winding.nodes if node}
+
+    def _enable(self, elements: Iterable[Element], enabled: bool) -> None:
+        for element in elements:
+            element.activate(self._dss)
+            self._dss.CktElement.Enabled(enabled)
+
     def make_delta(self, loads: Iterable[Element]) -> None:
         """A star of constant powers has no one solution while its star point floats."""
         for load in loads:
@@ -86,7 +95,5 @@ class Bench:
             ).items():
                 dss.Properties.Value(name, str(value))
         solved = self._solve()
-        for load in loads:
-            load.activate(dss)
-            dss.CktElement.Enabled(False)
+        self._enable(loads, False)
         return solved

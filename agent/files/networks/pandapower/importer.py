@@ -21,11 +21,11 @@ from agent.files.networks.pandapower.tables import (
     unique_names,
 )
 from agent.files.networks.pandapower.trial import trials
-from agent.files.networks.source import LOW_VOLTAGE_KV, ONE_METER, Feed, Graph, find_busbars
+from agent.files.networks.source import LOW_VOLTAGE_KV, ONE_METER, SECOND_SUPPLY, Feed, Graph, find_busbars
 from agent.files.networks.verify import Trial
 from agent.network.faults import size_faults
 from agent.network.model import Network
-from agent.network.supply import PAIRS, conductors_of
+from agent.network.supply import PAIRS
 
 PHASES = (1, 2, 3)
 SWITCH_ANGLE = (2 + 1j) / math.sqrt(5)  # pandapower gives a switch's impedance twice as much R as X
@@ -70,7 +70,7 @@ class PandapowerModel:
         draft = Draft(str(self._net.name or self._path.stem), busbar, self._kilovolts(busbar) * 1000 / math.sqrt(3))
         draft.coordinates = {bus: place for bus in island if (place := self._position(bus))}
         feeding = next((bus for bus in island if bus in supplies), busbar)
-        own = [item for item, bus in self._feeds if bus == feeding]
+        own = [item for item, bus in self._feeds if bus == busbar or (bus in island and bus not in inside)]
         others = [item for item in self._items if item.kind.endswith("load") and item.buses[0] not in inside]
         if feeding != busbar:
             draft.notes.append(f"bus {busbar} is fed from bus {feeding}; only what lies beyond it is imported")
@@ -113,12 +113,11 @@ class PandapowerModel:
 
     def _add_items(self, draft: Draft, items: Sequence[Item]) -> None:
         switchboard: dict[str, set[str]] = {}  # for each bus, those that switches join it to
-        covered: dict[str, list[set[int]]] = {}  # by bus, each customer's conductors
         for item in sorted(items, key=lambda item: CUSTOMERS.index(item.kind) if item.kind in CUSTOMERS else -1):
             if item.kind == "switch":
                 _add_switch(draft, item, switchboard)
             elif item.kind in CUSTOMERS:
-                _add_customer(draft, item, covered)
+                _add_customer(draft, item)
             elif fault := self._add_other(draft, item):
                 draft.faults.append(f"{item} at bus {some(item.buses)} {fault}")
         if assumed := sum(item.kind == "line" and _zero_sequence(item) is None for item in items):
@@ -135,7 +134,7 @@ class PandapowerModel:
         kilovolts = self._kilovolts(item.buses[0])
         if feeds := [feed for (other, _), feed in self._feeds.items() if other is item]:
             if feeds[0].steps_down:
-                return f"is a second supply, {ONE_METER}. Open the line that parts it from busbar {draft.busbar}."
+                return SECOND_SUPPLY.format(draft.busbar)
             beyond = f"or import what it feeds with --busbar {feeds[0].bus}"
             return f"is a further transformer or a regulator, {ONE_METER}. Put a load in its place, {beyond}."
         if item.kind not in MODELLED:
@@ -209,15 +208,11 @@ def _add_switch(draft: Draft, switch: Item, switchboard: dict[str, set[str]]) ->
     return draft.add_line(switch.name, start, end, SWITCH, 1000 * ohms, bool(size), PHASES, rating)
 
 
-def _add_customer(draft: Draft, item: Item, covered: dict[str, list[set[int]]]) -> None:
-    """Loads are customers. So is a generator or store, unless it shares its phases with one: history is net."""
+def _add_customer(draft: Draft, item: Item) -> None:
+    """Loads are customers. So is a generator or store, unless it has the same phases as one: history is net."""
     (bus,), family = item.buses, PAIRS if str(getattr(item.row, "type", "")).lower() == "delta" else PHASES
     used = [
         p for p, k in zip(family, "abc", strict=True) if item.number(f"p_{k}_mw", 0) or item.number(f"q_{k}_mvar", 0)
     ]
-    wires = {wire for phase in used or family for wire in conductors_of(phase)}
-    if item.kind not in ("load", "asymmetric_load", "motor") and any(wires & other for other in covered.get(bus, ())):
-        draft.ignore(str(item), "a customer's history is net of its own generation")
-    else:
-        covered.setdefault(bus, []).append(wires)
+    if item.kind in ("load", "asymmetric_load", "motor") or not draft.takes_as_net(str(item), bus, used or family):
         draft.add_customer(item.name, bus, used or family)
