@@ -29,6 +29,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.calibration $(CASES)
 	$(BIN)/python -m benchmarks.speed $(if $(CASE),$(CASES)/$(CASE))
 	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.files
 	$(BIN)/python -m benchmarks.footprint $(if $(CASE),$(CASES)/$(CASE)/network)
 	$(BIN)/python -m benchmarks.fleet
 

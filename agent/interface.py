@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC
 from functools import cached_property
@@ -19,10 +19,13 @@ from agent.errors import InputError, some
 from agent.estimation.estimator import METHODS, MethodName, Settings
 from agent.estimation.replay import Replay
 from agent.files import readings as readings_files
+from agent.files import sensors as sensors_files
 from agent.files.history.importer import read_history_files
-from agent.files.history.spool import UNITS, Options, whole_minutes
+from agent.files.history.layout import stated_layout
+from agent.files.history.spool import Options
 from agent.files.networks.native import load_network
 from agent.files.text import Dialect
+from agent.files.words import UNITS
 from agent.loads.history import Consumption
 from agent.measurements.series import Readings, Sensors
 from agent.moments import find_zone
@@ -70,8 +73,10 @@ def read_history(
     map: File | None = None,
     unit: str | None = None,
     interval: float | None = None,
-    stamp: Literal["start", "end"] = "start",
+    stamp: Literal["start", "end"] | None = None,
     cumulative: bool = False,
+    layout: File | None = None,
+    meter: str | None = None,
     date_order: DateOrder | None = None,
     decimal: DecimalMark | None = None,
     encoding: str | None = None,
@@ -83,7 +88,7 @@ def read_history(
     _is_a("network", network, Network, "read_network")
     unit, dialect = unit and str(unit).lower(), _dialect(timezone, date_order, decimal, encoding)
     _one_of("unit", unit, (None, *UNITS))
-    _one_of("stamp", stamp, ("start", "end"))
+    _one_of("stamp", stamp, (None, "start", "end"))
     if interval is not None and not (isinstance(interval, Real) and 0 < interval < math.inf):
         raise InputError(f"interval is {interval!r}. Give the minutes of each value, as a number above zero.")
     if not isinstance(paths, str | PathLike | list | tuple | set | Iterator):
@@ -91,8 +96,10 @@ def read_history(
     files = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
     if not files:
         return Consumption(zone=dialect.zone or UTC)
-    options = Options(dialect, UTC, unit, whole_minutes(interval), stamp == "end", cumulative)
-    history = read_history_files(files, network.customers, options, None if map is None else Path(map)).in_memory()
+    # Only a layout can say that values which look like a register are none.
+    keys = {"unit": unit, "interval": interval, "stamp": stamp, "cumulative": bool(cumulative) or None, "meter": meter}
+    options = Options(dialect, UTC, stated_layout(None if layout is None else str(layout), keys))
+    history = read_history_files(files, network, options, None if map is None else Path(map)).in_memory()
     _warn(history.notes)
     return history
 
@@ -103,6 +110,8 @@ def read_readings(
     *,
     timezone: str | None = None,
     power_unit: Literal["W", "kW"] | None = None,
+    channel: Mapping[str, str] | None = None,
+    ignore_column: Iterable[str] = (),
     date_order: DateOrder | None = None,
     decimal: DecimalMark | None = None,
     encoding: str | None = None,
@@ -110,8 +119,8 @@ def read_readings(
     """Read the transformer meter's readings. The keywords are the flags of `feederlens replay`."""
     _is_a("network", network, Network, "read_network")
     _one_of("power_unit", power_unit, (None, "W", "kW"))
-    dialect = _dialect(timezone, date_order, decimal, encoding)
-    readings = readings_files.read_readings(Path(path), dialect, Supply.of(network), power_unit)
+    dialect, supply = _dialect(timezone, date_order, decimal, encoding, ignore_column), Supply.of(network)
+    readings = readings_files.read_readings(Path(path), dialect, supply, power_unit, len(network.customers), channel)
     _warn(readings.notes)
     return readings
 
@@ -120,12 +129,13 @@ def read_sensors(
     path: File,
     *,
     timezone: str | None = None,
+    ignore_column: Iterable[str] = (),
     date_order: DateOrder | None = None,
     decimal: DecimalMark | None = None,
     encoding: str | None = None,
 ) -> Sensors:
     """Read measurements from other places. The keywords are the flags of `feederlens replay`."""
-    return readings_files.read_sensors(Path(path), _dialect(timezone, date_order, decimal, encoding))
+    return sensors_files.read_sensors(Path(path), _dialect(timezone, date_order, decimal, encoding, ignore_column))
 
 
 def replay(
@@ -150,7 +160,7 @@ def replay(
     if layers is not None and not (isinstance(layers, Integral) and layers >= 1):
         raise InputError(f"layers is {layers!r}. Give a whole number, 1 or more.")
     if isinstance(sensors, str | PathLike):
-        sensors = readings_files.read_sensors(Path(sensors), Dialect(readings.zone))
+        sensors = sensors_files.read_sensors(Path(sensors), Dialect(readings.zone))
     elif sensors is not None:
         _is_a("sensors", sensors, Sensors, "read_sensors")
 
@@ -164,15 +174,21 @@ def replay(
         rows = slice(len(quality), len(quality) + len(stretch.times))
         phasors[rows], voltage_sd[rows] = stretch.voltages
         quality += map(str, stretch.qualities)
-    times = np.round(readings.times * 1000).astype("datetime64[ms]")
+    times = np.round(readings.times[:] * 1000).astype("datetime64[ms]")
     return Result(times, [(bus, phase) for bus, phase in points], np.abs(phasors), voltage_sd, quality, phasors, frames)
 
 
-def _dialect(timezone: str | None, date_order: str | None, decimal: str | None, encoding: str | None) -> Dialect:
+def _dialect(
+    timezone: str | None, date_order: str | None, decimal: str | None, encoding: str | None, ignored: Iterable[str] = ()
+) -> Dialect:
     _one_of("date_order", date_order, (None, "dmy", "mdy"))
     _one_of("decimal", decimal, (None, ".", ","))
     return Dialect(
-        None if timezone is None else find_zone(str(timezone)), date_order, decimal, encoding and str(encoding)
+        None if timezone is None else find_zone(str(timezone)),
+        date_order,
+        decimal,
+        encoding and str(encoding),
+        (ignored,) if isinstance(ignored, str) else tuple(ignored),
     )
 
 

@@ -37,15 +37,15 @@ def with_fault(values: Reals, factors: Sequence[float], phases: Iterable[int], s
 def meter_fault(case: Case, fault: str, phase: int) -> tuple[Run, float]:
     """From the second day on. Also gives the percentage of readings that are good, from two hours after that."""
     clean = case.clean_readings
-    first, judged = np.searchsorted(clean.times, clean.times[0] + DAY + np.array([0, GRACE]))
-    run = case.estimate(replace(clean, values=with_fault(clean.values, FAULTS[fault], [phase], slice(first, None))))
+    first, judged = np.searchsorted(clean.times[:], clean.times[:][0] + DAY + np.array([0, GRACE]))
+    run = case.estimate(replace(clean, values=with_fault(clean.values[:], FAULTS[fault], [phase], slice(first, None))))
     return run, float(100 * np.mean([quality.startswith("good") for quality in run.quality[judged:]]))
 
 
 def offset_jump(case: Case, volts: Sequence[float]) -> Run:
     """Every sensor's offset jumps in the middle of the week."""
     sensors = read_sensors(case.folder / "sensors-offset.csv")
-    values = sensors.values.copy()
+    values = sensors.values[:].copy()
     values[len(values) // 2 :] += np.resize(volts, values.shape[1])
     return case.estimate(sensors=replace(sensors, values=values))
 

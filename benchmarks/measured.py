@@ -29,7 +29,7 @@ def score(folder: Path, sensors: Path | None = None) -> Score:
     result = feederlens.replay(
         network, feederlens.read_history(folder / "history.csv", network), readings, sensors=sensors
     )
-    measured, days = Series.read(folder / "measured-voltage.csv.gz"), readings.times // DAY
+    measured, days = Series.read(folder / "measured-voltage.csv.gz"), readings.times[:] // DAY
     scored, at = np.isin(days, np.unique(days)[1::2]), [result.points.index((bus, 1)) for bus in measured.names]
     known = np.isfinite(measured.values) & scored[:, None]
     error = np.abs(result.voltage[:, at] - measured.values)[known]

@@ -30,7 +30,7 @@ ROW = {package: row for row, packages in enumerate(ORDER) for package in package
 CORE = {package for package, row in ROW.items() if row >= ROW["calibration"]}
 #: All that the core may take from outside: nothing here opens a file or a socket, or reads a clock.
 PURE = {"numpy", "pydantic", "math", "cmath", "collections", "dataclasses", "functools", "itertools", "operator"}
-PURE |= {"typing", "datetime", "difflib", "hashlib", "heapq"}
+PURE |= {"typing", "datetime", "difflib", "hashlib", "heapq", "bisect"}
 
 
 def package_of(module):

@@ -14,7 +14,7 @@ from agent.loads.series import ACTIVE, REACTIVE, VOLTAGE, split_series, transfor
 from agent.measurements.currents import agree
 from agent.measurements.elements import Elements
 from agent.measurements.reading import LINE_VOLTS, NOTHING, VOLTS, ByPhase
-from agent.measurements.series import Readings
+from agent.measurements.series import Readings, rows_before, time_at
 from agent.measurements.threewire import to_fermat_point, with_star_point
 from agent.network.model import Customer
 from agent.network.supply import Supply
@@ -87,20 +87,28 @@ def _by_phase(values: Reals, supply: Supply) -> Reals:
 
 def interval_means(readings: Readings, supply: Supply) -> list[DayRecord]:
     """The transformer's series, as a gateway stores them. A reading stands until the next, if that is due."""
-    values, count = _by_phase(readings.values, supply), min(FINEST, max(round(DAY / readings.interval), 1))
+    records, row, interval = list[DayRecord](), 0, readings.interval
+    while row < len(readings.times):
+        day = int(time_at(readings.times, row) // DAY)
+        own = readings.between(day * DAY - interval, (day + 1) * DAY + interval)
+        records += _day_means(day, own.times[:], _by_phase(own.values[:], supply), interval, supply)
+        row = rows_before(readings.times, (day + 1) * DAY)
+    return records
+
+
+def _day_means(day: int, times: Reals, values: Reals, interval: float, supply: Supply) -> list[DayRecord]:
+    count = min(FINEST, max(round(DAY / interval), 1))
     count = math.gcd(count, FINEST) if DAY % count or FINEST % count else count
     volts, amperes, watts, var = (values[:, channels] for channels in ByPhase.of(supply.phases))
     amperes, nominal_voltage = np.abs(amperes), supply.voltage
     with np.errstate(all="ignore"):
         implied = np.hypot(watts, np.nan_to_num(var)) / volts
         right = (np.isnan(amperes) | agree(amperes, implied, 0.0)) & _live(volts, nominal_voltage)
-    times, step = readings.times, DAY / count
-    holds = np.minimum(np.diff(times, append=np.inf), readings.interval)
-    days = np.unique(times // DAY).astype(np.intp)
-    edges, ends = days[:, None] * DAY + step * np.arange(count + 1), np.column_stack([times, times + holds]).ravel()
+    step, holds = DAY / count, np.minimum(np.diff(times, append=np.inf), interval)
+    edges, ends = day * DAY + step * np.arange(count + 1), np.column_stack([times, times + holds]).ravel()
 
     def integral(rate: Reals) -> Reals:
-        """(days, intervals), of what each reading holds."""
+        """For each interval, of what each reading holds."""
         after = np.cumsum(rate * holds)
         return np.diff(np.interp(edges, ends, np.column_stack([after - rate * holds, after]).ravel()))
 
@@ -113,8 +121,7 @@ def interval_means(readings: Readings, supply: Supply) -> list[DayRecord]:
             means = integral(np.where(known, column, 0)) / np.where(
                 (seconds >= COVERED * step) & ~outage, seconds, np.nan
             )
-            series = transformer_series(f"{kind}{phase}")
-            records += [(series, day, row) for day, row in zip(days.tolist(), means.astype(np.float32), strict=True)]
+            records.append((transformer_series(f"{kind}{phase}"), day, means.astype(np.float32)))
     return records
 
 

@@ -41,15 +41,16 @@ def add_dialect(parser: Parser, times: bool = True) -> None:
     if times:
         group.add_argument("--timezone", metavar="ZONE", help="of times without an offset, such as Europe/Brussels")
         group.add_argument("--date-order", choices=("dmy", "mdy"), help="whether the day or the month comes first")
+        group.add_argument(
+            "--ignore-column", action="append", default=[], metavar="COLUMN", help="that changes nothing; repeatable"
+        )
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--encoding", help="a code page other than UTF-8, UTF-16 or Windows-1252")
 
 
 def dialect(arguments: Arguments) -> Dialect:
-    zone = getattr(arguments, "timezone", None)
-    return Dialect(
-        zone and find_zone(zone), getattr(arguments, "date_order", None), arguments.decimal, arguments.encoding
-    )
+    zone, order, ignored = (getattr(arguments, name, None) for name in ("timezone", "date_order", "ignore_column"))
+    return Dialect(zone and find_zone(zone), order, arguments.decimal, arguments.encoding, tuple(ignored or ()))
 
 
 def add_period(parser: Parser) -> None:

@@ -6,9 +6,12 @@ from typing import TextIO
 from sqlite_utils import Database
 
 from agent.cli.common import Arguments, Parser, add_config, add_period, note, period, protect
+from agent.files.history.writer import write_history
 from agent.files.networks.native import load_network
-from agent.files.readings import sensor_heading
+from agent.files.sensors import sensor_heading
 from agent.files.text import csv_text, write_whole
+from agent.loads.history import DAY
+from agent.loads.series import is_customers
 from agent.measurements.reading import CHANNELS, TRANSFORMER, VARS
 from agent.measurements.signals import Place
 from agent.moments import find_zone, iso
@@ -16,6 +19,7 @@ from agent.monitoring.records import parse_records
 from agent.network.supply import Supply
 from agent.site.config import Site, load_site
 from agent.storage.database import user_database
+from agent.storage.history import intervals_per_day, stored_days, stored_records
 from agent.storage.readings import stored_channels, stored_readings
 from agent.storage.retention import stored_estimates
 
@@ -23,7 +27,9 @@ Within = Callable[[float], bool]
 
 
 def configure(parser: Parser) -> None:
-    parser.add_argument("what", choices=_WRITERS, help="readings and sensors can be given to `replay`")
+    parser.add_argument(
+        "what", choices=_WRITERS, help="`replay` reads readings, sensors and history; `report` reads estimates"
+    )
     add_config(parser)
     parser.add_argument("--out", type=Path, metavar="FILE", help="default: standard output")
     add_period(parser)
@@ -79,16 +85,27 @@ def _sensors(db: Database, site: Site, file: TextIO, within: Within) -> int:
 
 
 def _estimates(db: Database, _site: Site, file: TextIO, within: Within) -> int:
-    file.write("start,time,bus,phase,lowest,mean,highest,voltage_sd,valid_seconds,quality\n")
+    file.write("start,time,bus,phase,lowest,mean,highest,voltage_sd,valid_seconds,quality,mean_kva,readings\n")
     count = 0
     for record in parse_records(stored_estimates(db)):
         if within(record.start.timestamp()):
             times = f"{iso(record.start.timestamp())},{iso(record.time.timestamp())}"
-            about = f"{record.valid_seconds:g},{csv_text(str(record.quality.plain()))}"
+            about = (
+                f"{record.valid_seconds:g},{csv_text(str(record.quality.plain()))},{record.mean_kva},{record.readings}"
+            )
             for p in record.voltages:
                 file.write(f"{times},{csv_text(p.bus)},{p.phase},{p.lowest},{p.mean},{p.highest},{p.sd},{about}\n")
             count += len(record.voltages)
     return count
 
 
-_WRITERS = {"readings": _readings, "sensors": _sensors, "estimates": _estimates}
+def _history(db: Database, _site: Site, file: TextIO, within: Within) -> int:
+    stored = {series: days for series, days in sorted(stored_days(db).items()) if is_customers(series)}
+    days = sorted(
+        day for day in set[int]().union(*stored.values()) if any(map(within, range(day * DAY, (day + 1) * DAY, 60)))
+    )
+    by_day = ((day, {series: watts for series, _, watts in stored_records(db, stored, [day])}) for day in days)
+    return write_history(file, [*stored], by_day, intervals_per_day(db, stored, days), within)
+
+
+_WRITERS = {"readings": _readings, "sensors": _sensors, "estimates": _estimates, "history": _history}

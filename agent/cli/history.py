@@ -1,9 +1,10 @@
 from pathlib import Path
 
-from agent.cli.common import Arguments, Parser, add_config
-from agent.cli.history_files import add_history_flags, read_history
+from agent.cli.common import Arguments, Parser, add_config, printable, protect
+from agent.cli.history_files import add_history_flags, read_history, records_with_progress
 from agent.errors import InputError, some, suggestion
 from agent.files.networks.native import load_network
+from agent.files.text import write_whole
 from agent.moments import find_zone
 from agent.site.config import load_site
 from agent.storage.database import user_database
@@ -14,9 +15,13 @@ def configure(parser: Parser) -> None:
     commands = parser.add_subparsers(required=True)
     command = commands.add_parser("import", help="add files to the site's database")
     command.add_argument(
-        "files", nargs="+", type=Path, metavar="FILE", help="wide or long CSV, NEM12 or Fluvius; may be zipped"
+        "files", nargs="+", type=Path, metavar="FILE", help="CSV, Excel, NEM12 or Green Button XML; may be zipped"
     )
     command.add_argument("--voltages", action="store_true", help="the files hold voltages, where no heading says so")
+    command.add_argument("--dry-run", action="store_true", help="say what is understood, and store nothing")
+    command.add_argument(
+        "--save-layout", type=Path, metavar="FILE.toml", help="write how the table is read, for --layout"
+    )
     add_config(command)
     add_history_flags(command)
     command.set_defaults(run=run)
@@ -30,13 +35,24 @@ def configure(parser: Parser) -> None:
 
 def run(arguments: Arguments) -> None:
     site = load_site(arguments.config)
-    files = read_history(
-        arguments.files, load_network(site.network).customers, arguments, find_zone(site.timezone), arguments.voltages
-    )
-    with user_database(site.database, write=True) as db:
-        changed = import_history(db, files.records(), site.timezone if files.used_site_zone else None)
-    print("\n".join(files.report()))
-    print(f"stored {changed} new or changed customer-days" if changed else "the database already held all of this")
+    protect([*arguments.files, arguments.config, arguments.map, site.network, site.database], arguments.save_layout)
+    network, zone = load_network(site.network), find_zone(site.timezone)
+    files = read_history(arguments.files, network, arguments, zone, arguments.voltages)
+    if arguments.save_layout and files.layout is None:
+        raise InputError("these files are no tables, and need no layout. Leave out --save-layout.")
+    if arguments.dry_run:
+        outcome = f"a dry run, so none of these {sum(1 for _ in records_with_progress(files))} customer-days is stored"
+    else:
+        with user_database(site.database, write=True) as db:
+            used_zone = site.timezone if files.notes.used_site_zone else None
+            changed = import_history(db, records_with_progress(files), used_zone)
+        outcome = (
+            f"stored {changed} new or changed customer-days" if changed else "the database already held all of this"
+        )
+    print("\n".join([*map(printable, files.summary.lines()), outcome]))
+    if arguments.save_layout and files.layout:
+        with write_whole(arguments.save_layout) as file:
+            file.write(files.layout.as_toml())
 
 
 def run_rename(arguments: Arguments) -> None:

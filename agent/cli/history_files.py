@@ -1,47 +1,73 @@
 """The flags that describe history files, shared by the commands that read them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, tzinfo
 from pathlib import Path
 
 from agent.cli.common import Arguments, Parser, add_dialect, dialect, note, positive, progress
 from agent.files.history.importer import HistoryFiles, read_history_files
-from agent.files.history.spool import UNITS, Options, whole_minutes
-from agent.loads.history import Consumption
-from agent.network.model import Customer
+from agent.files.history.layout import Layout, layout_names, stated_layout
+from agent.files.history.spool import Options
+from agent.files.words import UNITS
+from agent.loads.history import Consumption, DayRecord
+from agent.network.model import Network
+
+_REPEATABLE = {
+    "--time-column": ("COLUMN", "of the times; give it twice for a date and a time of day"),
+    "--value-column": ("COLUMN", "of the load; several are added up"),
+    "--export-column": ("COLUMN", "of export, which is taken off the load"),
+    "--import-word": ("WORD", "what the direction column says for load"),
+    "--export-word": ("WORD", "what it says for export"),
+    "--missing-word": ("WORD", "what a quality column says for a gap"),
+    "--actual-word": ("WORD", "what it says for a true reading"),
+}
+_SINGLE = ("meter_column", "direction_column", "meter", "direction", "unit", "interval", "stamp", "cumulative")
 
 
 def add_history_flags(parser: Parser) -> None:
     group = parser.add_argument_group("history files")
     group.add_argument("--map", type=Path, metavar="CSV", help="a table with the columns meter and customer")
+    group.add_argument("--meter", metavar="ID", help="the meter or customer of a file that names none")
+    group.add_argument("--layout", metavar="NAME", help=f"a .toml file, or one of {', '.join(layout_names())}")
     group.add_argument(
         "--unit", type=str.lower, choices=UNITS, help="of the values; wide files that name none are in kW"
     )
     group.add_argument("--interval", type=positive, metavar="MINUTES", help="of each value; default: the rows' spacing")
+    group.add_argument("--stamp", choices=("start", "end"), help="which end of its interval a time marks")
+    group.add_argument("--cumulative", action="store_const", const=True, help="the values are a meter's running total")
     group.add_argument(
-        "--stamp", choices=("start", "end"), default="start", help="which end of its interval a time marks"
+        "--no-cumulative", dest="cumulative", action="store_const", const=False, help="they are not, though they rise"
     )
-    group.add_argument("--cumulative", action="store_true", help="the values are a meter's running total")
+    group.add_argument("--direction", choices=("import", "export"), help="of values that do not say")
+    group.add_argument("--meter-column", metavar="COLUMN", help="of the meters' ids; a COLUMN is a heading, or #3")
+    group.add_argument("--direction-column", metavar="COLUMN", help="that says import or export")
+    for flag, (metavar, about) in _REPEATABLE.items():
+        group.add_argument(flag, action="append", default=[], metavar=metavar, help=about)
     add_dialect(parser)
 
 
+def _layout(arguments: Arguments) -> Layout:
+    keys = [*_SINGLE, *(flag.removeprefix("--").replace("-", "_") for flag in _REPEATABLE)]
+    return stated_layout(arguments.layout, {key: getattr(arguments, key) for key in keys})
+
+
 def read_history(
-    paths: Sequence[Path],
-    customers: Sequence[Customer],
-    arguments: Arguments,
-    zone: tzinfo = UTC,
-    voltages: bool = False,
+    paths: Sequence[Path], network: Network, arguments: Arguments, zone: tzinfo = UTC, voltages: bool = False
 ) -> HistoryFiles:
-    seconds, stamps_end = whole_minutes(arguments.interval), arguments.stamp == "end"
-    options = Options(dialect(arguments), zone, arguments.unit, seconds, stamps_end, arguments.cumulative, voltages)
-    return read_history_files(paths, customers, options, arguments.map, lambda size: progress(size, "B"))
+    options = Options(dialect(arguments), zone, _layout(arguments), voltages)
+    return read_history_files(paths, network, options, arguments.map, lambda size: progress(size, "B"))
 
 
-def history_in_memory(customers: Sequence[Customer], arguments: Arguments) -> Consumption:
+def records_with_progress(files: HistoryFiles) -> Iterator[DayRecord]:
+    with progress(len(set(files.summary.meters.values()) - {None}), " customers") as advance:
+        yield from files.records(advance)
+
+
+def history_in_memory(network: Network, arguments: Arguments) -> Consumption:
     """The content of --history, which may be absent."""
     if not arguments.history:
         return Consumption(zone=dialect(arguments).zone or UTC)
-    history = read_history(arguments.history, customers, arguments).in_memory()
-    for line in history.notes:
-        note(line)
+    files = read_history(arguments.history, network, arguments)
+    history = files.in_memory()
+    note("\n".join(files.summary.lines()))
     return history

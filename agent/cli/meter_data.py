@@ -1,6 +1,6 @@
 """The inputs that `calibrate` and `validate` share: files, or what a gateway has stored."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from pathlib import Path
 
@@ -8,9 +8,9 @@ from agent.calibration.data import MeterData, as_readings, gather, interval_mean
 from agent.calibration.findings import MOST_DAYS
 from agent.cli.common import Arguments, Parser, add_config, add_period, dialect, note, period
 from agent.cli.history_files import add_history_flags, read_history
+from agent.cli.readings_file import add_readings_flags, readings_of
 from agent.errors import InputError, some
 from agent.files.networks.native import load_network
-from agent.files.readings import read_readings
 from agent.loads.history import DAY, DayRecord
 from agent.loads.series import LINE_MARK
 from agent.measurements.series import Readings
@@ -29,7 +29,7 @@ def add_sources(parser: Parser) -> None:
     parser.add_argument("--history", type=Path, nargs="+", metavar="FILE", help="the smart meters' power")
     parser.add_argument("--voltages", type=Path, nargs="+", metavar="FILE", help="the smart meters' voltages")
     parser.add_argument("--readings", type=Path, metavar="FILE", help="the transformer meter's, over the same days")
-    parser.add_argument("--power-unit", choices=("W", "kW"), help="of the readings' P and Q, where no heading gives it")
+    add_readings_flags(parser)
     add_period(parser)
     add_history_flags(parser)
 
@@ -68,11 +68,11 @@ def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
     (start, end), records, readings = period(arguments, zone), list[DayRecord](), None
     for paths, voltages in ((arguments.history, False), (arguments.voltages, True)):
         if paths:
-            files = read_history(paths, network.customers, arguments, zone, voltages)
+            files = read_history(paths, network, arguments, zone, voltages)
             records += files.records()
-            note("\n".join(files.report()))
+            note("\n".join(files.summary.lines()))
     if arguments.readings:
-        readings = read_readings(arguments.readings, replace(given, zone=zone), supply, arguments.power_unit)
+        readings = readings_of(network, arguments, zone)
         records += interval_means(readings, supply)
     available = [(series, day) for series, day, _ in records]
     if site and site.database.exists():

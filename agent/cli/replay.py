@@ -4,15 +4,15 @@ from pathlib import Path
 
 from agent.cli.common import Arguments, Parser, counting, dialect, note, progress, protect
 from agent.cli.history_files import add_history_flags, history_in_memory
+from agent.cli.readings_file import add_readings_flags, readings_of
 from agent.errors import some
 from agent.estimation.estimator import METHODS, Settings
 from agent.estimation.replay import Replay
 from agent.files.estimates import CurrentWriter, VoltageWriter
 from agent.files.networks.native import load_network
-from agent.files.readings import read_readings, read_sensors
+from agent.files.sensors import read_sensors
 from agent.files.text import write_whole
 from agent.measurements.quality import DOUBTS
-from agent.network.supply import Supply
 
 
 def configure(parser: Parser) -> None:
@@ -28,7 +28,7 @@ def configure(parser: Parser) -> None:
     parser.add_argument("--boundary", action="append", default=[], metavar="BUS", help="cut a subarea here; repeatable")
     parser.add_argument("--all-buses", action="store_true", help="also write the buses without a customer")
     parser.add_argument("--currents", type=Path, metavar="currents.csv", help="also write the lines' currents")
-    parser.add_argument("--power-unit", choices=("W", "kW"), help="of the readings' P and Q, where no heading gives it")
+    add_readings_flags(parser)
     add_history_flags(parser)
     parser.set_defaults(run=run)
 
@@ -37,12 +37,12 @@ def run(arguments: Arguments) -> None:
     inputs = [arguments.network, arguments.readings, arguments.sensors, *(arguments.history or ())]
     protect(inputs, arguments.out, arguments.currents)
     network, given = load_network(arguments.network), dialect(arguments)
-    readings = read_readings(arguments.readings, given, Supply.of(network), arguments.power_unit)
+    readings = readings_of(network, arguments)
     sensors = arguments.sensors and read_sensors(arguments.sensors, given)
-    history = history_in_memory(network.customers, arguments)
+    history = history_in_memory(network, arguments)
     settings = Settings(arguments.method, arguments.layers, tuple(arguments.boundary), all_buses=arguments.all_buses)
     replay = Replay(network, history, readings, sensors, settings)
-    for line in (*readings.notes, *replay.notes):
+    for line in replay.notes:
         note(line)
 
     estimator, steps, found = replay.estimator, len(readings.times), Counter[str]()

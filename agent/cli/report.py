@@ -25,8 +25,9 @@ from agent.moments import find_zone
 from agent.monitoring.records import parse_records
 from agent.network.model import Customer
 from agent.network.supply import Supply
+from agent.report.estimates import add_estimates
 from agent.report.findings import judge, write_means, write_summary
-from agent.report.means import Averager, Means, add_estimates, add_records
+from agent.report.means import Averager, Means, add_records
 from agent.report.page import render
 from agent.site.assembly import site_rule
 from agent.site.config import load_site
@@ -37,7 +38,7 @@ from agent.storage.retention import stored_estimates
 def configure(parser: Parser) -> None:
     add_config(parser, required=False)
     parser.add_argument(
-        "--estimates", type=Path, metavar="estimates.csv", help="a replay's output, in place of the database"
+        "--estimates", type=Path, metavar="estimates.csv", help="from `replay` or `export`, in place of the database"
     )
     parser.add_argument("--network", type=Path, metavar="network.json", help="for customers' names and the rating")
     parser.add_argument("--out", type=Path, default=Path("report.html"), help="default: report.html")

@@ -11,7 +11,7 @@ from agent.estimation.estimator import Estimator, Settings
 from agent.estimation.placement import suggest
 from agent.estimation.result import BAND
 from agent.files.networks.native import load_network
-from agent.files.readings import read_sensors
+from agent.files.sensors import read_sensors
 from agent.loads.history import DAY, History
 from agent.loads.profiles import learn_prior
 from agent.site.assembly import build_estimator
@@ -43,7 +43,7 @@ def _load(arguments: Arguments) -> tuple[Estimator, History]:
     network, given = load_network(arguments.network), dialect(arguments)
     places = read_sensors(arguments.sensors, given).places if arguments.sensors else ()
     estimator = Estimator(network, Settings(places=places, zone=given.zone or UTC))
-    history = history_in_memory(network.customers, arguments)
+    history = history_in_memory(network, arguments)
     return estimator, history.before(estimator.feeder, history.end or DAY)
 
 

@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 from agent.calibration.validation import Validation, validate
 from agent.cli.common import Arguments, Parser, print_table
@@ -25,10 +24,9 @@ def run(arguments: Arguments) -> None:
     if not data.inputs:
         raise InputError("there are no smart-meter voltages to compare with. Give --voltages, or import some.")
     power = [r for r in sources.records if is_customers(r[0]) and split_series(r[0])[1] in (ACTIVE, REACTIVE)]
-    within = (readings.times >= data.start) & (readings.times < data.start + data.step * len(data.times))
-    if not within.any():
+    readings = readings.between(data.start, data.start + data.step * len(data.times))
+    if not len(readings.times):
         raise InputError("there are no readings in that period. Check --from and --to.")
-    readings = replace(readings, times=readings.times[within], values=readings.values[within])
     history = Consumption(power, sources.zone)
     replay = Replay(network, history, readings, None, Settings(arguments.method))
     found = validate(replay, data, history.start, network.calibrated_on)

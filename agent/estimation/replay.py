@@ -2,16 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice, repeat
-
-import numpy as np
+from itertools import chain, islice, pairwise, repeat
 
 from agent.estimation.estimator import Estimator, Settings
 from agent.estimation.result import Stretch
 from agent.loads.history import DAY, Consumption
 from agent.measurements.reading import Step
 from agent.measurements.recent import OLDEST_REMOTE
-from agent.measurements.series import Readings, Sensors
+from agent.measurements.series import Readings, Sensors, each_row, rows_before, time_at
 from agent.network.model import Network
 
 
@@ -30,27 +28,28 @@ class Replay:
     @property
     def notes(self) -> list[str]:
         times, sensors = self._readings.times, self._sensors
-        notes = []
-        if self._history.records and self._history.start >= times[0]:
+        first, last, notes = time_at(times, 0), time_at(times, len(times) - 1), [*(sensors.notes if sensors else ())]
+        if self._history.records and self._history.start >= first:
             notes.append("the history starts after the first reading; it is used only from its own time on")
-        if sensors and not ((sensors.times >= times[0] - OLDEST_REMOTE) & (sensors.times <= times[-1])).any():
+        if sensors and rows_before(sensors.times, first - OLDEST_REMOTE) == rows_before(sensors.times, last + 1e-3):
             notes.append("none of the sensors' times lies among the readings', so they are not used")
         return notes
 
     def stretches(self) -> Iterator[Stretch]:
         estimator, history, readings = self.estimator, self._history, self._readings
         times, first = readings.times, 0
+        from_before = chain([time_at(times, 0) - readings.interval], each_row(times))
         steps = map(
             Step,
-            times.tolist(),
-            np.diff(times, prepend=times[0] - readings.interval).tolist(),
-            (values.tolist() for values in readings.values),
-            self._sensors.arrivals(times) if self._sensors else repeat(()),
+            each_row(times),
+            (time - before for before, time in pairwise(from_before)),
+            each_row(readings.values),
+            self._sensors.arrivals(each_row(times)) if self._sensors else repeat(()),
         )
         # Only what precedes a reading is used, and that is learned again daily, as the gateway does.
         while first < len(times):
-            now = float(times[first])
+            now = time_at(times, first)
             estimator.adopt(estimator.train(history.before(estimator.feeder, now)))
-            stop = int(np.searchsorted(times, now + DAY)) if now < history.end else len(times)
+            stop = rows_before(times, now + DAY) if now < history.end else len(times)
             yield from estimator.run(islice(steps, stop - first))
             first = stop

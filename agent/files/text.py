@@ -24,6 +24,27 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or an archive",
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
+    b"\x1f\x8b": "a gzip file",
+    b"%PDF": "a PDF document",
+    b"PAR1": "a Parquet file",
+    b"ARROW1": "an Arrow or Feather file",
+    b"\x89HDF": "an HDF5 file",
+    b"SQLite format 3": "an SQLite database",
+    b"BZh9": "a bzip2 file",
+    b"\xfd7zXZ": "an xz file",
+    b"\x28\xb5\x2f\xfd": "a zstd file",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b"Rar!\x1a": "a RAR archive",
+    b"\x89PNG": "a picture",
+    b"\xff\xd8\xff": "a picture",
+}
+
+
+class NotATable(InputError):
+    """Inside an archive or a workbook, such a file or sheet is passed over."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +55,7 @@ class Dialect:
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    ignored: tuple[str, ...] = ()  # the headings of columns that are known to change nothing
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:
@@ -73,8 +95,8 @@ def decode(raw: IO[bytes], source: object, encoding: str | None = None) -> TextI
     """Wrap a stream of bytes in the encoding that it marks or shows."""
     buffered = io.BufferedReader(raw, SAMPLE_BYTES)  # type: ignore[type-var]
     start = buffered.peek(SAMPLE_BYTES)[:4096]
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
-        raise InputError(f"{source}: this is a workbook, archive or document, not text. Save it as CSV.")
+    if kind := next((kind for mark, kind in _NOT_TEXT.items() if start.startswith(mark)), None):
+        raise NotATable(f"{source}: this is {kind}, which is not read here. Save it as CSV.")
     encoding = encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
     if encoding is None and start.count(0) > len(start) // 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"

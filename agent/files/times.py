@@ -1,161 +1,175 @@
-"""Time columns: many spellings, day and month in either order, and local time across a clock change."""
+"""Read a table's times: with day and month in either order, and in local time across a clock change."""
 
+import math
 import re
-from collections.abc import Hashable
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from collections.abc import Sequence
+from datetime import datetime, timedelta, tzinfo
+from typing import NamedTuple
 
-from agent.files.table import Table, find_column, plain, split_unit
+import numpy as np
 
-STAMPS = ("timestamp", "datetime", "isodatetime", "timeutc", "timestamputc", "datetimeutc", "utc", "localtime", "ts")
-STARTS = ("start", "starttime", "intervalstart", "periodstart", "from", "readingtime", "datumtijd", "zeitstempel")
-DATES = ("vandatum", "fromdate", "dudate", "startdate", "date", "datum", "day")
-CLOCKS = ("vantijdstip", "fromtime", "deheure", "starttime", "time", "tijd", "zeit", "uhrzeit")
-ENDS = ("end", "endtime", "intervalend", "periodend", "intervalending", "to")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_PARTS = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ])\s*(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]\s*"
-    r"(?P<c>\d{1,4})(?:(?:t|,?\s+(?:at\s+)?)(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
-    r"\s*(?P<half>[ap]\.?m\.?)?)?\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<hours>\d{1,2}):?(?P<minutes>\d\d)?)?"
-)
+from agent.arrays import Mask, Reals
+from agent.errors import InputError
+from agent.files.cells import plain
+from agent.files.spellings import RANGE, counted, date_parts, order_matters, spelled, without_zone
+from agent.files.table import Block, Table
+
+MOST_KNOWN = 120_000  # times; a long file repeats them for each meter
+Cells = tuple[str, ...]
+_MIDNIGHT = re.compile(r"(?i)[ T]+(?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? am)$")
 
 
-def time_columns(header: list[str]) -> list[int]:
-    """One column of time stamps, or one of dates and one of times of day."""
-    date, clock = find_column(header, DATES), find_column(header, CLOCKS)
-    if date is not None and clock is not None:
-        return [date, clock]
-    stamp = find_column(header, (*STAMPS, *STARTS, *CLOCKS, *DATES, *ENDS))
-    return [] if stamp is None else [stamp]
+class TimeColumns(NamedTuple):
+    columns: Sequence[int]  # of stamps; or of dates, and then of times of day or of numbered periods
+    zone_column: int | None = None
+    ends: bool = False  # each time is the end of an interval
+    period: float | None = None  # seconds, where they are numbered
+    ranges: bool = False  # 00:00-00:15 is from and to
 
 
-def _spelled(match: re.Match[str], day_first: bool) -> datetime:
-    a, b, c = match["a"], match["b"], match["c"]
-    if len(a) == 4 and a.isdigit():
-        year, month, day = a, b, c
-    elif a.isalpha() or not (b.isalpha() or day_first):
-        month, day, year = a, b, c
-    else:
-        day, month, year = a, b, c
-    hour = int(match["hour"] or 0)
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"][0] == "p")
-    minute, second = int(match["minute"] or 0), float((match["second"] or "0").replace(",", "."))
-    if hour > 24 or minute > 59 or second >= 61:
-        raise ValueError
-    zone = UTC if match["utc"] else None
-    if match["sign"]:
-        zone = timezone(
-            int(f"{match['sign']}1") * timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
-        )
-    number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
-    midnight = datetime(int(year) + 2000 * (len(year) <= 2), number, int(day), tzinfo=zone)
-    return midnight + timedelta(hours=hour, minutes=minute, seconds=second)
+class Times(NamedTuple):
+    """UTC seconds. A local time occurs twice when the clocks go back, and never (NaN) when they go forward."""
 
-
-def _counted(text: str) -> datetime:
-    """A bare number: digits of a date, a spreadsheet's day number, or seconds or milliseconds since 1970."""
-    if text.isdigit() and len(text) in (12, 14) and text.startswith("20"):
-        return datetime.fromisoformat(f"{text[:8]}T{text[8:]}")
-    number = float(text.replace(",", "."))
-    if 30_000 < number < 80_000:
-        return datetime.fromisoformat("1899-12-30") + timedelta(seconds=round(number * 86_400))
-    if not 5e8 < number < 5e12:
-        raise ValueError
-    return datetime.fromtimestamp(number / 1000 if number > 5e9 else number, UTC)
+    first: Reals
+    second: Reals
 
 
 class TimeReader:
-    """Gives UTC seconds for each row. Times without an offset are in `zone`."""
+    """Times without an offset are in `zone`. `likely_order` is for a file whose dates leave it open."""
 
-    def __init__(self, table: Table, columns: list[int], zone: tzinfo, day_first: bool | None = None) -> None:
-        self._table, self._columns = table, columns
-        heading = table.header[columns[-1]]
-        self._says_utc = "utc" in (split_unit(heading)[1], heading.lower()[-3:])
-        self._zone = UTC if self._says_utc else zone
-        self._day_first = {"dmy": True, "mdy": False}.get(table.dialect.date_order or "", day_first)
-        self._known: dict[str, float] = {}
-        self._last: dict[Hashable, tuple[float, bool]] = {}  # the time, and whether it fell
-        self._paired: set[Hashable] = set()
+    def __init__(self, table: Table, layout: TimeColumns, zone: tzinfo, likely_order: str | None = None) -> None:
+        self._table, self.layout, self.zone, self._likely_order = table, layout, zone, likely_order
+        self._columns = [*layout.columns, *([] if layout.zone_column is None else [layout.zone_column])]
+        self.date_order = table.dialect.date_order
+        self._known: dict[Cells, complex] = {}  # the first and the second reading, as one number
         self.used_zone = False  # whether a time was read in `zone`
+        self.saw_24 = False
 
-    def _text(self, cells: list[str]) -> str:
-        return " ".join(plain(cells[column]) for column in self._columns).strip()
+    def read(self, block: Block, label: str | None = None) -> Times:
+        """`label` is the time of day, where the columns have only the date."""
+        rows = block.cells(self._columns)
+        rows = rows if label is None else [(date, label, *zone) for date, *zone in rows]
+        if len(self._known) > MOST_KNOWN:
+            self._known.clear()
+        if new := {cells for cells in rows if cells not in self._known}:
+            for line, cells in zip(block.lines, rows, strict=True):
+                if cells in new and cells not in self._known:
+                    self._known[cells] = self._candidates(line, cells)
+        both = np.fromiter(map(self._known.__getitem__, rows), complex, len(rows))
+        return Times(both.real, both.imag)
 
-    def read(self, line: int, cells: list[str], series: Hashable = None) -> float:
-        """`series` tells apart the interleaved series of a long file, each of which repeats the autumn hour."""
-        text = self._text(cells)
-        time = self._known.get(text)
-        if time is None:
-            first, second = self._candidates(line, text)
-            if first == second:
-                if len(self._known) < 40_000:
-                    self._known[text] = first
-                time = first
-            else:
-                time = self._in_repeated_hour(series, first, second)
-        last = self._last.get(series, (time, False))
-        self._last[series] = time, time < last[0] if time != last[0] else last[1]
-        return time
+    def refuse_skipped(self, block: Block, skipped: Mask, label: str = "") -> None:
+        """For rows that have a value at a time that does not exist."""
+        for row in np.flatnonzero(skipped)[:1]:
+            text = " ".join([*(block.columns[column][row] for column in self.layout.columns), label]).strip()
+            raise self._table.fault(
+                block.lines[row],
+                f"{text} does not exist in {self.zone}, where the clocks go forward then. Give the file's --timezone.",
+            )
 
-    def _in_repeated_hour(self, series: Hashable, first: float, second: float) -> float:
-        """Rows run on in their direction; or the two rows with one label stand together, as sorting leaves them."""
-        last, falling = self._last.get(series, (first - 1, False))
-        if last in (first, second):
-            self._paired.add(series)
-            return first + second - last
-        if falling and series not in self._paired:
-            return second if second < last else first
-        return first if first > last or series in self._paired else second
+    def _text(self, cells: Cells) -> tuple[str, tzinfo | None]:
+        parts = [plain(cell) for cell in cells]
+        stated = parts.pop() if self.layout.zone_column is not None else ""
+        if len(parts) > 1:
+            parts[0] = _MIDNIGHT.sub("", parts[0])
+        text = " ".join(parts[:1] if self.layout.period else parts).strip()
+        if (both := RANGE.fullmatch(text)) and (both[2] or self.layout.ranges):
+            text = both[1]
+        return without_zone(f"{text} {re.sub(r'^(?=[-+])', 'UTC', stated)}".strip())
 
-    def _candidates(self, line: int, text: str) -> tuple[float, float]:
+    def _candidates(self, line: int, cells: Cells) -> complex:
         try:
-            moment = self._parse(text)
+            moment = self._parse(cells)
             if not 1970 <= moment.year <= 2200:
                 raise ValueError
+            later = self.layout.period * int(plain(cells[1])) if self.layout.period else 0
         except (ValueError, OverflowError):
+            text = " ".join(map(plain, cells)).strip()[:40]
             raise self._table.fault(
-                line, f"{text[:40]!r} is not a time. Write it like 2026-03-09T14:30:00Z, or remove the row."
+                line, f"{text!r} is not a time. Write it like 2026-03-09T14:30:00Z, or remove the row."
             ) from None
-        if moment.tzinfo is not None:
-            return moment.timestamp(), moment.timestamp()
-        self.used_zone = not self._says_utc
-        first, second = (moment.replace(tzinfo=self._zone, fold=fold).timestamp() for fold in (0, 1))
-        if first > second:
-            raise self._table.fault(
-                line,
-                f"{text} does not exist in {self._zone}, where the clocks go forward then. Give the file's --timezone.",
-            )
-        return first, second
+        if moment.tzinfo is None:
+            self.used_zone, moment = True, moment.replace(tzinfo=self.zone)
+        found = _readings(moment)
+        if self.layout.ends and not self.layout.period:  # an end may be on the clock of the interval that it closes
+            found += [time + 1 for time in _readings(moment - timedelta(seconds=1))]
+        return complex(min(found, default=math.nan) + later, max(found, default=math.nan) + later)
 
-    def _parse(self, text: str) -> datetime:
+    def _parse(self, cells: Cells) -> datetime:
+        if len(cells) == 1 and cells[0][-1:] == "Z" and cells[0][10:13] != "T24":
+            try:
+                return datetime.fromisoformat(cells[0])  # by far the commonest
+            except ValueError:
+                pass
+        text, zone = self._text(cells)
+        self.saw_24 |= bool(re.search(r"[ T]24[:.h]00", text))
+        moment = self._moment(text)
+        return moment.replace(tzinfo=moment.tzinfo or zone)
+
+    def _moment(self, text: str) -> datetime:
         try:
             if not text.isdigit() or len(text) == 8:
                 return datetime.fromisoformat(text)
         except ValueError:
             pass
-        match = _PARTS.fullmatch(" ".join(text.lower().split()))
-        if match is None:
-            return _counted(text)
-        if self._day_first is None and _order_matters(match):
-            self._day_first = match["mark"] == "." or self._find_order()
-        return _spelled(match, bool(self._day_first))
+        parts = date_parts(re.sub(r"^(\d{4})(\d\d)(\d\d) ", r"\1-\2-\3 ", text))
+        if parts is None:
+            return counted(text)
+        if self.date_order is None and order_matters(parts):
+            self.date_order = "dmy" if parts["mark"] == "." else self._find_order()
+        return spelled(parts, self.date_order == "dmy")
 
-    def _find_order(self) -> bool:
+    def _find_order(self) -> str:
         """Look through the file for a day over 12."""
         example = None
-        for line, cells in self._table.rows():
-            match = _PARTS.fullmatch(" ".join(self._text(cells).lower().split()))
-            if match and _order_matters(match):
-                if max(int(match["a"]), int(match["b"])) > 12:
-                    return int(match["a"]) > 12
-                example = example or (line, self._text(cells))
-        assert example is not None
-        raise self._table.fault(
-            example[0], f"in {example[1]!r} either the day or the month may come first. Give --date-order dmy or mdy."
-        )
+        for block in self._table.blocks():
+            dates = block.columns[self._columns[0]]
+            for date in dict.fromkeys(dates):
+                if (parts := date_parts(re.split(r"[ T]+\d\d?[:.h]\d\d", plain(date))[0])) and order_matters(parts):
+                    if max(int(parts["a"]), int(parts["b"])) > 12:
+                        return "dmy" if int(parts["a"]) > 12 else "mdy"
+                    example = example or (block.lines[dates.index(date)], date)
+        if self._likely_order:
+            return self._likely_order
+        line, date = example or (1, "its dates")
+        cause = f"in {date!r} either the day or the month may come first. Give --date-order dmy or mdy."
+        raise InputError(f"{self._table.source.name}, line {line}: {cause}")
 
 
-def _order_matters(match: re.Match[str]) -> bool:
-    a, b = match["a"], match["b"]
-    return a.isdigit() and b.isdigit() and len(a) <= 2 and int(a) != int(b)
+def _readings(moment: datetime) -> list[float]:
+    first, second = moment.timestamp(), moment.replace(fold=1).timestamp()
+    return [first, second] if first <= second else []
+
+
+class RepeatedHour:
+    """Settles one series' times that occur twice.
+
+    Rows run on in their direction; or the two rows with one label stand together, as sorting leaves them.
+    """
+
+    def __init__(self) -> None:
+        self._before: Reals = np.zeros(0)  # the last rows of the part before
+        self._taken: set[float] = set()
+        self._paired = False
+
+    def settled(self, times: Times) -> Reals:
+        """Give it the series in the file's order, whole or in parts."""
+        found, offset = np.concatenate([self._before, times.first]), len(self._before)
+        for row in np.flatnonzero(times.second > times.first).tolist():
+            earlier = found[max(offset + row - 8, 0) : offset + row]
+            found[offset + row] = time = self._choice(
+                earlier, float(times.first[row]), float(times.second[row]), times.first[row + 1 :]
+            )
+            self._taken.add(time)
+        self._before = found[-8:].copy()
+        return found[offset:]
+
+    def _choice(self, earlier: Reals, first: float, second: float, later: Reals) -> float:
+        last = float(earlier[-1]) if len(earlier) else math.nan
+        self._paired |= last in (first, second)
+        if (first in self._taken) != (second in self._taken):
+            return second if first in self._taken else first
+        steps = np.diff(earlier if len(earlier) > 1 else np.concatenate([earlier, [first], later[:1]])[:2])
+        if not self._paired and (steps[steps != 0][-1:] < 0).any():
+            return first if second >= last else second
+        return second if first <= last and not self._paired else first

@@ -1,9 +1,12 @@
-"""Readings over a period, as a replay takes them."""
+"""Readings over a period, as a replay takes them. They are taken a part at a time, since they may be on disk."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
-from math import isnan
+from functools import cached_property
+from math import inf, isnan
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,20 +14,57 @@ from agent.arrays import Reals
 from agent.measurements.reading import NOTHING, Remote
 from agent.measurements.signals import Place
 
+PART = 2**10  # rows
+MOST_SAMPLED = 100  # parts
+
+
+class Sliced(Protocol):
+    """An array, or anything else that gives one for a slice of its rows."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> Reals: ...
+
+
+def each_row(rows: Sliced) -> Iterator[Any]:
+    """As a number, or a list of them."""
+    for start in range(0, len(rows), PART):
+        yield from rows[start : start + PART].tolist()
+
+
+def sample(rows: Sliced) -> list[Reals]:
+    """All of the rows; or, of very many, some parts that are evenly spread."""
+    if len(rows) <= MOST_SAMPLED * PART:
+        return [rows[:]]
+    return [rows[start : start + PART] for start in range(0, len(rows), len(rows) // MOST_SAMPLED)]
+
+
+def time_at(times: Sliced, row: int) -> float:
+    return float(times[row : row + 1][0])
+
+
+def rows_before(times: Sliced, moment: float) -> int:
+    return bisect_left(range(len(times)), moment, key=lambda row: time_at(times, row))
+
 
 @dataclass(frozen=True)
 class Readings:
     """The transformer meter's readings."""
 
-    times: Reals = field(repr=False)  # UTC seconds, rising
-    values: Reals = field(repr=False)  # (times, CHANNELS)
+    times: Sliced = field(repr=False)  # UTC seconds, rising
+    values: Sliced = field(repr=False)  # (times, CHANNELS)
     zone: tzinfo = UTC  # in which times without an offset were read
     notes: tuple[str, ...] = ()  # what the reader has to say about the file
 
-    @property
+    @cached_property
     def interval(self) -> float:
-        gaps = np.sort(np.diff(self.times))
+        gaps = np.sort(np.concatenate([np.diff(part) for part in sample(self.times)]))
         return float(gaps[len(gaps) // 2]) if len(gaps) else 60.0
+
+    def between(self, start: float, end: float) -> "Readings":
+        """In memory. The end is not included."""
+        rows = slice(rows_before(self.times, start), rows_before(self.times, end))
+        return replace(self, times=self.times[rows], values=self.values[rows])
 
 
 @dataclass(frozen=True)
@@ -32,23 +72,25 @@ class Sensors:
     """Measurements from other places."""
 
     places: tuple[Place, ...]
-    times: Reals = field(repr=False)
-    values: Reals = field(repr=False)  # (times, columns)
+    times: Sliced = field(repr=False)
+    values: Sliced = field(repr=False)  # (times, columns)
     columns: tuple[tuple[str, int], ...] = field(repr=False)  # the place and channel of each
+    notes: tuple[str, ...] = ()
 
-    def arrivals(self, steps: Reals) -> Iterator[list[Remote]]:
+    def arrivals(self, steps: Iterable[float]) -> Iterator[list[Remote]]:
         """For the time of each step, each place's newest row since the step before."""
-        first = 0
-        for step, stop in zip(steps.tolist(), np.searchsorted(self.times, steps, "right").tolist(), strict=True):
+        rows, past_the_end = zip(each_row(self.times), each_row(self.values), strict=True), (inf, NOTHING)
+        time, row = next(rows, past_the_end)
+        for step in steps:
             due: dict[str, Remote] = {}
-            for time, row in zip(self.times[first:stop].tolist(), self.values[first:stop], strict=True):
+            while time <= step:
                 due |= {name: Remote(name, values, step - time) for name, values in self._by_place(row).items()}
+                time, row = next(rows, past_the_end)
             yield list(due.values())
-            first = stop
 
-    def _by_place(self, row: Reals) -> dict[str, list[float]]:
+    def _by_place(self, row: Iterable[float]) -> dict[str, list[float]]:
         readings: dict[str, list[float]] = {}
-        for (name, channel), value in zip(self.columns, row.tolist(), strict=True):
+        for (name, channel), value in zip(self.columns, row, strict=True):
             if not isnan(value):
                 readings.setdefault(name, list(NOTHING))[channel] = value
         return readings

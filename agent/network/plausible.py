@@ -1,6 +1,7 @@
-"""Tell whether a network's impedances can be right, from the voltage drop that its loads would give."""
+"""Hold a network and its loads against each other: can these impedances, and can that power, be right?"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,40 @@ from agent.network.linear import LinearModel
 from agent.network.model import Network
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
+from agent.network.supply import conductors_of
+from agent.network.topology import walk_network
 
 LEAST_DROP, MOST_DROP = 2e-4, 0.35  # of nominal voltage, at the worst place and the usual peak
 HOUSE_PEAK = 1500.0  # watts for each customer, where nothing else is known
+LARGE_SERVICE = 250.0  # amperes on each phase
+OVERLOAD = 5.0  # times its rating: no transformer carries that for an interval
+
+
+class Capacity(NamedTuple):
+    """What a customer's connection carries, in watts."""
+
+    ordinary: float  # up to here, nothing is in doubt
+    utmost: float  # more cannot have flowed
+
+
+UNKNOWN_CAPACITY = Capacity(3 * 230 * LARGE_SERVICE, 100e6)
+
+
+def capacities(network: Network) -> dict[str, Capacity]:
+    """By the customer's name in lower case. Even a short circuit draws only  V² / |Z|  through the lines to it."""
+    found, ohms = walk_network(network), {network.busbar: 0.0}
+    for bus in found.order[1:]:
+        lines = found.feeding[bus]
+        cable = network.cables[lines[0].cable]
+        own = abs(complex(cable.r[0][0], cable.x[0][0])) * lines[0].length / 1000
+        ohms[bus] = ohms[found.parent[bus]] + own / len(lines)
+    supplied = OVERLOAD * 1000 * network.transformer_kva if network.transformer_kva else UNKNOWN_CAPACITY.utmost
+    volts, by_name = network.nominal_voltage, {}
+    for customer in network.customers:
+        conductors = len({wire for phase in customer.phases for wire in conductors_of(phase)})
+        ordinary, shorted = conductors * volts * LARGE_SERVICE, conductors * volts**2 / max(ohms[customer.bus], 1e-9)
+        by_name[customer.name.lower()] = Capacity(ordinary, max(ordinary, min(shorted, supplied)))
+    return by_name
 
 
 def worst_drop(models: Sequence[LinearModel], customers: Sequence[str], watts: Reals) -> float:

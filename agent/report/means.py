@@ -1,27 +1,20 @@
 """Ten-minute means, from a replay's output or from stored records."""
 
 import math
-from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from agent.arrays import Reals
 from agent.errors import InputError
-from agent.files.table import Table, file_source, find_column, plain
-from agent.files.text import Dialect
-from agent.files.times import TimeReader
 from agent.messaging.payloads import EstimateMessage
 from agent.moments import iso
 from agent.monitoring.records import TEN_MINUTES, trusted
-from agent.network.supply import ANGLES, EVERY_PHASE, PAIRS, Supply
+from agent.network.supply import ANGLES, PAIRS, Supply
 from agent.report.interruptions import Interruption, joined
 
-LONGEST_HOLD = 1800.0  # seconds that one estimate may stand for
 AHEAD = 6  # intervals by which the gateway's clock may be ahead of this one
 Point = tuple[str, int]
 
@@ -133,46 +126,11 @@ def add_records(averager: Averager, records: Iterable[EstimateMessage]) -> None:
         if "clock-unset" not in record.quality.flags and end > start:
             columns = averager.columns((point.bus, point.phase) for point in points)
             lowest, volts, highest, sd = np.array([(p.lowest, p.mean, p.highest, p.sd) for p in points]).T
-            # A record has only its range and mean, so the time at 0 V is what takes the mean below the highest.
-            dead = (lowest == 0) * np.maximum(1 - volts / np.maximum(highest, 1e-9), 1 / max(record.readings, 1))
+            dead = share_without_supply(lowest, volts, highest, record.readings)
             share = trusted(record) * record.valid_seconds / (end - start)
             averager.add(start, end, share, columns, Estimates(volts, sd, dead, record.mean_kva))
 
 
-def add_estimates(averager: Averager, path: Path, dialect: Dialect) -> None:
-    """Each step of a replay stands until the next one, but no longer than the usual interval between steps."""
-    needed = ("time", "bus", "phase", "voltage", "voltagesd")
-
-    def is_header(cells: list[str]) -> bool:
-        return all(find_column(cells, [name]) is not None for name in needed)
-
-    table = Table(file_source(path), dialect, is_header, "the columns of a replay's estimates.csv")
-    time_at, bus_at, *numeric = (table.column([name]) or 0 for name in needed)
-    quality_at, kva_at = table.column(["quality"]), table.column(["kva"])
-    table.settle_decimal(numeric)
-    clock, rows = TimeReader(table, [time_at], dialect.zone or UTC), array("d")
-    for line, cells in table.rows():
-        phase, volts, sd = table.numbers(line, cells, numeric)
-        if phase not in EVERY_PHASE:
-            raise table.fault(
-                line, "the phase must be 1, 2, 3, 12, 23 or 31. Make the file again with: feederlens replay"
-            )
-        stale = quality_at is not None and cells[quality_at].startswith("stale")
-        kva = table.numbers(line, cells, [kva_at])[0] if kva_at is not None and cells[kva_at] else math.nan
-        (column,) = averager.columns([(plain(cells[bus_at]), int(phase))])
-        rows.extend((clock.read(line, cells), column, math.nan if stale else volts, sd, math.nan if stale else kva))
-    if not rows:
-        return
-    data = np.frombuffer(rows).reshape(-1, 5)
-    data = data[np.argsort(data[:, 0], kind="stable")]
-    times, firsts = np.unique(data[:, 0], return_index=True)
-    usual = min(float(np.median(np.diff(times))), LONGEST_HOLD) if len(times) > 1 else 60.0
-    holds = np.append(np.diff(times), usual)
-    for time, hold, step in zip(
-        times, np.where(holds < 1.5 * usual, holds, usual), np.split(data, firsts[1:]), strict=True
-    ):
-        kva = float(np.nansum(step[:, 4])) if np.isfinite(step[:, 4]).any() else math.nan
-        _, columns, voltages, sds, _ = step.T
-        averager.add(
-            time, time + hold, 1, columns.astype(int).tolist(), Estimates(voltages, sds, 1.0 * (voltages == 0), kva)
-        )
+def share_without_supply(lowest: Reals, mean: Reals, highest: Reals, readings: float) -> Reals:
+    """A record has only its range and mean, so the time at 0 V is what takes the mean below the highest."""
+    return np.asarray((lowest == 0) * np.maximum(1 - mean / np.maximum(highest, 1e-9), 1 / max(readings, 1)))

@@ -20,18 +20,20 @@ _BATCH = 500  # days
 
 def merge_history(db: Database, records: Iterable[DayRecord]) -> int:
     """Lay new values over the stored ones, within the caller's transaction. Returns the days that changed."""
-    table, remaining, changed = db.table("history"), iter(records), 0
+    remaining, changed = iter(records), 0
     while batch := list(islice(remaining, _BATCH)):
+        days: dict[str, list[int]] = defaultdict(list)
+        for series, day, _ in batch:
+            days[series].append(day)
+        stored = {(s, day): watts for series in days for s, day, watts in stored_records(db, [series], days[series])}
         merged: dict[tuple[str, int], Watts] = {}
         for series, day, watts in batch:
-            old = merged.get((series, day))
-            if old is None:
-                old = next((stored for *_, stored in stored_records(db, [series], [day])), None)
+            old = merged.get((series, day), stored.get((series, day)))
             new = watts if old is None else _overlaid(old, watts)
             if old is None or not np.array_equal(new, old, equal_nan=True):
                 merged[series, day] = new
-        rows = ({"series": s, "day": day, "watts": watts.astype("<f4").tobytes()} for (s, day), watts in merged.items())
-        table.insert_all(rows, replace=True)
+        rows = ((series, day, watts.astype("<f4").tobytes()) for (series, day), watts in merged.items())
+        db.conn.executemany("INSERT OR REPLACE INTO history (series, day, watts) VALUES (?, ?, ?)", rows)
         changed += len(merged)
     return changed
 
@@ -100,6 +102,12 @@ def stored_days(db: Database) -> dict[str, set[int]]:
     for row in db.table("history").rows_where(select="series, day"):
         days[row["series"]].add(shared.setdefault(row["day"], row["day"]))
     return days
+
+
+def intervals_per_day(db: Database, series: Collection[str], days: Collection[int]) -> int:
+    """The fewest that hold all of these series on these days."""
+    rows, wanted = db.table("history").rows_where(select="series, day, length(watts) / 4 AS count"), set(days)
+    return math.lcm(*{row["count"] for row in rows if row["series"] in series and row["day"] in wanted})
 
 
 def stored_records(db: Database, series: Iterable[str], days: Collection[int]) -> Iterator[DayRecord]:

@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 
 from agent.estimation.paper.layer import load_noise
-from agent.files.history.importer import read_history_files
+from agent.files.containers import sources_in
+from agent.files.history.importer import HistoryFiles
+from agent.files.history.layout import Layout
 from agent.files.history.spool import Options
 from agent.files.networks.native import dump_network, load_network
 from agent.loads.history import build_history
 from agent.loads.profiles import learn_prior
 from agent.loads.series import customer_series, split_series
-from agent.network.model import Customer
 from agent.simulation.feeders import demo_network
 from agent.simulation.field import faulty_records
 from agent.simulation.plant import Plant
@@ -113,7 +114,9 @@ FILES = {
 
 def read(folder, text, **options):
     (folder / "h.csv").write_text(text)
-    records = read_history_files([folder / "h.csv"], [Customer("a", "n", (1,))], Options(**options)).records()
+    files = HistoryFiles(["a"], Options(layout=Layout(unit=options.pop("unit", None)), **options))
+    files.read(sources_in(folder / "h.csv"))
+    records = files.records()
     return {split_series(series)[1]: round(float(np.nanmean(values)), 2) for series, _, values in records}
 
 

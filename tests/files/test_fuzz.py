@@ -10,7 +10,8 @@ from agent.errors import InputError
 from agent.files.networks.importing import Choices, from_draft
 from agent.files.networks.native import dump_network, load_network
 from agent.files.networks.tables import Tables
-from agent.files.readings import read_readings, read_sensors
+from agent.files.readings import read_readings
+from agent.files.sensors import read_sensors
 from agent.files.text import Dialect
 from agent.network.reduction import build_feeder
 from agent.network.supply import Supply

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from agent.errors import InputError
+from agent.files.containers import sources_in
 from agent.files.history.importer import HistoryFiles
+from agent.files.history.layout import Layout
 from agent.files.history.spool import Options
-from agent.files.table import sources_in
 from agent.files.text import Dialect
 from tests.support import ROOT, SHARED, cli, needs_shared
 
@@ -24,7 +25,7 @@ ROWS = [
 
 def read(path, meter_map=None, **options):
     dialect = Dialect(**{key: options.pop(key) for key in ("zone", "date_order", "decimal") if key in options})
-    files = HistoryFiles(["Café", "b"], Options(dialect, **options), meter_map or {})
+    files = HistoryFiles(["Café", "b"], Options(dialect, layout=Layout(**options)), meter_map or {})
     files.read(sources_in(path))
     return {(name, day): watts.round(2).tolist() for name, day, watts in files.records()}, files
 
@@ -124,16 +125,16 @@ def test_an_ambiguous_or_bad_file_names_the_cause_and_the_remedy(tmp_path, conte
 
 def test_running_totals_a_changing_interval_and_gaps_keep_their_energy(tmp_path):
     (tmp_path / "h.csv").write_text(wide(rows=running_totals()))
-    assert read(tmp_path / "h.csv", unit="kwh", cumulative=True)[1].coverage["café"].kwh == pytest.approx(
+    assert read(tmp_path / "h.csv", unit="kwh", cumulative=True)[1].summary.coverage["café"].kwh == pytest.approx(
         sum(r[1] for r in ROWS) / 2
     )
     finer = [(START + timedelta(days=3, minutes=5 * k), 0.1, 0.1) for k in range(288)]
     rows = ROWS[:10] + ROWS[16:] + finer
     (tmp_path / "h.csv").write_text(wide(rows=rows))
     found, files = read(tmp_path / "h.csv", unit="kwh")
-    assert files.coverage["café"].kwh == pytest.approx(sum(row[1] for row in rows))
+    assert files.summary.coverage["café"].kwh == pytest.approx(sum(row[1] for row in rows))
     assert (found["café", min(found)[1]][0], found["café", max(found)[1]][0]) == (500, 1200)
-    assert "customers with gaps: 2: café (3 h), b (3 h)" in files.report()
+    assert "customers with gaps: 2: café (3 h), b (3 h)" in files.summary.lines()
 
 
 def nem12(quality="A"):
@@ -153,7 +154,7 @@ def test_nem12_zipped_nets_its_channels_in_market_time(tmp_path):
 
 def test_nem12_null_intervals_are_gaps_and_a_short_day_is_refused(tmp_path):
     (tmp_path / "h.csv").write_text(nem12("V").format("400,1,4,N,,\n400,5,48,A,,\n").partition("200,NMI1,E1B1,2")[0])
-    assert read(tmp_path / "h.csv", {"nmi1": "b"})[1].coverage["b"].kwh == pytest.approx(44)
+    assert read(tmp_path / "h.csv", {"nmi1": "b"})[1].summary.coverage["b"].kwh == pytest.approx(44)
     (tmp_path / "h.csv").write_text(nem12().format("").replace(",1,1,1,1,1,1,", ",", 1))
     with pytest.raises(InputError, match=r"line 2.*48 values"):
         read(tmp_path / "h.csv", {"nmi1": "b"})

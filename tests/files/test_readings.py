@@ -1,3 +1,4 @@
+import gzip
 import io
 from types import SimpleNamespace
 
@@ -7,7 +8,9 @@ import pytest
 from agent.errors import InputError
 from agent.estimation.result import Banded, Stretch
 from agent.files.estimates import CurrentWriter
-from agent.files.readings import read_readings, read_sensors
+from agent.files.ondisk import View
+from agent.files.readings import read_readings
+from agent.files.sensors import read_sensors
 from agent.files.text import Dialect, write_whole
 from agent.measurements.quality import Quality
 from agent.network.linear import Branch
@@ -19,10 +22,14 @@ CLEAN = "\n".join([HEAD, *ROWS]) + "\n"
 IN_KW = CLEAN.replace("2200.5,4400,-1100,500,1000,250", "2.2005,4.4,-1.1,0.5,1,0.25")
 
 
-def read(tmp_path, text, **flags):
+def with_columns(headings, cells):
+    return "\n".join([f"{HEAD},{headings}", *(f"{row},{cells}" for row in ROWS)]) + "\n"
+
+
+def read(tmp_path, text, ignored=(), **flags):
     (tmp_path / "r.csv").write_text(text)
-    readings = read_readings(tmp_path / "r.csv", Dialect(), Supply(230), **flags)
-    return np.column_stack([readings.times, readings.values])
+    readings = read_readings(tmp_path / "r.csv", Dialect(ignored=ignored), Supply(230), **flags)
+    return np.column_stack([readings.times[:], readings.values[:]])
 
 
 @pytest.mark.parametrize(
@@ -37,6 +44,13 @@ def read(tmp_path, text, **flags):
         ("\n".join([HEAD, *ROWS[::-1], ROWS[0]]), {}),
         (CLEAN.replace("2026-03-14T", "14/03/2026 ").replace("Z", ""), {}),
         (IN_KW, {"power_unit": "kW"}),
+        ("All powers in kW\n" + IN_KW, {}),
+        (CLEAN.replace("v1,v2,v3,i1", "L1 Voltage,Urms L2-N avg [V],Spannung Phase C,L1 (A)"), {}),
+        (CLEAN.replace("time,v1", "Amser,Foltedd"), {"channels": {"v1": "foltedd"}}),
+        (with_columns("V1 max,THD V1 (%),I N,remarks,quality", "250,3,7,fine,OK"), {}),
+        (with_columns("multiplier", "40"), {"ignored": ("Multiplier",)}),
+        (with_columns("P3 export", "1100").replace("p3", "P3 import").replace("-1100", "0"), {}),
+        (with_columns("time zone", "+01:00").replace("T00", "T01").replace("Z", ""), {}),
         (IN_KW.replace("p1,p2,p3,q1,q2,q3", "p1 (kW),p2_kw,p3 kW,q1 (kvar),q2_kvar,q3 [kVAr]"), {}),
     ],
 )
@@ -52,11 +66,39 @@ def test_variants_of_readings_give_the_same_values(tmp_path, text, flags):
         (CLEAN + ROWS[0].replace("229", "228"), "two rows"),
         (CLEAN.replace("4400", "44,00", 1), "line 2: 14 cells"),
         (HEAD, "no rows"),
+        (IN_KW.replace("i1,i2,i3", "x,y,z"), "--power-unit kW, or --power-unit W"),
+        (with_columns("multiplier", "40"), "--ignore-column 'multiplier'"),
+        (with_columns("direction", "export"), "--ignore-column 'direction'"),
+        (CLEAN.replace("v1", "v1 (min)"), "only extremes of v1"),
+        (CLEAN.replace("p1", "p1 (kWh)"), "is in kwh"),
     ],
 )
 def test_doubtful_readings_are_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
+
+
+def test_a_row_that_its_quality_calls_missing_is_empty(tmp_path):
+    values = read(tmp_path, with_columns("status", "ok").replace("ok", "invalid", 1))
+    assert np.isfinite(values).sum(axis=1).tolist() == [1, 13, 13, 13]
+
+
+@pytest.mark.parametrize("order", ["rising", "falling", "shuffled and repeated"])
+def test_a_file_that_is_sorted_on_disk_gives_the_same(tmp_path, monkeypatch, order):
+    random = np.random.default_rng(1)
+    rows = [f"{1767225600 + k},{volts:.2f}" for k, volts in enumerate(random.normal(230, 1, 3000))]
+    right = read(tmp_path, "\n".join(["time,v1", *rows]))
+    monkeypatch.setattr("agent.files.ondisk.AT_ONCE", 300)
+    monkeypatch.setattr("agent.files.containers.BLOCK", 2000)
+    rows = {"rising": rows, "falling": rows[::-1]}.get(order) or random.permutation(rows + rows[::3])
+    np.testing.assert_array_equal(read(tmp_path, "\n".join(["time,v1", *rows])), right)
+    assert isinstance(read_readings(tmp_path / "r.csv", Dialect(), Supply(230)).values, View)
+
+
+def test_sensors_may_be_compressed_and_have_remarks(tmp_path):
+    (tmp_path / "s.gz").write_bytes(gzip.compress(b"Time;Remarks;b7.2 (max);b7.2\n14.01.2026 12:00;new;240;231,5\n"))
+    sensors = read_sensors(tmp_path / "s.gz", Dialect())
+    assert (sensors.values.tolist(), "Remarks, b7.2 (max)" in sensors.notes[0]) == ([[231.5]], True)
 
 
 def test_sensor_rows_arrive_once_with_their_age(tmp_path):

@@ -1,41 +1,45 @@
 """Hold parsed values on disk, by customer, so that a long import needs little memory."""
 
-import math
 import tempfile
 import weakref
-from array import array
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from agent.arrays import Reals
+from agent.arrays import Indices
+from agent.files.history.layout import Layout
 from agent.files.text import Dialect
+from agent.files.words import ACTUAL, UNITS
 from agent.loads.series import ACTIVE, REACTIVE, VOLTAGE
 
-#: Watts or watt-hours per unit.
-UNITS = {"w": 1.0, "kw": 1e3, "mw": 1e6, "wh": 1.0, "kwh": 1e3, "mwh": 1e6}
-#: For the other quantities: var, var-hours or volts per unit.
-OTHER_UNITS = {"var": 1.0, "kvar": 1e3, "mvar": 1e6, "varh": 1.0, "kvarh": 1e3, "mvarh": 1e6, "v": 1.0}
-_BUFFERED = 600_000  # numbers
+ROW = np.dtype(
+    [
+        ("time", "f8"),
+        ("repeats", "u2"),  # seconds after which the same local time occurs again
+        ("seconds", "u4"),  # the interval's length; 0 if it is not stated
+        ("value", "f8"),
+        ("rank", "u1"),
+        ("revised", "u4"),  # minutes since 1970
+        ("line", "u4"),
+    ]
+)
+Rows = NDArray[np.void]
+NET = "net"  # as a register
+FEW_ROWS = 12  # too few to show their own interval
+_BUFFERED = 300_000  # rows
 
 
 @dataclass(frozen=True)
 class Options:
     dialect: Dialect = field(default_factory=Dialect)
-    site_zone: tzinfo = UTC  # for times without an offset, unless the dialect or the format says otherwise
-    unit: str | None = None
-    interval: float | None = None  # seconds
-    stamps_end: bool = False
-    cumulative: bool = False
+    site_zone: tzinfo = UTC  # for times without an offset, unless the file, its layout or a flag says otherwise
+    layout: Layout = field(default_factory=Layout)  # what the user says
     voltages: bool = False  # a column that names no unit is in volts
-
-
-def whole_minutes(minutes: float | None) -> float | None:
-    """An interval as `Options` takes it."""
-    return minutes and 60 * max(round(minutes), 1)
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,11 @@ class Channel:
 
     source: str
     meter: str
-    name: str
+    register: str  # one of several that add up, such as a tariff; empty for all of its direction
     unit: str
     sign: int = 1  # -1 for export
     stamps_end: bool = False
+    cumulative: bool | None = None  # None if nobody has said
     revisable: bool = False  # a repeated interval replaces the earlier one
     unit_assumed: bool = False
     input: str = ""  # of a meter with several voltages
@@ -56,56 +61,91 @@ class Channel:
     def quantity(self) -> str:
         return ACTIVE if self.unit in UNITS else VOLTAGE + self.input if self.unit == "v" else REACTIVE
 
+    def __str__(self) -> str:
+        return f"{self.source}: {self.meter}"
 
-class Spool:
-    def __init__(self, customer_of: Callable[[str], str | None]) -> None:
-        self.customer_of = customer_of
-        self.meters: dict[str, str | None] = {}  # every meter id seen, with its customer
-        self.skipped: dict[str, None] = {}  # channels that are not power or voltage
-        self.used_site_zone = False
-        self._file = tempfile.SpooledTemporaryFile(2**23)  # noqa: SIM115
-        self.close = weakref.finalize(self, self._file.close)
-        self._buffers: dict[Channel, array[float]] = {}
-        self._pieces: dict[str, dict[Channel, list[tuple[int, int]]]] = defaultdict(dict)
-        self._count = 0
+
+def make_rows(shape: Any, **fields: ArrayLike) -> Rows:
+    rows = np.zeros(shape, ROW)
+    for name, values in ({"rank": ACTUAL} | fields).items():
+        rows[name] = values
+    return rows
+
+
+class Meters:
+    """Which customer a meter belongs to, without regard to letter case."""
+
+    def __init__(self, customers: Collection[str], mapped: Mapping[str, str]) -> None:
+        self._own = {name.lower(): name.lower() for name in customers}
+        self._all = self._own | dict(mapped)
+        #: Every meter that the files have, with its customer.
+        self.seen: dict[str, str | None] = {}
+
+    def customer_of(self, meter: str) -> str | None:
+        return self._all.get(meter.lower())
+
+    def is_customer(self, name: str) -> bool:
+        return name.lower() in self._own
 
     def wants(self, meter: str) -> bool:
-        if meter not in self.meters:
-            self.meters[meter] = self.customer_of(meter)
-        return self.meters[meter] is not None
+        self.seen[meter] = self.customer_of(meter)
+        return self.seen[meter] is not None
 
-    def add(self, channel: Channel, time: float, value: float, seconds: float = math.nan) -> None:
-        buffer = self._buffers.get(channel)
-        if buffer is None:
-            buffer = self._buffers[channel] = array("d")
-        buffer.extend((time, seconds, value))
-        self._count += 3
+
+class Spool:
+    def __init__(self, meters: Meters) -> None:
+        self.meters = meters
+        self._file = tempfile.SpooledTemporaryFile(2**23)  # noqa: SIM115
+        self.close = weakref.finalize(self, self._file.close)
+        self._numbers: dict[Channel, int] = {}
+        self._waiting: list[tuple[Indices, Rows]] = []
+        self._pieces: dict[int, list[tuple[int, int]]] = defaultdict(list)  # by channel: where, and how many bytes
+        self._count = 0
+
+    def number(self, channel: Channel | None) -> int:
+        """-1 for none, or for one that no customer has."""
+        if channel is None or not self.meters.wants(channel.meter):
+            return -1
+        return self._numbers.setdefault(channel, len(self._numbers))
+
+    def add(self, numbers: ArrayLike, rows: Rows) -> None:
+        """Rows, each with its channel's number."""
+        numbers = np.broadcast_to(numbers, rows.shape)
+        self._waiting.append((numbers[numbers >= 0], rows[numbers >= 0]))
+        self._count += rows.size + 20
         if self._count > _BUFFERED:
             self._flush()
 
-    def add_many(self, channel: Channel, times: Reals, values: Reals, seconds: float = math.nan) -> None:
-        self._write(channel, np.stack([times, np.full(len(times), seconds), values], axis=1).tobytes())
-
-    def _write(self, channel: Channel, data: bytes) -> None:
-        customer = self.meters[channel.meter]
-        assert customer is not None
-        self._pieces[customer].setdefault(channel, []).append((self._file.seek(0, 2), len(data)))
-        self._file.write(data)
-
     def _flush(self) -> None:
-        for channel, buffer in self._buffers.items():
-            self._write(channel, buffer.tobytes())
-        self._buffers, self._count = {}, 0
+        if not self._waiting:
+            return
+        numbers = np.concatenate([part for part, _ in self._waiting])
+        as_bytes = np.concatenate([rows.view(f"V{ROW.itemsize}") for _, rows in self._waiting])
+        self._waiting, self._count, start = [], 0, self._file.seek(0, 2)
+        self._file.write(as_bytes[np.argsort(numbers, kind="stable")].tobytes())
+        for number, count in zip(*(part.tolist() for part in np.unique(numbers, return_counts=True)), strict=True):
+            self._pieces[number].append((start, count * ROW.itemsize))
+            start += count * ROW.itemsize
 
-    def customers(self) -> Iterator[tuple[str, dict[Channel, Reals]]]:
-        """Each customer's channels, as rows of time, seconds and value."""
+    def customers(self) -> Iterator[tuple[str, dict[Channel, Rows]]]:
+        """Each customer's channels, with their rows in the files' order. Those with few rows come last."""
         self._flush()
-        for customer, channels in self._pieces.items():
-            yield customer, {channel: self._read(pieces) for channel, pieces in channels.items()}
+        own: dict[str, dict[Channel, int]] = defaultdict(dict)
+        for channel, number in self._numbers.items():
+            if number in self._pieces:
+                own[self.meters.customer_of(channel.meter) or ""][channel] = number
 
-    def _read(self, pieces: list[tuple[int, int]]) -> Reals:
+        def has_few(customer: str) -> bool:
+            return all(
+                sum(size for _, size in self._pieces[n]) < FEW_ROWS * ROW.itemsize for n in own[customer].values()
+            )
+
+        for customer in sorted(own, key=has_few):
+            yield customer, {channel: self._read(self._pieces[number]) for channel, number in own[customer].items()}
+
+    def _read(self, pieces: list[tuple[int, int]]) -> Rows:
         data = bytearray()
         for start, size in pieces:
             self._file.seek(start)
             data += self._file.read(size)
-        return np.frombuffer(data).reshape(-1, 3)
+        return np.frombuffer(data, ROW)

@@ -1,195 +1,199 @@
-"""History as CSV: wide, with a column per meter, or long, with a row per meter and interval, as Fluvius exports it."""
+"""Read a table of history by its plan: wide, long, for one meter, or with a row per day."""
 
-import itertools
-import math
-import re
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
+from agent.arrays import Indices, Reals
 from agent.errors import InputError
-from agent.files.history.sides import NUMBERED, OTHER_UNIT, Side, input_in, lenient_numbers, other_unit, side_columns
-from agent.files.history.spool import OTHER_UNITS, UNITS, Channel, Options, Spool
-from agent.files.table import Source, Table, find_column, key, plain, split_unit
-from agent.files.times import ENDS, TimeReader, time_columns
+from agent.files import words
+from agent.files.cells import plain
+from agent.files.columns import Column, find_zone_of, in_doubt, known_time_columns
+from agent.files.containers import Source
+from agent.files.header import above_times
+from agent.files.history.description import as_layout, in_words
+from agent.files.history.layout import Layout, recognised
+from agent.files.history.notes import SKIPPED, UNUSED, Notes
+from agent.files.history.plan import Plan
+from agent.files.history.quality import Qualities
+from agent.files.history.spool import Channel, Options, Spool, make_rows
+from agent.files.history.stamps import lengths_to_ends, stated_lengths
+from agent.files.history.values import Value, input_in, register_name, unit_of
+from agent.files.table import Block, Progress, Table
+from agent.files.times import TimeReader, Times
+from agent.files.words import OTHER_UNITS, UNITS, as_unit, unit_in
 from agent.moments import find_zone
 
-METERS = (
-    "ean",
-    "eancode",
-    "codeean",
-    "nmi",
-    "mpan",
-    "meterid",
-    "meter",
-    "customerid",
-    "customer",
-    "lclid",
-    "id",
-    "name",
-)
-DIRECTIONS = ("register", "registre", "channel", "direction", "flow", "suffix")
-_VALUES = ("value", "volume", "net", "power", "energy", "reading", "p", "")
-_IMPORT = ("import", "afname", "offtake", "prélèvement", "consumption", "delivered", "usage", "demand", "load", "net")
-_EXPORT = ("export", "injectie", "injection", "generation", "received", "feedin", "production")
-_NO_CONSUMPTION = ("geenverbruik", "noconsumption", "pasdeconsommation")
-_UNIT_WORD = re.compile(r"(?<![a-z])([km]?wh|[km]w)(?![a-z])")
-_ROWS_AT_ONCE = 200_000  # numbers
+Cells = tuple[str, ...]
 
 
-def read_table(source: Source, options: Options, spool: Spool, progress: Callable[[int], object]) -> None:
-    def is_header(cells: list[str]) -> bool:
-        columns = time_columns(cells)
-        return bool(columns) and sum(bool(cell.strip()) for cell in cells) > len(columns) and not _has_date(cells)
-
-    table = Table(source, options.dialect, is_header, "a time column, and a column per customer or one of meter ids")
-    values = {column: sign for column, heading in enumerate(table.header) if (sign := _value_sign(heading))}
-    values = {column: sign for column, sign in values.items() if not other_unit(table.header[column])}
-    meter, sides = table.column(METERS), side_columns(table.header, spool.skipped)
-    names_customers = any(spool.customer_of(heading) for heading in table.header)
-    if meter is not None and (values or (sides and not names_customers)):
-        _read_long(table, options, spool, progress, meter, values, sides)
-    else:
-        _read_wide(table, options, spool, progress)
+def _is_header(cells: list[str]) -> bool:
+    columns = known_time_columns(cells)
+    return bool(columns) and sum(bool(cell.strip()) for cell in cells) > len(columns)
 
 
-def _has_date(cells: list[str]) -> bool:
-    """A title such as 'Date,2026-03-01' is no header."""
-    return any(re.match(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d{2,4}", cell) for cell in cells)
-
-
-def _unit_in(heading: str) -> str | None:
-    bracketed = split_unit(heading)[1]
-    found = _UNIT_WORD.findall(heading.lower())
-    return bracketed if bracketed in UNITS else found[-1] if found else "w" if heading.lower().endswith("_w") else None
-
-
-def _value_sign(heading: str) -> int | None:
-    """1 for a column of net or imported values, -1 for exported ones."""
-    name = key(split_unit(heading)[0]).removesuffix(_unit_in(heading) or "")
-    word = re.sub("active|energy|power", "", name)
-    if word in _EXPORT:
-        return -1
-    return 1 if word in _IMPORT or (word in _VALUES and (name or _unit_in(heading))) else None
-
-
-def _direction(text: str) -> int | None:
-    word = key(text)
-    if word.startswith(_EXPORT) or re.fullmatch(r"b\d", word) or text.strip().lower() in ("a-", "-a", "2.8.0", "out"):
-        return -1
-    if word.startswith(_IMPORT) or re.fullmatch(r"e\d", word) or text.strip().lower() in ("a+", "+a", "1.8.0", "in"):
-        return 1
-    return None
-
-
-def _stamps_end(table: Table, options: Options) -> bool:
-    return options.stamps_end or time_columns(table.header) == [table.column(ENDS)]
-
-
-def _stated_unit(table: Table, options: Options, column: int) -> str | None:
-    in_title = set(_UNIT_WORD.findall(table.title.lower()))
-    if not options.unit and not _unit_in(table.header[column]) and len(in_title) > 1:
-        raise InputError(f"{table.source.name}: the title names several units. Give --unit kW or --unit kWh.")
-    return options.unit or _unit_in(table.header[column]) or next(iter(in_title), None)
-
-
-def _read_wide(table: Table, options: Options, spool: Spool, progress: Callable[[int], object]) -> None:
-    stamps, end, channels = time_columns(table.header), _stamps_end(table, options), {}
-    not_meters = (*stamps, table.column(ENDS))
-    for column, heading in enumerate(table.header):
-        if column in not_meters or not heading:
-            continue
-        meter, name, number, other = heading, "", "", "v" if options.voltages else None
-        if spool.customer_of(heading) is None:
-            other = other_unit(heading) or (None if _unit_in(heading) else other)
-            meter = re.sub(r"(?i)[ _][km]?wh?$", "", split_unit(OTHER_UNIT.sub("", heading).strip())[0])
-            if other == "v" and spool.customer_of(meter) is None and (match := NUMBERED.fullmatch(meter)) and match[1]:
-                meter, number = match[1], match[2]
-            if match := re.fullmatch(r"(?i)(.+)[ _:.](import|export)", meter):
-                meter, name = match[1], match[2].lower()
-        if spool.wants(meter):
-            unit = other or _stated_unit(table, options, column)
-            sign = -1 if name == "export" else 1
-            channels[column] = Channel(
-                table.source.name, meter, name, unit or "kw", sign, end, unit_assumed=not unit, input=number
-            )
-    if not channels:
-        return
-    columns = list(channels)
-    lenient = set() if options.voltages else {k for k, channel in channels.items() if channel.unit in OTHER_UNITS}
-    table.settle_decimal([column for column in columns if column not in lenient] or columns)
-    clock, rows = TimeReader(table, stamps, options.dialect.zone or options.site_zone), table.rows(progress)
-    while part := list(itertools.islice(rows, max(_ROWS_AT_ONCE // len(table.header), 1))):
-        times = np.array([clock.read(line, cells) for line, cells in part])
-        values = np.array([lenient_numbers(table, line, cells, columns, lenient) for line, cells in part])
-        for channel, series in zip(channels.values(), values.T, strict=True):
-            spool.add_many(channel, times, series)
-    spool.used_site_zone |= clock.used_zone and not options.dialect.zone
-
-
-def _read_long(
-    table: Table,
-    options: Options,
-    spool: Spool,
-    progress: Callable[[int], object],
-    meter_column: int,
-    signs: dict[int, int],
-    sides: dict[int, Side],
-) -> None:
-    fluvius = find_column(table.header, ("validatiestatus", "validationstatus", "statutdevalidation"))
-    zone = options.dialect.zone or (options.site_zone if fluvius is None else find_zone("Europe/Brussels"))
-    clock = TimeReader(table, time_columns(table.header), zone, day_first=True if fluvius is not None else None)
-    direction_column, unit_column = table.column(DIRECTIONS), table.column(("unit", "uom", "eenheid", "unité"))
-    phase_column = table.column(("phase",))
-    if len(signs) != len(set(signs.values())):
-        names = ", ".join(table.header[column] for column in signs)
-        raise InputError(
-            f"{table.source.name}: the columns {names} could each hold the values. Keep one per direction."
+class TableReader:
+    def __init__(self, source: Source, options: Options, spool: Spool, notes: Notes) -> None:
+        wanted = "a column of times and one of values, with a heading for each"
+        self._table = table = Table(source, options.dialect, above_times(_is_header), wanted)
+        self._options, self._spool, self._notes = options, spool, notes
+        self.layout = layout = options.layout if options.layout.title else options.layout.over(recognised(table))
+        self._plan = plan = Plan(table, layout, spool.meters, options.voltages)
+        self._zone = find_zone_of(
+            table, plan.timing, options.site_zone, find_zone(layout.timezone) if layout.timezone else None
         )
-    columns, lenient = [*signs, *sides], set(sides if signs and not options.voltages else ())
-    table.settle_decimal([column for column in columns if column not in lenient])
+        self._clock = TimeReader(table, plan.times, self._zone.zone, layout.date_order)
+        self._ends = plan.timing.end and TimeReader(
+            table, plan.timing.layout(of_ends=True), self._zone.zone, layout.date_order
+        )
+        self._keys = [c for c in (plan.meter_column, plan.unit_column, plan.phase_column, *plan.direction_columns) if c]
+        self._series: dict[Cells, int] = {}  # each set of cells that tells series apart, and its row of `_channels`
+        self._channels: list[list[int]] = []  # the number of a channel for each of the plan's values
+        self._units: dict[str, None] = {}
+        self._qualities = Qualities(plan)
+        table.likely_decimal = layout.decimal
+        table.expect_numbers([value.column.index for value in plan.values if not self._is_lenient(value)])
 
-    def channel(line: int, meter: str, direction: str, unit: str, phase: str, column: int) -> Channel | None:
+    def _is_lenient(self, value: Value) -> bool:
+        """Reactive power and voltage never stop the import of power."""
+        return not (value.is_active or self._options.voltages) and any(other.is_active for other in self._plan.values)
+
+    def read(self, progress: Progress) -> None:
+        plan, notes = self._plan, self._notes
+        for block in self._table.blocks(progress):
+            numbers = self._numbers(block)
+            if (wanted := np.asarray((numbers >= 0).any(axis=1))).any():
+                self._add(block.only(wanted), numbers[wanted])
+        if self._clock.saw_24 and not (plan.times.ends or self.layout.stamp):
+            raise InputError(
+                f"{self._table.source.name}: it has the time 24:00, as ends of intervals do. Give --stamp."
+            )
+        self._qualities.account_for_unknown_words(notes)
+        notes.used_site_zone |= self._clock.used_zone and self._zone.is_sites
+        notes.add(UNUSED, *plan.unused)
+        notes.layouts[in_words(plan, self._clock, self._units)].append(self._table.source.name)
+
+    def _numbers(self, block: Block) -> Indices:
+        """(rows, values): the channel of each."""
+        keys = block.cells([column.index for column in self._keys])
+        for cells in (cells for cells in dict.fromkeys(keys) if cells not in self._series):
+            line, said = block.lines[keys.index(cells)], dict(zip(self._keys, map(plain, cells), strict=True))
+            self._series[cells] = len(self._channels)
+            self._channels.append([self._spool.number(self._channel(line, said, value)) for value in self._plan.values])
+        present, which = np.unique(np.fromiter(map(self._series.__getitem__, keys), np.intp), return_inverse=True)
+        return np.array([self._channels[k] for k in present.tolist()], np.intp).reshape(len(present), -1)[which]
+
+    def _channel(self, line: int, said: dict[Column, str], value: Value) -> Channel | None:
+        plan, table = self._plan, self._table
+        meter = said[plan.meter_column] if plan.meter_column else value.meter or plan.meter
         if not meter:
             raise table.fault(line, "the meter's id is empty. Fill it in, or remove the row.")
-        unit = (
-            (sides[column].unit if column in sides else "")
-            or key(unit)
-            or ("v" if options.voltages else _stated_unit(table, options, column))
-            or ""
-        )
-        if not unit:
-            raise table.fault(line, f"{table.header[column]!r} may be power or energy. Give --unit kW or --unit kWh.")
-        if unit not in UNITS and not re.fullmatch(r"[km]?(varh?|vah?)|m[3³]|v|a", unit):
-            raise table.fault(line, f"{unit[:20]!r} is not a known unit. Write kWh, Wh, kW or W.")
-        sign = 1 if direction_column is None or unit == "v" else _direction(direction)
-        if unit not in UNITS and (unit not in OTHER_UNITS or sign is None):
-            spool.skipped[f"{direction} {unit}".strip()] = None
+        if not self._spool.meters.wants(meter):
             return None
-        if sign is None:
-            raise table.fault(line, f"{direction[:40]!r} is not a known direction. Write import or export.")
-        side = sides.get(column) or Side(unit, signs[column], "")
-        name, end = f"{direction}/{side.sign}", _stamps_end(table, options)
-        number = side.input or input_in(phase) or input_in(direction) if unit == "v" else ""
-        found = Channel(table.source.name, meter, name, unit, sign * side.sign, end, input=number)
-        return found if spool.wants(meter) else None
-
-    channels: dict[tuple[str, ...], list[Channel | None]] = {}
-    for line, cells in table.rows(progress):
-        series = tuple(
-            "" if at is None else plain(cells[at]) for at in (meter_column, direction_column, unit_column, phase_column)
+        about = " ".join(said[column] for column in plan.direction_columns).strip()
+        unit = self._unit(line, said[plan.unit_column] if plan.unit_column else "", about, value)
+        direction = "import" if unit == "v" else self._direction(about, value, unit)
+        if unit and unit not in UNITS and (unit not in OTHER_UNITS or direction is None):
+            self._notes.add(SKIPPED, f"{about} {unit}".strip())
+            return None
+        if direction is None:
+            raise self._unknown_direction(line, about, value)
+        number = value.input or input_in(said[plan.phase_column] if plan.phase_column else "") or input_in(about)
+        self._units[unit or "kw, as no unit is stated"] = None
+        return Channel(
+            source=table.source.name,
+            meter=meter,
+            register=value.register or register_name(about) * (unit != "v"),
+            unit=unit or "kw",
+            sign=-1 if direction == "export" else 1,
+            stamps_end=plan.times.ends,
+            cumulative=value.cumulative if self.layout.cumulative is None else self.layout.cumulative,
+            unit_assumed=not unit,
+            input=number if unit == "v" else "",
         )
-        if key(series[2]) != "v" and not (options.voltages or not signs):
-            series = (*series[:3], "")  # only a voltage is told apart by its phase
-        if series not in channels:
-            channels[series] = [channel(line, series[0], series[1], series[2], series[3], column) for column in columns]
-        if any(channels[series]):
-            time = clock.read(line, cells, series)
-            for target, value in zip(
-                channels[series], lenient_numbers(table, line, cells, columns, lenient), strict=True
-            ):
-                if math.isnan(value) and fluvius is not None and key(cells[fluvius]) in _NO_CONSUMPTION:
-                    value = 0.0
-                if target:
-                    spool.add(target, time, value)
-    spool.used_site_zone |= clock.used_zone and not options.dialect.zone and fluvius is None
+
+    def _unit(self, line: int, stated: str, about: str, value: Value) -> str | None:
+        """None where kW is assumed."""
+        plan, given = self._plan, self._options.layout.unit
+        if not value.is_active:
+            return value.unit
+        if self._options.voltages and not (stated or value.unit):
+            return "v"
+        if stated and not as_unit(stated):
+            raise self._table.fault(line, f"{stated[:20]!r} is not a known unit. Write kWh, Wh, kW or W.")
+        of_row = as_unit(stated) or unit_in(about)
+        unit = unit_of(about, of_row or given or value.unit or self.layout.unit or plan.unit)
+        if unit is None and not (plan.wide or plan.assumes_kilowatts):
+            raise self._table.fault(line, f"{value.column} may be power or energy. Give --unit kW or --unit kWh.")
+        return unit
+
+    def _direction(self, about: str, value: Value, unit: str | None) -> str | None:
+        """None where it is not clear. A heading's holds, unless that is only the usual word for a value."""
+        plan = self._plan
+        if unit in OTHER_UNITS and words.has_word(about, words.LEADING):
+            return "export"
+        of_row = self.layout.direction_of(about) if about else None
+        if plan.direction_columns and of_row is None and value.direction != "export":
+            return "import" if words.has_word(about, words.REACTIVE) else self.layout.direction
+        own = self.layout.direction if value.direction == "unclear" else value.direction
+        found = own if own in ("export", "net export") else of_row or self.layout.direction or own or plan.direction
+        return None if found == "unclear" or (value.direction == "unclear" and not found) else found or "import"
+
+    def _unknown_direction(self, line: int, about: str, value: Value) -> InputError:
+        if self._plan.direction_columns:
+            word, column = repr(about[:40]), self._plan.direction_columns[0]
+            cause = f"{word} is not a known direction. Give --import-word {word} or --export-word {word}"
+            return self._table.fault(line, f"{cause}; or --ignore-column {column}.")
+        cause = f"{value.column} may be import or export, by its heading or the title"
+        return in_doubt(self._table, cause, "Give --direction import or --direction export")
+
+    def _add(self, block: Block, numbers: Indices) -> None:
+        plan, table = self._plan, self._table
+        used = np.flatnonzero((numbers >= 0).any(axis=0))
+        values = [plan.values[k] for k in used.tolist()]
+        found = np.column_stack([table.numbers_in(block, v.column.index, self._is_lenient(v)) for v in values])
+        found *= self._factors(block, values)
+        ranks = self._qualities.ranks(block, values, found)
+        labels = [*dict.fromkeys(value.time_of_day for value in values)]
+        times = Times(*np.stack([self._clock.read(block, label) for label in labels], axis=-1))
+        skipped = np.isnan(times.first) & np.ones(found.shape, bool)
+        for k in np.flatnonzero(skipped.any(axis=0)):  # a zero there only fills the hour that the clocks skip
+            self._clock.refuse_skipped(block, skipped[:, k] & (np.abs(found[:, k]) > 0), values[k].time_of_day or "")
+        rows = make_rows(
+            found.shape,
+            time=times.first,
+            repeats=np.nan_to_num(times.second - times.first),
+            seconds=self._seconds(block, times),
+            value=found,
+            rank=ranks,
+            line=np.asarray(block.lines)[:, None],
+        )
+        self._spool.add(np.where(skipped, -1, numbers[:, used]), rows)
+
+    def _factors(self, block: Block, values: Sequence[Value]) -> Reals:
+        """(rows, values). A net export is a net load turned round."""
+        plan = self._plan
+        factor = np.full(len(block.lines), plan.multiplier)
+        if column := plan.multiplier_column:
+            stated = self._table.numbers_in(block, column.index)
+            stated = 10.0 ** stated.clip(-12, 12) if "ten" in words.words_in(column.heading) else stated
+            factor = np.where(np.isnan(stated), 1, stated)
+            for row in np.flatnonzero(factor <= 0)[:1]:
+                raise self._table.fault(block.lines[row], f"{column} is no factor. Give --ignore-column {column}.")
+        signs = np.array([-1 if value.direction == "net export" else 1 for value in values])
+        return np.asarray(np.where([value.unit == "v" for value in values], 1, factor[:, None] * signs))
+
+    def _seconds(self, block: Block, starts: Times) -> Reals | float:
+        """Each row's interval, as far as the file states it; zero otherwise."""
+        plan = self._plan
+        if seconds := self._options.layout.seconds or plan.times.period:
+            return seconds
+        if plan.length_column:
+            return stated_lengths(self._table, block, plan.length_column)[:, None]
+        if not self._ends:
+            return self.layout.seconds or 0
+        self._ends.date_order = self._ends.date_order or self._clock.date_order
+        return lengths_to_ends(block, starts, self._ends, plan.timing)[:, None]
+
+    def understood(self) -> Layout:
+        return as_layout(self._plan, self._clock)

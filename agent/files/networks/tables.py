@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.errors import InputError, raise_faults, some
+from agent.files.cells import find_column, key, plain, split_unit
+from agent.files.header import by_headings
 from agent.files.networks.draft import Draft, sequence_impedance, wires_of
 from agent.files.networks.supplies import HIGHEST_STAR
-from agent.files.table import Table, file_source, find_column, key, plain, split_unit
+from agent.files.table import Table, open_table
 from agent.files.text import Dialect
 from agent.network.faults import size_faults
 from agent.network.model import MOST_BUSES, SupplyKind
@@ -92,7 +94,7 @@ def _all_rows(
     for k, heading in enumerate(table.header):
         if heading and k not in (*present.values(), *texts.values(), phases_at, *states):
             draft.ignore(repr(heading), f"no such column of {file} is read")
-    table.settle_decimal(list(present.values()))
+    table.expect_numbers(list(present.values()))
     for count, (line, cells) in enumerate(table.rows()):
         where = f"{file}, line {line}"
         if count > MOST_BUSES:
@@ -131,7 +133,7 @@ def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
     def is_header(cells: list[str]) -> bool:
         return all(find_column(cells, names) is not None for names in needed.values())
 
-    return Table(file_source(path, MOST_BYTES), dialect, is_header, f"the columns {', '.join(needed)}")
+    return open_table(path, dialect, by_headings(is_header), f"the columns {', '.join(needed)}", MOST_BYTES)
 
 
 def _scale(table: Table, name: str, column: int) -> float:

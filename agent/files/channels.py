@@ -1,0 +1,90 @@
+"""Which channel of a meter a logger's heading stands for, such as "Active power L1 avg [kW]"."""
+
+import re
+from typing import NamedTuple
+
+from agent.files import words
+from agent.files.cells import plain, split_unit
+from agent.files.words import as_unit, direction_in, has_word, words_in
+
+#: For each kind of channel, what takes a unit to volts, amperes, watts or var. Loggers often label Q like P.
+_POWER = {"w": 1.0, "kw": 1e3, "mw": 1e6}
+UNITS = {"v": {"v": 1.0, "kv": 1e3}, "i": {"a": 1.0, "ka": 1e3, "ma": 1e-3}, "p": _POWER}
+UNITS["q"] = {"var": 1.0, "kvar": 1e3, "mvar": 1e6} | _POWER
+_KINDS = {
+    "v": "voltage|volts?|spannung|tension|spanning|[vu]rms|[vu]",
+    "i": "current|strom|courant|stroom|amps|[ia]rms|i",
+    "p": "(?:active|real)?power|wirkleistung|leistung|puissance(?:active)?|vermogen|p|[km]?w",
+    "q": "reactivepower|blindleistung|puissancereactive|q|[km]?var",
+}
+_KIND = "|".join(f"(?P<{kind}>{names})" for kind, names in _KINDS.items())
+_PHASE = r"(?P<phase>(?:l?[123]){1,2}|ab|bc|ca|[abc]|)n?|total|tot|sum|sys|system|gesamt|summe"
+_UNIT = r"(?P<unit>[km]?(?:wh?|varh?)|k?[va])??"
+_FORMS = [re.compile(f"(?:{first})(?:{second}){_UNIT}") for first, second in ((_KIND, _PHASE), (_PHASE, _KIND))]
+_PHASES = {"21": "12", "32": "23", "13": "31"}
+_SAYS_NOTHING = {
+    "avg",
+    "average",
+    "mean",
+    "mittel",
+    "mittelwert",
+    "moy",
+    "rms",
+    "eff",
+    "ph",
+    "phase",
+    "ln",
+    "ll",
+    "net",
+}
+_OTHER_QUANTITIES = {"thd", "angle", "pu", "nominal", "std", "stdev", "unbalance", "harmonic"}
+
+
+class Named(NamedTuple):
+    channel: str
+    unit: str | None = None  # it may be one that does not fit
+    sign: int = 0  # 1 and -1 for the two parts of a flow; 0 for the whole of it
+    extreme: bool = False  # the highest or the lowest over an interval
+
+    @property
+    def scale(self) -> float | None:
+        return UNITS[self.channel[0]].get(self.unit or "")
+
+
+def in_brackets(heading: str, channel: str) -> Named | None:
+    """What a heading's brackets add to its channel. None if they say that it holds something else."""
+    bracketed = split_unit(heading)[1]
+    said = words_in(bracketed)
+    if _OTHER_QUANTITIES.intersection(said) or as_unit(bracketed) in ("%", "deg"):
+        return None
+    unit = as_unit(bracketed) or next(filter(None, map(as_unit, reversed(said))), None)
+    return Named(channel, unit, _sign(bracketed) * (channel[0] in "pq"), not words.EXTREMES.isdisjoint(said))
+
+
+def _sign(text: str) -> int:
+    if has_word(text, (*words.LEADING, "lag", "induct")):
+        return -1 if has_word(text, words.LEADING) else 1
+    return {"import": 1, "export": -1}.get(direction_in(text, codes=False) or "", 0)
+
+
+def channel_in(heading: str) -> Named | None:
+    """A voltage or current that names no phase has the channel "v" or "i"."""
+    name = split_unit(heading)[0]
+    said = [word for word in words_in(name) if not (word in _SAYS_NOTHING | words.EXTREMES or _sign(word))]
+    if _OTHER_QUANTITIES.intersection(words_in(name)):
+        return None
+    if len(said) > 2 and said[-1] != "n":
+        said = [word for word in said if word != "n"]
+    by_unit = [kind for kind, units in UNITS.items() if as_unit(split_unit(heading)[1]) in units][:1]
+    spellings = ["".join(said), *(kind + "".join(said) for kind in by_unit if said)]
+    found = next(filter(None, (form.fullmatch(text) for text in spellings for form in _FORMS)), None)
+    if found is None or (not found["phase"] and found[0].endswith("n") and found[0] != "tension"):  # the neutral's
+        return None
+    kind = next(kind for kind in _KINDS if found[kind])
+    phase = (found["phase"] or "").replace("l", "").translate(str.maketrans("abc", "123"))
+    if (named := in_brackets(heading, kind + _PHASES.get(phase, phase))) is None:
+        return None
+    sign = named.sign or _sign(name) or {"+": 1, "-": -1}.get(plain(name)[-1:], 0)
+    unit = named.unit or found["unit"] or (found[kind] if found[kind] in UNITS[kind] and kind in "pq" else None)
+    extreme = named.extreme or not words.EXTREMES.isdisjoint(words_in(name))
+    return Named(named.channel, unit, sign * (kind in "pq"), extreme)

@@ -1,0 +1,197 @@
+"""What a table's first rows show of each column, and which columns hold its times."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from agent.errors import InputError
+from agent.files.cells import find_column, is_blank, is_number, key, plain
+from agent.files.spellings import RANGE, time_kind, zone_in
+from agent.files.table import Block, Table
+from agent.files.times import TimeColumns, TimeReader
+from agent.files.words import ENDS, words_in
+
+STAMPS = ("timestamp", "datetime", "isodatetime", "timeutc", "timestamputc", "datetimeutc", "utc", "localtime", "ts")
+STARTS = ("start", "starttime", "intervalstart", "periodstart", "from", "readingtime", "datumtijd", "zeitstempel")
+DATES = ("vandatum", "fromdate", "dudate", "startdate", "date", "datum", "day")
+CLOCKS = ("vantijdstip", "fromtime", "deheure", "starttime", "time", "tijd", "zeit", "uhrzeit")
+END_STAMPS = ("end", "endtime", "intervalend", "periodend", "intervalending", "to")
+HOURS = {"hour", "hr", "he", "hora", "heure", "stunde", "uur", "ora"}
+PERIODS = {"period", "periodo", "periode", "interval", "slot", "hh", "sp"}
+ZONES = ("timezone", "tz", "utcoffset", "zeitzone", "tijdzone", "fuseauhoraire")
+SAMPLED = 300  # different cells of each column
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    index: int
+    heading: str
+    first_cells: Sequence[str]
+
+    def __str__(self) -> str:
+        return repr(self.heading or f"#{self.index + 1}")
+
+    @cached_property
+    def cells(self) -> list[str]:
+        """Some different ones that are not blank."""
+        return [plain(cell) for cell in [*dict.fromkeys(self.first_cells)][:SAMPLED] if not is_blank(cell)]
+
+    @cached_property
+    def kind(self) -> str:
+        """What most of its first cells are: a number, stamp, date, clock or text; or empty."""
+        kinds = [
+            "number" if is_number(cell) and not time_kind(cell) else time_kind(cell) or "text"
+            for cell in self.cells[:9]
+        ]
+        kind = max(kinds, key=kinds.count, default="empty")
+        return "stamp" if kind == "date" and "stamp" in kinds else kind
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.kind in ("number", "empty")
+
+    @property
+    def is_dates(self) -> bool:
+        """A spreadsheet writes a date with its midnight."""
+        midnight = re.compile(r"(?i)[ T]+(0?0:00(:00(\.0+)?)?|12:00(:00)? am)$")
+        return self.kind == "date" or (self.kind == "stamp" and all(map(midnight.search, self.cells)))
+
+
+def columns_of(table: Table) -> list[Column]:
+    """Without those that have neither a heading nor a value, and those that the user says to ignore."""
+    ignored, block = table.matching(table.dialect.ignored), table.first_block()
+    found = [Column(k, heading, block.columns[k]) for k, heading in enumerate(table.header) if k not in ignored]
+    return [column for column in found if column.heading or column.cells]
+
+
+def in_doubt(table: Table, cause: str, remedy: str) -> InputError:
+    """An error that shows the columns."""
+    columns = columns_of(table)
+    shown = [
+        f"  #{c.index + 1} {c.heading[:60]!r}: {' | '.join(cell[:30] for cell in c.cells[:2])}" for c in columns[:20]
+    ]
+    more = [f"  ... and {len(columns) - 20} more"] * (len(columns) > 20)
+    return InputError("\n".join([f"{table.source.name}: {cause}. Its columns are:", *shown, *more, f"{remedy}."]))
+
+
+def known_time_columns(header: Sequence[str]) -> list[int]:
+    """By the usual headings: one column of time stamps, or one of dates and one of times of day."""
+    date, clock = find_column(header, DATES), find_column(header, CLOCKS)
+    if date is not None and clock is not None:
+        return [date, clock]
+    stamp = find_column(header, (*STAMPS, *STARTS, *CLOCKS, *DATES, *END_STAMPS))
+    return [] if stamp is None else [stamp]
+
+
+def says_end(text: str) -> bool:
+    return not ENDS.isdisjoint(words_in(text)) or key(text) in END_STAMPS or key(text).endswith(("endtime", "enddate"))
+
+
+class Timing(NamedTuple):
+    time: list[Column]  # stamps; or dates, and then times of day or numbered periods
+    end: list[Column]  # the same for the intervals' ends, where there are both
+    zone: Column | None
+
+    @property
+    def columns(self) -> list[Column]:
+        return [*self.time, *self.end, *([self.zone] if self.zone else [])]
+
+    def layout(self, of_ends: bool = False) -> TimeColumns:
+        own = self.end if of_ends else self.time
+        tails = [found[3] for cell in own[-1].cells if (found := RANGE.fullmatch(cell))]
+        # An offset from UTC has two values at most.
+        ranges = len(set(tails)) > 2 or (0 < len(set(tails)) == len(own[-1].cells) > 1)
+        return TimeColumns(
+            [column.index for column in own], self.zone.index if self.zone else None, of_ends, ranges=ranges
+        )
+
+
+def find_timing(table: Table, columns: Sequence[Column], named: Sequence[int], flag: str) -> Timing:
+    """`named` are the columns of the time, if the user has said. `flag` is the way to say it."""
+    zone = next((column for column in columns if key(column.heading) in ZONES and column.cells), None)
+    moments = _moments(columns)
+    known = [c for k in named or known_time_columns(table.header) for c in columns if c.index == k]
+    time = known if named else next((moment for moment in moments if known and known[-1] in moment), None)
+    if time is None and known and (known[0].kind == "number" or not moments):  # only its heading shows that it is one
+        time = known + _periods(columns)[:1] * (len(known) == 1 and all(len(cell) == 8 for cell in known[0].cells))
+    if time is None and len(moments) > 1:
+        starts = [moment for moment in moments if any(_follows(table, moment, other) for other in moments)]
+        moments = moments if len(starts) != 1 else [*starts, *(m for m in moments if _follows(table, starts[0], m))]
+        time = starts[0] if len(starts) == 1 else None
+    elif time is None and moments:
+        (time,) = moments
+    if time is None:
+        raise in_doubt(table, "it is not clear which column has the time", f"Name it with {flag}")
+    others = [moment for moment in moments if moment[-1] is not time[-1]]
+    if says_end(time[-1].heading) and not named:  # a start is the plainer of the two
+        start = next((moment for moment in others if _follows(table, moment, time)), None)
+        return Timing(start, time, zone) if start else Timing(time, [], zone)
+    ends = [m for m in others if (says_end(m[-1].heading) or not known) and _follows(table, time, m)]
+    return Timing(time, ends[0] if ends else [], zone)
+
+
+def _periods(columns: Sequence[Column]) -> list[Column]:
+    """Those that number the intervals of a day."""
+    named = [column for column in columns if (HOURS | PERIODS).intersection(words_in(column.heading))]
+    whole = [column for column in named if column.cells and all(cell.isdecimal() for cell in column.cells)]
+    return [c for c in whole if max(map(int, c.cells)) <= 300 and (len(c.cells) > 1 or HOURS & {*words_in(c.heading)})]
+
+
+def _moments(columns: Sequence[Column]) -> list[list[Column]]:
+    """Each way to get a time from the columns. A time of day goes with the nearest date before it."""
+    dates = [column for column in columns if column.is_dates]
+    clocks = [column for column in columns if column.kind == "clock"] or _periods(columns)[:1]
+    stamps = [[column] for column in columns if column.kind == "stamp" and not column.is_dates]
+    paired = [
+        [next((d for d in reversed(dates) if d.index < clock.index), dates[0]), clock] for clock in clocks if dates
+    ]
+    return stamps + paired or [[date] for date in dates]
+
+
+def _follows(table: Table, start: list[Column], end: list[Column]) -> bool:
+    """Whether most of the first rows' ends lie after their starts, and no later than the next start."""
+    if start[-1] is end[-1] or start[-1].kind != end[-1].kind or start[-1].kind == "number":
+        return False
+    first = table.first_block()
+    block = Block(first.lines[:SAMPLED], [cells[:SAMPLED] for cells in first.columns])
+    try:
+        starts, ends = (
+            TimeReader(table, TimeColumns([c.index for c in m]), UTC, "dmy").read(block).first for m in (start, end)
+        )
+    except InputError:
+        return False
+    spacing = np.diff(np.unique(starts))
+    longest = float(np.median(spacing)) if len(spacing) else 31 * 86_400
+    return bool(((ends > starts) & (ends - starts <= longest)).mean() >= 0.5)
+
+
+class Zone(NamedTuple):
+    zone: tzinfo
+    is_sites: bool
+
+
+def find_zone_of(table: Table, timing: Timing, site: tzinfo, of_layout: tzinfo | None = None) -> Zone:
+    """For times without an offset. A name such as CET is taken to include its summer time, if it is the site's."""
+    heading, given = timing.time[-1].heading.replace("_", " "), table.dialect.zone
+    in_heading = zone_in(re.sub(r"(?i)(?<=[a-z])utc$", " UTC", heading))
+    if in_heading and in_heading[1][0].lower() == "utc":
+        return Zone(UTC, False)
+    # In a title, a short name counts only in capitals: "West" is no zone.
+    in_title = zone_in(re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", table.title))
+    if given or not (stated := in_heading or in_title):
+        return Zone(given or of_layout or site, not (given or of_layout))
+    zone, found = stated
+    if not found["name"] or found["name"].lower() == "utc":
+        return Zone(zone, False)
+    usual = of_layout or site
+    if zone.utcoffset(None) in {datetime(2026, month, 15, tzinfo=usual).utcoffset() for month in (1, 7)}:
+        return Zone(usual, not of_layout)
+    raise InputError(
+        f"{table.source.name}: it says that its times are in {found[0]}, which is not the time in {usual}. "
+        "Give --timezone, such as Europe/Brussels, or Etc/GMT-1 for UTC+1 all year."
+    )

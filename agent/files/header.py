@@ -1,0 +1,129 @@
+"""Find a table's header among the first lines of a file, and its separator."""
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from agent.files.cells import is_blank, is_number, plain
+from agent.files.spellings import time_kind
+from agent.files.words import as_unit
+
+HEADER_WITHIN = 40  # lines
+SEPARATORS = ",;\t|"
+IsHeader = Callable[[list[str]], bool]
+
+
+class Header(NamedTuple):
+    cells: list[str]
+    separator: str
+    title: list[str]  # the lines above it
+    skip: int  # the lines before the first row
+
+    @property
+    def facts(self) -> list[tuple[str, str]]:
+        """What the title states, as `key: value` or in two cells; or as a row of keys above a row of values."""
+        rows = [[plain(cell) for cell in split(line, self.separator)] for line in self.title]
+        found = []
+        for row, below in zip(rows, [*rows[1:], []], strict=False):
+            filled = [cell for cell in row if cell]
+            if len(filled) == 1:
+                filled = [part.strip() for part in re.split(r"[:=]", filled[0].lstrip("# "), maxsplit=1)]
+            if len(filled) == 2:
+                found.append((filled[0].rstrip(":"), filled[1]))
+            elif len(filled) > 2 and len(below) > 2:
+                found += [pair for pair in zip(row, below, strict=False) if all(pair)]
+        return found
+
+
+Finder = Callable[[Sequence[str]], Header | None]
+
+
+def split(line: str, separator: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def by_headings(is_header: IsHeader) -> Finder:
+    """The first line that is a header under some separator."""
+
+    def find(lines: Sequence[str]) -> Header | None:
+        for number, line in enumerate(lines[:HEADER_WITHIN]):
+            if splits := [(cells, mark) for mark in SEPARATORS if is_header(cells := split(line, mark))]:
+                cells, separator = max(splits, key=lambda each: len(each[0]))
+                return _with_units(Header([*map(plain, cells)], separator, [*lines[:number]], number + 1), lines)
+        return None
+
+    return find
+
+
+def _with_units(header: Header, lines: Sequence[str]) -> Header:
+    """A row of nothing but units under the header belongs to it."""
+    for number, line in enumerate(lines[header.skip : header.skip + 3], header.skip):
+        below = [*map(plain, split(line, header.separator)), *[""] * len(header.cells)]
+        if any(below):
+            if not _is_units(below):
+                break
+            cells = [
+                f"{name} ({unit.strip('()[]')})" if as_unit(unit) else name
+                for name, unit in zip(header.cells, below, strict=False)
+            ]
+            return header._replace(cells=cells, skip=number + 1)
+    return header
+
+
+def _is_units(cells: list[str]) -> bool:
+    """Under the time, it may say anything."""
+    return (
+        any(map(as_unit, cells))
+        and not _has_date(cells)
+        and all(as_unit(c) or is_blank(c) for c in cells[2:])
+        and not any(map(is_number, cells))
+    )
+
+
+def _has_date(cells: list[str]) -> bool:
+    return any(time_kind(cell) in ("date", "stamp") for cell in cells)
+
+
+def above_times(is_header: IsHeader) -> Finder:
+    """For a table over time, in any language: the line above rows that have a date and a number.
+
+    `is_header` knows the usual headings. It settles files whose times are bare numbers, or whose first rows are bad.
+    """
+
+    def find(lines: Sequence[str]) -> Header | None:
+        known = by_headings(lambda cells: is_header(cells) and not _has_date(cells))(lines)
+        found = [header for mark in SEPARATORS if (header := _above_rows(lines, mark))]
+        shown = min(found, key=lambda header: (header.skip, -len(header.cells)), default=None)
+        if (
+            known
+            and shown
+            and known.skip < shown.skip
+            and (is_header(shown.cells) or not any(map(is_number, shown.cells)))
+        ):
+            return shown
+        return known or shown
+
+    return find
+
+
+def _above_rows(lines: Sequence[str], separator: str) -> Header | None:
+    rows = [(number, split(line, separator)) for number, line in enumerate(lines[: HEADER_WITHIN + 10])]
+    rows = [(number, cells) for number, cells in rows if any(cell.strip() for cell in cells)]
+    dated = [len(cells) > 1 and _has_date(cells) for _, cells in rows]
+    for k, (number, cells) in enumerate(rows):
+        if not (all(dated[k : k + 3]) and any(is_number(cell) for _, row in rows[k : k + 3] for cell in row)):
+            continue
+        above = [(at, row) for at, row in rows[max(k - 2, 0) : k] if not _has_date(row)]
+        if len(above) == 2 and _is_units(above[1][1]) and not above[1][1][0].strip():
+            above.pop()
+        if above and not dated[k - 1] and sum(map(bool, above[-1][1])) > 1 and any(map(bool, cells)):
+            at, names = above[-1]
+            return _with_units(Header([*map(plain, names)], separator, [*lines[:at]], at + 1), lines)
+        if not any(dated[:k]):  # it has none
+            return Header([f"#{column}" for column in range(1, len(cells) + 1)], separator, [*lines[:number]], number)
+        return None
+    return None

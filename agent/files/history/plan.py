@@ -1,0 +1,214 @@
+"""Work out what each column of a table of history is. One that could change the meaning is used, or stops it."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from agent.errors import some
+from agent.files import words
+from agent.files.cells import key, split_unit
+from agent.files.columns import Column, columns_of, find_timing, in_doubt
+from agent.files.history.layout import Layout
+from agent.files.history.spool import Meters
+from agent.files.history.stamps import LENGTHS, time_columns
+from agent.files.history.title import title_direction, title_multiplier, title_unit
+from agent.files.history.values import Value, by_meter, day_columns, described, is_generic, narrow_values
+from agent.files.table import Table
+from agent.files.words import DIRECTIONS, METERS, MORE_METERS, UNIT_HEADINGS, as_unit, is_multiplier, is_quality
+
+FEW_WORDS = 8  # a column with more different ones is no column of directions
+
+
+def _name(column: Column) -> str:
+    return split_unit(column.heading)[0]
+
+
+class Plan:
+    """Each role takes its columns in turn, and the values are among those that are left."""
+
+    def __init__(self, table: Table, layout: Layout, meters: Meters, voltages: bool) -> None:
+        self.table, self.layout, self._meters, self._voltages = table, layout, meters, voltages
+        ignored = table.matching(layout.ignore_column)
+        self.unused = [column for column in columns_of(table) if column.index not in ignored]
+        loads = self._take(self._named("--value-column", layout.value_column))
+        exports = self._take(self._named("--export-column", layout.export_column))
+        self._take_times()
+        self.meter_column = self._meter_column(has_values=bool(self.by_day or loads or exports))
+        self.unit_column = self._take_one(self._is_units)
+        self.phase_column = self._take_one(lambda c: key(c.heading) == "phase")
+        self.direction_columns = self._direction_columns()
+        self.quality_columns = self._take([column for column in self._undecided() if self._is_quality(column)])
+        self.multiplier_column = self._take_one(lambda c: is_multiplier(c.heading) and c.kind == "number")
+        self.length_column = self._take_one(lambda c: key(_name(c)) in LENGTHS and c.kind == "number")
+
+        self.wide = False  # whether the headings name the meters
+        self.assumes_kilowatts = False  # as in a wide table, where no unit is stated
+        self.values = self.by_day.values if self.by_day else self._told_values(loads, exports) or self._found_values()
+        self.meter = None if self.meter_column or self.wide else self._only_meter()
+        self._take([value.column for value in self.values])
+
+        self.times = time_columns(table, self.timing, layout, self.by_day)
+        has_units = layout.unit or self.unit_column or all(value.unit for value in self.values)
+        has_directions = layout.direction or self.direction_columns or any(value.direction for value in self.values)
+        self.unit = title_unit(table, needed=not has_units)
+        self.direction = layout.direction if has_directions else title_direction(table, layout)
+        self.multiplier = 1.0 if self.multiplier_column else title_multiplier(table, layout)
+
+    def _undecided(self) -> list[Column]:
+        """A customer may be called anything, also "status"."""
+        return [c for c in self.unused if not (c.is_numeric and self._meters.is_customer(c.heading))]
+
+    def _take(self, columns: Sequence[Column]) -> list[Column]:
+        taken = set(columns)
+        self.unused = [column for column in self.unused if column not in taken]
+        return [*columns]
+
+    def _take_one(self, fits: Callable[[Column], bool]) -> Column | None:
+        return next(iter(self._take([column for column in self._undecided() if fits(column)][:1])), None)
+
+    def _named(self, flag: str, patterns: Sequence[str], one_each: bool = False) -> list[Column]:
+        found = []
+        for pattern in patterns:
+            matching = [column for k in self.table.matching([pattern]) for column in self.unused if column.index == k]
+            if not matching:
+                raise in_doubt(self.table, f"it has no column {pattern!r}", f"Correct {flag}, or the layout")
+            found += matching[:1] if one_each else matching
+        return [*dict.fromkeys(found)]
+
+    def _take_times(self) -> None:
+        named = self._named("--time-column", self.layout.time_column, one_each=True)
+        by_day = day_columns(self._undecided(), self._meters)
+        of_day = {value.column for value in by_day.values} if by_day else set()
+        candidates = [c for c in self.unused if c in named or (c in self._undecided() and c not in of_day)]
+        self.timing = find_timing(self.table, candidates, [column.index for column in named], "--time-column")
+        first, *more = self.timing.time
+        self.by_day = by_day if not more and (first.is_dates or first.kind == "number") else None
+        self._take([*self.timing.columns, *(of_day if self.by_day else ())])
+
+    def _meter_column(self, has_values: bool) -> Column | None:
+        """By its heading; or else, in any language, the one whose cells are meters that customers have."""
+        if self.layout.meter_column:
+            return self._take(self._named("--meter-column", [self.layout.meter_column], one_each=True))[0]
+        if not has_values and any(
+            self._meters.is_customer(_name(c)) and not is_generic(c.heading) for c in self.unused
+        ):
+            return None
+        headed = [c for name in (*METERS, *MORE_METERS) for c in self._undecided() if key(_name(c)) == name]
+        numeric = sum(column.is_numeric for column in self.unused) + has_values
+        by_content = [c for c in self._undecided() if self._holds_meters(c) and numeric > c.is_numeric]
+        if both := [column for column in headed if column in by_content]:
+            return self._take(both[:1])[0]
+        if any(self._owner(self._by_meter(column)) for column in self.unused if column.is_numeric):
+            by_content = []
+        return next(iter(self._take((sorted(by_content, key=lambda column: column.is_numeric) or headed)[:1])), None)
+
+    def _holds_meters(self, column: Column) -> bool:
+        """A value may happen to be a meter's number, but most of them will not."""
+        heading = column.heading
+        if is_generic(heading) or words.unit_in(heading) or self._meters.customer_of(heading):
+            return False
+        known = sum(bool(self._meters.customer_of(cell)) for cell in column.cells)
+        return known > (len(column.cells) / 2 if column.kind == "number" else 0)
+
+    def _is_units(self, column: Column) -> bool:
+        by_content = column.kind == "text" and all(map(as_unit, column.cells)) and any(len(c) > 1 for c in column.cells)
+        return by_content or key(column.heading) in UNIT_HEADINGS
+
+    def _is_quality(self, column: Column) -> bool:
+        if is_quality(column.heading):
+            return not (column.is_numeric and words.unit_in(column.heading))
+        ranks = {words.rank_of("", cell) for cell in column.cells if len(cell) > 1}
+        return column.kind == "text" and None not in ranks and bool(ranks - {words.ACTUAL})
+
+    def _direction_columns(self) -> list[Column]:
+        if self.layout.direction_column:
+            return self._take(self._named("--direction-column", [self.layout.direction_column], one_each=True))
+        found = []
+        for column in self._undecided():
+            cells = column.cells if column.kind == "text" else []
+            said, few = [self.layout.direction_of(cell, codes=False) for cell in cells], len(cells) <= FEW_WORDS
+            quantities = few and any(words.has_word(cell, words.REACTIVE + words.APPARENT) for cell in cells)
+            if key(column.heading) in DIRECTIONS or (said and all(said)) or quantities:
+                found.append(column)
+            elif "export" in said and few and not is_quality(column.heading):
+                remedy = f"Give --direction-column {column}, or --ignore-column {column}"
+                raise in_doubt(self.table, f"the column {column} may give the direction", remedy)
+        return self._take(found)
+
+    def _by_meter(self, column: Column) -> Value | None:
+        return by_meter(column, self._meters, self._voltages)
+
+    def _owner(self, value: Value | None) -> str | None:
+        return self._meters.customer_of(value.meter or "") if value else None
+
+    def _of_known_meter(self, column: Column) -> Value | None:
+        """A map may name a heading such as "Usage", but that does not make the table wide."""
+        value = self._by_meter(column)
+        if (
+            value
+            and self._owner(value)
+            and (self._meters.is_customer(value.meter or "") or not is_generic(column.heading))
+        ):
+            return value
+        return None
+
+    def _told_values(self, loads: Sequence[Column], exports: Sequence[Column]) -> list[Value]:
+        """Those that the user names. With only exports named, the others are found as usual."""
+        found = []
+        for column in [*loads, *exports]:
+            value = None if self.meter_column else self._of_known_meter(column)
+            self.wide |= bool(value)
+            value = value or described(column, column.heading) or Value(column, words.unit_in(column.heading))
+            if column in exports or value.direction in ("export", "unclear"):
+                value = replace(value, direction="export" if column in exports else "import")
+            found.append(replace(value, register=key(column.heading) * (max(len(loads), len(exports)) > 1)))
+        rest = [value for c in self.unused if c.is_numeric and (value := described(c, c.heading))]
+        for value in rest if loads and not exports else ():
+            if value.is_active and value.direction == "export":
+                remedy = f"Give --export-column {value.column}, or --ignore-column {value.column}"
+                raise in_doubt(self.table, f"the column {value.column} looks like export", remedy)
+        if exports and not loads and any(value.is_active for value in rest):
+            return found + self._found_values()
+        return found and found + [value for value in rest if not value.is_active and not self.wide]
+
+    def _found_values(self) -> list[Value]:
+        if self.meter_column or self.layout.meter or not self._headings_are_meters():
+            return narrow_values(self.table, self.unused, self._voltages)
+        self.wide = True
+        found = (value for column in self.unused if (value := self._by_meter(column)))
+        return self._each_once([value for value in found if value.column.is_numeric or self._owner(value)])
+
+    def _headings_are_meters(self) -> bool:
+        owners = {self._owner(self._by_meter(column)) for column in self.unused} - {None}
+        if len(owners) > 1 or any(map(self._of_known_meter, self.unused)):
+            return True
+        named_elsewhere = [self.table.source.stem, *(fact for _, fact in self.table.facts)]
+        unknown = [column for column in self.unused if column.is_numeric and not is_generic(column.heading)]
+        return not owners and len(unknown) > 1 and not any(map(self._meters.customer_of, named_elsewhere))
+
+    def _each_once(self, values: list[Value]) -> list[Value]:
+        """The same heading twice is settled row by row: its values must agree."""
+        counts = Counter(value.meaning for value in values)
+        twice = [value for value in values if counts[value.meaning] > 1 and value.is_active and self._owner(value)]
+        if len({value.column.heading.lower() for value in twice}) > len({value.meaning for value in twice}):
+            remedy = "Leave all but one out with --ignore-column, or name those that add up with --value-column"
+            raise in_doubt(self.table, f"the columns {some(value.column for value in twice)} are of one meter", remedy)
+        return [value for value in values if value.is_active or counts[value.meaning] == 1]
+
+    def _only_meter(self) -> str:
+        """By the flag, the lines above the header, the file's name, or a heading that the map has."""
+        known, facts, stem = self._meters.customer_of, self.table.facts, self.table.source.stem
+        stated = [fact for name, fact in facts if key(name) in (*METERS, *MORE_METERS) and key(name) != "name"]
+        in_title = [fact for _, fact in facts if fact in stated or len(fact) > 3]
+        in_name = {part for part in re.split(r"[\s_]+", stem) if len(part) > 1 and known(part)}
+        headings = [name for value in self.values for name in (value.column.heading, _name(value.column))]
+        candidates = [*in_title, stem, *headings, *(in_name if len(in_name) == 1 and not stated else ())]
+        if meter := self.layout.meter or next(filter(known, candidates), None) or next(iter(stated), None):
+            self.assumes_kilowatts = meter in headings
+            return meter
+        if len(self.values) == 1 and not is_generic(headings[0]):  # a wide table, of a meter that nobody has
+            self.values, self.wide = [self._by_meter(self.values[0].column) or self.values[0]], True
+            return headings[0]
+        remedy = "Give --meter CUSTOMER, name the file after its customer or meter, or give --meter-column"
+        raise in_doubt(self.table, "it names no meter", remedy)

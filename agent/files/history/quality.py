@@ -1,0 +1,63 @@
+"""Read a table's columns about quality."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent.arrays import Indices, Reals
+from agent.files.cells import key
+from agent.files.columns import Column, in_doubt
+from agent.files.history.notes import Notes
+from agent.files.history.plan import Plan
+from agent.files.history.values import Value
+from agent.files.table import Block
+from agent.files.words import ACTUAL, MISSING, direction_in, rank_of, words_in
+
+
+class Qualities:
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._layout = plan, plan.layout
+        self._unknown: dict[tuple[Column, str], bool] = {}  # words, each with whether any of its rows is not zero
+        self._saw_known = False
+
+    def ranks(self, block: Block, values: Sequence[Value], found: Reals) -> Indices:
+        """(rows, values). `found` changes with them: to NaN where it is missing, and to zero where a word says so."""
+        ranks = np.full(found.shape, ACTUAL)
+        for column in self._plan.quality_columns:
+            cells, concerned = np.array(block.columns[column.index], object), self._concerned(column, values)
+            for cell in sorted(set(block.columns[column.index])):
+                here = np.outer(cells == cell, concerned)
+                if key(cell) in map(key, self._layout.zero_word):
+                    found[here & np.isnan(found)] = 0
+                elif (rank := self._rank(column, cell)) is None:
+                    self._unknown[column, cell] = self._unknown.get((column, cell)) or not (found[here] == 0).all()
+                else:
+                    ranks[here], self._saw_known = np.minimum(ranks[here], rank), True
+        found[ranks == MISSING] = math.nan
+        return ranks
+
+    def _concerned(self, column: Column, values: Sequence[Value]) -> list[bool]:
+        """A column is about all values, unless it names a meter or a direction."""
+        if any(_names(column, value) for value in self._plan.values):
+            return [_names(column, value) for value in values]
+        return [True] * len(values)
+
+    def _rank(self, column: Column, cell: str) -> int | None:
+        if key(cell) in map(key, self._layout.missing_word):
+            return MISSING
+        return ACTUAL if key(cell) in map(key, self._layout.actual_word) else rank_of(column.heading, cell)
+
+    def account_for_unknown_words(self, notes: Notes) -> None:
+        """One that comes only with zeros, among other words, probably marks gaps."""
+        for (column, word), has_values in self._unknown.items():
+            if not has_values and (self._saw_known or len(self._unknown) > 1):
+                remedy = f"Give --missing-word {word!r} if those are gaps, or --actual-word {word!r}"
+                raise in_doubt(self._plan.table, f"all rows whose {column} is {word!r} are zero", remedy)
+            notes.add("words about quality that are not known, and taken as actual", repr(word))
+
+
+def _names(quality: Column, value: Value) -> bool:
+    if value.meter:
+        return words_in(quality.heading)[:-1] == words_in(value.meter)
+    return value.direction is not None and direction_in(quality.heading, codes=False) == value.direction

@@ -1,0 +1,52 @@
+"""What the lines above a table's header say about its values."""
+
+import re
+
+from agent.files.cells import is_number, key, parse_number
+from agent.files.columns import in_doubt
+from agent.files.history.layout import Layout
+from agent.files.table import Table
+from agent.files.words import (
+    DIRECTIONS,
+    UNIT_HEADINGS,
+    UNITS,
+    Direction,
+    as_unit,
+    direction_in,
+    is_multiplier,
+    units_in,
+)
+
+#: A title may call the file itself an export.
+_OF_THE_FILE = re.compile(r"(?i)\b(?:export(?:ed|iert)?|generated|produced)\b(?! (?:energy|power|to grid|kwh?))")
+_MULTIPLY = re.compile(r"(?i)\b(multiplier|multiply by)\W*(\d+)\b")
+
+
+def title_unit(table: Table, needed: bool) -> str | None:
+    stated = [unit for name, fact in table.facts if key(name) in UNIT_HEADINGS and (unit := as_unit(fact))]
+    mentioned = [unit for unit in units_in(table.title) if unit != "kv"]
+    units = stated or [unit for unit in mentioned if unit in UNITS] or mentioned
+    if needed and len(units) > 1:
+        raise in_doubt(table, "the title names several units", "Give --unit kW or --unit kWh")
+    return next(iter(units), None)
+
+
+def title_direction(table: Table, layout: Layout) -> Direction | None:
+    if stated := [layout.direction_of(fact) for name, fact in table.facts if key(name) in DIRECTIONS]:
+        return stated[0] or "unclear"
+    mentioned = direction_in(_OF_THE_FILE.sub("", table.title), codes=False)
+    return "unclear" if mentioned in ("export", "net export") else None
+
+
+def title_multiplier(table: Table, layout: Layout) -> float:
+    ignored = set(map(key, (*layout.ignore_column, *table.dialect.ignored)))
+    stated = [(name, fact) for name, fact in table.facts if is_multiplier(name)] or _MULTIPLY.findall(table.title)
+    for name, fact in stated[:1]:
+        if key(name) in ignored:
+            break
+        factor = fact.lstrip("x\N{MULTIPLICATION SIGN} ")
+        if not is_number(factor) or re.search(r"[.,]\d{3}$", factor) or factor.startswith(("-", "0 ")) or factor == "0":
+            remedy = f"Write it as a plain number; or, if the values already have it, give --ignore-column {name!r}"
+            raise in_doubt(table, f"the title states the factor {fact!r}", remedy)
+        return parse_number(factor, "," if "," in factor else ".")
+    return 1.0

@@ -1,0 +1,93 @@
+"""Rows of numbers in a temporary file, so that a long recording needs little memory."""
+
+import tempfile
+import weakref
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from agent.arrays import Reals
+from agent.measurements.series import Sliced
+
+AT_ONCE = 2**20  # numbers that are sorted in memory
+Merge = Callable[[Reals], Reals]
+
+
+class OnDisk:
+    def __init__(self, width: int) -> None:
+        self._width, self._rows = width, 0
+        self._file = tempfile.SpooledTemporaryFile(8 * AT_ONCE)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def append(self, rows: Reals) -> range:
+        """Returns where they went."""
+        self._file.seek(0, 2)
+        self._file.write(rows.tobytes())
+        self._rows += len(rows)
+        return range(self._rows - len(rows), self._rows)
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __getitem__(self, rows: slice) -> Reals:
+        start, stop, _ = rows.indices(self._rows)
+        self._file.seek(8 * self._width * start)
+        return np.frombuffer(self._file.read(8 * self._width * max(stop - start, 0))).reshape(-1, self._width)
+
+
+class View:
+    """What a function makes of some rows, worked out when they are asked for."""
+
+    def __init__(self, rows: Sliced, change: Callable[[Reals], Reals]) -> None:
+        self._rows, self._change = rows, change
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, rows: slice) -> Reals:
+        return self._change(self._rows[rows])
+
+
+def view(rows: Sliced, change: Callable[[Reals], Reals]) -> Sliced:
+    """A plain array, if the rows are in memory anyway."""
+    return change(rows) if isinstance(rows, np.ndarray) else View(rows, change)
+
+
+def by_time(parts: Iterable[Reals], width: int, merge: Merge) -> Sliced:
+    """Sort rows by their first number. `merge` takes sorted rows, and leaves one for each time.
+
+    Each batch is sorted alone. If the batches overlap, they are then merged, a period at a time.
+    """
+
+    def in_order(rows: Reals) -> Reals:
+        return merge(rows[np.argsort(rows[:, 0], kind="stable")])
+
+    stored, size = OnDisk(width), max(AT_ONCE // width, 1)
+    runs = [stored.append(in_order(batch)) for batch in _batches(parts, size)]
+    if len(runs) <= 1:
+        return stored[:].copy()
+
+    def time(row: int) -> float:
+        return float(stored[row : row + 1][0, 0])
+
+    if all(time(one[-1]) < time(other[0]) for one, other in pairwise(runs)):
+        return stored
+    marks = sorted(time(row) for run in runs for row in run[:: max(size // len(runs), 1)])
+    merged = OnDisk(width)
+    for period in pairwise([-np.inf, *marks[:: len(runs)], np.inf]):
+        pieces = ([run.start + bisect_left(run, edge, key=time) for edge in period] for run in runs)
+        merged.append(in_order(np.concatenate([stored[start:stop] for start, stop in pieces])))
+    return merged
+
+
+def _batches(parts: Iterable[Reals], size: int) -> Iterator[Reals]:
+    waiting, count = list[Reals](), 0
+    for part in parts:
+        waiting.append(part)
+        if (count := count + len(part)) >= size:
+            yield np.concatenate(waiting)
+            waiting, count = [], 0
+    if count:
+        yield np.concatenate(waiting)

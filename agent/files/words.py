@@ -1,0 +1,164 @@
+"""What the words in headings, titles and cells say, in the languages that utilities' exports come in."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import Literal
+
+from agent.files.cells import plain, split_unit
+
+#: Watts or watt-hours per unit.
+UNITS = {"w": 1.0, "kw": 1e3, "mw": 1e6, "wh": 1.0, "kwh": 1e3, "mwh": 1e6}
+#: For the other quantities: var, var-hours or volts per unit.
+OTHER_UNITS = {"var": 1.0, "kvar": 1e3, "mvar": 1e6, "varh": 1.0, "kvarh": 1e3, "mvarh": 1e6, "v": 1.0}
+#: Units of what is neither.
+FOREIGN_UNITS = {"va", "kva", "mva", "vah", "kvah", "mvah", "a", "ka", "ma", "kv", "hz", "m3", "therms", "therm", "ccf"}
+FOREIGN_UNITS |= {"%", "°c", "°f", "deg", "eur", "usd", "gbp", "€", "$", "£", "gal", "kg"}
+_SPELLED = {"watt": "w", "watts": "w", "kilowatt": "kw", "kilowatts": "kw", "volt": "v", "volts": "v", "voltage": "v"}
+_SPELLED |= {"amp": "a", "amps": "a", "amperes": "a", "m³": "m3"}
+_UNIT = re.compile(r"(?<![a-z])(?:([km]?(?:wh|varh?|vah?)|[km]w|kv)(\s*/\s*h\b)?|(kilo)?watt[ -]?hours?)(?![a-z])")
+
+Direction = Literal["import", "export", "net", "net export", "unclear"]
+
+
+def _stems(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+_EXPORT = _stems(
+    "export eksport inject inyecc generat generac received feedin produc produk einspeis erzeug ruckspeis teruglever "
+    "returned immess immiss vertid exceden surplus"
+)
+_IMPORT = _stems(
+    "import afname offtake prelev consum consomm delivered usage demand load soutir verbrauch bezug netzbezug verbruik "
+    "levering forbru kulutus purchase"
+)
+_CODES: dict[str, Direction] = {
+    r"b\d|a-|-a|(1-\d:)?2\.(8|29)\.\d.*|out": "export",
+    r"e\d|a\+|\+a|(1-\d:)?1\.(8|29)\.\d.*|in": "import",
+}
+REACTIVE = ("reactiv", "reaktiv", "reactief", "blind", "reattiv")
+APPARENT = ("apparent", "schein", "aparent")
+LEADING = ("lead", "capacit", "kapazit")
+EXTREMES = {"min", "max", "minimum", "maximum", "thd", "nominal", "std", "stdev"}
+ENDS = {
+    "end",
+    "ending",
+    "ends",
+    "ended",
+    "to",
+    "until",
+    "bis",
+    "ende",
+    "til",
+    "till",
+    "tot",
+    "fin",
+    "au",
+    "hasta",
+    "he",
+}
+_MULTIPLIER = _stems("multipl factor faktor facteur wandlerfaktor ratio constant scal ctratio")
+_QUALITY = _stems("quali kvalit kwalit calidad status statut flag valid estimat method metodo")
+
+#: Headings, without case and punctuation.
+METERS = _stems("ean eancode codeean nmi mpan meterid meter customerid customer lclid id name")
+MORE_METERS = _stems("mprn cups prm identifiantprm pod zählpunkt icp esiid meternumber accountnumber")
+DIRECTIONS = _stems("register registre channel direction flow suffix richtung obis grandeurmetier")
+UNIT_HEADINGS = ("unit", "units", "uom", "eenheid", "unité", "unite", "einheit")
+
+#: How far a value is to be believed. Of two for one interval, the higher holds.
+MISSING, ESTIMATED, SUBSTITUTED, ACTUAL = range(4)
+_RANKS = {
+    MISSING: "missing invalid null bad error fault nodata fehl ungultig ontbre manquant mangler outage unavailable",
+    ESTIMATED: "estim ersatz geschat voorlop provis interpol substit forecast beregn stipul midlert berechn",
+    ACTUAL: "ok actual good valid gevalid measured read real reel gemessen malt uitgelezen normal final true wahr",
+}
+_LETTERS = {"a": ACTUAL, "r": ACTUAL, "g": ACTUAL, "l1": ACTUAL, "f": SUBSTITUTED, "l2": SUBSTITUTED}
+_LETTERS |= {"e": ESTIMATED, "s": ESTIMATED, "l3": ESTIMATED}
+
+
+@lru_cache(maxsize=4096)
+def words_in(text: str) -> tuple[str, ...]:
+    """In lower case, and without accents. ActivePower is two words, and kWh is one."""
+    bare = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", plain(text)))
+    return tuple(re.findall(r"[^\W_]+", "".join(c for c in bare if not unicodedata.combining(c)).lower()))
+
+
+def has_word(text: str, stems: tuple[str, ...]) -> bool:
+    return any(word.startswith(stems) for word in words_in(text))
+
+
+def as_unit(text: str) -> str | None:
+    """The unit, if the text is one and nothing else."""
+    bare = plain(text).lower().strip("()[] ")
+    found = _UNIT.fullmatch(bare)
+    unit = _unit(found) if found else _SPELLED.get(bare, bare)
+    return unit if unit in UNITS or unit in OTHER_UNITS or unit in FOREIGN_UNITS else None
+
+
+def _unit(found: re.Match[str]) -> str:
+    """kWh/h is a power."""
+    return found[1].removesuffix("h" * bool(found[2])) if found[1] else "k" * bool(found[3]) + "wh"
+
+
+def units_in(text: str) -> list[str]:
+    """Those that cannot be mistaken for other words."""
+    spelled = [
+        _SPELLED[word] for word in words_in(text) if word in _SPELLED and "watt" in word and "hour" not in text.lower()
+    ]
+    return [*dict.fromkeys([*map(_unit, _UNIT.finditer(text.lower())), *spelled])]
+
+
+def unit_in(heading: str) -> str | None:
+    """A single letter counts only in brackets, or as the last word of several."""
+    name, bracketed = split_unit(heading)
+    if unit := as_unit(bracketed) or next(reversed(units_in(heading)), None):
+        return unit
+    last = [*words_in(bracketed), *words_in(name)[-1:]]
+    return next((_SPELLED.get(word, word) for word in last if word in ("w", "v", "volt", "volts", "voltage")), None)
+
+
+def direction_in(text: str, codes: bool = True) -> Direction | None:
+    """Without `codes`, short forms such as B1 do not count, since a meter may be called that."""
+    words = words_in(text)
+    joined = "".join(words)
+    if "togrid" in joined or "fromgrid" in joined:
+        return "export" if "togrid" in joined else "import"
+    exports, imports = has_word(text, _EXPORT) or "feedin" in joined, has_word(text, _IMPORT)
+    if "net" in words or "netto" in words:
+        return "net export" if exports and not imports else "net"
+    if exports or imports:
+        return "unclear" if exports and imports else "export" if exports else "import"
+    if "lieferung" in words:  # it is used for both
+        return "unclear"
+    bare = re.sub(
+        r"\b(active|energy|power)\b", "", _UNIT.sub("", split_unit(text)[0].lower().replace("_", " "))
+    ).strip()
+    return next((found for code, found in _CODES.items() if codes and re.fullmatch(code, bare)), None)
+
+
+def is_multiplier(heading: str) -> bool:
+    others = ("power", "loss", "load", "cos", "leistung", "puissance", "emission", "co2", "capacity")
+    return has_word(heading, _MULTIPLIER) and not has_word(heading, others)
+
+
+def is_quality(heading: str) -> bool:
+    return has_word(heading, _QUALITY) or "".join(words_in(heading)).endswith("status")
+
+
+def rank_of(heading: str, cell: str) -> int | None:
+    """From a cell of a column about quality. None for a word that is not known."""
+    words = words_in(cell)
+    word, says = "".join(words), words_in(heading)
+    if word in ("y", "yes", "true", "1", "n", "no", "false", "0") and says[-1:] in (("estimated",), ("valid",)):
+        yes = word in ("y", "yes", "true", "1")
+        return (ESTIMATED if yes else ACTUAL) if says[-1] == "estimated" else ACTUAL if yes else MISSING
+    if word == "n" and has_word(heading, ("quali",)):
+        return MISSING
+    if word in ("", "0") or re.sub(r"\d\d$", "", word) in _LETTERS:
+        return _LETTERS.get(re.sub(r"\d\d$", "", word), ACTUAL)
+    rank = next((rank for rank, stems in _RANKS.items() if has_word(f"{cell} {word}", _stems(stems))), None)
+    if {"not", "no", "nicht", "niet", "non"} & set(words[:1]) and not word.startswith("nodata"):
+        return None
+    return rank
