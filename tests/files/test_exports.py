@@ -52,7 +52,7 @@ def watts(tmp_path):
             table("t,x (kW),y (kW)", "1,3", "2,0"),
             {"meter": "b", "value_column": "x", "export_column": "#3"},
             [-2000, 2000],
-            "2.000 kWh out",
+            "3.000 kWh in, 3.000 kWh out",
         ),
         (table("time,Lieferung (kWh)", 1, 2), {"meter": "b", "direction": "export"}, [-1000, -2000], "only export"),
     ],
@@ -141,7 +141,7 @@ def test_a_dry_run_stores_nothing_and_its_saved_layout_stands_for_the_flags(site
     flags = "--value-column", "A", "--export-column", "B", "--unit", "kWh", "--stamp", "end"
     tried = cli(*command, *flags, "--dry-run", "--save-layout", layout).out
     assert not site.with_suffix(".db").exists()
-    held = "2026-01-13T23:00:00Z to 2026-01-14T01:00:00Z, in intervals of 60 minutes: 2.000 kWh in, 2.000 kWh out"
+    held = "2026-01-13T23:00:00Z to 2026-01-14T01:00:00Z, in intervals of 60 minutes: 3.000 kWh in, 3.000 kWh out"
     assert held in tried and "ends from 'Amser', in UTC" in tried
     assert held in cli(*command, "--layout", layout).out
     layout.write_text("stamp = 'middle'\nvalue_colum = 'A'")

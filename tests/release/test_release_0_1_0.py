@@ -89,6 +89,17 @@ def test_its_readings_records_and_roll_ups_are_exported_as_it_exported_them(upgr
     assert len(then) > 20
 
 
+@pytest.mark.parametrize("exported_by", ["that release", "this one"])
+def test_a_report_from_its_exported_estimates_is_that_of_its_database(upgraded, tmp_path, exported_by):
+    path, flags = FROZEN / "export-estimates.csv.gz", ("report", "--config", upgraded.path, "--days", 400)
+    if exported_by == "this one":
+        cli("export", "estimates", "--config", upgraded.path, "--out", path := tmp_path / "estimates.csv")
+    cli(*flags, "--out", tmp_path / "stored.html", "--means", stored := tmp_path / "stored-means.csv")
+    cli(*flags, "--out", tmp_path / "read.html", "--means", read := tmp_path / "read-means.csv", "--estimates", path)
+    assert (read.read_text(), len(stored.read_text().splitlines()) > 20) == (stored.read_text(), True)
+    assert exported_by != "this one" or (tmp_path / "read.html").read_text() == (tmp_path / "stored.html").read_text()
+
+
 def test_its_backlog_is_delivered_unchanged_and_seq_goes_on(upgraded):
     counters = stored_meta("counters")
     backlog = as_stored(f"SELECT topic, body FROM records WHERE id > {counters['delivered']} ORDER BY id")
