@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
@@ -32,6 +33,11 @@ def split_unit(heading: str) -> tuple[str, str]:
 def key(heading: str) -> str:
     """A heading without case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", plain(heading).lower())
+
+
+def folded(name: str) -> str:
+    """A name in lower case, with each accent joined to its letter, as macOS does not write it."""
+    return unicodedata.normalize("NFC", name.lower())
 
 
 def parse_number(cell: str, decimal: str) -> float:

@@ -112,7 +112,7 @@ def above_times(is_header: IsHeader) -> Finder:
 
 def _above_rows(lines: Sequence[str], separator: str) -> Header | None:
     rows = [(number, split(line, separator)) for number, line in enumerate(lines[: HEADER_WITHIN + 10])]
-    rows = [(number, cells) for number, cells in rows if any(cell.strip() for cell in cells)]
+    rows = [(number, cells) for number, cells in rows if not all(map(is_blank, cells))]
     dated = [len(cells) > 1 and _has_date(cells) for _, cells in rows]
     for k, (number, cells) in enumerate(rows):
         if not (all(dated[k : k + 3]) and any(is_number(cell) for _, row in rows[k : k + 3] for cell in row)):

@@ -20,7 +20,7 @@ from agent.files.text import Dialect, NotATable
 
 Row = tuple[int, list[str]]  # with the number of its line
 Progress = Callable[[int], object]
-_NOTHING = " \x1a\xa0\t"
+_NOTHING = " -\x1a\xa0\t"
 
 
 class Block(NamedTuple):

@@ -91,7 +91,7 @@ def has_word(text: str, stems: tuple[str, ...]) -> bool:
 
 def as_unit(text: str) -> str | None:
     """The unit, if the text is one and nothing else."""
-    bare = plain(text).lower().strip("()[] ")
+    bare = re.sub(r"^([km]) (?=w|va)", r"\1", plain(text).lower().strip("()[] "))
     found = _UNIT.fullmatch(bare)
     unit = _unit(found) if found else _SPELLED.get(bare, bare)
     return unit if unit in UNITS or unit in OTHER_UNITS or unit in FOREIGN_UNITS else None
@@ -107,7 +107,8 @@ def units_in(text: str) -> list[str]:
     spelled = [
         _SPELLED[word] for word in words_in(text) if word in _SPELLED and "watt" in word and "hour" not in text.lower()
     ]
-    return [*dict.fromkeys([*map(_unit, _UNIT.finditer(text.lower())), *spelled])]
+    joined = re.sub(r"\b([km]) (?=wh?\b|varh?\b)", r"\1", text.lower())  # as in "K Wh"
+    return [*dict.fromkeys([*map(_unit, _UNIT.finditer(joined)), *spelled])]
 
 
 def unit_in(heading: str) -> str | None:

@@ -64,6 +64,7 @@ VARIANTS = {
     "letter case and spaces": (wide(head=" TIME , CAFÉ , B "), {}),
     "title and empty rows": ("Smart meter export\nDate,2026-11-01\n\n" + wide().replace("\n", "\n,,\n\n", 9), {}),
     "unit in the headings": (wide(head="time,Café (kWh),b_kWh", scale=0.5), {}),
+    "a unit and an accent apart, over dashes": (wide(head="time,Cafe\u0301 (K Wh),b (k Wh)\n,-,-", scale=0.5), {}),
     "unit by flag": (wide(scale=1000), {"unit": "w"}),
     "day first, local": (wide(local("%d/%m/%Y %H:%M")), {"zone": BRUSSELS}),
     "month first, twelve-hour": (wide(local("%m/%d/%Y %I:%M:%S %p")), {"zone": BRUSSELS}),

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from agent.arrays import Indices
+from agent.files.cells import folded
 from agent.files.history.layout import Layout
 from agent.files.text import Dialect
 from agent.files.words import ACTUAL, UNITS
@@ -76,16 +77,16 @@ class Meters:
     """Which customer a meter belongs to, without regard to letter case."""
 
     def __init__(self, customers: Collection[str], mapped: Mapping[str, str]) -> None:
-        self._own = {name.lower(): name.lower() for name in customers}
-        self._all = self._own | dict(mapped)
+        self._own = {folded(name): name.lower() for name in customers}
+        self._all = self._own | {folded(meter): customer for meter, customer in mapped.items()}
         #: Every meter that the files have, with its customer.
         self.seen: dict[str, str | None] = {}
 
     def customer_of(self, meter: str) -> str | None:
-        return self._all.get(meter.lower())
+        return self._all.get(folded(meter))
 
     def is_customer(self, name: str) -> bool:
-        return name.lower() in self._own
+        return folded(name) in self._own
 
     def wants(self, meter: str) -> bool:
         self.seen[meter] = self.customer_of(meter)

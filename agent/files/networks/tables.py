@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from agent.errors import InputError, raise_faults, some
-from agent.files.cells import find_column, key, plain, split_unit
+from agent.files.cells import find_column, folded, key, plain, split_unit
 from agent.files.header import by_headings
 from agent.files.networks.draft import Draft, sequence_impedance, wires_of
 from agent.files.networks.supplies import HIGHEST_STAR
@@ -172,7 +172,7 @@ class Tables:
         self._draft, self._behind_open_lines = Draft(name, states_voltage=False), set[str]()
 
     def _bus(self, name: str) -> str:
-        return self._spelling.setdefault(name.lower(), name)
+        return self._spelling.setdefault(folded(name), name)
 
     def add_lines(self, path: Path) -> None:
         draft, table = self._draft, _open(path, self._dialect, _LINE_TEXT | _LINE_NEEDS)
