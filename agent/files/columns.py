@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,8 @@ from agent.files.cells import find_column, is_blank, is_number, key, plain
 from agent.files.spellings import RANGE, time_kind, zone_in
 from agent.files.table import Block, Table
 from agent.files.times import TimeColumns, TimeReader
-from agent.files.words import ENDS, words_in
+from agent.files.words import END_STEMS, ENDS, has_word, words_in
+from agent.files.zones import Zone
 
 STAMPS = ("timestamp", "datetime", "isodatetime", "timeutc", "timestamputc", "datetimeutc", "utc", "localtime", "ts")
 STARTS = ("start", "starttime", "intervalstart", "periodstart", "from", "readingtime", "datumtijd", "zeitstempel")
@@ -89,7 +90,8 @@ def known_time_columns(header: Sequence[str]) -> list[int]:
 
 
 def says_end(text: str) -> bool:
-    return not ENDS.isdisjoint(words_in(text)) or key(text) in END_STAMPS or key(text).endswith(("endtime", "enddate"))
+    by_word = not ENDS.isdisjoint(words_in(text)) or has_word(text, END_STEMS)
+    return by_word or key(text) in END_STAMPS or key(text).endswith(("endtime", "enddate"))
 
 
 class Timing(NamedTuple):
@@ -113,26 +115,46 @@ class Timing(NamedTuple):
 
 def find_timing(table: Table, columns: Sequence[Column], named: Sequence[int], flag: str) -> Timing:
     """`named` are the columns of the time, if the user has said. `flag` is the way to say it."""
-    zone = next((column for column in columns if key(column.heading) in ZONES and column.cells), None)
-    moments = _moments(columns)
-    known = [c for k in named or known_time_columns(table.header) for c in columns if c.index == k]
-    time = known if named else next((moment for moment in moments if known and known[-1] in moment), None)
-    if time is None and known and (known[0].kind == "number" or not moments):  # only its heading shows that it is one
-        time = known + _periods(columns)[:1] * (len(known) == 1 and all(len(cell) == 8 for cell in known[0].cells))
-    if time is None and len(moments) > 1:
-        starts = [moment for moment in moments if any(_follows(table, moment, other) for other in moments)]
-        moments = moments if len(starts) != 1 else [*starts, *(m for m in moments if _follows(table, starts[0], m))]
-        time = starts[0] if len(starts) == 1 else None
-    elif time is None and moments:
-        (time,) = moments
-    if time is None:
+    zone, moments = next(filter(_is_zone, columns), None), _moments(columns)
+    headed = [c for k in named or known_time_columns(table.header) for c in columns if c.index == k]
+    time = headed if named else _by_heading(headed, moments, columns) or _by_content(table, moments)
+    if not time or (time != headed and _has_another_date(time, moments, columns)):
         raise in_doubt(table, "it is not clear which column has the time", f"Name it with {flag}")
     others = [moment for moment in moments if moment[-1] is not time[-1]]
     if says_end(time[-1].heading) and not named:  # a start is the plainer of the two
         start = next((moment for moment in others if _follows(table, moment, time)), None)
         return Timing(start, time, zone) if start else Timing(time, [], zone)
-    ends = [m for m in others if (says_end(m[-1].heading) or not known) and _follows(table, time, m)]
+    ends = [m for m in others if (says_end(m[-1].heading) or not headed) and _follows(table, time, m)]
     return Timing(time, ends[0] if ends else [], zone)
+
+
+def _is_zone(column: Column) -> bool:
+    by_content = column.kind == "text" and key(column.heading) == "zone" and all(map(zone_in, column.cells))
+    return bool(column.cells) and (key(column.heading) in ZONES or by_content)
+
+
+def _by_heading(headed: list[Column], moments: Sequence[list[Column]], columns: Sequence[Column]) -> list[Column]:
+    if not headed:
+        return []
+    if headed in moments or (len(headed) == 2 and headed[0].is_dates and headed[1].kind == "clock"):
+        return headed
+    if own := [moment for moment in moments if headed[-1] in moment]:
+        return own[0]
+    if len(headed) == 1 and all(len(cell) == 8 and cell.isdecimal() for cell in headed[0].cells):  # as 20260114
+        return headed + _periods(columns)[:1]
+    return headed if headed[0].kind == "number" or not moments else []
+
+
+def _by_content(table: Table, moments: Sequence[list[Column]]) -> list[Column]:
+    """The only time there is, or the only one that has an end."""
+    starts = [moment for moment in moments if len(moments) == 1 or any(_follows(table, moment, m) for m in moments)]
+    return starts[0] if len(starts) == 1 else []
+
+
+def _has_another_date(time: list[Column], moments: Sequence[list[Column]], columns: Sequence[Column]) -> bool:
+    """One that the time of day could as well go with."""
+    spare = [column for column in columns if column.is_dates and not any(column in moment for moment in moments)]
+    return len(time) == 2 and any(len(c.cells) >= len(time[0].cells) and c.cells != time[0].cells for c in spare)
 
 
 def _periods(columns: Sequence[Column]) -> list[Column]:
@@ -161,7 +183,8 @@ def _follows(table: Table, start: list[Column], end: list[Column]) -> bool:
     block = Block(first.lines[:SAMPLED], [cells[:SAMPLED] for cells in first.columns])
     try:
         starts, ends = (
-            TimeReader(table, TimeColumns([c.index for c in m]), UTC, "dmy").read(block).first for m in (start, end)
+            TimeReader(table, TimeColumns([c.index for c in m]), Zone(UTC), "dmy").read(block).first
+            for m in (start, end)
         )
     except InputError:
         return False
@@ -170,28 +193,8 @@ def _follows(table: Table, start: list[Column], end: list[Column]) -> bool:
     return bool(((ends > starts) & (ends - starts <= longest)).mean() >= 0.5)
 
 
-class Zone(NamedTuple):
-    zone: tzinfo
-    is_sites: bool
-
-
-def find_zone_of(table: Table, timing: Timing, site: tzinfo, of_layout: tzinfo | None = None) -> Zone:
-    """For times without an offset. A name such as CET is taken to include its summer time, if it is the site's."""
-    heading, given = timing.time[-1].heading.replace("_", " "), table.dialect.zone
-    in_heading = zone_in(re.sub(r"(?i)(?<=[a-z])utc$", " UTC", heading))
-    if in_heading and in_heading[1][0].lower() == "utc":
-        return Zone(UTC, False)
-    # In a title, a short name counts only in capitals: "West" is no zone.
-    in_title = zone_in(re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", table.title))
-    if given or not (stated := in_heading or in_title):
-        return Zone(given or of_layout or site, not (given or of_layout))
-    zone, found = stated
-    if not found["name"] or found["name"].lower() == "utc":
-        return Zone(zone, False)
-    usual = of_layout or site
-    if zone.utcoffset(None) in {datetime(2026, month, 15, tzinfo=usual).utcoffset() for month in (1, 7)}:
-        return Zone(usual, not of_layout)
-    raise InputError(
-        f"{table.source.name}: it says that its times are in {found[0]}, which is not the time in {usual}. "
-        "Give --timezone, such as Europe/Brussels, or Etc/GMT-1 for UTC+1 all year."
-    )
+def concerned(quality: Column, every: Sequence[Column], values: Sequence[Column]) -> list[bool]:
+    """Which values a column about quality is about: all; or, if each follows its own value, that one."""
+    before = {column.index - 1 for column in every}
+    own = len(every) > 1 and before <= {column.index for column in values}
+    return [not own or column.index == quality.index - 1 for column in values]

@@ -11,12 +11,13 @@ from agent.errors import InputError, some
 from agent.files import words
 from agent.files.cells import key
 from agent.files.channels import UNITS, Named
-from agent.files.columns import Column, columns_of, find_timing, find_zone_of, in_doubt
+from agent.files.columns import Column, columns_of, concerned, find_timing, in_doubt
 from agent.files.header import IsHeader, above_times
 from agent.files.ondisk import by_time
 from agent.files.table import Block, open_table
 from agent.files.text import Dialect
 from agent.files.times import RepeatedHour, TimeReader
+from agent.files.zones import find_zone_of
 from agent.measurements.series import Sliced
 from agent.moments import iso
 
@@ -31,13 +32,15 @@ class Recording:
         self.table = table = open_table(path, dialect, above_times(is_header), wanted, MOST_BYTES)
         columns = columns_of(table)
         timing = find_timing(table, columns, table.matching(time), "the heading time")
-        self._clock = TimeReader(table, timing.layout(), find_zone_of(table, timing, UTC).zone)
+        self._clock = TimeReader(table, timing.layout(), find_zone_of(table, timing.time[-1].heading, UTC))
         self.columns = [column for column in columns if column not in timing.columns]
         self.notes: list[str] = []
 
     def scale(self, column: Column, named: Named, power_unit: str | None = None) -> float | None:
         """What takes a column to volts, amperes, watts or var. None where nothing states its unit."""
         kind = named.channel[0]
+        if words.states_a_factor(column.heading):
+            raise in_doubt(self.table, f"the column {column} states a factor", "Export its values without one")
         if named.unit and named.scale is None:
             remedy = f"Export it in {some(UNITS[kind], 3)}, or give --ignore-column {column}"
             raise in_doubt(self.table, f"the column {column} is in {named.unit}, which does not fit it", remedy)
@@ -45,7 +48,7 @@ class Recording:
             return named.scale
         if power_unit:
             return UNITS["p"][power_unit.lower()]
-        stated = words.units_in(self.table.title)
+        stated = words.units_in_title(self.table.title)
         scales = {UNITS["q"][unit] for unit in stated if unit in UNITS["q"]}
         if len(scales) > 1:
             raise in_doubt(self.table, "the title names several units", "Put the unit in each heading: p1 (kW)")
@@ -62,22 +65,19 @@ class Recording:
         return by_time(self._parts(used, quality), 1 + len(used), self._merged)
 
     def _refuse_what_changes_the_meaning(self, others: Sequence[Column]) -> None:
-        stated = [(str(column), column.heading, column.cells) for column in others]
-        ignored = set(map(key, self.table.dialect.ignored))
-        stated += [
-            (repr(n), n, [fact]) for n, fact in self.table.facts if words.is_multiplier(n) and key(n) not in ignored
-        ]
-        for name, heading, cells in stated:
-            if words.is_multiplier(heading) and set(cells) - {"1", "1.0", "1,0"}:
+        in_title = [Column(0, name, [fact]) for name, fact in self.table.facts if words.is_multiplier(name)]
+        for column in [*others, *in_title]:
+            heading, cells = column.heading, column.cells
+            if words.is_multiplier(heading) and set(cells) - {"1", "1.0", "1,0", "1:1"}:
                 what = "a multiplier"
-            elif key(heading) in (*words.UNIT_HEADINGS, *words.DIRECTIONS) and cells:
+            elif cells and (key(heading) in words.UNIT_HEADINGS or words.is_direction(heading)):
                 what = "a unit or a direction"
-            elif key(heading) in words.METERS and len(cells) > 1:
-                what = "more than one meter"
+            elif key(heading) in words.METERS and 1 < len(set(column.first_cells)) < len(column.first_cells):
+                what = "more than one meter"  # and not the row's number
             else:
                 continue
-            remedy = f"Export one meter's final values; or, if it changes nothing, give --ignore-column {name}"
-            raise in_doubt(self.table, f"{name} may give {what}, which is not applied here", remedy)
+            remedy = f"Export one meter's final values; or, if it changes nothing, give --ignore-column {column}"
+            raise in_doubt(self.table, f"{column} may give {what}, which is not applied here", remedy)
 
     def _parts(self, used: Sequence[Column], quality: Sequence[Column]) -> Iterator[Reals]:
         repeated, unknown, bad = RepeatedHour(), dict[str, None](), 0
@@ -85,13 +85,13 @@ class Recording:
             times = self._clock.read(block)
             self._clock.refuse_skipped(block, np.isnan(times.first))
             rows = np.column_stack([repeated.settled(times), *(self.table.numbers_in(block, c.index) for c in used)])
-            missing = np.zeros(len(rows), bool)
+            missing = np.zeros((len(rows), len(used)), bool)
             for column in quality:
-                missing |= _marked_missing(block, column, unknown)
-            rows[missing, 1:], bad = np.nan, bad + int(missing.sum())
+                missing |= np.outer(_marked_missing(block, column, unknown), concerned(column, quality, used))
+            rows[:, 1:][missing], bad = np.nan, bad + int(missing.any(axis=1).sum())
             yield rows
         name = self.table.source.name
-        self.notes += [f"{name}: {bad} rows are taken as empty, by their {some(quality)}"] * bool(bad)
+        self.notes += [f"{name}: values in {bad} rows are left out, by their {some(quality)}"] * bool(bad)
         self.notes += [f"{name}: rows are taken as good whose quality is {some(unknown)}"] * bool(unknown)
 
     def _merged(self, rows: Reals) -> Reals:

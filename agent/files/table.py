@@ -4,6 +4,7 @@ import csv
 import fnmatch
 import io
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress
 from pathlib import Path
@@ -20,6 +21,10 @@ from agent.files.text import Dialect, NotATable
 
 Row = tuple[int, list[str]]  # with the number of its line
 Progress = Callable[[int], object]
+_WHEN_MADE = re.compile(
+    r"(?i)\W*(?:report |file )?(?:generated|generation date|created|printed|exported|downloaded|erstellt)"
+    r"(?: on| at| am)?\W+[\d\W]*(?:[a-z]{1,4}[\d\W]*){0,3}(?<!wh)(?<!kw)$"
+)
 _NOTHING = " -\x1a\xa0\t"
 
 
@@ -68,9 +73,15 @@ class Table:
             kind = {"<": "this is XML or HTML, and ", "{": "this is JSON, and "}.get(start[0].lstrip()[:1], "")
             raise NotATable(f"{source.name}: {kind}no header row was found. It needs {wanted}.")
         self.header, self.separator, self._skip = header.cells, header.separator, header.skip
+        header = header._replace(title=[line for line in header.title if self._is_about_the_data(line)])
         self.title, self.facts = " ".join(header.title), header.facts
         self._decimal, self._numeric = dialect.decimal, list[int]()
         self.likely_decimal: str | None = None  # for a file whose numbers leave it open
+
+    def _is_about_the_data(self, title_line: str) -> bool:
+        ignored = ("*".join(map(key, pattern.split("*"))) for pattern in self.dialect.ignored)
+        is_ignored = any(fnmatch.fnmatchcase(key(title_line), f"{start}*") for start in ignored if len(start) > 2)
+        return not (is_ignored or (_WHEN_MADE.match(title_line) and len(title_line) < 60))
 
     def fault(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.source.name}, line {line}: {cause}")

@@ -13,6 +13,7 @@ from agent.errors import InputError
 from agent.files.cells import plain
 from agent.files.spellings import RANGE, counted, date_parts, order_matters, spelled, without_zone
 from agent.files.table import Block, Table
+from agent.files.zones import ASK_FOR_ZONE, Zone
 
 MOST_KNOWN = 120_000  # times; a long file repeats them for each meter
 Cells = tuple[str, ...]
@@ -37,8 +38,9 @@ class Times(NamedTuple):
 class TimeReader:
     """Times without an offset are in `zone`. `likely_order` is for a file whose dates leave it open."""
 
-    def __init__(self, table: Table, layout: TimeColumns, zone: tzinfo, likely_order: str | None = None) -> None:
-        self._table, self.layout, self.zone, self._likely_order = table, layout, zone, likely_order
+    def __init__(self, table: Table, layout: TimeColumns, zone: Zone, likely_order: str | None = None) -> None:
+        self._table, self.layout, self.zone, self._likely_order = table, layout, zone.zone, likely_order
+        self._stated = zone.stated
         self._columns = [*layout.columns, *([] if layout.zone_column is None else [layout.zone_column])]
         self.date_order = table.dialect.date_order
         self._known: dict[Cells, complex] = {}  # the first and the second reading, as one number
@@ -90,6 +92,9 @@ class TimeReader:
             ) from None
         if moment.tzinfo is None:
             self.used_zone, moment = True, moment.replace(tzinfo=self.zone)
+            if self._stated and moment.utcoffset() != self._stated[1]:
+                cause = f"the file says {self._stated[0]}, but {self.zone} is on {moment.tzname()} then"
+                raise self._table.fault(line, f"{cause}. {ASK_FOR_ZONE}")
         found = _readings(moment)
         if self.layout.ends and not self.layout.period:  # an end may be on the clock of the interval that it closes
             found += [time + 1 for time in _readings(moment - timedelta(seconds=1))]

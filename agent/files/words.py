@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import Literal
 
-from agent.files.cells import plain, split_unit
+from agent.files.cells import key, plain, split_unit
 
 #: Watts or watt-hours per unit.
 UNITS = {"w": 1.0, "kw": 1e3, "mw": 1e6, "wh": 1.0, "kwh": 1e3, "mwh": 1e6}
@@ -27,11 +27,11 @@ def _stems(text: str) -> tuple[str, ...]:
 
 _EXPORT = _stems(
     "export eksport inject inyecc generat generac received feedin produc produk einspeis erzeug ruckspeis teruglever "
-    "returned immess immiss vertid exceden surplus"
+    "returned immess immiss vertid exceden surplus inmatning innmating cedut sold oddan"
 )
 _IMPORT = _stems(
     "import afname offtake prelev consum consomm delivered usage demand load soutir verbrauch bezug netzbezug verbruik "
-    "levering forbru kulutus purchase"
+    "levering forbru kulutus purchase bought uttag pobran pobor odber"
 )
 _CODES: dict[str, Direction] = {
     r"b\d|a-|-a|(1-\d:)?2\.(8|29)\.\d.*|out": "export",
@@ -40,31 +40,22 @@ _CODES: dict[str, Direction] = {
 REACTIVE = ("reactiv", "reaktiv", "reactief", "blind", "reattiv")
 APPARENT = ("apparent", "schein", "aparent")
 LEADING = ("lead", "capacit", "kapazit")
-EXTREMES = {"min", "max", "minimum", "maximum", "thd", "nominal", "std", "stdev"}
-ENDS = {
-    "end",
-    "ending",
-    "ends",
-    "ended",
-    "to",
-    "until",
-    "bis",
-    "ende",
-    "til",
-    "till",
-    "tot",
-    "fin",
-    "au",
-    "hasta",
-    "he",
-}
-_MULTIPLIER = _stems("multipl factor faktor facteur wandlerfaktor ratio constant scal ctratio")
+EXTREMES = set(
+    _stems("min max minimum maximum maximal maximale maxima maximo massima massimo minima thd nominal std stdev")
+)
+ENDS = set(_stems("end ending ends ended to until bis ende til till tot fin fine fim au hasta he koniec slut slutt"))
+END_STEMS = _stems("endzeit enddat endtime eind sluttid loppu")
+_MULTIPLIERS = _stems(
+    "factor faktor facteur ratio constant scale scaling scalefactor scalingfactor ct ctratio ctfactor vtratio "
+    "meterconstant meterfactor billingfactor transformerratio konstante zählerkonstante wandlerfaktor"
+)
 _QUALITY = _stems("quali kvalit kwalit calidad status statut flag valid estimat method metodo")
 
 #: Headings, without case and punctuation.
 METERS = _stems("ean eancode codeean nmi mpan meterid meter customerid customer lclid id name")
 MORE_METERS = _stems("mprn cups prm identifiantprm pod zählpunkt icp esiid meternumber accountnumber")
-DIRECTIONS = _stems("register registre channel direction flow suffix richtung obis grandeurmetier")
+_DIRECTIONS = _stems("register registre channel flow suffix obis grandeurmetier sens")
+_DIRECTION_WORDS = _stems("direction richtung richting riktning retning direccion direzione kierunek")
 UNIT_HEADINGS = ("unit", "units", "uom", "eenheid", "unité", "unite", "einheit")
 
 #: How far a value is to be believed. Of two for one interval, the higher holds.
@@ -131,7 +122,7 @@ def direction_in(text: str, codes: bool = True) -> Direction | None:
         return "net export" if exports and not imports else "net"
     if exports or imports:
         return "unclear" if exports and imports else "export" if exports else "import"
-    if "lieferung" in words:  # it is used for both
+    if {"lieferung", "abgabe", "dodavka"} & set(words):  # these are used for both
         return "unclear"
     bare = re.sub(
         r"\b(active|energy|power)\b", "", _UNIT.sub("", split_unit(text)[0].lower().replace("_", " "))
@@ -140,8 +131,22 @@ def direction_in(text: str, codes: bool = True) -> Direction | None:
 
 
 def is_multiplier(heading: str) -> bool:
-    others = ("power", "loss", "load", "cos", "leistung", "puissance", "emission", "co2", "capacity")
-    return has_word(heading, _MULTIPLIER) and not has_word(heading, others)
+    """There are many other factors, such as that of power."""
+    return key(heading) in _MULTIPLIERS or (has_word(heading, ("multipl",)) and not has_word(heading, ("loss",)))
+
+
+def states_a_factor(heading: str) -> bool:
+    """As in "P (x10 W)" or "0.1 kWh"."""
+    return bool(re.search(r"(?i)(?<![a-z0-9])(?:[x*\N{MULTIPLICATION SIGN}] ?10+\b|0[.,]0*1 ?[km]?(?:w|va?))", heading))
+
+
+def is_direction(heading: str) -> bool:
+    return key(heading) in _DIRECTIONS or any(word.endswith(_DIRECTION_WORDS) for word in words_in(heading))
+
+
+def units_in_title(title: str) -> list[str]:
+    """Without ratings, as in "400 kVA" or "contracted power 9.2 kW"."""
+    return units_in(re.sub(r"(?i)(?<![\d.,])(?!20\d\d\b)\d[\d.,]*\s*[km]?(?:wp?|var?|v)\b", "", title))
 
 
 def is_quality(heading: str) -> bool:
@@ -159,6 +164,8 @@ def rank_of(heading: str, cell: str) -> int | None:
         return MISSING
     if word in ("", "0") or re.sub(r"\d\d$", "", word) in _LETTERS:
         return _LETTERS.get(re.sub(r"\d\d$", "", word), ACTUAL)
+    if word.endswith(("frei", "free", "less", "los")):  # as in "error-free"
+        return ACTUAL if has_word(word, ("fehl", "error", "fault")) else None
     rank = next((rank for rank, stems in _RANKS.items() if has_word(f"{cell} {word}", _stems(stems))), None)
     if {"not", "no", "nicht", "niet", "non"} & set(words[:1]) and not word.startswith("nodata"):
         return None

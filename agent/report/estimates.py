@@ -14,6 +14,7 @@ from agent.files.header import by_headings
 from agent.files.table import Block, Table, open_table
 from agent.files.text import Dialect
 from agent.files.times import TimeColumns, TimeReader
+from agent.files.zones import Zone
 from agent.network.supply import EVERY_PHASE
 from agent.report.means import Averager, Estimates, share_without_supply
 
@@ -38,7 +39,7 @@ class _Columns:
     def __init__(self, table: Table, averager: Averager) -> None:
         self.table, self._averager = table, averager
         zone, at = table.dialect.zone or UTC, {name: table.column([name]) or 0 for name in ("start", "time")}
-        self._clocks = {name: TimeReader(table, TimeColumns([k]), zone) for name, k in at.items()}
+        self._clocks = {name: TimeReader(table, TimeColumns([k]), Zone(zone)) for name, k in at.items()}
         table.expect_numbers(
             [k for name in ("voltage", "mean", "voltagesd") if (k := table.column([name])) is not None]
         )

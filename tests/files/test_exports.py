@@ -4,6 +4,7 @@ import gzip
 import io
 import zipfile
 from datetime import timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 import xlsxwriter
@@ -19,6 +20,10 @@ TIMES = [f"2026-01-14 {hour:02}:00" for hour in range(6)]
 
 def table(head, *rows):
     return "\n".join([head, *(f"{time},{row}" for time, row in zip(TIMES, rows, strict=False))]) + "\n"
+
+
+def each_hour(heading, *rows):
+    return f"time,meter,{heading},kWh\n" + "".join(f"{time},b,{row}\n" for time in TIMES[:2] for row in rows)
 
 
 @pytest.fixture
@@ -43,6 +48,14 @@ def watts(tmp_path):
         (table("time,b (kWh)", 500, 501, 0, 503, 504), {"cumulative": True}, [1000, None, None, 1000], "dropped out"),
         (table("time,b (kWh)", 500, 501, 0.5, 1), {"cumulative": True}, [1000, None, 500], "reset"),
         (table("time,b import (kW),b export (kW)", "1,0", ",0", "2,"), {}, [1000, None, 2000], "gaps"),
+        (table("time,id,kW,Factor de potencia", "b,1,0.8", "b,2,0.9"), {}, [1000, 2000], "not used"),
+        (table("time,id,kW,Tariff", *["b,1,Feed-in tariff"] * 2), {}, [1000, 1000], "not used"),
+        (table("time,b,Status,Café,Status", "1,OK,0,Missing", "2,Fehlerfrei,1,OK"), {}, [1000, 2000], "quality"),
+        (each_hour("Register", "Import total,3", "Import T1,1", "Import T2,2"), {}, [3000] * 2, "6.000 kWh in"),
+        (each_hour("Register", "Consumption,3", "Max demand,9"), {}, [3000] * 2, "skipped"),
+        (each_hour("Phase", "L1,1", "L2,1", "L3,2"), {}, [4000] * 2, "8.000 kWh in"),
+        ("Created 2026-02-01 10:00 UTC+3\nT7, 400 kVA\n" + table("time,b", 1, 2), {}, [1000, 2000], "in UTC;"),
+        (table("Eindtijd,b", 0, 1, 2), {}, [1000, 2000], "ends from"),
         (table("time,b (kW)", 1, 1, 1, 1) + "2026-01-14 01:20,7\n", {}, [1000] * 4, "off their grid"),
         (table("time,meter,kW,CT ratio,note", "b,1,20,x", "b,2,20,y"), {}, [20000, 40000], "not used: 1: 'note'"),
         ("Multiplier: 10\n" + table("time,b (kW)", 1, 2), {}, [10000, 20000], "multiplied by 10"),
@@ -70,6 +83,12 @@ def test_whatever_changes_the_meaning_is_used_and_said(watts, text, flags, right
         (table("time,id,Lieferung (kWh)", "b,1", "b,2"), "--direction export"),
         (table("time,id,x (kW),y (kW)", "b,1,2", "b,2,3"), "(?s)#3 'x .kW.': 1 | 2.*--value-column"),
         (table("time,kWh", 1, 2), "--meter CUSTOMER"),
+        (table("time,id,kW,Segment", "b,1,Producer", "Café,2,Consumer"), "--direction-column 'Segment'"),
+        (table("time,id,kW,CT ratio", "b,1,200/5", "b,2,200/5"), "--ignore-column 'CT ratio'"),
+        (table("time,id,kW,Allforio", "b,1,0", "b,0,1", "b,0,2", "b,0,3"), "--export-column 'Allforio'"),
+        ("Read on,Billed on,Time,b\n2026-01-14,2026-01-16,00:00,1\n2026-01-14,2026-01-16,01:00,2", "--time-column"),
+        ("Contracted power: 9.2 kW\n" + table("time,id,Consumption", "b,1", "b,2"), "--unit kW or"),
+        ("time,b (kWh)\n" + "".join(f"{1768348800 + 1800 * k},{(k % 48) ** 1.5 / 99}\n" for k in range(96)), "--cumul"),
         ("Feed-in meter\n" + table("time,b (kW)", 1, 2), "--direction"),
     ],
 )
@@ -85,6 +104,21 @@ def test_files_that_disagree_are_reported_and_an_actual_beats_a_later_estimate(t
     found, files = read(tmp_path / "h.zip")
     assert found["b", 20467][:2] == [1000, 3000]
     assert any("files disagree" in line and "(1 intervals" in line for line in files.summary.lines())
+
+
+def test_a_zone_that_may_or_may_not_have_summer_time_is_asked_for_in_summer(watts):
+    text, london = table("Time (GMT),b", 1, 2), ZoneInfo("Europe/London")
+    assert watts(text, site_zone=london)[0] == [1000, 2000]
+    with pytest.raises(InputError, match=r"says GMT.*on BST then.*--timezone"):
+        watts(text.replace("-01-", "-07-"), site_zone=london)
+
+
+def test_files_with_the_same_headings_are_netted_by_their_names(tmp_path, watts):
+    with zipfile.ZipFile(tmp_path / "h.zip", "w") as archive:
+        archive.writestr("Café_import.csv", table("time,Consumption (kWh)", 1, 0))
+        archive.writestr("Café_export.csv", table("time,Consumption (kWh)", 0, 2))
+    assert read(tmp_path / "h.zip")[0]["café", 20467][:2] == [1000, -2000]
+    assert watts(table("time,b", 1, 2), "export.csv")[0] == [1000, 2000]
 
 
 def test_a_workbook_has_real_dates_and_a_sheet_for_each_meter(tmp_path):

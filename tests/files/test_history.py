@@ -23,9 +23,9 @@ ROWS = [
 ]
 
 
-def read(path, meter_map=None, **options):
+def read(path, meter_map=None, site_zone=UTC, **options):
     dialect = Dialect(**{key: options.pop(key) for key in ("zone", "date_order", "decimal") if key in options})
-    files = HistoryFiles(["Café", "b"], Options(dialect, layout=Layout(**options)), meter_map or {})
+    files = HistoryFiles(["Café", "b"], Options(dialect, site_zone, Layout(**options)), meter_map or {})
     files.read(sources_in(path))
     return {(name, day): watts.round(2).tolist() for name, day, watts in files.records()}, files
 

@@ -48,6 +48,7 @@ def read(tmp_path, text, ignored=(), **flags):
         (CLEAN.replace("v1,v2,v3,i1", "L1 Voltage,Urms L2-N avg [V],Spannung Phase C,L1 (A)"), {}),
         (CLEAN.replace("time,v1", "Amser,Foltedd"), {"channels": {"v1": "foltedd"}}),
         (with_columns("V1 max,THD V1 (%),I N,remarks,quality", "250,3,7,fine,OK"), {}),
+        ("Feeder 3, peak 250 kW\n" + with_columns("Crest factor,status", "1.4,Error-free"), {}),
         (with_columns("multiplier", "40"), {"ignored": ("Multiplier",)}),
         (with_columns("P3 export", "1100").replace("p3", "P3 import").replace("-1100", "0"), {}),
         (with_columns("time zone", "+01:00").replace("T00", "T01").replace("Z", ""), {}),
@@ -70,6 +71,7 @@ def test_variants_of_readings_give_the_same_values(tmp_path, text, flags):
         (with_columns("multiplier", "40"), "--ignore-column 'multiplier'"),
         (with_columns("direction", "export"), "--ignore-column 'direction'"),
         (CLEAN.replace("v1", "v1 (min)"), "only extremes of v1"),
+        (CLEAN.replace("p1", "p1 (x10 W)"), "states a factor"),
         (CLEAN.replace("p1", "p1 (kWh)"), "is in kwh"),
     ],
 )

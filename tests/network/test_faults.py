@@ -47,7 +47,10 @@ def test_a_replay_gives_the_voltage_of_the_sources_own_tool(tmp_path, source, fl
         ("pandapower-switch-impedance/street.json", 0, "checked:"),
         ("service-line-renumbers-phase/Master.dss", 0, "checked:"),
         ("switch-control-unsolved/Master.dss", 0, "2 lines, 3 customers"),
-        *((f"transformer-not-found/{name}.dss", 0, "checked:") for name in ("Master", "bank", "lv-winding-first", "split-phase")),
+        *(
+            (f"transformer-not-found/{name}.dss", 0, "checked:")
+            for name in ("Master", "bank", "lv-winding-first", "split-phase")
+        ),
         *((f"windows-file-name-case/{name}.dss", 0, "2 lines, 3 customers") for name in ("Master", "coords-missing")),
     ],
 )

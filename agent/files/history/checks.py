@@ -1,13 +1,14 @@
 """Hold a channel's values against what a meter can show, and what its customer's connection can carry."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from agent.arrays import Indices, Mask, Reals
 from agent.errors import InputError
 from agent.files.history.intervals import Intervals
-from agent.files.history.notes import Notes
+from agent.files.history.notes import SKIPPED, Notes
 from agent.files.history.spool import Channel, Rows
 from agent.files.words import MISSING, OTHER_UNITS, UNITS
 from agent.moments import iso
@@ -43,6 +44,14 @@ def without_placeholders(channel: Channel, rows: Rows, notes: Notes) -> Rows:
     return rows
 
 
+def without_demand(channels: Mapping[Channel, Rows], notes: Notes) -> dict[Channel, Rows]:
+    """Where one file has a meter's energy and also its power, the power is a demand, and adds nothing."""
+    with_energy = {(c.source, c.meter, c.sign) for c in channels if c.unit.endswith("h")}
+    demand = [c for c in channels if (c.source, c.meter, c.sign) in with_energy and not c.unit.endswith("h")]
+    notes.add(SKIPPED, *(f"{channel.meter} in {channel.unit}, beside its energy" for channel in demand))
+    return {channel: rows for channel, rows in channels.items() if channel not in demand}
+
+
 def refuse_register(channel: Channel, values: Reals, most: float) -> None:
     """`most` is the largest value that an interval could have. A register rises, but for a reset or a drop-out."""
     values = values[np.isfinite(values)]
@@ -53,10 +62,19 @@ def refuse_register(channel: Channel, values: Reals, most: float) -> None:
     far_above_its_steps = np.median(values) > LEAP * np.median(steps[steps > 0])
     seldom_falls = falls <= max(1, 0.02 * rises) and far_above_its_steps
     long_enough = len(steps) >= 24 and rises >= 8
-    if (long_enough and (not falls or seldom_falls)) or (seldom_falls and np.median(values) > most):
+    # One that starts again each day falls seldom too, but unlike a made-up ramp it rises unevenly.
+    uneven = steps[steps > 0].std() > 0.1 * steps[steps > 0].mean()
+    restarts = 0 < falls < rises / 20 and uneven and not channel.unit_assumed
+    if (long_enough and (not falls or seldom_falls or restarts)) or (seldom_falls and np.median(values) > most):
         raise InputError(
             f"{channel} hardly ever falls, like a meter's register. If it is one, give --cumulative; "
             "if not, --no-cumulative."
+        )
+    creeps = np.median(values) > max(LEAP * np.median(np.abs(steps[steps != 0])), most / 3)
+    if long_enough and creeps and not channel.unit_assumed:
+        raise InputError(
+            f"{channel} is high and moves only a little, like a register of net energy. If it is one, export the "
+            "intervals, or the registers of import and export; if not, give --no-cumulative."
         )
 
 

@@ -30,13 +30,17 @@ from agent.files.history.summary import Summary
 from agent.files.history.tables import TableReader
 from agent.files.table import Progress
 from agent.files.text import NotATable
-from agent.files.words import UNITS
+from agent.files.words import UNITS, direction_in, words_in
 from agent.loads.history import Consumption, DayRecord
 from agent.loads.series import ACTIVE, REACTIVE, customer_series
 from agent.network.model import Network
 from agent.network.plausible import UNKNOWN_CAPACITY, Capacity, capacities
 
 LIKELY_WATTS = 150e3  # a mean above this, in a file that names no unit, suggests that it is not in kW
+
+
+def _but_direction(name: str) -> tuple[str, ...]:
+    return tuple(word for word in words_in(name) if not (direction_in(word, codes=False) or word in ("feed", "in")))
 
 
 @dataclass
@@ -58,9 +62,10 @@ class HistoryFiles:
 
     def read(self, sources: Sequence[Source], progress: Progress = lambda _: None) -> None:
         passed_over = []
+        imports = {_but_direction(s.stem) for s in sources if direction_in(s.stem, codes=False) == "import"}
         for source in sources:
             try:
-                self._read(source, progress)
+                self._read(source, progress, beside_import=_but_direction(source.stem) in imports)
             except NotATable as error:
                 if not source.packed:
                     raise
@@ -76,14 +81,14 @@ class HistoryFiles:
                 "or --meter CUSTOMER for a file with one meter; or --meter-column."
             )
 
-    def _read(self, source: Source, progress: Progress) -> None:
+    def _read(self, source: Source, progress: Progress, beside_import: bool) -> None:
         start, into = source.start(self.options.dialect.encoding), (self.options, self._spool, self.notes)
         if separator := nem_separator(source, start):
             read_nem12(source, separator, *into, progress)
         elif is_green_button(start):
             read_green_button(source, *into, progress)
         else:
-            reader = TableReader(source, *into)
+            reader = TableReader(source, *into, beside_import)
             reader.read(progress)
             self.layout = self.layout or reader.understood()
 
@@ -129,7 +134,7 @@ class HistoryFiles:
     def _net(self, customer: str, channels: Mapping[Channel, Rows], quantity: str) -> Net | None:
         try:
             by_file: dict[str, dict[Channel, Rows]] = defaultdict(dict)
-            for channel, rows in channels.items():
+            for channel, rows in checks.without_demand(channels, self.notes).items():
                 by_file[channel.source][channel] = checks.without_placeholders(
                     channel, in_order(channel, rows), self.notes
                 )

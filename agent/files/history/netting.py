@@ -12,7 +12,7 @@ from agent.arrays import Indices, Mask, Reals
 from agent.errors import InputError
 from agent.files.history.intervals import Intervals
 from agent.files.history.notes import Notes
-from agent.files.history.spool import NET, Channel
+from agent.files.history.spool import NET, TOTAL, Channel
 from agent.files.words import MISSING
 from agent.loads.history import DAY, Watts
 from agent.moments import iso
@@ -86,6 +86,20 @@ def add_up(channels: Mapping[Channel, Intervals], notes: Notes) -> Net | None:
     return Net(first, step, *_netted(list(meters.values())), day_steps[:-1])
 
 
+def _whole(registers: Mapping[str, _Series]) -> str | None:
+    """By its name; or one without a name, from a file of its own; or one that moves as the sum of the others."""
+    if TOTAL in registers:
+        return TOTAL
+    if "" in registers and not any(registers[""].sources & s.sources for name, s in registers.items() if name):
+        return ""
+    every = np.nansum([series.values for series in registers.values()], axis=0)
+    for name, series in registers.items() if len(registers) > 2 else ():
+        own = series.values[series.known]
+        if len(np.unique(own)) > 3 and np.allclose(2 * own, every[series.known], AGREE, LEAST_DIFFERENCE):
+            return name
+    return None
+
+
 def _netted(meters: Sequence[Mapping[int, _Series]]) -> tuple[Watts, Watts]:
     """Each meter has its import (1), its export (-1), or both. It counts from its first value to its last."""
     every = [(sign, series) for own in meters for sign, series in own.items()]
@@ -149,11 +163,9 @@ class _Grid:
             )
 
     def total(self, registers: Mapping[str, _Series], sample: Channel) -> _Series:
-        """Of one meter and direction. Where another file has the whole of it, that is not added to its parts."""
-        whole = registers.get("")
-        parts = [series for name, series in registers.items() if name or len(registers) == 1]
-        if whole and len(registers) > 1 and any(whole.sources & series.sources for series in parts):
-            parts, whole = [*parts, whole], None
+        """Of one meter and direction. A register that has the whole of it is not added to its parts."""
+        name = _whole(registers) if len(registers) > 1 else None
+        parts = [series for other, series in registers.items() if other != name]
         ranks, known = np.array([series.rank for series in parts]), np.array([series.known for series in parts])
         summed = _Series(
             np.where(known.any(axis=0), np.nansum([series.values for series in parts], axis=0), np.nan),
@@ -161,4 +173,4 @@ class _Grid:
             frozenset(source for series in parts for source in series.sources),
             max(series.seconds for series in parts),
         )
-        return self.overlaid(summed, whole, sample) if whole and len(registers) > 1 else summed
+        return summed if name is None else self.overlaid(summed, registers[name], sample)

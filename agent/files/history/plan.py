@@ -13,10 +13,19 @@ from agent.files.history.layout import Layout
 from agent.files.history.spool import Meters
 from agent.files.history.stamps import LENGTHS, time_columns
 from agent.files.history.title import title_direction, title_multiplier, title_unit
-from agent.files.history.values import Value, by_meter, day_columns, described, is_generic, narrow_values
+from agent.files.history.values import (
+    Value,
+    by_meter,
+    day_columns,
+    described,
+    is_generic,
+    narrow_values,
+    refuse_doubtful,
+)
 from agent.files.table import Table
-from agent.files.words import DIRECTIONS, METERS, MORE_METERS, UNIT_HEADINGS, as_unit, is_multiplier, is_quality
+from agent.files.words import METERS, MORE_METERS, UNIT_HEADINGS, as_unit, is_multiplier, is_quality
 
+CLASSES = ("tarif", "categor", "class", "segment", "product", "plan", "contract")
 FEW_WORDS = 8  # a column with more different ones is no column of directions
 
 
@@ -36,10 +45,10 @@ class Plan:
         self._take_times()
         self.meter_column = self._meter_column(has_values=bool(self.by_day or loads or exports))
         self.unit_column = self._take_one(self._is_units)
-        self.phase_column = self._take_one(lambda c: key(c.heading) == "phase")
         self.direction_columns = self._direction_columns()
+        self.phase_column = self._take_one(lambda c: key(c.heading) == "phase")
         self.quality_columns = self._take([column for column in self._undecided() if self._is_quality(column)])
-        self.multiplier_column = self._take_one(lambda c: is_multiplier(c.heading) and c.kind == "number")
+        self.multiplier_column = self._take_one(lambda c: is_multiplier(c.heading) and c.kind != "empty")
         self.length_column = self._take_one(lambda c: key(_name(c)) in LENGTHS and c.kind == "number")
 
         self.wide = False  # whether the headings name the meters
@@ -47,6 +56,7 @@ class Plan:
         self.values = self.by_day.values if self.by_day else self._told_values(loads, exports) or self._found_values()
         self.meter = None if self.meter_column or self.wide else self._only_meter()
         self._take([value.column for value in self.values])
+        refuse_doubtful(table, self.values, self.unused if not self.wide else [])
 
         self.times = time_columns(table, self.timing, layout, self.by_day)
         has_units = layout.unit or self.unit_column or all(value.unit for value in self.values)
@@ -54,6 +64,10 @@ class Plan:
         self.unit = title_unit(table, needed=not has_units)
         self.direction = layout.direction if has_directions else title_direction(table, layout)
         self.multiplier = 1.0 if self.multiplier_column else title_multiplier(table, layout)
+
+    @property
+    def has_both_directions(self) -> bool:
+        return bool(self.direction_columns) or any(value.direction not in (None, "import") for value in self.values)
 
     def _undecided(self) -> list[Column]:
         """A customer may be called anything, also "status"."""
@@ -124,17 +138,23 @@ class Plan:
     def _direction_columns(self) -> list[Column]:
         if self.layout.direction_column:
             return self._take(self._named("--direction-column", [self.layout.direction_column], one_each=True))
-        found = []
-        for column in self._undecided():
-            cells = column.cells if column.kind == "text" else []
-            said, few = [self.layout.direction_of(cell, codes=False) for cell in cells], len(cells) <= FEW_WORDS
-            quantities = few and any(words.has_word(cell, words.REACTIVE + words.APPARENT) for cell in cells)
-            if key(column.heading) in DIRECTIONS or (said and all(said)) or quantities:
-                found.append(column)
-            elif "export" in said and few and not is_quality(column.heading):
-                remedy = f"Give --direction-column {column}, or --ignore-column {column}"
-                raise in_doubt(self.table, f"the column {column} may give the direction", remedy)
-        return self._take(found)
+        return self._take([c for c in self._undecided() if words.is_direction(c.heading) or self._says_direction(c)])
+
+    def _says_direction(self, column: Column) -> bool:
+        """By its cells. A tariff's or a customer's class may have such a word too."""
+        cells = column.cells if column.kind == "text" else []
+        said, few = [self.layout.direction_of(cell, codes=False) for cell in cells], len(cells) <= FEW_WORDS
+        if few and any(words.has_word(cell, words.REACTIVE + words.APPARENT) for cell in cells):
+            return True
+        if "export" not in said or is_quality(column.heading):
+            return bool(said) and all(said)
+        plainly = "import" in said or all(is_generic(cell) or key(cell) == "feedin" for cell in cells)
+        if all(said) and plainly and not any(words.has_word(cell, ("producer", "generator")) for cell in cells):
+            return True
+        if few and not (len(cells) == 1 and words.has_word(column.heading, CLASSES)):
+            remedy = f"Give --direction-column {column}, or --ignore-column {column}"
+            raise in_doubt(self.table, f"the column {column} may give the direction", remedy)
+        return False
 
     def _by_meter(self, column: Column) -> Value | None:
         return by_meter(column, self._meters, self._voltages)

@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.arrays import Indices, Reals
 from agent.files.cells import key
-from agent.files.columns import Column, in_doubt
+from agent.files.columns import Column, concerned, in_doubt
 from agent.files.history.notes import Notes
 from agent.files.history.plan import Plan
 from agent.files.history.values import Value
@@ -41,7 +41,9 @@ class Qualities:
         """A column is about all values, unless it names a meter or a direction."""
         if any(_names(column, value) for value in self._plan.values):
             return [_names(column, value) for value in values]
-        return [True] * len(values)
+        every = [value.column for value in self._plan.values]
+        about = dict(zip(every, concerned(column, self._plan.quality_columns, every), strict=True))
+        return [about[value.column] for value in values]
 
     def _rank(self, column: Column, cell: str) -> int | None:
         if key(cell) in map(key, self._layout.missing_word):

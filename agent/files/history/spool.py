@@ -30,7 +30,7 @@ ROW = np.dtype(
     ]
 )
 Rows = NDArray[np.void]
-NET = "net"  # as a register
+NET, TOTAL = "net", "total"  # registers that include others
 FEW_ROWS = 12  # too few to show their own interval
 _BUFFERED = 300_000  # rows
 

@@ -8,7 +8,7 @@ from agent.arrays import Indices, Reals
 from agent.errors import InputError
 from agent.files import words
 from agent.files.cells import plain
-from agent.files.columns import Column, find_zone_of, in_doubt, known_time_columns
+from agent.files.columns import Column, in_doubt, known_time_columns
 from agent.files.containers import Source
 from agent.files.header import above_times
 from agent.files.history.description import as_layout, in_words
@@ -22,6 +22,7 @@ from agent.files.history.values import Value, input_in, register_name, unit_of
 from agent.files.table import Block, Progress, Table
 from agent.files.times import TimeReader, Times
 from agent.files.words import OTHER_UNITS, UNITS, as_unit, unit_in
+from agent.files.zones import find_zone_of
 from agent.moments import find_zone
 
 Cells = tuple[str, ...]
@@ -32,19 +33,29 @@ def _is_header(cells: list[str]) -> bool:
     return bool(columns) and sum(bool(cell.strip()) for cell in cells) > len(columns)
 
 
+def _named_export(name: str, plan: Plan, beside_import: bool) -> bool:
+    """Any file may be called an export. So that word, and a heading's for load, need another one named as import."""
+    if plan.has_both_directions or words.direction_in(name, codes=False) != "export":
+        return False
+    return beside_import or not (
+        words.has_word(name, ("expor", "eksp", "generated")) or any(v.direction for v in plan.values)
+    )
+
+
 class TableReader:
-    def __init__(self, source: Source, options: Options, spool: Spool, notes: Notes) -> None:
+    def __init__(self, source: Source, options: Options, spool: Spool, notes: Notes, beside_import: bool) -> None:
+        """`beside_import` says that another file or sheet has the same name, but with a word for import."""
         wanted = "a column of times and one of values, with a heading for each"
         self._table = table = Table(source, options.dialect, above_times(_is_header), wanted)
         self._options, self._spool, self._notes = options, spool, notes
         self.layout = layout = options.layout if options.layout.title else options.layout.over(recognised(table))
         self._plan = plan = Plan(table, layout, spool.meters, options.voltages)
-        self._zone = find_zone_of(
-            table, plan.timing, options.site_zone, find_zone(layout.timezone) if layout.timezone else None
-        )
-        self._clock = TimeReader(table, plan.times, self._zone.zone, layout.date_order)
-        self._ends = plan.timing.end and TimeReader(
-            table, plan.timing.layout(of_ends=True), self._zone.zone, layout.date_order
+        of_layout = find_zone(layout.timezone) if layout.timezone else None
+        self._zone = zone = find_zone_of(table, plan.timing.time[-1].heading, options.site_zone, of_layout)
+        self._clock = TimeReader(table, plan.times, zone, layout.date_order)
+        self._ends = plan.timing.end and TimeReader(table, plan.timing.layout(of_ends=True), zone, layout.date_order)
+        self._named_export = not spool.meters.customer_of(source.stem) and _named_export(
+            source.stem, plan, beside_import
         )
         self._keys = [c for c in (plan.meter_column, plan.unit_column, plan.phase_column, *plan.direction_columns) if c]
         self._series: dict[Cells, int] = {}  # each set of cells that tells series apart, and its row of `_channels`
@@ -71,6 +82,8 @@ class TableReader:
         self._qualities.account_for_unknown_words(notes)
         notes.used_site_zone |= self._clock.used_zone and self._zone.is_sites
         notes.add(UNUSED, *plan.unused)
+        if self._named_export and not self.layout.direction:
+            notes.add("files and sheets taken as export, by their names", self._table.source.name)
         notes.layouts[in_words(plan, self._clock, self._units)].append(self._table.source.name)
 
     def _numbers(self, block: Block) -> Indices:
@@ -93,17 +106,19 @@ class TableReader:
         about = " ".join(said[column] for column in plan.direction_columns).strip()
         unit = self._unit(line, said[plan.unit_column] if plan.unit_column else "", about, value)
         direction = "import" if unit == "v" else self._direction(about, value, unit)
-        if unit and unit not in UNITS and (unit not in OTHER_UNITS or direction is None):
+        is_of_use = not unit or unit in UNITS or (unit in OTHER_UNITS and direction is not None)
+        if not is_of_use or not words.EXTREMES.isdisjoint(words.words_in(about)):
             self._notes.add(SKIPPED, f"{about} {unit}".strip())
             return None
         if direction is None:
             raise self._unknown_direction(line, about, value)
-        number = value.input or input_in(said[plan.phase_column] if plan.phase_column else "") or input_in(about)
+        phase = said[plan.phase_column] if plan.phase_column else ""
+        number = value.input or input_in(phase) or input_in(about)
         self._units[unit or "kw, as no unit is stated"] = None
         return Channel(
             source=table.source.name,
             meter=meter,
-            register=value.register or register_name(about) * (unit != "v"),
+            register="" if unit == "v" else value.register + register_name(f"{about} {phase}".strip()),
             unit=unit or "kw",
             sign=-1 if direction == "export" else 1,
             stamps_end=plan.times.ends,
@@ -128,16 +143,19 @@ class TableReader:
         return unit
 
     def _direction(self, about: str, value: Value, unit: str | None) -> str | None:
-        """None where it is not clear. A heading's holds, unless that is only the usual word for a value."""
-        plan = self._plan
+        """The first of these that says. None where it is not clear."""
+        flag, in_heading = self.layout.direction, value.direction
+        in_row = self.layout.direction_of(about) if about else None
         if unit in OTHER_UNITS and words.has_word(about, words.LEADING):
             return "export"
-        of_row = self.layout.direction_of(about) if about else None
-        if plan.direction_columns and of_row is None and value.direction != "export":
-            return "import" if words.has_word(about, words.REACTIVE) else self.layout.direction
-        own = self.layout.direction if value.direction == "unclear" else value.direction
-        found = own if own in ("export", "net export") else of_row or self.layout.direction or own or plan.direction
-        return None if found == "unclear" or (value.direction == "unclear" and not found) else found or "import"
+        if in_heading in ("export", "net export"):
+            return in_heading
+        if self._plan.direction_columns and in_row is None:
+            return "import" if words.has_word(about, words.REACTIVE) else flag
+        # A heading's word for import may only be the usual one for a value.
+        by_name = "export" if self._named_export else None
+        found = in_row or flag or by_name or in_heading or self._plan.direction or "import"
+        return flag if found == "unclear" else found
 
     def _unknown_direction(self, line: int, about: str, value: Value) -> InputError:
         if self._plan.direction_columns:
@@ -175,6 +193,9 @@ class TableReader:
         plan = self._plan
         factor = np.full(len(block.lines), plan.multiplier)
         if column := plan.multiplier_column:
+            if column.kind != "number":
+                remedy = f"Write it as a plain number; or, if the values already have it, give --ignore-column {column}"
+                raise in_doubt(self._table, f"the column {column} states a factor", remedy)
             stated = self._table.numbers_in(block, column.index)
             stated = 10.0 ** stated.clip(-12, 12) if "ten" in words.words_in(column.heading) else stated
             factor = np.where(np.isnan(stated), 1, stated)

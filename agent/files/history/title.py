@@ -7,24 +7,25 @@ from agent.files.columns import in_doubt
 from agent.files.history.layout import Layout
 from agent.files.table import Table
 from agent.files.words import (
-    DIRECTIONS,
     UNIT_HEADINGS,
     UNITS,
     Direction,
     as_unit,
     direction_in,
+    is_direction,
     is_multiplier,
-    units_in,
+    units_in_title,
 )
 
 #: A title may call the file itself an export.
 _OF_THE_FILE = re.compile(r"(?i)\b(?:export(?:ed|iert)?|generated|produced)\b(?! (?:energy|power|to grid|kwh?))")
+_OF_CUSTOMERS = re.compile(r"(?i)\b(?:with|without|including|net of|mit|ohne|avec|met)(?: [\w-]+){1,2}")
 _MULTIPLY = re.compile(r"(?i)\b(multiplier|multiply by)\W*(\d+)\b")
 
 
 def title_unit(table: Table, needed: bool) -> str | None:
     stated = [unit for name, fact in table.facts if key(name) in UNIT_HEADINGS and (unit := as_unit(fact))]
-    mentioned = [unit for unit in units_in(table.title) if unit != "kv"]
+    mentioned = [unit for unit in units_in_title(table.title) if unit != "kv"]
     units = stated or [unit for unit in mentioned if unit in UNITS] or mentioned
     if needed and len(units) > 1:
         raise in_doubt(table, "the title names several units", "Give --unit kW or --unit kWh")
@@ -32,17 +33,17 @@ def title_unit(table: Table, needed: bool) -> str | None:
 
 
 def title_direction(table: Table, layout: Layout) -> Direction | None:
-    if stated := [layout.direction_of(fact) for name, fact in table.facts if key(name) in DIRECTIONS]:
+    if stated := [layout.direction_of(fact) for name, fact in table.facts if is_direction(name)]:
         return stated[0] or "unclear"
-    mentioned = direction_in(_OF_THE_FILE.sub("", table.title), codes=False)
+    mentioned = direction_in(_OF_CUSTOMERS.sub("", _OF_THE_FILE.sub("", table.title)), codes=False)
     return "unclear" if mentioned in ("export", "net export") else None
 
 
 def title_multiplier(table: Table, layout: Layout) -> float:
-    ignored = set(map(key, (*layout.ignore_column, *table.dialect.ignored)))
+    ignored = set(map(key, layout.ignore_column))
     stated = [(name, fact) for name, fact in table.facts if is_multiplier(name)] or _MULTIPLY.findall(table.title)
     for name, fact in stated[:1]:
-        if key(name) in ignored:
+        if key(name) in ignored or fact == "1:1":
             break
         factor = fact.lstrip("x\N{MULTIPLICATION SIGN} ")
         if not is_number(factor) or re.search(r"[.,]\d{3}$", factor) or factor.startswith(("-", "0 ")) or factor == "0":

@@ -11,7 +11,7 @@ from agent.errors import some
 from agent.files import words
 from agent.files.cells import key, split_unit
 from agent.files.columns import Column, in_doubt
-from agent.files.history.spool import Meters
+from agent.files.history.spool import TOTAL, Meters
 from agent.files.spellings import RANGE, time_kind
 from agent.files.table import Table
 from agent.files.words import OTHER_UNITS, UNITS, Direction, direction_in, has_word, unit_in, words_in
@@ -45,7 +45,7 @@ _NOT_VALUES = (
     "co2",
     "carbon",
 )
-_CUMULATIVE = ("cumul", "kumul", "zahlerstand", "meterstand")
+_CUMULATIVE = ("cumul", "kumul", "zahlerstand", "meterstand", "today")
 _VOLTAGE = re.compile(r"(?i)(?:volt(?:age|s)?[ _]+[lvu]?|[vu][ _]?l?)[123](?:[ _-]?n)?")
 _INPUT = re.compile(r"(?i)(?<![a-z0-9])(?:[lvu]?([123])n?|(?:^|phase[ _]?)([abc]))(?![a-z0-9])")
 
@@ -151,30 +151,53 @@ def narrow_values(table: Table, columns: Sequence[Column], voltages: bool) -> li
     """Of a table whose headings name no meters: one column for each direction, and any of reactive power or voltage."""
     found = [value for column in columns if column.is_numeric and (value := described(column, column.heading))]
     others = [value for value in found if not value.is_active]
-    active = [v for v in found if v.is_active and (v.unit or v.direction or is_generic(v.column.heading))]
-    if not active and not others:  # in any language, the only numbers that vary must be the values
-        unknown = [value for value in found if value.column.cells]
-        active = unknown if len(unknown) == 1 else [value for value in unknown if len(value.column.cells) > 1]
-        if len(active) != 1:
-            raise in_doubt(table, "it is not clear which column has the values", "Name it with --value-column")
-    directions = [value.direction for value in active]
-    if "import" in directions and "export" in directions:
-        active = [value for value in active if value.direction != "net"]
-    # Beside a column that is plainly the values, one such as "Demand class" is not.
-    if plain := [value for value in active if is_generic(value.column.heading) or value.unit]:
-        active = [v for v in active if v in plain or v.direction in ("export", "net export", "unclear")]
+    active = _headed_as_power([value for value in found if value.is_active])
+    if not active and not others:
+        active = [_only_one_that_varies(table, found)]
     if max(Counter(value.direction == "export" for value in active).values(), default=0) > 1:
         raise in_doubt(
             table,
             f"the columns {some(value.column for value in active)} could each hold the values",
             "Name those that add up to the load with --value-column, and those of export with --export-column",
         )
-    if voltages:
-        active = [value if value.unit else replace(value, unit="v") for value in active]
     # Where several columns could mean the same, reactive power and voltage are done without.
-    alike = Counter((value.unit == "v", value.direction == "export", value.input) for value in others)
-    unclear = {is_voltage for (is_voltage, *_), count in alike.items() if count > 1}
-    return active + [value for value in others if (value.unit == "v") not in unclear]
+    alike = Counter(value.meaning for value in others)
+    unclear = {value.unit == "v" for value in others if alike[value.meaning] > 1}
+    in_volts = [replace(value, unit=value.unit or "v") for value in active] if voltages else active
+    return in_volts + [value for value in others if (value.unit == "v") not in unclear]
+
+
+def _headed_as_power(values: Sequence[Value]) -> list[Value]:
+    """Beside a column that is plainly the values, one such as "Demand class" is not. Nor is a net beside its parts."""
+    plain = [value for value in values if value.unit or is_generic(value.column.heading)]
+    kept = [v for v in values if v in plain or (v.direction and (not plain or v.direction not in ("import", "net")))]
+    has_both = {"import", "export"} <= {value.direction for value in kept}
+    return [value for value in kept if not (has_both and value.direction == "net")]
+
+
+def _only_one_that_varies(table: Table, values: Sequence[Value]) -> Value:
+    """In any language, that must be the values."""
+    filled = [value for value in values if value.column.cells]
+    varying = filled if len(filled) == 1 else [value for value in filled if len(value.column.cells) > 1]
+    if len(varying) != 1:
+        raise in_doubt(table, "it is not clear which column has the values", "Name it with --value-column")
+    return varying[0]
+
+
+def refuse_doubtful(table: Table, values: Sequence[Value], unused: Sequence[Column]) -> None:
+    """A heading that states a factor; or an unknown column that has values just when the load has none."""
+    for value in values:
+        if words.states_a_factor(value.column.heading):
+            raise in_doubt(table, f"the column {value.column} states a factor", "Export its values without one")
+    if len(loads := [value.column for value in values if value.is_active]) != 1:
+        return
+    for column in unused:
+        if column.kind == "number" and len(column.cells) > 3 and described(column, column.heading):
+            pairs = zip(loads[0].first_cells, column.first_cells, strict=True)
+            both = [bool(re.search("[1-9]", load)) for load, other in pairs if re.search("[1-9]", other)]
+            if sum(both) < len(both) / 2 and len(loads[0].cells) > 1:
+                remedy = f"Give --export-column {column}, or --ignore-column {column}"
+                raise in_doubt(table, f"the column {column} looks like export", remedy)
 
 
 def day_columns(columns: Sequence[Column], meters: Meters) -> DayColumns | None:
@@ -199,4 +222,6 @@ def day_columns(columns: Sequence[Column], meters: Meters) -> DayColumns | None:
 
 def register_name(text: str) -> str:
     """Empty for a plain word of direction, so that files which spell it differently are known to hold the same."""
+    if has_word(text, ("total", "totaal", "gesamt", "summe")) or re.search(r"\b[12]\.8\.0\b", text):
+        return TOTAL
     return "" if is_generic(text) and not re.search(r"\d", text) else key(text)
