@@ -1,5 +1,6 @@
 """The `feederlens` process. What only a process may do is done here, before numpy is imported."""
 
+import gc
 import os
 import sys
 
@@ -13,6 +14,8 @@ def start() -> int:
     if sys.argv[1:2] in (["run"], ["subarea"]):
         # The services never import the office's tools. sqlite-utils would import pandas wherever it is installed.
         sys.modules["pandas"] = None  # type: ignore[assignment]
+    else:
+        gc.set_threshold(50_000)  # a file's rows are many short-lived objects, and searching them for cycles is slow
     return main()
 
 

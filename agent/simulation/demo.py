@@ -137,7 +137,7 @@ def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervis
             screen.draw(gateway)
             elapsed = time.time() - start
             # A short demo on a slow machine still waits for its agents' first results.
-            supervisor.stopping |= seconds is not None and elapsed >= seconds + (0 if screen.errors else 20)
+            supervisor.stopping |= seconds is not None and elapsed >= seconds + (0 if screen.errors else 50)
 
         Daemon(site, supervisor, lambda: plant.truth, on_turn).run()
     if not screen.errors:

@@ -32,7 +32,7 @@ ROW = np.dtype(
 Rows = NDArray[np.void]
 NET, TOTAL = "net", "total"  # registers that include others
 FEW_ROWS = 12  # too few to show their own interval
-_BUFFERED = 300_000  # rows
+_BUFFERED = 150_000  # rows
 
 
 @dataclass(frozen=True)
