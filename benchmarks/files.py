@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +35,10 @@ def measure(checkout: Path, *arguments: object, cap: int = resource.RLIM_INFINIT
 
 def history(folder: Path, checkouts: list[Path]) -> list[tuple[object, ...]]:
     """A row for each meter and half hour of a year."""
-    network, random = random_network(CUSTOMERS, 1), np.random.default_rng(1)
+    random = np.random.default_rng(1)
+    network = replace(
+        random_network(CUSTOMERS, 1), version=1, records=None, transformer_ohms=None
+    )  # any release reads it
     (folder / "network.json").write_text(dump_network(network))
     command("init", "--out", site := folder / "site.toml")
     times = [iso(START + 1800 * k) for k in range(365 * 48)]
