@@ -6,6 +6,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from drivers.errors import SetupError
 
 FORMS = "tcp://HOST:502, rtu+tcp://HOST:PORT or rtu:///dev/serial/by-id/NAME?baud=9600"
+#: An echo is found without being told. The option is still accepted, since site files have it.
 _CHOICES = {"parity": ("N", "E", "O"), "stopbits": ("1", "2"), "echo": ("0", "1", "FALSE", "TRUE")}
 
 
@@ -17,7 +18,6 @@ class Address:
     baud: int = 9600
     parity: str = "N"
     stopbits: int = 1
-    echo: bool = False
 
     def __str__(self) -> str:
         return self.host if self.scheme == "rtu" else f"{self.host}:{self.port}"
@@ -33,17 +33,14 @@ def parse_address(url: str) -> Address:
     serial = parts.scheme == "rtu"
     for key, value in options.items():
         if key != "echo" and (not serial or key not in ("baud", *_CHOICES)):
-            raise SetupError(
-                f"the meter's URL has no option {key!r}. Serial ports take baud, parity, stopbits and echo"
-            )
+            raise SetupError(f"the meter's URL has no option {key!r}. Serial ports take baud, parity and stopbits")
         if key == "baud" and not (value.isdecimal() and 300 <= int(value[:9]) <= 1_000_000):
             raise SetupError(f"baud={value} is not a baud rate. Use the meter's, such as 9600")
         if key in _CHOICES and value not in _CHOICES[key]:
             raise SetupError(f"{key}={value} is not possible. Use one of {', '.join(_CHOICES[key])}")
-    echo = options.get("echo") in ("1", "TRUE")
     if serial and parts.path and not parts.netloc:
         line = int(options.get("baud", 9600)), options.get("parity", "N"), int(options.get("stopbits", 1))
-        return Address("rtu", unquote(parts.path), 0, *line, echo)
+        return Address("rtu", unquote(parts.path), 0, *line)
     if parts.scheme in ("tcp", "rtu+tcp") and parts.hostname and parts.path in ("", "/"):
-        return Address(parts.scheme, parts.hostname, port or 502, echo=echo)
+        return Address(parts.scheme, parts.hostname, port or 502)
     raise SetupError(f"the meter's URL is not understood. Write it as {FORMS}")

@@ -15,8 +15,10 @@ from pymodbus.exceptions import ModbusIOException
 
 from drivers.address import Address
 from drivers.errors import LinkError, MeterError, NoReply
+from drivers.frames import Request, describe, rtu_reply
 
 DEFAULT_TIMEOUT = 0.8
+MOST_HEARD = 1024  # bytes; a reply has at most 260
 REOPEN_AFTER = 3  # unanswered requests in a row; an adapter can fall silent until it is reopened
 _REFUSALS = {
     1: "does not know this function",
@@ -39,27 +41,19 @@ def _wait_and_take(descriptor: int, seconds: float) -> bytes:
     raise OSError("the other end closed the connection")
 
 
-class _Serial(ModbusSerialClient):
-    """pymodbus waits for serial data by polling against the wall clock, which a clock step would stretch."""
-
-    def recv(self, size: int | None) -> bytes:
-        assert self.socket is not None
-        return _wait_and_take(self.socket.fileno(), self.comm_params.timeout_connect)
-
-
 class Link:
     def __init__(self, address: Address) -> None:
         self.address = address
         self._client: Any
         if address.scheme == "rtu":
             line = {"baudrate": address.baud, "parity": address.parity, "stopbits": address.stopbits}
-            self._client = _Serial(address.host, retries=0, **line)  # type: ignore[arg-type]
+            self._client = ModbusSerialClient(address.host, retries=0, **line)  # type: ignore[arg-type]
         else:
             framer = FramerType.SOCKET if address.scheme == "tcp" else FramerType.RTU
             self._client = ModbusTcpClient(address.host, port=address.port, framer=framer, retries=0)
         self._parameters = (self._client.comm_params, self._client.transaction.comm_params)
-        for parameters in self._parameters:
-            parameters.handle_local_echo = address.echo
+        self._client.recv = self._receive
+        self._asked, self._timeout, self._heard = Request(0, 0, 0), DEFAULT_TIMEOUT, b""
         self._unanswered, self._quiet_since = 0, 0.0
 
     @property
@@ -77,18 +71,13 @@ class Link:
             pause = max(pause, 38.5 / self.address.baud)  # 3.5 characters end an RTU frame
         if (wait := self._quiet_since + pause - time.monotonic()) > 0:
             time.sleep(wait)
-        self._open(timeout)
-        request = self._client.read_input_registers if function == 4 else self._client.read_holding_registers
+        self._asked, self._timeout, was_open = Request(unit, function, count), timeout, self._client.socket is not None
         try:
-            _wait_and_take(self._client.socket.fileno(), 0)  # whatever is waiting is not the answer to this request
-            reply = request(start, count=count, device_id=unit)
-        except (ModbusIOException, struct.error, IndexError, ValueError):
-            raise self._no_reply(f"unit {unit} at {self.address} gave no valid reply within {timeout:g} s") from None
-        except (ModbusException, OSError):
-            self.close()
-            raise LinkError(f"the connection to {self.address} was lost") from None
-        finally:
-            self._quiet_since = time.monotonic()
+            reply = self._ask(start)
+        except LinkError:
+            if not was_open or self.address.scheme == "rtu":
+                raise
+            reply = self._ask(start)  # many devices close an idle connection, and some close it after each reply
         if reply.function_code == function + 128:
             self._unanswered = 0
             code = reply.exception_code
@@ -102,6 +91,35 @@ class Link:
             )
         self._unanswered = 0
         return struct.pack(f">{count}H", *reply.registers)
+
+    def _ask(self, start: int) -> Any:
+        (unit, function, count), client = self._asked, self._client
+        self._open(self._timeout)
+        request, self._heard = client.read_input_registers if function == 4 else client.read_holding_registers, b""
+        try:
+            _wait_and_take(client.socket.fileno(), 0)  # whatever is waiting is not the answer to this request
+            return request(start, count=count, device_id=unit)
+        except (ModbusIOException, struct.error, IndexError, ValueError):
+            came = f"; {describe(self._heard, self._asked, self.numbered)}" if self._heard else ""
+            raise self._no_reply(
+                f"unit {unit} at {self.address} gave no valid reply within {self._timeout:g} s{came}"
+            ) from None
+        except (ModbusException, OSError):
+            self.close()
+            raise LinkError(f"the connection to {self.address} was lost") from None
+        finally:
+            self._quiet_since = time.monotonic()
+
+    def _receive(self, _size: int | None) -> bytes:
+        """In place of pymodbus's own, which goes by the wall clock, and gives up on an RTU reply after a stray byte."""
+        deadline = time.monotonic() + self._timeout
+        while (left := deadline - time.monotonic()) > 0 and (
+            data := _wait_and_take(self._client.socket.fileno(), left)
+        ):
+            self._heard = (self._heard + data)[-MOST_HEARD:]
+            if found := data if self.numbered else rtu_reply(self._heard, self._asked):
+                return found
+        return b""
 
     def _open(self, timeout: float) -> None:
         if self._client.socket is not None:

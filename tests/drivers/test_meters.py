@@ -32,10 +32,8 @@ def serve(closing):
 def test_each_profile_is_read_in_few_blocks_within_its_limit_and_only_with_reads(serve, name, rtu):
     server, meter = serve(encode(load_profile(name), VALUES), name, rtu)
     expected = VALUES
-    if name in ("schneider-iem3000", "gavazzi-em24"):
-        expected = {key: value for key, value in VALUES.items() if key[0] != "q"} | (
-            {"q": 5460} if "iem" in name else {}
-        )
+    if name == "schneider-iem3000":
+        expected = {key: value for key, value in VALUES.items() if key[0] != "q"} | {"q": 5460}
     if name in ("eastron-sdm120", "eastron-sdm230"):
         expected = {key: value for key, value in VALUES.items() if key[1] == "1"}
     assert meter.read() == pytest.approx(expected, rel=1e-6)

@@ -27,6 +27,7 @@ class ScriptedMeter:
 
     def __init__(self, device=None):
         self.device, self.requests, self.script, self.echo, self.held = device, [], [], False, b""
+        self.stray, self.hangs_up = b"", False
         self.running, self.line, self.listener = True, None, None
         if device:
             self.url = f"rtu://{device}?baud=38400"
@@ -58,7 +59,10 @@ class ScriptedMeter:
                     break
                 with contextlib.suppress(OSError):
                     if request := os.read(ready, 8):
-                        os.write(ready, request * self.echo + self.answer(request))
+                        os.write(ready, request * self.echo + self.stray + self.answer(request))
+                        if self.hangs_up:
+                            os.close(ready)
+                            self.line = None
 
     def answer(self, request):
         unit, function, _, count = struct.unpack(">BBHH", request[:6])
@@ -107,10 +111,35 @@ def test_a_wrong_or_late_reply_never_becomes_a_reading(scripted, closing, script
     assert results[-1][0] is not None
 
 
-def test_an_adapter_that_echoes_works_when_that_is_set(scripted, closing):
-    scripted.echo = True
-    meter = meter_on(closing, scripted.url + "&echo=1")
-    assert [attempt(meter), attempt(meter)] == [1, 2]
+@pytest.mark.parametrize(("echo", "option"), [(False, ""), (True, ""), (True, "&echo=1")])
+def test_an_echo_and_stray_bytes_before_the_reply_are_skipped(scripted, closing, echo, option):
+    meter, scripted.echo = meter_on(closing, scripted.url + option), echo
+    for count, scripted.stray in enumerate([b"", b"\0", b"\xff", b"\x01", b"\x01\x04", b"\x01\x84\0"], 1):
+        assert attempt(meter) == count
+
+
+def test_a_converter_that_closes_after_each_reply_loses_no_poll(closing):
+    scripted = closing(ScriptedMeter())
+    meter, scripted.hangs_up = meter_on(closing, scripted.url), True
+    assert [attempt(meter) for _ in range(4)] == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("fault", "said"),
+    [("crc", "checksum is wrong"), ("unit", r"\(02 04 .*from unit 2"), ("function", "of function 3, and not")],
+)
+def test_bytes_that_are_not_believed_are_shown(closing, fault, said):
+    scripted = closing(ScriptedMeter())
+    scripted.script = [fault]
+    with pytest.raises(MeterError, match=said):
+        Link(parse_address(scripted.url)).read(1, 4, 0, 2, timeout=0.3)
+
+
+def test_a_reply_with_transaction_id_0_is_shown(closing):
+    scripted = closing(ScriptedMeter())
+    scripted.answer = lambda request: bytes.fromhex("0000 0000 0007 01 04 04 43663334") * (len(request) == 8)
+    with pytest.raises(MeterError, match=r"13 bytes came back \(00 00 00 00 00 07 01.*transaction id 0"):
+        Link(parse_address(scripted.url.replace("rtu+", ""))).read(1, 4, 0, 2, timeout=0.3)
 
 
 def test_requests_keep_the_profiles_pause(scripted, closing):
