@@ -23,6 +23,7 @@ COMMANDS = {
     "run": "run the gateway",
     "subarea": "run a subarea agent",
     "status": "print the gateway's health",
+    "backup": "copy the database, also while the gateway runs",
     "replay": "run the estimator over files",
     "sensors": "suggest where sensors should go",
     "export": "write stored readings or estimates as CSV",

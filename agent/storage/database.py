@@ -143,13 +143,27 @@ def set_aside(path: Path) -> Path:
     return aside
 
 
-def salvage(db: Database, damaged: Path) -> int:
-    """Copy what can still be read of the load history, the outbox and the state. Returns the rows saved."""
-    saved = 0
-    with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(open_reader(damaged)) as old:
-        for table, order in itertools.product(("meta", "history", "records"), ("ASC", "DESC")):
-            with transaction(db), contextlib.suppress(sqlite3.DatabaseError, UnicodeError):
-                for row in old.execute(f"SELECT * FROM {table} ORDER BY rowid {order}"):
-                    marks = ", ".join("?" * len(row))
-                    saved += db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({marks})", row).rowcount
-    return saved
+def identities(path: Path) -> dict[str, tuple[int, int]]:
+    """Of the database and its side files, by their endings. One that is deleted or replaced no longer has its own."""
+    found = {}
+    for ending in _SIDE_FILES:
+        with contextlib.suppress(FileNotFoundError):
+            status = os.stat(f"{path}{ending}")
+            found[ending] = status.st_dev, status.st_ino
+    return found
+
+
+def back_up(path: Path, copy: Path) -> None:
+    """Write one whole file with all that is committed, also while a gateway runs or after it was killed."""
+    partial = copy.with_name(f".{copy.name}.{os.getpid()}.partial")
+    has_log = Path(f"{path}-wal").exists()
+    try:
+        # With a log beside it, the main file alone is not enough.
+        with contextlib.closing(_connect(path, "mode=ro") if has_log else open_reader(path)) as db:
+            partial.touch(0o600)  # it has customers' load history
+            db.execute("VACUUM INTO ?", [str(partial.resolve())])
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(copy)
+    finally:
+        partial.unlink(missing_ok=True)

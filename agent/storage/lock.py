@@ -1,4 +1,4 @@
-"""The file beside the database that keeps a second gateway out and holds the sequence numbers.
+"""The file beside the database that keeps a second gateway out and holds the sequence numbers and their stream.
 
 It is rewritten in place, which works on a full disk, and it outlives a database that is set aside.
 """
@@ -31,7 +31,7 @@ def gateway_running(database: Path) -> bool:
 
 class Lock:
     def __init__(self, database: Path) -> None:
-        path = _lock_path(database)
+        self._path = path = _lock_path(database)
         try:
             self._file = self._open(path)
         except OSError as error:
@@ -63,6 +63,10 @@ class Lock:
 
     def save(self, counters: dict[str, int]) -> None:
         with contextlib.suppress(OSError):
+            if not os.fstat(self._file).st_nlink:  # someone has deleted it
+                deleted, self._file = self._file, self._open(self._path)
+                os.close(deleted)
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             os.pwrite(self._file, json.dumps(counters).encode().ljust(_SIZE), 0)
             os.fsync(self._file)
 

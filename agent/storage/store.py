@@ -1,6 +1,7 @@
 """The gateway's store. It gathers writes in memory, commits them together, and goes on when the disk fails."""
 
 import contextlib
+import os
 import sqlite3
 import zlib
 from collections.abc import Callable, Iterator
@@ -18,9 +19,11 @@ from agent.storage.history import merge_history
 from agent.storage.lock import Lock
 from agent.storage.readings import ReadingBuffer
 from agent.storage.retention import Policy, prune, prune_metered, unpack, used_bytes
+from agent.storage.salvage import salvage
 from agent.storage.state import SavedCounters
 
 MOST_WAITING_BYTES = 4 * 2**20  # of compressed records, while commits fail
+AGED = ("readings", "records", "rollups")
 PATIENCE = 0.05  # seconds to wait for an import's lock before going on
 
 
@@ -44,6 +47,8 @@ class Store:
         self._meta: dict[str, JsonValue] = {}
         self._lock = Lock(path)
         self.db: Database | None = None
+        self._files: dict[str, tuple[int, int]] = {}  # those that `db` has open
+        self._uncounted = False  # records may have been lost with a damaged file
         try:
             self._guarded(lambda db: None)
         except InputError:
@@ -53,11 +58,32 @@ class Store:
         self._counters: dict[str, int] = {
             name: max(getattr(saved, name), spare.get(name, 0)) for name in ("id", "estimate", "alarm")
         }
+        # It is kept only beside the database. A backup has older counters, so going on from one starts a new stream.
+        self._stream = spare.get("stream") or int.from_bytes(os.urandom(6))
         self._released = self._counters["id"]
         self.delivered: int = max(saved.delivered, spare.get("delivered", 0))
+        self.dropped: int = max(saved.dropped, spare.get("dropped", 0))
+        self._looked_at = 0  # the highest id that has been checked for damage
+        self._tick_offset: float = max(saved.tick, self._newest_tick()) - monotonic()
+        self._count_losses()
         self._save_counters()  # claims their sector while the disk has room
-        self.dropped: int = saved.dropped
-        self._tick_offset: float = saved.tick - monotonic()
+
+    def _newest_tick(self) -> float:
+        """The saved one may have been lost, and retention would then wait for it to come round again."""
+        with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
+            newest = (db.table(name).rows_where(select="tick", order_by="id DESC", limit=1) for name in AGED)
+            return max((row["tick"] for rows in newest for row in rows if isinstance(row["tick"], float)), default=0)
+        return 0.0
+
+    def _count_losses(self) -> None:
+        if self._uncounted and self.db:
+            last, self._uncounted = self._waiting[0].id - 1 if self._waiting else self._counters["id"], False
+            kept = self.db.table("records").count_where("id > ? AND id <= ?", [self.delivered, last])
+            self.dropped += max(last - self.delivered - kept, 0)
+
+    @property
+    def stream(self) -> str:
+        return f"{self._stream:012x}"
 
     @property
     def tick(self) -> float:
@@ -92,9 +118,22 @@ class Store:
         self._waiting.append(Record(self._counters["id"], self.tick, topic, body))
 
     def outbox(self, after: int, most: int) -> list[tuple[int, str, bytes]]:
-        """The next records to send, oldest first."""
-        if after >= self._released:
-            return []
+        """The next records to send, oldest first. Damaged ones are counted, and passed over."""
+        is_next = after <= self.delivered
+        while after < self._released and (found := self._records(after, most)) is not None:
+            good = [(record.id, record.topic, payload) for record in found if (payload := unpack(record.body))]
+            damaged = {record.id for record in found} - {number for number, *_ in good}
+            self.dropped += sum(number > self._looked_at for number in damaged)
+            after = found[-1].id if found else self._released
+            self._looked_at = max(self._looked_at, after)
+            if good:
+                return good
+            if is_next:
+                self.delivered = after
+        return []
+
+    def _records(self, after: int, most: int) -> list[Record] | None:
+        """None if the stored ones cannot be read now: to send the newer ones would pass over them."""
         found: list[Record] = []
         first_waiting = self._waiting[0].id if self._waiting else self._released + 1
         if after + 1 < first_waiting:
@@ -107,13 +146,8 @@ class Store:
                     with contextlib.suppress(sqlite3.Error, OSError):
                         self._replace(error)
                 if self.db or self.path.exists():
-                    return []  # to send the newer ones would pass over these
-        found += [record for record in self._waiting if after < record.id <= self._released][: most - len(found)]
-        good = [(record.id, record.topic, payload) for record in found if (payload := unpack(record.body))]
-        if not good and after <= self.delivered:  # the next ones are damaged or gone
-            last = found[-1].id if found else self._released
-            self.dropped, self.delivered = self.dropped + last - self.delivered, last
-        return good
+                    return None
+        return found + [record for record in self._waiting if after < record.id <= self._released][: most - len(found)]
 
     def recent_estimates(self, most: int) -> Iterator[bytes]:
         with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
@@ -138,9 +172,10 @@ class Store:
             self._released = self._counters["id"]
 
     def _save_counters(self) -> None:
-        self._lock.save(self._counters | {"delivered": self.delivered})
+        self._lock.save(self._counters | {"delivered": self.delivered, "dropped": self.dropped, "stream": self._stream})
 
     def _write(self, db: Database) -> None:
+        self._count_losses()
         with database.transaction(db):
             self.readings.write(db, self.tick)
             rows = ({"id": r.id, "tick": r.tick, "topic": r.topic, "body": r.body} for r in self._waiting)
@@ -158,9 +193,9 @@ class Store:
         """Do the work, opening or replacing the database if need be. False if the disk will not have it."""
         for last_try in (False, True):
             try:
-                if self.db is None:
-                    self.db = database.open_writer(self.path, PATIENCE, check=True)
-                work(self.db)
+                if self.db is not None:
+                    self._bring_back(self.db)
+                work(self.db or self._open(check=True))
                 return True
             except (sqlite3.Error, OSError) as error:
                 self.problem, self.busy = str(error), database.error_code(error) == sqlite3.SQLITE_BUSY
@@ -170,14 +205,37 @@ class Store:
                     self._replace(error)
         return False
 
+    def _open(self, check: bool = False) -> Database:
+        self.db = database.open_writer(self.path, PATIENCE, check)
+        self._files = database.identities(self.path)
+        return self.db
+
     def _replace(self, error: BaseException) -> None:
         aside = database.set_aside(self.path)  # before closing, which would write the WAL into the damaged file
         if self.db is not None:
             self.db.close()
         self.db, self.damage = None, f"the database was damaged ({error}) and is kept as {aside.name}"
-        self.db = database.open_writer(self.path, PATIENCE)
-        self.damage += f"; {database.salvage(self.db, aside)} rows of history and records were saved from it"
-        self.problem = None
+        db, self._uncounted, outcome = self._open(), True, "none of it could be read"
+        with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(database.open_reader(aside)) as old:
+            outcome = str(salvage(db, old))
+        self.damage, self.problem = f"{self.damage}; {outcome}", None
+
+    def _bring_back(self, old: Database) -> None:
+        """SQLite goes on writing to a file that has been deleted, and can still read it."""
+        now = database.identities(self.path)
+        if all(now.get(ending) == identity for ending, identity in self._files.items()):
+            return
+        if now.get("") == self._files[""]:  # only a side file has gone, so its content must go into the main one
+            old.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            old.close()
+            self.db = None
+            return
+        for ending in (ending for ending, identity in now.items() if self._files.get(ending) == identity):
+            os.unlink(f"{self.path}{ending}")  # a new database must not take up the old one's log
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        db, self._uncounted = self._open(), True
+        with contextlib.closing(old):
+            self.damage = f"the database was deleted or replaced while in use, and is made again; {salvage(db, old)}"
 
     def close(self) -> None:
         self.commit()
