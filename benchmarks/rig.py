@@ -67,7 +67,7 @@ class Relay:
     """A TCP link that counts its bytes. When `silent`, it swallows them without closing, as a lost radio link does."""
 
     def __init__(self, target_port: int) -> None:
-        self._target, self._listener = (LOOPBACK, target_port), socket.create_server((LOOPBACK, 0))
+        self.target, self._listener = target_port, socket.create_server((LOOPBACK, 0))
         self.url = f"mqtt://{LOOPBACK}:{self._listener.getsockname()[1]}"
         self.silent, self._open, self.bytes = False, True, 0
         self._peers: dict[socket.socket, socket.socket] = {}
@@ -88,7 +88,7 @@ class Relay:
     def _accept(self) -> None:
         near = self._listener.accept()[0]
         try:
-            far = socket.create_connection(self._target)
+            far = socket.create_connection((LOOPBACK, self.target))
         except OSError:
             near.close()
             return

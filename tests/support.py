@@ -26,7 +26,7 @@ from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from agent.simulation.servers import MeterServer, encode
 from agent.site.assembly import assemble
-from agent.site.config import load_site
+from agent.site.config import WebConfig, load_site
 from agent.storage.database import user_database
 from agent.storage.history import import_history
 from benchmarks.cases import FIRST_DAY
@@ -132,9 +132,11 @@ class SiteRig:
             self.gateway.tend()
         return self.gateway
 
-    def serve(self, truth=None):
+    def serve(self, truth=None, hosts=()):
         """Start the gateway with its page, and return the page's address."""
-        self.page = Page("127.0.0.1:0", self.start(), self.assembly.rule, self.time.clock, truth)
+        self.page = Page(
+            WebConfig(listen="127.0.0.1:0", hosts=hosts), self.start(), self.assembly.rule, self.time.clock, truth
+        )
         return f"http://127.0.0.1:{self.page.server.server_address[1]}/"
 
     def stop(self):

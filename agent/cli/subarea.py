@@ -26,9 +26,9 @@ def _settings(arguments: Arguments) -> AgentSite:
     if "network" in data:
         site = validate(Site, data, path)
         broker = data["mqtt"].get("local") or {
-            key: value for key, value in data["mqtt"].items() if key != "report_interval"
+            key: value for key, value in data["mqtt"].items() if key not in ("report_interval", "connections")
         }
-        data = {"site": site.site, "mqtt": broker}
+        data = {"site": site.site, "mqtt": {key: value for key, value in broker.items() if key != "client_id"}}
     data |= {key: value for key in ("site", "area") if (value := getattr(arguments, key))}
     if arguments.broker and isinstance(data.setdefault("mqtt", {}), dict):
         data["mqtt"]["url"] = arguments.broker

@@ -13,6 +13,7 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
+from agent.commissioning.broker import Traffic, connected, monthly, obstacles, traffic
 from agent.commissioning.load import against_history, dead_cts
 from agent.commissioning.wiring import CHECK_RATIO, Expected, expect, on_supply, wiring_faults
 from agent.errors import InputError, some
@@ -22,10 +23,10 @@ from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.measurements.reading import TRANSFORMER
 from agent.measurements.usual import Usual
-from agent.messaging.connection import UNTRIED, Connection
 from agent.moments import find_zone
 from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST
+from agent.service.inbox import subscriptions
 from agent.site.assembly import build_estimator, build_meter, site_rule
 from agent.site.config import BrokerConfig, MeterConfig, Site, read_toml, split_listen
 from agent.site.history import load_history, mismatches, no_history
@@ -39,6 +40,10 @@ from drivers.scan import implausible
 from drivers.wiring import Values
 
 Level = Literal["ok", "note", "PROBLEM"]
+LEADING = (
+    "Q is leading, by {:.1f} kvar, where most loads lag. Compare with the meter's display: if that shows it as "
+    "inductive, copy its profile and turn the sign of the scale for Q."
+)
 HELD = "A running gateway may be holding the meter's only connection: stop it first"
 
 
@@ -224,6 +229,9 @@ class Inspection:
             self._say("ok", part, f"{volts or 'no'} V; {sum(watts) / 1000:.1f} kW")
             if min(watts, default=0) < -200 and not any(expected.exports or ()):
                 self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
+            var = sum(values.get(f"q{k}", 0) for k in "123") or values.get("q", 0)
+            if expected.q_follows_load and sum(watts) > 1000 and var < -0.15 * sum(watts):
+                self._say("note", part, LEADING.format(-var / 1000))
             if usual and supply:
                 self._load(part, values, usual, supply.voltage, expected.zone_known)
 
@@ -239,11 +247,28 @@ class Inspection:
             self._say("note" if old else "PROBLEM", part, f"{words}. {causes}.")
 
     def _broker(self, site: Site, config: BrokerConfig, part: str) -> None:
-        connection = Connection(config.resolve(), f"feederlens-{site.site}-check", lambda: None)
-        deadline = time.monotonic() + 8
-        while connection.problem == UNTRIED and time.monotonic() < deadline:
-            time.sleep(0.02)
-            connection.tend()
-        problem = "it does not answer. Check its address" if connection.problem == UNTRIED else connection.problem
-        connection.close()
-        self._say("PROBLEM" if problem else "ok", part, f"{connection.broker}: {problem or 'connected'}")
+        broker, is_main, is_live = config.resolve(), config is site.mqtt, config is (site.mqtt.local or site.mqtt)
+        if self._running and (broker.client_id or (is_main and site.mqtt.connections == 1)):
+            self._say("note", part, "not tried, as that would evict the running gateway. See: feederlens status")
+            return
+        kinds = {"status", *(["estimate"] if is_main else []), *(["boundary", "model"] if is_live else [])}
+        sent = [each for each in self._traffic(site) if each.kind in kinds]
+        own_id = broker.client_id or f"feederlens-{site.site}-check"
+        with connected(broker, own_id, subscriptions(site) if is_live else {}) as connection:
+            problems = (
+                [connection.problem] if connection.problem else obstacles(site, connection, sent, not self._running)
+            )
+        for problem in problems:
+            self._say("PROBLEM", part, f"{broker}: {problem}")
+        if not problems:
+            self._say("ok", part, f"{broker}: connected ({connection.offer})")
+            if connection.offer.version != "5":
+                self._say("note", part, "MQTT 3.1.1 does not tell when an ACL refuses a record. See that they arrive.")
+        if sent:
+            self._say("ok", f"{part}'s traffic", monthly(site.site, broker, sent))
+
+    def _traffic(self, site: Site) -> list[Traffic]:
+        if self._estimator is None or self._trained is None:
+            return []
+        self._estimator.adopt(self._trained)
+        return traffic(site, self._estimator)

@@ -93,7 +93,7 @@ class Estimator:
         self._observer = Observer(feeder, main.model, self.signals, main.signal_response.per_volt, settings.voltage_sd)
         self._records, self._unverified = RecordBand(self.areas), network.records in (None, "unverified")
         self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
-        self._local, self._network = LocalTime(settings.zone), digest(network)
+        self._local, self.network_digest = LocalTime(settings.zone), digest(network)
         self._trained: Trained | None = None
 
     @property
@@ -139,7 +139,7 @@ class Estimator:
         implausible = drop > MOST_DROP or (has_history and drop < LEAST_DROP)
         flags = history.flags(feeder, interval) + ("network-implausible",) * implausible
         flags += ("network-unverified",) * self._unverified
-        return Trained(method, usual, Basis.of(self._network, feeder, prior), drop, flags)
+        return Trained(method, usual, Basis.of(self.network_digest, feeder, prior), drop, flags)
 
     def adopt(self, trained: Trained) -> None:
         """Change to a new prior, and carry the state over if it is much like the old one."""

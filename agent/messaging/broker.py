@@ -4,9 +4,12 @@ import os
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import unquote, urlsplit, urlunsplit
 
 from agent.errors import InputError
+from agent.messaging import topics
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,12 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    path: str | None = field(default=None, repr=False)  # for WebSockets; its query may hold a token
+    client_id: str | None = None
+    prefix: str = topics.PREFIX
+
+    def topic(self, site: str, kind: str, name: str | None = None) -> str:
+        return topics.topic(site, kind, name, self.prefix)
 
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
@@ -25,14 +34,18 @@ def parse_url(url: str) -> tuple[Broker, bool]:
     """The broker, and whether the URL asks for TLS. Errors never quote the URL, which may hold a password."""
     try:
         parts = urlsplit(url.strip())
-        secure, port = parts.scheme == "mqtts", parts.port
-        if parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.path in ("", "/") and port != 0:
+        port, is_web = parts.port, parts.scheme in ("ws", "wss")
+        if parts.scheme in _PORTS and parts.hostname and (is_web or parts.path in ("", "/")) and port != 0:
             parts.hostname.encode("idna")
             user, password = (part and unquote(part) for part in (parts.username, parts.password))
-            return Broker(parts.hostname, port or (8883 if secure else 1883), user, password), secure
+            path = urlunsplit(("", "", parts.path or "/mqtt", parts.query, "")) if is_web else None
+            broker = Broker(parts.hostname, port or _PORTS[parts.scheme], user, password, path=path)
+            return broker, parts.scheme in ("mqtts", "wss")
     except ValueError:
         pass
-    raise ValueError("the broker's URL is not understood. Write it as mqtt://HOST:1883 or mqtts://HOST:8883")
+    raise ValueError(
+        "the broker's URL is not understood. Write it as mqtt://HOST:1883, mqtts://HOST:8883 or wss://HOST/PATH"
+    )
 
 
 def credential(name: str) -> Path:

@@ -1,44 +1,39 @@
-"""One long-lived MQTT connection. All use of paho is here."""
+"""One long-lived MQTT connection, which keeps within what its broker offers. All use of paho is here."""
 
 import contextlib
 import logging
 import socket
-import ssl
 import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
+from agent.messaging import causes
 from agent.messaging.broker import Broker
+from agent.messaging.offer import Offer
+from agent.messaging.versions import Mode, Versions
 
 log = logging.getLogger(__name__)
 KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice this
+HANDSHAKE = 30.0  # seconds for each step of connecting, which is slow on a poor mobile link
 LONGEST_RETRY = 20
 BRIEF = 2.0  # seconds; a connection that ends sooner counts as a failed attempt
 UNTRIED = "not connected yet"
 MOST_UNSENT = 500  # live messages; past it, newer ones are dropped and not queued
-_UNSUPPORTED_VERSION = 132
+#: Each topic filter, with the plain topics that stand in for it on a broker without wildcards.
+Subscriptions = Mapping[str, Sequence[str]]
 
-
-class Mode(Enum):
-    """MQTT 5 tells when an ACL refuses a record, where 3.1.1 acknowledges it and throws it away.
-
-    It also lets a subscriber refuse huge packets. That option and a will make some older brokers hang, so they are
-    sent only to a broker that has accepted MQTT 5 without them.
-    """
-
-    V5 = auto()
-    V5_FULL = auto()
-    V311 = auto()
+# Mosquitto answers so past its message_size_limit. The standard does not list that, and paho would hang up on it.
+ReasonCode.names[causes.PACKET_TOO_LARGE]["Packet too large"].append(PacketTypes.PUBACK)
 
 
 @dataclass(frozen=True)
@@ -48,17 +43,22 @@ class Inbound:
     retained: bool
 
 
-def _explain(error: BaseException | None) -> str:
-    if isinstance(error, ssl.SSLCertVerificationError):
-        remedy = "Check that ca_file is the CA that signed it"
-        if "expired" in str(error) or "not yet valid" in str(error):
-            remedy = f"Renew it, or set this machine's clock, which says {time.strftime('%Y-%m-%d', time.gmtime())}"
-        elif "mismatch" in str(error):
-            remedy = "Use the host name that is in the certificate"
-        return f"its certificate is refused: {error.verify_message.rstrip('.')}. {remedy}"
-    if isinstance(error, ssl.SSLError):
-        return f"TLS failed: {error.reason or error}. Check the port and the client certificate"
-    return f"{getattr(error, 'strerror', None) or error}. Check its address and that it is running"
+@dataclass
+class Outbound:
+    """A message that wants an answer. None is sent a second time: one that is lost is its sender's to repeat."""
+
+    topic: str
+    payload: bytes
+    retain: bool
+    state: Literal["pending", "accepted", "refused", "too large", "lost"] = "pending"
+
+
+class _Oversize(NamedTuple):
+    """A limit that the broker did not announce. It may hang up on each message past it."""
+
+    size: int
+    connection: int  # on which it showed
+    cause: str
 
 
 class Connection:
@@ -70,41 +70,60 @@ class Connection:
         client_id: str,
         wake: Callable[[], object],
         will: Callable[[], tuple[str, bytes]] | None = None,
-        subscriptions: Sequence[str] = (),
+        subscriptions: Subscriptions | None = None,
         on_message: Callable[[Inbound], object] | None = None,
         largest_message: int = 2**21,
     ) -> None:
         self.broker, self._client_id, self._wake, self._will = broker, client_id, wake, will
-        self._subscriptions, self._on_message, self._largest = subscriptions, on_message, largest_message
-        self.connected = False
-        self.problem = UNTRIED
+        self._subscriptions, self._on_message, self._largest = subscriptions or {}, on_message, largest_message
+        self.connected, self.problem, self.offer = False, UNTRIED, Offer()
+        self.refusals: dict[str, str] = {}  # by topic: why it does not get through. It is replaced, never changed.
         self.connections = 0  # rises at each connect, when retained messages should be sent again
-        self.restarts = 0  # rises when unacknowledged messages are forgotten
-        self.acknowledged: deque[tuple[int, bool]] = deque(maxlen=1000)  # message id, and whether it was accepted
-        self._mode = self._wanted_mode = Mode.V5
-        self._brief, self._connected_at = 0, 0.0
+        self.losses = self.rebuffs = 0  # connections that ended, and attempts that the broker turned down
+        self.restarts = 0
+        self.unanswered: dict[int, str] = {}  # subscriptions, by their packet's id
+        self._queued, self._flying, self._flying_on = deque[Outbound](), dict[int, Outbound](), 0
+        self._answers: deque[tuple[int, Any]] = deque()  # a packet's id, and its reason code
+        self._oversize: _Oversize | None = None
+        self._versions = Versions(needs_full=bool(will or subscriptions))
+        self._attempts, self._brief, self._connected_at = 0, 0, 0.0
         self._start()
 
     def _start(self) -> None:
-        self._mode, self._thread = self._wanted_mode, threading.current_thread()
+        self._mode, self._thread, broker = self._versions.wanted, threading.current_thread(), self.broker
         self._sent = self._finished = 0
-        self._started = time.monotonic()
-        self._answered = True
-        protocol = mqtt.MQTTv311 if self._mode is Mode.V311 else mqtt.MQTTv5
-        self._client = client = mqtt.Client(CallbackAPIVersion.VERSION2, self._client_id, protocol=protocol)
-        for name in ("pre_connect", "socket_open", "connect", "connect_fail", "disconnect", "publish", "message"):
+        self._started, self._answered, self._hurry = time.monotonic(), True, False
+        self._client = client = mqtt.Client(
+            CallbackAPIVersion.VERSION2,
+            self._client_id,
+            protocol=mqtt.MQTTv311 if self._mode is Mode.V311 else mqtt.MQTTv5,
+            transport="websockets" if broker.path else "tcp",
+        )
+        events = (
+            "pre_connect",
+            "socket_open",
+            "connect",
+            "connect_fail",
+            "disconnect",
+            "publish",
+            "subscribe",
+            "message",
+        )
+        for name in events:
             setattr(client, f"on_{name}", self._guarded(getattr(self, f"_when_{name}")))
         client.reconnect_delay_set(1, LONGEST_RETRY)
-        client.max_queued_messages_set(2000)
-        if self.broker.tls:
-            client.tls_set_context(self.broker.tls)
-        if self.broker.username:
-            client.username_pw_set(self.broker.username, self.broker.password)
+        client.max_inflight_messages, client.connect_timeout = 0, HANDSHAKE  # `_exchange` keeps the count
+        if broker.path:
+            client.ws_set_options(broker.path)
+        if broker.tls:
+            client.tls_set_context(broker.tls)
+        if broker.username:
+            client.username_pw_set(broker.username, broker.password)
         properties = None
         if self._mode is Mode.V5_FULL:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.MaximumPacketSize = self._largest + 1024
-        client.connect_async(self.broker.host, self.broker.port, KEEPALIVE, properties=properties)
+        client.connect_async(broker.host, broker.port, KEEPALIVE, properties=properties)
         client.loop_start()
 
     def _guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
@@ -120,52 +139,81 @@ class Connection:
         return guarded
 
     def _when_pre_connect(self) -> None:
-        self._thread = threading.current_thread()
+        self._thread, self._attempts = threading.current_thread(), self._attempts + 1
+        self._client.drop_out_messages()  # they may not fit the next offer
         if self._will and self._mode is not Mode.V5:
-            self._client.will_set(*self._will(), qos=1, retain=True)
+            offer = self.offer if self._mode is Mode.V5_FULL else Offer()
+            self._client.will_set(*self._will(), qos=offer.qos, retain=offer.retain)
 
-    def _when_socket_open(self, opened: socket.socket) -> None:
-        opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    def _when_socket_open(self, opened: object) -> None:
+        if isinstance(opened, socket.socket):
+            opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._answered = False
 
-    def _when_connect(self, _flags: object, reason: Any, _properties: object) -> None:
+    def _when_connect(self, _flags: object, reason: Any, properties: object) -> None:
         self._answered = True
-        if reason == _UNSUPPORTED_VERSION:
-            self._try_other_protocol(f"it refuses this client: {reason}")
+        if reason == causes.UNSUPPORTED_VERSION:
+            self._versions.refused(self._mode)
+            self._hurry = self._mode is not Mode.V311
+            if self._mode is Mode.V311:
+                self._fail(f"it refuses this client: {reason}")
+        elif reason in (causes.NO_RETAIN, causes.NO_SUCH_QOS) and self._mode is Mode.V5_FULL:
+            self._versions.start_again()  # to learn its new offer
         elif reason.is_failure:
-            self._fail(f"it refuses this client: {reason}. Check the user name, password and certificate")
-        elif self._mode is Mode.V5 and (self._subscriptions or self._will):
-            self._wanted_mode = Mode.V5_FULL
+            self.rebuffs += 1
+            self._fail(f"it refuses this client: {causes.refusal(reason, of_login=True)}")
         else:
-            for subscription in self._subscriptions:
-                self._client.subscribe(subscription)
-            self._finished, self.connected, self.problem = self._sent, True, ""
-            self.connections += 1
-            self._wanted_mode, self._connected_at = self._mode, time.monotonic()
-            log.info("%s is connected to the broker at %s", self._client_id, self.broker)
+            self.offer = Offer() if self._mode is Mode.V311 else Offer.of(properties)
+            if self._versions.accepted(self._mode):
+                self._begin()
+            else:
+                self._hurry = True
         self._wake()
 
-    def _when_connect_fail(self) -> None:
-        self._fail(_explain(sys.exception()))
+    def _begin(self) -> None:
+        self.refusals, self.unanswered = {}, {}
+        for wanted, plain in self._subscriptions.items():
+            for topic in [wanted] if self.offer.wildcards else plain:
+                self.unanswered[self._client.subscribe(topic)[1] or 0] = topic
+        self._finished, self._attempts, self._connected_at = self._sent, 0, time.monotonic()
+        self.connections += 1
+        self.connected, self.problem = True, ""
+        log.info("%s is connected to the broker at %s (%s)", self._client_id, self.broker, self.offer)
 
-    def _when_disconnect(self, _flags: object, reason: Any, _properties: object) -> None:
+    def _when_subscribe(self, packet: int, reasons: Sequence[Any], _properties: object) -> None:
+        if (topic := self.unanswered.get(packet)) and reasons[0].is_failure:
+            cause = "Check its ACL" if self._mode is Mode.V311 else causes.refusal(reasons[0])
+            self._note(topic, f"it refuses the subscription to {topic}: {cause}")
+        self.unanswered.pop(packet, None)
+
+    def _when_connect_fail(self) -> None:
+        self._fail(causes.unreachable(sys.exception()))
+
+    def _when_disconnect(self, flags: Any, reason: Any, _properties: object) -> None:
         if self.connected:
             # paho forgets its back-off at each connect, so a broker that hangs up at once would be called every second.
             self._brief = self._brief + 1 if time.monotonic() - self._connected_at < BRIEF else 0
             self._client.reconnect_delay_set(min(2 ** max(self._brief - 2, 0), LONGEST_RETRY), LONGEST_RETRY)
-            again = "it keeps hanging up. Check its ACL, and that no other client has this site's name"
-            self._fail(again if self._brief > 2 else f"the connection was lost ({reason})")
+            self.losses += 1
+            if self._oversize and self._oversize.connection != self.connections:  # it may have been raised
+                self._oversize = None
+            if self._mode is Mode.V311:
+                self._versions.start_again()
+                self._started, self._attempts = time.monotonic(), 2 ** min(self._brief, 5) // 4
+            if flags.is_disconnect_packet_from_server and reason.is_failure:
+                self._fail(f"it ended the connection: {causes.refusal(reason)}")
+            elif self._brief > 2:
+                self._fail("it keeps hanging up. Check its ACL and size limit, and that no other client has this id")
+            else:
+                self._fail(f"the connection was lost ({reason})")
         elif not self._answered:
-            needs = "a valid client certificate (cert_file)" if self.broker.tls else "TLS (mqtts://)"
-            self._try_other_protocol(f"it closed the connection without an answer. It may need {needs}")
-
-    def _try_other_protocol(self, problem: str) -> None:
-        """Some brokers that lack MQTT 5 just hang up. A protocol that has worked once is kept."""
-        if not self.connections:
-            self._wanted_mode = Mode.V5 if self._mode is Mode.V311 else Mode.V311
-        if self.connections or self.restarts:
-            self._fail(problem)
-        self._wake()
+            self._versions.hung_up(self._mode, self._attempts)
+            self._hurry = self._versions.wanted is Mode.V311
+            if not self._hurry:
+                self.rebuffs += 1
+                needs = "a valid client certificate (cert_file)" if self.broker.tls else "TLS (mqtts://)"
+                self._fail(f"it closed the connection without an answer. It may need {needs}")
+            self._wake()
 
     def _fail(self, problem: str) -> None:
         if problem != self.problem:
@@ -173,52 +221,100 @@ class Connection:
         self.connected, self.problem = False, problem
         self._wake()
 
-    def _when_publish(self, message_id: int, reason: Any, _properties: object) -> None:
+    def _note(self, topic: str, refusal: str | None) -> None:
+        """None says that a message on this topic has got through."""
+        if refusal and topic not in self.refusals:
+            log.warning("broker %s: %s", self.broker, refusal)
+        if refusal or topic in self.refusals:
+            others = {name: text for name, text in self.refusals.items() if name != topic}
+            self.refusals = others | {topic: refusal} if refusal else others
+
+    def _when_publish(self, packet: int, reason: Any, _properties: object) -> None:
         self._finished += 1
-        self.acknowledged.append((message_id, not reason.is_failure))
-        if not self._subscriptions:
+        if self._queued or self._flying:  # a message stays queued until it is known as flying
+            self._answers.append((packet, reason))
             self._wake()
 
     def _when_message(self, message: mqtt.MQTTMessage) -> None:
         if self._on_message:
             self._on_message(Inbound(message.topic, bytes(message.payload), bool(message.retain)))
 
+    def _too_large(self, topic: str, payload: bytes) -> str | None:
+        if (known := self._oversize) and len(payload) > 0.95 * known.size:
+            return f"it refuses {topic}: {known.cause}"
+        return self.offer.too_large(topic, len(payload))
+
     def send_live(self, topic: str, payload: bytes) -> bool:
         """Now or never."""
         if not self.connected or self._sent - self._finished >= MOST_UNSENT:
             return False
+        self._note(topic, too_large := self._too_large(topic, payload))
+        if too_large:
+            return False
         self._sent += 1
         return self._client.publish(topic, payload).rc == mqtt.MQTT_ERR_SUCCESS
 
-    def send(self, topic: str, payload: bytes, retain: bool = False) -> int | None:
-        """At QoS 1; paho sends it again after a reconnection. Returns the id that `acknowledged` will show."""
-        if not self.connected:
-            return None
-        self._sent += 1
-        info = self._client.publish(topic, payload, qos=1, retain=retain)
-        return None if info.rc == mqtt.MQTT_ERR_QUEUE_SIZE else info.mid
+    def send(self, topic: str, payload: bytes, retain: bool = False) -> Outbound:
+        """At QoS 1, and retained, as far as the broker offers those. `tend` keeps its state up to date."""
+        self._exchange()
+        self._queued.append(message := Outbound(topic, payload, retain))
+        self._exchange()
+        return message
+
+    def _exchange(self) -> None:
+        """Take in the broker's answers, and send as much as it has room for."""
+        while self._answers:
+            packet, reason = self._answers.popleft()
+            if message := self._flying.pop(packet, None):
+                self._settle(message, reason)
+        if not self.connected or self._flying_on != self.connections:
+            for message in (*self._flying.values(), *self._queued):
+                message.state = "lost"
+            self._queued, self._flying, self._flying_on = deque(), {}, self.connections
+        while self._queued and len(self._flying) < self.offer.in_flight:
+            message, offer = self._queued[0], self.offer
+            if too_large := self._too_large(message.topic, message.payload):
+                message.state = "too large"
+                self._note(message.topic, too_large)
+            else:
+                self._sent += 1
+                sent = self._client.publish(message.topic, message.payload, offer.qos, message.retain and offer.retain)
+                self._flying[sent.mid] = message
+            self._queued.popleft()
+
+    def _settle(self, message: Outbound, reason: Any) -> None:
+        if reason.is_failure:
+            message.state = "refused"
+            if reason == causes.PACKET_TOO_LARGE:
+                message.state = "too large"
+                self._oversize = _Oversize(len(message.payload), self._flying_on, causes.refusal(reason))
+            self._note(message.topic, f"it refuses {message.topic}: {causes.refusal(reason)}")
+        else:
+            message.state = "accepted"
+            self._note(message.topic, None)
 
     def tend(self) -> None:
-        """Start a new client if another protocol is to be tried, or if paho's thread has died."""
-        upgrading = (self._mode, self._wanted_mode) == (Mode.V5, Mode.V5_FULL)
-        rested = time.monotonic() - self._started >= min(2 * self.restarts, LONGEST_RETRY)
-        if upgrading or (rested and (self._wanted_mode is not self._mode or not self._thread.is_alive())):
+        """Also starts a new client if another version is to be tried, or if paho's thread has died."""
+        self._exchange()
+        rested = self._hurry or time.monotonic() - self._started >= min(2 * self._attempts, LONGEST_RETRY)
+        if rested and (self._versions.wanted is not self._mode or not self._thread.is_alive()):
             self.restart()
 
     def restart(self) -> None:
         self.close(0)
-        self.acknowledged.clear()
         self.restarts += 1
         self._start()
 
     def close(self, seconds: float = 1.0) -> None:
-        """Wait up to `seconds` for what is in flight, and never for a connection attempt that hangs."""
+        """Wait up to `seconds` for what is on its way, and never for a connection attempt that hangs."""
         deadline = time.monotonic() + seconds
-        while self.connected and self._finished < self._sent and time.monotonic() < deadline:
+        while self.connected and (self._queued or self._finished < self._sent) and time.monotonic() < deadline:
             time.sleep(0.005)
+            self._exchange()
         was_connected, self.connected, self._answered = self.connected, False, True
         with contextlib.suppress(OSError):
             self._client.disconnect()
         stopper = threading.Thread(target=self._client.loop_stop, daemon=True)
         stopper.start()
         stopper.join(0.5 if was_connected else 0)
+        self._exchange()

@@ -99,10 +99,19 @@ class VoltageRange(Plain):
     sd: float = Field(description="The mean standard deviation; the 95% band is 1.96 times this")
 
 
-class EstimateMessage(Payload):
-    """The utility's record of the period from `start` to `time`."""
+class Record(Payload):
+    """What goes through the outbox. Those that release 0.1.0 made have no `stream` and no `network`."""
 
     seq: int
+    stream: str | None = Field(default=None, description="A `seq` is unique within its site, topic and stream")
+    network: str | None = Field(
+        default=None, description="The network's version: it changes with whatever moves a voltage"
+    )
+
+
+class EstimateMessage(Record):
+    """The utility's record of the period from `start` to `time`."""
+
     start: AwareDatetime
     readings: int = Field(description="The steps that the figures rest on")
     valid_seconds: float = Field(description="The part of the period with estimates that were not stale")
@@ -129,8 +138,7 @@ class ActiveAlarm(Condition):
     since: AwareDatetime
 
 
-class AlarmMessage(Payload, Condition):
-    seq: int
+class AlarmMessage(Record, Condition):
     state: Literal["raised", "updated", "cleared"]
     flags: list[str] = Field(default=[], description="Doubts about the clock")
 

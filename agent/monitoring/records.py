@@ -126,6 +126,8 @@ def _merge(records: list[EstimateMessage]) -> EstimateMessage:
     return EstimateMessage(
         time=max(record.time for record in records),
         seq=records[-1].seq,
+        stream=records[-1].stream,
+        network=records[-1].network,
         start=min(record.start for record in records),
         readings=sum(record.readings for record in records),
         valid_seconds=sum(record.valid_seconds for record in records),

@@ -1,5 +1,6 @@
 """The clock is passed in, so that tests can run weeks in seconds. Schedules use only its monotonic side."""
 
+import ctypes
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,11 +9,33 @@ from pathlib import Path
 EARLIEST = 1_767_225_600.0  # 2026-01-01, before the first release
 LARGEST_DRIFT = 2.0  # seconds between two looks; more is a step
 _TIMESYNC = Path("/run/systemd/timesync")
+_OTHER_SERVICES = [Path(path) for path in ("/usr/sbin/chronyd", "/usr/sbin/ntpd")]
+_UNKNOWN_ERROR = 16_000_000  # microseconds
 
 
 def _synchronised() -> bool | None:
-    """What systemd-timesyncd says, where it runs."""
-    return (_TIMESYNC / "synchronized").exists() if _TIMESYNC.is_dir() else None
+    """None where no time service is known to run, so that a clock which is kept in another way raises no doubt."""
+    if _TIMESYNC.is_dir():
+        return (_TIMESYNC / "synchronized").exists()
+    return kernel_is_synchronised() if any(path.exists() for path in _OTHER_SERVICES) else None
+
+
+class _Timex(ctypes.Structure):
+    """The start of `struct timex`, in adjtimex(2), and room for the rest."""
+
+    _fields_ = (
+        ("modes", ctypes.c_int),
+        ("offset", ctypes.c_long),
+        ("freq", ctypes.c_long),
+        ("maxerror", ctypes.c_long),
+        ("rest", ctypes.c_char * 256),
+    )
+
+
+def kernel_is_synchronised() -> bool | None:
+    """As `timedatectl` judges it. With no mode set, the call only reads."""
+    state, ask = _Timex(), getattr(ctypes.CDLL(None), "adjtimex", None)
+    return None if ask is None or ask(ctypes.byref(state)) < 0 else bool(state.maxerror < _UNKNOWN_ERROR)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,10 +13,17 @@ from agent.service.gateway import Gateway
 from agent.service.page import Page, Truth
 from agent.service.polling import Poll, Pollers
 from agent.service.supervision import Supervisor
-from agent.site.assembly import Assembly, assemble
+from agent.site.assembly import Assembly, assemble, assemble_what_works
 from agent.site.config import load_site
 
 log = logging.getLogger(__name__)
+RETRY_PAGE = 30.0  # seconds
+
+
+def _addresses(assembly: Assembly) -> list[tuple[str, str]]:
+    """Where the site's retained messages are."""
+    brokers = filter(None, (assembly.broker, assembly.local_broker))
+    return [(str(broker), broker.topic(assembly.site.site, "status")) for broker in brokers]
 
 
 class Daemon:
@@ -31,18 +39,20 @@ class Daemon:
         self._path, self._supervisor, self._truth, self._on_turn = path, supervisor, truth, on_turn
         self._clock = Clock()
         self._page: Page | None = None
+        self._page_tried = -math.inf
+        self._moving = False  # the next site file has another name or broker
 
     def run(self) -> None:
         sys.setswitchinterval(0.001)  # a reading must not wait long behind the page or the learning thread
         supervisor = self._supervisor
-        assembly: Assembly | None = assemble(load_site(self._path))
+        assembly: Assembly | None = assemble_what_works(load_site(self._path))
         previous: Assembly | None = None
         while assembly:
             try:
-                with self._started(assembly) as gateway:
+                with self._started(assembly, previous) as gateway:
                     previous = None
                     supervisor.notify(f"READY=1\nSTATUS=estimating {assembly.site.site}")
-                    previous, assembly = assembly, self._work(gateway)
+                    previous, assembly = assembly, self._work(gateway, assembly)
             except InputError as error:
                 if previous is None:
                     raise
@@ -50,15 +60,16 @@ class Daemon:
                 previous, assembly = None, previous
 
     @contextlib.contextmanager
-    def _started(self, assembly: Assembly) -> Iterator[Gateway]:
+    def _started(self, assembly: Assembly, previous: Assembly | None) -> Iterator[Gateway]:
         supervisor, site = self._supervisor, assembly.site
         with contextlib.ExitStack() as stack:
             gateway = Gateway(assembly, self._clock, supervisor.wake)
-            stack.callback(lambda: gateway.close(offline=not supervisor.reloading or supervisor.stopping))
-            self._page = None
-            if site.web:
-                self._page = Page(site.web.listen, gateway, assembly.rule, self._clock, self._truth)
-                stack.callback(self._page.close)
+            stack.callback(lambda: gateway.close(not supervisor.reloading or supervisor.stopping, self._moving))
+            self._page, self._page_tried, self._moving = None, -math.inf, False
+            stack.callback(lambda: self._page.close() if self._page else None)
+            self._tend_page(gateway, assembly)
+            if "page" in gateway.left_out and previous and previous.site.web != site.web:
+                raise InputError(gateway.left_out["page"])
             stack.callback(Pollers(assembly.meters, site.interval, self._clock, supervisor.put).close)
             feeder, areas = gateway.estimator.feeder, len(gateway.estimator.areas)
             log.info(
@@ -66,13 +77,29 @@ class Daemon:
             )
             yield gateway
 
-    def _work(self, gateway: Gateway) -> Assembly | None:
+    def _tend_page(self, gateway: Gateway, assembly: Assembly) -> None:
+        """Its address may be taken, or not be up yet. Whatever happens to it, the measuring goes on."""
+        web, now = assembly.site.web, self._clock.monotonic()
+        try:
+            if self._page:
+                self._page.tend()
+            elif web and now - self._page_tried >= RETRY_PAGE:
+                self._page_tried = now
+                self._page = Page(web, gateway, assembly.rule, self._clock, self._truth)
+                gateway.left_out.pop("page", None)
+        except InputError as error:
+            gateway.left_out["page"] = str(error)
+        except Exception:
+            log.exception("the page failed")
+
+    def _work(self, gateway: Gateway, running: Assembly) -> Assembly | None:
         """Run until told to stop, or until there is a valid new site file."""
         supervisor = self._supervisor
         supervisor.reloading = False
         while not supervisor.stopping:
             event = supervisor.wait()
             if supervisor.reloading and (assembly := self._reloaded()):
+                self._moving = _addresses(assembly) != _addresses(running)
                 return assembly
             try:
                 if isinstance(event, Poll):
@@ -81,8 +108,7 @@ class Daemon:
                 log.exception("a reading could not be estimated")
             try:
                 gateway.tend()
-                if self._page:
-                    self._page.tend()
+                self._tend_page(gateway, running)
             except Exception:
                 log.exception("the gateway's upkeep failed")
             else:

@@ -33,7 +33,7 @@ class Gateway:
         )
         self.learner = Learner(self.estimator, store, clock)
         self.stepper = Stepper(self.estimator, clock, store.recall("time", float) or 0.0)
-        self.recorder = Recorder(site, store, self.stepper.points.names)
+        self.recorder = Recorder(site, store, self.stepper.points.names, self.estimator.network_digest)
         board = Board(clock.monotonic, self._record_alarm)
         self._saver = Saver(store, self.estimator, board, clock, storage.commit_interval)
         self._saver.resume()
@@ -41,6 +41,7 @@ class Gateway:
         self.inbox = Inbox(site, self.estimator.signals, clock)
         self.publisher = Publisher(assembly, store, self.inbox, clock, wake)
         self._health = HealthWatch(site, board, self.stepper, self.inbox, store, self.publisher, clock)
+        self.left_out = self._health.left_out = dict(assembly.left_out)
         self._checked = -math.inf
         board.clear_all_but(self._network.keys() | self._health.keys())
 
@@ -87,10 +88,10 @@ class Gateway:
     def health(self) -> Health:
         return self._health.report(self.estimator.offsets())
 
-    def close(self, offline: bool = True) -> None:
+    def close(self, offline: bool = True, moving: bool = False) -> None:
         try:
             self.recorder.close_period()
             self._commit(last=True)
         finally:
-            self.publisher.close(offline)
+            self.publisher.close(offline, moving)
             self.store.close()

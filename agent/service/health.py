@@ -39,6 +39,7 @@ class HealthWatch:
         self._meters = dict.fromkeys([TRANSFORMER, *(m.place.name for m in site.meters if m.place)], "not read yet")
         self._silence = max(3 * site.interval, 5.0)
         self._faults = FaultWatch(board, max(site.alarms.hold, self._silence))
+        self.left_out: dict[str, str] = {}  # optional parts that could not be started, each with the cause
         self._dropped: int | None = None
         self._damage: str | None = None
 
@@ -54,6 +55,7 @@ class HealthWatch:
             *(("agent", name) for name in site.areas.agents),
             *((kind, "database") for kind in ("storage", "storage-corrupt", "outbox-overflow")),
             ("clock", "gateway"),
+            *(("left-out", part) for part in (*self.left_out, *(["page"] if site.web else []))),
             *self._faults.keys(),
         }
 
@@ -70,6 +72,8 @@ class HealthWatch:
         self._watch("clock", ("clock", "gateway"), _CLOCK[doubts[0]] if doubts else None, "set", (60, 0))
         self._storage()
         self._brokers()
+        for part in {*self.left_out, *self._board.subjects("left-out")}:
+            self._watch(part, ("left-out", part), self.left_out.get(part), "running", (0, 0))
         for subject, fault in self._faults.lasting.items():
             for part in ("meter" if subject == "transformer" else f"meter {subject}", f"sensor {subject}"):
                 if self._parts.get(part, (False, ""))[0]:
@@ -129,10 +133,9 @@ class HealthWatch:
     def _brokers(self) -> None:
         publisher = self._publisher
         for part, connection in (("broker", publisher.records), ("live broker", publisher.live)):
-            problem = connection.problem or "connected"
-            if refused := connection is publisher.records and connection.connected and publisher.delivery.refused:
-                problem = "it refuses the records. Check its ACL"
-            self._parts[part] = connection.connected and not refused, f"{connection.broker}: {problem}"
+            waiting = publisher.delivery.problem if connection is publisher.records else None
+            problem = connection.problem or waiting or next(iter(connection.refusals.values()), None)
+            self._parts[part] = not problem, f"{connection.broker}: {problem or f'connected ({connection.offer})'}"
 
     def summary(self) -> object:
         """A value that changes whenever the health does in a way worth telling."""

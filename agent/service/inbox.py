@@ -11,14 +11,21 @@ from agent.measurements.reading import Reading, Remote, as_reading, as_values
 from agent.measurements.recent import OLDEST_REMOTE
 from agent.measurements.signals import Signal
 from agent.messaging import limits
-from agent.messaging.connection import Inbound
+from agent.messaging.connection import Inbound, Subscriptions
 from agent.messaging.payloads import AreaMessage, SensorMessage
-from agent.messaging.topics import topic
 from agent.service.clock import EARLIEST, Clock
 from agent.site.config import Site
 
 log = logging.getLogger(__name__)
 LOG_EVERY = 600.0  # seconds, for each sensor
+
+
+def subscriptions(site: Site) -> Subscriptions:
+    """With a wildcard, a sensor whose name is misspelt shows in the count of unknown topics."""
+    found = {topic: [topic] for topic in (site.live_topic("area", name) for name in site.areas.agents)}
+    if site.sensors:
+        found[site.live_topic("sensor") + "/+"] = [site.live_topic("sensor", sensor.name) for sensor in site.sensors]
+    return found
 
 
 class Inbox:
@@ -27,9 +34,9 @@ class Inbox:
     def __init__(self, site: Site, signals: Sequence[Signal], clock: Clock) -> None:
         self._clock = clock
         self.admission = limits.Admission(clock.monotonic)
-        self._sensors = {topic(site.site, "sensor", sensor.name): sensor.name for sensor in site.sensors}
-        self._agents = {topic(site.site, "area", name): name for name in site.areas.agents}
-        self.subscriptions = [topic(site.site, "sensor") + "/+", *self._agents]
+        self._sensors = {site.live_topic("sensor", sensor.name): sensor.name for sensor in site.sensors}
+        self._agents = {site.live_topic("area", name): name for name in site.areas.agents}
+        self.subscriptions = subscriptions(site)
         self._lock = threading.Lock()
         self._waiting: dict[str, tuple[Reading, float]] = {}
         self._taken: dict[str, float] = {}

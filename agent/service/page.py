@@ -9,13 +9,14 @@ from agent.monitoring.records import parse_records
 from agent.monitoring.snapshot import Snapshot, site_map
 from agent.service.clock import Clock
 from agent.service.gateway import Gateway
+from agent.site.config import WebConfig
 
 Truth = Callable[[], Mapping[tuple[str, int], float]]  # only the demo knows the true voltages
 SHOW_EVERY = 0.25  # seconds, and after each step
 
 
 class Page:
-    def __init__(self, listen: str, gateway: Gateway, rule: Rule, clock: Clock, truth: Truth | None = None) -> None:
+    def __init__(self, web: WebConfig, gateway: Gateway, rule: Rule, clock: Clock, truth: Truth | None = None) -> None:
         from agent.web.server import WebServer  # a gateway without a page needs no HTTP server
 
         self._gateway, self._clock, self._truth = gateway, clock, truth
@@ -24,9 +25,9 @@ class Page:
         self._day = DayMemory()
         most = math.ceil(86_400 / max(site.mqtt.report_interval, 30))
         self._day.recall(parse_records(gateway.store.recent_estimates(most)), points.names, clock.wall())
-        gateway.recorder.on_period = self._day.add_period
         self._shown = self._snapshot()
-        self.server = WebServer(listen, self._shown, clock.monotonic)
+        self.server = WebServer(web, self._shown, clock.monotonic)
+        gateway.recorder.on_period = self._day.add_period
 
     def tend(self) -> None:
         if (

@@ -1,22 +1,24 @@
-"""The gateway's two connections. Live traffic has its own, so that a backlog of records is never ahead of it."""
+"""What the gateway publishes: records, models, boundaries and its status."""
 
 import hashlib
 from collections.abc import Callable
 
 from agent.estimation.result import Estimate
 from agent.messaging.agent_data import DATA_FORMAT
+from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
 from agent.messaging.connection import Connection
 from agent.messaging.payloads import Health, ModelMessage, QualityField, StatusMessage
-from agent.messaging.topics import topic
 from agent.moments import moment
 from agent.service.clock import Clock
 from agent.service.delivery import Delivery
 from agent.service.inbox import Inbox
+from agent.service.links import Links
 from agent.site.assembly import Assembly
 from agent.storage.store import Store
 
 STATUS_EVERY = 300.0  # seconds, and at each change
+MODELS_EVERY = 60.0
 
 
 class Publisher:
@@ -24,18 +26,10 @@ class Publisher:
         self, assembly: Assembly, store: Store, inbox: Inbox, clock: Clock, wake: Callable[[], object]
     ) -> None:
         self._site, self._estimator, self._clock = site, estimator, _ = assembly.site, assembly.estimator, clock
-        self._status_topic = topic(site.site, "status")
-        self.records = Connection(assembly.broker, f"feederlens-{site.site}", wake, self._will)
-        self.live = Connection(
-            assembly.local_broker or assembly.broker,
-            f"feederlens-{site.site}-live",
-            wake,
-            self._will if assembly.local_broker else None,
-            inbox.subscriptions,
-            inbox.receive,
-        )
+        self._store, self._links = store, Links(assembly, inbox, wake, self._last_words)
+        self._has_local_broker = assembly.local_broker is not None
+        self._delivering = self.records
         self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
-        self._with_status = [self.records, self.live] if assembly.local_broker else [self.records]
         self._status_sent: dict[Connection, tuple[int, object, float]] = {}
 
         # An area is served unless only agents' areas are wanted. An agent feeds the areas below its own.
@@ -45,14 +39,28 @@ class Publisher:
         # Areas of an earlier run, whose retained models must go.
         self._retired = sorted(set(store.recall("areas", list[str]) or ()) - {area.name for area in self._served})
         self._model_id, self._models, self._models_sent = "", dict[str, str](), -1
+        self._models_sent_at = clock.monotonic()
         self.new_model()
 
     @property
     def retained_areas(self) -> list[str]:
         return [*self._models, *self._retired]
 
-    def _will(self) -> tuple[str, bytes]:
-        return self._status_topic, StatusMessage(time=moment(self._clock.wall()), state="offline").encode()
+    @property
+    def records(self) -> Connection:
+        return self._links.records
+
+    @property
+    def live(self) -> Connection:
+        return self._links.live
+
+    @property
+    def _with_status(self) -> list[Connection]:
+        return [self.records, self.live] if self._has_local_broker else [self.records]
+
+    def _last_words(self, broker: Broker) -> tuple[str, bytes]:
+        offline = StatusMessage(time=moment(self._clock.wall()), state="offline")
+        return broker.topic(self._site.site, "status"), offline.encode()
 
     def new_model(self) -> None:
         """Call it when the estimator has a new prior."""
@@ -63,13 +71,17 @@ class Publisher:
             self._model_id, self._models_sent = model_id, -1
 
     def _send_models(self) -> None:
-        """At each connect too, since a broker that restarts may have lost them."""
-        if not self.live.connected or self._models_sent == self.live.connections:
+        """At each connect too, since a broker that restarts may have lost them.
+
+        Where the broker retains nothing, those of handed-over areas are repeated for an agent that comes later.
+        """
+        now, is_new = self._clock.monotonic(), self._models_sent != self.live.connections
+        is_due = not self.live.offer.retain and now - self._models_sent_at >= MODELS_EVERY
+        if not self.live.connected or not (is_new or is_due):
             return
-        self._models_sent = self.live.connections
-        while self._retired:
-            self.live.send(topic(self._site.site, "model", self._retired.pop()), b"", retain=True)
-        for area in self._served:
+        self._models_sent, self._models_sent_at = self.live.connections, now
+        self._withdraw_models()
+        for area in (area for area in self._served if is_new or area.name in self._site.areas.agents):
             message = ModelMessage(
                 time=moment(self._clock.wall()),
                 area=area.name,
@@ -81,7 +93,11 @@ class Publisher:
                 data_format=DATA_FORMAT,
                 data=self._models[area.name],
             )
-            self.live.send(topic(self._site.site, "model", area.name), message.encode(), retain=True)
+            self.live.send(self._site.live_topic("model", area.name), message.encode(), retain=True)
+
+    def _withdraw_models(self) -> None:
+        while self._retired:
+            self.live.send(self._site.live_topic("model", self._retired.pop()), b"", retain=True)
 
     def send_boundaries(self, time: float, estimate: Estimate) -> None:
         if not self.live.connected or not self._seq:
@@ -90,14 +106,17 @@ class Publisher:
         supply, when, quality = self._estimator.feeder.supply, moment(time), QualityField.of(estimate.quality)
         for area, seq in self._seq.items():
             message = boundary_message(estimate.boundaries[area], supply, area, self._model_id, seq + 1, when, quality)
-            if self.live.send_live(topic(self._site.site, "boundary", area), message.encode()):
+            if self.live.send_live(self._site.live_topic("boundary", area), message.encode()):
                 self._seq[area] = seq + 1
 
     def tend(self, summary: object, health: Callable[[], Health]) -> None:
         """`summary` changes when the status is worth sending again."""
+        self._links.tend()
+        if self._delivering is not self.records:  # the two connections have become one
+            self.delivery.collect()
+            self._delivering, self._models_sent = self.records, -1
+            self.delivery = Delivery(self._site.site, self._store, self.records, self._clock.monotonic)
         self.delivery.pump()
-        self.live.tend()
-        self.records.tend()
         self._send_models()
         now = self._clock.monotonic()
         for connection in self._with_status:
@@ -106,15 +125,17 @@ class Publisher:
             if connection.connected and (connections != connection.connections or changed):
                 self._status_sent[connection] = connection.connections, summary, now
                 status = StatusMessage(time=moment(self._clock.wall()), state="online", health=health())
-                connection.send(self._status_topic, status.encode(), retain=True)
+                connection.send(connection.broker.topic(self._site.site, "status"), status.encode(), retain=True)
 
-    def close(self, offline: bool) -> None:
-        """Send what is left, and note what the broker takes of it."""
+    def close(self, offline: bool, moving: bool = False) -> None:
+        """Send what is left, and note what the broker takes of it. A site that is `moving` leaves no model behind."""
         try:
             self.delivery.pump()
         finally:
-            for connection in self._with_status if offline else ():
-                connection.send(*self._will(), retain=True)
-            self.live.close()
-            self.records.close()
+            if moving:
+                self._retired += self._models
+                self._withdraw_models()
+            for connection in self._with_status if offline or moving else ():
+                connection.send(*self._last_words(connection.broker), retain=True)
+            self._links.close()
             self.delivery.collect()

@@ -11,7 +11,7 @@ from agent.loads.history import DayRecord
 from agent.loads.series import line_series, transformer_series
 from agent.measurements.reading import CHANNELS, PHASES, TRANSFORMER, WATTS, Reading, Remote
 from agent.measurements.signals import Place
-from agent.messaging.payloads import AlarmMessage, Condition
+from agent.messaging.payloads import AlarmMessage, Condition, Record
 from agent.moments import moment
 from agent.monitoring.board import Change
 from agent.monitoring.figures import Figures
@@ -28,7 +28,8 @@ _KEPT = {transformer_series(f"{kind}{phase}"): CHANNELS.index(f"{kind}{phase}") 
 
 
 class Recorder:
-    def __init__(self, site: Site, store: Store, points: Sequence[Point]) -> None:
+    def __init__(self, site: Site, store: Store, points: Sequence[Point], network_digest: str) -> None:
+        self._origin = {"stream": store.stream, "network": network_digest[:12]}
         self._store, self._points = store, points
         self._interval, self._length = site.interval, site.mqtt.report_interval
         self._metered = MeteredMeans(site.places, site.interval)
@@ -55,14 +56,18 @@ class Recorder:
         period, self._period = self._period, None
         if period:
             end = period.start // self._length * self._length + max(self._length, self._interval)
-            self._store.add("estimate", lambda seq: period.message(seq, self._points, end).encode())
+            self._store.add("estimate", lambda seq: self._marked(period.message(seq, self._points, end)))
             self.on_period(period)
+
+    def _marked(self, record: Record) -> bytes:
+        return record.model_copy(update=self._origin).encode()
 
     def alarm(self, change: Change, condition: Condition, time: float, clock_flags: Sequence[str]) -> datetime:
         log.log(logging.INFO if change == "cleared" else logging.WARNING, "alarm %s: %s", change, condition.message)
         when, flags = moment(time), list(clock_flags)
         self._store.add(
-            "alarm", lambda seq: AlarmMessage(time=when, seq=seq, state=change, flags=flags, **dict(condition)).encode()
+            "alarm",
+            lambda seq: self._marked(AlarmMessage(time=when, seq=seq, state=change, flags=flags, **dict(condition))),
         )
         return when
 

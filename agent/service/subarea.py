@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,6 @@ from agent.messaging.payloads import (
     QualityField,
     SensorMessage,
 )
-from agent.messaging.topics import topic
 from agent.moments import moment
 from agent.network.linear import LinearModel
 from agent.network.supply import degrees
@@ -50,8 +50,8 @@ class SubareaAgent:
     def __init__(
         self, broker: Broker, site: str, area: str, clock: Clock, wake: Callable[[], object] = lambda: None
     ) -> None:
-        self._site, self._area, self._clock, self._wake = site, area, clock, wake
-        self._model_topic, self._boundary_topic = topic(site, "model", area), topic(site, "boundary", area)
+        self._topic, self._area, self._clock, self._wake = partial(broker.topic, site), area, clock, wake
+        self._model_topic, self._boundary_topic = self._topic("model", area), self._topic("boundary", area)
         self._admission = limits.Admission(clock.monotonic)
         self._waiting: deque[Inbound] = deque()
         self._model: _Model | None = None
@@ -59,10 +59,9 @@ class SubareaAgent:
         self._heard = self._stale_sent = clock.monotonic()
         self._mismatched = False
         self._seq: dict[str, int] = {}
-        subscriptions = [self._model_topic, self._boundary_topic]
-        self.connection = Connection(
-            broker, f"feederlens-{site}-area-{area}", wake, None, subscriptions, self._receive, limits.MODEL_BYTES
-        )
+        subscriptions = {topic: [topic] for topic in (self._model_topic, self._boundary_topic)}
+        own_id = broker.client_id or f"feederlens-{site}-area-{area}"
+        self.connection = Connection(broker, own_id, wake, None, subscriptions, self._receive, limits.MODEL_BYTES)
 
     def _receive(self, message: Inbound) -> None:
         if message.topic not in (self._model_topic, self._boundary_topic):
@@ -134,7 +133,7 @@ class SubareaAgent:
         for name, boundary in estimate.boundaries.items() if model.handed_over else ():
             seq, supply = self._seq.get(name, 0) + 1, layer.area.model.supply
             below = boundary_message(boundary, supply, name, model.id, seq, message.time, message.quality)
-            if self.connection.send_live(topic(self._site, "boundary", name), below.encode()):
+            if self.connection.send_live(self._topic("boundary", name), below.encode()):
                 self._seq[name] = seq
         self._last = self._results(message, layer.area.model, estimate)
         self._send(self._last)
@@ -161,7 +160,7 @@ class SubareaAgent:
 
     def _send(self, message: AreaMessage) -> bool:
         message.dropped = dict(self._admission.dropped)
-        return self.connection.send_live(topic(self._site, "area", self._area), message.encode())
+        return self.connection.send_live(self._topic("area", self._area), message.encode())
 
     def _mark_stale(self) -> None:
         now = self._clock.monotonic()
@@ -196,6 +195,4 @@ class SubareaAgent:
             return
         values = {name: value for name, value in poll.values.items() if abs(value) < 1e12}
         message = SensorMessage.model_validate({"time": moment(poll.wall) if poll.wall >= EARLIEST else None, **values})
-        self.connection.send_live(
-            topic(self._site, "sensor", poll.name), message.model_dump_json(exclude_none=True).encode()
-        )
+        self.connection.send_live(self._topic("sensor", poll.name), message.model_dump_json(exclude_none=True).encode())

@@ -128,7 +128,7 @@ def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervis
             agent = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd=folder))
             stack.callback(agent.terminate)
         watcher = Connection(
-            broker, "feederlens-demo-screen", lambda: None, None, [topic(SITE, "area") + "/+"], screen.on_area
+            broker, "feederlens-demo-screen", lambda: None, None, {topic(SITE, "area") + "/+": []}, screen.on_area
         )
         stack.callback(watcher.close)
 

@@ -103,7 +103,7 @@ class MeterServer(_Server):
 
 
 class EmbeddedBroker(_Server):
-    def __init__(self, port: int = 0) -> None:
+    def __init__(self, port: int = 0, websockets: bool = False) -> None:
         try:
             from amqtt.broker import Broker
         except ImportError:
@@ -111,11 +111,11 @@ class EmbeddedBroker(_Server):
         super().__init__(port)
         for name in ("amqtt", "transitions", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
-        self.url = f"mqtt://{LOOPBACK}:{self.port}"
-        self._call(self._start(Broker))
+        self.url = f"{'ws' if websockets else 'mqtt'}://{LOOPBACK}:{self.port}"
+        self._call(self._start(Broker, "ws" if websockets else "tcp"))
 
-    async def _start(self, broker: Any) -> None:
-        listeners = {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{self.port}"}}
+    async def _start(self, broker: Any, transport: str) -> None:
+        listeners = {"default": {"type": transport, "bind": f"{LOOPBACK}:{self.port}"}}
         plugins = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
         self._server = broker({"listeners": listeners, "plugins": plugins})
         await self._server.start()

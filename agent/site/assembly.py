@@ -1,7 +1,8 @@
 """Build from a site file everything that can fail through the user's input, before anything is started."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from agent.errors import InputError, some
@@ -13,13 +14,15 @@ from agent.messaging.broker import Broker
 from agent.moments import find_zone
 from agent.network.model import Network
 from agent.network.supply import Supply
-from agent.site.config import MeterConfig, Site
+from agent.site.config import BrokerConfig, MeterConfig, SensorConfig, Site
 from drivers.address import Address, parse_address
 from drivers.errors import SetupError
 from drivers.link import Link
 from drivers.meter import Meter
 from drivers.profile import load_profile
 from drivers.wiring import Wiring
+
+_Part = BrokerConfig | MeterConfig | SensorConfig | str  # the last is an agent's area
 
 
 def build_estimator(site: Site, network: Network | None = None) -> Estimator:
@@ -81,6 +84,7 @@ class Assembly:
     rule: Rule
     broker: Broker
     local_broker: Broker | None
+    left_out: Mapping[str, str] = field(default_factory=dict)  # optional parts, each with the cause
 
 
 def assemble(site: Site) -> Assembly:
@@ -93,3 +97,50 @@ def assemble(site: Site) -> Assembly:
         site.mqtt.resolve(),
         site.mqtt.local.resolve() if site.mqtt.local else None,
     )
+
+
+def assemble_what_works(site: Site) -> Assembly:
+    """Leave out a sensor, a further meter, an agent or a local broker that cannot be set up, and measure without it."""
+    with contextlib.suppress(InputError):
+        return assemble(site)
+    local = [site.mqtt.local] if site.mqtt.local else []
+    optional: list[_Part] = [*local, *(m for m in site.meters if m.place), *site.sensors, *site.areas.agents]
+    left_out: dict[str, str] = {}
+
+    def added(kept: list[_Part], parts: list[_Part]) -> list[_Part]:
+        """Halving finds a few bad ones among many in few tries."""
+        try:
+            assemble(_with_only(site, kept + parts))
+        except InputError as error:
+            if len(parts) > 1:
+                return added(added(kept, parts[: len(parts) // 2]), parts[len(parts) // 2 :])
+            left_out[_name(parts[0])] = str(error)
+            return kept
+        return kept + parts
+
+    assemble(_with_only(site, []))  # the rest is not optional
+    return replace(assemble(_with_only(site, added([], optional))), left_out=left_out)
+
+
+def _with_only(site: Site, parts: list[_Part]) -> Site:
+    # Without the local broker, customers' profiles must not go to the other one in its place.
+    lacks_local = site.mqtt.local is not None and site.mqtt.local not in parts
+    agents = tuple(name for name in site.areas.agents if name in parts)
+    return site.model_copy(
+        update={
+            "meters": tuple(meter for meter in site.meters if meter.place is None or meter in parts),
+            "sensors": tuple(sensor for sensor in site.sensors if sensor in parts),
+            "areas": site.areas.model_copy(
+                update={"agents": (), "publish": "agents"} if lacks_local else {"agents": agents}
+            ),
+            "mqtt": site.mqtt.model_copy(update={"local": None}) if lacks_local else site.mqtt,
+        }
+    )
+
+
+def _name(part: _Part) -> str:
+    if isinstance(part, MeterConfig):
+        return f"meter {part.place and part.place.name}"
+    if isinstance(part, SensorConfig):
+        return f"sensor {part.name}"
+    return f"agent {part}" if isinstance(part, str) else "local broker"

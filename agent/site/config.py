@@ -1,6 +1,7 @@
 """The site file, and the smaller file of a subarea agent."""
 
 import os
+import ssl
 import tomllib
 from collections import Counter
 from dataclasses import replace
@@ -14,7 +15,7 @@ from agent.estimation.estimator import METER_VOLTAGE_SD, MethodName
 from agent.files.text import read_text
 from agent.files.validation import describe
 from agent.measurements.signals import Place
-from agent.messaging import broker
+from agent.messaging import broker, topics
 from agent.moments import find_zone
 from agent.network.model import Name
 from drivers.address import parse_address
@@ -116,12 +117,16 @@ class BrokerConfig(Section):
     ca_file: File | None = None
     cert_file: File | None = None
     key_file: File | None = None
+    alpn: Annotated[str, Field(pattern=r"^[!-~]{1,255}$")] | None = None
+    strict_certificates: bool | None = None
+    client_id: Name | None = None
+    topic_prefix: Annotated[str, _checked_by(topics.check_prefix)] = topics.PREFIX
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         address, secure = broker.parse_url(self.url)
-        if (self.ca_file or self.cert_file) and not secure:
-            raise ValueError("certificates are given, but mqtt:// would not use them. Write mqtts://")
+        if (self.ca_file or self.cert_file or self.alpn) and not secure:
+            raise ValueError("TLS is set up, but this url would not use it. Write mqtts:// or wss://")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file. Add it")
         if (self.password_file or self.password_credential) and not (self.username or address.username):
@@ -136,12 +141,25 @@ class BrokerConfig(Section):
             address,
             username=self.username or address.username,
             password=read_text(secret, MOST_BYTES).rstrip("\r\n") if secret else address.password,
-            tls=broker.tls_context(self.ca_file, self.cert_file, self.key_file) if secure else None,
+            tls=self._tls() if secure else None,
+            client_id=self.client_id,
+            prefix=self.topic_prefix,
         )
+
+    def _tls(self) -> ssl.SSLContext:
+        context = broker.tls_context(self.ca_file, self.cert_file, self.key_file)
+        if self.strict_certificates:
+            context.verify_flags |= ssl.VERIFY_X509_STRICT
+        elif self.strict_certificates is not None:
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        if self.alpn:
+            context.set_alpn_protocols([self.alpn])
+        return context
 
 
 class MqttConfig(BrokerConfig):
     report_interval: float = Field(default=60.0, ge=0.1, le=3600, strict=True)
+    connections: Literal[1, 2] | None = None
     local: BrokerConfig | None = None
 
 
@@ -172,6 +190,7 @@ class AlarmsConfig(Section):
 
 class WebConfig(Section):
     listen: Annotated[str, _checked_by(split_listen)] = "127.0.0.1:8080"
+    hosts: tuple[Annotated[str, Field(pattern=r"^[\w.-]+$")], ...] = ()
 
 
 class _SiteFile(Section):
@@ -211,6 +230,10 @@ class Site(_SiteFile):
     @property
     def places(self) -> tuple[Place, ...]:
         return tuple(place for item in (*self.meters, *self.sensors) if (place := item.place))  # type: ignore[attr-defined]
+
+    def live_topic(self, kind: str, name: str | None = None) -> str:
+        """On the broker that agents and sensors use."""
+        return topics.topic(self.site, kind, name, (self.mqtt.local or self.mqtt).topic_prefix)
 
     @property
     def transformer_meter(self) -> MeterConfig:

@@ -1,6 +1,7 @@
 """A small read-only HTTP server. Each client gets a thread, up to a limit, and only a short time."""
 
 import contextlib
+import ipaddress
 import logging
 import socket
 import socketserver
@@ -14,7 +15,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from agent.errors import InputError
 from agent.monitoring.snapshot import Snapshot
-from agent.site.config import split_listen
+from agent.site.config import WebConfig, split_listen
 from agent.web import view
 
 log = logging.getLogger(__name__)
@@ -35,19 +36,28 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 10
 
     def do_GET(self) -> None:
-        status, kind, body = self.server.answer(self.path)
-        self.send_response_only(status)
-        for name, value in {"Content-Type": kind, "Content-Length": str(len(body)), **_HEADERS}.items():
-            self.send_header(name, value)
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(body)
+        if self.server.is_own_name(self.headers.get("Host", "")):
+            self._reply(self.server.answer(self.path))
+        else:
+            self._reply(
+                (HTTPStatus.MISDIRECTED_REQUEST, TEXT, b"Add this name to hosts under [web] in the site file\n")
+            )
 
     def _refuse(self) -> None:
-        self.send_error(HTTPStatus.METHOD_NOT_ALLOWED, "This page is read-only")
+        self._reply((HTTPStatus.METHOD_NOT_ALLOWED, TEXT, b"This page is read-only\n"), Allow="GET, HEAD")
+
+    def _reply(self, reply: Reply, **more: str) -> None:
+        status, kind, body = reply
+        self.send_response_only(status)
+        about = {"Date": self.date_time_string(), "Content-Type": kind, "Content-Length": str(len(body))}
+        for name, value in (about | _HEADERS | more).items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(body)
 
     do_HEAD = do_GET
-    do_POST = do_PUT = do_PATCH = do_DELETE = _refuse
+    do_POST = do_PUT = do_PATCH = do_DELETE = do_OPTIONS = _refuse
 
     def log_message(self, format: str, *args: Any) -> None:
         """Requests are not logged: the journal is on an SD card."""
@@ -58,7 +68,8 @@ class WebServer(socketserver.ThreadingTCPServer):
     block_on_close = False
     request_queue_size = 64
 
-    def __init__(self, listen: str, snapshot: Snapshot, monotonic: Callable[[], float]) -> None:
+    def __init__(self, web: WebConfig, snapshot: Snapshot, monotonic: Callable[[], float]) -> None:
+        listen, self._names = web.listen, {name.lower().rstrip(".") for name in web.hosts}
         host, port = split_listen(listen)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
@@ -73,6 +84,16 @@ class WebServer(socketserver.ThreadingTCPServer):
 
     def show(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
+
+    def is_own_name(self, host: str) -> bool:
+        """Another site can point its own name at this address, to read the page through a user's browser."""
+        if not self._names:
+            return True
+        try:
+            name = urlsplit(f"//{host}").hostname or ""
+            return name.rstrip(".") in self._names or bool(ipaddress.ip_address(name))
+        except ValueError:
+            return False
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         self._clients[request] = None

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from agent.service import clock
 from tests.support import ROOT
 
 UNITS = sorted((ROOT / "systemd").glob("*.service"))
@@ -22,6 +23,21 @@ def test_a_unit_verifies_and_is_hardened(unit):
     ).stdout
     assert float(report.strip().splitlines()[-1].rpartition(":")[2].split()[0]) <= 2.5
     assert "\nPrivateDevices" not in unit.read_text()
+
+
+def test_an_agents_unit_passes_its_name_as_given():
+    """%I would turn cabinet-14 into cabinet/14."""
+    assert "--area %i\n" in (ROOT / "systemd" / "feederlens-subarea@.service").read_text()
+
+
+def test_where_chrony_keeps_the_time_the_kernel_is_asked(monkeypatch, tmp_path):
+    assert clock.kernel_is_synchronised() in (True, False)
+    monkeypatch.setattr(clock, "_TIMESYNC", tmp_path / "timesync")
+    monkeypatch.setattr(clock, "_OTHER_SERVICES", [tmp_path / "chronyd"])
+    monkeypatch.setattr(clock, "kernel_is_synchronised", lambda: False)
+    assert clock.ClockWatch(clock.Clock(), 0).doubts == ()
+    (tmp_path / "chronyd").touch()
+    assert clock.ClockWatch(clock.Clock(), 0).doubts == ("clock-unsynchronised",)
 
 
 @pytest.mark.parametrize("command", ["run", "subarea"])

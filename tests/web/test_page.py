@@ -1,4 +1,5 @@
 import csv
+import http.client
 import json
 import shutil
 import socket
@@ -137,3 +138,17 @@ def test_stalled_browsers_and_twenty_at_once_hold_up_neither_polling_nor_each_ot
         served.step(10)
         assert {reply.result()[0] for reply in replies} == {200}
     assert served.gateway.stepper.steps == 30
+
+
+@pytest.mark.parametrize("hosts", [(), ("Gateway.example",)])
+def test_only_listed_names_are_served_and_a_refusal_says_what_is_allowed(rig, closing, hosts):
+    address = rig.serve(hosts=hosts).split("/")[2]
+
+    def ask(host, method="GET"):
+        (client := closing(http.client.HTTPConnection(address))).request(method, "/", headers={"Host": host})
+        return client.getresponse()
+
+    assert [ask(host).status for host in (address, "[::1]:80", "gateway.example:8080")] == [200] * 3
+    assert ask("other.example").status == (421 if hosts else 200)
+    refused = ask(address, "POST")
+    assert (refused.status, refused.headers["Allow"], refused.headers["Date"][-3:]) == (405, "GET, HEAD", "GMT")

@@ -1,0 +1,103 @@
+"""Try a broker with what the gateway will send it, and work out how much that is."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from agent.errors import some
+from agent.estimation.estimator import Estimator
+from agent.messaging.broker import Broker
+from agent.messaging.codec import boundary_message, pack_layer
+from agent.messaging.connection import HANDSHAKE, UNTRIED, Connection, Subscriptions
+from agent.messaging.offer import OVERHEAD
+from agent.messaging.payloads import QualityField, StatusMessage
+from agent.moments import moment
+from agent.monitoring.figures import Points
+from agent.monitoring.records import Period
+from agent.service.publisher import STATUS_EVERY
+from agent.site.config import Site
+
+MONTH = 30 * 86_400
+STATUS_BYTES, BESIDE_MODEL, BESIDE_RECORD = 1500, 400, 300  # a meter's means are the last
+ANSWER_WITHIN = 10.0  # seconds
+
+
+class Traffic(NamedTuple):
+    """One kind of message on one topic."""
+
+    kind: str
+    name: str | None
+    size: int  # bytes
+    every: float  # seconds
+
+
+def traffic(site: Site, estimator: Estimator) -> list[Traffic]:
+    """From a step of an estimator that has its profiles."""
+    now, points = time.time(), Points(estimator)
+    estimate = estimator.step(now, site.interval, None)
+    period = Period(now, figures := points.figures(now, estimate))
+    period.add(figures, site.interval)
+    record = len(period.message(10**6, points.names, now + site.interval).encode()) + BESIDE_RECORD
+    found = [
+        Traffic("status", None, STATUS_BYTES, STATUS_EVERY),
+        Traffic("estimate", None, record, max(site.mqtt.report_interval, site.interval)),
+    ]
+    supply, quality = estimator.feeder.supply, QualityField.of(estimate.quality)
+    for layer in estimator.method.layers:
+        if (name := layer.area.name) in estimate.boundaries and (
+            site.areas.publish == "all" or name in site.areas.agents
+        ):
+            boundary = boundary_message(estimate.boundaries[name], supply, name, "0" * 16, 10**6, moment(now), quality)
+            found.append(Traffic("boundary", name, len(boundary.encode()), site.interval))
+            found.append(Traffic("model", name, len(pack_layer(layer)) + BESIDE_MODEL, 86_400))
+    return found
+
+
+def monthly(site: str, broker: Broker, sent: list[Traffic]) -> str:
+    def mebibytes(kinds: tuple[str, ...]) -> float:
+        each = (
+            (len(broker.topic(site, t.kind, t.name)) + t.size + OVERHEAD) / t.every for t in sent if t.kind in kinds
+        )
+        return MONTH * sum(each) / 2**20
+
+    records, live = mebibytes(("status", "estimate")), mebibytes(("boundary", "model"))
+    return f"about {records + live:,.0f} MiB a month before TCP and TLS, of which {live:,.0f} MiB are for agents"
+
+
+@contextlib.contextmanager
+def connected(broker: Broker, client_id: str, subscriptions: Subscriptions) -> Iterator[Connection]:
+    """Or else with its `problem`."""
+    with contextlib.closing(Connection(broker, client_id, lambda: None, None, subscriptions)) as connection:
+        _wait(connection, lambda: connection.problem != UNTRIED, HANDSHAKE + 5)
+        if connection.problem == UNTRIED:
+            connection.problem = "it does not answer. Check its address"
+        _wait(connection, lambda: not connection.connected or not connection.unanswered, ANSWER_WITHIN)
+        yield connection
+
+
+def _wait(connection: Connection, done: Callable[[], bool], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while not done() and time.monotonic() < deadline:
+        time.sleep(0.02)
+        connection.tend()
+
+
+def obstacles(site: Site, connection: Connection, sent: list[Traffic], may_publish: bool) -> list[str]:
+    """A made-up record would reach the utility as real. So a status is published, padded to the largest size."""
+    offer, broker, kinds = connection.offer, connection.broker, {each.kind for each in sent}
+    too_large = {t.kind: why for t in sent if (why := offer.too_large(broker.topic(site.site, t.kind, t.name), t.size))}
+    found = [*connection.refusals.values(), *too_large.values()]
+    if not offer.qos and "estimate" in kinds:
+        found.append("it offers only QoS 0, which confirms nothing, so the records would wait. Allow QoS 1")
+    if connection.unanswered:
+        found.append(f"it does not answer the subscription to {some(connection.unanswered.values())}. Check its ACL")
+    if may_publish and not found:
+        size = max((each.size for each in sent), default=STATUS_BYTES)
+        status = StatusMessage(time=moment(time.time()), state="offline").encode().ljust(size)
+        message = connection.send(broker.topic(site.site, "status"), status)
+        _wait(connection, lambda: message.state != "pending", ANSWER_WITHIN + size / 2000)
+        if message.state != "accepted":
+            unconfirmed = f"it does not accept {size} bytes on {message.topic}. Check its ACL and its size limit"
+            found.append(connection.refusals.get(message.topic, unconfirmed))
+    return found

@@ -1,0 +1,61 @@
+"""The gateway's connections. Live traffic has its own, so that a backlog of records is never ahead of it."""
+
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+
+from agent.messaging.broker import Broker
+from agent.messaging.connection import Connection
+from agent.service.inbox import Inbox
+from agent.site.assembly import Assembly
+
+log = logging.getLogger(__name__)
+STEADY = 10.0  # seconds with both up, after which their earlier setbacks are forgotten
+
+
+class Links:
+    """`records` and `live` are the same connection where the broker allows only one."""
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        inbox: Inbox,
+        wake: Callable[[], object],
+        last_words: Callable[[Broker], tuple[str, bytes]],
+    ) -> None:
+        site, broker, local = assembly.site, assembly.broker, assembly.local_broker
+        will, local_will = partial(last_words, broker), partial(last_words, local) if local else None
+        own_id = broker.client_id or f"feederlens-{site.site}"
+        self._only_one = partial(Connection, broker, own_id, wake, will, inbox.subscriptions, inbox.receive)
+        self._may_join = local is None and site.mqtt.connections is None
+        self._unsteady_at = time.monotonic()
+        if local is None and (site.mqtt.connections or (1 if broker.client_id else 2)) == 1:
+            self.records = self.live = self._only_one()
+        else:
+            live_id = (local and local.client_id) or f"{own_id}-live"
+            self.records = Connection(broker, own_id, wake, will)
+            self.live = Connection(local or broker, live_id, wake, local_will, inbox.subscriptions, inbox.receive)
+
+    def tend(self) -> None:
+        self.live.tend()
+        if self._may_join and self.live is not self.records and self._in_each_others_way():
+            log.warning("broker %s seems to allow one connection for each login; using one", self.records.broker)
+            self.close(0)
+            self.records = self.live = self._only_one()
+
+    def _in_each_others_way(self) -> bool:
+        """They evict each other, or one is turned down while the other is up."""
+        one, other, now = self.records, self.live, time.monotonic()
+        if not (one.connected and other.connected):
+            self._unsteady_at = now
+        elif now - self._unsteady_at > STEADY:
+            one.losses = other.losses = 0
+        for this, that in ((one, other), (other, one)):
+            if this.connected or not that.connected:
+                this.rebuffs = 0
+        return min(one.losses, other.losses) >= 2 or max(one.rebuffs, other.rebuffs) >= 2
+
+    def close(self, seconds: float = 1.0) -> None:
+        self.live.close(seconds)
+        self.records.close(seconds)
