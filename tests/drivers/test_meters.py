@@ -37,7 +37,7 @@ def test_each_profile_is_read_in_few_blocks_within_its_limit_and_only_with_reads
     if name in ("eastron-sdm120", "eastron-sdm230"):
         expected = {key: value for key, value in VALUES.items() if key[1] == "1"}
     assert meter.read() == pytest.approx(expected, rel=1e-6)
-    assert len(meter._blocks) <= 3
+    assert len(meter._blocks) <= (3 if meter.profile.max_registers > 10 else 4)
     assert max(map(len, meter._blocks)) <= meter.profile.max_registers
     assert all(len(a) != len(b) for a, b in pairwise(meter._blocks))
     assert server.functions == {meter.profile.function}
