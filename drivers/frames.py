@@ -32,32 +32,38 @@ def rtu_reply(heard: bytes, asked: Request) -> bytes | None:
     return None
 
 
-def describe(heard: bytes, asked: Request, numbered: bool) -> str:
-    """What came, and the likely cause."""
+def describe(heard: bytes, asked: Request, transaction: int | None) -> str:
+    """What came, and the likely cause. Only Modbus TCP has a `transaction` id."""
     shown = heard[:SHOWN].hex(" ") + (" ..." if len(heard) > SHOWN else "")
-    return f"{len(heard)} bytes came back ({shown}): {(_of_tcp if numbered else _of_rtu)(heard, asked)}"
+    cause = _of_rtu(heard, asked) if transaction is None else _of_tcp(heard, asked, transaction)
+    return f"{len(heard)} bytes came back ({shown}): {cause}"
 
 
 def _has_tcp_header(heard: bytes) -> bool:
     return len(heard) >= 9 and heard[2:4] == bytes(2) and int.from_bytes(heard[4:6]) == len(heard) - 6
 
 
-def _of_tcp(heard: bytes, asked: Request) -> str:
+def _of_tcp(heard: bytes, asked: Request, transaction: int) -> str:
     if not _has_tcp_header(heard):
         return "that is RTU, so write rtu+tcp://" if _is_sound(heard) else "that is no whole Modbus TCP reply"
     number, _, _, unit = struct.unpack(">HHHB", heard[:7])
-    if unit != asked.unit:
-        return f"it is from unit {unit}"
-    return f"it has transaction id {number}, and not that of the request. Update the device, or use it as rtu+tcp://"
+    if number != transaction:
+        return f"it has transaction id {number}, and not {transaction}. Update the device, or use it as rtu+tcp://"
+    return f"it is from unit {unit}" if unit != asked.unit else "its content does not fit its length"
 
 
 def _of_rtu(heard: bytes, asked: Request) -> str:
     if _has_tcp_header(heard):
         return "that is Modbus TCP, so write tcp://"
+    start, echo = bytes([asked.unit, asked.function]), heard[:8]
+    if echo.startswith(start) and int.from_bytes(echo[4:6]) == asked.registers and _is_sound(echo):
+        heard = heard[8:]
+    if not heard:
+        return "that is only the echo of the request"
+    if heard.startswith(start + bytes([2 * asked.registers])) and len(heard) < 5 + 2 * asked.registers:
+        return "the reply is cut short. Raise the timeout, and check the line"
     if not _is_sound(heard):
         return "the checksum is wrong. Check the baud rate, the parity, the polarity and the termination"
     if heard[0] != asked.unit:
         return f"it is from unit {heard[0]}"
-    if len(heard) == 8 and heard[1] == asked.function and int.from_bytes(heard[4:6]) == asked.registers:
-        return "that is only the echo of the request"
     return f"it has {heard[2] // 2} registers of function {heard[1]}, and not {asked.registers} of {asked.function}"

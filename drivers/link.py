@@ -100,15 +100,18 @@ class Link:
             _wait_and_take(client.socket.fileno(), 0)  # whatever is waiting is not the answer to this request
             return request(start, count=count, device_id=unit)
         except (ModbusIOException, struct.error, IndexError, ValueError):
-            came = f"; {describe(self._heard, self._asked, self.numbered)}" if self._heard else ""
             raise self._no_reply(
-                f"unit {unit} at {self.address} gave no valid reply within {self._timeout:g} s{came}"
+                f"unit {unit} at {self.address} gave no valid reply within {self._timeout:g} s{self._what_came()}"
             ) from None
         except (ModbusException, OSError):
             self.close()
-            raise LinkError(f"the connection to {self.address} was lost") from None
+            raise LinkError(f"the connection to {self.address} was lost{self._what_came()}") from None
         finally:
             self._quiet_since = time.monotonic()
+
+    def _what_came(self) -> str:
+        transaction = self._client.transaction.next_tid if self.numbered else None
+        return f"; {describe(self._heard, self._asked, transaction)}" if self._heard else ""
 
     def _receive(self, _size: int | None) -> bytes:
         """In place of pymodbus's own, which goes by the wall clock, and gives up on an RTU reply after a stray byte."""

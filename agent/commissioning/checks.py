@@ -23,14 +23,16 @@ from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.measurements.reading import TRANSFORMER
 from agent.measurements.usual import Usual
+from agent.messaging.payloads import StoredHealth
 from agent.moments import find_zone
 from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST
+from agent.service.health import ON_ONE
 from agent.service.inbox import subscriptions
 from agent.site.assembly import build_estimator, build_meter, site_rule
 from agent.site.config import BrokerConfig, MeterConfig, Site, read_toml, split_listen
 from agent.site.history import load_history, mismatches, no_history
-from agent.storage.database import open_reader, verify
+from agent.storage.database import open_reader, read_meta, verify
 from agent.storage.lock import gateway_running
 from drivers.address import parse_address
 from drivers.errors import MeterError
@@ -248,7 +250,7 @@ class Inspection:
 
     def _broker(self, site: Site, config: BrokerConfig, part: str) -> None:
         broker, is_main, is_live = config.resolve(), config is site.mqtt, config is (site.mqtt.local or site.mqtt)
-        if self._running and (broker.client_id or (is_main and site.mqtt.connections == 1)):
+        if self._running and (broker.client_id or (is_main and self._runs_on_one_connection(site))):
             self._say("note", part, "not tried, as that would evict the running gateway. See: feederlens status")
             return
         kinds = {"status", *(["estimate"] if is_main else []), *(["boundary", "model"] if is_live else [])}
@@ -266,6 +268,12 @@ class Inspection:
                 self._say("note", part, "MQTT 3.1.1 does not tell when an ACL refuses a record. See that they arrive.")
         if sent:
             self._say("ok", f"{part}'s traffic", monthly(site.site, broker, sent))
+
+    def _runs_on_one_connection(self, site: Site) -> bool:
+        with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(open_reader(site.database)) as db:
+            if (health := read_meta(db, "health", StoredHealth)) and "broker" in health.parts:
+                return site.mqtt.connections == 1 or health.parts["broker"].detail.endswith(ON_ONE)
+        return site.mqtt.connections == 1
 
     def _traffic(self, site: Site) -> list[Traffic]:
         if self._estimator is None or self._trained is None:

@@ -5,7 +5,7 @@ import time
 from typing import Any
 
 #: MQTT 5's reason codes. paho gives those of 3.1.1 the same numbers.
-UNSUPPORTED_VERSION, PACKET_TOO_LARGE, NO_RETAIN, NO_SUCH_QOS = 132, 149, 154, 155
+UNSUPPORTED_VERSION, NOT_AUTHORISED, PACKET_TOO_LARGE, NO_RETAIN, NO_SUCH_QOS = 132, 135, 149, 154, 155
 _BUSY = "It is tried again soon"
 _REMEDIES = {
     133: "Set client_id to one that it allows",
@@ -21,14 +21,13 @@ _REMEDIES = {
     151: f"{_BUSY}; if it lasts, raise its quota",
     159: _BUSY,
 }
-_NOT_AUTHORISED = 135
 #: OpenSSL's codes for what only its strict mode refuses, which Python turns on from 3.13.
 _ONLY_IF_STRICT = range(78, 95)
 
 
 def refusal(reason: Any, of_login: bool = False) -> str:
     """`reason` is one of paho's reason codes."""
-    if reason.value == _NOT_AUTHORISED:
+    if reason.value == NOT_AUTHORISED:
         return f"{reason}. " + ("Check the user name, password and certificate" if of_login else "Check its ACL")
     return f"{reason}. {_REMEDIES.get(reason.value, 'Its own log may say more')}"
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import socket
 import sys
 import threading
@@ -50,7 +51,8 @@ class Outbound:
     topic: str
     payload: bytes
     retain: bool
-    state: Literal["pending", "accepted", "refused", "too large", "lost"] = "pending"
+    state: Literal["pending", "accepted", "refused", "too large", "barred", "lost"] = "pending"
+    cause: str = ""
 
 
 class _Oversize(NamedTuple):
@@ -79,7 +81,8 @@ class Connection:
         self.connected, self.problem, self.offer = False, UNTRIED, Offer()
         self.refusals: dict[str, str] = {}  # by topic: why it does not get through. It is replaced, never changed.
         self.connections = 0  # rises at each connect, when retained messages should be sent again
-        self.losses = self.rebuffs = 0  # connections that ended, and attempts that the broker turned down
+        self.rebuffs = 0  # attempts that the broker turned down
+        self.accepted_at = self.lost_at = -math.inf  # the latest such moments, by the monotonic clock
         self.restarts = 0
         self.unanswered: dict[int, str] = {}  # subscriptions, by their packet's id
         self._queued, self._flying, self._flying_on = deque[Outbound](), dict[int, Outbound](), 0
@@ -163,6 +166,7 @@ class Connection:
             self.rebuffs += 1
             self._fail(f"it refuses this client: {causes.refusal(reason, of_login=True)}")
         else:
+            self.accepted_at = time.monotonic()
             self.offer = Offer() if self._mode is Mode.V311 else Offer.of(properties)
             if self._versions.accepted(self._mode):
                 self._begin()
@@ -194,7 +198,7 @@ class Connection:
             # paho forgets its back-off at each connect, so a broker that hangs up at once would be called every second.
             self._brief = self._brief + 1 if time.monotonic() - self._connected_at < BRIEF else 0
             self._client.reconnect_delay_set(min(2 ** max(self._brief - 2, 0), LONGEST_RETRY), LONGEST_RETRY)
-            self.losses += 1
+            self.lost_at = time.monotonic()
             if self._oversize and self._oversize.connection != self.connections:  # it may have been raised
                 self._oversize = None
             if self._mode is Mode.V311:
@@ -244,6 +248,10 @@ class Connection:
             return f"it refuses {topic}: {known.cause}"
         return self.offer.too_large(topic, len(payload))
 
+    def forget_size_limit(self) -> None:
+        """One that was not announced."""
+        self._oversize = None
+
     def send_live(self, topic: str, payload: bytes) -> bool:
         """Now or never."""
         if not self.connected or self._sent - self._finished >= MOST_UNSENT:
@@ -274,7 +282,7 @@ class Connection:
         while self._queued and len(self._flying) < self.offer.in_flight:
             message, offer = self._queued[0], self.offer
             if too_large := self._too_large(message.topic, message.payload):
-                message.state = "too large"
+                message.state, message.cause = "too large", too_large
                 self._note(message.topic, too_large)
             else:
                 self._sent += 1
@@ -284,11 +292,12 @@ class Connection:
 
     def _settle(self, message: Outbound, reason: Any) -> None:
         if reason.is_failure:
-            message.state = "refused"
+            message.state = "barred" if reason == causes.NOT_AUTHORISED else "refused"
+            message.cause = f"it refuses {message.topic}: {causes.refusal(reason)}"
             if reason == causes.PACKET_TOO_LARGE:
                 message.state = "too large"
                 self._oversize = _Oversize(len(message.payload), self._flying_on, causes.refusal(reason))
-            self._note(message.topic, f"it refuses {message.topic}: {causes.refusal(reason)}")
+            self._note(message.topic, message.cause)
         else:
             message.state = "accepted"
             self._note(message.topic, None)

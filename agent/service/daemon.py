@@ -13,7 +13,7 @@ from agent.service.gateway import Gateway
 from agent.service.page import Page, Truth
 from agent.service.polling import Poll, Pollers
 from agent.service.supervision import Supervisor
-from agent.site.assembly import Assembly, assemble, assemble_what_works
+from agent.site.assembly import Assembly, assemble_what_works
 from agent.site.config import load_site
 
 log = logging.getLogger(__name__)
@@ -98,7 +98,7 @@ class Daemon:
         supervisor.reloading = False
         while not supervisor.stopping:
             event = supervisor.wait()
-            if supervisor.reloading and (assembly := self._reloaded()):
+            if supervisor.reloading and (assembly := self._reloaded(running)):
                 self._moving = _addresses(assembly) != _addresses(running)
                 return assembly
             try:
@@ -118,9 +118,11 @@ class Daemon:
         supervisor.notify("STOPPING=1")
         return None
 
-    def _reloaded(self) -> Assembly | None:
+    def _reloaded(self, running: Assembly) -> Assembly | None:
         try:
-            assembly = assemble(load_site(self._path))
+            assembly = assemble_what_works(load_site(self._path))
+            if new := [cause for part, cause in assembly.left_out.items() if part not in running.left_out]:
+                raise InputError(" ".join(new))
         except InputError as error:
             log.error("the site file is not valid, so the old settings stay: %s", error)
             self._supervisor.reloading = False

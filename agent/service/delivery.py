@@ -1,47 +1,57 @@
 """Send the outbox in order. A record leaves it only when the broker has acknowledged it and all before it."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 from agent.messaging.connection import Connection, Outbound
 from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
 WINDOW = 10  # records on their way
+MOST_WINDOWS = 20  # that one call looks through for records that are not held
 RETRY_AFTER = 60.0  # seconds without an answer on a connection that seems to be up
 FIRST_PAUSE, LONGEST_PAUSE = 0.5, 60.0  # seconds after a refusal
+HELD = ("too large", "barred")
+
+
+class _Pause:
+    """It doubles with each use."""
+
+    def __init__(self) -> None:
+        self._seconds = self.until = 0.0
+
+    def begin(self, now: float) -> None:
+        self._seconds = min(max(2 * self._seconds, FIRST_PAUSE), LONGEST_PAUSE)
+        self.until = now + self._seconds
 
 
 class Delivery:
-    """A record that is too large for the broker is held in the outbox, and later ones go past it."""
+    """A record that is too large, or whose topic is barred, is held in the outbox, and later ones go past it."""
 
     def __init__(self, site: str, store: Store, connection: Connection, monotonic: Callable[[], float]) -> None:
         self._site, self._store, self._connection, self._monotonic = site, store, connection, monotonic
         self._window: dict[int, Outbound] = {}  # by the record's id, in order
         self._settled = store.delivered  # all up to this id are accepted or held
         self._first_held: int | None = None
-        self._held_for = ""  # the cause
-        self._trial: Outbound | None = None  # the first held record, which is tried again on each new connection
-        self._tried_on, self._progress = 0, monotonic()
-        self._pause, self._paused_until = 0.0, 0.0
+        self._held: dict[str, Outbound] = {}  # the first held record on each topic
+        self._trials: list[Outbound] = []  # those again, to see if they still are
+        self._progress, self._pause, self._trial_pause = monotonic(), _Pause(), _Pause()
 
     @property
     def problem(self) -> str | None:
-        """What keeps records waiting, beyond the connection's own refusals."""
+        """What keeps records waiting."""
         if not self._connection.offer.qos:
             return "it offers only QoS 0, which confirms nothing, so the records wait. Allow QoS 1"
-        return None if self._first_held is None else f"records are waiting: {self._held_for}"
+        return next((message.cause for message in self._held.values()), None)
 
     def collect(self) -> None:
         store = self._store
-        while self._window and self._window[record := next(iter(self._window))].state in ("accepted", "too large"):
+        while self._window and self._window[record := next(iter(self._window))].state in ("accepted", *HELD):
             message = self._window.pop(record)
-            self._settled, self._progress, self._pause = record, self._monotonic(), 0.0
-            if message.state == "too large" and self._first_held is None:
-                self._first_held, self._trial, self._tried_on = record, message, self._connection.connections
-                self._held_for = self._connection.refusals.get(message.topic, "they are too large for it")
-        if self._first_held is not None and store.delivered >= self._settled:  # they have aged out of the outbox
-            self._first_held = None
+            self._settled, self._progress, self._pause = record, self._monotonic(), _Pause()
+            if message.state in HELD:
+                self._first_held = self._first_held or record
+                self._held.setdefault(message.topic, message)
         done = self._settled if self._first_held is None else self._first_held - 1
         store.delivered = max(store.delivered, done)
 
@@ -49,41 +59,51 @@ class Delivery:
         connection, now = self._connection, self._monotonic()
         connection.tend()
         self.collect()
-        states = {message.state for message in self._window.values()}
-        if "pending" not in states:
+        if not any(message.state == "pending" for message in self._window.values()):
             self._progress = now
         elif now - self._progress > RETRY_AFTER:
             log.warning("broker %s acknowledges no records; connecting again", connection.broker)
             connection.restart()
         if not connection.connected or not connection.offer.qos:
             return
-        if self._trial and self._first_held is not None and "pending" not in states:
-            self._try_held(self._trial)
-            states = {message.state for message in self._window.values()}
-        if states & {"refused", "lost"}:
-            self._repeat(states, now)
-        elif len(self._window) <= WINDOW // 2:
-            after = max(self._store.delivered, self._settled, *self._window)
-            for record, kind, payload in self._store.outbox(after, WINDOW - len(self._window)):
-                self._window[record] = connection.send(connection.broker.topic(self._site, kind), payload)
-
-    def _try_held(self, trial: Outbound) -> None:
-        """Once the limit has been raised, all from there on are sent again."""
-        if trial.state == "accepted":
-            self._window, self._settled, self._first_held = {}, self._first_held or 0, None
-        elif self._tried_on != self._connection.connections:
-            self._trial, self._tried_on = (
-                self._connection.send(trial.topic, trial.payload),
-                self._connection.connections,
-            )
-
-    def _repeat(self, states: Collection[str], now: float) -> None:
-        """After a refusal, only the oldest is tried, with a pause that grows."""
-        if "pending" in states or now < self._paused_until:
+        if failed := [record for record, message in self._window.items() if message.state in ("refused", "lost")]:
+            self._repeat(failed, now)
             return
-        again = [record for record, message in self._window.items() if message.state in ("refused", "lost")]
-        if self._window[again[0]].state == "refused":
-            again, self._pause = again[:1], min(max(2 * self._pause, FIRST_PAUSE), LONGEST_PAUSE)
-        self._paused_until = now + self._pause
-        for record in again:
-            self._window[record] = self._connection.send(self._window[record].topic, self._window[record].payload)
+        for _ in range(MOST_WINDOWS):
+            if len(self._window) > WINDOW // 2 or not self._fill():
+                break
+            self.collect()
+        if self._held and not self._window:
+            self._try_held(now)
+
+    def _fill(self) -> bool:
+        """False if there is nothing more to send."""
+        after = max(self._store.delivered, self._settled, *self._window)
+        for record, kind, payload in (found := self._store.outbox(after, WINDOW - len(self._window))):
+            self._window[record] = self._send(self._connection.broker.topic(self._site, kind), payload)
+        return bool(found)
+
+    def _send(self, topic: str, payload: bytes) -> Outbound:
+        """Some brokers hang up on each message that they bar."""
+        first = self._held.get(topic)
+        return first if first and first.state == "barred" else self._connection.send(topic, payload)
+
+    def _repeat(self, failed: list[int], now: float) -> None:
+        """After a refusal, only the oldest is tried, with a pause that grows."""
+        if now < self._pause.until or any(message.state == "pending" for message in self._window.values()):
+            return
+        if self._window[failed[0]].state == "refused":
+            failed = failed[:1]
+            self._pause.begin(now)
+        for record in failed:
+            self._window[record] = self._send(self._window[record].topic, self._window[record].payload)
+
+    def _try_held(self, now: float) -> None:
+        """Once the broker takes one of them, all from the first held one on are sent again."""
+        if any(trial.state == "accepted" for trial in self._trials):
+            self._settled, self._first_held = self._store.delivered, None
+            self._held, self._trials, self._trial_pause = {}, [], _Pause()
+        elif now >= self._trial_pause.until and not any(trial.state == "pending" for trial in self._trials):
+            self._trial_pause.begin(now)
+            self._connection.forget_size_limit()
+            self._trials = [self._connection.send(topic, held.payload) for topic, held in self._held.items()]

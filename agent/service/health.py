@@ -18,6 +18,7 @@ from agent.service.stepping import Stepper
 from agent.site.config import Site
 from agent.storage.store import Store
 
+ON_ONE = ", on one connection"
 DAMAGE_SHOWN_FOR = 86_400.0  # seconds
 UNUSABLE_FOR = 60.0  # seconds, before a sensor that sends the wrong thing raises an alarm
 _CLOCK = {
@@ -134,12 +135,13 @@ class HealthWatch:
         publisher = self._publisher
         for part, connection in (("broker", publisher.records), ("live broker", publisher.live)):
             waiting = publisher.delivery.problem if connection is publisher.records else None
-            problem = connection.problem or waiting or next(iter(connection.refusals.values()), None)
-            self._parts[part] = not problem, f"{connection.broker}: {problem or f'connected ({connection.offer})'}"
+            problems = [connection.problem, waiting or next(iter(connection.refusals.values()), None)]
+            fine = f"connected ({connection.offer})" + (ON_ONE if publisher.live is publisher.records else "")
+            self._parts[part] = not any(problems), f"{connection.broker}: {'; '.join(filter(None, problems)) or fine}"
 
     def summary(self) -> object:
         """A value that changes whenever the health does in a way worth telling."""
-        parts = [ok for ok, _ in self._parts.values()]
+        parts = [(ok, detail.endswith(ON_ONE)) for ok, detail in self._parts.values()]
         return self._stepper.steps > 0, parts, [alarm.kind for alarm in self._board.active()]
 
     def report(self, offsets: Mapping[str, result.Offset]) -> Health:

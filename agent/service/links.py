@@ -11,7 +11,7 @@ from agent.service.inbox import Inbox
 from agent.site.assembly import Assembly
 
 log = logging.getLogger(__name__)
-STEADY = 10.0  # seconds with both up, after which their earlier setbacks are forgotten
+AT_ONCE, RECENT = 0.4, 60.0  # seconds
 
 
 class Links:
@@ -29,7 +29,7 @@ class Links:
         own_id = broker.client_id or f"feederlens-{site.site}"
         self._only_one = partial(Connection, broker, own_id, wake, will, inbox.subscriptions, inbox.receive)
         self._may_join = local is None and site.mqtt.connections is None
-        self._unsteady_at = time.monotonic()
+        self._evicted: dict[Connection, float] = {}
         if local is None and (site.mqtt.connections or (1 if broker.client_id else 2)) == 1:
             self.records = self.live = self._only_one()
         else:
@@ -46,15 +46,16 @@ class Links:
 
     def _in_each_others_way(self) -> bool:
         """They evict each other, or one is turned down while the other is up."""
-        one, other, now = self.records, self.live, time.monotonic()
-        if not (one.connected and other.connected):
-            self._unsteady_at = now
-        elif now - self._unsteady_at > STEADY:
-            one.losses = other.losses = 0
-        for this, that in ((one, other), (other, one)):
-            if this.connected or not that.connected:
+        now = time.monotonic()
+        for this, other in ((self.records, self.live), (self.live, self.records)):
+            if this.connected or not other.connected:
                 this.rebuffs = 0
-        return min(one.losses, other.losses) >= 2 or max(one.rebuffs, other.rebuffs) >= 2
+            # An eviction ends one just as the other is let in. A broker that stops ends both.
+            just_then = abs(this.lost_at - other.accepted_at) < AT_ONCE and other.lost_at < other.accepted_at
+            if just_then and now - this.lost_at > AT_ONCE:
+                self._evicted[this] = this.lost_at
+        evict_each_other = len(self._evicted) == 2 and now - min(self._evicted.values()) < RECENT
+        return evict_each_other or max(self.records.rebuffs, self.live.rebuffs) >= 2
 
     def close(self, seconds: float = 1.0) -> None:
         self.live.close(seconds)

@@ -29,7 +29,7 @@ _KEPT = {transformer_series(f"{kind}{phase}"): CHANNELS.index(f"{kind}{phase}") 
 
 class Recorder:
     def __init__(self, site: Site, store: Store, points: Sequence[Point], network_digest: str) -> None:
-        self._origin = {"stream": store.stream, "network": network_digest[:12]}
+        self._network = network_digest[:12]
         self._store, self._points = store, points
         self._interval, self._length = site.interval, site.mqtt.report_interval
         self._metered = MeteredMeans(site.places, site.interval)
@@ -60,7 +60,7 @@ class Recorder:
             self.on_period(period)
 
     def _marked(self, record: Record) -> bytes:
-        return record.model_copy(update=self._origin).encode()
+        return record.model_copy(update={"stream": self._store.stream, "network": self._network}).encode()
 
     def alarm(self, change: Change, condition: Condition, time: float, clock_flags: Sequence[str]) -> datetime:
         log.log(logging.INFO if change == "cleared" else logging.WARNING, "alarm %s: %s", change, condition.message)

@@ -18,6 +18,7 @@ from agent.storage.migrations import APPLICATION_ID, VERSION, migrations
 
 CHECKED_UP_TO = 256 * 2**20  # bytes; reading a larger file would hold up the start for too long
 _SIDE_FILES = ("", "-wal", "-shm")
+_SIGNS_OF_DAMAGE = ("Could not decode", "no such table", "no such column", "no column named", "already exists")
 Value = TypeVar("Value")
 
 
@@ -26,7 +27,15 @@ def error_code(error: BaseException) -> int:
 
 
 def is_corruption(error: BaseException) -> bool:
-    return error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    """Damage to the tables' definitions, or to a text, has no code of its own."""
+    by_code = error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return by_code or (isinstance(error, sqlite3.Error) and any(words in str(error) for words in _SIGNS_OF_DAMAGE))
+
+
+def _corrupt(cause: str) -> sqlite3.DatabaseError:
+    error = sqlite3.DatabaseError(cause)
+    error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+    return error
 
 
 def _connect(path: Path, options: str, patience: float = 5.0) -> Database:
@@ -41,6 +50,9 @@ def _connect(path: Path, options: str, patience: float = 5.0) -> Database:
             raise InputError(f"{path}: this database belongs to another program. Give `database` a new file name.")
         if version > VERSION:
             raise InputError(f"{path}: format {version} is from a newer release; it is untouched. Upgrade feederlens.")
+    except UnicodeDecodeError:  # SQLite's own message quotes the bad bytes
+        connection.close()
+        raise _corrupt("malformed database schema") from None
     except BaseException:
         connection.close()
         raise
@@ -53,6 +65,13 @@ def open_reader(path: Path) -> Database:
         return _connect(path, "mode=ro")
     except sqlite3.OperationalError:
         return _connect(path, "immutable=1&mode=ro")
+
+
+def open_damaged(path: Path) -> Database:
+    """Read-only, and without the tables whose definitions cannot be read."""
+    connection = sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
+    connection.execute("PRAGMA writable_schema = ON")
+    return Database(connection, execute_plugins=False)
 
 
 def open_writer(path: Path, patience: float = 30.0, check: bool = False) -> Database:
@@ -80,9 +99,7 @@ def open_writer(path: Path, patience: float = 30.0, check: bool = False) -> Data
 
 def verify(db: Database) -> None:
     if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-        error = sqlite3.DatabaseError(" ".join(verdict.split()))
-        error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-        raise error
+        raise _corrupt(" ".join(verdict.split()))
 
 
 @contextlib.contextmanager

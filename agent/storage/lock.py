@@ -61,7 +61,8 @@ class Lock:
         except (OSError, ValueError, TypeError, AttributeError):
             return {}
 
-    def save(self, counters: dict[str, int]) -> None:
+    def save(self, counters: dict[str, int]) -> bool:
+        """False if the disk will not have them."""
         with contextlib.suppress(OSError):
             if not os.fstat(self._file).st_nlink:  # someone has deleted it
                 deleted, self._file = self._file, self._open(self._path)
@@ -69,6 +70,8 @@ class Lock:
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             os.pwrite(self._file, json.dumps(counters).encode().ljust(_SIZE), 0)
             os.fsync(self._file)
+            return True
+        return False
 
     def close(self) -> None:
         os.close(self._file)

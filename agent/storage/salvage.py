@@ -31,7 +31,8 @@ def salvage(db: Database, old: Database) -> Salvage:
         with transaction(db):
             for number, *row in reader.rows():
                 ids = [min([*ids, number]), max([*ids, number])]
-                db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+                with contextlib.suppress(sqlite3.IntegrityError):  # its id is damaged
+                    db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
         saved += reader.count
         if reader.damaged:
             # The first two tables have an index to count by. The others' ids run on without a gap.
@@ -64,7 +65,7 @@ class _Reader:
             found = self._fetch(onward, 1) if found is None else found
             if found is None or (found and found[-1][0] < start):
                 self.damaged, misses = True, misses + 1
-                start += 1 + (start - last) // 1000
+                start += 1 + (start - last) // 100
                 continue
             for row in [*self._passed_over(last, start), *found]:
                 self.count += 1

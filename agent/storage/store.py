@@ -34,6 +34,10 @@ class Record(NamedTuple):
     body: bytes
 
 
+def _new_stream() -> int:
+    return int.from_bytes(os.urandom(6))
+
+
 class Store:
     def __init__(self, path: Path, policy: Policy, monotonic: Callable[[], float]) -> None:
         self.path, self._policy, self._monotonic = path, policy, monotonic
@@ -59,20 +63,22 @@ class Store:
             name: max(getattr(saved, name), spare.get(name, 0)) for name in ("id", "estimate", "alarm")
         }
         # It is kept only beside the database. A backup has older counters, so going on from one starts a new stream.
-        self._stream = spare.get("stream") or int.from_bytes(os.urandom(6))
+        self._stream = spare.get("stream") or _new_stream()
         self._released = self._counters["id"]
         self.delivered: int = max(saved.delivered, spare.get("delivered", 0))
         self.dropped: int = max(saved.dropped, spare.get("dropped", 0))
+        self._counters_are_safe = True
         self._looked_at = 0  # the highest id that has been checked for damage
-        self._tick_offset: float = max(saved.tick, self._newest_tick()) - monotonic()
+        self._tick_offset: float = (saved.tick or spare.get("tick") or self._newest_tick()) - monotonic()
         self._count_losses()
         self._save_counters()  # claims their sector while the disk has room
 
     def _newest_tick(self) -> float:
-        """The saved one may have been lost, and retention would then wait for it to come round again."""
+        """For when the saved one is lost, as retention would then wait for it. One row alone might be damaged."""
         with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
-            newest = (db.table(name).rows_where(select="tick", order_by="id DESC", limit=1) for name in AGED)
-            return max((row["tick"] for rows in newest for row in rows if isinstance(row["tick"], float)), default=0)
+            newest = (db.table(name).rows_where(select="tick", order_by="id DESC", limit=3) for name in AGED)
+            ticks = sorted(row["tick"] for rows in newest for row in rows if isinstance(row["tick"], float))
+            return float(ticks[-2]) if len(ticks) > 1 else 0.0
         return 0.0
 
     def _count_losses(self) -> None:
@@ -172,7 +178,12 @@ class Store:
             self._released = self._counters["id"]
 
     def _save_counters(self) -> None:
-        self._lock.save(self._counters | {"delivered": self.delivered, "dropped": self.dropped, "stream": self._stream})
+        """If they cannot be kept, the next start may count from an older seq, so this stream must end."""
+        more = {"delivered": self.delivered, "dropped": self.dropped, "stream": self._stream, "tick": int(self.tick)}
+        is_safe = self._lock.save(self._counters | more)
+        if self._counters_are_safe and not is_safe:
+            self._stream = _new_stream()
+        self._counters_are_safe = is_safe
 
     def _write(self, db: Database) -> None:
         self._count_losses()
@@ -216,7 +227,7 @@ class Store:
             self.db.close()
         self.db, self.damage = None, f"the database was damaged ({error}) and is kept as {aside.name}"
         db, self._uncounted, outcome = self._open(), True, "none of it could be read"
-        with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(database.open_reader(aside)) as old:
+        with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(database.open_damaged(aside)) as old:
             outcome = str(salvage(db, old))
         self.damage, self.problem = f"{self.damage}; {outcome}", None
 

@@ -112,6 +112,7 @@ def test_records_wait_for_a_limit_to_be_raised_and_block_nothing_else(rig, tmp_p
     assert (heard.on("/estimate"), rig.gateway.store.delivered, part(rig).ok) == ([], 0, False)
     link.target = rig.broker.port
     strict.close()
+    rig.until(lambda: part(rig).ok)
     rig.drain()
     assert first_arrivals(rig, "estimate") == list(range(1, rig.gateway.store._counters["estimate"] + 1))
 
@@ -134,6 +135,32 @@ def test_connections_that_evict_each_other_become_one(rig, tmp_path, closing):
     rig.step(4)
     rig.until(lambda: len(heard.on("/boundary/14")) == 4 and len(heard.on("/estimate")) == 3)
     assert (heard.on("/status")[-1]["state"], bool(heard.on("/model/14"))) == ("online", True)
+    assert "would evict the running gateway" in cli("check", "--config", rig.path).out
+
+
+@needs_mosquitto
+def test_a_broker_that_restarts_twice_keeps_both_connections(rig):
+    publisher = rig.start().publisher
+    for count in (2, 3):
+        rig.broker.close()
+        rig.broker.start()
+        rig.until(lambda count=count: min(publisher.live.connections, publisher.records.connections) == count)
+    assert publisher.live is not publisher.records
+
+
+def test_a_barred_topic_holds_its_own_records_and_no_others(rig, closing):
+    broker = closing(MockBroker())
+    broker.answer = lambda topic, payload: 0x87 * topic.endswith("/estimate")
+    rig.write(url=broker.url)
+    rig.start()
+    rig.step(25)
+    rig.meter.close()
+    rig.step(6)
+    rig.until(lambda: any(b'"kind":"meter"' in payload for topic, payload in broker.accepted if "alarm" in topic))
+    assert (rig.gateway.store.delivered, "estimate: Not authorized" in part(rig).detail) == (0, True)
+    broker.answer = lambda topic, payload: 0
+    rig.until(lambda: part(rig).ok and not rig.gateway.store.backlog)
+    assert [*dict.fromkeys(broker.seqs())][:30] == list(range(1, 31))
 
 
 def test_a_second_connection_that_is_turned_down_is_given_up(rig, closing):
@@ -278,9 +305,11 @@ def test_nothing_optional_stops_the_measuring(rig, closing):
     broken = '[mqtt.local]\nurl = "mqtts://127.0.0.1:1"\nca_file = "gone.pem"\n'
     broken += '[[sensors]]\nname = "moved"\nbus = "nowhere"\n'
     rig.write(f'{broken}{SENSOR}\n[web]\nlisten = "127.0.0.1:{taken.getsockname()[1]}"', interval=0.1, report=0.2)
-    rig.spawn()
+    process = rig.spawn()
     wait_for(lambda: rig.heard.on("/estimate") and len(rig.heard.on("/alarm")) >= 3)
     alarms = {alarm["subject"]: alarm["message"] for alarm in rig.heard.on("/alarm") if alarm["kind"] == "left-out"}
     assert alarms.keys() == {"page", "local broker", "sensor moved"}
     assert "gone.pem" in alarms["local broker"] and "nowhere" in alarms["sensor moved"]
     assert not any("/model/" in topic for _, topic, _ in rig.heard.received)
+    process.send_signal(signal.SIGHUP)
+    wait_for(lambda: "reloading" in rig.log)

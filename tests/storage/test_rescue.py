@@ -9,6 +9,7 @@ import pytest
 
 from agent.storage.database import user_database
 from agent.storage.history import import_history
+from agent.storage.lock import Lock
 from agent.storage.salvage import TABLES
 from benchmarks.rig import wait_for
 from tests.storage.test_store import DAY, add, add_history, opened, seqs  # noqa: F401
@@ -52,6 +53,43 @@ def test_whichever_page_is_damaged_every_readable_row_is_carried_over(opened, tm
             opened.clock.advance(8 * DAY)
             add(store)
             assert (seqs(store)[-1], store.problem, store.db.table("readings").count) == (61, None, 0), start
+
+
+@pytest.mark.parametrize(
+    ("sound", "damaged"),
+    [
+        (b'CREATE TABLE "rollups"', b'CREATE \xffABLE "rollups"'),
+        (b"first_tables", b"f\xffrst_tables"),
+        (b"first_t", b"fir5t_t"),
+    ],
+)
+def test_one_bad_byte_in_the_definitions_loses_no_record(opened, sound, damaged):  # noqa: F811
+    with opened() as store:
+        add(store, 3)
+    opened.path.write_bytes(opened.path.read_bytes().replace(sound, damaged))
+    with opened() as store:
+        add(store)
+        assert (store.problem, "corrupt-1" in store.damage, seqs(store)) == (None, True, [1, 2, 3, 4])
+
+
+def test_one_wild_tick_ages_nothing(opened):  # noqa: F811
+    with opened() as store:
+        opened.clock.advance(60)
+        add(store, 3)
+        store.db.execute("UPDATE records SET tick = 1e9 WHERE id = 3")
+    with opened() as store:
+        add(store)
+        assert seqs(store) == [1, 2, 3, 4]
+
+
+def test_a_card_that_keeps_no_counters_gives_each_run_its_own_stream(opened, monkeypatch):  # noqa: F811
+    with opened() as store:
+        streams = {store.stream}
+    monkeypatch.setattr(Lock, "save", lambda *_: False)
+    for _ in range(2):
+        with opened() as store:
+            streams.add(store.stream)
+    assert len(streams) == 3
 
 
 def test_rows_are_found_past_a_wide_gap_and_a_bad_first_page(opened):  # noqa: F811
