@@ -45,9 +45,17 @@ needs_shared = pytest.mark.skipif(not (SHARED / "cases").is_dir(), reason="the p
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
 
 
+_only_if_long = pytest.mark.skipif(not LONG, reason="make test-long runs it")
+
+
 def in_the_long_form(test):
-    """For comparisons that take a minute or more."""
-    return pytest.mark.long(pytest.mark.skipif(not LONG, reason="make test-long runs it")(test))
+    """For slow comparisons."""
+    return pytest.mark.long(_only_if_long(test))
+
+
+def long_case(*values):
+    """The same for one case of a test, where another runs every time."""
+    return pytest.param(*values, marks=[pytest.mark.long, _only_if_long])
 
 
 @dataclass

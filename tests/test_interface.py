@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import feederlens
-from tests.support import ROOT, cli
+from tests.support import ROOT, cli, long_case
 
 
 @pytest.fixture(scope="module")
@@ -19,7 +19,10 @@ def inputs(case):
     return network, history, feederlens.read_readings(case.folder / "readings.csv", network)
 
 
-@pytest.mark.parametrize(("method", "layers", "sensors"), [("learned", None, None), ("paper", 2, "sensors.csv")])
+@pytest.mark.parametrize(
+    ("method", "layers", "sensors"),
+    [("learned", None, None), ("learned", 2, "sensors.csv"), long_case("paper", 2, "sensors.csv")],
+)
 def test_it_gives_what_the_command_writes(case, inputs, method, layers, sensors):
     result = feederlens.replay(*inputs, sensors=sensors and case.folder / sensors, method=method, layers=layers)
     flags = ["--layers", layers, "--sensors", case.folder / sensors] if sensors else []

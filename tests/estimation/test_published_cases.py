@@ -9,7 +9,7 @@ import pytest
 from agent.measurements.quality import DOUBTS
 from benchmarks import faults, measured
 from benchmarks.cases import Case, Series
-from tests.support import CASES, SHARED, cli, in_the_long_form, needs_shared
+from tests.support import CASES, SHARED, cli, in_the_long_form, long_case, needs_shared
 
 pytestmark = needs_shared
 
@@ -96,7 +96,7 @@ def test_slow_sensors_and_corrupt_readings(cases, tmp_path):
         assert case.error(case.replay(readings=case.corrupted(seed=2)[0])) <= 1.15 * alone, case.name
 
 
-@pytest.mark.parametrize("name", ["melbourne", "australia-m"])
+@pytest.mark.parametrize("name", [long_case("melbourne"), "australia-m"])
 def test_a_meters_lasting_fault_is_not_good_and_costs_little(tmp_path, name):
     case = Case(SHARED / "cases" / name, tmp_path)
     clean = case.error(case.estimate())
@@ -105,7 +105,7 @@ def test_a_meters_lasting_fault_is_not_good_and_costs_little(tmp_path, name):
         assert (good <= 2, case.error(run) <= 1.5 * clean, case.coverage(run) >= 90) == (True, True, True), fault
 
 
-@pytest.mark.parametrize("name", ["melbourne", "australia-m"])
+@pytest.mark.parametrize("name", [long_case("melbourne"), "australia-m"])
 def test_offsets_that_all_jump_are_learned_again(tmp_path, name):
     case = Case(SHARED / "cases" / name, tmp_path)
     steady, jumped = (faults.offset_jump(case, (volts,)) for volts in (0, 1.5))

@@ -9,7 +9,7 @@ import pytest
 
 from agent.loads.history import DAY
 from benchmarks.cases import Case
-from tests.support import SHARED, cli, needs_shared
+from tests.support import SHARED, cli, in_the_long_form, needs_shared
 
 
 def table(path):
@@ -55,6 +55,7 @@ def test_a_replays_report_matches_a_plain_calculation(case, tmp_path):
 
 
 @needs_shared
+@in_the_long_form
 def test_the_melbourne_week_matches_a_plain_calculation_with_the_worst_first(tmp_path):
     rows = compare_with_a_plain_calculation(
         Case(SHARED / "cases" / "melbourne", tmp_path), tmp_path, "uk-esqcr", 216.2, 253

@@ -10,7 +10,7 @@ from benchmarks.rig import Mosquitto
 from tests.support import SiteRig
 
 folder, interval = Path(sys.argv[1]), int(sys.argv[2])
-cap = 24 if interval < 60 else 2
+cap = 24 if interval < 60 else 1.5
 broker = Mosquitto(folder)
 rig = SiteRig(folder, broker)
 try:

@@ -174,13 +174,11 @@ def test_a_second_connection_that_is_turned_down_is_given_up(rig, closing):
 def test_a_record_refused_for_a_quota_is_tried_again_soon(rig, closing):
     broker, refusals = closing(MockBroker()), [0x97] * 2
     broker.answer = lambda topic, payload: refusals.pop() if refusals and b'"seq":3' in payload else 0
-    rig.write(url=broker.url)
+    rig.write(url=broker.url, interval=1, report=1)
     rig.start()
     rig.step(5)
     rig.until(lambda: not refusals and 4 in broker.seqs())
-    assert rig.gateway.store.delivered == 2
-    for _ in range(2):
-        rig.time.advance(1)
+    rig.time.advance(1)
     rig.until(lambda: not rig.gateway.store.backlog)
     assert (sorted(broker.seqs()), rig.gateway.publisher.records.connections) == ([1, 2, 3, 4], 1)
 

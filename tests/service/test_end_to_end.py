@@ -14,7 +14,18 @@ from agent.simulation.servers import EmbeddedBroker, MeterServer, encode
 from benchmarks.cases import FIRST_DAY, Case
 from benchmarks.rig import Subscriber, wait_for
 from tests.estimation.test_learning import flows
-from tests.support import LONG, MIDNIGHT, ROOT, SDM630, SHARED, SiteRig, cli, magnitude, needs_mosquitto, needs_shared
+from tests.support import (
+    MIDNIGHT,
+    ROOT,
+    SDM630,
+    SHARED,
+    SiteRig,
+    cli,
+    in_the_long_form,
+    magnitude,
+    needs_mosquitto,
+    needs_shared,
+)
 
 
 def serve_and_compare(rig, case, method, count):
@@ -61,9 +72,9 @@ def test_voltages_from_the_broker_match_replay(rig, case, method):
 
 @needs_shared
 @needs_mosquitto
-@pytest.mark.long
+@in_the_long_form
 def test_a_day_of_the_ieee_feeder_over_modbus_and_mosquitto_matches_replay(rig, tmp_path):
-    serve_and_compare(rig, Case(SHARED / "cases" / "ieee-european", tmp_path), "learned", 1440 if LONG else 120)
+    serve_and_compare(rig, Case(SHARED / "cases" / "ieee-european", tmp_path), "learned", 1440)
 
 
 def test_every_payload_fits_its_schema_and_the_schemas_are_current(rig):

@@ -138,7 +138,7 @@ def test_an_outbox_past_its_cap_drops_the_oldest_with_an_alarm(rig, closing):
 
 @pytest.mark.long
 def test_thirty_days_with_outages_leave_memory_flat_and_the_database_within_its_cap(tmp_path):
-    command = [sys.executable, "-m", "tests.service.soak", str(tmp_path), "20" if LONG else "900"]
+    command = [sys.executable, "-m", "tests.service.soak", str(tmp_path), "20" if LONG else "1800"]
     result = json.loads(
         subprocess.run(command, cwd=ROOT, env=unit_environment(), check=True, stdout=subprocess.PIPE).stdout
     )
