@@ -1,4 +1,5 @@
 import contextlib
+import gc
 
 import pytest
 
@@ -9,6 +10,8 @@ from agent.simulation.servers import EmbeddedBroker
 from benchmarks.cases import Case, generate
 from benchmarks.rig import MOSQUITTO, Mosquitto
 from tests.support import SiteRig
+
+gc.set_threshold(50_000)  # as the commands do; with all the peers loaded, each search for cycles is slow
 
 
 @pytest.fixture

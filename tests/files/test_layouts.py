@@ -175,7 +175,7 @@ class Export:
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("first", range(0, 3000 if LONG else 150, 50))
+@pytest.mark.parametrize("first", range(0, 3000 if LONG else 100, 50))
 def test_a_history_is_read_back_equal_or_refused_with_a_flag(tmp_path, first):
     refused = 0
     for export in map(Export, range(first, first + 50)):

@@ -22,6 +22,7 @@ from tests.support import (
     SiteRig,
     cli,
     in_the_long_form,
+    long_case,
     magnitude,
     needs_mosquitto,
     needs_shared,
@@ -65,7 +66,7 @@ def serve_and_compare(rig, case, method, count):
         )
 
 
-@pytest.mark.parametrize("method", ["learned", "paper"])
+@pytest.mark.parametrize("method", ["learned", long_case("paper")])
 def test_voltages_from_the_broker_match_replay(rig, case, method):
     serve_and_compare(rig, case, method, 60)
 

@@ -73,7 +73,7 @@ def test_kills_at_random_moments_lose_nothing_that_is_older_than_the_loss_window
     chance, polls, read = random.Random(5), [], rig.values
     values = read()
     rig.values = lambda: polls.append(time.time()) or values | {"v1": 230 + len(polls) % 100 / 100}
-    for _ in range(200 if LONG else 10):
+    for _ in range(200 if LONG else 6):
         process, started = rig.spawn(), time.time()
         if chance.random() < 0.9:
             wait_for(lambda started=started: polls and polls[-1] > started)
