@@ -19,7 +19,7 @@ from agent.simulation.feeders import network_of_kind, random_network
 from agent.simulation.field import SmartMeters, faulty_records
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
-from tests.support import MIDNIGHT, cli
+from tests.support import MIDNIGHT, cli, in_the_long_form
 
 DAYS = range(FIRST_DAY - 14, FIRST_DAY)
 
@@ -288,6 +288,7 @@ def test_validate_shows_what_calibration_won_and_scores_only_what_it_did_not_see
     assert "no smart-meter voltages" in office.run("validate", voltages=False).err
 
 
+@in_the_long_form
 def test_a_gateway_calibrates_and_validates_from_its_own_store(rig):
     rig.write(interval=900, report=900)
     true = rig.plant.network

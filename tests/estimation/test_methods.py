@@ -73,6 +73,7 @@ def test_the_paper_method_uses_sensors_too(case):
     assert case.error(case.replay(*flags, "--sensors", case.folder / "sensors.csv")) < case.error(case.replay(*flags))
 
 
+@in_the_long_form
 def test_suggested_sensor_places_beat_the_median_of_random_ones(case):
     suggested, others = placement(case, 3)
     assert suggested < np.median(others)
@@ -99,6 +100,7 @@ def test_estimates_csv_has_the_fixed_columns_and_every_bus_on_request(case, tmp_
     assert (tmp_path / "i.csv").read_text().startswith("time,line,phase,current,angle,current_sd")
 
 
+@in_the_long_form
 def test_branch_currents_have_an_honest_band():
     plant = Plant(demo_network(), 3)
     estimator, inside = trained(plant), []
