@@ -79,7 +79,7 @@ class Table:
         self.likely_decimal: str | None = None  # for a file whose numbers leave it open
 
     def _is_about_the_data(self, title_line: str) -> bool:
-        ignored = ("*".join(map(key, pattern.split("*"))) for pattern in self.dialect.ignored)
+        ignored = map(_as_key, self.dialect.ignored)
         is_ignored = any(fnmatch.fnmatchcase(key(title_line), f"{start}*") for start in ignored if len(start) > 2)
         return not (is_ignored or (_WHEN_MADE.match(title_line) and len(title_line) < 60))
 
@@ -93,7 +93,7 @@ class Table:
         """The columns that a user names: by heading, with or without its unit, with * for any text; or as #3."""
         found = []
         for pattern in patterns:
-            spelled = "*".join(map(key, pattern.split("*")))
+            spelled = _as_key(pattern)
             exact = [k for k, heading in enumerate(self.header) if pattern.lower() in (heading.lower(), f"#{k + 1}")]
             found += exact or [
                 k
@@ -194,6 +194,11 @@ class Table:
                 f"{cell[:40]!r} under {self.header[column]!r} is not a number with the decimal mark "
                 f"{decimal!r}. Correct or empty the cell, or give --decimal.",
             ) from None
+
+
+def _as_key(pattern: str) -> str:
+    """Like a heading's `key`, but with its stars."""
+    return "*".join(map(key, pattern.split("*")))
 
 
 def has_content(cells: list[str]) -> bool:

@@ -10,7 +10,7 @@ from agent.errors import raise_faults, some, suggestion
 from agent.measurements.reading import PHASES
 from agent.network.feeder import Feeder
 from agent.network.linear import Branch, LinearModel, Point, Response
-from agent.network.supply import PAIRS, Supply, conductors_of, phases_among
+from agent.network.supply import PAIRS, Supply, phases_among, wires_of
 
 MOST_SIGNALS = 200
 ALL_PHASES = 0  # the phase of a signal that sums a customer's connections
@@ -30,7 +30,7 @@ class Place:
     def phases_of(self, supply: Supply, of_voltage: bool) -> set[int]:
         """Those whose voltage it measures, or whose current. Without a neutral, 1 and 2 together stand for 12."""
         if not of_voltage:
-            return {wire for phase in self.phases for wire in conductors_of(phase)} & {*supply.phases}
+            return wires_of(self.phases) & {*supply.phases}
         listed = {*self.phases, *(() if supply.neutral else phases_among(self.phases, PAIRS))}
         return listed & {*supply.service_phases, *supply.pairs}
 

@@ -14,7 +14,7 @@ from agent.network.model import (
     Network,
     Shunt,
 )
-from agent.network.supply import PAIRS, Supply, conductors_of
+from agent.network.supply import PAIRS, Supply, wires_of
 from agent.network.topology import Walk, walk_network
 
 
@@ -111,7 +111,7 @@ def _connection_faults(network: Network, found: Walk) -> list[str]:
 def _connection_fault(each: Customer | Shunt, supply: Supply, found: Walk) -> str | None:
     if each.bus not in found.feeding:
         return f"bus {each.bus!r} has no path to the busbar. Connect it."
-    if missing := {wire for phase in each.phases for wire in conductors_of(phase)} - found.conductors(each.bus):
+    if missing := wires_of(each.phases) - found.conductors(each.bus):
         return f"phase {some(sorted(missing))} does not reach bus {each.bus}. Correct its phase or the line's."
     if not supply.neutral and not set(each.phases) <= set(PAIRS):
         return "it is connected to a neutral, which a three-wire supply lacks. Connect it between two phases."

@@ -12,7 +12,7 @@ from agent.network.linear import LinearModel
 from agent.network.model import Network
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
-from agent.network.supply import conductors_of
+from agent.network.supply import wires_of
 from agent.network.topology import walk_network
 
 LEAST_DROP, MOST_DROP = 2e-4, 0.35  # of nominal voltage, at the worst place and the usual peak
@@ -42,7 +42,7 @@ def capacities(network: Network) -> dict[str, Capacity]:
     supplied = OVERLOAD * 1000 * network.transformer_kva if network.transformer_kva else UNKNOWN_CAPACITY.utmost
     volts, by_name = network.nominal_voltage, {}
     for customer in network.customers:
-        conductors = len({wire for phase in customer.phases for wire in conductors_of(phase)})
+        conductors = len(wires_of(customer.phases))
         ordinary, shorted = conductors * volts * LARGE_SERVICE, conductors * volts**2 / max(ohms[customer.bus], 1e-9)
         by_name[customer.name.lower()] = Capacity(ordinary, max(ordinary, min(shorted, supplied)))
     return by_name

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from agent.network.model import NEUTRAL, Cable, Line, Network
-from agent.network.supply import Supply, conductors_of, family_of, phases_among
+from agent.network.supply import Supply, conductors_of, family_of, phases_among, wires_of
 from agent.network.topology import walk_network
 
 
@@ -75,7 +75,7 @@ def with_every_choice(network: Network, groups: list[Group]) -> Network:
     cables, lines = dict(network.cables), []
     for line in network.lines:
         if (phases := of_line.get(line.name)) and line.conductors != (NEUTRAL,):
-            live = sorted({wire for phase in phases for wire in conductors_of(phase)})
+            live = sorted(wires_of(phases))
             name = f"{line.cable} {line.conductors} {len(live)}"
             cables[name] = _widened(network.cables[line.cable], line.conductors, len(live))
             line = replace(line, cable=name, conductors=cast(Any, (*live, *{NEUTRAL} & set(line.conductors))))

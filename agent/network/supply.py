@@ -32,6 +32,11 @@ def conductors_of(phase: int) -> tuple[int, ...]:
     return divmod(phase, 10) if phase in PAIRS else (phase,)
 
 
+def wires_of(phases: Iterable[int]) -> set[int]:
+    """The live conductors that these phases use."""
+    return {wire for phase in phases for wire in conductors_of(phase)}
+
+
 def pair_of(conductors: Iterable[int]) -> int:
     """The phase between two live conductors, in either order."""
     both = set(conductors)

@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.files.networks.draft import Draft, sequence_impedance
 from agent.network.model import Network, SupplyKind
-from agent.network.supply import ANGLES, PAIRS, conductors_of
+from agent.network.supply import ANGLES, PAIRS, wires_of
 
 #: Ohms per km and amperes, typical of aluminium conductors.
 CABLES = {"main-185": (0.164 + 0.074j, 320.0), "branch-95": (0.32 + 0.08j, 220.0), "service-16": (1.15 + 0.09j, 85.0)}
@@ -103,7 +103,7 @@ def network_of_kind(name: str, customers: int, seed: int) -> Network:
             cable = "main-185" if len(poles) < 5 else "branch-95"
             _line(draft, start, poles[-1], cable, span * random.uniform(0.6, 1.4), live)
         phases = kind.phases[random.integers(len(kind.phases))]
-        wires = tuple(sorted({wire for phase in phases for wire in conductors_of(phase)}))
+        wires = tuple(sorted(wires_of(phases)))
         _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), wires)
         draft.add_customer(f"house-{house}", f"door-{house}", phases)
     for tie in range(kind.ties):

@@ -12,17 +12,13 @@ from agent.files.networks.native import validate_network
 from agent.network.doubt import phase_probability, with_stated_doubt
 from agent.network.faults import find_faults
 from agent.network.model import Cable, Customer, Earth, Line, Network, Shunt, SupplyKind
-from agent.network.supply import Supply, conductors_of, phases_among
+from agent.network.supply import Supply, phases_among, wires_of
 from agent.network.topology import walk, walk_network
 
 
 def sequence_impedance(positive: complex, zero: complex, phases: int) -> Phasors:
     """The phase matrix of a symmetrical line whose return path is folded in."""
     return np.asarray(np.full((phases, phases), (zero - positive) / 3) + np.eye(phases) * positive, complex)
-
-
-def wires_of(phases: Sequence[int]) -> set[int]:
-    return {wire for phase in phases for wire in conductors_of(phase)}
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 from agent.errors import InputError, some
 from agent.network.model import NEUTRAL, Cable, Customer, Network, Shunt, SupplyKind
-from agent.network.supply import ANGLES, PAIRS, conductors_of, pair_of, phases_among
+from agent.network.supply import ANGLES, PAIRS, conductors_of, pair_of, phases_among, wires_of
 
 Connected = TypeVar("Connected", Customer, Shunt)
 HIGHEST_SERVICE = 300.0  # volts; a model with less between its phases means the voltage that customers have
@@ -66,7 +66,7 @@ def renumbering(network: Network, kind: SupplyKind) -> list[str]:
 def _numbers(network: Network, kind: SupplyKind) -> dict[int, int]:
     """The new number of each conductor that is kept: those that customers use, and then those that lines have."""
     count, few = len(ANGLES[kind]), [c for c in network.customers if len(c.phases) < 3]
-    used = sorted({wire for c in few for phase in c.phases for wire in conductors_of(phase)})
+    used = sorted(wires_of(phase for c in few for phase in c.phases))
     if len(used) > count:
         raise InputError(f"customers are on phases {some(used)}, and a {kind} supply has {count}. Correct --supply.")
     carried = sorted({wire for line in network.lines for wire in line.conductors} - {NEUTRAL})

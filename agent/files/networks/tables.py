@@ -9,13 +9,13 @@ from typing import NamedTuple
 from agent.errors import InputError, raise_faults, some
 from agent.files.cells import find_column, folded, key, plain, split_unit
 from agent.files.header import by_headings
-from agent.files.networks.draft import Draft, sequence_impedance, wires_of
+from agent.files.networks.draft import Draft, sequence_impedance
 from agent.files.networks.supplies import HIGHEST_STAR
 from agent.files.table import Table, open_table
 from agent.files.text import Dialect
 from agent.network.faults import size_faults
 from agent.network.model import MOST_BUSES, SupplyKind
-from agent.network.supply import PAIRS, pair_of
+from agent.network.supply import PAIRS, pair_of, wires_of
 
 MOST_BYTES = 32 * 2**20
 DEFAULT_VOLTAGE: dict[SupplyKind | None, float] = {"three-wire": 230 / math.sqrt(3), "split-phase": 120.0}
