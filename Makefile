@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 CASES ?=
 CASE ?=
 
-.PHONY: demo test test-long lint bench schemas
+.PHONY: demo test test-long test-board lint bench schemas
 
 demo: $(VENV)/.has-demo
 	$(BIN)/feederlens demo $(ARGS)
@@ -15,6 +15,9 @@ test: $(VENV)/.has-dev
 
 test-long: $(VENV)/.has-dev
 	FEEDERLENS_LONG=1 $(BIN)/pytest -n 2 -m long -rP --timeout 3600 $(ARGS)
+
+test-board: $(VENV)/.has-dev
+	FEEDERLENS_BOARD=1 $(BIN)/pytest tests/board -v -rP --timeout 7200 $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -68,7 +68,8 @@ class Relay:
 
     def __init__(self, target_port: int) -> None:
         self.target, self._listener = target_port, socket.create_server((LOOPBACK, 0))
-        self.url = f"mqtt://{LOOPBACK}:{self._listener.getsockname()[1]}"
+        self.port = self._listener.getsockname()[1]
+        self.url = f"mqtt://{LOOPBACK}:{self.port}"
         self.silent, self._open, self.bytes = False, True, 0
         self._peers: dict[socket.socket, socket.socket] = {}
         self._lost: set[socket.socket] = set()
