@@ -2,7 +2,7 @@
 # Put Debian 12 for arm64 into FOLDER, from Debian's packages: fakeroot image.sh FOLDER
 #
 # It leaves vmlinuz, initrd and unpacked.img. No arm64 program runs here: the image sets its packages up itself, when it
-# is booted with init=/first-boot.
+# is booted with start=/first-boot.
 set -eu
 PATH=$PATH:/usr/sbin:/sbin
 cd "$1"
@@ -31,7 +31,7 @@ cp kernel/bin/busybox ramdisk/
     echo '/busybox mount -t devtmpfs dev /dev'
     echo '/busybox mount -t ext4 -o ro /dev/vda /card'
     echo '/busybox mount --move /dev /card/dev'
-    echo 'exec /busybox switch_root /card "${init:-/sbin/init}"'
+    echo 'exec /busybox switch_root /card "$start"'
 } >ramdisk/init
 chmod +x ramdisk/init
 (cd ramdisk && find . | cpio --quiet --create --format=newc) >initrd
