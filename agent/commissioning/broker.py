@@ -1,6 +1,7 @@
 """Try a broker with what the gateway will send it, and work out how much that is."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from agent.estimation.estimator import Estimator
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
 from agent.messaging.connection import HANDSHAKE, UNTRIED, Connection, Subscriptions
-from agent.messaging.offer import OVERHEAD
+from agent.messaging.offer import ONLY_QOS_0, OVERHEAD
 from agent.messaging.payloads import QualityField, StatusMessage
 from agent.moments import moment
 from agent.monitoring.figures import Points
@@ -45,11 +46,11 @@ def traffic(site: Site, estimator: Estimator) -> list[Traffic]:
     ]
     supply, quality = estimator.feeder.supply, QualityField.of(estimate.quality)
     for layer in estimator.method.layers:
-        if (name := layer.area.name) in estimate.boundaries and (
-            site.areas.publish == "all" or name in site.areas.agents
-        ):
+        if (name := layer.area.name) in estimate.boundaries and site.areas.serves(name):
             boundary = boundary_message(estimate.boundaries[name], supply, name, "0" * 16, 10**6, moment(now), quality)
-            found.append(Traffic("boundary", name, len(boundary.encode()), site.interval))
+            is_fed_by_agent = estimator.parents[name] in site.areas.agents
+            every = math.inf if is_fed_by_agent else site.interval
+            found.append(Traffic("boundary", name, len(boundary.encode()), every))
             found.append(Traffic("model", name, len(pack_layer(layer)) + BESIDE_MODEL, 86_400))
     return found
 
@@ -89,7 +90,7 @@ def obstacles(site: Site, connection: Connection, sent: list[Traffic], may_publi
     too_large = {t.kind: why for t in sent if (why := offer.too_large(broker.topic(site.site, t.kind, t.name), t.size))}
     found = [*connection.refusals.values(), *too_large.values()]
     if not offer.qos and "estimate" in kinds:
-        found.append("it offers only QoS 0, which confirms nothing, so the records would wait. Allow QoS 1")
+        found.append(ONLY_QOS_0)
     if connection.unanswered:
         found.append(f"it does not answer the subscription to {some(connection.unanswered.values())}. Check its ACL")
     if may_publish and not found:

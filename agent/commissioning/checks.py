@@ -104,10 +104,11 @@ class Inspection:
             part = f"meter {config.place.name}" if config.place else "meter"
             with self._trying(part):
                 self._meter(site, config, part)
+        sent = self._traffic(site)
         for part, broker in (("broker", site.mqtt), ("local broker", site.mqtt.local)):
             with self._trying(part):
                 if broker:
-                    self._broker(site, broker, part)
+                    self._broker(site, broker, part, sent)
 
     def _site(self) -> Site | None:
         """Faulty keys are reported and set aside, so that the other checks can still run."""
@@ -248,13 +249,13 @@ class Inspection:
         else:
             self._say("note" if old else "PROBLEM", part, f"{words}. {causes}.")
 
-    def _broker(self, site: Site, config: BrokerConfig, part: str) -> None:
+    def _broker(self, site: Site, config: BrokerConfig, part: str, everything: list[Traffic]) -> None:
         broker, is_main, is_live = config.resolve(), config is site.mqtt, config is (site.mqtt.local or site.mqtt)
         if self._running and (broker.client_id or (is_main and self._runs_on_one_connection(site))):
             self._say("note", part, "not tried, as that would evict the running gateway. See: feederlens status")
             return
         kinds = {"status", *(["estimate"] if is_main else []), *(["boundary", "model"] if is_live else [])}
-        sent = [each for each in self._traffic(site) if each.kind in kinds]
+        sent = [each for each in everything if each.kind in kinds]
         own_id = broker.client_id or f"feederlens-{site.site}-check"
         with connected(broker, own_id, subscriptions(site) if is_live else {}) as connection:
             problems = (

@@ -83,7 +83,6 @@ class Connection:
         self.connections = 0  # rises at each connect, when retained messages should be sent again
         self.rebuffs = 0  # attempts that the broker turned down
         self.accepted_at = self.lost_at = -math.inf  # the latest such moments, by the monotonic clock
-        self.restarts = 0
         self.unanswered: dict[int, str] = {}  # subscriptions, by their packet's id
         self._queued, self._flying, self._flying_on = deque[Outbound](), dict[int, Outbound](), 0
         self._answers: deque[tuple[int, Any]] = deque()  # a packet's id, and its reason code
@@ -311,7 +310,6 @@ class Connection:
 
     def restart(self) -> None:
         self.close(0)
-        self.restarts += 1
         self._start()
 
     def close(self, seconds: float = 1.0) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 MOST_IN_FLIGHT = 20
+ONLY_QOS_0 = "it offers only QoS 0, which confirms nothing, so the records wait. Allow QoS 1"
 OVERHEAD = 10  # bytes of a PUBLISH packet beside its topic and payload
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 
 from agent.messaging.connection import Connection, Outbound
+from agent.messaging.offer import ONLY_QOS_0
 from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ class Delivery:
     def problem(self) -> str | None:
         """What keeps records waiting."""
         if not self._connection.offer.qos:
-            return "it offers only QoS 0, which confirms nothing, so the records wait. Allow QoS 1"
+            return ONLY_QOS_0
         return next((message.cause for message in self._held.values()), None)
 
     def collect(self) -> None:

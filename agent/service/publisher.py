@@ -32,9 +32,9 @@ class Publisher:
         self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
         self._status_sent: dict[Connection, tuple[int, object, float]] = {}
 
-        # An area is served unless only agents' areas are wanted. An agent feeds the areas below its own.
+        # An agent feeds the areas below its own.
         agents, parents = site.areas.agents, estimator.parents
-        self._served = [area for area in estimator.subareas if site.areas.publish == "all" or area.name in agents]
+        self._served = [area for area in estimator.subareas if site.areas.serves(area.name)]
         self._seq = {area.name: 0 for area in self._served if parents[area.name] not in agents}
         # Areas of an earlier run, whose retained models must go.
         self._retired = sorted(set(store.recall("areas", list[str]) or ()) - {area.name for area in self._served})

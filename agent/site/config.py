@@ -169,6 +169,10 @@ class AreasConfig(Section):
     agents: tuple[Name, ...] = ()
     publish: Literal["all", "agents"] = "all"
 
+    def serves(self, area: str) -> bool:
+        """Whether its model and its boundary are published."""
+        return self.publish == "all" or area in self.agents
+
 
 class StorageConfig(Section):
     commit_interval: Positive = 60.0

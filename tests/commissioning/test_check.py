@@ -104,6 +104,13 @@ def test_check_passes_a_good_site_and_changes_nothing(rig):
     assert "a factor of 2.1 either way is accepted" in result.out
 
 
+def test_a_site_whose_q_is_leading_is_questioned(night):
+    night.add_history()
+    values = night.plant.read(NIGHT)
+    night.values = lambda: values | {f"q{k}": -values[f"q{k}"] for k in "123"}
+    assert "Q is leading" in cli("check", "--config", night.path).out
+
+
 def test_check_reports_every_problem_at_once(rig):
     rig.write('colour = "red"\n[[sensors]]\nname = "s"\nbus = "nowhere"')
     rig.database.write_bytes(b"rubbish" * 1000)

@@ -10,6 +10,8 @@ import pytest
 import trustme
 
 from agent.messaging import connection
+from agent.messaging.broker import parse_url
+from agent.service.subarea import SubareaAgent
 from agent.simulation.servers import EmbeddedBroker, free_port
 from benchmarks.rig import Mosquitto, Relay, Subscriber, wait_for
 from tests.service.mock_broker import MockBroker
@@ -115,6 +117,23 @@ def test_records_wait_for_a_limit_to_be_raised_and_block_nothing_else(rig, tmp_p
     rig.until(lambda: part(rig).ok)
     rig.drain()
     assert first_arrivals(rig, "estimate") == list(range(1, rig.gateway.store._counters["estimate"] + 1))
+
+
+@needs_mosquitto
+def test_an_agent_that_starts_late_gets_its_model_from_a_broker_that_retains_nothing(tmp_path, closing):
+    broker = closing(Mosquitto(tmp_path, "allow_anonymous true\nretain_available false\nmax_inflight_messages 1"))
+    rig = closing(SiteRig(tmp_path, broker))
+    rig.write('[areas]\nboundaries = ["14"]\nagents = ["14"]', interval=20)
+    rig.start()
+    rig.until(lambda: rig.heard.on("/model/14"))
+    agent = SubareaAgent(parse_url(broker.url)[0], "tx-0417", "14", rig.time.clock)
+    closing(agent.connection)
+    wait_for(lambda: agent.connection.connected and not agent.connection.unanswered, each=agent.tend)
+    rig.step(3)
+    wait_for(lambda: len(rig.heard.on("/model/14")) == 2, each=rig.gateway.tend)
+    wait_for(lambda: agent._model, each=agent.tend)
+    rig.step()
+    wait_for(lambda: any(message["voltages"] for message in rig.heard.on("/area/14")), each=agent.tend)
 
 
 @pytest.mark.parametrize("hang_ups", [1, 2])

@@ -139,11 +139,11 @@ def test_a_throwing_callback(rig, monkeypatch, caplog):
 
 def test_a_dead_network_thread_is_replaced(rig):
     records = rig.start().publisher.records
-    before = records.restarts
+    before = records.connections
     records._client.loop_stop()
     rig.step(3)
     rig.drain()
-    assert (records.restarts > before, {record["seq"] for record in rig.heard.on("/estimate")}) == (True, {1, 2})
+    assert (records.connections > before, {record["seq"] for record in rig.heard.on("/estimate")}) == (True, {1, 2})
 
 
 @needs_mosquitto
