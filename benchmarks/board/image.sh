@@ -10,6 +10,7 @@ rm -rf root kernel ramdisk unpacked.img
 
 debootstrap --foreign --arch=arm64 --variant=minbase \
     --include=systemd-sysv,udev,kmod,dbus,chrony,python3-venv,sqlite3,qemu-guest-agent bookworm root
+rm -rf root/proc && mkdir root/proc  # in a container, debootstrap leaves a link there
 # The kernel is only extracted, so none of its scripts runs.
 mmdebstrap --mode=chrootless --variant=extract --arch=arm64 --include=linux-image-arm64,busybox-static bookworm kernel
 version=$(ls kernel/lib/modules)
