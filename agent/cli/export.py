@@ -15,8 +15,8 @@ from agent.loads.series import is_customers
 from agent.measurements.reading import CHANNELS, TRANSFORMER, VARS
 from agent.measurements.signals import Place
 from agent.moments import find_zone, iso
-from agent.monitoring.records import parse_records
-from agent.network.supply import Supply
+from agent.monitoring.records import kva_by_phase, parse_records
+from agent.network.supply import Supply, conductors_of
 from agent.site.config import Site, load_site
 from agent.storage.database import user_database
 from agent.storage.history import intervals_per_day, stored_days, stored_records
@@ -85,7 +85,9 @@ def _sensors(db: Database, site: Site, file: TextIO, within: Within) -> int:
 
 
 def _estimates(db: Database, _site: Site, file: TextIO, within: Within) -> int:
-    file.write("start,time,bus,phase,lowest,mean,highest,voltage_sd,valid_seconds,quality,mean_kva,readings\n")
+    file.write(
+        "start,time,bus,phase,lowest,mean,highest,voltage_sd,valid_seconds,quality,mean_kva,readings,kva,customers\n"
+    )
     count = 0
     for record in parse_records(stored_estimates(db)):
         if within(record.start.timestamp()):
@@ -93,8 +95,11 @@ def _estimates(db: Database, _site: Site, file: TextIO, within: Within) -> int:
             about = (
                 f"{record.valid_seconds:g},{csv_text(str(record.quality.plain()))},{record.mean_kva},{record.readings}"
             )
+            busbar, loads = record.voltages[0].bus, kva_by_phase(record)
             for p in record.voltages:
-                file.write(f"{times},{csv_text(p.bus)},{p.phase},{p.lowest},{p.mean},{p.highest},{p.sd},{about}\n")
+                kva = _cell(loads[conductors_of(p.phase)[0] - 1]) if p.bus == busbar else ""
+                volts = f"{csv_text(p.bus)},{p.phase},{p.lowest},{p.mean},{p.highest},{p.sd}"
+                file.write(f"{times},{volts},{about},{kva},{csv_text('; '.join(p.customers))}\n")
             count += len(record.voltages)
     return count
 

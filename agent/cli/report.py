@@ -89,7 +89,8 @@ def run(arguments: Arguments) -> None:
         )
     name = site.site if site else network.name if network else arguments.estimates.stem
     with write_whole(arguments.out) as file:
-        file.write(render(name, means, findings, rule, network.transformer_kva if network else None, zone))
+        rating = network.transformer_kva if network else None
+        file.write(render(name, means, findings, rule, rating, len(supply.phases), zone))
     with write_whole(summary_path) as file:
         write_summary(file, findings)
     if arguments.means:

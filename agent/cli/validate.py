@@ -1,14 +1,19 @@
 import json
 
 from agent.calibration.validation import Validation, validate
-from agent.cli.common import Arguments, Parser, print_table
+from agent.cli.common import Arguments, Parser, note, print_table
 from agent.cli.meter_data import add_sources, read_sources
 from agent.errors import InputError
 from agent.estimation.estimator import METHODS, Settings
 from agent.estimation.replay import Replay
+from agent.files.networks.native import load_network
 from agent.loads.history import Consumption
 from agent.loads.series import ACTIVE, REACTIVE, is_customers, split_series
 from agent.moments import iso
+from agent.network.model import Network, digest
+from agent.site.config import Site, load_site
+from agent.storage.database import transaction, user_database, write_meta
+from agent.storage.state import VALIDATION, SavedValidation
 
 
 def configure(parser: Parser) -> None:
@@ -30,12 +35,36 @@ def run(arguments: Arguments) -> None:
     history = Consumption(power, sources.zone)
     replay = Replay(network, history, readings, None, Settings(arguments.method))
     found = validate(replay, data, history.start, network.calibrated_on)
+    if arguments.config:
+        _store(load_site(arguments.config), network, arguments.method, found)
     if arguments.json:
         period = {"from": iso(found.start), "to": iso(found.end), "interval": found.step, "meter_noise": found.noise}
         scores = {"all": found.overall._asdict(), "customers": [score._asdict() for score in found.scores]}
         print(json.dumps(period | scores, indent=1))
     else:
         _print(found, data.supply.service_voltage)
+
+
+def _store(site: Site, network: Network, method: str, found: Validation) -> None:
+    """For the status page. A trial of another network or method must not replace the result of the site's own."""
+    overall = found.overall
+    saved = SavedValidation(
+        network=digest(network),
+        method=method,
+        start=found.start,
+        end=found.end,
+        customers=len({score.customer for score in found.scores}),
+        error=overall.error,
+        coverage=overall.coverage,
+        busbar_error=overall.busbar_error,
+    )
+    try:
+        if (saved.network, method) != (digest(load_network(site.network)), site.method):
+            raise InputError("it is not for the site's own network and method.")
+        with user_database(site.database, write=True) as db, transaction(db):
+            write_meta(db, {VALIDATION: saved.model_dump()})
+    except InputError as error:
+        note(f"the status page will not show this result: {error}")
 
 
 def _print(found: Validation, nominal_voltage: float) -> None:

@@ -39,7 +39,7 @@ def traffic(site: Site, estimator: Estimator) -> list[Traffic]:
     estimate = estimator.step(now, site.interval, None)
     period = Period(now, figures := points.figures(now, estimate))
     period.add(figures, site.interval)
-    record = len(period.message(10**6, points.names, now + site.interval).encode()) + BESIDE_RECORD
+    record = len(period.message(10**6, points, now + site.interval).encode()) + BESIDE_RECORD
     found = [
         Traffic("status", None, STATUS_BYTES, STATUS_EVERY),
         Traffic("estimate", None, record, max(site.mqtt.report_interval, site.interval)),

@@ -48,6 +48,7 @@ class Settings:
     boundaries: tuple[str, ...] = ()
     places: tuple[Place, ...] = ()
     all_buses: bool = False
+    sensed_buses: bool = False  # the voltage is also given where a sensor measures it
     interval: float = 60.0
     zone: tzinfo = UTC
     voltage_sd: float = METER_VOLTAGE_SD
@@ -83,15 +84,16 @@ class Estimator:
         sensed = [(place.bus, phase) for place in settings.places if place.bus for phase in place.phases]
         self.feeder = feeder = build_feeder(network, keep, settings.all_buses, sensed)
         models = linear_models(feeder, cut_areas(feeder, settings.layers, settings.boundaries))
-        self.areas, self.signals = build_areas(
-            models, find_signals(feeder, settings.places), feeder.reported, feeder.feeds, record_doubt(network, feeder)
-        )
+        signals = find_signals(feeder, settings.places)
+        reported = feeder.reported | {signal.bus for signal in signals if signal.kind == "v" and settings.sensed_buses}
+        self.areas, self.signals = build_areas(models, signals, reported, feeder.feeds, record_doubt(network, feeder))
         #: The places of an estimate's voltages and currents. The busbar's points come first.
         self.points = [point for area in self.areas for point in area.model.points]
         self.branches = [branch for area in self.areas for branch in area.model.branches]
         main = self.areas[0]
         self._observer = Observer(feeder, main.model, self.signals, main.signal_response.per_volt, settings.voltage_sd)
-        self._records, self._unverified = RecordBand(self.areas), network.records in (None, "unverified")
+        self._records = RecordBand(self.areas)
+        self.records, self.calibrated_on = network.records or "unverified", network.calibrated_on
         self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
         self._local, self.network_digest = LocalTime(settings.zone), digest(network)
         self._trained: Trained | None = None
@@ -138,7 +140,7 @@ class Estimator:
         drop = worst_drop([area.model for area in self.areas], prior.customers, peak)
         implausible = drop > MOST_DROP or (has_history and drop < LEAST_DROP)
         flags = history.flags(feeder, interval) + ("network-implausible",) * implausible
-        flags += ("network-unverified",) * self._unverified
+        flags += ("network-unverified",) * (self.records == "unverified")
         return Trained(method, usual, Basis.of(self.network_digest, feeder, prior), drop, flags)
 
     def adopt(self, trained: Trained) -> None:

@@ -1,12 +1,12 @@
 """How far an estimate can be trusted."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 State = Literal["good", "degraded", "stale"]
 _HARMLESS = frozenset({"history-coarse", "history-shifted", "network-unverified", "phase-lost"})
-_STALE = frozenset({"meter-silent", "meter-no-voltage", "estimate-impossible"})
+_STALE = frozenset({"meter-silent", "meter-no-voltage", "meter-rejected", "estimate-impossible"})
 NO_SUPPLY = "no-supply"  # the reason for a sensor's voltage that is believed to be gone
 #: The reasons for a rejection that somebody has to act on: what each means, and what to do.
 LASTING = {
@@ -50,11 +50,16 @@ class Quality:
         return Quality(state, tuple(dict.fromkeys(self.flags + other.flags)), {**self.rejected, **other.rejected})
 
 
+def state_of(flags: Collection[str]) -> State:
+    return "stale" if not _STALE.isdisjoint(flags) else "good" if _HARMLESS.issuperset(flags) else "degraded"
+
+
 def judge(flags: tuple[str, ...], rejected: Mapping[str, str], blind: bool) -> Quality:
     """`blind` says that the rejections have left none of the transformer's currents.
 
     That makes an estimate stale, but CTs that are known to be faulty are simply done without.
     """
-    if (blind and not LASTING.keys() >= set(rejected.values())) or not _STALE.isdisjoint(flags):
-        return Quality("stale", flags, rejected)
-    return Quality("good" if _HARMLESS.issuperset(flags) and not rejected else "degraded", flags, rejected)
+    if blind and not LASTING.keys() >= set(rejected.values()):
+        flags += ("meter-rejected",)
+    state = state_of(flags)
+    return Quality("degraded" if rejected and state == "good" else state, flags, rejected)

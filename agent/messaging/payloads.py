@@ -97,6 +97,16 @@ class VoltageRange(Plain):
     mean: float
     highest: float
     sd: float = Field(description="The mean standard deviation; the 95% band is 1.96 times this")
+    customers: tuple[str, ...] = Field(default=(), description="Those that it supplies")
+
+
+class PhaseLoad(Plain):
+    """What one conductor of the transformer carries."""
+
+    phase: int = Field(ge=1, le=3)
+    mean_kva: float
+    mean_amperes: float
+    peak_amperes: float
 
 
 class Record(Payload):
@@ -118,6 +128,7 @@ class EstimateMessage(Record):
     meter: dict[str, float] = Field(description="Means of the accepted channels, in V, A, W and var")
     mean_kva: float
     peak_kva: float
+    loading: tuple[PhaseLoad, ...] = ()
     unbalance_percent: float = Field(description="The mean of the worst bus's negative over positive sequence")
     voltages: list[VoltageRange] = Field(description="The busbar, and each phase that supplies a customer")
     quality: QualityField
@@ -132,6 +143,7 @@ class Condition(Plain):
     value: float | None = None
     limit: float | None = None
     certainty: Literal["likely", "possible"] | None = None
+    customers: tuple[str, ...] = Field(default=(), description="Those concerned, from the worst place on")
 
 
 class ActiveAlarm(Condition):

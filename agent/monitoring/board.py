@@ -1,6 +1,6 @@
 """Raise and clear alarms, each after its condition has held."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import datetime
 from typing import Literal, NamedTuple
 
@@ -19,6 +19,7 @@ class Detail(NamedTuple):
     value: float | None = None
     limit: float | None = None
     certainty: Literal["likely", "possible"] | None = None
+    customers: Sequence[str] = ()
 
     def about(self, key: Key) -> Condition:
         return Condition(
@@ -30,6 +31,7 @@ class Detail(NamedTuple):
             value=self.value,
             limit=self.limit,
             certainty=self.certainty,
+            customers=tuple(self.customers),
         )
 
 
@@ -89,7 +91,7 @@ class Board:
     def _clear(self, key: Key) -> None:
         alarm = self._raised.pop(key).alarm
         message = f"{alarm.kind} has ended: {alarm.place or alarm.subject}"
-        self._emit("cleared", Detail(message, alarm.place, alarm.phase).about(key))
+        self._emit("cleared", Detail(message, alarm.place, alarm.phase, customers=alarm.customers).about(key))
 
     def restore(self, saved: Iterable[Raised]) -> None:
         """Alarms outlive a restart, so that each is raised once and cleared once."""

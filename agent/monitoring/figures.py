@@ -10,6 +10,7 @@ from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
 from agent.measurements.quality import Quality
 from agent.measurements.reading import TRANSFORMER, Reading
+from agent.monitoring.customers import Customers
 from agent.network.linear import Point
 from agent.network.supply import PAIRS
 
@@ -27,6 +28,7 @@ class Figures:
     current: Reals  # in the branches
     current_sd: Reals
     kva: Reals  # through the transformer, by phase
+    amperes: Reals  # likewise
     kw: float
     dead_phases: list[int]
 
@@ -46,9 +48,10 @@ class Points:
         self._through_transformer = estimator.through_transformer
         self._watched = np.array([k for k, point in enumerate(points) if point.bus == busbar or point in connected])
         self.names = [points[k] for k in self._watched]
+        self.customers = Customers(feeder)
         self.voltage_signals = [signal for signal in estimator.signals if signal.kind == "v"]
         place = {point: k for k, point in enumerate(points)}
-        buses = dict.fromkeys(bus for bus, _ in points) if len(phases) == len(PAIRS) else {}
+        buses = dict.fromkeys(bus for bus, _ in self.names) if len(phases) == len(PAIRS) else {}
         self.three_phase_buses = [bus for bus in buses if all((bus, phase) in place for phase in phases)]
         at = [[place[Point(bus, phase)] for phase in phases] for bus in self.three_phase_buses]
         self._three_phase = np.array(at, np.intp).reshape(-1, len(phases))
@@ -74,6 +77,7 @@ class Points:
             current=np.abs(current),
             current_sd=current_sd,
             kva=np.abs(power),
+            amperes=1000 * np.abs(power) / np.maximum(np.abs(busbar.voltage), supply.dead_below),
             kw=float(power.real.sum()),
             dead_phases=list(compress(supply.phases, dead)),
         )

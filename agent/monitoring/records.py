@@ -10,10 +10,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from agent.measurements.quality import Quality
-from agent.measurements.reading import CHANNELS, as_values
-from agent.messaging.payloads import EstimateMessage, QualityField, VoltageRange
+from agent.measurements.reading import CHANNELS, PHASES, as_values
+from agent.messaging.payloads import EstimateMessage, PhaseLoad, QualityField, VoltageRange
 from agent.moments import moment
-from agent.monitoring.figures import Figures
+from agent.monitoring.figures import Figures, Points
 
 TEN_MINUTES = 600
 
@@ -27,7 +27,8 @@ class Period:
 
     def _reset(self, figures: Figures) -> None:
         self.stale = figures.quality.state == "stale"
-        self.count, self._valid_seconds, self._kva, self._peak, self._unbalance = 0, 0.0, 0.0, 0.0, 0.0
+        self.count, self._valid_seconds, self._peak, self._unbalance = 0, 0.0, 0.0, 0.0
+        self._kva, self._amperes, self._peak_amperes = np.zeros((3, len(figures.kva)))
         self.lowest, self.highest = figures.voltage.copy(), figures.voltage.copy()
         self.total, self._sd = np.zeros((2, len(figures.voltage)))
         self._meter, self._meter_count = [0.0] * len(CHANNELS), [0] * len(CHANNELS)
@@ -45,18 +46,21 @@ class Period:
         np.maximum(self.highest, figures.voltage, out=self.highest)
         self.total += figures.voltage
         self._sd += figures.voltage_sd
-        kva = float(figures.kva.sum())
-        self._kva, self._peak = self._kva + kva, max(self._peak, kva)
+        self._kva += figures.kva
+        self._amperes += figures.amperes
+        np.maximum(self._peak_amperes, figures.amperes, out=self._peak_amperes)
+        self._peak = max(self._peak, float(figures.kva.sum()))
         self._unbalance += figures.worst_unbalance
         for channel, value in enumerate(figures.meter or ()):
             if not math.isnan(value):
                 self._meter[channel] += value
                 self._meter_count[channel] += 1
 
-    def message(self, seq: int, points: Sequence[tuple[str, int]], latest_end: float) -> EstimateMessage:
+    def message(self, seq: int, points: Points, latest_end: float) -> EstimateMessage:
         end = min(self.end, latest_end)
         columns = np.array([self.lowest, self.total / self.count, self.highest, self._sd / self.count]).round(3)
         meter = [round(s / n, 3) if n else np.nan for s, n in zip(self._meter, self._meter_count, strict=True)]
+        loads = np.array([self._kva / self.count, self._amperes / self.count, self._peak_amperes]).round(2)
         return EstimateMessage(
             time=moment(end),
             seq=seq,
@@ -64,16 +68,47 @@ class Period:
             readings=self.count,
             valid_seconds=round(min(self._valid_seconds, end - self.start), 3),
             meter=as_values(meter),
-            mean_kva=round(self._kva / self.count, 2),
+            mean_kva=round(float(self._kva.sum()) / self.count, 2),
             peak_kva=round(self._peak, 2),
+            loading=tuple(map(_load, points.feeder.supply.phases, *loads.tolist())),
             unbalance_percent=round(self._unbalance / self.count, 3),
-            voltages=[_range(point, *row) for point, row in zip(points, columns.T.tolist(), strict=True)],
+            voltages=[
+                _range(point, points.customers.at([point]), *row)
+                for point, row in zip(points.names, columns.T.tolist(), strict=True)
+            ],
             quality=QualityField.of(_partly(self._quality, self.stale)),
         )
 
 
-def _range(point: tuple[str, int], lowest: float, mean: float, highest: float, sd: float) -> VoltageRange:
-    return VoltageRange(bus=point[0], phase=point[1], lowest=lowest, mean=mean, highest=highest, sd=sd)
+def _range(
+    point: tuple[str, int], customers: Sequence[str], lowest: float, mean: float, highest: float, sd: float
+) -> VoltageRange:
+    bus, phase = point
+    return VoltageRange(
+        bus=bus, phase=phase, lowest=lowest, mean=mean, highest=highest, sd=sd, customers=tuple(customers)
+    )
+
+
+def _load(phase: int, kva: float, amperes: float, peak: float) -> PhaseLoad:
+    return PhaseLoad(phase=phase, mean_kva=kva, mean_amperes=amperes, peak_amperes=peak)
+
+
+def phase_loads(record: EstimateMessage) -> Sequence[PhaseLoad]:
+    """Release 0.1.0's records have only the meter's means, and no peak."""
+    if record.loading:
+        return record.loading
+    meter, found = record.meter, []
+    for phase in PHASES:
+        volts, watts, var = (meter.get(f"{kind}{phase}", math.nan) for kind in "vpq")
+        amperes = meter.get(f"i{phase}", math.hypot(watts, var) / max(volts, 1))
+        if math.isfinite(volts * amperes):
+            found.append(_load(phase, round(volts * amperes / 1000, 2), round(amperes, 2), round(amperes, 2)))
+    return found
+
+
+def kva_by_phase(record: EstimateMessage) -> list[float]:
+    known = {load.phase: load.mean_kva for load in phase_loads(record)}
+    return [known.get(phase, math.nan) for phase in PHASES]
 
 
 def _partly(quality: Quality, stale: bool) -> Quality:
@@ -105,23 +140,36 @@ def _merge(records: list[EstimateMessage]) -> EstimateMessage:
 
     points: dict[tuple[str, int], list[tuple[VoltageRange, float]]] = defaultdict(list)
     channels: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    loads: dict[int, list[tuple[PhaseLoad, float]]] = defaultdict(list)
     quality = records[0].quality.plain()
     weights = [record.valid_seconds or 1.0 for record in records]
     for record, weight in zip(records, weights, strict=True):
         quality = quality.merged(record.quality.plain())
         for point in record.voltages:
             points[point.bus, point.phase].append((point, weight))
+        for load in phase_loads(record):
+            loads[load.phase].append((load, weight))
         for channel, value in record.meter.items():
             channels[channel].append((value, weight))
     voltages = [
         _range(
             point,
+            parts[-1][0].customers,
             min(part.lowest for part, _ in parts),
             mean([(part.mean, weight) for part, weight in parts]),
             max(part.highest for part, _ in parts),
             mean([(part.sd, weight) for part, weight in parts]),
         )
         for point, parts in points.items()
+    ]
+    loading = [
+        _load(
+            phase,
+            mean([(part.mean_kva, weight) for part, weight in parts]),
+            mean([(part.mean_amperes, weight) for part, weight in parts]),
+            max(part.peak_amperes for part, _ in parts),
+        )
+        for phase, parts in loads.items()
     ]
     return EstimateMessage(
         time=max(record.time for record in records),
@@ -134,6 +182,7 @@ def _merge(records: list[EstimateMessage]) -> EstimateMessage:
         meter={channel: mean(pairs) for channel, pairs in channels.items()},
         mean_kva=mean([(record.mean_kva, weight) for record, weight in zip(records, weights, strict=True)]),
         peak_kva=max(record.peak_kva for record in records),
+        loading=tuple(loading),
         unbalance_percent=mean([(r.unbalance_percent, weight) for r, weight in zip(records, weights, strict=True)]),
         voltages=voltages,
         quality=QualityField.of(quality),

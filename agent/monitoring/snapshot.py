@@ -5,21 +5,28 @@ from dataclasses import dataclass, replace
 from math import isnan
 from typing import NamedTuple
 
+from agent.arrays import Reals
 from agent.estimation.estimator import Estimator
 from agent.files.rules import Rule
 from agent.messaging.payloads import Health
-from agent.monitoring.day import Day
+from agent.monitoring.agreement import Pair
+from agent.monitoring.episodes import Episode
 from agent.monitoring.figures import Figures, Points
+from agent.monitoring.trend import Trend
 from agent.network.linear import Branch, Point
+from agent.network.model import Customer
 from agent.network.supply import Supply
+from agent.storage.state import SavedValidation
 
 
 class Bus(NamedTuple):
     name: str
     parent: int
     distance: float  # metres from the busbar
-    customers: tuple[str, ...]
     position: tuple[float, float] | None
+    bends: Reals | None  # the corners of its cable, from here up
+    line: str  # that feeds it
+    ampacity: float  # NaN where unknown
 
 
 @dataclass(frozen=True)
@@ -31,9 +38,14 @@ class SiteMap:
     report_interval: float
     started: float
     rule: Rule
+    method: str
+    records: str  # whether the network is exact, unverified or calibrated
+    calibrated_on: tuple[float, float] | None
+    network_digest: str
     transformer_kva: float | None
     supply: Supply
     buses: tuple[Bus, ...]
+    customers: tuple[Customer, ...]
     ties: tuple[tuple[int, int], ...]  # where loops close: the two buses are one place
     subareas: tuple[str, ...]  # each has the name of its boundary bus
     sensors: Mapping[str, str]  # the bus of each
@@ -45,22 +57,23 @@ def site_map(
     name: str, estimator: Estimator, points: Points, rule: Rule, report_interval: float, started: float
 ) -> SiteMap:
     feeder = estimator.feeder
-    customers: dict[str, tuple[str, ...]] = dict.fromkeys(feeder.buses, ())
-    for customer in feeder.customers:
-        customers[customer.bus] += (customer.name,)
-    parents, positions = (
-        feeder.tree.parent.tolist(),
-        (None if isnan(x) else (x, y) for x, y in feeder.coordinates.tolist()),
-    )
+    parents, distances, ratings = feeder.tree.parent.tolist(), feeder.distance.tolist(), feeder.ampacity.tolist()
+    positions = (None if isnan(x) else (x, y) for x, y in feeder.coordinates.tolist())
+    bends = map(feeder.bends.get, range(len(feeder.buses)))
     return SiteMap(
         name=name,
         interval=estimator.settings.interval,
         report_interval=report_interval,
         started=started,
         rule=rule,
+        method=estimator.settings.method,
+        records=estimator.records,
+        calibrated_on=estimator.calibrated_on,
+        network_digest=estimator.network_digest,
         transformer_kva=feeder.transformer_kva,
         supply=feeder.supply,
-        buses=tuple(map(Bus, feeder.buses, parents, feeder.distance.tolist(), customers.values(), positions)),
+        buses=tuple(map(Bus, feeder.buses, parents, distances, positions, bends, feeder.branch_names, ratings)),
+        customers=tuple(feeder.customers),
         ties=tuple(feeder.ties),
         subareas=tuple(area.name for area in estimator.subareas),
         sensors={signal.place.name: signal.bus for signal in estimator.signals},
@@ -79,7 +92,10 @@ class Snapshot:
     steps: int
     estimate_age: float
     patience: float  # the age at which an estimate is stale
-    day: Day
+    trend: Trend
+    episodes: tuple[Episode, ...]
+    sensors: tuple[Pair, ...]
+    validation: SavedValidation | None
     truth: Mapping[tuple[str, int], float]
 
     def at(self, monotonic: float) -> "Snapshot":

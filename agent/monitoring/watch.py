@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from agent.measurements.quality import NO_SUPPLY
 from agent.measurements.signals import Signal
 from agent.monitoring.board import Board, Detail, Key
 from agent.monitoring.figures import Figures, Points
+from agent.network.supply import wires_of
 
 JUDGE_EVERY = 5.0  # seconds
 
@@ -38,6 +40,7 @@ class _Limit:
     groups: dict[str, Indices]
     places: Sequence[tuple[str, int | None]]
     measure: Callable[[Figures], tuple[Reals, Reals]]  # values and standard deviations; NaN where it is dead
+    customers: Callable[[list[int]], list[str]]  # those whom some of the places concern
     scales: Reals | None = None  # by place: how much higher its limit is, as between two phases
 
     @property
@@ -52,7 +55,13 @@ class NetworkWatch:
     def __init__(self, points: Points, rule: Rule, board: Board, hold: float, hysteresis: float) -> None:
         """`hysteresis` is in percent of nominal voltage; loading and unbalance have 5% and 10% of their limits."""
         self._board, self._hold = board, hold
-        feeder = points.feeder
+        self._points, feeder, customers = points, points.feeder, points.customers
+
+        def at(places: Sequence[tuple[str, int | None]]) -> Callable[[list[int]], list[str]]:
+            return lambda chosen: customers.at(places[k] for k in chosen)
+
+        def through(places: Sequence[tuple[int, int]]) -> Callable[[list[int]], list[str]]:
+            return lambda chosen: customers.fed_through(places[k] for k in chosen)
 
         def by_feeder(buses: Sequence[int]) -> dict[str, Indices]:
             heads = feeder.outgoing[list(buses)]
@@ -65,12 +74,12 @@ class NetworkWatch:
         places: Sequence[tuple[str, int | None]] = points.names
         scales = feeder.supply.scales(point.phase for point in points.names)
         self._limits = [
-            _Limit(kind, limit, sign, volts, " V", groups, places, _live_voltage, scales)
+            _Limit(kind, limit, sign, volts, " V", groups, places, _live_voltage, at(places), scales)
             for kind, limit, sign in (("overvoltage", rule.over, 1), ("undervoltage", rule.under, -1))
         ]
         most, places = rule.unbalance_percent, [(bus, None) for bus in points.three_phase_buses]
         groups = by_feeder([feeder.bus_index[bus.lower()] for bus in points.three_phase_buses])
-        self._limits.append(_Limit("unbalance", most, 1, most / 10, "%", groups, places, _live_unbalance))
+        self._limits.append(_Limit("unbalance", most, 1, most / 10, "%", groups, places, _live_unbalance, at(places)))
         fed = np.array([feeder.line_bus[branch.line.lower()] for branch in points.branches], np.intp)
         rated = np.flatnonzero(np.isfinite(feeder.ampacity[fed]))
         percent, places = 100 / feeder.ampacity[fed[rated]], [points.branches[k] for k in rated]
@@ -78,7 +87,8 @@ class NetworkWatch:
         def loading(figures: Figures) -> tuple[Reals, Reals]:
             return figures.current[rated] * percent, figures.current_sd[rated] * percent
 
-        self._limits.append(_Limit("line-overload", 100, 1, 5, "%", by_feeder(fed[rated].tolist()), places, loading))
+        groups, beyond = by_feeder(fed[rated].tolist()), through([(fed[k], points.branches[k].phase) for k in rated])
+        self._limits.append(_Limit("line-overload", 100, 1, 5, "%", groups, places, loading, beyond))
         if kva := feeder.transformer_kva:
             places = [("transformer", phase) for phase in feeder.supply.phases]
 
@@ -86,7 +96,8 @@ class NetworkWatch:
                 return 100 * figures.kva / (kva / len(figures.kva)), np.zeros_like(figures.kva)
 
             groups = {"transformer": np.arange(len(places))}
-            self._limits.append(_Limit("transformer-overload", 100, 1, 5, "%", groups, places, load))
+            beyond = through([(0, phase) for phase in feeder.supply.phases])
+            self._limits.append(_Limit("transformer-overload", 100, 1, 5, "%", groups, places, load, beyond))
         self._sums = [np.zeros((2, len(limit.places))) for limit in self._limits]
         self._weights = [np.zeros(len(limit.places)) for limit in self._limits]
         self._unjudged, self._may_clear = math.inf, True
@@ -107,14 +118,14 @@ class NetworkWatch:
         self._board.observe(
             ("phase-loss", "busbar"),
             bool(dead),
-            lambda: Detail(f"no voltage on phase {', '.join(map(str, dead))} at the busbar", phase=dead[0]),
+            partial(self._no_phase, dead),
             (0, min(self._hold, 30)),
             news=[str(phase) for phase in dead],
         )
         for name, signals in self._sensors.items():
             gone = [signal for signal in signals if figures.quality.rejected.get(signal.name) == NO_SUPPLY]
             news = [signal.name for signal in gone]
-            self._board.observe(("supply-loss", name), bool(gone), partial(self._no_supply, gone), news=news)
+            self._board.observe(("supply-loss", name), bool(gone), partial(self._no_supply, gone, figures), news=news)
         if figures.quality.state == "stale":
             return  # what is not known neither raises nor clears an alarm
         # A current that is left out for being too high might yet be real, so what it has raised stays.
@@ -133,13 +144,20 @@ class NetworkWatch:
                     members = everywhere[weights[everywhere] > 0]
                     self._judge(limit, subject, members, sums[:, members] / weights[members])
 
-    def _no_supply(self, gone: Sequence[Signal]) -> Detail:
+    def _no_phase(self, dead: Sequence[int]) -> Detail:
+        message = f"no voltage on phase {', '.join(map(str, dead))} at the busbar"
+        names = self._points.customers.at(point for point in self._points.names if wires_of([point.phase]) & {*dead})
+        return Detail(message, phase=dead[0], customers=names)
+
+    def _no_supply(self, gone: Sequence[Signal], figures: Figures) -> Detail:
         first, phases = gone[0], ", ".join(str(signal.phase) for signal in gone)
         message = (
             f"no supply at bus {first.bus} on phase {phases}, by sensor {first.place.name}, while the busbar is live. "
             f"Check the fuses and cables from line {self._feeder_of[first.bus] or 'busbar'} to that bus, and the sensor"
         )
-        return Detail(message, first.bus, first.phase)
+        points, dead = self._points, compress(self._points.names, figures.voltage == 0)
+        names = points.customers.at(point for point in dead if points.feeder.feeds(first.bus, point.bus))
+        return Detail(message, first.bus, first.phase, customers=names)
 
     def _judge(self, limit: _Limit, subject: str, members: Indices, smoothed: Reals) -> None:
         """`members` are the live places. With none, there is nothing to be over a limit."""
@@ -149,17 +167,18 @@ class NetworkWatch:
         likely, furthest = bool((excess > 0).any()), float(reach.max(initial=-math.inf))
 
         def describe() -> Detail:
-            worst = int((excess if likely else reach).argmax())
+            by = excess if likely else reach
+            worst, *others = np.argsort(-by, kind="stable")[: (by > 0).sum()].tolist()
             (place, phase), (value, sd) = limit.places[members[worst]], smoothed[:, worst].tolist()
             certainty: Literal["likely", "possible"] = "likely" if likely else "possible"
             against = round(limit.limit * float(scales[worst]), 2)
-            others = int(((excess if likely else reach) > 0).sum()) - 1
+            names = limit.customers(members[[worst, *others]].tolist())
             message = (
                 f"{limit.kind} is {certainty} at {limit.where}{place}{f' phase {phase}' if phase else ''}: "
                 f"{value:.1f} ± {BAND * sd:.1f}{limit.unit} against {against:g}{limit.unit}"
-                + (f", and at {others} more" if others else "")
+                + (f", and at {len(others)} more" if others else "")
             )
-            return Detail(message, place, phase, round(value, 2), against, certainty)
+            return Detail(message, place, phase, round(value, 2), against, certainty, names)
 
         good, news = furthest < -limit.hysteresis and self._may_clear, ["likely"] * likely
         self._board.observe((limit.kind, subject), furthest > 0, describe, (self._hold, self._hold), good, news)

@@ -28,6 +28,7 @@ class Feeder:
     pairs: Mapping[int, set[int]]  # by bus: the voltages between two phases that somebody has or measures
     distance: Reals  # metres of line from the busbar
     coordinates: Reals  # (buses, 2); NaN where unknown
+    bends: Mapping[int, Reals]  # by bus: the coordinates of the merged buses on the way up to its parent
     branch_names: list[str]  # the lowest-rated line of each branch
     ampacity: Reals  # NaN where unknown
     line_bus: dict[str, int]  # lower-case line name -> the bus its current flows to

@@ -40,6 +40,7 @@ def build_feeder(
     distance, ampacity = np.zeros(len(kept)), np.full(len(kept), np.nan)
     names, line_bus = [""] * len(kept), dict[str, int]()
     impedances, gaps = _Impedances(network), _gaps(whole)
+    bends: dict[int, list[tuple[float, float]]] = defaultdict(list)
     for number, bus in enumerate(kept[1:], 1):
         lengths, lowest = [], math.inf
         while True:
@@ -56,6 +57,8 @@ def build_feeder(
             bus = found.parent[bus]
             if bus in index:
                 break
+            if bus in network.coordinates:
+                bends[number].append(network.coordinates[bus])
         tree.parent[number] = index[bus]
         distance[number] = distance[index[bus]] + sum(lengths)
     customers = sorted(network.customers, key=lambda customer: index[customer.bus])
@@ -71,6 +74,7 @@ def build_feeder(
         pairs=_pairs([*sensed, *((c.bus, phase) for c in customers for phase in c.phases)], kept),
         distance=distance,
         coordinates=np.array([network.coordinates.get(ties.get(bus, bus), (math.nan, math.nan)) for bus in kept]),
+        bends={number: np.array(way) for number, way in bends.items()},
         branch_names=names,
         ampacity=ampacity,
         line_bus=line_bus,

@@ -9,7 +9,7 @@ from agent.calibration.findings import Findings, VoltageMeter
 from agent.errors import some
 from agent.moments import iso
 from agent.network.supply import family_of
-from agent.report.document import document, row, table
+from agent.report.document import document, table
 from agent.report.plots import bar_plot, time_plot
 
 NOTABLE_GAIN = 0.01
@@ -129,6 +129,6 @@ def _voltage_plots(found: Findings, zone: tzinfo) -> list[str]:
             f"<h2>The last two days at {escape(_name(meter))}</h2>",
             time_plot(found.times[shown], series, [], "V", zone),
         ]
-    rows = [row(("Meter", "Phase", "Gain, %", "Missed before, V", "Missed after, V"), "th")]
-    rows += [row((_name(m), m.phase, f"{100 * m.gain:+.2f}", *(f"{v:.2f}" for v in misfit(m)))) for m in meters]
-    return [*parts, "<h2>Meters' voltages</h2>", table(rows)]
+    headings = "Meter", "Phase", "Gain, %", "Missed before, V", "Missed after, V"
+    rows = [(_name(m), m.phase, f"{100 * m.gain:+.2f}", *(f"{v:.2f}" for v in misfit(m))) for m in meters]
+    return [*parts, "<h2>Meters' voltages</h2>", table(headings, rows, texts=2)]

@@ -15,7 +15,7 @@ from agent.files.table import Block, Table, open_table
 from agent.files.text import Dialect
 from agent.files.times import TimeColumns, TimeReader
 from agent.files.zones import Zone
-from agent.network.supply import EVERY_PHASE
+from agent.network.supply import EVERY_PHASE, conductors_of
 from agent.report.means import Averager, Estimates, share_without_supply
 
 LONGEST_HOLD = 1800.0  # seconds that one estimate may stand for
@@ -38,6 +38,7 @@ class _Columns:
 
     def __init__(self, table: Table, averager: Averager) -> None:
         self.table, self._averager = table, averager
+        self._phases: dict[int, int] = {}  # by the averager's column
         zone, at = table.dialect.zone or UTC, {name: table.column([name]) or 0 for name in ("start", "time")}
         self._clocks = {name: TimeReader(table, TimeColumns([k]), Zone(zone)) for name, k in at.items()}
         table.expect_numbers(
@@ -63,7 +64,16 @@ class _Columns:
         for row in np.flatnonzero(~np.isin(phases, EVERY_PHASE))[:1]:
             raise self.table.fault(block.lines[row], "the phase must be 1, 2, 3, 12, 23 or 31. Make the file again.")
         buses = map(plain, self.texts(block, "bus"))
-        return self._averager.columns(zip(buses, phases.astype(int).tolist(), strict=True))
+        columns = self._averager.columns(zip(buses, phases.astype(int).tolist(), strict=True))
+        self._phases.update(zip(columns, phases.astype(int).tolist(), strict=True))
+        return columns
+
+    def by_conductor(self, points: Reals, kva: Reals) -> list[float]:
+        """The busbar's rows have the load. Without a neutral, that of conductor 1 stands at phase 12, and so on."""
+        given = np.isfinite(kva)
+        phases = (self._phases[int(point)] for point in points[given])
+        known = dict(zip((conductors_of(phase)[0] for phase in phases), kva[given].tolist(), strict=True))
+        return [known.get(conductor, math.nan) for conductor in (1, 2, 3)]
 
 
 def _by_first_number(blocks: Iterator[Reals]) -> list[Reals]:
@@ -89,7 +99,8 @@ def _add_steps(averager: Averager, columns: _Columns) -> None:
     for step, hold in zip(steps, [*np.where(gaps < 1.5 * usual, gaps, usual).tolist(), usual], strict=False):
         (time, *_), points, volts, sd, kva = step.T
         total = float(np.nansum(kva)) if np.isfinite(kva).any() else math.nan
-        averager.add(time, time + hold, 1, points.astype(int).tolist(), Estimates(volts, sd, 1.0 * (volts == 0), total))
+        found = Estimates(volts, sd, 1.0 * (volts == 0), total, columns.by_conductor(points, kva))
+        averager.add(time, time + hold, 1, points.astype(int).tolist(), found)
 
 
 class _Record(NamedTuple):
@@ -106,6 +117,7 @@ class _Record(NamedTuple):
     validseconds: Reals
     meankva: Reals
     readings: Reals
+    kva: Reals
 
 
 def _add_exported(averager: Averager, columns: _Columns) -> None:
@@ -120,5 +132,11 @@ def _add_exported(averager: Averager, columns: _Columns) -> None:
         if end > start and record.trusted[0] and record.validseconds[0] >= 0:
             readings = float(record.readings[0]) if record.readings[0] > 0 else end - start
             dead = share_without_supply(record.lowest, record.mean, record.highest, readings)
-            step = Estimates(record.mean, record.voltagesd, dead, float(record.meankva[0]))
+            step = Estimates(
+                record.mean,
+                record.voltagesd,
+                dead,
+                float(record.meankva[0]),
+                columns.by_conductor(record.point, record.kva),
+            )
             averager.add(start, end, record.validseconds[0] / (end - start), record.point.astype(int).tolist(), step)

@@ -1,7 +1,7 @@
 """Ten-minute means, from a replay's output or from stored records."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ from agent.arrays import Reals
 from agent.errors import InputError
 from agent.messaging.payloads import EstimateMessage
 from agent.moments import iso
-from agent.monitoring.records import TEN_MINUTES, trusted
+from agent.monitoring.records import TEN_MINUTES, kva_by_phase, trusted
 from agent.network.supply import ANGLES, PAIRS, Supply
 from agent.report.interruptions import Interruption, joined
 
+LOADS = 4  # columns of kVA through the transformer: the total, and each conductor's
 AHEAD = 6  # intervals by which the gateway's clock may be ahead of this one
 Point = tuple[str, int]
 
@@ -31,6 +32,7 @@ class Means:
     voltage: Reals  # (intervals, points); NaN where missing
     sd: Reals
     kva: Reals  # (intervals,)
+    phase_kva: Reals  # (intervals, 3)
     interrupted: Reals  # (intervals, points): seconds without supply
     interruptions: list[Interruption]
 
@@ -59,6 +61,7 @@ class Estimates(NamedTuple):
     sd: Reals
     dead: Reals  # the share of the time without supply
     kva: float
+    phase_kva: Sequence[float]  # from conductor 1 on, as far as it is known
 
 
 class Averager:
@@ -68,29 +71,29 @@ class Averager:
         """With no `start`, the period is the `days` before `end`, or before the end of the data up to `now`."""
         self._start, self._end, self._span = start, end, math.ceil(days * 144)
         self._columns: dict[Point, int] = {}
-        # Seconds, volts, sd and seconds without supply, by column. The transformer's kVA is column 0.
+        # Seconds, volts, sd and seconds without supply, by column. The transformer's kVA come first.
         self._sums: dict[int, Reals] = {}
         self._latest, self._cuts = math.floor(now / TEN_MINUTES) + AHEAD, list[Interruption]()
 
     def columns(self, points: Iterable[Point]) -> list[int]:
-        return [self._columns.setdefault(point, len(self._columns) + 1) for point in points]
+        return [self._columns.setdefault(point, len(self._columns) + LOADS) for point in points]
 
     def add(self, start: float, end: float, share: float, columns: list[int], step: Estimates) -> None:
         """`share` is the part of the time from `start` to `end` that had live estimates."""
         start, end = max(start, self._start or start), min(end, self._end or end)
-        values = np.array(
-            [np.isfinite([step.kva, *step.volts]), [step.kva, *step.volts], [0, *step.sd], [0, *step.dead]]
-        )
+        loads, nothing = [step.kva, *step.phase_kva, *[math.nan] * LOADS][:LOADS], [0] * LOADS
+        means = [*loads, *step.volts]
+        values = np.array([np.isfinite(means), means, [*nothing, *step.sd], [*nothing, *step.dead]])
         if end > start and share and step.dead.any():
-            dead = frozenset(column - 1 for column, part in zip(columns, step.dead, strict=True) if part)
+            dead = frozenset(column - LOADS for column, part in zip(columns, step.dead, strict=True) if part)
             self._cuts.append(Interruption(start, end, float(step.dead.max()) * (end - start) * share, dead))
             self._cuts[-2:] = joined(self._cuts[-2:])
         for interval in range(int(start // TEN_MINUTES), math.ceil(end / TEN_MINUTES) if end > start else 0):
             seconds = min(end, (interval + 1) * TEN_MINUTES) - max(start, interval * TEN_MINUTES)
             sums = self._sums.get(interval, np.zeros((len(values), 0)))
-            if sums.shape[1] <= len(self._columns):
-                sums = self._sums[interval] = np.pad(sums, ((0, 0), (0, len(self._columns) + 1 - sums.shape[1])))
-            sums[:, [0, *columns]] += np.nan_to_num(values) * seconds * share
+            if sums.shape[1] < len(self._columns) + LOADS:
+                sums = self._sums[interval] = np.pad(sums, ((0, 0), (0, len(self._columns) + LOADS - sums.shape[1])))
+            sums[:, [*range(LOADS), *columns]] += np.nan_to_num(values) * seconds * share
         if self._start is None and len(self._sums) > 3 * self._span + 10:
             self._sums = {key: self._sums[key] for key in self._candidates()[-self._span :]}
 
@@ -109,15 +112,24 @@ class Averager:
                 f"{source}: {iso(first * TEN_MINUTES)} to {iso(stop * TEN_MINUTES)} cannot be reported. "
                 "Give --from and --to within two years."
             )
-        total = np.zeros((4, stop - first, len(self._columns) + 1))
+        total = np.zeros((4, stop - first, len(self._columns) + LOADS))
         for interval, sums in self._sums.items():
             if first <= interval < stop:
                 total[:, interval - first, : sums.shape[1]] = sums
         seconds, volts, sd, dead = total
-        dead[:, 0] = dead[:, 1:].all(axis=1)
+        dead[:, :LOADS] = dead[:, LOADS:].all(axis=1, keepdims=True)
         volts, sd = (volts, sd) / np.where((seconds >= TEN_MINUTES / 2 - 1e-6) & (dead == 0), seconds, np.nan)
         cuts = [cut for cut in joined(self._cuts) if first < cut.end / TEN_MINUTES and cut.start / TEN_MINUTES < stop]
-        return Means(first * TEN_MINUTES, list(self._columns), volts[:, 1:], sd[:, 1:], volts[:, 0], dead[:, 1:], cuts)
+        return Means(
+            start=first * TEN_MINUTES,
+            points=list(self._columns),
+            voltage=volts[:, LOADS:],
+            sd=sd[:, LOADS:],
+            kva=volts[:, 0],
+            phase_kva=volts[:, 1:LOADS],
+            interrupted=dead[:, LOADS:],
+            interruptions=cuts,
+        )
 
 
 def add_records(averager: Averager, records: Iterable[EstimateMessage]) -> None:
@@ -128,7 +140,7 @@ def add_records(averager: Averager, records: Iterable[EstimateMessage]) -> None:
             lowest, volts, highest, sd = np.array([(p.lowest, p.mean, p.highest, p.sd) for p in points]).T
             dead = share_without_supply(lowest, volts, highest, record.readings)
             share = trusted(record) * record.valid_seconds / (end - start)
-            averager.add(start, end, share, columns, Estimates(volts, sd, dead, record.mean_kva))
+            averager.add(start, end, share, columns, Estimates(volts, sd, dead, record.mean_kva, kva_by_phase(record)))
 
 
 def share_without_supply(lowest: Reals, mean: Reals, highest: Reals, readings: float) -> Reals:

@@ -6,15 +6,18 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from agent.errors import InputError
 from agent.service.clock import Clock
 from agent.service.gateway import Gateway
-from agent.service.page import Page, Truth
 from agent.service.polling import Poll, Pollers
 from agent.service.supervision import Supervisor
 from agent.site.assembly import Assembly, assemble_what_works
 from agent.site.config import load_site
+
+if TYPE_CHECKING:
+    from agent.service.page import Page, Truth
 
 log = logging.getLogger(__name__)
 RETRY_PAGE = 30.0  # seconds
@@ -33,7 +36,7 @@ class Daemon:
         self,
         path: Path,
         supervisor: Supervisor,
-        truth: Truth | None = None,
+        truth: "Truth | None" = None,
         on_turn: Callable[[Gateway], object] = lambda gateway: None,
     ) -> None:
         self._path, self._supervisor, self._truth, self._on_turn = path, supervisor, truth, on_turn
@@ -84,6 +87,8 @@ class Daemon:
             if self._page:
                 self._page.tend()
             elif web and now - self._page_tried >= RETRY_PAGE:
+                from agent.service.page import Page  # a gateway without a page needs none of its code
+
                 self._page_tried = now
                 self._page = Page(web, gateway, assembly.rule, self._clock, self._truth)
                 gateway.left_out.pop("page", None)

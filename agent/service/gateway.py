@@ -1,9 +1,10 @@
 """The gateway without its threads. It only joins its parts: `on_poll` takes each reading, and `tend` does the rest."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime
 
+from agent.estimation.result import Estimate
 from agent.measurements.reading import TRANSFORMER, Reading, Remote, as_reading
 from agent.messaging.payloads import Condition, Health
 from agent.monitoring.board import Board, Change
@@ -33,7 +34,7 @@ class Gateway:
         )
         self.learner = Learner(self.estimator, store, clock)
         self.stepper = Stepper(self.estimator, clock, store.recall("time", float) or 0.0)
-        self.recorder = Recorder(site, store, self.stepper.points.names, self.estimator.network_digest)
+        self.recorder = Recorder(site, store, self.stepper.points, self.estimator.network_digest)
         board = Board(clock.monotonic, self._record_alarm)
         self._saver = Saver(store, self.estimator, board, clock, storage.commit_interval)
         self._saver.resume()
@@ -42,6 +43,7 @@ class Gateway:
         self.publisher = Publisher(assembly, store, self.inbox, clock, wake)
         self._health = HealthWatch(site, board, self.stepper, self.inbox, store, self.publisher, clock)
         self.left_out = self._health.left_out = dict(assembly.left_out)
+        self.on_step: Callable[[float, Estimate, Sequence[Remote]], object] = lambda time, estimate, remotes: None
         self._checked = -math.inf
         board.clear_all_but(self._network.keys() | self._health.keys())
 
@@ -64,6 +66,7 @@ class Gateway:
         self._health.stepped(figures.quality)
         if "clock-stepped" in stepped.clock_flags and "clock-unset" not in stepped.clock_flags:
             self.learner.learn_soon()
+        self.on_step(time, stepped.estimate, remotes)
 
     def _record_alarm(self, change: Change, condition: Condition) -> datetime:
         return self.recorder.alarm(change, condition, self._clock.wall(), self.stepper.clock_watch.doubts)

@@ -3,42 +3,52 @@
 import math
 from collections.abc import Callable, Mapping
 
+from agent.errors import InputError
 from agent.files.rules import Rule
-from agent.monitoring.day import DayMemory
-from agent.monitoring.records import parse_records
+from agent.monitoring.agreement import Agreement
 from agent.monitoring.snapshot import Snapshot, site_map
 from agent.service.clock import Clock
 from agent.service.gateway import Gateway
+from agent.service.past import Past
 from agent.site.config import WebConfig
+from agent.storage.state import VALIDATION, SavedValidation
+from agent.web.routes import GatewayRoutes
+from agent.web.server import WebServer
 
 Truth = Callable[[], Mapping[tuple[str, int], float]]  # only the demo knows the true voltages
 SHOW_EVERY = 0.25  # seconds, and after each step
+LOOK_EVERY = 10.0  # seconds, for a new result of `validate`
 
 
 class Page:
     def __init__(self, web: WebConfig, gateway: Gateway, rule: Rule, clock: Clock, truth: Truth | None = None) -> None:
-        from agent.web.server import WebServer  # a gateway without a page needs no HTTP server
-
         self._gateway, self._clock, self._truth = gateway, clock, truth
         site, points = gateway.site, gateway.stepper.points
         self._map = site_map(site.site, gateway.estimator, points, rule, site.mqtt.report_interval, clock.wall())
-        self._day = DayMemory()
-        most = math.ceil(86_400 / max(site.mqtt.report_interval, 30))
-        self._day.recall(parse_records(gateway.store.recent_estimates(most)), points.names, clock.wall())
-        self._shown = self._snapshot()
-        self.server = WebServer(web, self._shown, clock.monotonic)
-        gateway.recorder.on_period = self._day.add_period
+        self._validation: SavedValidation | None = None
+        self._looked = -math.inf
+        self._past, self._agreement = (
+            Past(self._map, site.database, gateway.store.last_id),
+            Agreement(gateway.estimator),
+        )
+        self._routes = GatewayRoutes(self._snapshot(), clock.monotonic)
+        try:
+            self.server = WebServer(web, self._routes)
+        except InputError:
+            self._past.close()
+            raise
+        gateway.recorder.on_record, gateway.on_step = self._past.add, self._agreement.add
 
     def tend(self) -> None:
-        if (
-            self._gateway.stepper.steps != self._shown.steps
-            or self._clock.monotonic() - self._shown.taken >= SHOW_EVERY
-        ):
-            self._shown = self._snapshot()
-            self.server.show(self._shown)
+        shown = self._routes.snapshot
+        if self._gateway.stepper.steps != shown.steps or self._clock.monotonic() - shown.taken >= SHOW_EVERY:
+            self._routes.snapshot = self._snapshot()
 
     def _snapshot(self) -> Snapshot:
         stepper = self._gateway.stepper
+        if self._clock.monotonic() - self._looked >= LOOK_EVERY:
+            self._looked = self._clock.monotonic()
+            self._validation = self._gateway.store.recall(VALIDATION, SavedValidation)
         return Snapshot(
             site=self._map,
             time=self._clock.wall(),
@@ -48,9 +58,13 @@ class Page:
             steps=stepper.steps,
             estimate_age=stepper.age,
             patience=stepper.patience,
-            day=self._day.day,
+            trend=self._past.trend,
+            episodes=self._past.episodes,
+            sensors=tuple(self._agreement.pairs.values()),
+            validation=self._validation,
             truth=self._truth() if self._truth else {},
         )
 
     def close(self) -> None:
+        self._past.close()
         self.server.close()

@@ -32,10 +32,9 @@ class Publisher:
         self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
         self._status_sent: dict[Connection, tuple[int, object, float]] = {}
 
-        # An agent feeds the areas below its own.
-        agents, parents = site.areas.agents, estimator.parents
+        self._inbox, self._started = inbox, clock.monotonic()
         self._served = [area for area in estimator.subareas if site.areas.serves(area.name)]
-        self._seq = {area.name: 0 for area in self._served if parents[area.name] not in agents}
+        self._seq = {area.name: 0 for area in self._served}
         # Areas of an earlier run, whose retained models must go.
         self._retired = sorted(set(store.recall("areas", list[str]) or ()) - {area.name for area in self._served})
         self._model_id, self._models, self._models_sent = "", dict[str, str](), -1
@@ -104,10 +103,19 @@ class Publisher:
             return
         self._send_models()
         supply, when, quality = self._estimator.feeder.supply, moment(time), QualityField.of(estimate.quality)
+        fed_by_agents = self._fed_by_agents()
         for area, seq in self._seq.items():
+            if area in fed_by_agents:
+                continue
             message = boundary_message(estimate.boundaries[area], supply, area, self._model_id, seq + 1, when, quality)
             if self.live.send_live(self._site.live_topic("boundary", area), message.encode()):
                 self._seq[area] = seq + 1
+
+    def _fed_by_agents(self) -> set[str]:
+        """An agent feeds the areas below its own. Once it has missed two readings, the gateway stands in for it."""
+        since = self._clock.monotonic() - (2 * self._site.interval + 0.5)
+        alive = {name for name in self._site.areas.agents if self._inbox.agents_heard.get(name, self._started) >= since}
+        return {below for area in self._served if area.name in alive for below in area.subareas}
 
     def tend(self, summary: object, health: Callable[[], Health]) -> None:
         """`summary` changes when the status is worth sending again."""

@@ -14,9 +14,8 @@ from agent.measurements.signals import Place
 from agent.messaging.payloads import AlarmMessage, Condition, Record
 from agent.moments import moment
 from agent.monitoring.board import Change
-from agent.monitoring.figures import Figures
+from agent.monitoring.figures import Figures, Points
 from agent.monitoring.records import Period
-from agent.network.linear import Point
 from agent.service.stepping import Stepped
 from agent.site.config import Site
 from agent.storage.store import Store
@@ -28,13 +27,13 @@ _KEPT = {transformer_series(f"{kind}{phase}"): CHANNELS.index(f"{kind}{phase}") 
 
 
 class Recorder:
-    def __init__(self, site: Site, store: Store, points: Sequence[Point], network_digest: str) -> None:
+    def __init__(self, site: Site, store: Store, points: Points, network_digest: str) -> None:
         self._network = network_digest[:12]
         self._store, self._points = store, points
         self._interval, self._length = site.interval, site.mqtt.report_interval
         self._metered = MeteredMeans(site.places, site.interval)
         self._period: Period | None = None
-        self.on_period: Callable[[Period], object] = lambda period: None
+        self.on_record: Callable[[Record], object] = lambda record: None
 
     def add(self, stepped: Stepped, figures: Figures, readings: Sequence[Remote]) -> None:
         """`readings` are as they came, the transformer's among them."""
@@ -57,9 +56,9 @@ class Recorder:
         if period:
             end = period.start // self._length * self._length + max(self._length, self._interval)
             self._store.add("estimate", lambda seq: self._marked(period.message(seq, self._points, end)))
-            self.on_period(period)
 
     def _marked(self, record: Record) -> bytes:
+        self.on_record(record)
         return record.model_copy(update={"stream": self._store.stream, "network": self._network}).encode()
 
     def alarm(self, change: Change, condition: Condition, time: float, clock_flags: Sequence[str]) -> datetime:

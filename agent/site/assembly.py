@@ -31,6 +31,7 @@ def build_estimator(site: Site, network: Network | None = None) -> Estimator:
         layers=site.areas.layers,
         boundaries=site.areas.boundaries,
         places=site.places,
+        sensed_buses=True,
         interval=site.interval,
         zone=find_zone(site.timezone),
         voltage_sd=site.transformer_meter.voltage_sd,

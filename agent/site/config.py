@@ -279,7 +279,7 @@ def validate(model: type[Model], data: dict[str, Any], path: Path) -> Model:
     try:
         return model.model_validate(data, context=path.parent)
     except ValidationError as error:
-        raise_faults(path, describe(error, data))
+        raise_faults(path, describe(error, data, is_toml=True))
         raise
 
 

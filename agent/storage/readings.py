@@ -40,11 +40,10 @@ class ReadingBuffer:
         self._rows = {}
 
 
-def paged(db: Database, table: str) -> Iterator[Row]:
+def paged(db: Database, table: str, after: int = 0) -> Iterator[Row]:
     """Rows in short reads, since a long one would keep the gateway from checkpointing its WAL."""
-    last = 0
-    while rows := list(db.table(table).rows_where("id > ?", [last], order_by="id", limit=100)):
-        last = rows[-1]["id"]
+    while rows := list(db.table(table).rows_where("id > ?", [after], order_by="id", limit=100)):
+        after = rows[-1]["id"]
         yield from rows
 
 

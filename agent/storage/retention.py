@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, takewhile
 
 from sqlite_utils import Database
 
@@ -12,6 +12,7 @@ from agent.loads.series import LINE_MARK
 from agent.storage.readings import paged
 
 METERED_DAYS = 400
+_ROLLUPS_A_WEEK = 1500  # with those that are split between batches
 _BATCH = 30
 _MOST_BATCHES = 10  # per commit
 
@@ -38,6 +39,19 @@ def stored_estimates(db: Database) -> Iterator[bytes]:
     for row in chain(paged(db, "rollups"), paged(db, "records")):
         if row.get("topic", "estimate") == "estimate" and (payload := unpack(row["body"])):
             yield payload
+
+
+def recent_records(db: Database, last: int, most: int) -> Iterator[tuple[str, bytes]]:
+    """The topics and payloads of about `most` estimates up to the id `last`, and of the alarms among them.
+
+    Where they have been rolled up, the newest roll-ups stand in.
+    """
+    first, newest_rollup = last - most * 5 // 4, db.execute("SELECT max(id) FROM rollups").fetchone()[0] or 0
+    missing = (db.execute("SELECT min(id) FROM records").fetchone()[0] or last + 1) - first
+    rollups = paged(db, "rollups", newest_rollup - min(missing, _ROLLUPS_A_WEEK))
+    for row in chain(rollups, takewhile(lambda row: row["id"] <= last, paged(db, "records", first))):
+        if payload := unpack(row["body"]):
+            yield row.get("topic", "estimate"), payload
 
 
 def prune(db: Database, policy: Policy, tick: float, delivered: int) -> tuple[int, int]:

@@ -10,6 +10,8 @@ from pydantic import AwareDatetime
 
 from agent.wire import ComplexMatrix, ComplexVector, Matrix, Plain, Vector
 
+VALIDATION = "validation"  # its key
+
 
 class SavedCounters(Plain):
     version: Literal[1] = 1
@@ -89,6 +91,7 @@ class SavedAlarm(Plain):
     value: float | None = None
     limit: float | None = None
     certainty: str | None = None
+    customers: tuple[str, ...] = ()
     since: AwareDatetime
     told: list[str]  # the news that has been sent about it
 
@@ -96,6 +99,20 @@ class SavedAlarm(Plain):
 class SavedAlarms(Plain):
     version: Literal[2] = 2
     raised: list[SavedAlarm]
+
+
+class SavedValidation(Plain):
+    """The last result of `validate`. Errors are mean absolute ones, in volts."""
+
+    version: Literal[1] = 1
+    network: str  # its digest
+    method: str
+    start: float
+    end: float
+    customers: int
+    error: float
+    coverage: float  # percent
+    busbar_error: float
 
 
 def read_filter(stored: object) -> SavedFilter:

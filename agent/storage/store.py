@@ -4,7 +4,7 @@ import contextlib
 import os
 import sqlite3
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -96,6 +96,10 @@ class Store:
         return self._tick_offset + self._monotonic()
 
     @property
+    def last_id(self) -> int:
+        return self._counters["id"]
+
+    @property
     def backlog(self) -> int:
         return self._counters["id"] - self.delivered
 
@@ -154,13 +158,6 @@ class Store:
                 if self.db or self.path.exists():
                     return None
         return found + [record for record in self._waiting if after < record.id <= self._released][: most - len(found)]
-
-    def recent_estimates(self, most: int) -> Iterator[bytes]:
-        with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
-            rows = db.table("records").rows_where(
-                "id > ? AND topic = 'estimate'", [self._released - most], order_by="id"
-            )
-            yield from (payload for row in rows if (payload := unpack(row["body"])))
 
     def commit(self) -> None:
         if self._guarded(self._write):

@@ -8,7 +8,6 @@ from prometheus_client.registry import Collector
 
 from agent.monitoring.snapshot import Snapshot
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 Samples = Iterable[tuple[Sequence[object], float]]
 
 

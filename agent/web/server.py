@@ -6,21 +6,20 @@ import logging
 import socket
 import socketserver
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
-from typing import Any
-from urllib.parse import parse_qs, urlsplit
+from typing import Any, Protocol
+from urllib.parse import parse_qsl, urlsplit
 
 from agent.errors import InputError
-from agent.monitoring.snapshot import Snapshot
 from agent.site.config import WebConfig, split_listen
-from agent.web import view
 
 log = logging.getLogger(__name__)
 MOST_CLIENTS = 48  # past it, the connection that has been open longest is closed
 JSON, TEXT = "application/json", "text/plain; charset=utf-8"
+METRICS = "text/plain; version=0.0.4; charset=utf-8"
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 _STATIC = {f"/{path.name}": path for path in Path(__file__).with_name("static").iterdir() if path.suffix in _TYPES}
 _HEADERS = {
@@ -29,6 +28,25 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 Reply = tuple[HTTPStatus, str, bytes]
+
+
+class Routes(Protocol):
+    home: str  # the static file that stands at /
+
+    def answer(self, path: str, query: Mapping[str, str]) -> Reply | None: ...
+
+
+class Cache:
+    """However many clients ask, each answer is worked out once in a while."""
+
+    def __init__(self, monotonic: Callable[[], float]) -> None:
+        self._monotonic, self._kept = monotonic, dict[str, tuple[float, bytes]]()
+
+    def get(self, name: str, render: Callable[[], bytes], seconds: float) -> bytes:
+        now = self._monotonic()
+        if name not in self._kept or now - self._kept[name][0] >= seconds:
+            self._kept[name] = now, render()
+        return self._kept[name][1]
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -68,7 +86,7 @@ class WebServer(socketserver.ThreadingTCPServer):
     block_on_close = False
     request_queue_size = 64
 
-    def __init__(self, web: WebConfig, snapshot: Snapshot, monotonic: Callable[[], float]) -> None:
+    def __init__(self, web: WebConfig, routes: Routes) -> None:
         listen, self._names = web.listen, {name.lower().rstrip(".") for name in web.hosts}
         host, port = split_listen(listen)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -76,14 +94,9 @@ class WebServer(socketserver.ThreadingTCPServer):
             super().__init__((host, port), _Handler)
         except (OSError, TypeError) as error:
             raise InputError(f"web.listen: cannot listen on {listen}: {error}. Choose another address.") from None
-        self._snapshot, self._monotonic, self._clients = snapshot, monotonic, dict[Any, None]()
-        self._cache: dict[str, tuple[float, bytes]] = {}
-        self._rendering = threading.Lock()
+        self._routes, self._clients = routes, dict[Any, None]()
         threading.Thread(target=self.serve_forever, args=(1.0,), daemon=True).start()
         log.info("status page at http://%s/", listen)
-
-    def show(self, snapshot: Snapshot) -> None:
-        self._snapshot = snapshot
 
     def is_own_name(self, host: str) -> bool:
         """Another site can point its own name at this address, to read the page through a user's browser."""
@@ -111,31 +124,10 @@ class WebServer(socketserver.ThreadingTCPServer):
 
     def answer(self, target: str) -> Reply:
         url = urlsplit(target)
-        if file := _STATIC.get("/index.html" if url.path == "/" else url.path):
+        if file := _STATIC.get(f"/{self._routes.home}" if url.path == "/" else url.path):
             return HTTPStatus.OK, f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes()
-        now = self._snapshot.at(self._monotonic())
-        if url.path == "/api/feeder":
-            return HTTPStatus.OK, JSON, self._cached(url.path, lambda: view.feeder(now.site), 1e9)
-        if url.path == "/api/state":
-            return HTTPStatus.OK, JSON, self._cached(url.path, lambda: view.state(now), 0.25)
-        if url.path == "/metrics":
-            from agent.web import metrics
-
-            return HTTPStatus.OK, metrics.CONTENT_TYPE, self._cached(url.path, lambda: metrics.render(now), 1)
-        with self._rendering:
-            if url.path == "/healthz":
-                return HTTPStatus.OK if now.health.ok else HTTPStatus.SERVICE_UNAVAILABLE, JSON, view.health(now)
-            if url.path == "/api/day" and (day := view.day(now, parse_qs(url.query).get("bus", [""])[0])):
-                return HTTPStatus.OK, JSON, day
-        return HTTPStatus.NOT_FOUND, TEXT, b"Not found\n"
-
-    def _cached(self, name: str, render: Callable[[], bytes], seconds: float) -> bytes:
-        """However many clients ask, each answer is worked out once in a while, and one at a time."""
-        with self._rendering:
-            now = self._monotonic()
-            if name not in self._cache or now - self._cache[name][0] >= seconds:
-                self._cache[name] = now, render()
-            return self._cache[name][1]
+        found = self._routes.answer(url.path, dict(parse_qsl(url.query)))
+        return found or (HTTPStatus.NOT_FOUND, TEXT, b"Not found\n")
 
     def close(self) -> None:
         self.shutdown()

@@ -1,0 +1,26 @@
+"""The history of alarms: each one from its raising to its clearing."""
+
+from datetime import datetime
+from typing import NamedTuple
+
+from agent.messaging.payloads import AlarmMessage
+
+MOST_EPISODES = 100
+
+
+class Episode(NamedTuple):
+    told: AlarmMessage  # the last message that described it
+    since: datetime | None  # None if it was raised before the records that were read
+    until: datetime | None  # None while it lasts
+
+
+def with_alarm(episodes: tuple[Episode, ...], alarm: AlarmMessage) -> tuple[Episode, ...]:
+    """The one that changed last comes last."""
+    key = alarm.kind, alarm.subject
+    lasting = next((e for e in episodes if e.until is None and (e.told.kind, e.told.subject) == key), None)
+    since = alarm.time if alarm.state == "raised" else lasting.since if lasting else None
+    if alarm.state == "cleared":
+        episode = Episode(lasting.told if lasting else alarm, since, alarm.time)
+    else:
+        episode = Episode(alarm, since, None)
+    return (*(other for other in episodes if other is not lasting), episode)[-MOST_EPISODES:]

@@ -1,0 +1,87 @@
+// Axes, and values against time. A chart is a <figure> with a caption for its legend and an <svg>.
+
+import { fill } from "./dom.js";
+import { key, least, linear, lineKey, most, path, svg, textWidth } from "./draw.js";
+import { clock, dayOf } from "./words.js";
+
+const DAY = 86400;
+
+export function ticks(low, high, count, steps) {
+  const rough = (high - low || 1) / Math.max(count, 1), power = 10 ** Math.floor(Math.log10(rough));
+  const step = (steps ?? [1, 2, 5, 10].map((k) => k * power)).find((size) => size >= rough) ?? rough;
+  const found = [];
+  for (let k = Math.ceil(low / step); k * step <= high; k++) found.push(+(k * step).toFixed(6));
+  return found;
+}
+
+// Clears the chart, and draws an axis that fits the values. A limit is drawn if it is near them.
+export function frame(figure, values, limits, unit) {
+  const area = figure.querySelector(":scope > svg"), { width, height } = area.getBoundingClientRect();
+  let low = least(values), high = most(values);
+  const reach = Math.max((high - low) / 2, 4), near = limits.filter((limit) => limit > low - reach && limit < high + reach);
+  [low, high] = [least([low, ...near]), most([high, ...near])];
+  const margin = Math.max((high - low) * 0.06, 0.5);
+  [low, high] = [low >= 0 ? Math.max(low - margin, 0) : low - margin, high + margin];
+  const y = linear(low, high, height - 26, 9), marks = ticks(low, high, height / 36), label = (tick) => `${tick} ${unit}`;
+  const left = most(marks.map((tick) => textWidth(label(tick)))) + 8, across = (value) => `M${left} ${y(value)}H${width}`;
+  area.replaceChildren(
+    ...marks.map((tick) => svg("path", { class: "grid", d: across(tick) })),
+    ...marks.map((tick) => svg("text", { x: left - 5, y: y(tick) + 4, "text-anchor": "end" }, label(tick))),
+    ...near.map((limit) => svg("path", { class: "limit", d: across(limit) })),
+  );
+  const limitWords = `${limits.length > 1 ? "limits" : "rating"} ${limits.map((limit) => +limit.toFixed(1)).join(" to ")} ${unit}`;
+  let free = 0;
+  return {
+    area, y, left: left + 8, right: width - 8, top: 9, bottom: height - 26,
+    // Labels come from left to right. One without room is left out.
+    labelBelow(x, text) {
+      const half = textWidth(text) / 2;
+      if (x - half < free || x + half > width - 1) return;
+      free = x + half + 10;
+      area.append(svg("text", { x, y: height - 5, "text-anchor": "middle" }, text));
+    },
+    legend(...keys) {
+      const limitKey = near.length ? lineKey(limitWords, { class: "limit" }) : key(`${limitWords}, beyond the chart`);
+      fill(figure.querySelector("figcaption"), limits.length ? [...keys, limitKey] : keys);
+    },
+  };
+}
+
+export function say(figure, text) {
+  figure.querySelector(":scope > svg").replaceChildren();
+  fill(figure.querySelector("figcaption"), [key(text)]);
+}
+
+// Each series has a `name`, a `look`, and `rows` of { time, mean, low, high }. A row that is `off` had no supply.
+export function drawTrend(figure, { series, limits, unit, period, shade, fromZero }) {
+  const rows = series.flatMap((each) => each.rows), live = rows.filter((row) => !row.off);
+  if (!live.length) return say(figure, rows.length ? "There was no supply." : "There is no complete record of this time.");
+  const chart = frame(figure, live.flatMap((row) => [fromZero ? 0 : row.low, row.high]), limits, unit), { area, y } = chart;
+  const last = most(rows.map((row) => row.time + (row.off ? period : 0))), first = Math.min(least(rows.map((row) => row.time)), last - 5 * period);
+  const x = linear(first, last, chart.left, chart.right), east = -60 * new Date(1000 * last).getTimezoneOffset();
+  const steps = [60, 120, 300, 900, 1800, 3600, 10800, 21600, 43200, DAY, 2 * DAY, 7 * DAY];
+  for (const local of ticks(first + east, last + east, (chart.right - chart.left) / 60, steps)) {
+    chart.labelBelow(x(local - east), (local % DAY ? clock : dayOf)(1000 * (local - east)));
+  }
+  const joins = (row, before) => row.time - before.time <= Math.max(1200, period * 1.5) && row.off === before.off;
+  for (const { look, rows: own } of series) {
+    const runs = []; // a gap in the data stays a gap
+    own.forEach((row, k) => (k && joins(row, own[k - 1]) ? runs.at(-1).push(row) : runs.push([row])));
+    for (const run of runs) {
+      const line = (field) => run.map((row) => [x(row.time), y(row[field])]);
+      if (run[0].off) {
+        const from = x(run[0].time) - 1, width = Math.min(x(run.at(-1).time + period), chart.right) - from + 1;
+        area.prepend(svg("rect", { class: "off", x: from, width, y: chart.top, height: chart.bottom - chart.top }));
+      } else {
+        const tint = { fill: look.colour, opacity: series.length > 1 ? 0.12 : 0.2 }, d = path(line("mean"));
+        area.append(svg("path", { d: path([...line("high"), ...line("low").reverse()]), ...tint }));
+        area.append(svg("path", { class: "mean", d: run.length > 1 ? d : `${d}m-2 0h4`, stroke: look.colour, "stroke-dasharray": look.dashes }));
+      }
+    }
+  }
+  chart.legend(
+    ...series.map(({ name, look }) => lineKey(name, { stroke: look.colour, "stroke-dasharray": look.dashes })),
+    key(`shade: ${shade}`),
+    ...(live.length < rows.length ? [key("no supply", svg("rect", { class: "off", width: 22, height: 14 }))] : []),
+  );
+}
