@@ -22,7 +22,8 @@ def qemu(card: Path, console: Path, *more: str, init: str = "/sbin/init") -> lis
         *("qemu-system-aarch64", "-machine", "virt", "-cpu", "cortex-a53", "-m", "1G"),
         *("-nodefaults", "-display", "none", "-no-reboot"),
         *("-kernel", str(WORK / "vmlinuz"), "-initrd", str(WORK / "initrd")),
-        *("-append", f"console=ttyAMA0 quiet panic=-1 start={init}"),
+        # Guarding the kernel's pages would empty the emulator's caches at each system call.
+        *("-append", f"console=ttyAMA0 quiet panic=-1 nokaslr mitigations=off norandmaps start={init}"),
         *("-chardev", f"file,id=console,path={console},append=on", "-serial", "chardev:console"),
         *("-drive", f"file={card},if=virtio,format=qcow2", "-device", "virtio-rng-pci"),
         *more,
