@@ -10,7 +10,9 @@ CASE ?=
 demo: $(VENV)/.has-demo
 	$(BIN)/feederlens demo $(ARGS)
 
+# Many tests start the program, which would compile itself each time where Python is told to keep no bytecode.
 test: $(VENV)/.has-dev
+	$(BIN)/python -m compileall -q agent drivers feederlens benchmarks
 	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 test-long: $(VENV)/.has-dev
@@ -34,6 +36,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.files
 	$(BIN)/python -m benchmarks.footprint $(if $(CASE),$(CASES)/$(CASE)/network)
+	$(BIN)/python -m benchmarks.page
 	$(BIN)/python -m benchmarks.fleet
 
 schemas: $(VENV)/.has-dev

@@ -19,9 +19,10 @@ import psutil
 from agent.files.networks.native import dump_network, load_network
 from agent.loads.history import DAY
 from agent.monitoring.records import roll_up
+from agent.network.model import Network
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
-from agent.simulation.servers import MeterServer, encode, free_port
+from agent.simulation.servers import MeterServer, encode
 from agent.storage.database import user_database
 from agent.storage.history import import_history
 from agent.storage.retention import Policy, stored_estimates
@@ -36,7 +37,7 @@ MIB = 2**20
 
 
 class Bench:
-    def __init__(self, folder: Path, python: str, stack: contextlib.ExitStack) -> None:
+    def __init__(self, folder: Path, stack: contextlib.ExitStack, python: str = sys.executable) -> None:
         self.folder, self._python, self.replies = folder, python, list[float]()
         plant, profile = Plant(load_network(folder / "network.json"), seed=1), load_profile("eastron-sdm630")
         today = int(time.time() // DAY)
@@ -67,7 +68,7 @@ class Bench:
                 finally:
                     process.terminate()
 
-    def steady(self, seconds: float) -> tuple[list[tuple[str, str]], float]:
+    def steady(self, seconds: float) -> list[tuple[str, str]]:
         """Live traffic goes to a second address, so that each kind of traffic can be counted."""
         with (
             contextlib.closing(Relay(self.broker.port)) as records,
@@ -92,28 +93,25 @@ class Bench:
             ("storage writes", f"{written * DAY / MIB:.0f} MiB a day"),
             ("MQTT: records and status", f"{record_bytes * DAY / MIB:.1f} MiB a day"),
             ("MQTT: boundaries", f"{live_bytes * DAY / MIB:.0f} MiB a day"),
-        ], memory
+        ]
 
-    def with_page(self, without: float) -> list[tuple[str, str]]:
-        """Twenty clients fetch without a pause for 20 s, while five more never finish their request."""
-        port = free_port()
-        with self.gateway(1, self.broker.url, f'[web]\nlisten = "127.0.0.1:{port}"') as (process, _, _):
-            time.sleep(3)
-            first, end = len(self.replies), time.monotonic() + 20
+    def load_page(self, port: int) -> float:
+        """Twenty clients fetch without a pause for 20 s, while five more never finish their request.
 
-            def fetch(route: str) -> None:
-                while time.monotonic() < end:
-                    with urlopen(f"http://127.0.0.1:{port}/{route}") as reply:
-                        reply.read()
+        Returns the longest time between two polls meanwhile.
+        """
+        first, end = len(self.replies), time.monotonic() + 20
 
-            with contextlib.ExitStack() as stalled, ThreadPoolExecutor(20) as pool:
-                for _ in range(5):
-                    stalled.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(b"GET /")
-                list(pool.map(fetch, ["draw.js", "api/feeder", "api/state", "metrics", "healthz"] * 4))
-            return [
-                ("added by the page, with 20 clients", f"{process.memory_info().rss / MIB - without:.1f} MiB"),
-                ("longest time between polls meanwhile", f"{np.diff(self.replies[first:]).max():.3f} s"),
-            ]
+        def fetch(route: str) -> None:
+            while time.monotonic() < end:
+                with urlopen(f"http://127.0.0.1:{port}/{route}") as reply:
+                    reply.read()
+
+        with contextlib.ExitStack() as stalled, ThreadPoolExecutor(20) as pool:
+            for _ in range(5):
+                stalled.enter_context(socket.create_connection(("127.0.0.1", port))).sendall(b"GET /")
+            list(pool.map(fetch, ["map.js", "api/feeder", "api/state", "metrics", "api/loading"] * 4))
+        return float(np.diff(self.replies[first:]).max())
 
     def latency(self, name: str, seconds: float) -> tuple[str, str]:
         with self.gateway(0.05, self.broker.url) as (_, subscriber, _):
@@ -126,19 +124,32 @@ class Bench:
             f"median {np.median(late):.1f} ms, 99th percentile {np.percentile(late, 99):.1f} ms (n = {len(late)})",
         )
 
-    def _store(self) -> contextlib.AbstractContextManager[Store]:
+    def store(self) -> contextlib.AbstractContextManager[Store]:
         return contextlib.closing(Store(self.folder / "site.db", Policy(7, 30, 400, 2**32, roll_up), time.monotonic))
 
-    def fill_outbox(self, count: int) -> None:
+    def first_record(self) -> bytes:
         with user_database(self.folder / "site.db") as db:
-            record = next(stored_estimates(db))
-        with self._store() as store:
+            return next(stored_estimates(db))
+
+    def fill_outbox(self, count: int) -> None:
+        record = self.first_record()
+        with self.store() as store:
             for _ in range(count):
                 store.add("estimate", lambda seq: record)
 
     def backlog(self) -> int:
-        with self._store() as store:
+        with self.store() as store:
             return store.backlog
+
+
+def network_in(folder: Path, model: Path | None, customers: int = 60) -> Network:
+    """Writes network.json, from an OpenDSS model or else with generated customers."""
+    path = folder / "network.json"
+    if model:
+        command("network", "import", model, "--exact", "--out", path)
+    else:
+        path.write_text(dump_network(random_network(customers, seed=1)))
+    return load_network(path)
 
 
 def _peak(process: psutil.Process) -> float:
@@ -154,20 +165,15 @@ def main() -> None:
     arguments = parser.parse_args()
     WORK.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=WORK) as scratch, contextlib.ExitStack() as stack:
-        network = Path(scratch, "network.json")
-        if arguments.model:
-            command("network", "import", arguments.model, "--exact", "--out", network)
-        else:
-            network.write_text(dump_network(random_network(60, seed=1)))
-        bench = Bench(Path(scratch), arguments.python, stack)
-        rows, memory = bench.steady(60 * arguments.minutes)
-        rows += [*bench.with_page(memory), bench.latency("Modbus reply to subscriber", 20)]
+        name = network_in(Path(scratch), arguments.model).name
+        bench = Bench(Path(scratch), stack, arguments.python)
+        rows = [*bench.steady(60 * arguments.minutes), bench.latency("Modbus reply to subscriber", 20)]
         bench.fill_outbox(4 * BACKLOG)
         rows.append(bench.latency("the same while a backlog drains", 12))
         left = bench.backlog()
         assert left, "the backlog ran out before the measurement ended"
         rows.append(("backlog drained in those 12 s", f"{4 * BACKLOG - left:,} of {4 * BACKLOG:,} records"))
-        print_markdown([load_network(network).name, "Measured"], rows)
+        print_markdown([name, "Measured"], rows)
 
 
 if __name__ == "__main__":

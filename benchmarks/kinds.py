@@ -52,7 +52,7 @@ def start(network: Network, folder: Path) -> tuple[str, str]:
     folder.mkdir()
     (folder / "network.json").write_text(dump_network(network))
     with contextlib.ExitStack() as stack:
-        bench = Bench(folder, sys.executable, stack)
+        bench = Bench(folder, stack)
         with bench.gateway(1, bench.broker.url) as (process, _, seconds):
             return f"{seconds:.1f} s", f"{process.memory_info().rss / 2**20:.0f} MiB"
 

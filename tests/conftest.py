@@ -1,12 +1,16 @@
 import contextlib
 import gc
+import math
 
 import pytest
+from playwright.sync_api import expect
 
 import benchmarks  # noqa: F401  (sets the BLAS threads before numpy loads)
 
 # isort: split
+from agent.service import delivery
 from agent.simulation.servers import EmbeddedBroker
+from benchmarks.browser import CHROMIUM, chromium
 from benchmarks.cases import Case, generate
 from benchmarks.rig import MOSQUITTO, Mosquitto
 from tests.support import SiteRig
@@ -29,6 +33,44 @@ def broker(tmp_path, closing):
 @pytest.fixture
 def rig(tmp_path, broker, closing):
     return closing(SiteRig(tmp_path, broker))
+
+
+@pytest.fixture(autouse=True)
+def patient_delivery(monkeypatch):
+    """One step of a fake clock may be a minute, while the broker's answer takes real time."""
+    monkeypatch.setattr(delivery, "RETRY_AFTER", math.inf)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not CHROMIUM:
+        pytest.skip("Chromium is not installed")
+    expect.set_options(timeout=20_000)
+    with chromium() as browser:
+        yield browser
+
+
+@pytest.fixture
+def visit(browser, closing):
+    """Opens a page. The test fails if that has an error or a dialog, or loads anything from elsewhere."""
+    pages = []
+
+    def visit(url, width, **options):
+        page, origin = browser.new_page(viewport={"width": width, "height": 800}, **options), url.rpartition("/")[0]
+        page.trouble = trouble = []
+        page.on("console", lambda message: trouble.append(message.text) if message.type == "error" else None)
+        page.on("request", lambda request: None if request.url.startswith(origin) else trouble.append(request.url))
+        for event in ("pageerror", "dialog"):
+            page.on(event, lambda what: trouble.append(str(what)))
+        pages.append(page)
+        page.goto(url)
+        return page
+
+    yield visit
+    trouble = [text for page in pages for text in page.trouble]
+    for page in pages:
+        page.close()
+    assert trouble == []
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,12 @@
 import argparse
+import json
 import os
 import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
+from urllib.request import urlopen
 
 import pytest
 from pydantic import BaseModel
@@ -12,6 +14,7 @@ from pydantic import BaseModel
 from agent.cli import COMMANDS, build_parser
 from agent.files.rules import presets
 from agent.measurements.quality import DOUBTS, LASTING, NO_SUPPLY
+from agent.messaging.payloads import BY_TOPIC
 from agent.simulation.servers import free_port
 from agent.site import config
 from benchmarks.rig import wait_for
@@ -74,15 +77,23 @@ def test_links_lead_somewhere_and_each_promise_names_a_test():
     assert [name for name in re.findall(r"`(test_\w+)`", page("operation")) if f"def {name}(" not in tests] == []
 
 
+def test_the_example_payloads_have_exactly_the_real_fields():
+    examples = re.findall(r"^### `(\w+)`.*?```json\n(.*?)```", page("mqtt"), re.DOTALL | re.MULTILINE)
+    assert [kind for kind, _ in examples] == ["estimate", "alarm", "status"]
+    for kind, text in examples:
+        assert json.loads(BY_TOPIC[kind].model_validate_json(text).model_dump_json()) == json.loads(text)
+
+
 def test_the_example_profile_loads(tmp_path):
     (tmp_path / "mine.toml").write_text(re.findall(r"```toml\n(.*?)```", page("meters"), re.DOTALL)[0])
     assert load_profile("mine.toml", tmp_path).title == "Example meter"
 
 
 @pytest.mark.timeout(200)
-def test_the_commissioning_page_followed_word_for_word_ends_in_published_estimates(tmp_path):
+def test_the_commissioning_page_followed_word_for_word_ends_on_the_status_page(tmp_path):
     """Only the ports differ, so that they are free."""
     text = page("commissioning").replace("5020", str(free_port())).replace("18830", str(free_port()))
+    text = text.replace("8080", str(free_port()))
     commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}}
@@ -101,6 +112,9 @@ def test_the_commissioning_page_followed_word_for_word_ends_in_published_estimat
         assert re.fullmatch(
             r"practice #\d: 2\d\d\.\d ± \d\.\d V at bus \d+ phase \d \(\w+\)\n", terminals[-1].stdout.readline()
         )
+        with urlopen(re.findall(r"<(http.*?)>", text)[0] + "api/state") as reply:
+            shown = json.load(reply)
+        assert (shown["validation"]["is_current"], shown["validation"]["coverage"] > 90) == (True, True)
     finally:
         for terminal in terminals:
             terminal.terminate()

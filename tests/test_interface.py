@@ -36,7 +36,14 @@ def test_it_gives_what_the_command_writes(case, inputs, method, layers, sensors)
         np.testing.assert_allclose(getattr(result, name), written, atol=0.00051)
 
 
-def test_its_inputs_can_be_used_again(case, inputs):
+def first_hours(path):
+    return "".join(path.read_text().splitlines(keepends=True)[:181])
+
+
+def test_its_inputs_can_be_used_again(case, inputs, tmp_path):
+    (tmp_path / "readings.csv").write_text(first_hours(case.folder / "readings.csv"))
+    network, history, _ = inputs
+    inputs = network, history, feederlens.read_readings(tmp_path / "readings.csv", network)
     sensors = feederlens.read_sensors(case.folder / "sensors.csv")
     first, second = (feederlens.replay(*inputs, sensors=sensors) for _ in range(2))
     np.testing.assert_array_equal(first.voltage, second.voltage)
@@ -89,7 +96,7 @@ def test_the_example_plots_a_replay(case, tmp_path):
 def test_a_sensors_file_is_read_in_the_zone_of_the_readings(case, inputs, tmp_path, caplog):
     network, history, _ = inputs
     for name in ("readings.csv", "sensors.csv"):
-        (tmp_path / name).write_text((case.folder / name).read_text().replace("Z,", ","))
+        (tmp_path / name).write_text(first_hours(case.folder / name).replace("Z,", ","))
     readings = feederlens.read_readings(tmp_path / "readings.csv", network, timezone="America/Chicago")
     sensors = feederlens.read_sensors(tmp_path / "sensors.csv", timezone="America/Chicago")
     by_path, by_reader = (

@@ -27,11 +27,13 @@ def configure(parser: Parser) -> None:
     for name, default in DEFAULTS.items():
         parser.add_argument(f"--{name}", default=default, help=f"default: {default}")
     parser.add_argument("--unit", type=int, default=1, metavar="N", help="the meter's Modbus address")
+    parser.add_argument("--listen", metavar="HOST:PORT", help="turn the status page on, such as 127.0.0.1:8080")
     parser.set_defaults(run=run)
 
 
 def run(arguments: Arguments) -> None:
     values = {name: json.dumps(getattr(arguments, name), ensure_ascii=False) for name in (*DEFAULTS, "unit")}
+    values |= {"web": "" if arguments.listen else "# ", "listen": json.dumps(arguments.listen or "127.0.0.1:8080")}
     text, path = string.Template(TEMPLATE.read_text()).substitute(values), arguments.out
     try:
         validate(Site, tomllib.loads(text), path)

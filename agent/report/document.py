@@ -28,7 +28,7 @@ svg text { font-size: 12px; fill: #5b6675 } path { vector-effect: non-scaling-st
 @media print {
   body { max-width: none; padding: 0; font-size: 10pt; print-color-adjust: exact }
   .scroll { overflow: visible } table { font-size: 8pt } th, td { padding: 2px 4px }
-  tr > :first-child { position: static } td.text span { max-width: 12em }
+  tr > :first-child { position: static } td.text span { width: auto; min-width: 5em }
   figure > svg { height: 150px } figure, tr, .notice { break-inside: avoid } h2, h2 + p { break-after: avoid }
 }
 """

@@ -6,11 +6,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from agent.files.networks.native import dump_network
-from agent.simulation.feeders import random_network
 from benchmarks.board.machine import WORK
 from benchmarks.board.pole import Pole
-from benchmarks.cases import command, print_markdown
+from benchmarks.cases import print_markdown
+from benchmarks.footprint import network_in
 from benchmarks.rig import wait_for
 
 
@@ -29,12 +28,8 @@ def main() -> None:
     model = parser.parse_args().model
     WORK.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=WORK) as scratch, contextlib.ExitStack() as stack:
-        network = Path(scratch, "network.json")
-        if model:
-            command("network", "import", model, "--exact", "--out", network)
-        else:
-            network.write_text(dump_network(random_network(60, seed=1)))
-        pole = Pole(Path(scratch), network, 56, stack)
+        network_in(Path(scratch), model)
+        pole = Pole(Path(scratch), Path(scratch, "network.json"), 56, stack)
         pole.board.boot()
         pole.install("current")
         pole.configure()

@@ -43,7 +43,15 @@ set -eu
 export PATH=/usr/sbin:/usr/bin
 mount -t proc proc /proc
 mount -o remount,rw /
-/debootstrap/debootstrap --second-stage
+# debootstrap's own second stage does the same, but takes several times as long under emulation.
+export DEBIAN_FRONTEND=noninteractive
+cd /var/cache/apt/archives
+touch /var/lib/dpkg/status /var/lib/dpkg/available
+ln -sf mawk /usr/bin/awk
+dpkg --force-depends,unsafe-io --install base-passwd_*.deb base-files_*.deb
+dpkg --force-depends,unsafe-io,overwrite --skip-same-version --unpack ./*.deb
+dpkg --force-confold,unsafe-io --configure --pending
+rm -rf ./*.deb /debootstrap
 echo board >/etc/hostname
 printf '%s\n' '/dev/vda / ext4 defaults,noatime 0 1' '/dev/vdb /media ext4 ro 0 0' >/etc/fstab
 printf '%s\n' '[Match]' 'Name=e*' '[Network]' 'Address=10.0.2.15/24' >/etc/systemd/network/wired.network

@@ -86,6 +86,7 @@ def test_frozen_values_are_named(method, channels):
     assert not steps[2].quality.rejected
     assert dict(steps[-1].quality.rejected) == dict.fromkeys(channels, "frozen")
     assert steps[-1].voltages.sd[2] > 1
+    assert (steps[-1].quality.state == "stale") == ("meter-rejected" in steps[-1].quality.flags) == (len(channels) > 9)
     assert not running.step().quality.rejected
 
 

@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -18,16 +19,22 @@ from tests.network.test_linear import four_wire
 from tests.support import MIDNIGHT, NOON, cli, in_the_long_form, mean_error, minutes, trained
 
 
+@cache
+def alone(case, method="learned"):
+    """With only the transformer's meter."""
+    return case.estimate(method=method)
+
+
 def test_learned_beats_the_paper_and_allocation_with_an_honest_band(case):
-    learned = case.estimate()
-    assert case.error(learned) < 0.95 * min(case.error(case.estimate(method="paper")), case.error(allocation(case)))
+    learned = alone(case)
+    assert case.error(learned) < 0.95 * min(case.error(alone(case, "paper")), case.error(allocation(case)))
     assert 92 <= case.coverage(learned) <= 98
 
 
 @pytest.mark.parametrize(("method", "percent", "degrees"), [("learned", 0.0870, 0.0237), ("paper", 0.1218, 0.0347)])
 def test_voltages_and_angles_are_as_near_to_opendss_as_in_release_0_1_0(case, method, percent, degrees):
     """The limits are that release's errors plus 2%."""
-    run = case.estimate(method=method)
+    run = alone(case, method)
     assert case.error(run) < percent
     assert case.angle_error(run) < degrees < 0.6 * case.angle_error(replace(run, angle=None))
 
@@ -41,7 +48,7 @@ def test_layers_cost_the_learned_method_nothing(case):
 
 @in_the_long_form
 def test_layers_cost_the_paper_method_little(case):
-    assert case.error(case.estimate(method="paper")) < 1.1 * case.error(case.replay("--method=paper", "--layers=1"))
+    assert case.error(alone(case, "paper")) < 1.1 * case.error(case.replay("--method=paper", "--layers=1"))
 
 
 def test_an_earthed_neutral_costs_the_layers_little():
@@ -56,10 +63,9 @@ def test_an_earthed_neutral_costs_the_layers_little():
 
 
 def test_sensors_help_and_their_offsets_are_learned(case):
-    alone = case.error(case.estimate())
     for name in ("sensors.csv", "sensors-offset.csv"):
         run = case.estimate(sensors=case.folder / name)
-        assert case.error(run) < 0.8 * alone
+        assert case.error(run) < 0.8 * case.error(alone(case))
         assert 92 <= case.coverage(run) <= 98
     exact, offset = (Series.read(case.folder / name) for name in ("sensors.csv", "sensors-offset.csv"))
     err = cli("replay", *case.replay_flags(), "--sensors", case.folder / "sensors-offset.csv").err

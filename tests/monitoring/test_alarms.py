@@ -86,7 +86,32 @@ def test_each_kind_is_raised_and_cleared(tmp_path, broker, closing, kind):
     seen = [state for state in changes(rig, kind) if state != "updated"]
     assert seen[0] == "raised"
     assert seen.count("raised") == seen.count("cleared")
+    raised, customers = rig.alarms(kind)[0], rig.plant.feeder.customers
+    on_its_phase = {c.name for c in customers if raised["phase"] in (None, *c.phases)}
+    if kind in ("phase-loss", "transformer-overload"):
+        assert set(raised["customers"]) >= on_its_phase
+    elif kind == "line-overload":
+        beyond = rig.plant.feeder.below(rig.plant.feeder.line_bus[raised["place"]])
+        assert set(raised["customers"]) >= on_its_phase & {
+            customers[k].name for k in rig.plant.feeder.terminal_customer[beyond]
+        }
+    else:
+        assert raised["customers"][0] in on_its_phase & {c.name for c in customers if c.bus == raised["place"]}
+    assert 0 < len(raised["customers"]) < len(customers) + (kind == "transformer-overload")
     assert kind != "phase-loss" or (rig.alarms(kind)[0]["phase"], changes(rig, "undervoltage")) == (3, [])
+
+
+def test_a_record_names_each_customer_at_its_points_and_gives_the_load_by_phase(rig):
+    steady(rig, [3000 * (customer.phases == (1,)) + 200 for customer in rig.plant.feeder.customers])
+    rig.start()
+    rig.step(2)
+    rig.drain()
+    (record,) = rig.heard.on("/estimate")
+    named = {(name, point["bus"], point["phase"]) for point in record["voltages"] for name in point["customers"]}
+    assert named == {(c.name, c.bus, phase) for c in rig.plant.network.customers for phase in c.phases}
+    amperes = [record["meter"][f"i{load['phase']}"] for load in record["loading"]]
+    assert [load["mean_amperes"] for load in record["loading"]] == pytest.approx(amperes, rel=0.02)
+    assert sum(load["mean_kva"] for load in record["loading"]) == pytest.approx(record["mean_kva"], abs=0.02)
 
 
 def test_rules_are_data_and_follow_the_class_of_the_network():

@@ -116,7 +116,7 @@ def test_its_backlog_is_delivered_unchanged_and_seq_goes_on(upgraded):
 def test_its_alarm_stays_raised_and_is_cleared_once(upgraded):
     (alarm,) = [alarm for alarm in stored_meta("alarms") if alarm["kind"] == "undervoltage"]
     (active,) = [alarm for alarm in upgraded.start().health().alarms if alarm.kind == "undervoltage"]
-    assert active.model_dump(mode="json") | {"told": alarm["told"]} == alarm
+    assert active.model_dump(mode="json") | {"told": alarm["told"]} == alarm | {"customers": []}
     upgraded.values = lambda: dict.fromkeys(("v1", "v2", "v3"), 230 + upgraded.time.wall % 7 / 10)
     upgraded.step(30)
     new = [message for message in upgraded.alarms("undervoltage") if message["seq"] > stored_meta("counters")["alarm"]]

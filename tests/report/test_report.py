@@ -1,4 +1,5 @@
 import csv
+import re
 import time
 from dataclasses import replace
 from datetime import datetime
@@ -8,13 +9,19 @@ import numpy as np
 import pytest
 
 from agent.loads.history import DAY
+from agent.simulation.feeders import network_of_kind
+from agent.simulation.plant import Plant
 from benchmarks.cases import Case
-from tests.support import SHARED, cli, in_the_long_form, needs_shared
+from tests.support import SHARED, SiteRig, cli, in_the_long_form, needs_shared
 
 
 def table(path):
     with path.open() as file:
         return list(csv.DictReader(file))
+
+
+def as_text(page):
+    return re.sub(r"(<[^>]*>)+", "|", page)
 
 
 def compare_with_a_plain_calculation(case, folder, rule, under, over):
@@ -45,8 +52,10 @@ def compare_with_a_plain_calculation(case, folder, rule, under, over):
     peak = means(np.reshape(kva, (-1, 3)).sum(axis=1)).max()
     assert f"highest ten minutes {peak:.1f} kVA" in page
     assert peak == pytest.approx(means((readings[:, :3] * readings[:, 3:6]).sum(axis=1)).max() / 1000, rel=0.005)
+    for phase, load in enumerate(np.reshape(kva, (-1, 3)).T, 1):
+        assert f"phase {phase}</span></td><td>{load.mean():.1f}</td><td>{means(load).max():.1f}</td>" in page
     assert "not a compliance measurement" in page
-    assert ("src=" in page, "href=" in page, page.count("<svg")) == (False, False, 3)
+    assert ("src=" in page, "href=" in page, page.count("<figure")) == (False, False, 3)
     return rows
 
 
@@ -95,6 +104,18 @@ def test_stored_history_counts_missing_intervals_apart_and_survives_being_rolled
     assert datetime.fromisoformat(means[1]["time"]).minute == 10
 
 
+@pytest.mark.parametrize("kind", ["ring", "three-wire", "split-phase"])
+def test_the_load_by_phase_is_the_same_from_the_store_and_from_its_export(tmp_path, broker, closing, kind):
+    rig = closing(SiteRig(tmp_path, broker, Plant(network_of_kind(kind, 10, 1), 1, tap=1.0)))
+    rig.start()
+    loads = [rig.step() or rig.gateway.stepper.latest.kva for _ in range(10)]
+    rig.stop()
+    cli("export", "estimates", "--config", rig.path, "--out", tmp_path / "e.csv")
+    for _, page in (report(rig), report(rig, "--estimates", tmp_path / "e.csv")):
+        means = re.findall(r"\|phase \d\|([\d.]+)\|", as_text(page))
+        assert list(map(float, means)) == pytest.approx(np.mean(loads, axis=0), abs=0.06)
+
+
 def test_the_report_does_not_overwrite_its_input(tmp_path):
     (tmp_path / "week.csv").write_text("mine")
     result = cli("report", "--estimates", tmp_path / "week.csv", "--out", tmp_path / "week.html")
@@ -122,7 +143,7 @@ def test_an_interruption_is_listed_apart_and_left_out_of_the_statistics(rig, min
     assert min(float(row["lowest"]) for row in rows) > 215
     # The first two readings of zero are held back.
     assert float(rows[0]["minutes_without_supply"]) == pytest.approx(minutes - 2, abs=0.5)
-    assert page.partition("Interruptions of supply")[2].count("<td>all 44</td><td>1, 2, 3</td>") == 1
+    assert as_text(page).partition("Interruptions of supply")[2].count("|all 44|1, 2, 3|") == 1
 
 
 def test_a_lost_phase_in_a_replay_interrupts_only_its_customers(case, tmp_path):
@@ -133,7 +154,7 @@ def test_a_lost_phase_in_a_replay_interrupts_only_its_customers(case, tmp_path):
     folder = SimpleNamespace(folder=tmp_path)
     rows, page = report(folder, "--estimates", tmp_path / "estimates.csv", "--network", case.network_path)
     assert {("2" in row["phases"], row["minutes_without_supply"]) for row in rows} == {(True, "43.0"), (False, "0.0")}
-    assert (min(float(row["lowest"]) for row in rows) > 220, "2026-03-09 10:02</td><td>2026-03-09 10:45" in page) == (
+    assert (min(float(row["lowest"]) for row in rows) > 220, "2026-03-09 10:02|2026-03-09 10:45" in as_text(page)) == (
         True,
         True,
     )

@@ -33,6 +33,21 @@ def test_every_fault_is_listed_at_once_with_its_key(tmp_path):
     assert all(part in str(error.value) for part in ("4 faults", "intervall", "meters[1].unit", "timezone", "mqtts://"))
 
 
+@pytest.mark.parametrize(
+    ("right", "wrong", "advice"),
+    [
+        ("[[meters]]", "[meters]", "Write each as [[meters]]"),
+        ("[mqtt]", "[[mqtt]]", "Write it as [mqtt]"),
+        ("interval = 1.0", "web = true", "under a line [web]"),
+        ("unit = 1", "reversed_cts = 2", "Put it in square brackets"),
+    ],
+)
+def test_wrong_brackets_are_answered_with_the_right_ones(tmp_path, right, wrong, advice):
+    with pytest.raises(InputError) as error:
+        load(tmp_path, SITE.replace(right, wrong))
+    assert advice in str(error.value)
+
+
 def test_a_decimal_comma_names_its_line(tmp_path):
     with pytest.raises(InputError, match=r"line 5.*decimal point"):
         load(tmp_path, SITE.replace("interval = 1.0", "interval = 0,5"))

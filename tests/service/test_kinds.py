@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import jsonschema
 import pytest
+from playwright.sync_api import expect
 
 from agent.commissioning import checks
 from agent.simulation.feeders import network_of_kind
@@ -14,7 +15,7 @@ from benchmarks.rig import wait_for
 from tests.estimation.test_kinds import EVENING, ZEROS, only, totals
 from tests.service.test_subarea import agent_for
 from tests.support import ROOT, SiteRig, cli
-from tests.web.test_page import CHROMIUM, fetch
+from tests.web.awkward import fetch
 
 
 @pytest.fixture
@@ -97,19 +98,12 @@ def test_check_names_a_meter_that_does_not_fit_the_supply(site, monkeypatch):
     assert "current on input 3" in cli("check", "--config", rig.path).out
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-def test_the_page_holds_each_voltage_against_its_own_limits(site):
-    from playwright.sync_api import expect, sync_playwright
-
+def test_the_page_holds_each_voltage_against_its_own_limits(site, visit):
     rig = site("split-phase", tap=1.02)
     url = rig.serve()
     rig.step(3)
     assert json.loads(fetch(url + "api/feeder")[1])["scales"]["12"] == 2
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-background-networking"])
-        page = browser.new_page()
-        page.goto(url)
-        expect(page.locator("#verdict")).to_have_text("Live: all voltages within limits")
-        expect(page.locator("#profile")).to_contain_text("L1\N{EN DASH}L2 ÷ 2")
-        expect(page.locator("#tiles")).not_to_contain_text("Unbalance")
-        browser.close()
+    page = visit(url, 1280)
+    expect(page.locator("#verdict")).to_have_text("Live: all voltages within limits")
+    expect(page.locator("#profile")).to_contain_text("L1\N{EN DASH}L2 ÷ 2")
+    expect(page.locator("#tiles")).not_to_contain_text("Unbalance")

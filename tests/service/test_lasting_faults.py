@@ -106,6 +106,9 @@ def test_a_sensor_at_zero_raises_a_loss_of_supply_at_its_place_and_beyond(rig, c
     rig.step()
     raised, cleared = rig.alarms("supply-loss")
     assert (raised["place"], raised["phase"], "line-7" in raised["message"]) == ("18", 2, True)
+    feeder = rig.plant.feeder
+    beyond = {c.name for c in feeder.customers if 2 in c.phases and feeder.feeds("18", c.bus)}
+    assert set(raised["customers"]) == set(cleared["customers"]) == beyond != set()
     assert (cleared["state"], changes(rig, "undervoltage"), quality(rig).state) == ("cleared", [], "good")
 
 

@@ -129,6 +129,37 @@ def test_the_gateway_raises_an_alarm_for_a_silent_agent_and_keeps_its_customers_
     assert "23" in {point["bus"] for point in rig.heard.on("/estimate")[-1]["voltages"]}
 
 
+def test_the_gateway_feeds_the_areas_below_a_dead_agent_until_it_is_back(rig, closing):
+    rig.write(CUTS + 'agents = ["14", "17"]', interval=1)
+    assert rig.start().estimator.parents["17"] == "14"
+    upper, lower = (agent_for(rig, closing, area) for area in ("14", "17"))
+
+    def boundaries_from(agents, readings):
+        before, heard = len(rig.heard.on("/boundary/17")), rig.gateway.inbox.agents_heard
+        for _ in range(readings):
+            results, now = len(rig.heard.on("/area/17")), rig.time.monotonic
+            rig.step()
+            wait_for(
+                lambda results=results, now=now: (
+                    len(rig.heard.on("/area/17")) > results and (upper not in agents or heard.get("14", 0) >= now)
+                ),
+                each=lambda: [agent.tend() for agent in agents],
+            )
+        return len(rig.heard.on("/boundary/17")) - before
+
+    assert boundaries_from([upper, lower], 4) == 4
+    rig.step(4)  # nobody tends the upper agent
+    wait_for(lambda: lower._waiting)
+    lower.tend()
+    wait_for(lambda: len(rig.heard.on("/area/17")) == len(rig.heard.on("/boundary/17")) == 5)
+    assert boundaries_from([lower], 5) == 5
+    assert {message["quality"]["state"] for message in rig.heard.on("/area/17")} == {"degraded"}
+    upper._waiting.clear()
+    boundaries_from([upper, lower], 2)
+    rig.drain()
+    assert boundaries_from([upper, lower], 4) in (4, 5)  # the last of the two before may come late
+
+
 def test_an_agent_process_needs_only_broker_site_and_area_and_can_bring_its_own_meter(rig, closing):
     rig.write(CUTS + '[[sensors]]\nname = "cabinet"\nbus = "17"', interval=0.1)
     own = closing(MeterServer({1: lambda: encode(SDM630, {f"v{k}": 231 + time.time() % 1 for k in "123"})}))

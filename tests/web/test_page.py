@@ -1,92 +1,27 @@
 import csv
 import http.client
 import json
-import shutil
+import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from urllib.error import HTTPError
-from urllib.request import Request, urlopen
 
+import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from agent.simulation.feeders import demo_network
-from agent.simulation.plant import Plant
-from tests.support import SiteRig, cli
-
-SCRIPT, FORMULA = "<script>alert(1)</script>", "=1+1"
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+from agent.files.networks.native import dump_network
+from agent.measurements.reading import as_reading
+from agent.messaging.payloads import QualityField
+from agent.monitoring.advice import advise
+from benchmarks.rig import wait_for
+from tests.support import ROOT, cli
+from tests.web.awkward import FORMULA, SCRIPT, fetch, serve_awkward_names
 
 
 @pytest.fixture
 def served(tmp_path, broker, closing):
-    """A gateway with its page, on a feeder whose furthest buses have awkward names."""
-    network = demo_network()
-
-    def name(bus):
-        return {"23": SCRIPT, "22": FORMULA}.get(bus, bus)
-
-    lines = tuple(replace(line, from_bus=name(line.from_bus), to_bus=name(line.to_bus)) for line in network.lines)
-    customers = tuple(replace(c, bus=name(c.bus), name=name(c.bus) + c.name[-1]) for c in network.customers)
-    rig = closing(
-        SiteRig(tmp_path, broker, Plant(replace(network, lines=lines, customers=customers), 7, pv_share=0.5, tap=1.05))
-    )
-    rig.write(
-        f'[areas]\nboundaries = ["14", "{FORMULA}"]\n[alarms]\nhold = 0\n'
-        f'[[sensors]]\nname = "{SCRIPT}"\nbus = "{SCRIPT}"'
-    )
-    rig.add_history()
-    rig.url = rig.serve(lambda: rig.plant.truth)
-    rig.step(20)
-    return rig
-
-
-def fetch(url, method="GET"):
-    try:
-        with urlopen(Request(url, method=method), timeout=20) as reply:
-            return reply.status, reply.read().decode()
-    except HTTPError as error:
-        with error:
-            return error.code, error.read().decode()
-
-
-@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-@pytest.mark.parametrize("width", [1280, 360])
-def test_the_page_in_a_browser(served, width):
-    from playwright.sync_api import expect, sync_playwright
-
-    with sync_playwright() as playwright:
-        flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=flags)
-        page, trouble, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
-        page.on("console", lambda message: trouble.append(message.text) if message.type == "error" else None)
-        for event in ("pageerror", "dialog"):
-            page.on(event, lambda what: trouble.append(what))
-        page.on("request", lambda request: requests.append(request.url))
-        expect.set_options(timeout=20_000)
-        page.goto(served.url)
-        expect(page.locator("#verdict")).to_contain_text("outside limits")
-        expect(page.locator("#diagram .bus")).to_have_count(23)
-        expect(page.locator("#diagram .area")).to_have_count(2)
-        expect(page.locator("#diagram .sensor")).to_have_count(1)
-        expect(page.locator("#profile .truth")).to_have_count(len(served.gateway.stepper.points.names))
-        expect(page.locator("#alarms")).to_contain_text(f"at bus {SCRIPT} phase")
-        expect(page.locator("#health")).to_contain_text("outbox")
-        page.select_option("#bus", "1")
-        expect(page.locator("#day .mean")).to_have_count(3)
-        page.select_option("#bus", FORMULA)
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert page.locator("script").count() == 1
-
-        served.time.advance(600)
-        expect(page.locator("#verdict")).to_contain_text("Stale")
-        expect(page.locator("#tiles")).to_have_css("filter", "grayscale(1)")
-        assert trouble == []
-        assert all(url.startswith(served.url) for url in requests)
-        served.page.server.close()
-        expect(page.locator("#verdict")).to_contain_text("no answer from the gateway")
-        browser.close()
+    return serve_awkward_names(tmp_path, broker, closing)
 
 
 def test_routes_are_read_only_and_health_follows_the_gateway(served):
@@ -102,12 +37,92 @@ def test_routes_are_read_only_and_health_follows_the_gateway(served):
     assert "feederlens_voltage_volts" not in fetch(served.url + "metrics")[1]
 
 
-def test_the_last_day_outlives_a_restart(served):
-    before = json.loads(fetch(served.url + "api/day?bus=1")[1])["phases"]["1"]
-    served.stop()
-    after = json.loads(fetch(served.serve() + "api/day?bus=1")[1])["phases"]["1"]
-    assert (len(before), len(after)) == (19, 20)
+def api(rig, route):
+    rig.time.advance(1)
+    rig.page.tend()
+    return json.loads(fetch(f"{rig.url}api/{route}")[1])
+
+
+def restart(rig):
+    rig.stop()
+    rig.url = rig.serve()
+    wait_for(lambda: not rig.page._past._reader.is_alive())
+
+
+def test_the_last_day_and_the_alarms_outlive_a_restart(served):
+    served.plant.tap = 0.99
+    served.step(3)
+    before, alarms = api(served, "day?bus=1")["phases"]["1"], api(served, "alarms")["alarms"]
+    restart(served)
+    after = api(served, "day?bus=1")["phases"]["1"]
+    assert (len(before), len(after)) == (22, 23)
     assert after[5] == pytest.approx(before[5], abs=0.011)
+    ended = [alarm for alarm in alarms if alarm["kind"] == "overvoltage" and alarm["until"]]
+    assert ended[0]["since"] < ended[0]["until"] and ended[0] in api(served, "alarms")["alarms"]
+
+
+def test_the_week_has_each_hours_range_also_from_roll_ups_and_from_another_network(rig):
+    rig.write("[storage]\noutbox_days = 1", interval=1800, report=1800)
+    rig.url, volts, amperes = rig.serve(), [], []
+    for _ in range(101):
+        rig.step()
+        volts.append(rig.gateway.stepper.latest.voltage[0])
+        amperes.append(rig.plant.read(rig.time.wall - 1800)["i1"])
+    assert rig.gateway.store.db.table("rollups").count > 40
+    (network := rig.folder / "network.json").write_text(network.read_text().replace("[1]}", "[2]}", 1))
+    restart(rig)
+    week, hours = api(rig, "week?bus=1"), np.reshape(volts[:100], (50, 2))
+    expected = np.column_stack([hours.min(axis=1), hours.mean(axis=1), hours.max(axis=1)])
+    np.testing.assert_allclose(np.array(week["phases"]["1"])[:50, 1:4], expected, atol=0.011)
+    loads, hours = np.array(api(rig, "loading")["week"]["phases"]["1"]), np.reshape(amperes[:100], (50, 2))
+    np.testing.assert_allclose(loads[:50, 1:], np.column_stack([hours.mean(axis=1), hours.max(axis=1)]), 0.02, 0.3)
+
+
+@pytest.mark.parametrize("method", ["learned", "paper"])
+def test_each_kind_of_sensor_stands_beside_its_estimate(rig, method):
+    places = {"volts": 'bus = "4"', "line": 'line = "line-7"', "house": 'customer = "house-15a"'}
+    network = rig.plant.network
+    unserved = replace(network, customers=tuple(customer for customer in network.customers if customer.bus != "4"))
+    (rig.folder / "network.json").write_text(dump_network(unserved))
+    sensors = "".join(f'[[sensors]]\nname = "{name}"\n{place}\n' for name, place in places.items())
+    rig.write(sensors, top=f'method = "{method}"')
+    rig.add_history()
+    rig.url = rig.serve()
+    rig.values()
+    rig.gateway.inbox.put("volts", as_reading({"v2": rig.plant.truth["4", 2]}), rig.time.monotonic)
+    rig.step()
+    (volts,) = api(rig, "state")["sensors"]
+    assert (volts["place"], volts["estimate"]) == ("4", pytest.approx(volts["reading"], abs=0.3))
+    for _ in range(5):
+        meter = rig.values()
+        sent = {
+            "line": {"i1": 0.7 * meter["i1"], "p2": 0.7 * meter["p2"]},
+            "house": {"p": 900.0},
+        }
+        for name, values in sent.items():
+            rig.gateway.inbox.put(name, as_reading(values), rig.time.monotonic)
+        rig.step()
+    pairs = {(pair["sensor"], pair["channel"]): pair for pair in api(rig, "state")["sensors"]}
+    assert pairs.keys() == {("volts", "v2"), ("line", "i1"), ("line", "p2"), ("house", "p")}
+    assert (pairs["house", "p"]["reading"], pairs["house", "p"]["age"]) == (0.9, 61)
+    if method == "paper":
+        assert pairs.pop(("house", "p"))["estimate"] is None
+    for pair in pairs.values():
+        assert pair["estimate"] == pytest.approx(pair["reading"], rel=0.25)
+
+
+def test_every_flag_and_reason_of_a_gateway_has_plain_words():
+    quality = (ROOT / "docs" / "mqtt.md").read_text().partition("## Quality")[2].partition("\n## ")[0]
+    flags, reasons = (
+        [name for row in re.findall(r"^\| (`.*?) \|", part, re.MULTILINE) for name in re.findall(r"`(.*?)`", row)]
+        for part in quality.split("| Reason |")
+    )
+    flags = [flag for flag in flags if not flag.startswith(("boundary-", "model-"))]
+    rejected = {f"sensor-{k}/v2": reason for k, reason in enumerate(reasons)}
+    found = advise(QualityField(state="stale", flags=flags, rejected=rejected))
+    assert len(found) == len(flags) + len(reasons) > 30
+    assert [each.name for each in found if len(each.meaning.split()) < 4 or "phase 2 is left out" in each.meaning] == []
+    assert [each.name for each in found if each.state == "stale" and not each.action] == []
 
 
 def test_awkward_names_stay_text_in_metrics_report_and_csv(served):

@@ -9,7 +9,7 @@ import { byLoading, byVoltage } from "./palette.js";
 import { Viewport } from "./viewport.js";
 import { banded, phaseName } from "./words.js";
 
-const MARGIN = 30, WIDEST = [70, 150]; // pixels: around the picture, and of a diagram's column and row
+const MARGIN = 36, WIDEST = [70, 150]; // pixels: around the picture, and of a diagram's column and row
 const ROOM_PER_LABEL = 7000; // square pixels
 
 export class FeederMap {
