@@ -59,7 +59,7 @@ printf '%s\n' '[Match]' 'Name=e*' '[Network]' 'Address=10.0.2.15/24' >/etc/syste
 sed -i '/^pool /d' /etc/chrony/chrony.conf
 systemctl enable systemd-networkd
 systemctl mask apt-daily.timer apt-daily-upgrade.timer systemd-networkd-wait-online serial-getty@ttyAMA0
-mount -o remount,ro /
+sync
 echo 'The packages are set up.'
 SCRIPT
 chmod +x root/first-boot
