@@ -5,10 +5,13 @@ BIN := $(VENV)/bin
 CASES ?=
 CASE ?=
 
-.PHONY: demo test test-long test-board lint bench schemas
+.PHONY: demo demo-fleet test test-long test-board lint bench schemas
 
 demo: $(VENV)/.has-demo
 	$(BIN)/feederlens demo $(ARGS)
+
+demo-fleet: $(VENV)/.has-demo
+	$(BIN)/feederlens demo --fleet $(ARGS)
 
 # Many tests start the program, which would compile itself each time where Python is told to keep no bytecode.
 test: $(VENV)/.has-dev

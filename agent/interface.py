@@ -99,7 +99,7 @@ def read_history(
     # Only a layout can say that values which look like a register are none.
     keys = {"unit": unit, "interval": interval, "stamp": stamp, "cumulative": bool(cumulative) or None, "meter": meter}
     options = Options(dialect, UTC, stated_layout(None if layout is None else str(layout), keys))
-    history = read_history_files(files, network, options, None if map is None else Path(map)).in_memory()
+    history = read_history_files(files, [network], options, None if map is None else Path(map)).in_memory()
     _warn(history.notes)
     return history
 

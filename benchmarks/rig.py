@@ -1,4 +1,4 @@
-"""Real parts on loopback, for benchmarks and tests: Mosquitto, a link that can go silent, and a subscriber."""
+"""Real parts on loopback, for benchmarks and tests: brokers, a link that can go silent, and a subscriber."""
 
 import contextlib
 import json
@@ -9,7 +9,7 @@ import socket
 import subprocess
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,8 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from agent.simulation.servers import LOOPBACK, free_port
 
-MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + ":/usr/sbin:/usr/local/sbin")
+_PATH = os.environ.get("PATH", "") + ":/usr/sbin:/usr/local/sbin"
+MOSQUITTO, NATS = (shutil.which(name, path=_PATH) for name in ("mosquitto", "nats-server"))
 
 
 def unit_environment() -> dict[str, str]:
@@ -60,6 +61,36 @@ class Mosquitto:
 
     def close(self) -> None:
         self.process.terminate()
+        self.process.wait()
+
+
+class Nats:
+    """`routes` has the cluster's ports, and `number` is this node's place among them."""
+
+    def __init__(self, folder: Path, routes: Sequence[int] = (), number: int = 0) -> None:
+        self.port = free_port()
+        self.url, config, self._log = f"mqtt://{LOOPBACK}:{self.port}", folder / f"nats-{number}.conf", folder / f"nats-{number}.log"
+        settings = [
+            f'server_name: node{number}\nlisten: "{LOOPBACK}:{free_port()}"\nlog_file: "{self._log}"',
+            f'jetstream {{ store_dir: "{folder}/nats-{number}" }}\nmqtt {{ listen: "{LOOPBACK}:{self.port}", ack_wait: "5s" }}',
+        ]
+        if routes:
+            others = ", ".join(f'"nats://{LOOPBACK}:{port}"' for port in routes)
+            settings.append(f'cluster {{ name: test, listen: "{LOOPBACK}:{routes[number]}", routes: [{others}] }}')
+        config.write_text("\n".join(settings))
+        self._log.touch()
+        self.process = subprocess.Popen([str(NATS), "-c", config])
+        wait_for(lambda: "Server is ready" in self._log.read_text())
+
+    @classmethod
+    def cluster(cls, folder: Path, size: int) -> list["Nats"]:
+        routes = [free_port() for _ in range(size)]
+        nodes = [cls(folder, routes, number) for number in range(size)]
+        wait_for(lambda: any("metadata leader" in node._log.read_text() for node in nodes), 60)
+        return nodes
+
+    def close(self) -> None:
+        self.process.kill()
         self.process.wait()
 
 

@@ -45,7 +45,7 @@ ln -sfn "$home/current/bin/feederlens" "$root/usr/local/bin/feederlens"
 for old in "$home"/release-*; do
     [ "$old" = "$release" ] || [ "$old" = "$previous" ] || rm -rf "$old"
 done
-install -m 644 "$source/systemd/feederlens.service" "$source/systemd/feederlens-subarea@.service" "$root/etc/systemd/system"
+install -m 644 "$source"/systemd/*.service "$root/etc/systemd/system"
 [ -e "$root/etc/feederlens/site.toml" ] ||
     "$release/bin/feederlens" init --out "$root/etc/feederlens/site.toml" --database /var/lib/feederlens/site.db 2>/dev/null
 
@@ -55,7 +55,7 @@ if [ -z "$root" ]; then
     chmod 750 /etc/feederlens /var/lib/feederlens
     if [ -d /run/systemd/system ]; then
         systemctl daemon-reload
-        systemctl try-restart feederlens.service 'feederlens-subarea@*.service'
+        systemctl try-restart feederlens.service feederlens-collector.service 'feederlens-subarea@*.service'
     fi
 fi
 echo "Installed $("$release/bin/feederlens" --version)."

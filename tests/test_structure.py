@@ -15,7 +15,7 @@ ORDER = [
     {"__main__", "interface"},
     {"cli"},
     {"simulation", "commissioning"},
-    {"service"},
+    {"service", "fleet"},
     {"web", "report"},
     {"monitoring", "site"},
     {"files", "storage", "messaging"},

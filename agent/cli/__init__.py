@@ -24,6 +24,8 @@ COMMANDS = {
     "subarea": "run a subarea agent",
     "status": "print the gateway's health",
     "backup": "copy the database, also while the gateway runs",
+    "collect": "store every site's records, and serve the fleet's page",
+    "push": "send history or a network to gateways",
     "replay": "run the estimator over files",
     "sensors": "suggest where sensors should go",
     "export": "write stored readings or estimates as CSV",

@@ -5,11 +5,13 @@ from agent.errors import InputError
 from agent.messaging.broker import parse_url
 from agent.service.supervision import Supervisor, start_logging
 from agent.simulation.demo import run_demo
+from agent.simulation.fleet import run_fleet
 
 
 def configure(parser: Parser) -> None:
     parser.add_argument("--seconds", type=positive, metavar="N", help="stop after this long; default: run until Ctrl-C")
     parser.add_argument("--broker", metavar="URL", help="default: an embedded broker on loopback")
+    parser.add_argument("--fleet", action="store_true", help="a dozen sites and the collector, in place of one site")
     parser.set_defaults(run=run)
 
 
@@ -19,7 +21,7 @@ def run(arguments: Arguments) -> None:
     except ValueError as error:
         raise InputError(f"--broker: {error}.") from None
     start_logging()
-    logging.getLogger().setLevel(logging.WARNING)
+    logging.getLogger().setLevel(logging.ERROR if arguments.fleet else logging.WARNING)
     supervisor = Supervisor()
     supervisor.handle_signals()
-    run_demo(arguments.seconds, arguments.broker, supervisor)
+    (run_fleet if arguments.fleet else run_demo)(arguments.seconds, arguments.broker, supervisor)

@@ -6,8 +6,8 @@ from typing import TextIO
 from sqlite_utils import Database
 
 from agent.cli.common import Arguments, Parser, add_config, add_period, note, period, protect
+from agent.errors import InputError
 from agent.files.history.writer import write_history
-from agent.files.networks.native import load_network
 from agent.files.sensors import sensor_heading
 from agent.files.text import csv_text, write_whole
 from agent.loads.history import DAY
@@ -18,6 +18,7 @@ from agent.moments import find_zone, iso
 from agent.monitoring.records import kva_by_phase, parse_records
 from agent.network.supply import Supply, conductors_of
 from agent.site.config import Site, load_site
+from agent.site.network import in_use, previous_text, site_network
 from agent.storage.database import user_database
 from agent.storage.history import intervals_per_day, stored_days, stored_records
 from agent.storage.readings import stored_channels, stored_readings
@@ -67,7 +68,7 @@ def _is_wanted(channel: str, place: Place, supply: Supply) -> bool:
 
 
 def _sensors(db: Database, site: Site, file: TextIO, within: Within) -> int:
-    supply = Supply.of(load_network(site.network))
+    supply = Supply.of(site_network(site))
     columns = [
         (place.name, k, heading)
         for place in site.places
@@ -113,4 +114,23 @@ def _history(db: Database, _site: Site, file: TextIO, within: Within) -> int:
     return write_history(file, [*stored], by_day, intervals_per_day(db, stored, days), within)
 
 
-_WRITERS = {"readings": _readings, "sensors": _sensors, "estimates": _estimates, "history": _history}
+def _network(_db: Database, site: Site, file: TextIO, _within: Within) -> int:
+    file.write(text := in_use(site).text)
+    return text.count("\n")
+
+
+def _previous_network(db: Database, site: Site, file: TextIO, _within: Within) -> int:
+    if (text := previous_text(db)) is None:
+        raise InputError(f"no push has replaced this site's network. The one in use is {site.network}.")
+    file.write(text)
+    return text.count("\n")
+
+
+_WRITERS = {
+    "readings": _readings,
+    "sensors": _sensors,
+    "estimates": _estimates,
+    "history": _history,
+    "network": _network,
+    "previous-network": _previous_network,
+}

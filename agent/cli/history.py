@@ -3,10 +3,10 @@ from pathlib import Path
 from agent.cli.common import Arguments, Parser, add_config, printable, protect
 from agent.cli.history_files import add_history_flags, read_history, records_with_progress
 from agent.errors import InputError, some, suggestion
-from agent.files.networks.native import load_network
 from agent.files.text import write_whole
 from agent.moments import find_zone
 from agent.site.config import load_site
+from agent.site.network import site_network
 from agent.storage.database import user_database
 from agent.storage.history import import_history, rename_customer, stored_customers
 
@@ -36,8 +36,8 @@ def configure(parser: Parser) -> None:
 def run(arguments: Arguments) -> None:
     site = load_site(arguments.config)
     protect([*arguments.files, arguments.config, arguments.map, site.network, site.database], arguments.save_layout)
-    network, zone = load_network(site.network), find_zone(site.timezone)
-    files = read_history(arguments.files, network, arguments, zone, arguments.voltages)
+    network, zone = site_network(site), find_zone(site.timezone)
+    files = read_history(arguments.files, [network], arguments, zone, arguments.voltages)
     if arguments.save_layout and files.layout is None:
         raise InputError("these files are no tables, and need no layout. Leave out --save-layout.")
     if arguments.dry_run:
@@ -57,7 +57,7 @@ def run(arguments: Arguments) -> None:
 
 def run_rename(arguments: Arguments) -> None:
     site, old, new = load_site(arguments.config), arguments.old.lower(), arguments.new.lower()
-    customers = [customer.name.lower() for customer in load_network(site.network).customers]
+    customers = [customer.name.lower() for customer in site_network(site).customers]
     if new not in customers:
         raise InputError(
             f"{site.network} has no customer {arguments.new!r}{suggestion(new, customers)}. Rename it there first."

@@ -52,10 +52,15 @@ def _layout(arguments: Arguments) -> Layout:
 
 
 def read_history(
-    paths: Sequence[Path], network: Network, arguments: Arguments, zone: tzinfo = UTC, voltages: bool = False
+    paths: Sequence[Path],
+    networks: Sequence[Network],
+    arguments: Arguments,
+    zone: tzinfo = UTC,
+    voltages: bool = False,
+    of_fleet: bool = False,
 ) -> HistoryFiles:
     options = Options(dialect(arguments), zone, _layout(arguments), voltages)
-    return read_history_files(paths, network, options, arguments.map, lambda size: progress(size, "B"))
+    return read_history_files(paths, networks, options, arguments.map, lambda size: progress(size, "B"), of_fleet)
 
 
 def records_with_progress(files: HistoryFiles) -> Iterator[DayRecord]:
@@ -67,7 +72,7 @@ def history_in_memory(network: Network, arguments: Arguments) -> Consumption:
     """The content of --history, which may be absent."""
     if not arguments.history:
         return Consumption(zone=dialect(arguments).zone or UTC)
-    files = read_history(arguments.history, network, arguments)
+    files = read_history(arguments.history, [network], arguments)
     history = files.in_memory()
     note("\n".join(files.summary.lines()))
     return history

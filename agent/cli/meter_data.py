@@ -19,6 +19,7 @@ from agent.network.model import Network
 from agent.network.reduction import build_feeder
 from agent.network.supply import Supply
 from agent.site.config import load_site
+from agent.site.network import site_network
 from agent.storage.database import user_database
 from agent.storage.history import stored_days, stored_records
 
@@ -62,13 +63,13 @@ def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
     ):
         raise InputError("give --network, --history and --readings; or --config, to use what the gateway has stored.")
     site, given = arguments.config and load_site(arguments.config), dialect(arguments)
-    network = load_network(arguments.network or site.network)
+    network = load_network(arguments.network) if arguments.network else site_network(site)
     supply = Supply.of(network)
     zone = given.zone or (find_zone(site.timezone) if site else UTC)
     (start, end), records, readings = period(arguments, zone), list[DayRecord](), None
     for paths, voltages in ((arguments.history, False), (arguments.voltages, True)):
         if paths:
-            files = read_history(paths, network, arguments, zone, voltages)
+            files = read_history(paths, [network], arguments, zone, voltages)
             records += files.records()
             note("\n".join(files.summary.lines()))
     if arguments.readings:

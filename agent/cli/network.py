@@ -26,6 +26,7 @@ from agent.network.model import Network
 from agent.network.supply import ANGLES, Supply, written
 from agent.site.assembly import build_estimator
 from agent.site.config import load_site
+from agent.site.network import site_network
 
 
 def configure(parser: Parser) -> None:
@@ -153,7 +154,7 @@ def _write(network: Network, remarks: list[str], out: Path | None) -> None:
 def run_show(arguments: Arguments) -> None:
     if arguments.config:
         site = load_site(arguments.config)
-        network = load_network(site.network)
+        network = site_network(site)
         estimator = build_estimator(site, network)
     elif path := arguments.network or arguments.named:
         network = load_network(path)

@@ -1,7 +1,10 @@
+import contextlib
 import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from datetime import UTC
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +22,21 @@ from agent.cli.common import (
 )
 from agent.errors import InputError
 from agent.files.networks.native import load_network
-from agent.files.rules import find_rule, presets
+from agent.files.rules import Rule, find_rule, presets
 from agent.files.text import write_whole
+from agent.fleet.schema import open_fleet
+from agent.fleet.stored import StoredSite
 from agent.moments import find_zone
 from agent.monitoring.records import parse_records
-from agent.network.model import Customer
+from agent.network.model import Customer, Network
 from agent.network.supply import Supply
 from agent.report.estimates import add_estimates
 from agent.report.findings import judge, write_means, write_summary
 from agent.report.means import Averager, Means, add_records
 from agent.report.page import render
 from agent.site.assembly import site_rule
-from agent.site.config import load_site
+from agent.site.config import Site, load_site
+from agent.site.network import site_network
 from agent.storage.database import user_database
 from agent.storage.retention import stored_estimates
 
@@ -40,6 +46,8 @@ def configure(parser: Parser) -> None:
     parser.add_argument(
         "--estimates", type=Path, metavar="estimates.csv", help="from `replay` or `export`, in place of the database"
     )
+    parser.add_argument("--database", metavar="FILE-OR-URL", help="the collector's, with --site")
+    parser.add_argument("--site", help="whose records are taken from that database")
     parser.add_argument("--network", type=Path, metavar="network.json", help="for customers' names and the rating")
     parser.add_argument("--out", type=Path, default=Path("report.html"), help="default: report.html")
     parser.add_argument("--csv", type=Path, metavar="FILE", help="a row per customer; default: beside --out")
@@ -60,37 +68,81 @@ def _buses_as_customers(means: Means) -> Sequence[Customer]:
     return [Customer(bus, bus, listed) for bus, listed in phases.items()]
 
 
-def run(arguments: Arguments) -> None:
-    if not arguments.config and not arguments.estimates:
-        raise InputError("give --config site.toml for the stored history, or --estimates for a replay's output.")
-    site, given = arguments.config and load_site(arguments.config), dialect(arguments)
-    summary_path = arguments.csv or arguments.out.with_suffix(".csv")
-    inputs = [arguments.estimates, arguments.network, arguments.config, site and site.database]
-    protect([*inputs, summary_path], arguments.out)
-    protect(inputs, summary_path, arguments.means)
-    network_path = arguments.network or (site and site.network)
-    network = network_path and load_network(network_path)
-    zone = given.zone or (find_zone(site.timezone) if site else UTC)
-    averager = Averager(*period(arguments, zone), min(arguments.days, 800), time.time())
+@dataclass(frozen=True)
+class _Source:
+    """What is known beside the means. A network or a flag that is given takes its place."""
+
+    name: str
+    means: Means
+    zone: tzinfo
+    rule: Callable[[float], Rule] | None = None  # for the voltage of ordinary customers
+    customers: Sequence[Customer] = ()
+    rating: float | None = None
+
+
+def _averager(arguments: Arguments, zone: tzinfo) -> Averager:
+    return Averager(*period(arguments, zone), min(arguments.days, 800), time.time())
+
+
+def _from_site(arguments: Arguments, site: Site | None, network: Network | None) -> _Source:
+    given = dialect(arguments)
+    averager = _averager(arguments, zone := given.zone or (find_zone(site.timezone) if site else UTC))
     if arguments.estimates:
         add_estimates(averager, arguments.estimates, given)
-    else:
+    elif site:
         with user_database(site.database) as db:
             add_records(averager, parse_records(stored_estimates(db)))
-    means = averager.means(arguments.estimates or site.database)
+    name = site.site if site else network.name if network else arguments.estimates.stem
+    means = averager.means(arguments.estimates or (site and site.database))
+    return _Source(name, means, zone, partial(site_rule, site) if site else None)
+
+
+def _from_collector(arguments: Arguments) -> _Source:
+    with contextlib.closing(open_fleet(arguments.database)) as db:
+        stored = StoredSite(db, arguments.site)
+        about = stored.about
+        averager = _averager(
+            arguments, zone := dialect(arguments).zone or find_zone(about.timezone if about else "UTC")
+        )
+        add_records(averager, stored.records(*period(arguments, zone), arguments.days))
+    source = _Source(arguments.site, averager.means(db.name), zone, customers=stored.customers())
+    if about is None:
+        return source
+    rule = Rule(source="the gateway's site file", **dict(about.limits))
+    return replace(source, rule=lambda volts: rule, rating=about.transformer_kva)
+
+
+def run(arguments: Arguments) -> None:
+    of_site, of_fleet = arguments.config or arguments.estimates, arguments.database or arguments.site
+    if bool(of_site) == bool(of_fleet) or (of_fleet and not (arguments.database and arguments.site)):
+        raise InputError(
+            "give --config site.toml for the stored history, or --estimates for a replay's output, "
+            "or --database and --site for the collector's."
+        )
+    site = arguments.config and load_site(arguments.config)
+    summary_path = arguments.csv or arguments.out.with_suffix(".csv")
+    inputs = [arguments.estimates, arguments.network, arguments.config, site and site.database]
+    inputs.append(arguments.database and Path(arguments.database))
+    protect([*inputs, summary_path], arguments.out)
+    protect(inputs, summary_path, arguments.means)
+    network = load_network(arguments.network) if arguments.network else site_network(site) if site else None
+    source = _from_collector(arguments) if of_fleet else _from_site(arguments, site, network)
+    means = source.means
 
     supply = Supply.of(network) if network else means.likely_supply()
     volts = supply.service_voltage
-    rule = site_rule(site, volts) if site and not arguments.rule else find_rule(arguments.rule, volts)
-    findings = judge(means, network.customers if network else _buses_as_customers(means), rule, supply)
+    rule = source.rule(volts) if source.rule and not arguments.rule else find_rule(arguments.rule, volts)
+    findings = judge(
+        means, network.customers if network else source.customers or _buses_as_customers(means), rule, supply
+    )
     if not any(finding.columns for finding in findings):
         raise InputError(
-            f"{network_path}: none of its customers' buses are in the estimates. Give the network that made them."
+            f"{arguments.network or (site and site.network)}: none of its customers' buses are in the estimates. "
+            "Give the network that made them."
         )
-    name = site.site if site else network.name if network else arguments.estimates.stem
     with write_whole(arguments.out) as file:
-        rating = network.transformer_kva if network else None
-        file.write(render(name, means, findings, rule, rating, len(supply.phases), zone))
+        rating = network.transformer_kva if network else source.rating
+        file.write(render(source.name, means, findings, rule, rating, len(supply.phases), source.zone))
     with write_whole(summary_path) as file:
         write_summary(file, findings)
     if arguments.means:

@@ -17,6 +17,7 @@ from agent.loads.profiles import learn_prior
 from agent.site.assembly import build_estimator
 from agent.site.config import load_site
 from agent.site.history import history_or_none
+from agent.site.network import site_network
 
 
 def configure(parser: Parser) -> None:
@@ -38,7 +39,7 @@ def _load(arguments: Arguments) -> tuple[Estimator, History]:
         raise InputError("give either --config site.toml, or --network with --history.")
     if arguments.config:
         site = load_site(arguments.config)
-        estimator = build_estimator(site)
+        estimator = build_estimator(site, site_network(site))
         return estimator, history_or_none(site.database, estimator, time.time())
     network, given = load_network(arguments.network), dialect(arguments)
     places = read_sensors(arguments.sensors, given).places if arguments.sensors else ()

@@ -6,12 +6,12 @@ from agent.cli.meter_data import add_sources, read_sources
 from agent.errors import InputError
 from agent.estimation.estimator import METHODS, Settings
 from agent.estimation.replay import Replay
-from agent.files.networks.native import load_network
 from agent.loads.history import Consumption
 from agent.loads.series import ACTIVE, REACTIVE, is_customers, split_series
 from agent.moments import iso
 from agent.network.model import Network, digest
 from agent.site.config import Site, load_site
+from agent.site.network import site_network
 from agent.storage.database import transaction, user_database, write_meta
 from agent.storage.state import VALIDATION, SavedValidation
 
@@ -59,7 +59,7 @@ def _store(site: Site, network: Network, method: str, found: Validation) -> None
         busbar_error=overall.busbar_error,
     )
     try:
-        if (saved.network, method) != (digest(load_network(site.network)), site.method):
+        if (saved.network, method) != (digest(site_network(site)), site.method):
             raise InputError("it is not for the site's own network and method.")
         with user_database(site.database, write=True) as db, transaction(db):
             write_meta(db, {VALIDATION: saved.model_dump()})

@@ -1,16 +1,14 @@
 """Try a broker with what the gateway will send it, and work out how much that is."""
 
-import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from agent.errors import some
 from agent.estimation.estimator import Estimator
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
-from agent.messaging.connection import HANDSHAKE, UNTRIED, Connection, Subscriptions
+from agent.messaging.connection import ANSWER_WITHIN, Connection
 from agent.messaging.offer import ONLY_QOS_0, OVERHEAD
 from agent.messaging.payloads import QualityField, StatusMessage
 from agent.moments import moment
@@ -20,8 +18,7 @@ from agent.service.publisher import STATUS_EVERY
 from agent.site.config import Site
 
 MONTH = 30 * 86_400
-STATUS_BYTES, BESIDE_MODEL, BESIDE_RECORD = 1500, 400, 300  # a meter's means are the last
-ANSWER_WITHIN = 10.0  # seconds
+STATUS_BYTES, BESIDE_MODEL, BESIDE_RECORD = 1700, 400, 300  # a meter's means are the last
 
 
 class Traffic(NamedTuple):
@@ -66,24 +63,6 @@ def monthly(site: str, broker: Broker, sent: list[Traffic]) -> str:
     return f"about {records + live:,.0f} MiB a month before TCP and TLS, of which {live:,.0f} MiB are for agents"
 
 
-@contextlib.contextmanager
-def connected(broker: Broker, client_id: str, subscriptions: Subscriptions) -> Iterator[Connection]:
-    """Or else with its `problem`."""
-    with contextlib.closing(Connection(broker, client_id, lambda: None, None, subscriptions)) as connection:
-        _wait(connection, lambda: connection.problem != UNTRIED, HANDSHAKE + 5)
-        if connection.problem == UNTRIED:
-            connection.problem = "it does not answer. Check its address"
-        _wait(connection, lambda: not connection.connected or not connection.unanswered, ANSWER_WITHIN)
-        yield connection
-
-
-def _wait(connection: Connection, done: Callable[[], bool], seconds: float) -> None:
-    deadline = time.monotonic() + seconds
-    while not done() and time.monotonic() < deadline:
-        time.sleep(0.02)
-        connection.tend()
-
-
 def obstacles(site: Site, connection: Connection, sent: list[Traffic], may_publish: bool) -> list[str]:
     """A made-up record would reach the utility as real. So a status is published, padded to the largest size."""
     offer, broker, kinds = connection.offer, connection.broker, {each.kind for each in sent}
@@ -97,7 +76,7 @@ def obstacles(site: Site, connection: Connection, sent: list[Traffic], may_publi
         size = max((each.size for each in sent), default=STATUS_BYTES)
         status = StatusMessage(time=moment(time.time()), state="offline").encode().ljust(size)
         message = connection.send(broker.topic(site.site, "status"), status)
-        _wait(connection, lambda: message.state != "pending", ANSWER_WITHIN + size / 2000)
+        connection.wait(lambda: message.state != "pending", ANSWER_WITHIN + size / 2000)
         if message.state != "accepted":
             unconfirmed = f"it does not accept {size} bytes on {message.topic}. Check its ACL and its size limit"
             found.append(connection.refusals.get(message.topic, unconfirmed))

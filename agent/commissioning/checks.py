@@ -13,25 +13,27 @@ from typing import Any, Literal
 
 from pydantic import ValidationError
 
-from agent.commissioning.broker import Traffic, connected, monthly, obstacles, traffic
+from agent.commissioning.broker import Traffic, monthly, obstacles, traffic
 from agent.commissioning.load import against_history, dead_cts
 from agent.commissioning.wiring import CHECK_RATIO, Expected, expect, on_supply, wiring_faults
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Trained
-from agent.files.networks.native import load_network
 from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.measurements.reading import TRANSFORMER
 from agent.measurements.usual import Usual
+from agent.messaging.connection import connected
 from agent.messaging.payloads import StoredHealth
-from agent.moments import find_zone
+from agent.moments import find_zone, iso
 from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST
 from agent.service.health import ON_ONE
 from agent.service.inbox import subscriptions
+from agent.service.links import push_subscriptions
 from agent.site.assembly import build_estimator, build_meter, site_rule
 from agent.site.config import BrokerConfig, MeterConfig, Site, read_toml, split_listen
 from agent.site.history import load_history, mismatches, no_history
+from agent.site.network import in_use
 from agent.storage.database import open_reader, read_meta, verify
 from agent.storage.lock import gateway_running
 from drivers.address import parse_address
@@ -117,7 +119,7 @@ class Inspection:
             try:
                 site = Site.model_validate(data, context=self.path.parent)
             except ValidationError as error:
-                for fault in describe(error, data) if first else ():
+                for fault in describe(error, data, is_toml=True) if first else ():
                     self._say("PROBLEM", "site file", f"{self.path}: {fault}")
                 for item in error.errors():
                     with contextlib.suppress(LookupError, TypeError, ValueError):
@@ -134,7 +136,12 @@ class Inspection:
         return None
 
     def _network(self, site: Site) -> None:
-        self._records = load_network(site.network)
+        found = in_use(site)
+        if found.pushed:
+            self._say(
+                "note", "network", f"the one pushed at {iso(found.pushed)} is in use, until {site.network} changes"
+            )
+        self._records = found.parsed()
         self._estimator = build_estimator(site, self._records)
         feeder = self._estimator.feeder
         rule = site_rule(site, feeder.supply.service_voltage)
@@ -257,7 +264,8 @@ class Inspection:
         kinds = {"status", *(["estimate"] if is_main else []), *(["boundary", "model"] if is_live else [])}
         sent = [each for each in everything if each.kind in kinds]
         own_id = broker.client_id or f"feederlens-{site.site}-check"
-        with connected(broker, own_id, subscriptions(site) if is_live else {}) as connection:
+        wanted = {**(subscriptions(site) if is_live else {}), **(push_subscriptions(site) if is_main else {})}
+        with connected(broker, own_id, wanted) as connection:
             problems = (
                 [connection.problem] if connection.problem else obstacles(site, connection, sent, not self._running)
             )

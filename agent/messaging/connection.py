@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice this
 HANDSHAKE = 30.0  # seconds for each step of connecting, which is slow on a poor mobile link
 LONGEST_RETRY = 20
+ANSWER_WITHIN = 10.0
 BRIEF = 2.0  # seconds; a connection that ends sooner counts as a failed attempt
 UNTRIED = "not connected yet"
 MOST_UNSENT = 500  # live messages; past it, newer ones are dropped and not queued
@@ -42,6 +43,7 @@ class Inbound:
     topic: str
     payload: bytes
     retained: bool
+    receipt: tuple[int, int] | None = None  # in a lasting session: the connection and the packet, for `acknowledge`
 
 
 @dataclass
@@ -55,12 +57,26 @@ class Outbound:
     cause: str = ""
 
 
+class Session(NamedTuple):
+    """The broker keeps it while the client is away, with every message that has not been acknowledged."""
+
+    seconds: int
+    unacknowledged: int  # the most messages on their way
+    group: str  # of the clients that may share topic filters
+    shareable: Sequence[str]
+    shares: bool
+
+
 class _Oversize(NamedTuple):
     """A limit that the broker did not announce. It may hang up on each message past it."""
 
     size: int
     connection: int  # on which it showed
     cause: str
+
+
+def _shared(session: Session, topic: str) -> str:
+    return f"$share/{session.group}/{topic}"
 
 
 class Connection:
@@ -75,7 +91,9 @@ class Connection:
         subscriptions: Subscriptions | None = None,
         on_message: Callable[[Inbound], object] | None = None,
         largest_message: int = 2**21,
+        session: Session | None = None,
     ) -> None:
+        self._session = session
         self.broker, self._client_id, self._wake, self._will = broker, client_id, wake, will
         self._subscriptions, self._on_message, self._largest = subscriptions or {}, on_message, largest_message
         self.connected, self.problem, self.offer = False, UNTRIED, Offer()
@@ -87,7 +105,7 @@ class Connection:
         self._queued, self._flying, self._flying_on = deque[Outbound](), dict[int, Outbound](), 0
         self._answers: deque[tuple[int, Any]] = deque()  # a packet's id, and its reason code
         self._oversize: _Oversize | None = None
-        self._versions = Versions(needs_full=bool(will or subscriptions))
+        self._versions = Versions(needs_full=bool(will or subscriptions) and not session)
         self._attempts, self._brief, self._connected_at = 0, 0, 0.0
         self._start()
 
@@ -98,6 +116,8 @@ class Connection:
         self._client = client = mqtt.Client(
             CallbackAPIVersion.VERSION2,
             self._client_id,
+            clean_session=False if self._session and self._mode is Mode.V311 else None,
+            manual_ack=bool(self._session),
             protocol=mqtt.MQTTv311 if self._mode is Mode.V311 else mqtt.MQTTv5,
             transport="websockets" if broker.path else "tcp",
         )
@@ -121,11 +141,16 @@ class Connection:
             client.tls_set_context(broker.tls)
         if broker.username:
             client.username_pw_set(broker.username, broker.password)
-        properties = None
+        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         if self._mode is Mode.V5_FULL:
-            properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
             properties.MaximumPacketSize = self._largest + 1024
-        client.connect_async(broker.host, broker.port, KEEPALIVE, properties=properties)
+        if self._mode is Mode.V311:
+            client.connect_async(broker.host, broker.port, KEEPALIVE)
+        elif session := self._session:
+            properties.SessionExpiryInterval, properties.ReceiveMaximum = session.seconds, session.unacknowledged
+            client.connect_async(broker.host, broker.port, KEEPALIVE, clean_start=False, properties=properties)
+        else:
+            client.connect_async(broker.host, broker.port, KEEPALIVE, properties=properties)
         client.loop_start()
 
     def _guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
@@ -176,17 +201,27 @@ class Connection:
     def _begin(self) -> None:
         self.refusals, self.unanswered = {}, {}
         for wanted, plain in self._subscriptions.items():
-            for topic in [wanted] if self.offer.wildcards else plain:
-                self.unanswered[self._client.subscribe(topic)[1] or 0] = topic
+            for topic in map(self._as_shared, [wanted] if self.offer.wildcards else plain):
+                self.unanswered[self._client.subscribe(topic, qos=1 if self._session else 0)[1] or 0] = topic
+        if (session := self._session) and self.offer.sharing:  # it may have been the other way in an earlier run
+            self._client.unsubscribe([t if session.shares else _shared(session, t) for t in session.shareable])
         self._finished, self._attempts, self._connected_at = self._sent, 0, time.monotonic()
         self.connections += 1
         self.connected, self.problem = True, ""
         log.info("%s is connected to the broker at %s (%s)", self._client_id, self.broker, self.offer)
 
+    def _as_shared(self, topic: str) -> str:
+        session = self._session
+        if session and session.shares and self.offer.sharing and topic in session.shareable:
+            return _shared(session, topic)
+        return topic
+
     def _when_subscribe(self, packet: int, reasons: Sequence[Any], _properties: object) -> None:
         if (topic := self.unanswered.get(packet)) and reasons[0].is_failure:
             cause = "Check its ACL" if self._mode is Mode.V311 else causes.refusal(reasons[0])
             self._note(topic, f"it refuses the subscription to {topic}: {cause}")
+        elif topic and self._session and reasons[0].value == 0:
+            self._note(topic, f"it grants only QoS 0 for {topic}, so messages can be lost. Allow QoS 1")
         self.unanswered.pop(packet, None)
 
     def _when_connect_fail(self) -> None:
@@ -240,7 +275,13 @@ class Connection:
 
     def _when_message(self, message: mqtt.MQTTMessage) -> None:
         if self._on_message:
-            self._on_message(Inbound(message.topic, bytes(message.payload), bool(message.retain)))
+            receipt = (self.connections, message.mid) if self._session and message.qos and self.connected else None
+            self._on_message(Inbound(message.topic, bytes(message.payload), bool(message.retain), receipt))
+
+    def acknowledge(self, message: Inbound) -> None:
+        """One that came on an earlier connection is sent again, and is acknowledged then."""
+        if message.receipt and self.connected and message.receipt[0] == self.connections:
+            self._client.ack(message.receipt[1], 1)
 
     def _too_large(self, topic: str, payload: bytes) -> str | None:
         if (known := self._oversize) and len(payload) > 0.95 * known.size:
@@ -308,6 +349,12 @@ class Connection:
         if rested and (self._versions.wanted is not self._mode or not self._thread.is_alive()):
             self.restart()
 
+    def wait(self, done: Callable[[], bool], seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while not done() and time.monotonic() < deadline:
+            time.sleep(0.02)
+            self.tend()
+
     def restart(self) -> None:
         self.close(0)
         self._start()
@@ -325,3 +372,16 @@ class Connection:
         stopper.start()
         stopper.join(0.5 if was_connected else 0)
         self._exchange()
+
+
+@contextlib.contextmanager
+def connected(
+    broker: Broker, client_id: str, subscriptions: Subscriptions, on_message: Callable[[Inbound], object] | None = None
+) -> Iterator[Connection]:
+    """For a command: a connection that is up and subscribed, or else has its `problem`."""
+    with contextlib.closing(Connection(broker, client_id, lambda: None, None, subscriptions, on_message)) as connection:
+        connection.wait(lambda: connection.problem != UNTRIED, HANDSHAKE + 5)
+        if connection.problem == UNTRIED:
+            connection.problem = "it does not answer. Check its address"
+        connection.wait(lambda: not connection.connected or not connection.unanswered, ANSWER_WITHIN)
+        yield connection

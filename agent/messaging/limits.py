@@ -4,6 +4,9 @@ from collections import Counter
 from collections.abc import Callable
 
 SENSOR_BYTES = 4096
+FOREIGN_SENSOR_BYTES = 2**16  # a LoRaWAN uplink lists every gateway that has heard it
+PUSH_BYTES = 2**16
+RECORD_BYTES = 2**22
 AREA_BYTES = 2**21
 BOUNDARY_BYTES = 2**18
 MODEL_BYTES = 2**24

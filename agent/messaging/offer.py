@@ -15,6 +15,7 @@ class Offer:
     retain: bool = True
     wildcards: bool = True
     packet_bytes: int = 2**28
+    sharing: bool = False  # of a subscription among several clients
 
     @classmethod
     def of(cls, properties: object) -> "Offer":
@@ -26,6 +27,7 @@ class Offer:
             retain=bool(getattr(properties, "RetainAvailable", True)),
             wildcards=bool(getattr(properties, "WildcardSubscriptionAvailable", True)),
             packet_bytes=getattr(properties, "MaximumPacketSize", cls.packet_bytes),
+            sharing=bool(getattr(properties, "SharedSubscriptionAvailable", True)),
         )
 
     def too_large(self, topic: str, size: int) -> str | None:

@@ -143,7 +143,9 @@ class Condition(Plain):
     value: float | None = None
     limit: float | None = None
     certainty: Literal["likely", "possible"] | None = None
-    customers: tuple[str, ...] = Field(default=(), description="Those concerned, from the worst place on")
+    customers: tuple[str, ...] = Field(
+        default=(), description="Those concerned, from the worst place on; when it is cleared, all that were"
+    )
 
 
 class ActiveAlarm(Condition):
@@ -153,6 +155,7 @@ class ActiveAlarm(Condition):
 class AlarmMessage(Record, Condition):
     state: Literal["raised", "updated", "cleared"]
     flags: list[str] = Field(default=[], description="Doubts about the clock")
+    worst: Condition | None = Field(default=None, description="When it is cleared: how it was at its worst")
 
 
 class PartHealth(Plain):
@@ -187,11 +190,72 @@ class StoredHealth(Health):
     time: float
 
 
+class Limits(Plain):
+    """The site's voltage rule, in volts for ordinary customers."""
+
+    title: str
+    nominal_voltage: float = Field(gt=0)
+    under: float
+    over: float
+    outside_percent: float
+    each_side_percent: float
+    never_under: float
+    never_over: float
+
+
+class About(Plain):
+    """What the office needs to know of a site."""
+
+    timezone: str
+    customers: int
+    limits: Limits
+    transformer_kva: float | None
+    transformer_amperes: float | None = Field(description="The rating of each conductor")
+    network: str
+    network_pushed: AwareDatetime | None = Field(description="When, if the network in use came by a push")
+    accepts: list[str] = Field(description="What may be pushed to it")
+
+
 class StatusMessage(Payload):
     """Retained. The last will has the time of connecting, and no health."""
 
     state: Literal["online", "offline"]
     health: Health | None = None
+    about: About | None = None
+
+
+PushKind = Literal["history", "network"]
+PushState = Literal["receiving", "checking", "busy", "unknown", "applied", "refused"]
+
+
+class Offered(Plain):
+    kinds: list[PushKind]
+    size: int = Field(gt=0, lt=2**50, description="In bytes")
+    sha256: str
+
+
+class Piece(Plain):
+    ticket: str
+    offset: int
+    data: str = Field(description="In base64")
+
+
+class PushMessage(Payload):
+    """From the office: the offer of a parcel, which may be repeated to ask how it stands, or its next piece."""
+
+    id: str = Field(min_length=1, max_length=64)
+    offer: Offered | None = None
+    piece: Piece | None = None
+
+
+class PushedMessage(Payload):
+    """The gateway's answer to each of those."""
+
+    id: str
+    state: PushState
+    detail: str = Field(default="", description="What was applied, or why it was refused")
+    ticket: str | None = None
+    received: int = Field(default=0, ge=0, description="Bytes so far")
 
 
 class SensorMessage(Plain):
@@ -226,4 +290,6 @@ BY_TOPIC: dict[str, type[Plain]] = {
     "model": ModelMessage,
     "area": AreaMessage,
     "sensor": SensorMessage,
+    "push": PushMessage,
+    "pushed": PushedMessage,
 }

@@ -1,14 +1,20 @@
 """Each sensor's last reading, beside the estimate of that moment."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from math import isnan, nan
+from math import hypot, nan
 from typing import NamedTuple
+
+import numpy as np
 
 from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
 from agent.measurements.reading import Remote, as_values
 from agent.measurements.signals import ALL_PHASES, Signal
 from agent.network.linear import Branch, Point
+from agent.network.supply import EVERY_PHASE, conductors_of
+
+Values = Mapping[str, float]
+_UNITS = {"v": "V", "i": "A", "p": "kW"}
 
 
 class Pair(NamedTuple):
@@ -23,46 +29,72 @@ class Pair(NamedTuple):
     rejected: str | None
 
 
+class _Found(NamedTuple):
+    place: str
+    channel: str
+    reading: float
+    estimate: float
+    sd: float
+
+
 class Agreement:
     def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._phases = estimator, estimator.feeder.supply.phases
+        self._estimator = estimator
         self._points = {point: k for k, point in enumerate(estimator.points)}
         self._branches = {branch: k for k, branch in enumerate(estimator.branches)}
         self.pairs: Mapping[tuple[str, str], Pair] = {}  # it is replaced, never changed
 
     def add(self, time: float, estimate: Estimate, remotes: Sequence[Remote]) -> None:
+        quality = estimate.quality
         for remote in remotes:
-            found = (
-                pair
-                for number, signal in enumerate(self._estimator.signals)
-                if signal.place.name == remote.name
-                for pair in self._pairs(number, signal, remote, estimate, time - remote.age)
-            )
-            self.pairs = {**self.pairs, **{(pair.sensor, pair.channel): pair for pair in found}}
+            signals = [signal for signal in self._estimator.signals if signal.place.name == remote.name]
+            values, pairs = as_values(remote.reading), dict(self.pairs)
+            for found in (*self._voltages(signals, values, estimate), *self._flows(signals, values, estimate)):
+                pairs[remote.name, found.channel] = Pair(
+                    sensor=remote.name,
+                    place=found.place,
+                    channel=found.channel,
+                    unit=_UNITS[found.channel[0]],
+                    taken=time - remote.age,
+                    reading=found.reading,
+                    estimate=nan if quality.state == "stale" else float(found.estimate),
+                    sd=float(found.sd),
+                    rejected=quality.rejected.get(f"{remote.name}/{found.channel}"),
+                )
+            self.pairs = pairs
 
-    def _pairs(self, number: int, signal: Signal, remote: Remote, estimate: Estimate, taken: float) -> Iterator[Pair]:
-        values, phase = as_values(remote.reading), signal.phase
+    def _voltages(self, signals: Sequence[Signal], values: Values, estimate: Estimate) -> Iterator[_Found]:
+        (volts, sd), supply = estimate.voltages, self._estimator.feeder.supply
+        own = {signal.phase: signal for signal in signals if signal.kind == "v"}
+        for phase in (phase for phase in EVERY_PHASE if f"v{phase}" in values):
+            parts = [phase] if phase in own else [*conductors_of(phase)]
+            if own.keys() >= set(parts):  # between two phases it is V1 - V2
+                bus = own[parts[0]].element
+                at = [self._points[Point(bus, part)] for part in parts]
+                size = float(abs((volts[at] * supply.frames(parts)) @ [1, -1][: len(at)]))
+                yield _Found(bus, f"v{phase}", values[f"v{phase}"], size, hypot(*sd[at]))
 
-        def pair(channel: str, unit: str, reading: float, estimated: float, sd: float) -> Iterator[Pair]:
-            rejected = estimate.quality.rejected.get(f"{remote.name}/{channel}")
-            estimated = nan if estimate.quality.state == "stale" else float(estimated)
-            if not isnan(reading):
-                yield Pair(remote.name, signal.element, channel, unit, taken, reading, estimated, float(sd), rejected)
-
-        if signal.kind == "v":
-            (volts, sd), k = estimate.voltages, self._points[Point(signal.element, phase)]
-            yield from pair(f"v{phase}", "V", values.get(f"v{phase}", nan), abs(volts[k]), sd[k])
-        elif signal.kind == "p" and phase != ALL_PHASES:
-            (amperes, sd), k = estimate.currents, self._branches[Branch(signal.element, phase)]
+    def _flows(self, signals: Sequence[Signal], values: Values, estimate: Estimate) -> Iterator[_Found]:
+        """P = V · Re(I), with the busbar's voltage standing in for that of the place."""
+        top, total = estimate.boundary, list[tuple[float, float]]()
+        for signal in (signal for signal in signals if signal.kind == "p"):
+            if (phase := signal.phase) == ALL_PHASES:
+                k, kilovolts = self._estimator.signals.index(signal), abs(top.voltage).mean() / 1000
+                # In `paper` the boundary holds a signal as it was measured, which would agree with itself.
+                own = top.signals[k] if self._estimator.settings.method == "learned" else nan
+                by_phase = [values[name] for name in ("p1", "p2", "p3") if name in values]
+                if "p" in values or by_phase:
+                    reading, sd = values.get("p", sum(by_phase)) / 1000, top.signal_variance[k] ** 0.5
+                    yield _Found(signal.element, "p", reading, kilovolts * own, kilovolts * sd)
+                continue
+            amperes, sd = (part[self._branches[Branch(signal.element, phase)]] for part in estimate.currents)
+            kilowatts = abs(top.voltage[phase - 1]) / 1000 * np.array([amperes.real, sd])
             if f"i{phase}" in values:
-                yield from pair(f"i{phase}", "A", values[f"i{phase}"], abs(amperes[k]), sd[k])
-            else:  # P = V · Re(I), with the busbar's voltage where the meter gives none
-                kilovolts = values.get(f"v{phase}", abs(estimate.boundary.voltage[self._phases.index(phase)])) / 1000
-                watts = values.get(f"p{phase}", nan)
-                yield from pair(f"p{phase}", "kW", watts / 1000, kilovolts * amperes[k].real, kilovolts * sd[k])
-        elif signal.kind == "p":
-            top, parts = estimate.boundary, [values[name] for name in ("p1", "p2", "p3") if name in values]
-            watts, kilovolts = values.get("p", sum(parts) if parts else nan), abs(top.voltage).mean() / 1000
-            # In `paper` the boundary holds a signal as it was measured, which would agree with itself.
-            own = top.signals[number] if self._estimator.settings.method == "learned" else nan
-            yield from pair("p", "kW", watts / 1000, kilovolts * own, kilovolts * top.signal_variance[number] ** 0.5)
+                yield _Found(signal.element, f"i{phase}", values[f"i{phase}"], abs(amperes), sd)
+            elif f"p{phase}" in values:
+                yield _Found(signal.element, f"p{phase}", values[f"p{phase}"] / 1000, *kilowatts)
+            else:
+                total.append(kilowatts)
+        if total and "p" in values:
+            power, sds = np.array(total).T
+            yield _Found(signals[-1].element, "p", values["p"] / 1000, power.sum(), hypot(*sds))

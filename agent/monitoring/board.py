@@ -38,11 +38,24 @@ class Detail(NamedTuple):
 class Raised(NamedTuple):
     alarm: ActiveAlarm
     told: frozenset[str]  # the news that has been sent about it
+    worst: Condition  # so far, with all the customers that it has concerned
+
+
+def _severity(condition: Condition) -> tuple[bool, float]:
+    excess = (condition.value or 0) - (condition.limit or 0)
+    return condition.certainty == "likely", -excess if condition.kind == "undervoltage" else excess
+
+
+def _worse(before: Condition, now: Condition) -> Condition:
+    everyone = tuple(dict.fromkeys(before.customers + now.customers))
+    return max(now, before, key=_severity).model_copy(update={"customers": everyone})
 
 
 class Board:
-    def __init__(self, monotonic: Callable[[], float], emit: Callable[[Change, Condition], datetime]) -> None:
-        """`emit` sends a change and returns its time."""
+    def __init__(
+        self, monotonic: Callable[[], float], emit: Callable[[Change, Condition, Condition | None], datetime]
+    ) -> None:
+        """`emit` sends a change, with the worst of one that is cleared, and returns its time."""
         self._monotonic, self._emit = monotonic, emit
         self._raised: dict[Key, Raised] = {}
         self._since: dict[Key, float] = {}
@@ -73,10 +86,12 @@ class Board:
         if raised and bad:
             condition = describe().about(key)
             self._raised[key] = Raised(
-                ActiveAlarm(since=raised.alarm.since, **dict(condition)), raised.told.union(news)
+                ActiveAlarm(since=raised.alarm.since, **dict(condition)),
+                raised.told.union(news),
+                _worse(raised.worst, condition),
             )
             if not raised.told.issuperset(news):
-                self._emit("updated", condition)
+                self._emit("updated", condition, None)
         if not (bad if raised is None else (not bad if good is None else good)):
             self._since.pop(key, None)
         elif (now := self._monotonic()) - self._since.setdefault(key, now) >= hold[raised is not None]:
@@ -85,13 +100,14 @@ class Board:
                 self._clear(key)
             else:
                 condition = describe().about(key)
-                alarm = ActiveAlarm(since=self._emit("raised", condition), **dict(condition))
-                self._raised[key] = Raised(alarm, frozenset(news))
+                alarm = ActiveAlarm(since=self._emit("raised", condition, None), **dict(condition))
+                self._raised[key] = Raised(alarm, frozenset(news), condition)
 
     def _clear(self, key: Key) -> None:
-        alarm = self._raised.pop(key).alarm
+        alarm, _, worst = self._raised.pop(key)
         message = f"{alarm.kind} has ended: {alarm.place or alarm.subject}"
-        self._emit("cleared", Detail(message, alarm.place, alarm.phase, customers=alarm.customers).about(key))
+        ended = Detail(message, alarm.place, alarm.phase, customers=worst.customers).about(key)
+        self._emit("cleared", ended, worst.model_copy(update={"customers": ()}))
 
     def restore(self, saved: Iterable[Raised]) -> None:
         """Alarms outlive a restart, so that each is raised once and cleared once."""

@@ -3,13 +3,13 @@
 from datetime import datetime
 from typing import NamedTuple
 
-from agent.messaging.payloads import AlarmMessage
+from agent.messaging.payloads import AlarmMessage, Condition
 
 MOST_EPISODES = 100
 
 
 class Episode(NamedTuple):
-    told: AlarmMessage  # the last message that described it
+    told: Condition  # once it has ended, at its worst
     since: datetime | None  # None if it was raised before the records that were read
     until: datetime | None  # None while it lasts
 
@@ -20,7 +20,10 @@ def with_alarm(episodes: tuple[Episode, ...], alarm: AlarmMessage) -> tuple[Epis
     lasting = next((e for e in episodes if e.until is None and (e.told.kind, e.told.subject) == key), None)
     since = alarm.time if alarm.state == "raised" else lasting.since if lasting else None
     if alarm.state == "cleared":
-        episode = Episode(lasting.told if lasting else alarm, since, alarm.time)
+        worst = alarm.worst and alarm.worst.model_copy(
+            update={"customers": alarm.customers}
+        )  # release 0.1.0 tells none
+        episode = Episode(worst or (lasting.told if lasting else alarm), since, alarm.time)
     else:
         episode = Episode(alarm, since, None)
     return (*(other for other in episodes if other is not lasting), episode)[-MOST_EPISODES:]

@@ -9,6 +9,7 @@ from itertools import groupby
 import numpy as np
 from pydantic import ValidationError
 
+from agent.arrays import Reals
 from agent.measurements.quality import Quality
 from agent.measurements.reading import CHANNELS, PHASES, as_values
 from agent.messaging.payloads import EstimateMessage, PhaseLoad, QualityField, VoltageRange
@@ -111,6 +112,11 @@ def kva_by_phase(record: EstimateMessage) -> list[float]:
     return [known.get(phase, math.nan) for phase in PHASES]
 
 
+def share_without_supply(lowest: Reals, mean: Reals, highest: Reals, readings: float) -> Reals:
+    """A record has only its range and mean, so the time at 0 V is what takes the mean below the highest."""
+    return np.asarray((lowest == 0) * np.maximum(1 - mean / np.maximum(highest, 1e-9), 1 / max(readings, 1)))
+
+
 def _partly(quality: Quality, stale: bool) -> Quality:
     """A period is stale only if all of it is."""
     return quality if stale or quality.state != "stale" else Quality("degraded", quality.flags, quality.rejected)
@@ -131,10 +137,10 @@ def parse_records(payloads: Iterable[bytes]) -> Iterator[EstimateMessage]:
 def roll_up(payloads: list[bytes]) -> list[bytes]:
     """One record for each ten minutes of the clock. Untrusted records are merged only with each other."""
     groups = groupby(parse_records(payloads), lambda record: (record.start.timestamp() // TEN_MINUTES, trusted(record)))
-    return [_merge(list(records)).encode() for _, records in groups]
+    return [merge(list(records)).encode() for _, records in groups]
 
 
-def _merge(records: list[EstimateMessage]) -> EstimateMessage:
+def merge(records: list[EstimateMessage]) -> EstimateMessage:
     def mean(pairs: list[tuple[float, float]]) -> float:
         return round(sum(value * weight for value, weight in pairs) / sum(weight for _, weight in pairs), 3)
 

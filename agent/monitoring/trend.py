@@ -8,7 +8,7 @@ import numpy as np
 from agent.arrays import Reals
 from agent.loads.history import DAY
 from agent.messaging.payloads import EstimateMessage
-from agent.monitoring.records import TEN_MINUTES, phase_loads
+from agent.monitoring.records import TEN_MINUTES, phase_loads, share_without_supply
 from agent.network.linear import Point
 
 HOUR, WEEK = 3600, 7 * DAY
@@ -16,7 +16,7 @@ RECENT_RECORDS = 60
 
 
 class Span(NamedTuple):
-    """What is not known is NaN."""
+    """What is not known is NaN. A record with an interruption gives that point only its highest voltage."""
 
     start: float
     seconds: float  # with live estimates
@@ -24,6 +24,7 @@ class Span(NamedTuple):
     mean: Reals
     highest: Reals
     sd: Reals
+    off: Reals  # seconds without supply
     amperes: Reals  # the mean, by conductor
     peak_amperes: Reals
 
@@ -32,10 +33,13 @@ class Span(NamedTuple):
         """The record may be from before a change of the network."""
         volts = {(p.bus, p.phase): (p.lowest, p.mean, p.highest, p.sd) for p in record.voltages}
         amperes = {load.phase: (load.mean_amperes, load.peak_amperes) for load in phase_loads(record)}
+        lowest, mean, highest, sd = np.array([volts.get(point, (np.nan,) * 4) for point in points], np.float32).T
+        off = np.nan_to_num(share_without_supply(lowest, mean, highest, record.readings)) * record.valid_seconds
+        lowest[off > 0] = mean[off > 0] = sd[off > 0] = np.nan
         return cls(
             record.start.timestamp(),
             record.valid_seconds,
-            *np.array([volts.get(point, (np.nan,) * 4) for point in points], np.float32).T,
+            *(lowest, mean, highest, sd, off),
             *np.array([amperes.get(phase, (np.nan,) * 2) for phase in conductors], np.float32).T,
         )
 
@@ -51,34 +55,41 @@ class Span(NamedTuple):
             mean=mean(self.mean, later.mean),
             highest=np.fmax(self.highest, later.highest),
             sd=mean(self.sd, later.sd),
+            off=self.off + later.off,
             amperes=mean(self.amperes, later.amperes),
             peak_amperes=np.fmax(self.peak_amperes, later.peak_amperes),
         )
 
 
 class Trend(NamedTuple):
-    """The latest records as they are, ten-minute cells for a day, and hours for a week."""
+    """The latest records as they are, ten-minute cells for a day, and hours for a week.
+
+    Each is in the order of arrival, and the first to come is the first to go. So a clock that jumps erases nothing.
+    """
 
     recent: tuple[Span, ...] = ()
     ten_minutes: tuple[Span, ...] = ()
     hours: tuple[Span, ...] = ()
 
     def added(self, span: Span) -> "Trend":
-        """If the clock has gone back, what now lies in the future is forgotten."""
-        recent = (*(old for old in self.recent if old.start < span.start), span)[-RECENT_RECORDS:]
+        recent = (*self.recent, span)[-RECENT_RECORDS:]
         return Trend(recent, _into(self.ten_minutes, span, TEN_MINUTES, DAY), _into(self.hours, span, HOUR, WEEK))
 
     def day(self, now: float) -> list[Span]:
-        older = [cell for cell in self.ten_minutes if cell.start + TEN_MINUTES <= self.recent[0].start]
-        return [span for span in (*older, *self.recent) if span.start >= now - DAY]
+        recent = _between(self.recent, now - HOUR, now)
+        return _between(self.ten_minutes, now - DAY, recent[0].start - TEN_MINUTES if recent else now) + recent
 
     def week(self, now: float) -> list[Span]:
-        return [cell for cell in self.hours if cell.start >= now - WEEK]
+        return _between(self.hours, now - WEEK, now)
+
+
+def _between(spans: Sequence[Span], first: float, last: float) -> list[Span]:
+    return sorted((span for span in spans if first <= span.start <= last), key=lambda span: span.start)
 
 
 def _into(cells: tuple[Span, ...], span: Span, seconds: int, kept_for: int) -> tuple[Span, ...]:
     cell = span._replace(start=span.start // seconds * seconds)
-    kept = [old for old in cells if cell.start - kept_for < old.start <= cell.start]
-    if kept and kept[-1].start == cell.start:
-        cell = kept.pop().joined(cell)
-    return (*kept, cell)
+    for k in reversed(range(len(cells))):
+        if cells[k].start == cell.start:
+            return (*cells[:k], cells[k].joined(cell), *cells[k + 1 :])
+    return (*cells, cell)[-(kept_for // seconds + 1) :]

@@ -145,6 +145,10 @@ class Supply:
         phases = list(phases)
         return np.asarray(self.signs(phases) * self.phasors / self.nominal(phases)[:, None])
 
+    def rated_amperes(self, kva: float | None) -> float | None:
+        """In each conductor of a transformer."""
+        return kva and round(1000 * kva / len(self.phases) / self.voltage, 1)
+
     def transformer_ohms(self, kva: float) -> complex:
         """Of a typical transformer of that size, in each phase."""
         return TYPICAL_TRANSFORMER * len(self.phases) * self.voltage**2 / (1000 * kva)

@@ -15,8 +15,9 @@ from agent.files.table import Block, Table, open_table
 from agent.files.text import Dialect
 from agent.files.times import TimeColumns, TimeReader
 from agent.files.zones import Zone
+from agent.monitoring.records import share_without_supply
 from agent.network.supply import EVERY_PHASE, conductors_of
-from agent.report.means import Averager, Estimates, share_without_supply
+from agent.report.means import Averager, Estimates
 
 LONGEST_HOLD = 1800.0  # seconds that one estimate may stand for
 _OF_REPLAY = ("time", "bus", "phase", "voltage", "voltagesd")

@@ -11,8 +11,8 @@ from agent.arrays import Reals
 from agent.errors import InputError
 from agent.messaging.payloads import EstimateMessage
 from agent.moments import iso
-from agent.monitoring.records import TEN_MINUTES, kva_by_phase, trusted
-from agent.network.supply import ANGLES, PAIRS, Supply
+from agent.monitoring.records import TEN_MINUTES, kva_by_phase, share_without_supply, trusted
+from agent.network.supply import ANGLES, PAIRS, Supply, wires_of
 from agent.report.interruptions import Interruption, joined
 
 LOADS = 4  # columns of kVA through the transformer: the total, and each conductor's
@@ -47,7 +47,10 @@ class Means:
         if between.all():
             return Supply((pair or 230.0) / math.sqrt(3), neutral=False)
         split = pair > (2 + math.sqrt(3)) / 2 * single
-        return Supply(single or 230.0, (1, 2), ANGLES["split-phase"]) if split else Supply(single or 230.0)
+        phases = tuple(sorted(wires_of(phase for _, phase in self.points)))
+        if split:
+            return Supply(single or 230.0, (1, 2), ANGLES["split-phase"])
+        return Supply(single or 230.0, (1, 2, 3)[: phases[-1]], ANGLES["three-phase"][: phases[-1]])
 
 
 def _median(volts: Reals) -> float:
@@ -141,8 +144,3 @@ def add_records(averager: Averager, records: Iterable[EstimateMessage]) -> None:
             dead = share_without_supply(lowest, volts, highest, record.readings)
             share = trusted(record) * record.valid_seconds / (end - start)
             averager.add(start, end, share, columns, Estimates(volts, sd, dead, record.mean_kva, kva_by_phase(record)))
-
-
-def share_without_supply(lowest: Reals, mean: Reals, highest: Reals, readings: float) -> Reals:
-    """A record has only its range and mean, so the time at 0 V is what takes the mean below the highest."""
-    return np.asarray((lowest == 0) * np.maximum(1 - mean / np.maximum(highest, 1e-9), 1 / max(readings, 1)))

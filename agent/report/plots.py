@@ -91,10 +91,8 @@ def time_plot(
     shapes, legend = [], [_key(f'class="line" {look}', name) for name, look in zip(series, _LOOKS, strict=False)]
     if interrupted is not None and interrupted.any():
         half = 50 / max(len(times) - 1, 1)
-        cuts = (
-            f"M{x[run.start] - half:.2f} 0H{x[run.stop - 1] + half:.2f}V100H{x[run.start] - half:.2f}z"
-            for run in _runs(interrupted)
-        )
+        sides = ((max(x[run.start] - half, 0), min(x[run.stop - 1] + half, 100)) for run in _runs(interrupted))
+        cuts = (f"M{left:.2f} 0H{right:.2f}V100H{left:.2f}z" for left, right in sides)
         shapes.append(f'<path class="cut" d="{"".join(cuts)}"/>')
         legend.append(_key('stroke="#ccd" stroke-width="10"', "interruption"))
     for values, band, colour in zip(lines, bands, COLOURS, strict=False):

@@ -13,7 +13,7 @@ from agent.service.clock import Clock
 from agent.service.gateway import Gateway
 from agent.service.polling import Poll, Pollers
 from agent.service.supervision import Supervisor
-from agent.site.assembly import Assembly, assemble_what_works
+from agent.site.assembly import Assembly, assemble_gateway
 from agent.site.config import load_site
 
 if TYPE_CHECKING:
@@ -43,12 +43,13 @@ class Daemon:
         self._clock = Clock()
         self._page: Page | None = None
         self._page_tried = -math.inf
+        self._goes_on = False  # another gateway follows this one at once
         self._moving = False  # the next site file has another name or broker
 
     def run(self) -> None:
         sys.setswitchinterval(0.001)  # a reading must not wait long behind the page or the learning thread
         supervisor = self._supervisor
-        assembly: Assembly | None = assemble_what_works(load_site(self._path))
+        assembly: Assembly | None = assemble_gateway(load_site(self._path))
         previous: Assembly | None = None
         while assembly:
             try:
@@ -67,8 +68,8 @@ class Daemon:
         supervisor, site = self._supervisor, assembly.site
         with contextlib.ExitStack() as stack:
             gateway = Gateway(assembly, self._clock, supervisor.wake)
-            stack.callback(lambda: gateway.close(not supervisor.reloading or supervisor.stopping, self._moving))
-            self._page, self._page_tried, self._moving = None, -math.inf, False
+            stack.callback(lambda: gateway.close(not self._goes_on or supervisor.stopping, self._moving))
+            self._page, self._page_tried, self._goes_on, self._moving = None, -math.inf, False, False
             stack.callback(lambda: self._page.close() if self._page else None)
             self._tend_page(gateway, assembly)
             if "page" in gateway.left_out and previous and previous.site.web != site.web:
@@ -98,13 +99,12 @@ class Daemon:
             log.exception("the page failed")
 
     def _work(self, gateway: Gateway, running: Assembly) -> Assembly | None:
-        """Run until told to stop, or until there is a valid new site file."""
+        """Run until told to stop, or until there is a valid new site file or a pushed network."""
         supervisor = self._supervisor
-        supervisor.reloading = False
         while not supervisor.stopping:
             event = supervisor.wait()
             if supervisor.reloading and (assembly := self._reloaded(running)):
-                self._moving = _addresses(assembly) != _addresses(running)
+                self._goes_on, self._moving = True, _addresses(assembly) != _addresses(running)
                 return assembly
             try:
                 if isinstance(event, Poll):
@@ -120,17 +120,21 @@ class Daemon:
                 if gateway.stepper.age < gateway.stepper.patience + 60:
                     supervisor.feed_watchdog()
             self._on_turn(gateway)
+            if gateway.remote and gateway.remote.successor and not supervisor.stopping:
+                supervisor.notify("RELOADING=1")
+                self._goes_on = True
+                return gateway.remote.successor
         supervisor.notify("STOPPING=1")
         return None
 
     def _reloaded(self, running: Assembly) -> Assembly | None:
+        self._supervisor.reloading = False
         try:
-            assembly = assemble_what_works(load_site(self._path))
+            assembly = assemble_gateway(load_site(self._path))
             if new := [cause for part, cause in assembly.left_out.items() if part not in running.left_out]:
                 raise InputError(" ".join(new))
         except InputError as error:
             log.error("the site file is not valid, so the old settings stay: %s", error)
-            self._supervisor.reloading = False
             return None
         log.info("reloading %s", self._path)
         self._supervisor.notify("RELOADING=1")

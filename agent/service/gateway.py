@@ -40,7 +40,14 @@ class Gateway:
         self._saver.resume()
         self._network = NetworkWatch(self.stepper.points, assembly.rule, board, alarms.hold, alarms.hysteresis_percent)
         self.inbox = Inbox(site, self.estimator.signals, clock)
-        self.publisher = Publisher(assembly, store, self.inbox, clock, wake)
+        self.remote = None
+        if site.remote.accept:
+            from agent.service.remote import Receiver  # most sites need none of it
+
+            self.remote = Receiver(assembly, store, clock, wake)
+        self.publisher = Publisher(
+            assembly, store, self.inbox, clock, wake, self.remote.receive if self.remote else None
+        )
         self._health = HealthWatch(site, board, self.stepper, self.inbox, store, self.publisher, clock)
         self.left_out = self._health.left_out = dict(assembly.left_out)
         self.on_step: Callable[[float, Estimate, Sequence[Remote]], object] = lambda time, estimate, remotes: None
@@ -68,8 +75,8 @@ class Gateway:
             self.learner.learn_soon()
         self.on_step(time, stepped.estimate, remotes)
 
-    def _record_alarm(self, change: Change, condition: Condition) -> datetime:
-        return self.recorder.alarm(change, condition, self._clock.wall(), self.stepper.clock_watch.doubts)
+    def _record_alarm(self, change: Change, condition: Condition, worst: Condition | None) -> datetime:
+        return self.recorder.alarm(change, condition, worst, self._clock.wall(), self.stepper.clock_watch.doubts)
 
     def tend(self) -> None:
         now = self._clock.monotonic()
@@ -80,6 +87,8 @@ class Gateway:
             self._health.tend()
             if self.learner.tend():
                 self.publisher.new_model()
+        for answer in self.remote.tend() if self.remote else ():
+            self.publisher.answer(answer)
         summary = self._health.summary()
         if self._saver.due(summary):
             self._commit()
@@ -93,6 +102,8 @@ class Gateway:
 
     def close(self, offline: bool = True, moving: bool = False) -> None:
         try:
+            if self.remote:
+                self.remote.close()
             self.recorder.close_period()
             self._commit(last=True)
         finally:

@@ -1,11 +1,13 @@
 """What the gateway receives: sensors' measurements, and signs of life from agents."""
 
 import logging
+import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from pydantic import ValidationError
 
+from agent.errors import some
 from agent.files.validation import describe
 from agent.measurements.reading import Reading, Remote, as_reading, as_values
 from agent.measurements.recent import OLDEST_REMOTE
@@ -13,8 +15,9 @@ from agent.measurements.signals import Signal
 from agent.messaging import limits
 from agent.messaging.connection import Inbound, Subscriptions
 from agent.messaging.payloads import AreaMessage, SensorMessage
+from agent.moments import find_zone
 from agent.service.clock import EARLIEST, Clock
-from agent.site.config import Site
+from agent.site.config import SensorConfig, Site
 
 log = logging.getLogger(__name__)
 LOG_EVERY = 600.0  # seconds, for each sensor
@@ -23,9 +26,16 @@ LOG_EVERY = 600.0  # seconds, for each sensor
 def subscriptions(site: Site) -> Subscriptions:
     """With a wildcard, a sensor whose name is misspelt shows in the count of unknown topics."""
     found = {topic: [topic] for topic in (site.live_topic("area", name) for name in site.areas.agents)}
-    if site.sensors:
-        found[site.live_topic("sensor") + "/+"] = [site.live_topic("sensor", sensor.name) for sensor in site.sensors]
+    ours = site.live_topic("sensor")
+    for topic in dict.fromkeys(map(site.sensor_topic, site.sensors)):
+        found.setdefault(f"{ours}/+" if topic.rpartition("/")[0] == ours else topic, []).append(topic)
     return found
+
+
+def _foreign_reader(sensor: SensorConfig, site: Site) -> Callable[[bytes, float], Mapping[str, object]]:
+    from agent.site.foreign import ForeignPayload  # only a site with such a sensor needs the path library
+
+    return ForeignPayload(sensor, find_zone(site.timezone)).read
 
 
 class Inbox:
@@ -34,7 +44,10 @@ class Inbox:
     def __init__(self, site: Site, signals: Sequence[Signal], clock: Clock) -> None:
         self._clock = clock
         self.admission = limits.Admission(clock.monotonic)
-        self._sensors = {site.live_topic("sensor", sensor.name): sensor.name for sensor in site.sensors}
+        self._sensors: dict[str, list[SensorConfig]] = {}  # one device may hold several
+        for sensor in site.sensors:
+            self._sensors.setdefault(site.sensor_topic(sensor), []).append(sensor)
+        self._foreign = {sensor.name: _foreign_reader(sensor, site) for sensor in site.sensors if sensor.values}
         self._agents = {site.live_topic("area", name): name for name in site.areas.agents}
         self.subscriptions = subscriptions(site)
         self._lock = threading.Lock()
@@ -50,11 +63,14 @@ class Inbox:
     def receive(self, message: Inbound) -> None:
         admits, size = self.admission.admits, len(message.payload)
         try:
-            if (name := self._sensors.get(message.topic)) is not None:
-                if admits(message.topic, size, limits.SENSOR_BYTES):
-                    self._note(name, self._sensor(name, message))
-                elif size > limits.SENSOR_BYTES:
-                    self._note(name, f"its message is over the limit of {limits.SENSOR_BYTES} bytes")
+            if sensors := self._sensors.get(message.topic):
+                largest = limits.FOREIGN_SENSOR_BYTES if sensors[0].values else limits.SENSOR_BYTES
+                is_admitted = admits(message.topic, size, largest)
+                for sensor in sensors:
+                    if is_admitted:
+                        self._note(sensor.name, self._sensor(sensor, message))
+                    elif size > largest:
+                        self._note(sensor.name, f"its message is over the limit of {largest} bytes")
             elif (name := self._agents.get(message.topic)) is None:
                 self.admission.drop("unknown")
             elif admits(message.topic, size, limits.AREA_BYTES, rate=200):
@@ -64,14 +80,24 @@ class Inbox:
         except ValidationError:
             self.admission.drop("malformed")
 
-    def _sensor(self, name: str, inbound: Inbound) -> str | None:
+    def _sensor(self, sensor: SensorConfig, inbound: Inbound) -> str | None:
         """Take a message in. If it is of no use, returns the cause."""
+        name, now, age = sensor.name, self._clock.wall(), 0.0
         try:
-            message = SensorMessage.model_validate_json(inbound.payload)
-        except ValidationError as error:
+            if name not in self._foreign:
+                message = SensorMessage.model_validate_json(inbound.payload)
+            elif fields := self._foreign[name](inbound.payload, now):
+                message = SensorMessage.model_validate(fields)
+            elif self._clock.monotonic() - self.heard.get(name, -math.inf) <= sensor.timeout:
+                return None  # a device may send other news on the same topic
+            else:
+                paths = some(value.path for value in sensor.values.values())
+                return f"its message has none of {paths}. Correct its values in the site file"
+        except ValueError as error:
             self.admission.drop("malformed")
-            return f"its message is malformed: {describe(error, None)[0].rstrip('.')}"
-        reading, now, age = as_reading(message.__dict__), self._clock.wall(), 0.0
+            cause = describe(error, None)[0].rstrip(".") if isinstance(error, ValidationError) else error
+            return f"its message is malformed: {cause}"
+        reading = as_reading(message.__dict__)
         if message.time and now >= EARLIEST:
             age = now - message.time.timestamp()
         elif inbound.retained:

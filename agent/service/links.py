@@ -6,12 +6,20 @@ from collections.abc import Callable
 from functools import partial
 
 from agent.messaging.broker import Broker
-from agent.messaging.connection import Connection
+from agent.messaging.connection import Connection, Inbound, Subscriptions
+from agent.messaging.topics import topic
 from agent.service.inbox import Inbox
 from agent.site.assembly import Assembly
+from agent.site.config import Site
 
 log = logging.getLogger(__name__)
 AT_ONCE, RECENT = 0.4, 60.0  # seconds
+
+
+def push_subscriptions(site: Site) -> Subscriptions:
+    """On the utility's broker, and never on the local one."""
+    pushes = topic(site.site, "push", None, site.mqtt.topic_prefix)
+    return {pushes: [pushes]} if site.remote.accept else {}
 
 
 class Links:
@@ -23,18 +31,24 @@ class Links:
         inbox: Inbox,
         wake: Callable[[], object],
         last_words: Callable[[Broker], tuple[str, bytes]],
+        on_push: Callable[[Inbound], object] | None,
     ) -> None:
         site, broker, local = assembly.site, assembly.broker, assembly.local_broker
         will, local_will = partial(last_words, broker), partial(last_words, local) if local else None
         own_id = broker.client_id or f"feederlens-{site.site}"
-        self._only_one = partial(Connection, broker, own_id, wake, will, inbox.subscriptions, inbox.receive)
+        pushes = push_subscriptions(site)
+
+        def receive(message: Inbound) -> None:
+            (on_push if on_push and message.topic in pushes else inbox.receive)(message)
+
+        self._only_one = partial(Connection, broker, own_id, wake, will, {**inbox.subscriptions, **pushes}, receive)
         self._may_join = local is None and site.mqtt.connections is None
         self._evicted: dict[Connection, float] = {}
         if local is None and (site.mqtt.connections or (1 if broker.client_id else 2)) == 1:
             self.records = self.live = self._only_one()
         else:
             live_id = (local and local.client_id) or f"{own_id}-live"
-            self.records = Connection(broker, own_id, wake, will)
+            self.records = Connection(broker, own_id, wake, will, pushes, on_push)
             self.live = Connection(local or broker, live_id, wake, local_will, inbox.subscriptions, inbox.receive)
 
     def tend(self) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 
-from agent.errors import InputError
 from agent.files.rules import Rule
 from agent.monitoring.agreement import Agreement
 from agent.monitoring.snapshot import Snapshot, site_map
@@ -32,11 +31,8 @@ class Page:
             Agreement(gateway.estimator),
         )
         self._routes = GatewayRoutes(self._snapshot(), clock.monotonic)
-        try:
-            self.server = WebServer(web, self._routes)
-        except InputError:
-            self._past.close()
-            raise
+        self.server = WebServer(web, self._routes)
+        self._past.start()
         gateway.recorder.on_record, gateway.on_step = self._past.add, self._agreement.add
 
     def tend(self) -> None:

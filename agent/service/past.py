@@ -29,6 +29,8 @@ class Past:
         self.trend, self.episodes = Trend(), tuple[Episode, ...]()
         self._meanwhile: list[Record] | None = []
         self._reader = threading.Thread(target=self._recall, args=(database, last_stored), daemon=True)
+
+    def start(self) -> None:
         self._reader.start()
         self._reader.join(0.3)  # so that a short history is there at once
 
@@ -59,15 +61,13 @@ class Past:
                 (self.trend, self.episodes), self._meanwhile = found, None
 
     def _stored(self, database: Path, last: int) -> Iterator[Record]:
-        """Less what is damaged, or is dated after the start."""
+        """Less what is damaged."""
         site = self._site
         most = math.ceil(WEEK / max(site.report_interval, site.interval, SHORTEST_PERIOD))
         with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(open_reader(database)) as db:
             for topic, payload in recent_records(db, last, most):
                 with contextlib.suppress(ValidationError):
-                    record = (AlarmMessage if topic == "alarm" else EstimateMessage).model_validate_json(payload)
-                    if record.time.timestamp() <= site.started + site.report_interval + site.interval:
-                        yield record
+                    yield (AlarmMessage if topic == "alarm" else EstimateMessage).model_validate_json(payload)
 
     def close(self) -> None:
         self._closed = True

@@ -7,8 +7,8 @@ from agent.estimation.result import Estimate
 from agent.messaging.agent_data import DATA_FORMAT
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
-from agent.messaging.connection import Connection
-from agent.messaging.payloads import Health, ModelMessage, QualityField, StatusMessage
+from agent.messaging.connection import Connection, Inbound
+from agent.messaging.payloads import About, Health, Limits, ModelMessage, PushedMessage, QualityField, StatusMessage
 from agent.moments import moment
 from agent.service.clock import Clock
 from agent.service.delivery import Delivery
@@ -21,12 +21,33 @@ STATUS_EVERY = 300.0  # seconds, and at each change
 MODELS_EVERY = 60.0
 
 
+def about(assembly: Assembly) -> About:
+    site, feeder, pushed = assembly.site, assembly.estimator.feeder, assembly.network_pushed
+    return About(
+        timezone=site.timezone,
+        customers=len(feeder.customers),
+        limits=Limits.model_validate(assembly.rule, from_attributes=True),
+        transformer_kva=feeder.transformer_kva,
+        transformer_amperes=feeder.supply.rated_amperes(feeder.transformer_kva),
+        network=assembly.estimator.network_digest[:12],
+        network_pushed=moment(pushed) if pushed else None,
+        accepts=[*site.remote.accept],
+    )
+
+
 class Publisher:
     def __init__(
-        self, assembly: Assembly, store: Store, inbox: Inbox, clock: Clock, wake: Callable[[], object]
+        self,
+        assembly: Assembly,
+        store: Store,
+        inbox: Inbox,
+        clock: Clock,
+        wake: Callable[[], object],
+        on_push: Callable[[Inbound], object] | None,
     ) -> None:
         self._site, self._estimator, self._clock = site, estimator, _ = assembly.site, assembly.estimator, clock
-        self._store, self._links = store, Links(assembly, inbox, wake, self._last_words)
+        self._store, self._links = store, Links(assembly, inbox, wake, self._last_words, on_push)
+        self._about = about(assembly)
         self._has_local_broker = assembly.local_broker is not None
         self._delivering = self.records
         self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
@@ -111,6 +132,10 @@ class Publisher:
             if self.live.send_live(self._site.live_topic("boundary", area), message.encode()):
                 self._seq[area] = seq + 1
 
+    def answer(self, message: PushedMessage) -> None:
+        """If it is lost, the office asks again."""
+        self.records.send_live(self.records.broker.topic(self._site.site, "pushed"), message.encode())
+
     def _fed_by_agents(self) -> set[str]:
         """An agent feeds the areas below its own. Once it has missed two readings, the gateway stands in for it."""
         since = self._clock.monotonic() - (2 * self._site.interval + 0.5)
@@ -132,7 +157,9 @@ class Publisher:
             changed = (told != summary and now - then >= 1) or now - then >= STATUS_EVERY
             if connection.connected and (connections != connection.connections or changed):
                 self._status_sent[connection] = connection.connections, summary, now
-                status = StatusMessage(time=moment(self._clock.wall()), state="online", health=health())
+                status = StatusMessage(
+                    time=moment(self._clock.wall()), state="online", health=health(), about=self._about
+                )
                 connection.send(connection.broker.topic(self._site.site, "status"), status.encode(), retain=True)
 
     def close(self, offline: bool, moving: bool = False) -> None:

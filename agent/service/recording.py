@@ -61,12 +61,16 @@ class Recorder:
         self.on_record(record)
         return record.model_copy(update={"stream": self._store.stream, "network": self._network}).encode()
 
-    def alarm(self, change: Change, condition: Condition, time: float, clock_flags: Sequence[str]) -> datetime:
+    def alarm(
+        self, change: Change, condition: Condition, worst: Condition | None, time: float, clock_flags: Sequence[str]
+    ) -> datetime:
         log.log(logging.INFO if change == "cleared" else logging.WARNING, "alarm %s: %s", change, condition.message)
         when, flags = moment(time), list(clock_flags)
         self._store.add(
             "alarm",
-            lambda seq: self._marked(AlarmMessage(time=when, seq=seq, state=change, flags=flags, **dict(condition))),
+            lambda seq: self._marked(
+                AlarmMessage(time=when, seq=seq, state=change, flags=flags, worst=worst, **dict(condition))
+            ),
         )
         return when
 

@@ -15,7 +15,7 @@ from agent.loads.alignment import Shift
 from agent.loads.history import LocalTime
 from agent.measurements.cts import CtMemory
 from agent.measurements.ratios import Ratios
-from agent.messaging.payloads import ActiveAlarm, Health, StoredHealth
+from agent.messaging.payloads import ActiveAlarm, Condition, Health, StoredHealth
 from agent.monitoring.board import Board, Raised
 from agent.service.clock import Clock
 from agent.storage import state as stored
@@ -44,7 +44,12 @@ class Saver:
 
     def _resume_alarms(self) -> None:
         saved = stored.read_alarms(self._store.recall("alarms", object) or [])
-        self._board.restore([Raised(ActiveAlarm(**dict(alarm)), frozenset(alarm.told)) for alarm in saved.raised])
+        self._board.restore(
+            Raised(
+                ActiveAlarm(**dict(alarm)), frozenset(alarm.told), Condition.model_validate(alarm.worst or dict(alarm))
+            )
+            for alarm in saved.raised
+        )
 
     def _resume_filter(self) -> None:
         saved = self._store.recall("filter", object)
@@ -74,7 +79,10 @@ class Saver:
             store.remember("basis", _saved_basis(state).model_dump(mode="json"))
         if clock_is_good:
             store.remember("time", wall)
-        raised = [stored.SavedAlarm(**dict(each.alarm), told=sorted(each.told)) for each in self._board.raised()]
+        raised = [
+            stored.SavedAlarm(**dict(each.alarm), told=sorted(each.told), worst=each.worst.model_dump(mode="json"))
+            for each in self._board.raised()
+        ]
         store.remember("alarms", stored.SavedAlarms(raised=raised).model_dump(mode="json"))
         store.remember("areas", list(areas))
         store.remember("health", StoredHealth(time=wall, **dict(health)).model_dump(mode="json"))

@@ -76,10 +76,10 @@ class Supervisor:
         if self._events.empty():
             self._events.put(None)
 
-    def wait(self) -> Any:
+    def wait(self, seconds: float = 1.5) -> Any:
         """The next event, or None after a moment."""
         try:
-            return self._events.get(timeout=min(self._feed_every or 1.5, 1.5))
+            return self._events.get(timeout=min(self._feed_every or seconds, seconds))
         except Empty:
             return None
 

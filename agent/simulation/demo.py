@@ -96,9 +96,14 @@ class _Screen:
         print("\n".join(self._rows[area] for area in DEMO_BOUNDARIES if area in self._rows), flush=True)
 
 
+def midday_offset() -> int:
+    """The hours from UTC of a time zone in which it is midday."""
+    return (12 - datetime.now(UTC).hour + 11) % 24 - 11
+
+
 def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervisor) -> None:
     start = time.time()
-    offset = (12 - datetime.now(UTC).hour + 11) % 24 - 11  # a time zone in which it is midday
+    offset = midday_offset()
     plant, profile = Plant(demo_network(), SEED, pv_share=0.5, offset=offset, tap=1.035), load_profile("eastron-sdm630")
     web = free_port()
     screen = _Screen(plant, f"http://127.0.0.1:{web}/")

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Settings
-from agent.files.networks.native import load_network
 from agent.files.rules import Rule, find_rule
 from agent.measurements.reading import PHASES, TRANSFORMER
 from agent.messaging.broker import Broker
@@ -15,6 +14,7 @@ from agent.moments import find_zone
 from agent.network.model import Network
 from agent.network.supply import Supply
 from agent.site.config import BrokerConfig, MeterConfig, SensorConfig, Site
+from agent.site.network import in_file, in_use, site_network
 from drivers.address import Address, parse_address
 from drivers.errors import SetupError
 from drivers.link import Link
@@ -25,7 +25,7 @@ from drivers.wiring import Wiring
 _Part = BrokerConfig | MeterConfig | SensorConfig | str  # the last is an agent's area
 
 
-def build_estimator(site: Site, network: Network | None = None) -> Estimator:
+def build_estimator(site: Site, network: Network) -> Estimator:
     settings = Settings(
         method=site.method,
         layers=site.areas.layers,
@@ -36,7 +36,7 @@ def build_estimator(site: Site, network: Network | None = None) -> Estimator:
         zone=find_zone(site.timezone),
         voltage_sd=site.transformer_meter.voltage_sd,
     )
-    estimator = Estimator(network or load_network(site.network), settings)
+    estimator = Estimator(network, settings)
     areas = [area.name for area in estimator.subareas]
     if unknown := [name for name in site.areas.agents if name not in areas]:
         raise InputError(f"areas.agents: there is no area {some(unknown)}. The areas are: {some(areas, 30) or 'none'}.")
@@ -80,17 +80,20 @@ def build_meters(
 @dataclass(frozen=True)
 class Assembly:
     site: Site
+    whole_site: Site  # with the parts that are left out
     estimator: Estimator
     meters: dict[str, Meter]
     rule: Rule
     broker: Broker
     local_broker: Broker | None
     left_out: Mapping[str, str] = field(default_factory=dict)  # optional parts, each with the cause
+    network_pushed: float | None = None  # when, if it was
 
 
-def assemble(site: Site) -> Assembly:
-    estimator = build_estimator(site)
+def assemble(site: Site, network: Network | None = None) -> Assembly:
+    estimator = build_estimator(site, network or site_network(site))
     return Assembly(
+        site,
         site,
         estimator,
         build_meters(site.meters, site.folder, estimator.feeder.supply),
@@ -100,10 +103,22 @@ def assemble(site: Site) -> Assembly:
     )
 
 
-def assemble_what_works(site: Site) -> Assembly:
+def assemble_gateway(site: Site) -> Assembly:
+    """If a pushed network no longer works, as after a change of the site file, the site's own stands in."""
+    found = in_use(site)
+    try:
+        return replace(assemble_what_works(site, found.parsed()), network_pushed=found.pushed)
+    except InputError as error:
+        if found.pushed is None:
+            raise
+        own = assemble_what_works(site, in_file(site).parsed())
+        return replace(own, left_out={**own.left_out, "pushed network": f"{site.network} stands in for it: {error}"})
+
+
+def assemble_what_works(site: Site, network: Network) -> Assembly:
     """Leave out a sensor, a further meter, an agent or a local broker that cannot be set up, and measure without it."""
     with contextlib.suppress(InputError):
-        return assemble(site)
+        return assemble(site, network)
     local = [site.mqtt.local] if site.mqtt.local else []
     optional: list[_Part] = [*local, *(m for m in site.meters if m.place), *site.sensors, *site.areas.agents]
     left_out: dict[str, str] = {}
@@ -111,7 +126,7 @@ def assemble_what_works(site: Site) -> Assembly:
     def added(kept: list[_Part], parts: list[_Part]) -> list[_Part]:
         """Halving finds a few bad ones among many in few tries."""
         try:
-            assemble(_with_only(site, kept + parts))
+            assemble(_with_only(site, kept + parts), network)
         except InputError as error:
             if len(parts) > 1:
                 return added(added(kept, parts[: len(parts) // 2]), parts[len(parts) // 2 :])
@@ -119,8 +134,8 @@ def assemble_what_works(site: Site) -> Assembly:
             return kept
         return kept + parts
 
-    assemble(_with_only(site, []))  # the rest is not optional
-    return replace(assemble(_with_only(site, added([], optional))), left_out=left_out)
+    assemble(_with_only(site, []), network)  # the rest is not optional
+    return replace(assemble(_with_only(site, added([], optional)), network), whole_site=site, left_out=left_out)
 
 
 def _with_only(site: Site, parts: list[_Part]) -> Site:

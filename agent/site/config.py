@@ -14,6 +14,7 @@ from agent.errors import InputError, raise_faults, some
 from agent.estimation.estimator import METER_VOLTAGE_SD, MethodName
 from agent.files.text import read_text
 from agent.files.validation import describe
+from agent.measurements.reading import CHANNELS
 from agent.measurements.signals import Place
 from agent.messaging import broker, topics
 from agent.moments import find_zone
@@ -89,6 +90,33 @@ class MeterConfig(Section):
         return Place(self.name or self.line or self.bus or "", self.bus, self.line, voltage_sd=self.voltage_sd)
 
 
+def _check_path(path: str) -> None:
+    import jmespath  # only a site with such a sensor needs it
+
+    try:
+        jmespath.compile(path)
+    except (ValueError, RecursionError):
+        raise InputError(
+            """this is not a JMESPath. Join keys by dots, and quote those with other marks: 'params."em:0".a_voltage'"""
+        ) from None
+
+
+JsonPath = Annotated[str, _checked_by(_check_path)]
+
+
+class ValueConfig(Section):
+    """Where a value lies in a sensor's payload: (path - minus) · scale."""
+
+    path: JsonPath
+    minus: JsonPath | None = None
+    scale: float = Field(default=1.0, gt=-1e9, lt=1e9, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _may_be_a_path_alone(cls, given: object) -> object:
+        return {"path": given} if isinstance(given, str) else given
+
+
 class SensorConfig(Section):
     name: Name
     bus: Name | None = None
@@ -97,6 +125,17 @@ class SensorConfig(Section):
     phases: tuple[Literal[1, 2, 3, 12, 23, 31], ...] = Field(default=(1, 2, 3), min_length=1)
     voltage_sd: Positive = Place.voltage_sd
     timeout: Positive = 3600.0
+    topic: Annotated[str, _checked_by(topics.check_topic)] | None = None
+    values: dict[str, ValueConfig] = {}
+    time: JsonPath | None = None
+
+    @model_validator(mode="after")
+    def _names_channels(self) -> Self:
+        if unknown := [channel for channel in self.values if channel not in CHANNELS]:
+            raise ValueError(f"values: there is no channel {some(unknown)}. Use {some(CHANNELS, 20)}")
+        if self.time and not self.values:
+            raise ValueError("time needs values, which say where the measurements lie. Add them")
+        return self
 
     @model_validator(mode="after")
     def _has_a_place(self) -> Self:
@@ -192,6 +231,11 @@ class AlarmsConfig(Section):
     hysteresis_percent: float = Field(default=0.5, ge=0, le=10)
 
 
+class RemoteConfig(Section):
+    accept: tuple[Literal["history", "network"], ...] = ()
+    max_megabytes: float = Field(default=16.0, gt=0, le=128)
+
+
 class WebConfig(Section):
     listen: Annotated[str, _checked_by(split_listen)] = "127.0.0.1:8080"
     hosts: tuple[Annotated[str, Field(pattern=r"^[\w.-]+$")], ...] = ()
@@ -221,6 +265,7 @@ class Site(_SiteFile):
     areas: AreasConfig = Field(default_factory=AreasConfig)
     storage: StorageConfig = Field(default_factory=StorageConfig)
     alarms: AlarmsConfig = Field(default_factory=AlarmsConfig)
+    remote: RemoteConfig = Field(default_factory=RemoteConfig)
     web: WebConfig | None = None
 
     @model_validator(mode="after")
@@ -238,6 +283,9 @@ class Site(_SiteFile):
     def live_topic(self, kind: str, name: str | None = None) -> str:
         """On the broker that agents and sensors use."""
         return topics.topic(self.site, kind, name, (self.mqtt.local or self.mqtt).topic_prefix)
+
+    def sensor_topic(self, sensor: SensorConfig) -> str:
+        return sensor.topic or self.live_topic("sensor", sensor.name)
 
     @property
     def transformer_meter(self) -> MeterConfig:

@@ -45,7 +45,13 @@ def _overlaid(old: Watts, new: Watts) -> Watts:
 
 
 def import_history(db: Database, records: Iterable[DayRecord], zone: str | None = None) -> int:
-    """Store all of the records or none, and tell a running gateway. `zone` is the site's, if it was used."""
+    """Store all of the records or none."""
+    with transaction(db):
+        return add_history(db, records, zone)
+
+
+def add_history(db: Database, records: Iterable[DayRecord], zone: str | None) -> int:
+    """Within the caller's transaction, and tell a running gateway. `zone` is the site's, if it was used."""
     days: set[int] = set()
 
     def noted() -> Iterator[DayRecord]:
@@ -54,16 +60,15 @@ def import_history(db: Database, records: Iterable[DayRecord], zone: str | None 
                 days.add(record[1])
             yield record
 
-    with transaction(db):
-        changed, before = merge_history(db, noted()), days_by_zone(db)
-        # The same local days may reach into one more UTC day at each end.
-        replaced = {day + step for day in days for step in (-1, 0, 1)}
-        after = {name: old - (days if name == zone else replaced) for name, old in before.items()}
-        if zone:
-            after[zone] = after.get(zone, set()) | days
-        if changed or after != before:
-            write_meta(db, {ZONES: {name: [*sorted(kept)] for name, kept in after.items() if kept}})
-            _tell_gateway(db)
+    changed, before = merge_history(db, noted()), days_by_zone(db)
+    # The same local days may reach into one more UTC day at each end.
+    replaced = {day + step for day in days for step in (-1, 0, 1)}
+    after = {name: old - (days if name == zone else replaced) for name, old in before.items()}
+    if zone:
+        after[zone] = after.get(zone, set()) | days
+    if changed or after != before:
+        write_meta(db, {ZONES: {name: [*sorted(kept)] for name, kept in after.items() if kept}})
+        _tell_gateway(db)
     return changed
 
 

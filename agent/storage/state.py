@@ -6,11 +6,11 @@ payload's, and a plain number or list has the version of the database.
 
 from typing import Literal
 
-from pydantic import AwareDatetime
+from pydantic import AwareDatetime, JsonValue
 
 from agent.wire import ComplexMatrix, ComplexVector, Matrix, Plain, Vector
 
-VALIDATION = "validation"  # its key
+VALIDATION, NETWORK, PREVIOUS_NETWORK = "validation", "network", "previous_network"  # keys
 
 
 class SavedCounters(Plain):
@@ -94,6 +94,7 @@ class SavedAlarm(Plain):
     customers: tuple[str, ...] = ()
     since: AwareDatetime
     told: list[str]  # the news that has been sent about it
+    worst: dict[str, JsonValue] | None = None  # the fields from kind to customers, at its worst so far
 
 
 class SavedAlarms(Plain):
@@ -113,6 +114,15 @@ class SavedValidation(Plain):
     error: float
     coverage: float  # percent
     busbar_error: float
+
+
+class SavedNetwork(Plain):
+    """One that the office has pushed, or the one before."""
+
+    version: Literal[1] = 1
+    packed: str  # network.json, in zlib and base64
+    replaces: str  # the SHA-256 of the site's own file at that time
+    time: float
 
 
 def read_filter(stored: object) -> SavedFilter:

@@ -35,7 +35,11 @@ class GatewayRoutes:
             if path == "/metrics":
                 from agent.web import metrics
 
-                return HTTPStatus.OK, METRICS, self._cache.get(path, lambda: metrics.render(now), 1)
+                return (
+                    HTTPStatus.OK,
+                    METRICS,
+                    self._cache.get(path, lambda: metrics.as_text(metrics.of_gateway(now)), 1),
+                )
             if path == "/healthz":
                 return HTTPStatus.OK if now.health.ok else HTTPStatus.SERVICE_UNAVAILABLE, JSON, view.health(now)
             if path in _BY_BUS and (found := _BY_BUS[path](now, query.get("bus", ""))):

@@ -58,7 +58,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._reply(self.server.answer(self.path))
         else:
             self._reply(
-                (HTTPStatus.MISDIRECTED_REQUEST, TEXT, b"Add this name to hosts under [web] in the site file\n")
+                (HTTPStatus.MISDIRECTED_REQUEST, TEXT, b"Add this name to hosts under [web], or give it as --host\n")
             )
 
     def _refuse(self) -> None:

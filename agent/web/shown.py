@@ -9,6 +9,7 @@ from typing import SupportsFloat
 from agent.messaging.payloads import ActiveAlarm, Condition
 from agent.moments import iso
 from agent.monitoring.episodes import Episode
+from agent.monitoring.trend import WEEK
 
 MOST_NAMED = 20  # customers of one alarm
 
@@ -22,11 +23,12 @@ def number(value: SupportsFloat, digits: int) -> float | None:
     return round(float(value), digits) if math.isfinite(value) else None
 
 
-def alarms(active: Sequence[ActiveAlarm], episodes: Sequence[Episode]) -> list[dict[str, object]]:
+def alarms(active: Sequence[ActiveAlarm], episodes: Sequence[Episode], now: float) -> list[dict[str, object]]:
     """Those that last, with what customers feel before the rest. Then those that have ended, the latest first."""
     ranked = sorted(active, key=lambda a: (a.certainty == "possible", not a.kind.endswith("-loss"), not a.customers))
     lasting = [_alarm(alarm, alarm.since, None) for alarm in ranked]
-    return lasting + [_alarm(*episode) for episode in reversed(episodes) if episode.until]
+    ended = (episode for episode in reversed(episodes) if episode.until and episode.until.timestamp() >= now - WEEK)
+    return lasting + [_alarm(*episode) for episode in ended]
 
 
 def _alarm(told: Condition, since: datetime | None, until: datetime | None) -> dict[str, object]:

@@ -28,7 +28,7 @@ def feeder(site: SiteMap) -> bytes:
             "interval": site.interval,
             "limits": {"title": rule.title, "under": rule.under, "over": rule.over, "nominal": rule.nominal_voltage},
             "transformer_kva": kva,
-            "transformer_amperes": kva and round(1000 * kva / len(supply.phases) / supply.voltage, 1),
+            "transformer_amperes": supply.rated_amperes(kva),
             "records": site.records,
             "calibrated_on": site.calibrated_on and [*map(iso, site.calibrated_on)],
             "buses": [_bus(bus, names[bus.name]) for bus in site.buses],
@@ -110,14 +110,14 @@ def _voltages(site: SiteMap, bus: str, spans: Sequence[Span], period: float) -> 
     """None for a bus that is not watched."""
     phases = {
         str(point.phase): [
-            [round(s.start, 3), *(number(volts[k], 2) for volts in (s.lowest, s.mean, s.highest, s.sd))]
+            [round(s.start, 3), *(number(each[k], 2) or 0.0 for each in (s.lowest, s.mean, s.highest, s.sd, s.off))]
             for s in spans
-            if not math.isnan(s.mean[k])
+            if s.off[k] or not math.isnan(s.mean[k])
         ]
         for k, point in enumerate(site.points)
         if point.bus == bus
     }
-    about = {"version": 1, "bus": bus, "period": period, "columns": ["time", "lowest", "mean", "highest", "sd"]}
+    about = {"version": 1, "bus": bus, "period": period, "columns": ["time", "lowest", "mean", "highest", "sd", "off"]}
     return as_json(about | {"phases": phases}) if phases else None
 
 
@@ -139,4 +139,4 @@ def loading(snapshot: Snapshot) -> bytes:
 
 
 def alarms(snapshot: Snapshot) -> bytes:
-    return as_json({"version": 1, "alarms": shown.alarms(snapshot.health.alarms, snapshot.episodes)})
+    return as_json({"version": 1, "alarms": shown.alarms(snapshot.health.alarms, snapshot.episodes, snapshot.time)})

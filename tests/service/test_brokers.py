@@ -13,29 +13,12 @@ from agent.messaging import connection
 from agent.messaging.broker import parse_url
 from agent.service.subarea import SubareaAgent
 from agent.simulation.servers import EmbeddedBroker, free_port
-from benchmarks.rig import Mosquitto, Relay, Subscriber, wait_for
+from benchmarks.rig import NATS, Mosquitto, Nats, Relay, Subscriber, wait_for
 from tests.service.mock_broker import MockBroker
 from tests.service.test_outages import first_arrivals
 from tests.support import SiteRig, cli, needs_mosquitto
 
-NATS = shutil.which("nats-server") or shutil.which("/usr/sbin/nats-server")
 SENSOR = '[[sensors]]\nname = "end"\nbus = "22"'
-
-
-class Nats:
-    def __init__(self, folder):
-        self.port = free_port()
-        self.url, config = f"mqtt://127.0.0.1:{self.port}", folder / "nats.conf"
-        config.write_text(
-            f'server_name: test\nlisten: "127.0.0.1:{free_port()}"\njetstream {{ store_dir: "{folder}" }}\n'
-            f'mqtt {{ listen: "127.0.0.1:{self.port}" }}'
-        )
-        self.process = subprocess.Popen([NATS, "-c", config], stderr=subprocess.PIPE, text=True)
-        assert any("Server is ready" in line for line in self.process.stderr)
-
-    def close(self):
-        self.process.terminate()
-        self.process.communicate()
 
 
 def mosquitto(settings):
@@ -225,7 +208,7 @@ def test_check_sends_the_largest_size_but_no_record_and_predicts_the_traffic(rig
     assert (topic, len(trial)) == ("feederlens/tx-0417/status", pytest.approx(max(sizes.values()), rel=0.1))
     total, for_agents = (int(said.partition(words)[2].split()[0]) for words in ("about ", "of which "))
     assert total - for_agents == pytest.approx(
-        30 * (1440 * sizes["feederlens/tx-0417/estimate"] + 288 * 1500) / 2**20, rel=0.1
+        30 * (1440 * sizes["feederlens/tx-0417/estimate"] + 288 * 1700) / 2**20, rel=0.1
     )
     broker.answer = lambda topic, payload: 0x95
     rig.stop()

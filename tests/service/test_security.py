@@ -8,7 +8,7 @@ from benchmarks.rig import Mosquitto, Subscriber, wait_for
 from tests.support import ROOT, cli, needs_mosquitto
 
 pytestmark = needs_mosquitto
-USERS = ("tx-0417", "tx-0999", "utility", "tx-0417-area-14", "tx-0417-end-of-street")
+USERS = ("tx-0417", "tx-0999", "utility", "tx-0417-area-14", "tx-0417-end-of-street", "office")
 
 
 @pytest.fixture
@@ -79,7 +79,7 @@ def test_under_the_example_acl_profiles_reach_only_their_agent(rig, guarded, clo
     heard = {
         user: {topic.split("/", 2)[2] for _, topic, _ in listener.received} for user, listener in listeners.items()
     }
-    assert list(heard.values()) == [set(), {"status", "estimate"}, {"model/14", "boundary/14"}, set()]
+    assert list(heard.values()) == [set(), {"status", "estimate"}, {"model/14", "boundary/14"}, set(), {"status"}]
 
 
 def test_under_the_example_acl_a_site_writes_only_its_own_topics(guarded, closing):

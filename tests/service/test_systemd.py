@@ -22,7 +22,7 @@ def test_a_unit_verifies_and_is_hardened(unit):
         ["systemd-analyze", "security", "--offline=true", unit], capture_output=True, text=True
     ).stdout
     assert float(report.strip().splitlines()[-1].rpartition(":")[2].split()[0]) <= 2.5
-    assert "\nPrivateDevices" not in unit.read_text()
+    assert ("\nPrivateDevices" in unit.read_text()) == ("collector" in unit.name)  # the others need a serial port
 
 
 def test_an_agents_unit_passes_its_name_as_given():

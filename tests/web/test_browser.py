@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
+from agent.measurements.reading import as_reading
 from agent.simulation.feeders import network_of_kind, random_network
 from agent.simulation.plant import Plant
 from benchmarks.browser import label_faults
@@ -60,6 +61,9 @@ def test_a_customer_is_found_marked_and_shared_by_a_link(served, visit, width):
     shared.click(f"#customers a:text-is('{FORMULA}a')")
     expect(shared.locator("#chosen h2")).to_have_text(f"{FORMULA}a")
     assert (shared.locator("script").count(), label_faults(shared)) == (1, [])
+    shared.fill("#search", "2")
+    shared.press("#search", "Enter")
+    expect(shared.locator("#chosen h2")).to_have_text(re.compile("^2[ab]$"))
     shared.goto(served.url + "#customer=nobody")
     expect(shared.locator("#chosen")).to_contain_text("no customer of that name")
 
@@ -126,12 +130,29 @@ def test_a_lost_phase_and_a_stale_estimate_are_never_green(served, visit):
     page.trouble[:] = [text for text in page.trouble if "ERR_CONNECTION" not in text]
 
 
+def test_cables_beyond_a_sensor_without_supply_carry_nothing(served, visit):
+    for _ in range(4):
+        served.gateway.inbox.put(SCRIPT, as_reading({"v1": 0, "v2": 0, "v3": 0}), served.time.monotonic)
+        served.step()
+    page = visit(served.url, 1280)
+    expect(page.locator("#diagram .cable.dead")).to_have_count(1)
+    judged = page.evaluate(
+        """async () => {
+          const { judgeCables, judgePoints } = await import("./figures.js"), { get } = await import("./dom.js");
+          const feeder = await get("feeder"), state = await get("state");
+          return judgeCables(feeder, state, judgePoints(feeder, state)).map(({ line, amperes }) => [line, amperes]);
+        }"""
+    )
+    assert [line for line, amperes in judged if amperes == 0] == ["line-23"]
+
+
 def with_coordinates(network):
     places = {network.busbar: (0.0, 0.0)}
     for k, line in enumerate(network.lines):
         x, y = places[line.from_bus]
         places[line.to_bus] = x + line.length * (k % 3 > 0), y + line.length * (k % 3 - 1)
-    return replace(network, coordinates=places)
+    places = {bus: (x + 500_000, y + 5_600_000) for bus, (x, y) in places.items()}
+    return replace(network, coordinates=places | {network.customers[0].bus: (0.0, 0.0)})
 
 
 @pytest.mark.parametrize(
@@ -148,6 +169,7 @@ def test_labels_come_as_there_is_room_and_never_overlap(tmp_path, broker, closin
     expect(page.locator("#trust b.warn")).to_contain_text("Degraded")
     assert page.locator("#kind").is_visible() == bool(network.coordinates)
     assert ("x" in json.loads(fetch(url + "api/feeder")[1])["buses"][1]) == bool(network.coordinates)
+    assert len({marker.get_attribute("d")[:5] for marker in page.locator("#diagram .customer").all()[:14]}) > 3
     assert label_faults(page) == []
     page.set_viewport_size({"width": 1280, "height": 800})
     shares = []

@@ -15,7 +15,7 @@ from agent.measurements.reading import as_reading
 from agent.messaging.payloads import QualityField
 from agent.monitoring.advice import advise
 from benchmarks.rig import wait_for
-from tests.support import ROOT, cli
+from tests.support import NOON, ROOT, cli
 from tests.web.awkward import FORMULA, SCRIPT, fetch, serve_awkward_names
 
 
@@ -61,6 +61,47 @@ def test_the_last_day_and_the_alarms_outlive_a_restart(served):
     assert ended[0]["since"] < ended[0]["until"] and ended[0] in api(served, "alarms")["alarms"]
 
 
+def test_an_alarm_that_has_ended_is_shown_at_its_worst_for_a_week(served):
+    peaks = []
+    for tap in (1.08, 1.12, 1.08, 1.05, 0.97, 0.97):
+        served.plant.tap = tap
+        served.step(2)
+        peaks += [a for a in api(served, "alarms")["alarms"] if a["subject"] == "line-7" and a["kind"] == "overvoltage"]
+        if tap == 1.12:
+            restart(served)
+    assert (peaks[-1]["until"] is not None, peaks[-1]["value"]) == (True, max(each["value"] for each in peaks))
+    assert (
+        peaks[-1]["customer_count"]
+        == max(each["customer_count"] for each in peaks)
+        > peaks[0]["customer_count"] - 1
+        > 9
+    )
+    served.time.advance(8 * 86_400)
+    assert [alarm for alarm in api(served, "alarms")["alarms"] if alarm["until"]] == []
+
+
+@pytest.mark.parametrize("leap", [-86_000, -NOON + 1000, 400 * 86_400])
+def test_a_clock_that_is_wrong_for_a_while_erases_nothing(served, leap):
+    before = api(served, "day?bus=1")["phases"]["1"]
+    served.time.wall += leap
+    restart(served)
+    served.step(3)
+    served.time.wall -= leap
+    served.step(2)
+    after = api(served, "day?bus=1")["phases"]["1"]
+    assert [row for row in before if row not in after] == []
+
+
+def test_a_short_outage_leaves_the_rest_of_its_hour(served):
+    read = served.values
+    served.values = lambda: dict.fromkeys(read(), 0)
+    served.step(5)
+    served.values = read
+    served.step(5)
+    ((_, lowest, mean, _, _, off),) = api(served, "week?bus=1")["phases"]["1"]
+    assert (230 < lowest <= mean, off) == (True, 180)  # the first two readings of zero are held back
+
+
 def test_the_week_has_each_hours_range_also_from_roll_ups_and_from_another_network(rig):
     rig.write("[storage]\noutbox_days = 1", interval=1800, report=1800)
     rig.url, volts, amperes = rig.serve(), [], []
@@ -80,7 +121,12 @@ def test_the_week_has_each_hours_range_also_from_roll_ups_and_from_another_netwo
 
 @pytest.mark.parametrize("method", ["learned", "paper"])
 def test_each_kind_of_sensor_stands_beside_its_estimate(rig, method):
-    places = {"volts": 'bus = "4"', "line": 'line = "line-7"', "house": 'customer = "house-15a"'}
+    places = {
+        "volts": 'bus = "4"',
+        "line": 'line = "line-7"',
+        "total": 'line = "line-2"',
+        "house": 'customer = "house-15a"',
+    }
     network = rig.plant.network
     unserved = replace(network, customers=tuple(customer for customer in network.customers if customer.bus != "4"))
     (rig.folder / "network.json").write_text(dump_network(unserved))
@@ -98,12 +144,21 @@ def test_each_kind_of_sensor_stands_beside_its_estimate(rig, method):
         sent = {
             "line": {"i1": 0.7 * meter["i1"], "p2": 0.7 * meter["p2"]},
             "house": {"p": 900.0},
+            "total": {"p": 0.3 * sum(meter[f"p{k}"] for k in "123")},
+            "volts": {"v12": 3**0.5 * rig.plant.truth["4", 2]},
         }
         for name, values in sent.items():
             rig.gateway.inbox.put(name, as_reading(values), rig.time.monotonic)
         rig.step()
     pairs = {(pair["sensor"], pair["channel"]): pair for pair in api(rig, "state")["sensors"]}
-    assert pairs.keys() == {("volts", "v2"), ("line", "i1"), ("line", "p2"), ("house", "p")}
+    assert pairs.keys() == {
+        ("volts", "v2"),
+        ("line", "i1"),
+        ("line", "p2"),
+        ("house", "p"),
+        ("total", "p"),
+        ("volts", "v12"),
+    }
     assert (pairs["house", "p"]["reading"], pairs["house", "p"]["age"]) == (0.9, 61)
     if method == "paper":
         assert pairs.pop(("house", "p"))["estimate"] is None

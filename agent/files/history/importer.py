@@ -49,7 +49,7 @@ class HistoryFiles:
 
     customers: Sequence[str]
     options: Options
-    meter_map: Mapping[str, str] = field(default_factory=dict)
+    meter_map: Mapping[str, str | None] = field(default_factory=dict)
     capacity: Mapping[str, Capacity] = field(default_factory=dict)  # by the customer's name in lower case
     notes: Notes = field(default_factory=Notes)
     layout: Layout | None = None  # that of the first table, as it was understood
@@ -182,15 +182,20 @@ class HistoryFiles:
 
 def read_history_files(
     paths: Sequence[Path],
-    network: Network,
+    networks: Sequence[Network],
     options: Options,
     meter_map: Path | None = None,
     progress: Callable[[int], AbstractContextManager[Progress]] = lambda _: nullcontext(lambda _: None),
+    of_fleet: bool = False,
 ) -> HistoryFiles:
-    """`progress` is given the size in bytes, and yields what to call with the bytes of each part that is read."""
-    names = [customer.name for customer in network.customers]
-    mapped = read_meter_map(meter_map, options.dialect, names) if meter_map else {}
-    files = HistoryFiles(names, options, mapped, capacities(network))
+    """`progress` is given the size in bytes, and yields what to call with the bytes of each part that is read.
+
+    A map that is `of_fleet` may also have the customers of other networks.
+    """
+    names = [customer.name for network in networks for customer in network.customers]
+    mapped = read_meter_map(meter_map, options.dialect, names, of_fleet) if meter_map else {}
+    sizes = {name: capacity for network in networks for name, capacity in capacities(network).items()}
+    files = HistoryFiles(names, options, mapped, sizes)
     sources = [source for path in dict.fromkeys(paths) for source in sources_in(path)]
     with progress(sum(source.size for source in sources)) as advance:
         files.read(sources, advance)

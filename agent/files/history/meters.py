@@ -13,8 +13,10 @@ from agent.files.words import METERS, MORE_METERS
 _CUSTOMERS = ("customer", "customername", "load", "customerid", "name")
 
 
-def read_meter_map(path: Path, dialect: Dialect, customers: Sequence[str]) -> dict[str, str]:
-    """Lower-case meter ids to lower-case customer names."""
+def read_meter_map(
+    path: Path, dialect: Dialect, customers: Sequence[str], has_others: bool = False
+) -> dict[str, str | None]:
+    """Lower-case meter ids to lower-case customer names; to None for those of other networks."""
     meters = [name for name in (*METERS, *MORE_METERS) if name not in _CUSTOMERS]
 
     def is_header(cells: list[str]) -> bool:
@@ -25,11 +27,11 @@ def read_meter_map(path: Path, dialect: Dialect, customers: Sequence[str]) -> di
     known, found, faults = {name.lower() for name in customers}, dict[str, str](), []
     for line, cells in table.rows():
         meter, customer = (plain(cells[column]).lower() for column in columns)
-        if customer not in known:
+        if customer not in known and not has_others:
             faults.append(
                 f"line {line}: the network has no customer {customer!r}{suggestion(customer, known)}. Correct it."
             )
         elif found.setdefault(meter, customer) != customer:
             faults.append(f"line {line}: meter {meter} is already given to {found[meter]}. Keep one row.")
     raise_faults(path, faults)
-    return found
+    return {meter: customer if customer in known else None for meter, customer in found.items()}

@@ -76,9 +76,9 @@ def make_rows(shape: Any, **fields: ArrayLike) -> Rows:
 class Meters:
     """Which customer a meter belongs to, without regard to letter case."""
 
-    def __init__(self, customers: Collection[str], mapped: Mapping[str, str]) -> None:
+    def __init__(self, customers: Collection[str], mapped: Mapping[str, str | None]) -> None:
         self._own = {folded(name): name.lower() for name in customers}
-        self._all = self._own | {folded(meter): customer for meter, customer in mapped.items()}
+        self._all = {**self._own, **{folded(meter): customer for meter, customer in mapped.items()}}
         #: Every meter that the files have, with its customer.
         self.seen: dict[str, str | None] = {}
 

@@ -31,9 +31,13 @@ def validate_network(data: dict[str, Any], source: object) -> Network:
 
 
 def load_network(path: Path) -> Network:
+    return parse_network(read_text(path, MOST_BYTES), path)
+
+
+def parse_network(text: str, path: object) -> Network:
     again = "Make it with: feederlens network import SOURCE --out network.json"
     try:
-        data = json.loads(read_text(path, MOST_BYTES))
+        data = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not JSON ({error}). {again}") from None
     if not isinstance(data, dict) or "version" not in data or "busbar" not in data:

@@ -18,7 +18,7 @@ function row(alarm, nameOf, again) {
   const look = until ? "ended" : certainty === "possible" ? "warn" : "bad", named = isOpen ? customers : customers.slice(0, FIRST_NAMES);
   const where = [place ?? subject, phase && phaseName(phase)].filter(Boolean).join(" ");
   const against = certainty === "possible" ? ", with its band past" : " against";
-  const short = value === null ? message : `${value.toFixed(1)}${unit}${against} ${limit}${unit}, at ${where}`;
+  const short = value === null ? message : `${until ? "at worst " : ""}${value.toFixed(1)}${unit}${against} ${limit}${unit}, at ${where}`;
   const when = since ? `${dayOf(since)} ${clock(since)}` : "earlier";
   const length = until && (since ? `, for ${lasting((new Date(until) - new Date(since)) / 1000)}` : `, until ${dayOf(until)} ${clock(until)}`);
   return h(`tr.${isOpen ? "open" : ""}`,
@@ -35,7 +35,7 @@ export function showAlarms(node, alarms, nameOf = (name) => name) {
   const again = () => node.again(), active = alarms.filter(({ until }) => !until).length;
   const shown = opened.has("all") ? alarms : alarms.slice(0, active + FIRST_ENDED);
   fill(node, [
-    !active && h("p", alarms.length ? "None now." : "None now, and none in the last week."),
+    !active && h("p", "None now."),
     shown.length && table(["Alarm", "When", "What", "Customers", ""], shown.map((alarm) => row(alarm, nameOf, again))),
     alarms.length > active + FIRST_ENDED && toggle("all", opened.has("all") ? "Show fewer" : `Show all ${alarms.length}`, again),
   ].filter(Boolean));

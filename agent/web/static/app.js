@@ -33,7 +33,7 @@ function show() {
   chosen.show(feeder, customer?.name ?? name, customer);
   drawProfile($("profile"), feeder, points.filter(onWire(map.wire)));
   showTransformer(feeder, state);
-  showCables(feeder, state);
+  showCables(feeder, state, points);
 }
 
 // A restart may have brought another network. If it has not, the zoom stays.

@@ -14,11 +14,14 @@ export function ticks(low, high, count, steps) {
   return found;
 }
 
-// Clears the chart, and draws an axis that fits the values. A limit is drawn if it is near them.
-export function frame(figure, values, limits, unit) {
-  const area = figure.querySelector(":scope > svg"), { width, height } = area.getBoundingClientRect();
+// Clears the chart, and draws its legend and an axis that fits the values. A limit is drawn if it is near them.
+export function frame(figure, values, limits, unit, keys) {
   let low = least(values), high = most(values);
   const reach = Math.max((high - low) / 2, 4), near = limits.filter((limit) => limit > low - reach && limit < high + reach);
+  const limitWords = `${limits.length > 1 ? "limits" : "rating"} ${limits.map((limit) => +limit.toFixed(1)).join(" to ")} ${unit}`;
+  const limitKey = near.length ? lineKey(limitWords, { class: "limit" }) : key(`${limitWords}, beyond the chart`);
+  fill(figure.querySelector("figcaption"), limits.length ? [...keys, limitKey] : keys);
+  const area = figure.querySelector(":scope > svg"), { width, height } = area.getBoundingClientRect();
   [low, high] = [least([low, ...near]), most([high, ...near])];
   const margin = Math.max((high - low) * 0.06, 0.5);
   [low, high] = [low >= 0 ? Math.max(low - margin, 0) : low - margin, high + margin];
@@ -29,7 +32,6 @@ export function frame(figure, values, limits, unit) {
     ...marks.map((tick) => svg("text", { x: left - 5, y: y(tick) + 4, "text-anchor": "end" }, label(tick))),
     ...near.map((limit) => svg("path", { class: "limit", d: across(limit) })),
   );
-  const limitWords = `${limits.length > 1 ? "limits" : "rating"} ${limits.map((limit) => +limit.toFixed(1)).join(" to ")} ${unit}`;
   let free = 0;
   return {
     area, y, left: left + 8, right: width - 8, top: 9, bottom: height - 26,
@@ -40,10 +42,6 @@ export function frame(figure, values, limits, unit) {
       free = x + half + 10;
       area.append(svg("text", { x, y: height - 5, "text-anchor": "middle" }, text));
     },
-    legend(...keys) {
-      const limitKey = near.length ? lineKey(limitWords, { class: "limit" }) : key(`${limitWords}, beyond the chart`);
-      fill(figure.querySelector("figcaption"), limits.length ? [...keys, limitKey] : keys);
-    },
   };
 }
 
@@ -52,36 +50,34 @@ export function say(figure, text) {
   fill(figure.querySelector("figcaption"), [key(text)]);
 }
 
-// Each series has a `name`, a `look`, and `rows` of { time, mean, low, high }. A row that is `off` had no supply.
+// Each series has a `name`, a `look`, and `rows` of { time, mean, low, high }. A row that was without supply has
+// the seconds of that as `off`, and no `mean` if nothing else is known of it.
 export function drawTrend(figure, { series, limits, unit, period, shade, fromZero }) {
-  const rows = series.flatMap((each) => each.rows), live = rows.filter((row) => !row.off);
+  const rows = series.flatMap((each) => each.rows), isLive = ({ mean, off }) => !off || mean > 0, live = rows.filter(isLive);
   if (!live.length) return say(figure, rows.length ? "There was no supply." : "There is no complete record of this time.");
-  const chart = frame(figure, live.flatMap((row) => [fromZero ? 0 : row.low, row.high]), limits, unit), { area, y } = chart;
-  const last = most(rows.map((row) => row.time + (row.off ? period : 0))), first = Math.min(least(rows.map((row) => row.time)), last - 5 * period);
+  const cuts = rows.filter(({ off }) => off), keys = [
+    ...series.map(({ name, look }) => lineKey(name, { stroke: look.colour, "stroke-dasharray": look.dashes })),
+    key(`shade: ${shade}`),
+    ...(cuts.length ? [key("no supply", svg("rect", { class: "off", width: 22, height: 14 }))] : []),
+  ];
+  const chart = frame(figure, live.flatMap((row) => [fromZero ? 0 : row.low, row.high]), limits, unit, keys), { area, y } = chart;
+  const last = most(rows.map(({ time, off }) => time + (off ?? 0))), first = Math.min(least(rows.map(({ time }) => time)), last - 5 * period);
   const x = linear(first, last, chart.left, chart.right), east = -60 * new Date(1000 * last).getTimezoneOffset();
   const steps = [60, 120, 300, 900, 1800, 3600, 10800, 21600, 43200, DAY, 2 * DAY, 7 * DAY];
   for (const local of ticks(first + east, last + east, (chart.right - chart.left) / 60, steps)) {
     chart.labelBelow(x(local - east), (local % DAY ? clock : dayOf)(1000 * (local - east)));
   }
-  const joins = (row, before) => row.time - before.time <= Math.max(1200, period * 1.5) && row.off === before.off;
+  for (const { time, off } of cuts) {
+    area.prepend(svg("rect", { class: "off", x: x(time) - 1, width: x(time + off) - x(time) + 2, y: chart.top, height: chart.bottom - chart.top }));
+  }
+  const joins = (row, before) => before && isLive(before) && row.time - before.time <= Math.max(1200, period * 1.5);
   for (const { look, rows: own } of series) {
     const runs = []; // a gap in the data stays a gap
-    own.forEach((row, k) => (k && joins(row, own[k - 1]) ? runs.at(-1).push(row) : runs.push([row])));
+    own.forEach((row, k) => isLive(row) && (joins(row, own[k - 1]) ? runs.at(-1).push(row) : runs.push([row])));
     for (const run of runs) {
-      const line = (field) => run.map((row) => [x(row.time), y(row[field])]);
-      if (run[0].off) {
-        const from = x(run[0].time) - 1, width = Math.min(x(run.at(-1).time + period), chart.right) - from + 1;
-        area.prepend(svg("rect", { class: "off", x: from, width, y: chart.top, height: chart.bottom - chart.top }));
-      } else {
-        const tint = { fill: look.colour, opacity: series.length > 1 ? 0.12 : 0.2 }, d = path(line("mean"));
-        area.append(svg("path", { d: path([...line("high"), ...line("low").reverse()]), ...tint }));
-        area.append(svg("path", { class: "mean", d: run.length > 1 ? d : `${d}m-2 0h4`, stroke: look.colour, "stroke-dasharray": look.dashes }));
-      }
+      const line = (field) => run.map((row) => [x(row.time), y(row[field])]), d = path(line("mean"));
+      area.append(svg("path", { d: path([...line("high"), ...line("low").reverse()]), fill: look.colour, opacity: series.length > 1 ? 0.12 : 0.2 }));
+      area.append(svg("path", { class: "mean", d: run.length > 1 ? d : `${d}m-2 0h4`, stroke: look.colour, "stroke-dasharray": look.dashes }));
     }
   }
-  chart.legend(
-    ...series.map(({ name, look }) => lineKey(name, { stroke: look.colour, "stroke-dasharray": look.dashes })),
-    key(`shade: ${shade}`),
-    ...(live.length < rows.length ? [key("no supply", svg("rect", { class: "off", width: 22, height: 14 }))] : []),
-  );
 }

@@ -49,8 +49,8 @@ export class Chosen {
       const scale = Math.min(...customer.points.map(({ phase }) => scales[phase]));
       const series = customer.points.map(({ phase }) => {
         const factor = scale / scales[phase];
-        const rows = trend.phases[phase].map(([time, lowest, mean, highest, sd]) => (
-          { time, off: !lowest, mean: factor * mean, low: factor * (lowest - BAND * sd), high: factor * (highest + BAND * sd) }));
+        const rows = trend.phases[phase].map(([time, lowest, mean, highest, sd, off]) => (
+          { time, off, mean: factor * mean, low: factor * (lowest - BAND * sd), high: factor * (highest + BAND * sd) }));
         return { name: phaseName(phase) + (factor < 1 ? ", scaled down" : ""), look: LOOKS[phase], rows };
       });
       drawTrend($(span), { series, limits: [limits.under * scale, limits.over * scale], unit: "V", period: trend.period, shade: "range with its 95% band" });

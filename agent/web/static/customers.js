@@ -28,8 +28,12 @@ export class CustomerTable {
   #draw() {
     if (!this.customers) return;
     const search = $("search").value, matches = matcher(search), busOf = ({ bus }) => this.feeder.buses[bus].name;
-    const byName = this.customers.filter(({ name }) => matches(name));
-    const found = (this.found = byName.length ? byName : this.customers.filter((customer) => matches(`bus ${busOf(customer)}`)));
+    // Number 4 comes before number 43, and a name before a bus.
+    const scored = this.customers.map((customer) => {
+      const [byName, byBus] = [customer.name, `bus ${busOf(customer)}`].map(matches);
+      return { ...customer, score: Math.max(byName, byBus - 0.5), isByBus: byBus > byName };
+    });
+    const found = (this.found = scored.filter(({ score }) => score > 0).sort((a, b) => b.score - a.score));
     // Rows must not move away under the pointer or the focus.
     if (search === this.#search && $("customers").matches(":hover, :has(:focus-visible)") && matchMedia("(hover)").matches) {
       found.sort((a, b) => this.#places.get(a.name) - this.#places.get(b.name));
@@ -38,12 +42,12 @@ export class CustomerTable {
     const rows = found.slice(0, MOST_ROWS).map((customer) => {
       const { words, sign, look } = STATUS[customer.status];
       return h(`tr.${customer.index === this.chosen ? "chosen" : ""}`,
-        h("td.name", linkTo("customer", customer.name), byName.length ? "" : h("small", `bus ${busOf(customer)}`)),
+        h("td.name", linkTo("customer", customer.name), customer.isByBus && h("small", `bus ${busOf(customer)}`)),
         h("td.phase", phaseName(customer.phase), customer.points.length > 1 && h("small", `worst of ${customer.points.length}`)),
         h(`td.number.${look}`, customer.volts ? banded(customer.volts, customer.sd, "V") : `${sign} ${words}`, customer.volts && sign ? h("small", `${sign} ${words}`) : ""));
     });
     fill($("customers"), [table(["Customer", "Phase", "Voltage>"], rows)]);
-    const shown = found.length > MOST_ROWS ? `The worst ${MOST_ROWS} of ${count(found.length, "customer")}. Search for any other.` : `${count(found.length, "customer")}, worst first`;
+    const shown = found.length > MOST_ROWS ? `The worst ${MOST_ROWS} of ${count(found.length, "customer")}. Search for any other.` : `${count(found.length, "customer")}, ${search.trim() ? "best match" : "worst"} first`;
     $("found").textContent = found.length ? shown : "No customer or bus has that name.";
   }
 }

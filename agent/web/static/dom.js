@@ -48,7 +48,7 @@ export const linked = (kind) => new URLSearchParams(location.hash.slice(1)).get(
 
 export async function get(route, query) {
   const reply = await fetch(`api/${route}${query ? `?${new URLSearchParams(query)}` : ""}`, { signal: AbortSignal.timeout(5000) });
-  if (!reply.ok) throw new Error(`${route}: ${reply.status}`);
+  if (!reply.ok) throw Object.assign(new Error(route), { status: reply.status });
   return reply.json();
 }
 

@@ -35,38 +35,33 @@ export function judgeCustomers(feeder, points, wire = 0) {
   }).sort(worstFirst);
 }
 
-// For each bus, the cable that feeds it, on its most loaded phase. `percent` is null where it has no rating.
-export function judgeCables(feeder, state, wire = 0) {
-  const cables = feeder.buses.map(({ line }, bus) => ({ bus, line, wires: [], amperes: -1, percent: null }));
+// For each bus, the cable that feeds it: its most loaded phase, and the worst live voltage beyond it. `percent` is null
+// where it has no rating. A conductor is off if it is dead at the busbar, or if all that it feeds has no supply.
+export function judgeCables(feeder, state, points, wire = 0) {
+  const { buses } = feeder, mains = new Set(buses.map(({ parent }) => parent));
+  const cables = buses.map(({ line }, bus) => ({ bus, line, wires: [], amperes: -1, percent: null, live: new Set(), dead: new Set() }));
+  const note = (cable, point) => point && (cable.voltage = worstOf([cable.voltage, point].filter(Boolean)));
+  for (const point of points) {
+    wiresOf(point.phase).forEach((each) => cables[point.bus][point.volts ? "live" : "dead"].add(each));
+    if (point.volts && onWire(wire)(point)) note(cables[point.bus], point);
+  }
+  for (let bus = buses.length - 1; bus > 0; bus--) {
+    const above = cables[buses[bus].parent];
+    note(above, cables[bus].voltage);
+    for (const kind of ["live", "dead"]) cables[bus][kind].forEach((each) => above[kind].add(each));
+  }
+  const isOff = ({ live, dead }, each) => state.dead_phases.includes(each) || (dead.has(each) && !live.has(each));
   feeder.branches.forEach(({ bus, phase }, k) => {
     if (wire && phase !== wire) return;
-    const cable = cables[bus], rating = feeder.buses[bus].ampacity, isDead = state.dead_phases.includes(phase);
-    const amperes = isDead ? 0 : state.current[k];
+    const cable = cables[bus], rating = buses[bus].ampacity, [amperes, sd] = isOff(cable, phase) ? [0, 0] : [state.current[k], state.current_sd[k]];
     cable.wires.push(phase);
-    if (amperes > cable.amperes) Object.assign(cable, { phase, amperes, sd: isDead ? 0 : state.current_sd[k], rating, percent: rating && (100 * amperes) / rating });
+    if (amperes > cable.amperes) Object.assign(cable, { phase, amperes, sd, rating, percent: rating && (100 * amperes) / rating });
   });
-  return cables;
-}
-
-// Gives each cable the worst live voltage beyond it. It is dead only if none of its own conductors can be live, or
-// if it is the service of customers without supply.
-export function addVoltages(cables, feeder, state, customers, wire) {
-  const live = cables.map(() => undefined), deadWires = cables.map(() => new Set(state.dead_phases));
-  const note = (bus, point) => point && (live[bus] = worstOf([live[bus], point].filter(Boolean)));
-  for (const point of customers.flatMap((customer) => customer.points).filter(onWire(wire))) {
-    if (point.status !== "dead") note(point.bus, point);
-    else if (wiresOf(point.phase).length === 1) deadWires[point.bus].add(point.phase);
+  for (const cable of cables) {
+    // A service is shown dead with its customers, even if it has spare conductors.
+    const isDeadService = !mains.has(cable.bus) && cable.dead.size > 0;
+    cable.isDead = !cable.voltage && (isDeadService || cable.wires.every((each) => isOff(cable, each)));
+    cable.voltage ??= cables[buses[cable.bus].parent].voltage;
   }
-  for (let bus = cables.length - 1; bus > 0; bus--) {
-    const { parent } = feeder.buses[bus];
-    note(parent, live[bus]);
-    deadWires[bus].forEach((dead) => deadWires[parent].add(dead));
-  }
-  const mains = new Set(feeder.buses.map(({ parent }) => parent)), served = new Set(customers.map(({ bus }) => bus));
-  cables.forEach((cable, bus) => {
-    const isService = served.has(bus) && !mains.has(bus);
-    cable.isDead = !live[bus] && (isService || cable.wires.every((each) => deadWires[bus].has(each)));
-    cable.voltage = live[bus] ?? cables[feeder.buses[bus].parent].voltage;
-  });
   return cables;
 }

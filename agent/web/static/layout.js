@@ -10,16 +10,25 @@ function byBus(feeder) {
   return { children, customers };
 }
 
+// An export may put a bus that has no place at 0, 0.
+function withoutStrays(buses) {
+  const quantile = (values, share) => values.sort((a, b) => a - b)[Math.floor(share * (values.length - 1))];
+  const [x, y] = ["x", "y"].map((field) => quantile(buses.map((bus) => bus[field]), 0.5)), away = (bus) => Math.hypot(bus.x - x, bus.y - y);
+  const usual = quantile(buses.map(away), 0.8);
+  return buses.filter((bus) => away(bus) <= 30 * usual);
+}
+
 // From the network's coordinates. It is undefined if too few buses have distinct ones.
 export function plan(feeder) {
-  const { buses } = feeder, known = buses.filter((bus) => "x" in bus);
+  const { buses } = feeder, known = withoutStrays(buses.filter((bus) => "x" in bus)), isKnown = new Set(known);
   if (known.length < 0.8 * buses.length || new Set(known.map(({ x, y }) => `${x} ${y}`)).size < Math.max(known.length / 4, 2)) return undefined;
-  const extent = (field) => most(known.map((bus) => bus[field])) - least(known.map((bus) => bus[field]));
-  const inDegrees = extent("x") + extent("y") < 0.2 && known.every(({ x, y }) => Math.abs(x) <= 180 && Math.abs(y) < 90);
+  const extent = ["x", "y"].reduce((sum, field) => sum + most(known.map((bus) => bus[field])) - least(known.map((bus) => bus[field])), 0);
+  const inDegrees = extent < 0.2 && known.every(({ x, y }) => Math.abs(x) <= 180 && Math.abs(y) < 90);
   const narrowing = inDegrees ? Math.cos((known[0].y * Math.PI) / 180) : 1, turn = ([x, y]) => [x * narrowing, -y];
-  const places = [];
-  buses.forEach((bus, k) => places.push("x" in bus ? turn([bus.x, bus.y]) : k ? places[bus.parent] : turn([known[0].x, known[0].y])));
-  const ways = buses.map((bus, k) => [places[k], ...(bus.bends ?? []).map(turn), places[bus.parent]]);
+  const places = [], besideFirst = turn([known[0].x, known[0].y + extent / 30]);
+  buses.forEach((bus, k) => places.push(isKnown.has(bus) ? turn([bus.x, bus.y]) : k ? places[bus.parent] : besideFirst));
+  const isNear = ([x, y]) => Math.hypot(x - known[0].x, y - known[0].y) < 3 * extent;
+  const ways = buses.map((bus, k) => [places[k], ...(bus.bends ?? []).filter(isNear).map(turn), places[bus.parent]]);
   const together = new Map();
   feeder.customers.forEach(({ bus }, index) => together.set(`${places[bus]}`, [...(together.get(`${places[bus]}`) ?? []), index]));
   const spots = feeder.customers.map(({ bus }, index) => {

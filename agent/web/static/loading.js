@@ -25,8 +25,8 @@ export function drawLoading(figure, { period, phases }, rated) {
   drawTrend(figure, { series, limits: rated ? [rated] : [], unit: "A", period, shade: "up to the peak", fromZero: true });
 }
 
-export function showCables(feeder, state) {
-  const cables = judgeCables(feeder, state).filter(({ wires }) => wires.length);
+export function showCables(feeder, state, points) {
+  const cables = judgeCables(feeder, state, points).filter(({ wires, isDead }) => wires.length && !isDead);
   cables.sort((a, b) => (b.percent ?? -1) - (a.percent ?? -1) || b.amperes - a.amperes);
   const rows = cables.slice(0, MOST_CABLES).map(({ line, phase, amperes, sd, rating, percent }) => {
     const band = (100 * BAND * sd) / rating, look = rating ? loadLook(percent, band) : "";

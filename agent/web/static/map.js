@@ -2,7 +2,7 @@
 
 import { $, choice, fill } from "./dom.js";
 import { clamp, key, path, shape, shapeKey, svg } from "./draw.js";
-import { addVoltages, judgeCables, judgeCustomers, STATUS } from "./figures.js";
+import { judgeCables, judgeCustomers, STATUS } from "./figures.js";
 import { LABEL, Labels } from "./labels.js";
 import { bounds, diagram, plan, upright } from "./layout.js";
 import { byLoading, byVoltage } from "./palette.js";
@@ -42,7 +42,7 @@ export class FeederMap {
   show(state, points, chosen) {
     const isNew = chosen !== this.chosen;
     Object.assign(this, { points, chosen, customers: judgeCustomers(this.feeder, points, this.wire) });
-    this.cables = addVoltages(judgeCables(this.feeder, state, this.wire), this.feeder, state, this.customers, this.wire);
+    this.cables = judgeCables(this.feeder, state, points, this.wire);
     const { layout, project } = this.#fit();
     if (isNew && chosen !== undefined) this.viewport.reveal(project(layout.spots[chosen].at));
     this.#draw();
@@ -144,7 +144,7 @@ export class FeederMap {
   }
 
   #labelCables(labels, layout, project) {
-    const rated = this.cables.filter(({ percent, bus }) => percent !== null && bus).sort((a, b) => b.percent - a.percent);
+    const rated = this.cables.filter(({ percent, isDead }) => percent !== null && !isDead).sort((a, b) => b.percent - a.percent);
     for (const [k, { bus, percent }] of rated.slice(0, Math.round(12 * this.viewport.zoom ** 2)).entries()) {
       const [start, end = start] = (layout.ways[bus] ?? [layout.places[bus]]).map(project), at = start.map((value, axis) => (value + end[axis]) / 2);
       labels.add(at, `${Math.round(percent)}%`, { gap: 4, out: [0, -1], needed: k < 3, look: percent > 100 ? "bad" : "" });

@@ -7,7 +7,16 @@ import { banded, count, phaseName } from "./words.js";
 export function drawProfile(figure, feeder, points) {
   const live = points.filter(({ volts }) => volts), { under, over } = feeder.limits;
   if (!live.length) return say(figure, "There is no supply.");
-  const chart = frame(figure, live.flatMap(({ scaled, band, truth }) => [scaled - band, scaled + band, truth ?? scaled]), [under, over], "V");
+  // Voltages between two phases are divided by their scale, to share the axis and the limits with the others.
+  const divided = (phase) => (feeder.scales[phase] === 1 ? "" : ` ÷ ${feeder.scales[phase] === 2 ? 2 : "√3"}`);
+  const phases = [...new Set(live.map(({ phase }) => phase))].sort((a, b) => a - b);
+  const keys = [
+    ...phases.map((phase) => shapeKey(phaseName(phase) + divided(phase), LOOKS[phase].shape, { fill: LOOKS[phase].colour })),
+    key("bar: 95% band"),
+    ...(live[0].truth ? [shapeKey("true", "cross", { class: "truth" })] : []),
+    ...(live.length < points.length ? [key(`not shown: ${count(points.length - live.length, "point")} without supply`)] : []),
+  ];
+  const chart = frame(figure, live.flatMap(({ scaled, band, truth }) => [scaled - band, scaled + band, truth ?? scaled]), [under, over], "V", keys);
   const furthest = most(feeder.buses.map(({ distance }) => distance)), x = linear(0, furthest, chart.left, chart.right), { area, y } = chart;
   for (const tick of ticks(0, furthest, (chart.right - chart.left) / 70)) chart.labelBelow(x(tick), `${tick} m`);
   const radius = live.length > 150 ? 2.2 : 3.2, at = ({ bus }) => x(feeder.buses[bus].distance);
@@ -20,13 +29,4 @@ export function drawProfile(figure, feeder, points) {
     area.append(svg("path", { d: shape(look.shape, [at(point), y(point.scaled)], radius), fill: look.colour }, svg("title", {}, words)));
     if (point.truth) area.append(svg("path", { class: "truth", d: shape("cross", [at(point), y(point.truth)], 3) }));
   }
-  // Voltages between two phases are divided by their scale, to share the axis and the limits with the others.
-  const divided = (phase) => (feeder.scales[phase] === 1 ? "" : ` ÷ ${feeder.scales[phase] === 2 ? 2 : "√3"}`);
-  const phases = [...new Set(live.map(({ phase }) => phase))].sort((a, b) => a - b);
-  chart.legend(
-    ...phases.map((phase) => shapeKey(phaseName(phase) + divided(phase), LOOKS[phase].shape, { fill: LOOKS[phase].colour })),
-    key("bar: 95% band"),
-    ...(live[0].truth ? [shapeKey("true", "cross", { class: "truth" })] : []),
-    ...(live.length < points.length ? [key(`not shown: ${count(points.length - live.length, "point")} without supply`)] : []),
-  );
 }

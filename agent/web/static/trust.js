@@ -5,7 +5,7 @@ import { banded, count, date, lasting } from "./words.js";
 
 const STATES = {
   good: ["good", "✓ Good: the estimates can be acted on."],
-  degraded: ["warn", "! Degraded: the band still holds, but something is missing or in doubt."],
+  degraded: ["warn", "! Degraded: something is missing or in doubt."],
   stale: ["bad", "✕ Stale: do not use these estimates."],
 };
 
@@ -26,7 +26,7 @@ function records({ records: kind, calibrated_on: period }) {
 function validation(scored) {
   if (!scored) return h("dd", "None yet. Run feederlens validate with the site file.");
   const { error, coverage, busbar_error: busbarError, customers, start, end, is_current: isCurrent } = scored;
-  return h(`dd.${isCurrent && coverage >= 90 ? "" : "warn"}`,
+  return h(`dd.${isCurrent && coverage >= 90 && error < busbarError ? "" : "warn"}`,
     `The mean error was ${error.toFixed(2)} V at ${count(customers, "smart meter")}, from ${date(start)} to ${date(end)}. `,
     `The 95% band held ${coverage.toFixed(0)}%. The busbar's voltage alone was off by ${busbarError.toFixed(2)} V.`,
     !isCurrent && " The network or the method has changed since, so validate again.");
@@ -44,7 +44,7 @@ function sensors(feeder, { sensors: pairs, health }) {
     rows.push(h("tr", h("td.name", name), h("td.number.warn", "none yet"), h("td")));
   }
   if (!rows.length) return h("dd", "None. The estimates rest on the transformer's meter and the load history.");
-  return h("dd", table(["Sensor", "Reading>", "Estimate>"], rows), h("small", "The estimate has used these readings, less each sensor's offset."));
+  return h("dd", table(["Sensor", "Reading>", "Estimate>"], rows), h("small", "A reading that is accepted goes into the estimate, less its offset, so the two are not independent."));
 }
 
 export function showTrust(feeder, state) {
@@ -52,7 +52,7 @@ export function showTrust(feeder, state) {
   const withoutPhase = quality?.state === "good" && quality.flags.includes("phase-lost");
   fill($("trust"), [
     h("dt", "Quality"),
-    h("dd", withoutPhase ? h("b.warn", "! The estimates hold for the phases that are left.") : h(`b.${look}`, words), h("ul", adviceItems(state.advice))),
+    h("dd", withoutPhase ? h("b.warn", state.dead_phases.length < feeder.conductors ? "! The estimates hold for the phases that are left." : "! There is no supply at the busbar.") : h(`b.${look}`, words), h("ul", adviceItems(state.advice))),
     h("dt", "Network"), records(feeder),
     h("dt", "Validation"), validation(state.validation),
     h("dt", "Sensors"), sensors(feeder, state),

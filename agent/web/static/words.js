@@ -15,8 +15,9 @@ export const date = (time) => new Date(time).toLocaleDateString([], { day: "nume
 export const dayOf = (time) => new Date(time).toLocaleDateString([], { day: "numeric", month: "short" });
 export const clock = (time) => new Date(time).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
 
-// A search ignores case and accents, and wants each of its words.
+// A search ignores case and accents, and wants each of its words. It scores 2 for whole words, 1 for parts, or 0.
 export function matcher(search) {
   const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase(), words = plain(search).split(/\s+/);
-  return (text) => words.every((word) => plain(text).includes(word));
+  const whole = (text) => plain(text).match(/\p{L}+|\p{N}+/gu) ?? [], wanted = whole(search);
+  return (text) => (words.every((word) => plain(text).includes(word)) ? 1 + wanted.every((word) => whole(text).includes(word)) : 0);
 }

@@ -1,0 +1,30 @@
+"""The flags that name the utility's broker, for the office's commands."""
+
+from pathlib import Path
+
+from agent.cli.common import Arguments, Parser
+from agent.messaging.broker import Broker
+from agent.site.config import BrokerConfig, validate
+
+_KEYS = {
+    "username": "NAME",
+    "password_file": "FILE",
+    "ca_file": "FILE",
+    "cert_file": "FILE",
+    "key_file": "FILE",
+    "alpn": "NAME",
+    "client_id": "ID",
+    "topic_prefix": "PREFIX",
+}
+
+
+def add_broker(parser: Parser) -> None:
+    group = parser.add_argument_group("the broker")
+    group.add_argument("--broker", required=True, metavar="URL", help="such as mqtts://broker.example:8883")
+    for key, metavar in _KEYS.items():
+        group.add_argument(f"--{key.replace('_', '-')}", metavar=metavar, help=f"as `{key}` in the site file")
+
+
+def broker_of(arguments: Arguments) -> Broker:
+    given = {key: value for key in _KEYS if (value := getattr(arguments, key)) is not None}
+    return validate(BrokerConfig, {"url": arguments.broker, **given}, Path("the command line")).resolve()

@@ -1,0 +1,53 @@
+import contextlib
+from pathlib import Path
+
+from agent.cli.broker_flags import add_broker, broker_of
+from agent.cli.common import Arguments, Parser, positive
+from agent.errors import InputError
+from agent.fleet.collector import Collector
+from agent.fleet.intake import YOUNGEST_ROLL_UP
+from agent.fleet.routes import FleetRoutes
+from agent.fleet.upkeep import Retention
+from agent.loads.history import DAY
+from agent.service.supervision import Supervisor, start_logging
+from agent.site.config import WebConfig, validate
+from agent.web.server import WebServer
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument(
+        "--database",
+        default="fleet.db",
+        metavar="FILE-OR-URL",
+        help="or postgresql://USER@HOST/NAME; default: fleet.db",
+    )
+    parser.add_argument("--listen", default="127.0.0.1:8090", metavar="HOST:PORT", help="default: 127.0.0.1:8090")
+    parser.add_argument("--host", action="append", default=[], metavar="NAME", help="under which the page answers")
+    parser.add_argument("--share", action="store_true", help="share the records with this database's other collectors")
+    parser.add_argument(
+        "--record-days", type=positive, default=30.0, metavar="N", help="before they become roll-ups; default: 30"
+    )
+    parser.add_argument(
+        "--rollup-days", type=positive, default=400.0, metavar="N", help="that they are kept; default: 400"
+    )
+    add_broker(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: Arguments) -> None:
+    if arguments.record_days > arguments.rollup_days:
+        raise InputError("--record-days is more than --rollup-days, after which nothing is kept. Raise that too.")
+    retention = Retention(max(arguments.record_days, YOUNGEST_ROLL_UP / DAY), arguments.rollup_days)
+    web = validate(WebConfig, {"listen": arguments.listen, "hosts": arguments.host}, Path("the command line"))
+    broker, supervisor = broker_of(arguments), Supervisor()
+    start_logging()
+    supervisor.handle_signals()
+    with contextlib.ExitStack() as stack:
+        collector = Collector(broker, arguments.database, retention, arguments.share, supervisor.wake)
+        stack.callback(collector.close)
+        stack.callback(WebServer(web, FleetRoutes(arguments.database, collector)).close)
+        supervisor.notify("READY=1")
+        while not supervisor.stopping:
+            supervisor.wait(collector.tend())
+            supervisor.feed_watchdog()
+        supervisor.notify("STOPPING=1")

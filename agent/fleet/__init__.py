@@ -1,0 +1,1 @@
+"""The office's side: the collector with its page, and pushes to gateways."""

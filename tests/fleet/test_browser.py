@@ -1,0 +1,54 @@
+"""The fleet's page, in Chromium."""
+
+import time
+from urllib.parse import quote
+
+import pytest
+from playwright.sync_api import expect
+
+from agent.simulation.fleet import STORIES
+from benchmarks.browser import label_faults
+from benchmarks.sites import record
+from tests.web.awkward import SCRIPT, fetch
+
+
+@pytest.mark.parametrize("database", ["sqlite"], indirect=True)
+def test_the_neediest_site_comes_first_and_opens_to_its_trend_customers_and_alarms(fleet, rig, visit):
+    rig.time.wall, rig.plant.tap = time.time() - 1200, 1.11
+    rig.write("[alarms]\nhold = 0")
+    rig.start()
+    rig.step(20)
+    rig.drain()
+    awkward = record(1, time.time() - 60, 3)
+    awkward.voltages[-1].customers = (SCRIPT,)
+    fleet.send(quote(SCRIPT, safe=""), "estimate", awkward)
+    fleet.settle()
+    for width in (1280, 360):
+        page = visit(fleet.url, width)
+        expect(page.locator("#verdict.bad")).to_have_text("Attention now: 1 of 2 sites")
+        expect(page.locator("#sites .name")).to_have_text(["tx-0417", SCRIPT])
+        assert label_faults(page) == []
+        page.click("#needs button[value=voltage]")
+        expect(page.locator("#sites .name")).to_have_text(["tx-0417"])
+        page.click("#sites a")
+        expect(page.locator("#voltages .mean")).to_have_count(2)
+        expect(page.locator("#trend .mean")).to_have_count(3)
+        expect(page.locator("#alarms")).to_contain_text("overvoltage")
+        expect(page.locator("#worst tbody tr").first).to_contain_text("outside")
+        assert label_faults(page) == []
+    page.click("h1 a")
+    page.click("#needs button[value='']")
+    page.fill("#search", "ALERT")
+    expect(page.locator("#sites .name")).to_have_text([SCRIPT])
+    page.click("#sites a")
+    expect(page.locator("#worst")).to_contain_text(SCRIPT)
+    assert (page.locator("script").count(), fetch(fleet.url + "api/sites", "POST")[0]) == (1, 405)
+    assert f'site="{SCRIPT}"' in fleet.get("metrics")
+
+
+def test_the_fleets_demo_shows_each_kind_of_need(rig):
+    process = rig.spawn("demo", "--fleet", "--seconds", "22", stdout=-1, text=True)
+    rows = dict(line.split(None, 1) for line in process.communicate()[0].splitlines() if line.startswith("tx-"))
+    assert (process.returncode, len(rows), next(iter(rows))) == (0, len(STORIES), "tx-04-blown-fuse")
+    expected = {"01": " V at ", "02": " V at ", "03": "transformer", "05": "offline", "06": "30 days", "07": "not calibrated", "08": "nothing"}
+    assert [number for number, words in expected.items() if not any(name[3:5] == number and words in row for name, row in rows.items())] == []

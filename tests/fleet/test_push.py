@@ -1,0 +1,282 @@
+import base64
+import gzip
+import json
+import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from agent.files.networks.native import dump_network, load_network
+from agent.fleet import parcels, push
+from agent.messaging.parcel import pack_days
+from agent.network.model import digest
+from agent.simulation.feeders import random_network
+from agent.simulation.plant import Plant
+from agent.storage.database import user_database
+from agent.storage.history import stored_customers
+from benchmarks.cases import FIRST_DAY
+from benchmarks.rig import Mosquitto, Relay, Subscriber, wait_for
+from tests.service.test_security import guarded  # noqa: F401
+from tests.support import SiteRig, cli, needs_mosquitto
+
+pytestmark = needs_mosquitto
+BOTH = '[remote]\naccept = ["history", "network"]'
+DAYS = range(FIRST_DAY - 7, FIRST_DAY)
+
+
+@pytest.fixture(autouse=True)
+def impatient(monkeypatch):
+    monkeypatch.setattr(push, "ASK_AGAIN", 0.3)
+    monkeypatch.setattr(push, "SLOWEST", 1e9)
+
+
+def started(rig, more=BOTH, **options):
+    rig.write(more, **options)
+    rig.plant.write_history(rig.folder / "history.csv", DAYS)
+    records = rig.start().publisher.records
+    rig.until(lambda: not records.unanswered and not records._flying)
+    return rig
+
+
+def pushed(rig, *flags, url=None, network="network.json", history=True, meanwhile=lambda: None, others=()):
+    """The office's command, while the gateway is tended."""
+    flags = "--site", "tx-0417", "--network", rig.folder / network, *flags
+    flags += ("--history", rig.folder / "history.csv") * history
+    with ThreadPoolExecutor(1) as office:
+        result = office.submit(cli, "push", "--broker", url or rig.broker.url, *flags)
+        wait_for(result.done, 60, lambda: [meanwhile(), *(each.gateway.tend() for each in (rig, *others) if each.gateway)])
+    return result.result()
+
+
+def stored(rig):
+    """All that a push could change."""
+    with user_database(rig.database) as db:
+        meta = db.execute("SELECT * FROM meta WHERE key LIKE '%network' OR key LIKE 'history%'").fetchall()
+        return db.execute("SELECT * FROM history").fetchall(), meta, (rig.folder / "network.json").read_text()
+
+
+def corrected(rig, factor=1.1, name="corrected.json"):
+    network = rig.plant.network
+    network = replace(network, lines=tuple(replace(line, length=factor * line.length) for line in network.lines))
+    (rig.folder / name).write_text(dump_network(network))
+    return network
+
+
+def test_a_running_gateway_takes_up_history_and_a_network_which_outlives_a_restart(rig):
+    def next_record(wanted):
+        rig.heard.received.clear()
+        return wait_for(lambda: [record for record in rig.heard.on("/estimate") if wanted(record)])[0]
+
+    today, first = int(time.time() // 86_400), (rig.folder / "network.json").read_text()
+    rig.write(BOTH, interval=0.2, report=0.2)
+    rig.plant.write_history(rig.folder / "history.csv", range(today - 7, today))
+    process = rig.spawn()
+    next_record(lambda record: "history-equal-shares" in record["quality"]["flags"])
+    assert pushed(rig).out == "tx-0417: applied: stored 308 new or changed customer-days\n"
+    next_record(lambda record: "history-equal-shares" not in record["quality"]["flags"])
+
+    version = digest(load_network(corrected(rig) and rig.folder / "corrected.json"))[:12]
+    assert f"the network is now {version}" in pushed(rig, "--replace-network", network="corrected.json", history=False).out
+    assert "offline" not in [status["state"] for status in rig.heard.on("/status")]
+    next_record(lambda record: record["network"] == version)
+    assert "already had this network" in pushed(rig, "--replace-network", network="corrected.json", history=False).out
+    process.kill()
+    process.wait()
+    process = rig.spawn()
+    wait_for(lambda: rig.log.count("customers in") == 3)
+    assert next_record(bool)["network"] == version
+    assert (rig.folder / "network.json").read_text() == cli("export", "previous-network", "--config", rig.path).out == first
+    assert "the one pushed at" in cli("check", "--config", rig.path).out
+
+    corrected(rig, 1.2, "network.json")  # whoever changes the file on site has the last word
+    assert cli("export", "network", "--config", rig.path).out == (rig.folder / "network.json").read_text()
+
+
+def damage(rig, monkeypatch):
+    content = parcels.Parcel.content
+    monkeypatch.setattr(parcels.Parcel, "content", lambda self: (content(self)[0], content(self)[1][:-9] + b"123456789"))
+
+
+def carrying(data):
+    return lambda rig, monkeypatch: monkeypatch.setattr(parcels, "pack_days", lambda records: data)
+
+
+def another_site(rig, monkeypatch):
+    """Its customers have the same names, at other buses."""
+    network = rig.plant.network
+    moved = (replace(c, bus=other.bus) for c, other in zip(network.customers, network.customers[::-1], strict=True))
+    (rig.folder / "corrected.json").write_text(dump_network(replace(network, customers=tuple(moved))))
+
+
+def without_the_sensors_bus(rig, monkeypatch):
+    (path := rig.folder / "corrected.json").write_text(path.read_text().replace('"23"', '"24"'))
+
+
+def with_settings(rig, monkeypatch):
+    monkeypatch.setattr(parcels, "pack", lambda label: gzip.compress(json.dumps(label.model_dump() | {"database": "x"}).encode() + b"\n"))
+
+
+def unchecked_by_the_office(rig, monkeypatch):
+    monkeypatch.setattr(push.Office, "obstacle", lambda *_: None)
+
+
+def undeclared(rig, monkeypatch):
+    unchecked_by_the_office(rig, monkeypatch)
+    content = parcels.Parcel.content
+    monkeypatch.setattr(parcels.Parcel, "content", lambda self: (content(self)[0].model_copy(update={"kinds": ["history"]}), content(self)[1]))
+
+
+ONLY_HISTORY = '[remote]\naccept = ["history"]'
+
+
+@pytest.mark.parametrize(
+    ("settings", "change", "said"),
+    [
+        (BOTH, damage, "does not fit its size and digest"),
+        (BOTH, carrying(b"no gzip"), "is damaged"),
+        (BOTH, carrying(pack_days([("house-5a", 20_000, np.full(48, np.inf))])), "is damaged"),
+        (BOTH, carrying(pack_days([("house-5a", 20_000, np.ones(7))])), "is damaged"),
+        (BOTH, with_settings, "is damaged"),
+        (f"{BOTH}\nmax_megabytes = 0.01", None, "raise max_megabytes"),
+        (BOTH, carrying(gzip.compress(b" " * 2**24)), "unpacked, it is over the limits"),
+        (BOTH, another_site, "seems to be another site's"),
+        (BOTH, carrying(pack_days([("\x1ev1", 20_000, np.ones(48))])), "which this site's network does not have"),
+        (BOTH, lambda rig, _: corrected(rig, 1000), "cannot be right"),
+        (f'{BOTH}\n[[sensors]]\nname = "end"\nbus = "23"', without_the_sensors_bus, "sensor end"),
+        ("", None, "does not allow a push of history"),
+        (ONLY_HISTORY, None, "does not allow a push of network"),
+        (ONLY_HISTORY, unchecked_by_the_office, "does not allow a push of network"),
+        (ONLY_HISTORY, undeclared, "does not allow a push of network"),
+    ],
+)
+def test_a_damaged_oversized_foreign_or_disallowed_push_changes_nothing_and_says_why(rig, monkeypatch, settings, change, said):
+    before = stored(started(rig, settings))
+    corrected(rig)
+    if change:
+        change(rig, monkeypatch)
+    result = pushed(rig, "--replace-network", network="corrected.json")
+    assert (result.status, result.out.startswith("tx-0417: not applied: "), said in result.out) == (1, True, True), result
+    assert (stored(rig), rig.gateway.remote and rig.gateway.remote.successor) == (before, None)
+
+
+def test_history_that_was_matched_by_another_sites_network_is_refused_unless_forced(rig):
+    another_site(started(rig), None)
+    assert "another site's" in pushed(rig, network="corrected.json").out
+    assert pushed(rig, "--force", network="corrected.json").status == 0
+
+
+def test_a_push_to_a_gateway_that_is_away_is_not_applied_when_it_is_back(rig, closing):
+    link = closing(Relay(rig.broker.port))
+    before = stored(started(rig, url=link.url))
+    link.silent = True
+    assert "not applied: the gateway does not answer" in pushed(rig, "--timeout", "1").out
+    link.silent = False
+    rig.stop()
+    wait_for(lambda: rig.heard.on("/status")[-1]["state"] == "offline")
+    assert "not applied: the gateway is offline" in pushed(rig).out
+    started(rig).step(2)
+    assert stored(rig) == before
+
+
+def test_a_recording_that_is_played_later_changes_nothing(rig):
+    assert pushed(started(rig)).status == 0
+    recording = [payload for _, topic, payload in rig.heard.received if topic.endswith("/push")]
+    rig.plant.households.roof[:] = 0
+    rig.plant.write_history(rig.folder / "history.csv", DAYS)
+    assert "stored" in pushed(rig).out
+    newer = stored(rig)
+    for forgets in (False, True):
+        rig.stop()
+        if forgets:
+            with user_database(rig.database, write=True) as db, db.conn:
+                db.execute("DELETE FROM meta WHERE key = 'pushes'")
+        started(rig).heard.received.clear()
+        for count, payload in enumerate(recording, 1):
+            rig.heard.client.publish("feederlens/tx-0417/push", payload)
+            answers = rig.until(lambda count=count: len(rig.heard.on("/pushed")) == count and rig.heard.on("/pushed"))
+        assert {(a["state"], a["received"]) for a in answers} == {("receiving" if forgets else "applied", 0)}
+        assert stored(rig) == newer
+
+
+@pytest.mark.parametrize("fault", ["restart", "repeats", "cut for good", "cut at the end"])
+def test_a_transfer_that_is_disturbed_ends_applied_once_or_says_that_it_was_not(rig, monkeypatch, closing, fault):
+    monkeypatch.setattr(push, "LARGEST_PIECE", 4000)
+    link = closing(Relay(rig.broker.port))
+    before, seen = stored(started(rig, url=link.url)), []
+
+    def disturb():
+        transfer = rig.gateway.remote._transfer
+        if fault == "repeats":
+            for message in rig.heard.on("/push")[len(seen) :]:
+                seen.append(message)
+                if seen.count(message) == 1:
+                    rig.heard.client.publish("feederlens/tx-0417/push", json.dumps(message))
+        elif transfer and not seen and (transfer.worker if fault == "cut at the end" else transfer.received > 12_000):
+            seen.append(transfer)
+            link.silent = fault != "restart"
+            if fault == "restart":
+                rig.stop()
+                rig.start()
+
+    result = pushed(rig, "--timeout", "8" if fault in ("restart", "repeats") else "1.5", meanwhile=disturb)
+    state = {"cut for good": "not applied", "cut at the end": "not confirmed"}.get(fault, "applied")
+    assert (result.out.split(": ")[1], bool(seen)) == (state, True)
+    assert stored(rig) == before if fault == "cut for good" else ("history_revision", "1") in stored(rig)[1]
+
+
+@pytest.mark.parametrize("limit", ["max_packet_size 3000", "message_size_limit 3000"])
+def test_it_fits_the_brokers_limit(tmp_path, closing, limit):
+    rig = closing(SiteRig(tmp_path, closing(Mosquitto(tmp_path, f"allow_anonymous true\n{limit}"))))
+    assert pushed(started(rig)).status == 0
+    assert 500 < max(len(base64.b64decode(m["piece"]["data"])) for m in rig.heard.on("/push") if "piece" in m) < 3000
+
+
+def test_one_export_goes_to_many_sites_and_each_gets_only_its_own_customers(rig, broker, tmp_path, closing):
+    (tmp_path / "other").mkdir()
+    (sites := tmp_path / "sites").mkdir()
+    other = closing(SiteRig(tmp_path / "other", broker, Plant(random_network(6, 1), 2)))
+    other.write(BOTH, top='timezone = "Asia/Tokyo"')
+    other.path.write_text(other.path.read_text().replace("tx-0417", "tx 2"))
+    other.start()
+    started(rig, top='timezone = "Asia/Tokyo"')
+    shutil.copy(other.folder / "network.json", sites / "tx 2.json")
+    names = [*rig.plant.households.names, *other.plant.households.names, "elsewhere"]
+    (tmp_path / "map.csv").write_text("meter,customer\n" + "".join(f"m{k},{name}\n" for k, name in enumerate(names)))
+    rows = (f"m{k},2026-03-01 {hour:02}:00,{0.1 + (k + hour) % 5 / 9:.3f}\n" for k in range(len(names)) for hour in range(24))
+    (tmp_path / "history.csv").write_text("meter,time,kW\n" + "".join(rows))
+    result = pushed(rig, "--sites", sites, "--map", tmp_path / "map.csv", others=[other])
+    assert (result.status, result.out.count(": applied")) == (0, 2), result
+    for each in (rig, other):
+        with user_database(each.database) as db:
+            assert stored_customers(db) == set(each.plant.households.names)
+    assert "2026-02-28T15:00:00Z" in cli("export", "history", "--config", other.path).out.splitlines()[1]
+
+    shutil.copy(rig.folder / "network.json", sites / "twin.json")
+    assert "is in the networks of tx-0417, twin" in pushed(rig, "--sites", sites, "--map", tmp_path / "map.csv").err
+
+
+def test_under_the_example_acl_only_the_office_can_push(rig, guarded, closing):  # noqa: F811
+    def login(user):
+        return guarded.url.replace("//", f"//{user}:{user}-password@")
+
+    listener = closing(Subscriber(guarded.port, user="utility"))
+    before = stored(started(rig, url=login("tx-0417")))
+    for user in ("utility", "tx-0999", "tx-0417"):
+        assert (pushed(rig, "--timeout", "1", "--client-id", "x", url=login(user)).status, stored(rig)) == (1, before)
+    assert pushed(rig, url=login("office")).status == 0
+    assert not listener.on("/push")
+
+
+def test_a_pushed_network_that_no_longer_loads_gives_way_to_the_sites_own(rig, monkeypatch):
+    from agent.site import network
+    from agent.site.assembly import assemble_gateway
+
+    corrected(started(rig))
+    assert pushed(rig, "--replace-network", network="corrected.json", history=False).status == 0
+    assert assemble_gateway(rig.assembly.site).network_pushed
+    monkeypatch.setattr(network, "_text", lambda saved: "{}")
+    fallen_back = assemble_gateway(rig.assembly.site)
+    assert (fallen_back.network_pushed, [*fallen_back.left_out]) == (None, ["pushed network"])
