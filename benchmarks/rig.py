@@ -69,10 +69,15 @@ class Nats:
 
     def __init__(self, folder: Path, routes: Sequence[int] = (), number: int = 0) -> None:
         self.port = free_port()
-        self.url, config, self._log = f"mqtt://{LOOPBACK}:{self.port}", folder / f"nats-{number}.conf", folder / f"nats-{number}.log"
+        self.url, config, self._log = (
+            f"mqtt://{LOOPBACK}:{self.port}",
+            folder / f"nats-{number}.conf",
+            folder / f"nats-{number}.log",
+        )
         settings = [
             f'server_name: node{number}\nlisten: "{LOOPBACK}:{free_port()}"\nlog_file: "{self._log}"',
-            f'jetstream {{ store_dir: "{folder}/nats-{number}" }}\nmqtt {{ listen: "{LOOPBACK}:{self.port}", ack_wait: "5s" }}',
+            f'jetstream {{ store_dir: "{folder}/nats-{number}" }}',
+            f'mqtt {{ listen: "{LOOPBACK}:{self.port}", ack_wait: "5s" }}',
         ]
         if routes:
             others = ", ".join(f'"nats://{LOOPBACK}:{port}"' for port in routes)

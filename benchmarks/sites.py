@@ -32,7 +32,9 @@ def record(seq: int, start: float, customers: int = 55, volts: float = 240.0) ->
         mean, (below, above, sd) = round(volts - noise.random(), 3), (round(noise.random(), 3) for _ in range(3))
         lowest, highest, names = round(mean - below, 3), round(mean + above, 3), (f"load{number - 2}",) * (number > 2)
         bus = str(16 * max(number - 2, 0))
-        return VoltageRange(bus=bus, phase=number % 3 + 1, lowest=lowest, mean=mean, highest=highest, sd=sd, customers=names)
+        return VoltageRange(
+            bus=bus, phase=number % 3 + 1, lowest=lowest, mean=mean, highest=highest, sd=sd, customers=names
+        )
 
     return EstimateMessage(
         time=moment(start + 60),

@@ -1,4 +1,5 @@
 import argparse
+import contextlib
 import json
 import os
 import re
@@ -13,6 +14,9 @@ from pydantic import BaseModel
 
 from agent.cli import COMMANDS, build_parser
 from agent.files.rules import presets
+from agent.fleet import view
+from agent.fleet.schema import open_fleet
+from agent.fleet.sites import NEEDS
 from agent.measurements.quality import DOUBTS, LASTING, NO_SUPPLY
 from agent.messaging.payloads import BY_TOPIC
 from agent.simulation.servers import free_port
@@ -62,6 +66,22 @@ def test_every_key_profile_rule_flag_and_metric_is_documented():
     metrics = re.findall(r'\(\s*"([a-z_]+)",\s+"[A-Z1]', (ROOT / "agent" / "web" / "metrics.py").read_text())
     assert len(metrics) > 10
     assert [name for name in (*presets(), *metrics) if f"`{name}`" not in page("monitoring")] == []
+
+
+def test_the_collectors_needs_metrics_and_views_are_documented(tmp_path):
+    text = page("fleet")
+    assert re.findall(r"^\| `([a-z-]+)` \| [A-Z]", text.partition("| Need |")[2].partition("| Route |")[0], re.M) == [
+        *NEEDS
+    ]
+    assert re.findall(r'^  "?([a-z-]+)"?:', (ROOT / "agent/web/static/needs.js").read_text(), re.M) == [*NEEDS]
+    assert [m.name for m in view.metrics([], {}, True) if f"`{m.name.removeprefix('feederlens_')}" not in text] == []
+    with contextlib.closing(open_fleet(str(tmp_path / "fleet.db"), write=True)) as db:
+        for (name,) in db.run("SELECT name FROM sqlite_master WHERE type = 'view'"):
+            (row,) = [line for line in text.splitlines() if line.startswith(f"| `{name}`")]
+            assert {column for _, column, *_ in db.run(f"PRAGMA table_info({name})")} == {
+                *re.findall(r"`(\w+)`", row)[1:]
+            }
+        assert db.run(re.sub(r"\$__\w+\(\)", "0", re.findall(r"```sql\n(.*?)```", text, re.S)[0])) == []
 
 
 def test_links_lead_somewhere_and_each_promise_names_a_test():

@@ -81,6 +81,7 @@ def test_run_imports_no_heavy_tool_and_uses_one_blas_thread():
         "print(len(os.listdir('/proc/self/task')), *(name for name, module in sys.modules.items() if module))"
     ).split()
     heavy = {"pandas", "scipy", "matplotlib", "opendssdirect", "pandapower", "amqtt", "prometheus_client", "tqdm"}
+    heavy |= {"psycopg", "jmespath", "agent.fleet", "agent.web", "agent.service.remote"}
     assert "agent.service.gateway" in loaded
     assert (threads, heavy & set(loaded)) == ("1", set())
 

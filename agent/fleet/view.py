@@ -47,13 +47,18 @@ def listed(site: SiteState) -> dict[str, object]:
 
 
 def detail(db: Sql, site: SiteState) -> dict[str, object]:
-    status, now = site.status, site.now
+    status, now, row = site.status, site.now, site.latest if site.is_live else None
     health, about = (status.health, status.about) if status else (None, None)
     flags = site.latest.flags.split() if site.latest else []
     rejected = health.quality.rejected if health and health.quality else {}
     gaps = "SELECT topic, start, time, last_seq - first_seq + 1 FROM gaps WHERE site = ? ORDER BY time DESC LIMIT ?"
     return listed(site) | {
         "limits": site.limits.model_dump() | {"are_assumed": about is None},
+        "extremes": row
+        and {
+            "lowest": (row.lowest, row.lowest_sd, row.lowest_at),
+            "highest": (row.highest, row.highest_sd, row.highest_at),
+        },
         "about": about and about.model_dump(mode="json"),
         "health": health and health.model_dump(mode="json", exclude={"alarms"}),
         "advice": [each._asdict() for each in advise(QualityField(state="good", flags=flags, rejected=rejected))],

@@ -28,6 +28,8 @@ KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice t
 HANDSHAKE = 30.0  # seconds for each step of connecting, which is slow on a poor mobile link
 LONGEST_RETRY = 20
 ANSWER_WITHIN = 10.0
+#: Seconds. Some brokers that lack MQTT 5 hang on a request for a session, and a trial without one would end it.
+MUTE = 3.0
 BRIEF = 2.0  # seconds; a connection that ends sooner counts as a failed attempt
 UNTRIED = "not connected yet"
 MOST_UNSENT = 500  # live messages; past it, newer ones are dropped and not queued
@@ -106,7 +108,7 @@ class Connection:
         self._answers: deque[tuple[int, Any]] = deque()  # a packet's id, and its reason code
         self._oversize: _Oversize | None = None
         self._versions = Versions(needs_full=bool(will or subscriptions) and not session)
-        self._attempts, self._brief, self._connected_at = 0, 0, 0.0
+        self._attempts, self._brief, self._connected_at, self._opened = 0, 0, 0.0, 0.0
         self._start()
 
     def _start(self) -> None:
@@ -175,7 +177,7 @@ class Connection:
     def _when_socket_open(self, opened: object) -> None:
         if isinstance(opened, socket.socket):
             opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._answered = False
+        self._answered, self._opened = False, time.monotonic()
 
     def _when_connect(self, _flags: object, reason: Any, properties: object) -> None:
         self._answered = True
@@ -345,6 +347,9 @@ class Connection:
     def tend(self) -> None:
         """Also starts a new client if another version is to be tried, or if paho's thread has died."""
         self._exchange()
+        if self._session and self._mode is Mode.V5 and not self._answered and time.monotonic() - self._opened > MUTE:
+            self._versions.hung_up(self._mode, self._attempts)
+            self._hurry = self._versions.wanted is Mode.V311
         rested = self._hurry or time.monotonic() - self._started >= min(2 * self._attempts, LONGEST_RETRY)
         if rested and (self._versions.wanted is not self._mode or not self._thread.is_alive()):
             self.restart()

@@ -38,7 +38,7 @@ class Story:
     name: str
     tap: float = 1.01
     pv_share: float = 0.2
-    kva: float = 160.0
+    is_overloaded: bool = False
     history_age: int = 0  # days
     is_verified: bool = True
     loses_phase: bool = False
@@ -46,9 +46,9 @@ class Story:
 
 
 STORIES = (
-    Story("tx-01-sunny", tap=1.095, pv_share=0.8),
-    Story("tx-02-low-tap", tap=0.9, pv_share=0),
-    Story("tx-03-small", kva=8, pv_share=0.6),
+    Story("tx-01-sunny", tap=1.105, pv_share=0.8),
+    Story("tx-02-low-tap", tap=0.89, pv_share=0),
+    Story("tx-03-small", is_overloaded=True, pv_share=0.6),
     Story("tx-04-blown-fuse", loses_phase=True),
     Story("tx-05-silent", falls_silent=True),
     Story("tx-06-old-history", history_age=45),
@@ -61,10 +61,13 @@ class _Site:
     """Its readings go straight to the gateway, so it needs no Modbus server."""
 
     def __init__(self, story: Story, seed: int, folder: Path, broker_url: str, offset: int) -> None:
-        network = replace(random_network(14 + seed, seed), transformer_kva=story.kva, transformer_ohms=(0.01, 0.03))
+        network = replace(random_network(14 + seed, seed), transformer_kva=160.0, transformer_ohms=(0.01, 0.03))
         self.story, self._folder, self._plant = story, folder, Plant(network, seed, story.pv_share, offset, story.tap)
         self._settings = {"site": story.name, "network": "network.json", "database": "site.db"}
         self._settings["timezone"], self._broker_url = f"Etc/GMT{-offset:+d}", broker_url
+        if story.is_overloaded:
+            now = self._plant.read(time.time())
+            network = replace(network, transformer_kva=round(0.7 * 3 * max(now[f"i{k}"] for k in "123") * 0.23, 1))
         folder.mkdir()
         (folder / "network.json").write_text(
             dump_network(replace(network, records="exact" if story.is_verified else "unverified"))

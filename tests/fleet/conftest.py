@@ -33,7 +33,9 @@ class Fleet:
         self.ahead, self.database, self.sent = 0.0, database, 0
         self.collector = closing(Collector(parse_url(broker.url)[0], database, Retention(30, 400), wall=self.now))
         self.routes = closing(FleetRoutes(database, self.collector, self.now))
-        self.url = f"http://127.0.0.1:{closing(WebServer(WebConfig(listen='127.0.0.1:0'), self.routes)).server_address[1]}/"
+        self.url = (
+            f"http://127.0.0.1:{closing(WebServer(WebConfig(listen='127.0.0.1:0'), self.routes)).server_address[1]}/"
+        )
         self.db, self._sites = closing(open_fleet(database)), closing(Subscriber(broker.port, "nothing")).client
         self.until(lambda: self.collector.connection.connected and not self.collector.connection.unanswered)
 

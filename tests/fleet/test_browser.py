@@ -47,8 +47,20 @@ def test_the_neediest_site_comes_first_and_opens_to_its_trend_customers_and_alar
 
 
 def test_the_fleets_demo_shows_each_kind_of_need(rig):
-    process = rig.spawn("demo", "--fleet", "--seconds", "22", stdout=-1, text=True)
+    process = rig.spawn("demo", "--fleet", "--seconds", "14", stdout=-1, text=True)
     rows = dict(line.split(None, 1) for line in process.communicate()[0].splitlines() if line.startswith("tx-"))
     assert (process.returncode, len(rows), next(iter(rows))) == (0, len(STORIES), "tx-04-blown-fuse")
-    expected = {"01": " V at ", "02": " V at ", "03": "transformer", "05": "offline", "06": "30 days", "07": "not calibrated", "08": "nothing"}
-    assert [number for number, words in expected.items() if not any(name[3:5] == number and words in row for name, row in rows.items())] == []
+    expected = {
+        "01": " V at ",
+        "02": " V at ",
+        "03": "transformer",
+        "05": "offline",
+        "06": "30 days",
+        "07": "not calibrated",
+        "08": "nothing",
+    }
+    assert [
+        number
+        for number, words in expected.items()
+        if not any(name[3:5] == number and words in row for name, row in rows.items())
+    ] == []

@@ -34,7 +34,7 @@ def alarm(seq, state, kind="overvoltage", **fields):
 def test_a_repeat_is_stored_once_and_a_gap_shows_until_it_is_filled(fleet):
     records = minutes(range(1, 21))
     fleet.send("a", "estimate", *records[:5], *records[3:5], *records[9:], records[0])
-    fleet.send("a", "alarm", *(alarm(seq, "cleared") for seq in (1, 1, 4)))
+    fleet.send("a", "alarm", *[alarm(1, "cleared")] * 2, alarm(4, "cleared"))
     fleet.settle()
     assert fleet.db.run("SELECT count(*), count(DISTINCT seq) FROM site_records") == [(16, 16)]
     gaps = fleet.db.run("SELECT topic, first_seq, last_seq FROM site_gaps ORDER BY topic")
@@ -51,7 +51,9 @@ def test_a_repeat_is_stored_once_and_a_gap_shows_until_it_is_filled(fleet):
 
 @pytest.mark.parametrize("streams", [("old", "new"), (None, None)], ids=["now", "0.1.0"])
 def test_a_replaced_gateway_that_counts_from_1_again_is_neither_a_repeat_nor_a_gap(fleet, streams):
-    fleet.send("a", "estimate", *minutes(range(1, 6), last=20, stream=streams[0]), *minutes(range(1, 4), stream=streams[1]))
+    fleet.send(
+        "a", "estimate", *minutes(range(1, 6), last=20, stream=streams[0]), *minutes(range(1, 4), stream=streams[1])
+    )
     fleet.settle()
     assert (fleet.db.run("SELECT count(*) FROM site_records"), fleet.needs()) == ([(8,)], {"a": []})
 
@@ -87,7 +89,9 @@ def test_old_records_become_roll_ups_that_still_know_repeats_and_gaps(fleet):
     fleet.settle()
     rows = fleet.db.run("SELECT records, highest FROM site_records WHERE site = 'a' ORDER BY epoch")
     assert [count for count, _ in rows] == [10, 3, 6, *[10] * 43]
-    assert rows[0][1] == pytest.approx(max(sum(r.voltages[k].mean for r in records[:10]) / 10 for k in range(6)), abs=0.002)
+    assert rows[0][1] == pytest.approx(
+        max(sum(r.voltages[k].mean for r in records[:10]) / 10 for k in range(6)), abs=0.002
+    )
     assert fleet.db.run("SELECT first_seq, last_seq FROM site_gaps") == [(13, 13)]
     fleet.ahead += 400 * DAY
     fleet.settle()
@@ -147,7 +151,9 @@ def test_while_the_database_fails_nothing_is_acknowledged_and_afterwards_all_is_
         patch.setattr(collector, "open_fleet", lambda *_, **__: (_ for _ in ()).throw(Unavailable("the disk is full")))
         fleet.collector._db._connection.close()
         fleet.send("a", "estimate", *minutes(range(1, 6)))
-        fleet.until(lambda: "disk is full" in fleet.collector.problem and fleet.collector._batch + [*fleet.collector._waiting])
+        fleet.until(
+            lambda: "disk is full" in fleet.collector.problem and (fleet.collector._batch or fleet.collector._waiting)
+        )
         assert (fetch(fleet.url + "healthz")[0], acknowledged) == (503, [])
     fleet.settle()
     assert (fleet.db.run("SELECT count(*) FROM site_records"), fetch(fleet.url + "healthz")[0]) == ([(5,)], 200)
@@ -234,7 +240,13 @@ def test_a_database_that_is_not_the_collectors_is_refused_untouched(rig):
 
 
 @pytest.mark.parametrize(
-    "url", ["postgresql://u:hunter2@127.0.0.1:1/x", "postgresql://u:hunter2%@h/x", "postgres://u:a@hunter2@h/x", "mysql://u:hunter2@h"]
+    "url",
+    [
+        "postgresql://u:hunter2@127.0.0.1:1/x",
+        "postgresql://u:hunter2%@h/x",
+        "postgres://u:a@hunter2@h/x",
+        "mysql://u:hunter2@h",
+    ],
 )
 def test_a_databases_password_reaches_no_message(url):
     result = cli("report", "--database", url, "--site", "a")

@@ -1,6 +1,5 @@
 """Brokers that allow less than Mosquitto does by default."""
 
-import shutil
 import signal
 import socket
 import ssl
@@ -12,7 +11,7 @@ import trustme
 from agent.messaging import connection
 from agent.messaging.broker import parse_url
 from agent.service.subarea import SubareaAgent
-from agent.simulation.servers import EmbeddedBroker, free_port
+from agent.simulation.servers import EmbeddedBroker
 from benchmarks.rig import NATS, Mosquitto, Nats, Relay, Subscriber, wait_for
 from tests.service.mock_broker import MockBroker
 from tests.service.test_outages import first_arrivals

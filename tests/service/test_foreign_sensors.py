@@ -16,7 +16,9 @@ from tests.support import ROOT
 MANUAL = (ROOT / "docs" / "sensors.md").read_text()
 EXAMPLES = {
     title: (settings, payload)
-    for title, settings, payload in re.findall(r"^### (.*?)\n.*?```toml\n(.*?)```.*?```json\n(.*?)```", MANUAL, re.S | re.M)
+    for title, settings, payload in re.findall(
+        r"^### (.*?)\n.*?```toml\n(.*?)```.*?```json\n(.*?)```", MANUAL, re.S | re.M
+    )
 }
 EXPECTED = {
     "Shelly": ({"v1": 230.6, "v2": 231.2, "v3": 229.4}, 9.75),
@@ -46,7 +48,9 @@ def test_each_device_of_the_manual_is_read_as_it_comes(rig, title):
 
 def test_other_news_on_the_topic_is_no_fault_once_values_have_come(rig):
     settings, payload = EXAMPLES["Shelly"]
-    inbox, send = listening(rig, settings + '[[sensors]]\nname = "second"\nbus = "5"\n' + settings.partition('bus = "23"\n')[2])
+    inbox, send = listening(
+        rig, settings + '[[sensors]]\nname = "second"\nbus = "5"\n' + settings.partition('bus = "23"\n')[2]
+    )
     other = json.dumps({"method": "NotifyStatus", "params": {"ts": 1773057590, "wifi": {"rssi": -60}}})
     send(other)
     assert "has none of" in rig.until(lambda: inbox.problems.get("cabinet"))

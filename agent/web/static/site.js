@@ -9,15 +9,19 @@ import { needLook, needText } from "./needs.js";
 import { adviceItems, healthItems } from "./trust.js";
 import { BAND, banded, clock, count, date, dayOf, phaseName } from "./words.js";
 
-const HIGHEST = { colour: "#b3261e", dashes: "none" }, LOWEST = { colour: "#1d4ed8", dashes: "7 4" };
+const HIGHEST = { colour: "#b45309", dashes: "none" }, LOWEST = { colour: "#1d4ed8", dashes: "7 4" };
 const when = (time) => `${dayOf(time)} ${clock(time)}`;
 let shown, span = "day";
 
-function showTiles({ live, lowest, highest, kva, loading_percent: percent, time, heard, limits: { under, over } }) {
-  const voltage = (title, volts) => tile(title, volts === null ? "not known" : `${volts.toFixed(1)} V`, volts !== null && (volts < under || volts > over) ? "bad" : "");
+function showTiles({ live, extremes, kva, loading_percent: percent, time, heard, limits: { under, over } }) {
+  const voltage = (title, [volts, sd, place] = [null]) => {
+    if (volts === null) return tile(title, "not known", "");
+    const isOutside = volts < under || volts > over;
+    return tile(title, banded(volts, sd, "V"), isOutside ? "bad" : "", place, isOutside && ": ✕ outside");
+  };
   fill($("tiles"), [
-    voltage("Highest voltage now", highest),
-    voltage("Lowest voltage now", lowest),
+    voltage("Highest voltage now", extremes?.highest),
+    voltage("Lowest voltage now", extremes?.lowest),
     tile("Transformer", kva === null ? "not known" : `${kva.toFixed(1)} kVA`, loadLook(percent), percent !== null && `the fullest phase is at ${percent.toFixed(0)}%`),
     tile("Newest record", time ? when(time) : "none", live ? "" : "bad", heard && `last heard ${when(heard)}`),
   ]);
