@@ -14,6 +14,7 @@ def start() -> int:
     if sys.argv[1:2] in (["run"], ["subarea"]):
         # The services never import the office's tools. sqlite-utils would import pandas wherever it is installed.
         sys.modules["pandas"] = None  # type: ignore[assignment]
+        os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # it would search every installed package for them
     else:
         gc.set_threshold(50_000)  # a file's rows are many short-lived objects, and searching them for cycles is slow
     return main()

@@ -28,7 +28,7 @@ from benchmarks.footprint import MIB, WORK, Bench, network_in
 from benchmarks.rig import Mosquitto, Subscriber, wait_for
 from benchmarks.sites import POSTGRES, Sender, postgres_database, record
 
-SITES_PER_PROCESS = 250
+SITES_PER_PROCESS = 100  # paho cannot use a file number over 1023
 LONGEST = 900  # seconds
 ROUTES = ("api/fleet", "api/sites", "metrics", "api/site?site=site-7")
 

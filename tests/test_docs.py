@@ -18,7 +18,7 @@ from agent.fleet import view
 from agent.fleet.schema import open_fleet
 from agent.fleet.sites import NEEDS
 from agent.measurements.quality import DOUBTS, LASTING, NO_SUPPLY
-from agent.messaging.payloads import BY_TOPIC
+from agent.messaging.schemas import BY_TOPIC
 from agent.simulation.servers import free_port
 from agent.site import config
 from benchmarks.rig import wait_for

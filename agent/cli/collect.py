@@ -43,9 +43,12 @@ def run(arguments: Arguments) -> None:
     start_logging()
     supervisor.handle_signals()
     with contextlib.ExitStack() as stack:
-        collector = Collector(broker, arguments.database, retention, arguments.share, supervisor.wake)
+        # The address is taken first, since holding it is what tells this collector from the others.
+        server = stack.enter_context(contextlib.closing(WebServer(web)))
+        listen = "{}:{}".format(*server.server_address)
+        collector = Collector(broker, arguments.database, retention, listen, arguments.share, supervisor.wake)
         stack.callback(collector.close)
-        stack.callback(WebServer(web, FleetRoutes(arguments.database, collector)).close)
+        server.routes = FleetRoutes(arguments.database, collector)
         supervisor.notify("READY=1")
         while not supervisor.stopping:
             supervisor.wait(collector.tend())

@@ -2,12 +2,13 @@
 
 import contextlib
 import logging
+import socket
 import time
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import replace
 
-from agent.fleet import intake
+from agent.fleet import intake, seats
 from agent.fleet.database import BadValue, Sql, Unavailable
 from agent.fleet.rows import AlarmRow, RecordRow, Refused, StatusRow, as_row
 from agent.fleet.schema import open_fleet
@@ -36,6 +37,7 @@ class Collector:
         broker: Broker,
         database: str,
         retention: Retention,
+        listen: str,
         shares: bool = False,
         wake: Callable[[], object] = lambda: None,
         wall: Callable[[], float] = time.time,
@@ -44,10 +46,13 @@ class Collector:
         self._upkeep, self._upkeep_at, self._retry_at = Upkeep(retention), 0.0, 0.0
         self._waiting, self._batch = deque[Inbound](), list[Inbound]()
         self.counts, self.problem = Counter[str](), ""
+        self.absent: list[str] = []
         db = open_fleet(database, write=True)
         self._db: Sql | None = db
         # Its session is named after the database and its seat there, so it finds it again with nothing to set up.
-        group, self._seat = f"feederlens-{db.run('SELECT id FROM collector')[0][0]}", db.take_seat()
+        self._id, self._holder = db.run("SELECT id FROM collector")[0][0], f"{socket.gethostname()} {listen}"
+        self._shares, self._has_seat, self._seats_at = shares, False, 0.0
+        group, self._seat = f"feederlens-{self._id}", seats.take_seat(db, self._holder, shares)
         filters = {kind: f"{broker.prefix}/+/{kind}" for kind in KINDS}
         # A shared subscription gets no retained status.
         session = Session(SESSION_SECONDS, MOST_ON_THEIR_WAY, group, [filters["estimate"], filters["alarm"]], shares)
@@ -86,16 +91,23 @@ class Collector:
 
     def _reopen(self) -> Sql:
         self._db = open_fleet(self._database, write=True)
-        self._db.try_seat(self._seat)
+        self._db.run("UPDATE collector SET id = ?", self._id)  # one that is made again keeps the session's name
+        seats.record(self._db, self._seat, self._holder, self._shares)
+        self._has_seat = False
         return self._db
 
     def _work(self, db: Sql) -> None:
         self._batch = self._batch or [self._waiting.popleft() for _ in range(min(len(self._waiting), BATCH))]
         if self._batch:
             self._store(db, self._batch)
+            db.check()
             for message in self._batch:
                 self.connection.acknowledge(message)
             self._batch = []
+        if time.monotonic() >= self._seats_at:
+            db.check()
+            self._has_seat = self._has_seat or db.try_seat(self._seat)
+            self.absent, self._seats_at = seats.absent(db, self._seat), time.monotonic() + RETRY_AFTER
         if (start := time.monotonic()) >= self._upkeep_at:
             has_upkeep, took = self._upkeep.tend(db, self._wall()), time.monotonic() - start
             self._upkeep_at = start + (took / UPKEEP_SHARE if has_upkeep else LOOK_EVERY)

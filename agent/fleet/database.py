@@ -5,18 +5,17 @@ Statements are written once, with `?` for each value.
 
 import contextlib
 import fcntl
-import itertools
 import sqlite3
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, ClassVar
 
 from agent.errors import InputError, missing_extra
+from agent.storage.database import identities
+from agent.storage.lock import is_locked
 
 Row = tuple[Any, ...]
 PATIENCE = 30.0  # seconds to wait for another writer
-SEAT_PATIENCE = 2.0  # seconds; a collector that has been killed takes a moment to let go
 _LOCKS = int.from_bytes(b"FDLC")
 
 
@@ -81,18 +80,15 @@ class Sql:
     def prepare_to_write(self) -> None:
         """Once it is known to be ours."""
 
+    def check(self) -> None:
+        """Raises Unavailable if what is written would not be found again."""
+
     def try_seat(self, number: int) -> bool:
         """A seat is held until the database is closed, or the process ends."""
         raise NotImplementedError
 
-    def take_seat(self) -> int:
-        """The lowest number that no other running collector has."""
-        for number in itertools.count(1):
-            for _ in range(10):
-                if self.try_seat(number):
-                    return number
-                time.sleep(SEAT_PATIENCE / 10)
-        raise AssertionError
+    def is_taken(self, number: int) -> bool:
+        raise NotImplementedError
 
     def close(self) -> None:
         with contextlib.suppress(*self._errors):
@@ -117,6 +113,14 @@ class Sqlite(Sql):
         with self._translated():
             uri = f"{self._path.as_uri()}?mode={'rwc' if write else 'ro'}"
             self._connection = sqlite3.connect(uri, PATIENCE, uri=True, isolation_level=None, check_same_thread=False)
+        self._files = identities(self._path)
+
+    def check(self) -> None:
+        """SQLite goes on using a file that has been deleted."""
+        now = identities(self._path)
+        if any(now.get(ending) != identity for ending, identity in self._files.items()):
+            raise Unavailable(f"{self.name} was deleted or replaced while in use, and is opened or made again.")
+        self._files = now
 
     def prepare_to_write(self) -> None:
         # What has been acknowledged must outlive a power cut.
@@ -124,12 +128,15 @@ class Sqlite(Sql):
             self.run(f"PRAGMA {pragma}")
 
     def try_seat(self, number: int) -> bool:
-        self._seat = Path(f"{self._path}.{number}.lock").open("ab")  # noqa: SIM115
-        with contextlib.suppress(BlockingIOError):
-            fcntl.flock(self._seat, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return True
-        self._seat.close()
-        return False
+        if self._seat is None:
+            with contextlib.suppress(BlockingIOError), contextlib.ExitStack() as stack:
+                file = stack.enter_context(Path(f"{self._path}.{number}.lock").open("ab"))
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._seat, _ = file, stack.pop_all()
+        return self._seat is not None
+
+    def is_taken(self, number: int) -> bool:
+        return is_locked(Path(f"{self._path}.{number}.lock"))
 
     def close(self) -> None:
         super().close()
@@ -176,6 +183,15 @@ class Postgres(Sql):
 
     def try_seat(self, number: int) -> bool:
         return bool(self.run(f"SELECT pg_try_advisory_lock({_LOCKS}, {number})")[0][0])
+
+    def is_taken(self, number: int) -> bool:
+        here = "database = (SELECT oid FROM pg_database WHERE datname = current_database())"
+        return bool(self.run(f"SELECT 1 FROM pg_locks WHERE classid = {_LOCKS} AND objid = {number} AND {here}"))
+
+    def prepare_to_write(self) -> None:
+        """So that the server soon frees the seat of a machine that has lost its power."""
+        for setting in ("tcp_keepalives_idle = 10", "tcp_keepalives_interval = 5", "tcp_keepalives_count = 3"):
+            self.run(f"SET {setting}")
 
 
 def connect(target: str, write: bool = False) -> Sql:

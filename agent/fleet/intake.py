@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from agent.fleet.database import Sql
 from agent.fleet.rows import AlarmRow, RecordRow, StatusRow
 
-AHEAD = 600.0  # seconds by which a site's clock may be ahead, before its times say nothing about what is newest
 YOUNGEST_ROLL_UP = 600.0  # seconds
 
 
@@ -28,15 +27,19 @@ _CONDITION = """INSERT INTO conditions AS old VALUES (?, ?, ?, ?, ?, ?, ?, ?)
         since = CASE WHEN ? = 'raised' THEN excluded.since ELSE old.since END
     WHERE CASE WHEN excluded.stream = old.stream AND old.stream <> '' THEN excluded.seq > old.seq
         ELSE (excluded.time, excluded.seq) > (old.time, old.seq) END"""
-_SITE = """INSERT INTO sites AS old (site, state, state_heard, status, status_time, record_heard, latest, latest_time,
-        refused, refusal, refusal_heard, changed_from)
-    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (site) DO UPDATE SET
+_IS_LATER = """CASE WHEN excluded.latest_stream = old.latest_stream AND old.latest_stream <> ''
+    THEN excluded.latest_seq >= old.latest_seq ELSE excluded.latest_time >= coalesce(old.latest_time, 0) END"""
+_LATEST = ", ".join(
+    f"{column} = CASE WHEN {_IS_LATER} THEN excluded.{column} ELSE old.{column} END"
+    for column in ("latest", "latest_time", "latest_stream", "latest_seq")
+)
+_SITE = f"""INSERT INTO sites AS old (site, state, state_heard, status, status_time, record_heard, latest, latest_time,
+        latest_stream, latest_seq, refused, refusal, refusal_heard, changed_from)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (site) DO UPDATE SET
     state = coalesce(excluded.state, old.state), state_heard = coalesce(excluded.state_heard, old.state_heard),
     status = coalesce(excluded.status, old.status), status_time = coalesce(excluded.status_time, old.status_time),
     record_heard = coalesce(excluded.record_heard, old.record_heard),
-    latest = CASE WHEN excluded.latest_time >= coalesce(old.latest_time, 0) THEN excluded.latest ELSE old.latest END,
-    latest_time = CASE WHEN excluded.latest_time >= coalesce(old.latest_time, 0) THEN excluded.latest_time
-        ELSE old.latest_time END,
+    {_LATEST},
     refused = old.refused + excluded.refused, refusal = coalesce(excluded.refusal, old.refusal),
     refusal_heard = coalesce(excluded.refusal_heard, old.refusal_heard),
     changed_from = CASE WHEN old.changed_from IS NULL OR excluded.changed_from < old.changed_from
@@ -50,7 +53,6 @@ class _News:
     state: str | None = None
     status: StatusRow | None = None
     latest: RecordRow | None = None
-    has_records: bool = False
     refusals: list[str] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
 
@@ -58,9 +60,9 @@ class _News:
         status, latest, refusals = self.status, self.latest, self.refusals
         return (
             *(site, self.state, now if self.state else None),
-            *((status.body, status.time) if status else (None, None)),
-            now if self.has_records else None,
-            *((json.dumps(latest[:-1]), latest.time) if latest else (None, None)),
+            *((status.body, min(status.time, now)) if status else (None, None)),
+            now if latest else None,
+            *((json.dumps(latest[:-1]), min(latest.time, now), latest.stream, latest.seq) if latest else [None] * 4),
             *((len(refusals), refusals[-1], now) if refusals else (0, None, None)),
             min(self.times, default=None),
         )
@@ -84,12 +86,13 @@ def store(
         else:
             records.append(row)
             of_site.times.append(row.start)
-            of_site.has_records = True
-            if row.time <= now + AHEAD and (of_site.latest is None or row.time >= of_site.latest.time):
+            if of_site.latest is None or _is_later(row, of_site.latest):
                 of_site.latest = row
     records.sort(key=lambda record: record[:4])
     alarms.sort(key=lambda alarm: alarm[:4])
-    conditions = [(a.site, a.kind, a.subject, a.time, a.stream, a.seq, a.time, a.body, a.state) for a in alarms]
+    conditions = [
+        (a.site, a.kind, a.subject, min(a.time, now), a.stream, a.seq, a.time, a.body, a.state) for a in alarms
+    ]
     conditions.sort(key=lambda condition: condition[:3])
     with db.transaction():
         fresh = [row for row in records if not _is_rolled_up(db, row, now)]
@@ -97,6 +100,13 @@ def store(
         db.run_each(_CONDITION, conditions)
         db.run_each(_SITE, [news[site].values(site, now) for site in sorted(news)])
     return stored
+
+
+def _is_later(row: RecordRow, other: RecordRow) -> bool:
+    """As `_IS_LATER` says."""
+    if row.stream and row.stream == other.stream:
+        return row.seq >= other.seq
+    return min(row.time, row.heard) >= min(other.time, other.heard)
 
 
 def _is_rolled_up(db: Sql, row: RecordRow, now: float) -> bool:

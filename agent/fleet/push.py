@@ -15,14 +15,15 @@ from agent.errors import InputError
 from agent.fleet.parcels import Parcel
 from agent.messaging.broker import Broker
 from agent.messaging.connection import Connection, Inbound, Outbound, connected
-from agent.messaging.payloads import Piece, PushedMessage, PushMessage, StatusMessage
+from agent.messaging.payloads import StatusMessage
+from agent.messaging.pushes import Piece, PushedMessage, PushMessage
 from agent.moments import moment
 from agent.site.update import not_allowed
 
 AT_ONCE = 20  # sites
 LARGEST_PIECE, SMALLEST_PIECE, BESIDE_PIECE = 32_768, 256, 256  # bytes
 ASK_AGAIN = 3.0  # seconds without an answer, on top of the time that a piece may take
-SLOWEST = 4000  # bytes a second
+SLOWEST, SLOWEST_CHECK = 4000, 50_000  # bytes a second: on the link, and of a gateway that checks and stores
 STATUS_WITHIN = 1.0  # seconds after the last retained status
 
 
@@ -55,12 +56,13 @@ class _Transfer:
     def take(self, answer: PushedMessage) -> None:
         if answer.id != self._id:
             return
+        if answer.state == "checking" and self._last_state != "checking":
+            self._deadline = time.monotonic() + self._timeout + len(self._data) / SLOWEST_CHECK
         self._last_state = answer.state
         if answer.state in ("applied", "refused"):
             self.outcome = Outcome(self._site, "applied" if answer.state == "applied" else "not applied", answer.detail)
         elif answer.state == "checking":
             self._under_way, self._ask_at = None, time.monotonic() + ASK_AGAIN
-            self._deadline = time.monotonic() + self._timeout
         elif answer.state == "unknown":  # the gateway has restarted
             self._sent = self._send()
         elif answer.state == "receiving" and answer.ticket and (answer.ticket, answer.received) != self._under_way:
@@ -80,7 +82,11 @@ class _Transfer:
             self._give_up(f"the broker: {sent.cause}")
         elif now >= self._deadline:
             away = "the gateway does not answer. It may be away, or its site file or the broker's ACL may bar pushes"
-            self._give_up("the gateway is busy with another push" if self._last_state == "busy" else away)
+            causes = {
+                "busy": "the gateway is busy with another push",
+                "checking": "the gateway has not finished with it",
+            }
+            self._give_up(causes.get(self._last_state, away))
         elif self._connection.connected and (now >= self._ask_at or sent.state in ("too large", "lost")):
             if self._under_way:  # a broker may drop what is over a limit that it has not announced
                 self._piece = max(self._piece // 4, SMALLEST_PIECE)

@@ -30,7 +30,7 @@ class FleetRoutes:
 
     def answer(self, path: str, query: Mapping[str, str]) -> Reply | None:
         if path == "/healthz":
-            problems = self._collector.problems
+            problems = self._collector.problems + self._collector.absent
             status = HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
             return status, JSON, as_json({"ok": not problems, "problems": problems})
         if path not in ("/api/sites", "/api/fleet", "/api/site", "/metrics"):
@@ -38,6 +38,7 @@ class FleetRoutes:
         with self._lock:
             try:
                 self._db = self._db or open_fleet(self._database)
+                self._db.check()
                 return self._from_database(self._db, path, query)
             except BadValue:
                 return None
@@ -56,7 +57,11 @@ class FleetRoutes:
             self._good_until = start + (time.monotonic() - start) / SHARE
         sites, collector = self._sites, self._collector
         if path == "/metrics":
-            return HTTPStatus.OK, METRICS, as_text(view.metrics(sites, collector.counts, not collector.problems))
+            return (
+                HTTPStatus.OK,
+                METRICS,
+                as_text(view.metrics(sites, collector.counts, not collector.problems + collector.absent)),
+            )
         if path == "/api/sites":
             return HTTPStatus.OK, JSON, as_json([view.listed(site) for site in sites])
         words, need = query.get("search", "").lower().split(), query.get("need")
@@ -64,6 +69,7 @@ class FleetRoutes:
         found = [site for site in found if not need or any(each.kind == need for each in site.needs)]
         page = {
             "problems": collector.problems,
+            "absent": collector.absent,
             "total": len(sites),
             "levels": Counter(site.needs[0].level for site in sites if site.needs),
             "needs": Counter(each.kind for site in sites for each in site.needs),

@@ -1,6 +1,7 @@
 """The collector's tables and views. Released steps never change: a new format adds one.
 
-Times are UTC seconds. Only the views, which docs/fleet.md describes, are for others to read.
+Times are UTC seconds. Those that decide what is newest are never later than when the message was heard.
+ Only the views, which docs/fleet.md describes, are for others to read.
 """
 
 import secrets
@@ -11,11 +12,13 @@ from agent.fleet.database import Sql, connect
 _FIRST = """
 CREATE TABLE collector (format INTEGER NOT NULL, id TEXT NOT NULL);
 
+CREATE TABLE seats (number INTEGER PRIMARY KEY, holder TEXT NOT NULL, shares INTEGER NOT NULL);
+
 CREATE TABLE sites (
     site TEXT PRIMARY KEY,
     state TEXT, state_heard DOUBLE PRECISION,
     status TEXT, status_time DOUBLE PRECISION,  -- the newest one with a health
-    record_heard DOUBLE PRECISION, latest TEXT, latest_time DOUBLE PRECISION,  -- of the newest record
+    record_heard DOUBLE PRECISION, latest TEXT, latest_time DOUBLE PRECISION, latest_stream TEXT, latest_seq BIGINT,
     refused BIGINT NOT NULL DEFAULT 0, refusal TEXT, refusal_heard DOUBLE PRECISION,
     changed_from DOUBLE PRECISION,  -- the earliest time of what has come since the last upkeep
     tended DOUBLE PRECISION NOT NULL DEFAULT 0, day TEXT
@@ -35,6 +38,7 @@ CREATE TABLE records (
     body {bytes} NOT NULL,  -- the payload, in zlib
     UNIQUE (site, start, stream, seq)
 );
+CREATE INDEX records_by_seq ON records (site, stream, seq);
 CREATE INDEX records_to_roll ON records (site, start) WHERE is_rolled = 0;
 
 CREATE TABLE alarms (
@@ -43,6 +47,7 @@ CREATE TABLE alarms (
     place TEXT, phase INTEGER, value DOUBLE PRECISION, certainty TEXT, customers TEXT NOT NULL, body TEXT NOT NULL,
     UNIQUE (site, time, stream, seq)
 );
+CREATE INDEX alarms_by_seq ON alarms (site, stream, seq);
 
 -- The newest message of each alarm.
 CREATE TABLE conditions (
@@ -55,7 +60,7 @@ CREATE TABLE gaps (
     site TEXT NOT NULL, topic TEXT NOT NULL, stream TEXT NOT NULL, first_seq BIGINT NOT NULL, last_seq BIGINT NOT NULL,
     start DOUBLE PRECISION NOT NULL, time DOUBLE PRECISION NOT NULL
 );
-CREATE INDEX gaps_by_site ON gaps (site, time);
+CREATE INDEX gaps_by_site ON gaps (site);
 
 CREATE VIEW site_records AS SELECT
     site, {moment}(start) AS start, {moment}(time) AS time, stream, seq, seq - first_seq + 1 AS records, network,

@@ -115,7 +115,8 @@ class SiteState:
         return max(filter(None, (row.amperes_1, row.amperes_2, row.amperes_3)), default=None) if row else None
 
     def percent(self, amperes: float | None) -> float | None:
-        return round(100 * amperes / self.rated_amperes, 1) if amperes is not None and self.rated_amperes else None
+        rated = self.rated_amperes or 0
+        return round(100 * amperes / rated, 1) if amperes is not None and rated >= 1 else None
 
     @property
     def _patience(self) -> float:
@@ -191,9 +192,10 @@ class SiteState:
         if not self.silence:
             if row and row.state == "stale":
                 yield Need("fault", "its estimates are stale", -1)
-            if row is None or self.now - row.time > self._patience:
-                age = f"{span(self.now - row.time)} old" if row else "dated in the future"
-                yield Need("behind", f"its newest record is {age}: it is catching up, or its clock is wrong")
+            if row and (age := self.now - row.time) > self._patience:
+                yield Need("behind", f"its newest record is {span(age)} old: it is catching up, or its clock is slow")
+            elif row and row.time - row.heard > self._patience:
+                yield Need("behind", f"its clock is {span(row.time - row.heard)} ahead")
         if self.day.missing:
             yield Need("gaps", f"{self.day.missing} records of the last week are missing", self.day.missing)
         if self.refusal_heard and self.now - self.refusal_heard < DAY:

@@ -22,12 +22,13 @@ SOONEST, LATEST = 1.0, 3600.0  # seconds
 MOST_ROLLED = 200  # records at a time
 SLICE = 0.02  # seconds in one transaction
 
-# Each row is held against the one before it in its stream. The search starts a row before what has changed.
+# Each row is held against those before it in its stream. Release 0.1.0 names no stream, and counts from 1 again on a
+# new card. So there a skip is a gap only if time goes on with it.
 _GAPS = """INSERT INTO gaps SELECT ?, ?, stream, seq_before + 1, first_seq - 1, time_before, start FROM (
     SELECT stream, {first_seq} AS first_seq, {start} AS start,
         lag(seq) OVER earlier AS seq_before, lag(time) OVER earlier AS time_before
-    FROM {table} WHERE site = ? AND {start} >= ? WINDOW earlier AS (PARTITION BY stream ORDER BY {start}, seq)
-) AS pairs WHERE first_seq > seq_before + 1"""
+    FROM {table} WHERE site = ? AND stream = ? AND seq >= ? WINDOW earlier AS (ORDER BY seq)
+) AS pairs WHERE first_seq > seq_before + 1 AND (stream <> '' OR start >= time_before)"""
 _DAY = """SELECT min(lowest), max(highest), max(mean_kva), max(amperes_1), max(amperes_2), max(amperes_3),
     sum(CASE WHEN lowest < ? OR highest > ? THEN valid_seconds ELSE 0 END)
     FROM records WHERE site = ? AND start BETWEEN ? AND ?"""
@@ -88,10 +89,14 @@ def find_gaps(db: Sql, site: str, changed_from: float) -> None:
         ("estimate", "records", "start", "first_seq"),
         ("alarm", "alarms", "time", "seq"),
     ):
-        before = db.run(f"SELECT max({start}) FROM {table} WHERE site = ? AND {start} < ?", site, changed_from)[0][0]
-        since = changed_from if before is None else before
-        db.run("DELETE FROM gaps WHERE site = ? AND topic = ? AND time > ?", site, topic, since)
-        db.run(_GAPS.format(table=table, start=start, first_seq=first_seq), site, topic, site, since)
+        # To group by the bare column would read all of the site's rows, through the index by stream.
+        changed = f"SELECT stream || '', min({first_seq}) FROM {table} WHERE site = ? AND {start} >= ? GROUP BY 1"
+        for stream, first in db.run(changed, site, changed_from):
+            before = f"SELECT max(seq) FROM {table} WHERE site = ? AND stream = ? AND seq < ?"
+            since = db.run(before, site, stream, first)[0][0] or 0
+            found_again = "DELETE FROM gaps WHERE site = ? AND topic = ? AND stream = ? AND last_seq > ?"
+            db.run(found_again, site, topic, stream, since)
+            db.run(_GAPS.format(table=table, start=start, first_seq=first_seq), site, topic, site, stream, since)
 
 
 def _last_day(db: Sql, site: str, status: str | None, now: float) -> LastDay:

@@ -1,4 +1,4 @@
-"""Every MQTT payload. docs/schemas is generated from these models. Later releases may add fields."""
+"""The MQTT payloads. docs/schemas is generated from these models. Later releases may add fields."""
 
 from typing import Annotated, Literal
 
@@ -224,40 +224,6 @@ class StatusMessage(Payload):
     about: About | None = None
 
 
-PushKind = Literal["history", "network"]
-PushState = Literal["receiving", "checking", "busy", "unknown", "applied", "refused"]
-
-
-class Offered(Plain):
-    kinds: list[PushKind]
-    size: int = Field(gt=0, lt=2**50, description="In bytes")
-    sha256: str
-
-
-class Piece(Plain):
-    ticket: str
-    offset: int
-    data: str = Field(description="In base64")
-
-
-class PushMessage(Payload):
-    """From the office: the offer of a parcel, which may be repeated to ask how it stands, or its next piece."""
-
-    id: str = Field(min_length=1, max_length=64)
-    offer: Offered | None = None
-    piece: Piece | None = None
-
-
-class PushedMessage(Payload):
-    """The gateway's answer to each of those."""
-
-    id: str
-    state: PushState
-    detail: str = Field(default="", description="What was applied, or why it was refused")
-    ticket: str | None = None
-    received: int = Field(default=0, ge=0, description="Bytes so far")
-
-
 class SensorMessage(Plain):
     """A remote measurement, in V, A, W and var. Without `time` it counts as taken on arrival."""
 
@@ -280,16 +246,3 @@ class SensorMessage(Plain):
     v31: Measured = None
     p: Measured = None
     q: Measured = None
-
-
-BY_TOPIC: dict[str, type[Plain]] = {
-    "status": StatusMessage,
-    "boundary": BoundaryMessage,
-    "estimate": EstimateMessage,
-    "alarm": AlarmMessage,
-    "model": ModelMessage,
-    "area": AreaMessage,
-    "sensor": SensorMessage,
-    "push": PushMessage,
-    "pushed": PushedMessage,
-}

@@ -4,7 +4,20 @@ import json
 import sys
 from pathlib import Path
 
-from agent.messaging.payloads import BY_TOPIC
+from agent.messaging import payloads, pushes
+from agent.wire import Plain
+
+BY_TOPIC: dict[str, type[Plain]] = {
+    "status": payloads.StatusMessage,
+    "boundary": payloads.BoundaryMessage,
+    "estimate": payloads.EstimateMessage,
+    "alarm": payloads.AlarmMessage,
+    "model": payloads.ModelMessage,
+    "area": payloads.AreaMessage,
+    "sensor": payloads.SensorMessage,
+    "push": pushes.PushMessage,
+    "pushed": pushes.PushedMessage,
+}
 
 
 def schemas() -> dict[str, str]:

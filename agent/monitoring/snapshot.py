@@ -9,6 +9,7 @@ from agent.arrays import Reals
 from agent.estimation.estimator import Estimator
 from agent.files.rules import Rule
 from agent.messaging.payloads import Health
+from agent.monitoring.ageing import aged
 from agent.monitoring.agreement import Pair
 from agent.monitoring.episodes import Episode
 from agent.monitoring.figures import Figures, Points
@@ -106,13 +107,3 @@ class Snapshot:
         return replace(
             self, time=self.time + passed, taken=monotonic, estimate_age=age, health=aged(health, age, self.patience)
         )
-
-
-def aged(health: Health, estimate_age: float, patience: float) -> Health:
-    """The health when its estimate has that age: stale, if no other has followed in time."""
-    if health.quality is None:
-        return health
-    if estimate_age > patience:
-        stale = health.quality.model_copy(update={"state": "stale"})
-        health = health.model_copy(update={"ok": False, "flow": None, "quality": stale})
-    return health.model_copy(update={"estimate_age": round(estimate_age, 1)})

@@ -163,7 +163,8 @@ class Feeder:
     def service_ohms(self) -> Reals:
         """For each terminal, the loop resistance of the last lines to its bus, which feed no customer at another."""
         parent = self.tree.parent
-        before = np.searchsorted(np.unique(self.terminal_bus), np.arange(len(parent) + 1))
+        served = np.flatnonzero(np.bincount(self.terminal_bus))  # np.unique would import a megabyte of numpy.ma
+        before = np.searchsorted(served, np.arange(len(parent) + 1))
         serves_one = (before[self.end] - before[:-1] == 1) & ~self.on_loop
         out_and_back = np.column_stack([SIGNS, -SIGNS.sum(axis=1)])
         ohms = np.einsum("pi,bij,pj->bp", out_and_back, self.tree.impedance.real, out_and_back) * serves_one[:, None]

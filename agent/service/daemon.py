@@ -1,6 +1,7 @@
 """`feederlens run`: the gateway with its pollers, its page and its signals."""
 
 import contextlib
+import gc
 import logging
 import math
 import sys
@@ -66,6 +67,7 @@ class Daemon:
     @contextlib.contextmanager
     def _started(self, assembly: Assembly, previous: Assembly | None) -> Iterator[Gateway]:
         supervisor, site = self._supervisor, assembly.site
+        gc.collect()  # what reading the files has left, and any gateway before, makes room for this one
         with contextlib.ExitStack() as stack:
             gateway = Gateway(assembly, self._clock, supervisor.wake)
             stack.callback(lambda: gateway.close(not self._goes_on or supervisor.stopping, self._moving))
@@ -103,7 +105,8 @@ class Daemon:
         supervisor = self._supervisor
         while not supervisor.stopping:
             event = supervisor.wait()
-            if supervisor.reloading and (assembly := self._reloaded(running)):
+            is_pushed = gateway.remote and gateway.remote.is_applying  # a reload would miss its network
+            if supervisor.reloading and not is_pushed and (assembly := self._reloaded(running)):
                 self._goes_on, self._moving = True, _addresses(assembly) != _addresses(running)
                 return assembly
             try:

@@ -20,7 +20,9 @@ from agent.service.recording import Recorder
 from agent.service.saving import Saver
 from agent.service.stepping import Stepper
 from agent.site.assembly import Assembly
+from agent.site.network import retired
 from agent.storage.retention import Policy
+from agent.storage.state import NETWORK, SavedNetwork
 from agent.storage.store import Store
 
 
@@ -32,6 +34,8 @@ class Gateway:
         self.store = store = Store(
             site.database, Policy(*days, storage.max_megabytes * 2**20, roll_up), clock.monotonic
         )
+        if superseded := retired(site, store.recall(NETWORK, SavedNetwork)):
+            store.remember(NETWORK, superseded.model_dump())
         self.learner = Learner(self.estimator, store, clock)
         self.stepper = Stepper(self.estimator, clock, store.recall("time", float) or 0.0)
         self.recorder = Recorder(site, store, self.stepper.points, self.estimator.network_digest)

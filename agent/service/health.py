@@ -8,9 +8,9 @@ from agent.estimation import result
 from agent.measurements.quality import Quality
 from agent.measurements.reading import TRANSFORMER
 from agent.messaging.payloads import Health, Offset, PartHealth, QualityField
+from agent.monitoring.ageing import aged
 from agent.monitoring.board import Board, Detail, Key
 from agent.monitoring.faults import FaultWatch
-from agent.monitoring.snapshot import aged
 from agent.service.clock import Clock
 from agent.service.inbox import Inbox
 from agent.service.publisher import Publisher

@@ -21,6 +21,7 @@ from agent.site.config import SensorConfig, Site
 
 log = logging.getLogger(__name__)
 LOG_EVERY = 600.0  # seconds, for each sensor
+TOGETHER = 5.0  # seconds within which two messages count as one moment
 
 
 def subscriptions(site: Site) -> Subscriptions:
@@ -52,7 +53,7 @@ class Inbox:
         self.subscriptions = subscriptions(site)
         self._lock = threading.Lock()
         self._waiting: dict[str, tuple[Reading, float]] = {}
-        self._taken: dict[str, float] = {}
+        self._taken: dict[tuple[str, ...], float] = {}
         self.heard: dict[str, float] = {}  # monotonic times, by sensor or meter
         self.agents_heard: dict[str, float] = {}
         self.problems: dict[str, str] = {}  # why a sensor's last message was of no use
@@ -115,10 +116,12 @@ class Inbox:
             off = f"its time is {abs(age):.0f} s {'behind' if age > 0 else 'ahead'}. Check its clock and time zone"
             return self.problems.get(name) if inbound.retained else off
         taken = self._clock.monotonic() - age
-        if message.time and taken < self._taken.get(name, taken - 1) + 0.005:
+        # A device of another make may send each phase in a message of its own.
+        part = (name, *sent) if name in self._foreign else (name,)
+        if message.time and taken < self._taken.get(part, taken - 1) + 0.005:
             self.admission.drop("stale")  # a repeat, or out of order
         else:
-            self._taken[name] = taken
+            self._taken[part] = taken
             self.put(name, reading, taken)
         return None
 
@@ -132,6 +135,9 @@ class Inbox:
 
     def put(self, name: str, reading: Reading, taken: float) -> None:
         with self._lock:
+            before, then = self._waiting.get(name, (reading, taken))
+            if name in self._foreign and abs(taken - then) <= TOGETHER:
+                reading = as_reading(as_values(before) | as_values(reading))
             self._waiting[name] = reading, taken
         self.heard[name] = self._clock.monotonic()
 

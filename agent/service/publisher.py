@@ -8,7 +8,7 @@ from agent.messaging.agent_data import DATA_FORMAT
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
 from agent.messaging.connection import Connection, Inbound
-from agent.messaging.payloads import About, Health, Limits, ModelMessage, PushedMessage, QualityField, StatusMessage
+from agent.messaging.payloads import About, Health, Limits, ModelMessage, Payload, QualityField, StatusMessage
 from agent.moments import moment
 from agent.service.clock import Clock
 from agent.service.delivery import Delivery
@@ -132,8 +132,8 @@ class Publisher:
             if self.live.send_live(self._site.live_topic("boundary", area), message.encode()):
                 self._seq[area] = seq + 1
 
-    def answer(self, message: PushedMessage) -> None:
-        """If it is lost, the office asks again."""
+    def answer(self, message: Payload) -> None:
+        """To a push. If it is lost, the office asks again."""
         self.records.send_live(self.records.broker.topic(self._site.site, "pushed"), message.encode())
 
     def _fed_by_agents(self) -> set[str]:

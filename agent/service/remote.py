@@ -22,7 +22,7 @@ from pydantic import ValidationError
 from agent.errors import InputError
 from agent.messaging import limits
 from agent.messaging.connection import Inbound
-from agent.messaging.payloads import Offered, Piece, PushedMessage, PushMessage, PushState
+from agent.messaging.pushes import Offered, Piece, PushedMessage, PushMessage, PushState
 from agent.moments import moment
 from agent.service.clock import Clock
 from agent.site.assembly import Assembly
@@ -57,6 +57,10 @@ class Receiver:
         self._refused: dict[str, str] = {}
         #: With a network that has just been stored, for the daemon to change to.
         self.successor: Assembly | None = None
+
+    @property
+    def is_applying(self) -> bool:
+        return bool(self.successor or (self._transfer and self._transfer.worker))
 
     def receive(self, message: Inbound) -> None:
         if not message.retained and len(message.payload) <= limits.PUSH_BYTES:

@@ -115,7 +115,9 @@ def run_fleet(seconds: float | None, broker_url: str | None, supervisor: Supervi
             broker_url or stack.enter_context(contextlib.closing(EmbeddedBroker())).url,
             str(folder / "fleet.db"),
         )
-        collector = Collector(BrokerConfig(url=url).resolve(), database, Retention(30, 400), wake=supervisor.wake)
+        collector = Collector(
+            BrokerConfig(url=url).resolve(), database, Retention(30, 400), "demo", wake=supervisor.wake
+        )
         stack.callback(collector.close)
         connection = collector.connection
         connection.wait(lambda: connection.connected and not connection.unanswered, 30)

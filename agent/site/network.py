@@ -57,6 +57,13 @@ def in_use(site: Site) -> NetworkText:
     return own
 
 
+def retired(site: Site, saved: SavedNetwork | None) -> SavedNetwork | None:
+    """What to save if the file has just superseded a pushed network, so that restoring the file cannot revive that."""
+    if saved and saved.replaces not in ("", _fingerprint(in_file(site).text)):
+        return saved.model_copy(update={"replaces": ""})
+    return None
+
+
 def site_network(site: Site) -> Network:
     return in_use(site).parsed()
 

@@ -43,8 +43,9 @@ class Update:
             )
         if label.zone and not same_clock(find_zone(label.zone), find_zone(site.timezone)):
             raise InputError(f"its times were read in {label.zone}, but the site is in {site.timezone}. Push it again")
-        #: For the gateway to change to, if the network is new.
-        self.assembly = self._assembled(network, left_out) if network != present else None
+        self._is_new = network != present
+        #: For the gateway to change to. Even the network of its file may be one that it has not loaded yet.
+        self.assembly = None if label.network is None else self._assembled(network, left_out)
 
     def _stranger(self, series: str) -> str | None:
         name, quantity = split_series(series)
@@ -61,7 +62,7 @@ class Update:
                 f"the usual peak would drop this network's voltage by {trained.peak_drop:.2%}, which cannot be right. "
                 "Check the units of its lengths and impedances"
             )
-        return replace(assembly, network_pushed=self._now)
+        return replace(assembly, network_pushed=self._now if self._is_new else self._before.pushed)
 
     def store(self, db: Database) -> str:
         """Within the caller's transaction. Returns what it did, in words."""
@@ -69,7 +70,7 @@ class Update:
         if self._days:
             changed = add_history(db, read_days(self._parcel), self._label.zone and self._site.timezone)
             done.append(f"stored {changed} new or changed customer-days" if changed else "it already had this history")
-        if self.assembly and self._label.network:
+        if self.assembly and self._label.network and self._is_new:
             keep_pushed(db, self._site, self._label.network, self._before.text, self._now)
             done.append(f"the network is now {self.assembly.estimator.network_digest[:12]}, and the one before is kept")
         elif self._label.network:

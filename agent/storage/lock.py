@@ -21,8 +21,12 @@ def _lock_path(database: Path) -> Path:
 
 
 def gateway_running(database: Path) -> bool:
+    return is_locked(_lock_path(database))
+
+
+def is_locked(path: Path) -> bool:
     try:
-        with _lock_path(database).open("rb") as file:
+        with path.open("rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except OSError as error:
         return isinstance(error, BlockingIOError)

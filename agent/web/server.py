@@ -86,7 +86,7 @@ class WebServer(socketserver.ThreadingTCPServer):
     block_on_close = False
     request_queue_size = 64
 
-    def __init__(self, web: WebConfig, routes: Routes) -> None:
+    def __init__(self, web: WebConfig, routes: Routes | None = None) -> None:
         listen, self._names = web.listen, {name.lower().rstrip(".") for name in web.hosts}
         host, port = split_listen(listen)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -94,9 +94,9 @@ class WebServer(socketserver.ThreadingTCPServer):
             super().__init__((host, port), _Handler)
         except (OSError, TypeError) as error:
             raise InputError(f"web.listen: cannot listen on {listen}: {error}. Choose another address.") from None
-        self._routes, self._clients = routes, dict[Any, None]()
+        self.routes, self._clients = routes, dict[Any, None]()
         threading.Thread(target=self.serve_forever, args=(1.0,), daemon=True).start()
-        log.info("status page at http://%s/", listen)
+        log.info("status page at http://%s:%d/", listen.rpartition(":")[0], self.server_address[1])
 
     def is_own_name(self, host: str) -> bool:
         """Another site can point its own name at this address, to read the page through a user's browser."""
@@ -124,9 +124,11 @@ class WebServer(socketserver.ThreadingTCPServer):
 
     def answer(self, target: str) -> Reply:
         url = urlsplit(target)
-        if file := _STATIC.get(f"/{self._routes.home}" if url.path == "/" else url.path):
+        if self.routes is None:
+            return HTTPStatus.SERVICE_UNAVAILABLE, TEXT, b"Starting\n"
+        if file := _STATIC.get(f"/{self.routes.home}" if url.path == "/" else url.path):
             return HTTPStatus.OK, f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes()
-        found = self._routes.answer(url.path, dict(parse_qsl(url.query)))
+        found = self.routes.answer(url.path, dict(parse_qsl(url.query)))
         return found or (HTTPStatus.NOT_FOUND, TEXT, b"Not found\n")
 
     def close(self) -> None:

@@ -55,7 +55,7 @@ class Board:
         self._process = subprocess.Popen(self._command, stdin=subprocess.DEVNULL)
 
     def cut_power(self) -> None:
-        """All that the guest's kernel has not written is lost, as is what QEMU has not been told to flush."""
+        """All that the guest's kernel has not written is lost. Unlike a real card, the disk tears no write."""
         if self._process:
             self._process.kill()
             self._process.wait()

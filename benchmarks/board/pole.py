@@ -25,9 +25,15 @@ class Pole:
         self.plant.write_history(office / "history.csv", range(today - history_days, today))
         card, kit, profile = new_card(folder / "card.qcow2"), pack_kit(office), load_profile("eastron-sdm630")
 
-        meter = MeterServer({1: lambda: encode(profile, self.plant.read(time.time()))}, rtu=True)
+        self.served: list[tuple[float, dict[str, float]]] = []
+
+        def registers() -> dict[int, int]:
+            self.served.append((time.time(), self.plant.read(time.time())))
+            return encode(profile, self.served[-1][1])
+
+        meter = MeterServer({1: registers}, rtu=True)
         stack.callback(meter.close)
-        broker = stack.enter_context(contextlib.closing(Mosquitto(folder)))
+        self.broker = broker = stack.enter_context(contextlib.closing(Mosquitto(folder)))
         self.heard = stack.enter_context(contextlib.closing(Subscriber(broker.port)))
         self.link = stack.enter_context(contextlib.closing(Relay(broker.port)))
         self.board = stack.enter_context(contextlib.closing(Board(card, kit, meter.port, self.link.port)))

@@ -1,6 +1,6 @@
 """One emulated arm64 board through its life, in order: installed with 0.1.0, upgraded, hung, and cut off.
 
-`make test-board` runs these. They take about an hour.
+`make test-board` runs these.
 """
 
 import contextlib
@@ -10,13 +10,16 @@ import random
 import time
 import zlib
 from collections import defaultdict
+from dataclasses import replace
+from datetime import UTC, datetime
 
 import pytest
 
+from agent.files.networks.native import dump_network
 from benchmarks.board.machine import BROKER_URL
 from benchmarks.board.pole import SITE_FILE, Pole
 from benchmarks.rig import wait_for
-from tests.support import ROOT
+from tests.support import ROOT, cli
 
 pytestmark = pytest.mark.skipif(not os.environ.get("FEEDERLENS_BOARD"), reason="make test-board runs it")
 CUTS = 20
@@ -39,18 +42,19 @@ def patiently(condition, seconds=400):
 
 
 def next_record(pole, wanted=lambda record: True):
-    """A live one that is made from now on."""
-    newest = max((record["seq"] for record in pole.heard.on("/estimate")), default=0)
+    """A live one that starts from now on."""
+    now = datetime.now(UTC)
 
     def fresh():
-        return [r for r in pole.heard.on("/estimate") if r["seq"] > newest and r["valid_seconds"] and wanted(r)]
+        newer = (record for record in pole.heard.on("/estimate") if datetime.fromisoformat(record["start"]) > now)
+        return [record for record in newer if record["valid_seconds"] and wanted(record)]
 
     return patiently(fresh)[0]
 
 
-def query(pole, sql):
+def query(pole, sql, file="site.db"):
     """As the service's user, so that SQLite's side files stay its own."""
-    return pole.board.run(f'runuser -u feederlens -- sqlite3 -cmd ".timeout 9000" /var/lib/feederlens/site.db "{sql}"')
+    return pole.board.run(f'runuser -u feederlens -- sqlite3 -cmd ".timeout 9000" /var/lib/feederlens/{file} "{sql}"')
 
 
 def stored(pole, most=100_000):
@@ -59,7 +63,9 @@ def stored(pole, most=100_000):
     records = [
         (topic, json.loads(zlib.decompress(bytes.fromhex(body)))) for topic, body in (r.split("|") for r in rows)
     ]
-    return {(topic, record["seq"]): record for topic, record in records}
+    found = {(topic, record["seq"]): record for topic, record in records}
+    assert len(found) == len(records)
+    return found
 
 
 def delivered(pole):
@@ -84,7 +90,9 @@ def assert_all_arrive(pole, records):
 def test_an_upgrade_from_the_first_release_keeps_its_data_and_sends_its_outbox(pole):
     assert "stream" not in next_record(pole)
     pole.link.silent = True
-    old_process, history = pole.unit("MainPID"), query(pole, "SELECT hex(sha3_query('SELECT * FROM history'))")
+    readings = patiently(lambda: query(pole, "SELECT max(id) FROM readings"))
+    digests = f"SELECT hex(sha3_query('SELECT * FROM history; SELECT * FROM readings WHERE id <= {readings}'))"
+    old_process, data = pole.unit("MainPID"), query(pole, digests)
     patiently(lambda: len(stored(pole).keys() - delivered(pole).keys()) >= 3)
     waiting = stored(pole)
 
@@ -94,18 +102,19 @@ def test_an_upgrade_from_the_first_release_keeps_its_data_and_sends_its_outbox(p
     record = next_record(pole, lambda record: "stream" in record)
     assert_all_arrive(pole, waiting)
     assert not [flag for flag in record["quality"]["flags"] if flag.startswith("history-") and flag != "history-coarse"]
-    assert query(pole, "SELECT hex(sha3_query('SELECT * FROM history'))") == history
+    assert (query(pole, digests), waiting.items() <= stored(pole).items()) == (data, True)
 
 
 def test_the_hardened_unit_starts_at_boot_and_reads_the_serial_meter(pole):
     pole.board.shut_down()
     assert pole.heard.on("/status")[-1]["state"] == "offline"
     pole.board.boot()
-    next_record(pole)
     record = next_record(pole)
-    for point in record["voltages"]:
-        assert point["mean"] == pytest.approx(pole.plant.truth[point["bus"], point["phase"]], abs=5)
-    assert record["meter"]["v1"] == pytest.approx(pole.plant.read(time.time())["v1"], abs=2)
+    served = [values for when, values in pole.served if when > datetime.fromisoformat(record["start"]).timestamp() - 3]
+    for channel in served[0]:
+        shown = [values[channel] for values in served]
+        assert min(shown) - 0.01 <= record["meter"][channel] <= max(shown) + 0.01
+    assert record["voltages"][0]["mean"] == pytest.approx(record["meter"]["v1"], abs=0.1)
 
     status = dict(
         line.split(":\t", 1) for line in pole.board.run(f"cat /proc/{pole.unit('MainPID')}/status").split("\n")
@@ -146,6 +155,25 @@ def test_an_agents_unit_runs_its_area(pole):
     assert pole.unit("Result", f"feederlens-subarea@{area}") == "success"
 
 
+def test_the_unit_takes_a_pushed_network(pole, tmp_path):
+    pole.configure(report_interval=2, more='[remote]\naccept = ["network"]')
+    pole.board.run("systemctl reload feederlens")
+    patiently(lambda: (pole.heard.on("/status")[-1]["about"] or {}).get("accepts"))
+    before, path = next_record(pole)["network"], tmp_path / "network.json"
+    lines = tuple(replace(line, length=2 * line.length) for line in pole.plant.network.lines)
+    path.write_text(dump_network(replace(pole.plant.network, lines=lines)))
+    flags = "--site", "pole", "--network", path, "--replace-network", "--timeout", "120"
+    assert cli("push", "--broker", pole.broker.url, *flags).out.startswith("pole: applied")
+    assert next_record(pole, lambda record: record["network"] != before)
+
+
+def test_the_collectors_unit_stores_records(pole):
+    pole.board.write("/etc/feederlens/collector.env", f"FLAGS=--broker {BROKER_URL}\n")
+    pole.board.run("systemctl start feederlens-collector")
+    patiently(lambda: query(pole, "SELECT site FROM site_records LIMIT 1", "fleet.db") == "pole")
+    pole.board.run("systemctl stop feederlens-collector")
+
+
 def test_the_watchdog_restarts_a_gateway_that_is_stopped(pole):
     process = pole.unit("MainPID")
     pole.board.run(f"kill -STOP {process}")
@@ -156,18 +184,20 @@ def test_the_watchdog_restarts_a_gateway_that_is_stopped(pole):
 
 def test_power_cuts_lose_no_committed_record_and_reuse_no_seq(pole):
     """Every fourth cut comes while the gateway starts. At every other one, records wait behind a silent link."""
-    chance, committed = random.Random(15), {}
+    chance, committed, waiting, while_starting = random.Random(15), {}, set(), 0
     pole.configure(report_interval=1, more="[storage]\ncommit_interval = 1")
     pole.board.run("sync; systemctl restart feederlens")
     for cut in range(CUTS):
         if cut % 4 == 3:
             patiently(lambda: pole.unit("MainPID") != "0")
-            time.sleep(chance.uniform(0, 30))
+            time.sleep(chance.uniform(0, 15))
+            while_starting += pole.unit("ActiveState") == "activating"
         else:
             next_record(pole)
             pole.link.silent = cut % 2 == 0
-            time.sleep(chance.uniform(2, 10))
+            time.sleep(chance.uniform(2, 6))
             committed |= stored(pole, 100)
+            waiting |= committed.keys() - delivered(pole).keys()
             time.sleep(chance.uniform(0, 1))
         pole.board.cut_power()
         pole.link.silent = False
@@ -180,4 +210,5 @@ def test_power_cuts_lose_no_committed_record_and_reuse_no_seq(pole):
     assert len({record["stream"] for record in now.values() if "stream" in record}) == 1
     assert query(pole, "PRAGMA integrity_check") == "ok"
     assert "corrupt" not in pole.board.run("ls /var/lib/feederlens")
-    print(f"{len(now)} records through {CUTS} cuts")
+    assert (len(waiting) >= CUTS // 2, while_starting > 0) == (True, True)
+    print(f"{len(now)} records, of which {len(waiting)} waited at a cut; {while_starting} cuts came during a start")

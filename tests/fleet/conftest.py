@@ -31,7 +31,9 @@ class Fleet:
 
     def __init__(self, broker, database, closing):
         self.ahead, self.database, self.sent = 0.0, database, 0
-        self.collector = closing(Collector(parse_url(broker.url)[0], database, Retention(30, 400), wall=self.now))
+        self.collector = closing(
+            Collector(parse_url(broker.url)[0], database, Retention(30, 400), "test", wall=self.now)
+        )
         self.routes = closing(FleetRoutes(database, self.collector, self.now))
         self.url = (
             f"http://127.0.0.1:{closing(WebServer(WebConfig(listen='127.0.0.1:0'), self.routes)).server_address[1]}/"

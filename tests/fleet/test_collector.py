@@ -8,11 +8,12 @@ import zlib
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from agent.fleet import collector, intake
+from agent.fleet import collector, intake, seats
 from agent.fleet.database import BadValue, Unavailable
 from agent.loads.history import DAY
 from agent.messaging.payloads import AlarmMessage, QualityField, StatusMessage
 from agent.moments import moment
+from benchmarks.rig import wait_for
 from benchmarks.sites import record
 from tests.support import ROOT, cli
 from tests.web.awkward import fetch
@@ -56,6 +57,47 @@ def test_a_replaced_gateway_that_counts_from_1_again_is_neither_a_repeat_nor_a_g
     )
     fleet.settle()
     assert (fleet.db.run("SELECT count(*) FROM site_records"), fleet.needs()) == ([(8,)], {"a": []})
+
+
+def test_a_clock_that_jumps_makes_no_gap_and_hides_nothing_newer(fleet):
+    now = time.time()
+    starts = [*(now - 900 + 60 * k for k in range(5)), 1000, 1060, *(now - 1530 + 60 * k for k in range(5)), now + 500]
+    for seq, start in enumerate(starts, 1):
+        fleet.send("a", "estimate", record(seq, start, 3))
+        fleet.settle()
+    fleet.send("a", "estimate", record(len(starts) + 1, now - 60, 3, volts=270))
+    fleet.send("a", "alarm", alarm(5, "cleared", "phase-loss").model_copy(update={"time": moment(now + 365 * DAY)}))
+    fleet.settle()
+    replaced = {"stream": "new", "time": moment(fleet.now())}
+    fleet.send("a", "alarm", alarm(1, "raised", "phase-loss").model_copy(update=replaced))
+    fleet.settle()
+    assert (fleet.needs(), fleet.get("api/sites")[0]["highest"] > 269) == ({"a": ["supply", "voltage"]}, True)
+
+
+@only_sqlite
+def test_a_file_that_is_deleted_is_made_again_before_anything_more_is_acknowledged(fleet, tmp_path, monkeypatch):
+    monkeypatch.setattr(collector, "RETRY_AFTER", 0.05)
+    (name,) = fleet.db.run("SELECT id FROM collector")
+    fleet.collector._seats_at = time.monotonic() + 60
+    for path in tmp_path.glob("fleet.db*"):
+        path.unlink()
+    fleet.send("a", "estimate", *minutes(range(1, 20)))
+    fleet.until(lambda: "deleted" in fleet.collector.problem)
+    fleet.until(lambda: not fleet.collector.problem)
+    with contextlib.closing(collector.open_fleet(fleet.database)) as db:
+        fleet.until(lambda: db.run("SELECT count(*) FROM site_records") == [(19,)])
+        assert db.run("SELECT id FROM collector") == [name]
+
+
+def test_a_collector_finds_its_seat_while_its_lock_lingers_and_one_that_is_absent_is_named(
+    database, closing, monkeypatch
+):
+    monkeypatch.setattr(seats, "PATIENCE", 0.05)
+    first, second, again = (closing(collector.open_fleet(database, write=True)) for _ in range(3))
+    taken = [seats.take_seat(db, holder, True) for db, holder in ((first, "a"), (second, "b"), (again, "a"))]
+    assert (taken, seats.absent(first, 1)) == ([1, 2, 1], [])
+    second.close()
+    assert "collector 2 (b)" in wait_for(lambda: seats.absent(first, 1))[0]
 
 
 def test_it_takes_what_release_0_1_0_sent_and_reports_on_it(fleet, tmp_path):
@@ -190,7 +232,7 @@ def test_sites_are_listed_by_need(fleet, rig):
     site("earlier", *minutes([1], last=2, volts=205), *minutes([2]))
     site("busy", rating=65)
     site("behind", *minutes([1], last=60))
-    site("ahead", *minutes([1], last=-600, volts=260))
+    site("ahead", *minutes([1], last=-600))
     site("old", *flagged("degraded", "history-old"))
     site("unverified", *flagged("good", "network-unverified"))
     fleet.settle()
@@ -210,7 +252,7 @@ def test_sites_are_listed_by_need(fleet, rig):
     ]
     families = {family.name: family.samples for family in text_string_to_metric_families(fleet.get("metrics"))}
     volts = {sample.labels["site"]: sample.value for sample in families["feederlens_site_highest_volts"]}
-    assert (255 < volts["higher"] < 256, {"offline", "stale", "behind", "ahead"} & volts.keys()) == (True, set())
+    assert (255 < volts["higher"] < 256, {"offline", "stale", "behind"} & volts.keys()) == (True, set())
     fleet.ahead += 300
     assert all("silent" in needs for needs in fleet.needs().values())
 

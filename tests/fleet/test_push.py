@@ -2,6 +2,7 @@ import base64
 import gzip
 import json
 import shutil
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -13,8 +14,11 @@ from agent.files.networks.native import dump_network, load_network
 from agent.fleet import parcels, push
 from agent.messaging.parcel import pack_days
 from agent.network.model import digest
+from agent.service.daemon import Daemon
+from agent.service.supervision import Supervisor
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
+from agent.site.update import Update
 from agent.storage.database import user_database
 from agent.storage.history import stored_customers
 from benchmarks.cases import FIRST_DAY
@@ -100,7 +104,33 @@ def test_a_running_gateway_takes_up_history_and_a_network_which_outlives_a_resta
     assert "the one pushed at" in cli("check", "--config", rig.path).out
 
     corrected(rig, 1.2, "network.json")  # whoever changes the file on site has the last word
-    assert cli("export", "network", "--config", rig.path).out == (rig.folder / "network.json").read_text()
+    process.send_signal(signal.SIGHUP)
+    next_record(lambda record: record["network"] != version)
+    (rig.folder / "network.json").write_text(first)
+    assert cli("export", "network", "--config", rig.path).out == first
+
+
+def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
+    supervisor, store, running = Supervisor(), Update.store, []
+
+    def reloaded_meanwhile(update, db):
+        supervisor.reloading = True
+        supervisor.wake()
+        time.sleep(0.5)
+        return store(update, db)
+
+    monkeypatch.setattr(Update, "store", reloaded_meanwhile)
+    rig.write(BOTH, interval=0.1)
+    daemon = Daemon(rig.path, supervisor, on_turn=lambda gateway: running.append(gateway.estimator.network_digest))
+    corrected(rig)
+    with ThreadPoolExecutor(1) as gateway:
+        gateway.submit(daemon.run)
+        try:
+            wait_for(lambda: rig.heard.on("/status"))
+            assert pushed(rig, "--replace-network", network="corrected.json", history=False).status == 0
+            wait_for(lambda: running[-1] == digest(load_network(rig.folder / "corrected.json")), 10)
+        finally:
+            supervisor.stopping = True
 
 
 def damage(rig, monkeypatch):

@@ -60,6 +60,14 @@ def test_other_news_on_the_topic_is_no_fault_once_values_have_come(rig):
     assert inbox.problems == {}
 
 
+def test_phases_that_come_in_messages_of_their_own_make_one_reading(rig):
+    inbox, send = listening(rig, EXAMPLES["Shelly"][0])
+    for phase, volts in zip("abc", (231, 232, 233), strict=True):
+        send(json.dumps({"params": {"ts": rig.time.wall, "em:0": {f"{phase}_voltage": volts}}}))
+    rig.until(lambda: any(233 in reading for reading, _ in [*inbox._waiting.values()]))
+    assert as_values(inbox.take(0)[0].reading) == {"v2": 231, "v3": 232, "v1": 233}
+
+
 @pytest.mark.parametrize(
     ("payload", "cause"),
     [

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import asdict
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,9 @@ from agent.network.model import Network
 MOST_BYTES = 64 * 2**20
 
 
-@cache
-def _adapter() -> TypeAdapter[Network]:
-    return TypeAdapter(Network)
-
-
 def validate_network(data: dict[str, Any], source: object) -> Network:
     try:
-        return _adapter().validate_python(data)
+        return TypeAdapter(Network).validate_python(data)
     except ValidationError as error:
         raise_faults(source, describe(error, data))
         raise

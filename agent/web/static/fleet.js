@@ -12,6 +12,7 @@ function verdict() {
   if (isSilent) return [`Stale: no answer from the collector or its database for ${lasting((Date.now() - answered) / 1000)}`, "bad"];
   const { problems, total, levels: { urgent = 0, soon = 0 } } = fleet;
   if (problems.length) return [`Not collecting: ${problems[0]}`, "bad"];
+  if (fleet.absent.length) return [`Incomplete: ${fleet.absent[0]}`, "bad"];
   if (!total) return ["No site has been heard yet", "warn"];
   if (urgent) return [`Attention now: ${urgent} of ${count(total, "site")}`, "bad"];
   return soon ? [`Attention soon: ${soon} of ${count(total, "site")}`, "warn"] : [`All is well at ${count(total, "site")}`, "good"];

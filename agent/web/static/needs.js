@@ -9,7 +9,7 @@ export const NEEDS = {
   "voltage-earlier": "Voltage earlier",
   "voltage-possible": "Voltage in doubt",
   loading: "High load",
-  behind: "Behind",
+  behind: "Out of time",
   gaps: "Gaps",
   "bad-messages": "Bad messages",
   "old-history": "Old history",
