@@ -36,8 +36,11 @@ def store_a_week(bench: Bench) -> None:
         store.delivered = store.last_id
 
 
-def seconds_to_draw(browser: Browser, url: str) -> float:
-    """From the request, with an empty cache, to the frame after the map and the table are filled."""
+def seconds_to_draw(browser: Browser, url: str) -> list[float]:
+    """From the request to the frame after the map and the table are filled. Nothing is cached.
+
+    The first load shares the processor with a browser that is still opening its window.
+    """
     with browser.new_page(viewport={"width": 1280, "height": 900}) as page:
         page.add_init_script(
             """new MutationObserver((_, observer) => {
@@ -46,8 +49,13 @@ def seconds_to_draw(browser: Browser, url: str) -> float:
               requestAnimationFrame(() => setTimeout(() => (window.drawn = performance.now())));
             }).observe(document, { childList: true, subtree: true })"""
         )
-        page.goto(url)
-        return float(page.wait_for_function("window.drawn").json_value()) / 1000
+        loads = []
+        for _ in range(1 + LOADS):
+            page.goto(url)
+            loads.append(wait_for(lambda: page.evaluate("window.drawn"), each=lambda: time.sleep(0.3)) / 1000)
+            page.goto("about:blank")
+            time.sleep(1)
+        return loads
 
 
 def keeps_its_view(browser: Browser, url: str) -> str:
@@ -84,12 +92,13 @@ def main() -> None:
             wait_for(lambda: process.cpu_percent(1) < 30, 300)
             recalled = time.monotonic() - start
             with chromium() as browser:
-                loads = [seconds_to_draw(browser, url) for _ in range(LOADS)]
+                first, *loads = seconds_to_draw(browser, url)
                 kept = keeps_its_view(browser, url)
             longest = bench.load_page(port)
             added = (process.memory_info().rss - without) / MIB
     rows = [
         (f"drawn after, of {LOADS} loads", f"median {statistics.median(loads):.2f} s, slowest {max(loads):.2f} s"),
+        ("the same in a browser that has just started", f"{first:.2f} s"),
         ("zoom and choice, through three updates", kept),
         ("the stored week is read in", f"{recalled:.0f} s"),
         ("memory added by the page, with 20 clients", f"{added:.1f} MiB"),

@@ -107,3 +107,9 @@ def test_the_page_holds_each_voltage_against_its_own_limits(site, visit):
     expect(page.locator("#verdict")).to_have_text("Live: all voltages within limits")
     expect(page.locator("#profile")).to_contain_text("L1\N{EN DASH}L2 ÷ 2")
     expect(page.locator("#tiles")).not_to_contain_text("Unbalance")
+    read = rig.values
+    rig.values = lambda: read() | {f"{kind}2": 0 for kind in "vipq"}
+    rig.step(4)
+    expect(page.locator("#verdict")).to_contain_text("L2 lost")
+    dashed = page.locator("#diagram .cable.dead").evaluate_all("all => all.map((cable) => +cable.dataset.bus)")
+    assert dashed and all(rig.plant.feeder.buses[bus].startswith("door") for bus in dashed)

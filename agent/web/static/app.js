@@ -49,8 +49,8 @@ function take(fresh) {
 async function refresh() {
   try {
     const isDue = Date.now() - loadingFetched > LOADING_REFRESH;
-    const [latest, listed, trend] = await Promise.all([get("state"), get("alarms"), isDue ? get("loading") : loading]);
-    if (latest.started !== state?.started) take(await get("feeder"));
+    const [latest, listed, trend, first] = await Promise.all([get("state"), get("alarms"), isDue ? get("loading") : loading, feeder ? undefined : get("feeder")]);
+    if (latest.started !== state?.started) take(first ?? (await get("feeder")));
     [state, alarms, loading, answered, isSilent] = [latest, listed.alarms, trend, Date.now(), false];
     if (isDue) loadingFetched = answered;
   } catch {

@@ -43,10 +43,6 @@ export const key = (text, ...parts) => h("span", parts.length ? svg("svg", { wid
 export const lineKey = (text, attributes) => key(text, svg("path", { d: "M0 7H22", "stroke-width": 2, ...attributes }));
 export const shapeKey = (text, name, attributes) => key(text, svg("path", { d: shape(name, [11, 7], 4.5), ...attributes }));
 
-const ruler = document.createElement("canvas").getContext("2d");
-
 // The font is that of `svg text` in the style sheet.
-export function textWidth(text, bold = false) {
-  ruler.font = `${bold ? 700 : 400} 12px system-ui, sans-serif`;
-  return ruler.measureText(text).width;
-}
+const [PLAIN, BOLD] = [400, 700].map((weight) => Object.assign(document.createElement("canvas").getContext("2d"), { font: `${weight} 12px system-ui, sans-serif` }));
+export const textWidth = (text, bold = false) => (bold ? BOLD : PLAIN).measureText(text).width;

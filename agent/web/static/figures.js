@@ -42,7 +42,8 @@ export function judgeCables(feeder, state, points, wire = 0) {
   const cables = buses.map(({ line }, bus) => ({ bus, line, wires: [], amperes: -1, percent: null, live: new Set(), dead: new Set() }));
   const note = (cable, point) => point && (cable.voltage = worstOf([cable.voltage, point].filter(Boolean)));
   for (const point of points) {
-    wiresOf(point.phase).forEach((each) => cables[point.bus][point.volts ? "live" : "dead"].add(each));
+    // No voltage between two conductors leaves open which of them is dead.
+    (point.volts ? wiresOf(point.phase) : [point.phase]).forEach((each) => cables[point.bus][point.volts ? "live" : "dead"].add(each));
     if (point.volts && onWire(wire)(point)) note(cables[point.bus], point);
   }
   for (let bus = buses.length - 1; bus > 0; bus--) {

@@ -8,7 +8,7 @@ const SIDES = [[1, 0], [0, -1], [0, 1], [-1, 0], [1, -1], [1, 1], [-1, -1], [-1,
 
 export class Labels {
   nodes = [];
-  leads = []; // from each place to its label
+  leads = []; // from each place to its label, and what lies behind one that covers the drawing
 
   constructor([width, height]) {
     Object.assign(this, { width, height, columns: Math.ceil(width / CELL) + 1 });
@@ -48,6 +48,7 @@ export class Labels {
         for (const cell of this.#cells(left - 6, top - 1, box[2] + 6, box[3] + 1)) this.grid[cell] = LABEL;
         const near = [clamp(x, left + 2, box[2] - 2), clamp(y, top + 2, box[3] - 2)], share = (gap - 1) / Math.hypot(near[0] - x, near[1] - y);
         this.leads.push(svg("path", { class: "lead", d: path([[x + share * (near[0] - x), y + share * (near[1] - y)], near]) }));
+        if (obstacle === LABEL) this.leads.push(svg("rect", { class: "backing", x: left, y: top, width, height: HEIGHT }));
         this.nodes.push(svg("text", { class: `label ${look}`, x: left + 2, y: top + 12 }, text));
         return;
       }
