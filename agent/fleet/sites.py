@@ -178,7 +178,7 @@ class SiteState:
         for alarm in self.alarms:
             is_likely, words = alarm.certainty != "possible", alarm.message + " (when last heard)" * bool(self.silence)
             if alarm.kind.endswith("-loss"):
-                yield Need("supply", words, 1e6 + len(alarm.customers))
+                yield Need("supply", words, 1e6)
             elif alarm.kind in ("overvoltage", "undervoltage", "unbalance"):
                 yield Need("voltage" if is_likely else "voltage-possible", words, 0 if is_likely else -1e6)
             elif alarm.kind.endswith("overload"):

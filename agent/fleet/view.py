@@ -8,7 +8,7 @@ from agent.fleet.database import Sql
 from agent.fleet.rows import pair_scale, unpacked, who
 from agent.fleet.sites import SiteState
 from agent.loads.history import DAY
-from agent.messaging.payloads import AlarmMessage, QualityField
+from agent.messaging.payloads import ActiveAlarm, AlarmMessage, QualityField
 from agent.moments import iso
 from agent.monitoring.advice import advise
 from agent.monitoring.episodes import Episode, with_alarm
@@ -65,7 +65,7 @@ def detail(db: Sql, site: SiteState) -> dict[str, object]:
         "day": _trend(db, site.name, now - DAY, now, TEN_MINUTES),
         "week": _trend(db, site.name, now - WEEK, now, HOUR),
         "customers": _worst_customers(db, site),
-        "alarms": shown.alarms(site.alarms, _episodes(db, site.name, now - WEEK), now),
+        "alarms": shown.alarms(_with_customers(db, site), _episodes(db, site.name, now - WEEK), now),
         "gaps": [
             {"topic": topic, "start": iso(start), "time": iso(end), "missing": count}
             for topic, start, end, count in db.run(gaps, site.name, MOST_GAPS)
@@ -108,6 +108,18 @@ def _worst_customers(db: Sql, site: SiteState) -> list[dict[str, object]]:
                     found = {"name": who(point), "phase": point.phase, "volts": point.mean, "sd": point.sd}
                     worst[key] = margin, found | {"margin": round(margin, 2), "time": iso(record.start.timestamp())}
     return [found for _, found in sorted(worst.values(), key=lambda each: each[0])[:MOST_CUSTOMERS]]
+
+
+def _with_customers(db: Sql, site: SiteState) -> list[ActiveAlarm]:
+    """A status names only the first of an alarm's customers."""
+    bodies = db.run("SELECT body FROM conditions WHERE site = ?", site.name)
+    told = {(a.kind, a.subject): a.customers for a in (AlarmMessage.model_validate_json(body) for (body,) in bodies)}
+    return [
+        alarm.model_copy(
+            update={"customers": tuple(dict.fromkeys(alarm.customers + told.get((alarm.kind, alarm.subject), ())))}
+        )
+        for alarm in site.alarms
+    ]
 
 
 def _episodes(db: Sql, site: str, since: float) -> tuple[Episode, ...]:

@@ -7,7 +7,7 @@ from agent.estimation.result import Estimate
 from agent.messaging.agent_data import DATA_FORMAT
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
-from agent.messaging.connection import Connection, Inbound
+from agent.messaging.connection import Connection, Inbound, Outbound
 from agent.messaging.payloads import About, Health, Limits, ModelMessage, Payload, QualityField, StatusMessage
 from agent.moments import moment
 from agent.service.clock import Clock
@@ -35,6 +35,12 @@ def about(assembly: Assembly) -> About:
     )
 
 
+def _brief(health: Health) -> Health:
+    """The status must get through a broker's limit when nothing else does. The alarms' own messages name everybody."""
+    alarms = [alarm.model_copy(update={"customers": alarm.customers[:1]}) for alarm in health.alarms]
+    return health.model_copy(update={"alarms": alarms})
+
+
 class Publisher:
     def __init__(
         self,
@@ -59,7 +65,7 @@ class Publisher:
         # Areas of an earlier run, whose retained models must go.
         self._retired = sorted(set(store.recall("areas", list[str]) or ()) - {area.name for area in self._served})
         self._model_id, self._models, self._models_sent = "", dict[str, str](), -1
-        self._models_sent_at = clock.monotonic()
+        self._models_sent_at, self._model_messages = clock.monotonic(), dict[str, Outbound]()
         self.new_model()
 
     @property
@@ -94,14 +100,16 @@ class Publisher:
         """At each connect too, since a broker that restarts may have lost them.
 
         Where the broker retains nothing, those of handed-over areas are repeated for an agent that comes later.
+        One that was too large is tried again, as the limit may have been raised.
         """
         now, is_new = self._clock.monotonic(), self._models_sent != self.live.connections
-        is_due = not self.live.offer.retain and now - self._models_sent_at >= MODELS_EVERY
-        if not self.live.connected or not (is_new or is_due):
+        if not self.live.connected or not (is_new or now - self._models_sent_at >= MODELS_EVERY):
             return
+        again = {name for name, sent in self._model_messages.items() if sent.state == "too large"}
+        again |= set(() if self.live.offer.retain else self._site.areas.agents)
         self._models_sent, self._models_sent_at = self.live.connections, now
         self._withdraw_models()
-        for area in (area for area in self._served if is_new or area.name in self._site.areas.agents):
+        for area in (area for area in self._served if is_new or area.name in again):
             message = ModelMessage(
                 time=moment(self._clock.wall()),
                 area=area.name,
@@ -113,7 +121,8 @@ class Publisher:
                 data_format=DATA_FORMAT,
                 data=self._models[area.name],
             )
-            self.live.send(self._site.live_topic("model", area.name), message.encode(), retain=True)
+            sent = self.live.send(self._site.live_topic("model", area.name), message.encode(), retain=True)
+            self._model_messages[area.name] = sent
 
     def _withdraw_models(self) -> None:
         while self._retired:
@@ -158,7 +167,7 @@ class Publisher:
             if connection.connected and (connections != connection.connections or changed):
                 self._status_sent[connection] = connection.connections, summary, now
                 status = StatusMessage(
-                    time=moment(self._clock.wall()), state="online", health=health(), about=self._about
+                    time=moment(self._clock.wall()), state="online", health=_brief(health()), about=self._about
                 )
                 connection.send(connection.broker.topic(self._site.site, "status"), status.encode(), retain=True)
 
