@@ -94,11 +94,18 @@ def test_records_wait_for_a_limit_to_be_raised_and_block_nothing_else(rig, tmp_p
     rig.until(lambda: heard.on("/status") and ("qos" in limit or heard.on("/alarm")))
     rig.until(lambda: cause in part(rig).detail and rig.gateway.publisher.records.connected)
     assert (heard.on("/estimate"), rig.gateway.store.delivered, part(rig).ok) == ([], 0, False)
-    link.target = rig.broker.port
+    link.target, waiting = rig.broker.port, rig.gateway.store._counters["estimate"]
     strict.close()
     rig.until(lambda: part(rig).ok)
     rig.drain()
-    assert first_arrivals(rig, "estimate") == list(range(1, rig.gateway.store._counters["estimate"] + 1))
+    arrived = rig.until(
+        lambda: (
+            len(first_arrivals(rig, "estimate")) == rig.gateway.store._counters["estimate"]
+            and first_arrivals(rig, "estimate")
+        )
+    )
+    # One that is made meanwhile may pass those that are held.
+    assert [seq for seq in arrived if seq <= waiting] == list(range(1, waiting + 1))
 
 
 @needs_mosquitto
