@@ -1,13 +1,17 @@
 import ast
+import contextlib
 import os
 import subprocess
 import sys
 import sysconfig
+import time
 
 import pytest
 
+from agent.simulation.servers import free_port
 from benchmarks.rig import wait_for
 from tests.support import LONG, ROOT
+from tests.web.awkward import fetch
 
 #: Each package may import only from the rows below its own.
 ORDER = [
@@ -102,8 +106,17 @@ def test_the_wheel_runs_outside_the_checkout(rig, tmp_path):
     subprocess.run([*command, "init", "--out", "other.toml"], cwd=tmp_path, env=environment, check=True)
     subprocess.run([sys.executable, "-S", "-c", "import feederlens"], cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "lib" / "feederlens" / "py.typed").exists()
-    rig.processes.append(subprocess.Popen([*command, "run", "--config", rig.path], cwd=tmp_path, env=environment))
+    page = f"127.0.0.1:{free_port()}"
+    for words in (["run", "--config", rig.path], ["collect", "--broker", rig.broker.url, "--listen", page]):
+        rig.processes.append(subprocess.Popen([*command, *words], cwd=tmp_path, env=environment))
     assert wait_for(lambda: rig.heard.on("/estimate"))[0]["seq"] == 1
+
+    def collected():
+        with contextlib.suppress(OSError):
+            return '"live":true' in fetch(f"http://{page}/api/sites")[1]
+
+    wait_for(collected, each=lambda: time.sleep(0.1))
+    assert fetch(f"http://{page}/fleet.js")[0] == 200
 
 
 @pytest.mark.long

@@ -5,10 +5,8 @@ from agent.cli.broker_flags import add_broker, broker_of
 from agent.cli.common import Arguments, Parser, positive
 from agent.errors import InputError
 from agent.fleet.collector import Collector
-from agent.fleet.intake import YOUNGEST_ROLL_UP
 from agent.fleet.routes import FleetRoutes
 from agent.fleet.upkeep import Retention
-from agent.loads.history import DAY
 from agent.service.supervision import Supervisor, start_logging
 from agent.site.config import WebConfig, validate
 from agent.web.server import WebServer
@@ -37,7 +35,7 @@ def configure(parser: Parser) -> None:
 def run(arguments: Arguments) -> None:
     if arguments.record_days > arguments.rollup_days:
         raise InputError("--record-days is more than --rollup-days, after which nothing is kept. Raise that too.")
-    retention = Retention(max(arguments.record_days, YOUNGEST_ROLL_UP / DAY), arguments.rollup_days)
+    retention = Retention(arguments.record_days, arguments.rollup_days)
     web = validate(WebConfig, {"listen": arguments.listen, "hosts": arguments.host}, Path("the command line"))
     broker, supervisor = broker_of(arguments), Supervisor()
     start_logging()

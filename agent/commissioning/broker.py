@@ -8,9 +8,10 @@ from agent.errors import some
 from agent.estimation.estimator import Estimator
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
-from agent.messaging.connection import ANSWER_WITHIN, Connection
+from agent.messaging.connection import Connection
 from agent.messaging.offer import ONLY_QOS_0, OVERHEAD
 from agent.messaging.payloads import QualityField, StatusMessage
+from agent.messaging.waiting import ANSWER_WITHIN, wait
 from agent.moments import moment
 from agent.monitoring.figures import Points
 from agent.monitoring.records import Period
@@ -76,7 +77,7 @@ def obstacles(site: Site, connection: Connection, sent: list[Traffic], may_publi
         size = max((each.size for each in sent), default=STATUS_BYTES)
         status = StatusMessage(time=moment(time.time()), state="offline").encode().ljust(size)
         message = connection.send(broker.topic(site.site, "status"), status)
-        connection.wait(lambda: message.state != "pending", ANSWER_WITHIN + size / 2000)
+        wait(connection, lambda: message.state != "pending", ANSWER_WITHIN + size / 2000)
         if message.state != "accepted":
             unconfirmed = f"it does not accept {size} bytes on {message.topic}. Check its ACL and its size limit"
             found.append(connection.refusals.get(message.topic, unconfirmed))

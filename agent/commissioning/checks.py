@@ -22,8 +22,8 @@ from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.measurements.reading import TRANSFORMER
 from agent.measurements.usual import Usual
-from agent.messaging.connection import connected
 from agent.messaging.payloads import StoredHealth
+from agent.messaging.waiting import connected
 from agent.moments import find_zone, iso
 from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST

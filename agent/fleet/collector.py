@@ -15,14 +15,14 @@ from agent.fleet.schema import open_fleet
 from agent.fleet.upkeep import Retention, Upkeep
 from agent.messaging import limits
 from agent.messaging.broker import Broker
-from agent.messaging.connection import Connection, Inbound, Session
+from agent.messaging.connection import Connection, Inbound
+from agent.messaging.session import Session
 from agent.messaging.topics import site_and_kind
 
 log = logging.getLogger(__name__)
 KINDS = ("estimate", "alarm", "status")
 SESSION_SECONDS = 30 * 86_400
-MOST_ON_THEIR_WAY, BATCH = 2000, 500  # messages
-MOST_WAITING = 20_000  # only those at QoS 0 can pile up
+MOST_ON_THEIR_WAY, BATCH = 2000, 1000  # messages
 RETRY_AFTER, LOOK_EVERY = 2.0, 0.25  # seconds
 UPKEEP_SHARE = 0.2  # of the time
 LONGEST_SITE = 200
@@ -47,6 +47,7 @@ class Collector:
         self._waiting, self._batch = deque[Inbound](), list[Inbound]()
         self.counts, self.problem = Counter[str](), ""
         self.absent: list[str] = []
+        self._closed = False
         db = open_fleet(database, write=True)
         self._db: Sql | None = db
         # Its session is named after the database and its seat there, so it finds it again with nothing to set up.
@@ -61,9 +62,9 @@ class Collector:
         self.connection = Connection(broker, own_id, wake, None, subscriptions, self._receive, session=session)
 
     def _receive(self, message: Inbound) -> None:
-        if len(self._waiting) >= MOST_WAITING and message.receipt is None:
-            self.counts["dropped"] += 1
-            return
+        """Some brokers send a whole backlog at once. To wait here holds them back."""
+        while len(self._waiting) > 2 * MOST_ON_THEIR_WAY and not self._closed:
+            time.sleep(0.02)
         is_large = len(message.payload) > limits.RECORD_BYTES
         self._waiting.append(replace(message, payload=_TOO_LARGE) if is_large else message)
         self._wake()
@@ -156,5 +157,6 @@ class Collector:
         self._db = None
 
     def close(self) -> None:
+        self._closed = True
         self.connection.close()
         self._close_database()

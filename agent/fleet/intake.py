@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 
 from agent.fleet.database import Sql
 from agent.fleet.rows import AlarmRow, RecordRow, StatusRow
-
-YOUNGEST_ROLL_UP = 600.0  # seconds
+from agent.monitoring.records import TEN_MINUTES
 
 
 def insert(table: str, columns: Sequence[str]) -> str:
@@ -95,7 +94,8 @@ def store(
     ]
     conditions.sort(key=lambda condition: condition[:3])
     with db.transaction():
-        fresh = [row for row in records if not _is_rolled_up(db, row, now)]
+        ((rolled_before,),) = db.run("SELECT rolled_before FROM collector")
+        fresh = [row for row in records if row.start >= rolled_before or not _is_rolled_up(db, row)]
         stored = db.run_each(INSERT_RECORD, fresh) + db.run_each(insert("alarms", AlarmRow._fields), alarms)
         db.run_each(_CONDITION, conditions)
         db.run_each(_SITE, [news[site].values(site, now) for site in sorted(news)])
@@ -109,7 +109,7 @@ def _is_later(row: RecordRow, other: RecordRow) -> bool:
     return min(row.time, row.heard) >= min(other.time, other.heard)
 
 
-def _is_rolled_up(db: Sql, row: RecordRow, now: float) -> bool:
-    if row.start >= now - YOUNGEST_ROLL_UP:
-        return False
-    return bool(db.run(_IS_ROLLED_UP, row.site, row.start - 600, row.start, row.stream, row.seq, row.seq, row.time))
+def _is_rolled_up(db: Sql, row: RecordRow) -> bool:
+    return bool(
+        db.run(_IS_ROLLED_UP, row.site, row.start - TEN_MINUTES, row.start, row.stream, row.seq, row.seq, row.time)
+    )

@@ -14,9 +14,10 @@ from pydantic import ValidationError
 from agent.errors import InputError
 from agent.fleet.parcels import Parcel
 from agent.messaging.broker import Broker
-from agent.messaging.connection import Connection, Inbound, Outbound, connected
+from agent.messaging.connection import Connection, Inbound, Outbound
 from agent.messaging.payloads import StatusMessage
 from agent.messaging.pushes import Piece, PushedMessage, PushMessage
+from agent.messaging.waiting import connected
 from agent.moments import moment
 from agent.site.update import not_allowed
 

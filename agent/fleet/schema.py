@@ -10,7 +10,8 @@ from agent.errors import InputError
 from agent.fleet.database import Sql, connect
 
 _FIRST = """
-CREATE TABLE collector (format INTEGER NOT NULL, id TEXT NOT NULL);
+-- No roll-up starts at or after rolled_before.
+CREATE TABLE collector (format INTEGER NOT NULL, id TEXT NOT NULL, rolled_before DOUBLE PRECISION NOT NULL);
 
 CREATE TABLE seats (number INTEGER PRIMARY KEY, holder TEXT NOT NULL, shares INTEGER NOT NULL);
 
@@ -104,7 +105,7 @@ def _migrate(db: Sql) -> None:
             for statement in step.split(";"):
                 db.run(statement)
         if not found:
-            db.run("INSERT INTO collector VALUES (0, ?)", secrets.token_hex(4))
+            db.run("INSERT INTO collector VALUES (0, ?, 0)", secrets.token_hex(4))
         db.run("UPDATE collector SET format = ?", len(STEPS))
 
 

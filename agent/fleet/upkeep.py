@@ -125,6 +125,8 @@ def roll_up(db: Sql, site: str, before: float) -> bool:
     rows = [RecordRow._make(row) for row in db.run(old, site, edge, before, MOST_ROLLED)]
     cells = [list(cell) for _, cell in groupby(rows, lambda row: row.start // TEN_MINUTES)]
     has_more = len(rows) == MOST_ROLLED
+    if rows:
+        db.run("UPDATE collector SET rolled_before = ? WHERE rolled_before < ?", edge, edge)
     for cell in cells[:-1] if has_more and len(cells) > 1 else cells:
         db.run_each(
             "DELETE FROM records WHERE site = ? AND start = ? AND stream = ? AND seq = ?", [row[:4] for row in cell]

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -21,13 +21,13 @@ from paho.mqtt.reasoncodes import ReasonCode
 from agent.messaging import causes
 from agent.messaging.broker import Broker
 from agent.messaging.offer import Offer
+from agent.messaging.session import Session
 from agent.messaging.versions import Mode, Versions
 
 log = logging.getLogger(__name__)
 KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice this
 HANDSHAKE = 30.0  # seconds for each step of connecting, which is slow on a poor mobile link
 LONGEST_RETRY = 20
-ANSWER_WITHIN = 10.0
 #: Seconds. Some brokers that lack MQTT 5 hang on a request for a session, and a trial without one would end it.
 MUTE = 3.0
 BRIEF = 2.0  # seconds; a connection that ends sooner counts as a failed attempt
@@ -59,26 +59,12 @@ class Outbound:
     cause: str = ""
 
 
-class Session(NamedTuple):
-    """The broker keeps it while the client is away, with every message that has not been acknowledged."""
-
-    seconds: int
-    unacknowledged: int  # the most messages on their way
-    group: str  # of the clients that may share topic filters
-    shareable: Sequence[str]
-    shares: bool
-
-
 class _Oversize(NamedTuple):
     """A limit that the broker did not announce. It may hang up on each message past it."""
 
     size: int
     connection: int  # on which it showed
     cause: str
-
-
-def _shared(session: Session, topic: str) -> str:
-    return f"$share/{session.group}/{topic}"
 
 
 class Connection:
@@ -202,21 +188,19 @@ class Connection:
 
     def _begin(self) -> None:
         self.refusals, self.unanswered = {}, {}
-        for wanted, plain in self._subscriptions.items():
-            for topic in map(self._as_shared, [wanted] if self.offer.wildcards else plain):
-                self.unanswered[self._client.subscribe(topic, qos=1 if self._session else 0)[1] or 0] = topic
-        if (session := self._session) and self.offer.sharing:  # it may have been the other way in an earlier run
-            self._client.unsubscribe([t if session.shares else _shared(session, t) for t in session.shareable])
+        wildcards, session = self.offer.wildcards, self._session
+        topics = [
+            topic for wanted, plain in self._subscriptions.items() for topic in ([wanted] if wildcards else plain)
+        ]
+        topics, given_up = session.filters(topics) if session and self.offer.sharing else (topics, [])
+        for topic in topics:
+            self.unanswered[self._client.subscribe(topic, qos=1 if session else 0)[1] or 0] = topic
+        if given_up:
+            self._client.unsubscribe(given_up)
         self._finished, self._attempts, self._connected_at = self._sent, 0, time.monotonic()
         self.connections += 1
         self.connected, self.problem = True, ""
         log.info("%s is connected to the broker at %s (%s)", self._client_id, self.broker, self.offer)
-
-    def _as_shared(self, topic: str) -> str:
-        session = self._session
-        if session and session.shares and self.offer.sharing and topic in session.shareable:
-            return _shared(session, topic)
-        return topic
 
     def _when_subscribe(self, packet: int, reasons: Sequence[Any], _properties: object) -> None:
         if (topic := self.unanswered.get(packet)) and reasons[0].is_failure:
@@ -354,12 +338,6 @@ class Connection:
         if rested and (self._versions.wanted is not self._mode or not self._thread.is_alive()):
             self.restart()
 
-    def wait(self, done: Callable[[], bool], seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while not done() and time.monotonic() < deadline:
-            time.sleep(0.02)
-            self.tend()
-
     def restart(self) -> None:
         self.close(0)
         self._start()
@@ -377,16 +355,3 @@ class Connection:
         stopper.start()
         stopper.join(0.5 if was_connected else 0)
         self._exchange()
-
-
-@contextlib.contextmanager
-def connected(
-    broker: Broker, client_id: str, subscriptions: Subscriptions, on_message: Callable[[Inbound], object] | None = None
-) -> Iterator[Connection]:
-    """For a command: a connection that is up and subscribed, or else has its `problem`."""
-    with contextlib.closing(Connection(broker, client_id, lambda: None, None, subscriptions, on_message)) as connection:
-        connection.wait(lambda: connection.problem != UNTRIED, HANDSHAKE + 5)
-        if connection.problem == UNTRIED:
-            connection.problem = "it does not answer. Check its address"
-        connection.wait(lambda: not connection.connected or not connection.unanswered, ANSWER_WITHIN)
-        yield connection

@@ -1,8 +1,9 @@
 """The MQTT payloads. docs/schemas is generated from these models. Later releases may add fields."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from pydantic import AwareDatetime, Field
+from pydantic import AwareDatetime, ConfigDict, Field, with_config
 
 from agent.measurements.quality import Quality, State
 from agent.network.supply import EVERY_PHASE
@@ -90,14 +91,16 @@ class AreaMessage(Payload):
     dropped: dict[str, int] = Field(default={}, description="Inbound messages refused so far, by reason")
 
 
-class VoltageRange(Plain):
+@with_config(ConfigDict(allow_inf_nan=False))
+@dataclass(slots=True)
+class VoltageRange:  # no model, since a collector reads thousands of them a second
     bus: str
     phase: Phase
     lowest: float
     mean: float
     highest: float
-    sd: float = Field(description="The mean standard deviation; the 95% band is 1.96 times this")
-    customers: tuple[str, ...] = Field(default=(), description="Those that it supplies")
+    sd: Annotated[float, Field(description="The mean standard deviation; the 95% band is 1.96 times this")]
+    customers: Annotated[tuple[str, ...], Field(description="Those that it supplies")] = ()
 
 
 class PhaseLoad(Plain):

@@ -16,6 +16,7 @@ from agent.fleet.sites import read_sites
 from agent.fleet.upkeep import Retention
 from agent.loads.history import DAY
 from agent.measurements.reading import TRANSFORMER
+from agent.messaging.waiting import settle
 from agent.service.clock import Clock
 from agent.service.gateway import Gateway
 from agent.service.polling import Poll
@@ -119,8 +120,7 @@ def run_fleet(seconds: float | None, broker_url: str | None, supervisor: Supervi
             BrokerConfig(url=url).resolve(), database, Retention(30, 400), "demo", wake=supervisor.wake
         )
         stack.callback(collector.close)
-        connection = collector.connection
-        connection.wait(lambda: connection.connected and not connection.unanswered, 30)
+        settle(collector.connection)
         if collector.problems:
             raise InputError(f"{collector.problems[0]}.")
         listen = f"{LOOPBACK}:{free_port()}"
