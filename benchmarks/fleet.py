@@ -176,16 +176,13 @@ def main() -> None:
         broker_cpu = sum(psutil.Process(broker.process.pid).cpu_times()[:2]) / total
         rows.append(("broker CPU", f"{broker_cpu * 1e6:.0f} µs a record, in and out to {len(offices)}"))
         print_markdown([f"{len(names):,} sites", "Measured"], rows)
+        headings = ["records stored a second", "the collector's CPU for each", "its memory"]
+        print_markdown(["Catching up", *columns], list(zip(headings, *columns.values(), strict=True)))
         for name, office in offices.items():
             office.extend_to_a_day(count)
-            columns[name] += office.on_a_day(len(names))
-    headings = ["records stored a second", "the collector's CPU for each", "its memory"]
-    headings += [
-        *(f"`/{route}` on a day of records" for route in ROUTES),
-        "upkeep of every site",
-        "disk for each record",
-    ]
-    print_markdown(["The collector", *columns], list(zip(headings, *columns.values(), strict=True)))
+            columns[name] = office.on_a_day(len(names))
+    headings = [*(f"`/{route}`" for route in ROUTES), "upkeep of every site", "disk for each record"]
+    print_markdown(["On a day of records", *columns], list(zip(headings, *columns.values(), strict=True)))
 
 
 if __name__ == "__main__":
