@@ -83,7 +83,7 @@ def test_phases_and_impedances_are_found_and_listed(office):
         assert [x.name for x in getattr(office.network, kind)] == [x.name for x in getattr(office.records, kind)]
     assert np.median([c.drop_sd for c in office.network.customers]) < 0.08
     page = (office.folder / "report.html").read_text()
-    assert (page.count("<svg"), "src=" in page, min(was_wrong) in page) == (5, False, True)
+    assert (page.count("<figure"), "src=" in page, min(was_wrong) in page) == (5, False, True)
 
 
 @pytest.mark.parametrize("kind", ["mesh", "between-phases", "capacitors", "three-wire", "split-phase", "single-phase"])

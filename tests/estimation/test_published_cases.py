@@ -64,7 +64,7 @@ def is_no_worse_than_released(case, run, method, sensors):
     return case.error(run) <= 1.02 * released and case.angle_error(run) < case.angle_error(replace(run, angle=None))
 
 
-@pytest.mark.parametrize("sensors", [None, "sensors.csv", "sensors-offset.csv"])
+@pytest.mark.parametrize("sensors", [None, long_case("sensors.csv"), "sensors-offset.csv"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_learned_methods_error_band_and_quality(tmp_path, name, sensors):
     case = Case(SHARED / "cases" / name, tmp_path)
@@ -96,7 +96,7 @@ def test_slow_sensors_and_corrupt_readings(cases, tmp_path):
         assert case.error(case.replay(readings=case.corrupted(seed=2)[0])) <= 1.15 * alone, case.name
 
 
-@pytest.mark.parametrize("name", [long_case("melbourne"), "australia-m"])
+@pytest.mark.parametrize("name", [long_case("melbourne"), long_case("australia-m")])
 def test_a_meters_lasting_fault_is_not_good_and_costs_little(tmp_path, name):
     case = Case(SHARED / "cases" / name, tmp_path)
     clean = case.error(case.estimate())
@@ -105,7 +105,7 @@ def test_a_meters_lasting_fault_is_not_good_and_costs_little(tmp_path, name):
         assert (good <= 2, case.error(run) <= 1.5 * clean, case.coverage(run) >= 90) == (True, True, True), fault
 
 
-@pytest.mark.parametrize("name", [long_case("melbourne"), "australia-m"])
+@pytest.mark.parametrize("name", [long_case("melbourne"), long_case("australia-m")])
 def test_offsets_that_all_jump_are_learned_again(tmp_path, name):
     case = Case(SHARED / "cases" / name, tmp_path)
     steady, jumped = (faults.offset_jump(case, (volts,)) for volts in (0, 1.5))
