@@ -174,6 +174,7 @@ def replay(
         rows = slice(len(quality), len(quality) + len(stretch.times))
         phasors[rows], voltage_sd[rows] = stretch.voltages
         quality += map(str, stretch.qualities)
+    _warn(run.faults)
     times = np.round(readings.times[:] * 1000).astype("datetime64[ms]")
     return Result(times, [(bus, phase) for bus, phase in points], np.abs(phasors), voltage_sd, quality, phasors, frames)
 

@@ -68,6 +68,8 @@ def run(arguments: Arguments) -> None:
         note("quality: " + some((f"{what} ({count})" for what, count in found.most_common()), 20))
     if found["meter-silent"] + found["meter-no-voltage"] > steps / 2:
         note("warning: the meter is dead or gives no voltage for most readings, so these estimates are stale")
+    for fault in replay.faults:
+        note(f"error: {fault}")
     for flag in filter(found.get, DOUBTS):
         note(f"warning: {DOUBTS[flag]}.")
     for name, (volts, sd) in estimator.offsets().items():

@@ -35,6 +35,8 @@ def run(arguments: Arguments) -> None:
     history = Consumption(power, sources.zone)
     replay = Replay(network, history, readings, None, Settings(arguments.method))
     found = validate(replay, data, history.start, network.calibrated_on)
+    for fault in replay.faults:
+        note(f"error: {fault}")
     if arguments.config:
         _store(load_site(arguments.config), network, arguments.method, found)
     if arguments.json:

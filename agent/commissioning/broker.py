@@ -4,7 +4,7 @@ import math
 import time
 from typing import NamedTuple
 
-from agent.errors import some
+from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
@@ -35,6 +35,11 @@ def traffic(site: Site, estimator: Estimator) -> list[Traffic]:
     """From a step of an estimator that has its profiles."""
     now, points = time.time(), Points(estimator)
     estimate = estimator.step(now, site.interval, None)
+    if estimate.fault:
+        raise InputError(
+            f"its calculation fails on this site: {estimate.fault!r}. Try the other `method` in the site file, "
+            "and report this with the network and the history."
+        )
     period = Period(now, figures := points.figures(now, estimate))
     period.add(figures, site.interval)
     record = len(period.message(10**6, points, now + site.interval).encode()) + BESIDE_RECORD

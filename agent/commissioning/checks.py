@@ -106,7 +106,9 @@ class Inspection:
             part = f"meter {config.place.name}" if config.place else "meter"
             with self._trying(part):
                 self._meter(site, config, part)
-        sent = self._traffic(site)
+        sent: list[Traffic] = []
+        with self._trying("estimator"):
+            sent = self._traffic(site)
         for part, broker in (("broker", site.mqtt), ("local broker", site.mqtt.local)):
             with self._trying(part):
                 if broker:

@@ -16,7 +16,7 @@ from agent.estimation.learned.method import LearnedMethod, LearnedState
 from agent.estimation.outage import with_outages
 from agent.estimation.paper.method import PaperMethod, PaperState
 from agent.estimation.result import Estimate, Offset, Stretch
-from agent.estimation.selfcheck import SelfCheck
+from agent.estimation.selfcheck import SelfCheck, failed_stretch, require_finite
 from agent.estimation.unverified import RecordBand
 from agent.estimation.usual import UsualCurrents
 from agent.loads.history import History, LocalTime
@@ -29,7 +29,7 @@ from agent.measurements.signals import Place, find_signals
 from agent.network.areas import cut_areas
 from agent.network.doubt import record_doubt
 from agent.network.model import Network, digest
-from agent.network.plausible import LEAST_DROP, MOST_DROP, worst_drop
+from agent.network.plausible import LEAST_DROP, MOST_DROP, usual_peak, worst_drop
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
 
@@ -90,13 +90,17 @@ class Estimator:
         #: The places of an estimate's voltages and currents. The busbar's points come first.
         self.points = [point for area in self.areas for point in area.model.points]
         self.branches = [branch for area in self.areas for branch in area.model.branches]
-        main = self.areas[0]
-        self._observer = Observer(feeder, main.model, self.signals, main.signal_response.per_volt, settings.voltage_sd)
+        self._observer = self._new_observer()
         self._records = RecordBand(self.areas)
         self.records, self.calibrated_on = network.records or "unverified", network.calibrated_on
         self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
         self._local, self.network_digest = LocalTime(settings.zone), digest(network)
         self._trained: Trained | None = None
+        self._has_just_failed = False
+
+    def _new_observer(self) -> Observer:
+        main = self.areas[0]
+        return Observer(self.feeder, main.model, self.signals, main.signal_response.per_volt, self.settings.voltage_sd)
 
     @property
     def subareas(self) -> list[Area]:
@@ -136,8 +140,7 @@ class Estimator:
             )
         has_history = bool(history.known().any())
         usual = UsualCurrents(feeder, prior, self.settings.places, has_history)
-        peak = prior.active[prior.active.sum(axis=1).argmax()].astype(float)
-        drop = worst_drop([area.model for area in self.areas], prior.customers, peak)
+        drop = worst_drop([area.model for area in self.areas], prior.customers, usual_peak(prior.active))
         implausible = drop > MOST_DROP or (has_history and drop < LEAST_DROP)
         flags = history.flags(feeder, interval) + ("network-implausible",) * implausible
         flags += ("network-unverified",) * (self.records == "unverified")
@@ -176,9 +179,12 @@ class Estimator:
 
     def step(self, time: float, seconds: float, reading: Reading | None, remotes: Sequence[Remote] = ()) -> Estimate:
         seen, stretch = self._stretch([Step(time, seconds, reading, remotes)])
-        (quality,), (sensed,), (values,) = stretch.qualities, seen.sensed, seen.meter.accepted.tolist()
-        accepted = {**sensed.accepted, TRANSFORMER: values} if reading else sensed.accepted
-        return Estimate(stretch.top, stretch.layers, stretch.voltages, quality, accepted)
+        accepted: dict[str, Reading] = {}
+        if seen:
+            accepted |= seen.sensed[0].accepted
+            if reading:
+                accepted[TRANSFORMER] = seen.meter.accepted[0].tolist()
+        return Estimate(stretch.top, stretch.layers, stretch.voltages, stretch.qualities[0], accepted, stretch.fault)
 
     def run(self, steps: Iterable[Step]) -> Iterator[Stretch]:
         """The same as a `step` for each, but the steps of one slot go through each stage together."""
@@ -189,13 +195,34 @@ class Estimator:
                 _, stretch = self._stretch(some)
                 yield stretch
 
-    def _stretch(self, steps: Sequence[Step]) -> tuple[Observations, Stretch]:
+    def _stretch(self, steps: Sequence[Step]) -> tuple[Observations | None, Stretch]:
+        """No fault of the calculation, foreseen or not, may end a run that nobody attends."""
+        try:
+            found = self._estimated(steps)
+        except Exception as fault:
+            self._recover()
+            return None, failed_stretch(self.areas, np.array([step.time for step in steps]), fault)
+        self._has_just_failed = False
+        return found
+
+    def _recover(self) -> None:
+        """The method starts afresh. What is known of the meters is dropped only if that has not helped."""
+        self.method.start_afresh()
+        self._check.note_restart()
+        if self._has_just_failed:
+            without_supply = self._observer.without_supply()
+            self._observer = self._new_observer()
+            self._observer.resume_outages(without_supply)
+        self._has_just_failed = True
+
+    def _estimated(self, steps: Sequence[Step]) -> tuple[Observations, Stretch]:
         assert self._trained is not None
         trained, local_time = self._trained, self._local(steps[0].time)
         seen = self._observer.observe(steps, trained.method.begin(local_time), trained.usual.at(local_time))
         top, layers, rejected, flags = trained.method.run(seen)
         layers = with_outages(self._records.around(layers), self.areas, [sensed.rejected for sensed in seen.sensed])
         voltages = layers.voltages(top)
+        require_finite(top, voltages)
         checks = self._check.flags(seen.seconds, seen.meter.busbar, voltages, flags)
         qualities = seen.qualities(trained.flags, rejected, checks)
         return seen, Stretch(np.array([step.time for step in steps]), top, layers, voltages, qualities)

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice, pairwise, repeat
 
-from agent.estimation.estimator import Estimator, Settings
+from agent.errors import MOST_FAULTS
+from agent.estimation.estimator import Estimator, Settings, Trained
 from agent.estimation.result import Stretch
 from agent.loads.history import DAY, Consumption
 from agent.measurements.reading import Step
@@ -24,6 +25,8 @@ class Replay:
         self.estimator = Estimator(
             network, replace(settings, places=places, interval=readings.interval, zone=history.zone)
         )
+        #: What has failed in the stretches so far, in words. Each cause is given once.
+        self.faults: list[str] = []
 
     @property
     def notes(self) -> list[str]:
@@ -49,7 +52,23 @@ class Replay:
         # Only what precedes a reading is used, and that is learned again daily, as the gateway does.
         while first < len(times):
             now = time_at(times, first)
-            estimator.adopt(estimator.train(history.before(estimator.feeder, now)))
+            estimator.adopt(self._trained_at(now))
             stop = rows_before(times, now + DAY) if now < history.end else len(times)
-            yield from estimator.run(islice(steps, stop - first))
+            for stretch in estimator.run(islice(steps, stop - first)):
+                if stretch.fault:
+                    self._note_fault(f"the estimator has failed, and those estimates are stale: {stretch.fault!r}")
+                yield stretch
             first = stop
+
+    def _trained_at(self, now: float) -> Trained:
+        estimator = self.estimator
+        try:
+            return estimator.train(self._history.before(estimator.feeder, now))
+        except Exception as fault:
+            self._note_fault(f"learning from the history has failed, so it is not used: {fault!r}")
+        trained = estimator.train(Consumption(zone=self._history.zone).before(estimator.feeder, now))
+        return replace(trained, flags=(*trained.flags, "history-not-learned"))
+
+    def _note_fault(self, text: str) -> None:
+        if text not in self.faults and len(self.faults) < MOST_FAULTS:
+            self.faults.append(text)

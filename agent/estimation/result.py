@@ -60,6 +60,7 @@ class Stretch:
     layers: Layers
     voltages: Banded
     qualities: Sequence[Quality]
+    fault: Exception | None = None  # why the estimator failed, if it did
 
     def currents(self) -> Banded:
         return self.layers.currents(self.top)
@@ -74,6 +75,7 @@ class Estimate:
     _voltages: Banded
     quality: Quality
     accepted: Mapping[str, Reading] = field(default_factory=dict)  # by place
+    fault: Exception | None = None
 
     @cached_property
     def boundary(self) -> Boundary:

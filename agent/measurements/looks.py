@@ -73,6 +73,7 @@ def like_reversed(now: Flows, before: Flows, reactive_ratio: Reals, usual: Usual
     if not ratio.all():  # the median of the phases stands in for this one's past
         ratio = np.where(ratio != 0, ratio, np.sort(np.nan_to_num(now.reactive / scale))[:, [len(ratio) // 2]])
     expected = ratio * scale
+    load = np.maximum(load, 0)  # on a loop, the usual flow may run against a line
     expected = np.where((expected > LAGGING * load + 0.1) | (expected < LEADING * load - 0.1), expected, np.nan)
     q_upright, q_turned = now.reactive / expected > CLEAR, now.reactive / expected < -CLEAR
     p_objects = usual.misfit(-now.active) > usual.misfit(now.active) + P_OBJECTS * usual.load

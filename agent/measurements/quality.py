@@ -6,7 +6,8 @@ from typing import Literal
 
 State = Literal["good", "degraded", "stale"]
 _HARMLESS = frozenset({"history-coarse", "history-shifted", "network-unverified", "phase-lost"})
-_STALE = frozenset({"meter-silent", "meter-no-voltage", "meter-rejected", "estimate-impossible"})
+FAILED = "estimator-failed"
+_STALE = frozenset({"meter-silent", "meter-no-voltage", "meter-rejected", "estimate-impossible", FAILED})
 NO_SUPPLY = "no-supply"  # the reason for a sensor's voltage that is believed to be gone
 #: The reasons for a rejection that somebody has to act on: what each means, and what to do.
 LASTING = {
@@ -21,6 +22,8 @@ LASTING = {
 #: The flags that somebody has to act on.
 DOUBTS = {
     "estimate-impossible": "the estimates are impossible. Check the network's impedances and the meter's ratios",
+    FAILED: "the estimator's calculation has failed, and it has started afresh. If that keeps happening, run "
+    "feederlens check, and report the cause that the log gives",
     "network-implausible": "the network's impedances cannot be right. Run: feederlens check",
     "load-unlike-history": "the load on all phases is far from the history's. Check the meter's CT ratio and "
     "direction. If the load has really changed, import recent history",

@@ -13,7 +13,7 @@ from agent.arrays import Indices, Reals
 from agent.estimation.result import BAND
 from agent.files.rules import Rule
 from agent.measurements.cts import WRONG_RATIO
-from agent.measurements.quality import NO_SUPPLY
+from agent.measurements.quality import FAILED, NO_SUPPLY
 from agent.measurements.signals import Signal
 from agent.monitoring.board import Board, Detail, Key
 from agent.monitoring.figures import Figures, Points
@@ -114,6 +114,8 @@ class NetworkWatch:
         return {("phase-loss", "busbar"), *(("supply-loss", name) for name in self._sensors), *limits}
 
     def observe(self, figures: Figures, seconds: float) -> None:
+        if FAILED in figures.quality.flags:
+            return  # not even the busbar is known
         dead = figures.dead_phases
         self._board.observe(
             ("phase-loss", "busbar"),

@@ -17,6 +17,7 @@ from agent.network.topology import walk_network
 
 LEAST_DROP, MOST_DROP = 2e-4, 0.35  # of nominal voltage, at the worst place and the usual peak
 HOUSE_PEAK = 1500.0  # watts for each customer, where nothing else is known
+STANDBY = 50.0  # watts for each customer
 LARGE_SERVICE = 250.0  # amperes on each phase
 OVERLOAD = 5.0  # times its rating: no transformer carries that for an interval
 
@@ -46,6 +47,17 @@ def capacities(network: Network) -> dict[str, Capacity]:
         ordinary, shorted = conductors * volts * LARGE_SERVICE, conductors * volts**2 / max(ohms[customer.bus], 1e-9)
         by_name[customer.name.lower()] = Capacity(ordinary, max(ordinary, min(shorted, supplied)))
     return by_name
+
+
+def usual_peak(watts: Reals) -> Reals:
+    """Each customer's watts when their sum is highest, from profiles (slots, customers).
+
+    Customers who never draw, or only export, say nothing about the impedances. Houses stand in for them.
+    """
+    peak = watts[watts.sum(axis=1).argmax()].astype(float)
+    if peak.max() < STANDBY:
+        return np.full(len(peak), HOUSE_PEAK)
+    return np.asarray(peak)
 
 
 def worst_drop(models: Sequence[LinearModel], customers: Sequence[str], watts: Reals) -> float:

@@ -135,7 +135,7 @@ class Publisher:
         supply, when, quality = self._estimator.feeder.supply, moment(time), QualityField.of(estimate.quality)
         fed_by_agents = self._fed_by_agents()
         for area, seq in self._seq.items():
-            if area in fed_by_agents:
+            if area in fed_by_agents or area not in estimate.boundaries:
                 continue
             message = boundary_message(estimate.boundaries[area], supply, area, self._model_id, seq + 1, when, quality)
             if self.live.send_live(self._site.live_topic("boundary", area), message.encode()):

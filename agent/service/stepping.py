@@ -55,7 +55,10 @@ class Stepper:
         if flags or doubts:
             estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", flags + doubts)))
         restarted, self._restarted = self._restarted, RESTARTED in estimate.quality.flags
-        if self._restarted and not restarted:
+        if estimate.fault:
+            log.error("the estimator has failed, and starts afresh: %r", estimate.fault, exc_info=estimate.fault)
+            self._restarted = True
+        elif self._restarted and not restarted:
             log.warning("the filter has started afresh, because what it had learned rested on wrong readings")
         self._stepped, self.steps = monotonic, self.steps + 1
         return Stepped(time, seconds, estimate, flags)

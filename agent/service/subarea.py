@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import ValidationError
 
+from agent.estimation.boundary import Boundary
 from agent.estimation.learned.gains import Gains
 from agent.estimation.outage import with_outages
 from agent.estimation.paper.layer import PaperLayer
 from agent.estimation.result import Estimate
+from agent.estimation.selfcheck import require_finite
 from agent.estimation.unverified import RecordBand
-from agent.measurements.quality import Quality
+from agent.measurements.quality import FAILED, Quality
 from agent.messaging import limits
 from agent.messaging.broker import Broker
 from agent.messaging.codec import Layer, boundary_message, read_boundary, unpack_layer
@@ -44,6 +46,16 @@ class _Model(NamedTuple):
     layer: Layer
     solver: Gains | PaperLayer
     records: RecordBand
+
+    def estimate(self, boundary: Boundary, quality: Quality) -> Estimate:
+        """`quality` is the boundary's."""
+        top, layers, (rejected,), _ = self.solver.step(boundary)
+        layers = with_outages(self.records.around(layers), [self.layer.area], [quality.rejected])
+        voltages = layers.voltages(top)
+        require_finite(top, voltages)
+        if rejected:
+            quality = quality.merged(Quality("degraded", (), rejected))
+        return Estimate(top, layers, voltages, quality)
 
 
 class SubareaAgent:
@@ -113,23 +125,25 @@ class SubareaAgent:
             self._admission.drop("other-model")
             log.warning("refusing boundaries made for model %s, which this agent does not have", message.model[:16])
             return
-        model, layer, solver, records = self._model
+        model = self._model.message
+        layer = self._model.layer
         now = self._clock.wall()
         comparable = now >= EARLIEST and not any(flag.startswith("clock-") for flag in message.quality.flags)
         age = float("inf") if retained else now - message.time.timestamp() if comparable else 0.0
         if not self._admission.timely(age, LATEST_BOUNDARY):
             log.warning("dropping boundaries that are late or from the future; check both machines' clocks")
             return
-        top, layers, (rejected,), _ = solver.step(read_boundary(message, layer))
-        quality = message.quality.plain()
-        layers = with_outages(records.around(layers), [layer.area], [quality.rejected])
-        estimate = Estimate(
-            top,
-            layers,
-            layers.voltages(top),
-            quality.merged(Quality("degraded", (), rejected)) if rejected else quality,
-        )
-        self._heard, self._mismatched = self._clock.monotonic(), False
+        boundary = read_boundary(message, layer)
+        self._heard = self._clock.monotonic()
+        self._mismatched = False
+        try:
+            estimate = self._model.estimate(boundary, message.quality.plain())
+        except Exception as fault:
+            log.exception("area %s: the estimator has failed, and starts afresh: %r", self._area, fault)
+            if isinstance(layer, PaperLayer):  # a learned layer has no memory
+                layer.start_afresh()
+            self._send_stale([FAILED])
+            return
         for name, boundary in estimate.boundaries.items() if model.handed_over else ():
             seq, supply = self._seq.get(name, 0) + 1, layer.area.model.supply
             below = boundary_message(boundary, supply, name, model.id, seq, message.time, message.quality)
@@ -176,6 +190,11 @@ class SubareaAgent:
         else:
             log.warning("area %s: no usable boundary is arriving, so its results are stale", self._area)
         flags = ["boundary-lost"] + ["model-missing"] * (self._model is None) + ["model-mismatch"] * self._mismatched
+        if self._send_stale(flags):
+            self._stale_sent = now
+
+    def _send_stale(self, flags: list[str]) -> bool:
+        """The last results again, if there are any."""
         quality = QualityField(state="stale", flags=flags)
         last = self._last or AreaMessage(
             time=moment(self._clock.wall()),
@@ -185,8 +204,7 @@ class SubareaAgent:
             currents=[],
             quality=quality,
         )
-        if self._send(last.model_copy(update={"quality": quality})):
-            self._stale_sent = now
+        return self._send(last.model_copy(update={"quality": quality}))
 
     def on_poll(self, poll: Poll) -> None:
         """The agent's own meter goes to the gateway as a sensor, where it improves every layer."""

@@ -41,12 +41,19 @@ class LearnedMethod:
         self.layers = stack_layers(areas, prior)
         self._main = areas[0]
         self._summary = self.layers[0].summary_prior()
-        self._gains = Gains(self.layers, look_ahead=interval >= LOOK_AHEAD_FROM)
-        self._alignment = Alignment(prior)
+        self._prior = prior
+        self._look_ahead = interval >= LOOK_AHEAD_FROM
+        self._spreads = Spreads(usual_scale, unseen_scale, self._signal_sd())
         self.states = States(self._main, [f"{signal.name}@{signal.place.bus}" for signal in signals])
-        self._filter = MeterFilter(self._main, self.states, Spreads(usual_scale, unseen_scale, self._signal_sd()))
-        self._prepared_for: tuple[float, int] | None = None
         self.slot_seconds = DAY / prior.slots_a_day
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget every reading, and all that was prepared for a slot."""
+        self._gains = Gains(self.layers, look_ahead=self._look_ahead)
+        self._alignment = Alignment(self._prior)
+        self._filter = MeterFilter(self._main, self.states, self._spreads)
+        self._prepared_for: tuple[float, int] | None = None
 
     def _signal_sd(self) -> Reals:
         """How far each signal strays from what the currents explain, over the whole day."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.arrays import Phasors, Reals
+from agent.arrays import Mask, Phasors, Reals
 from agent.estimation.ackf import Ackf, Augmented, Rows
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
@@ -15,6 +15,7 @@ from agent.measurements.currents import meter_error
 from agent.measurements.gate import HARMLESS_CURRENT, HARMLESS_VOLTAGE, Gate
 
 DIRECTION = 1 - 1j * REACTIVE_RATIO  # a typical load's current per ampere of its active part
+EMPTY_VARIANCE = 1e-8  # amperes squared: that of a subarea's phase without a customer
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,13 @@ def load_noise(active_covariance: Reals, pseudo: PseudoData) -> Phasors:
     return along + states.independent(across, across)
 
 
-def scale_pseudo(pseudo: Phasors, inflow: Phasors, measured: Phasors) -> Phasors:
-    """Equations 11 and 12, per phase. As PV takes their sum towards zero, the factors become shares by size."""
+def scale_pseudo(pseudo: Phasors, inflow: Phasors, measured: Phasors, has_customer: Mask | bool = True) -> Phasors:
+    """Equations 11 and 12, per phase. As PV takes their sum towards zero, the factors become shares by size.
+
+    If nobody drew anything yesterday, the currents that have a customer get equal shares.
+    """
     member = np.abs(inflow)
-    size = np.abs(pseudo) + 1e-6
+    size = np.abs(pseudo) + np.where(has_customer, 1e-6, 0)
     total, gross = inflow @ pseudo, member @ size + 1e-12
     trust = np.clip((np.abs(total) / gross - 0.5) / 0.4, 0, 1)
     # SF = I / ΣI, for each phase and current
@@ -98,6 +102,7 @@ class PaperLayer:
         self._states, self._measured = Augmented(count), Augmented(count + len(model.supply.phases))
         self._ackf: Ackf | None = None
         self._gate = Gate()
+        self._has_customer = pseudo.day_covariance.diagonal() > EMPTY_VARIANCE
         self._Q, self._R = load_noise(pseudo.step_covariance, pseudo), load_noise(pseudo.day_covariance, pseudo)
         self._H = Rows(self._states.rows(np.vstack([np.eye(count), model.inflow])))  # equation 9, without the sensors
         self._points = Outputs(model.supply, [point.phase for point in model.points])
@@ -113,6 +118,10 @@ class PaperLayer:
 
     def state(self) -> Phasors | None:
         return None if self._ackf is None else self._ackf.states.copy()
+
+    def start_afresh(self) -> None:
+        self._ackf = None
+        self._gate = Gate()
 
     def resume(self, x: Phasors | None) -> None:
         """Start from saved currents. Their covariance settles again within a few steps."""
@@ -135,7 +144,8 @@ class PaperLayer:
         return solution([boundary], [self.estimate(boundary)])
 
     def estimate(self, boundary: Boundary) -> Result:
-        pseudo = scale_pseudo(self.pseudo.currents[boundary.slot], self.area.model.inflow, boundary.current)
+        yesterday = self.pseudo.currents[boundary.slot]
+        pseudo = scale_pseudo(yesterday, self.area.model.inflow, boundary.current, self._has_customer)
         ackf = self._ackf = self._ackf or Ackf(self._states, self._states.of(pseudo), self._R)
         # The currents' changes are white noise, so Q grows with the step's length, which `scale` carries.
         ackf.predict(boundary.scale * self._Q)

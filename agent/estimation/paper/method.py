@@ -35,6 +35,12 @@ class PaperMethod:
         self._gate = Gate()
         self._currents = pseudo[0].currents @ self._main.model.inflow.T
 
+    def start_afresh(self) -> None:
+        """Forget every reading."""
+        self._gate = Gate()
+        for layer in self.layers:
+            layer.start_afresh()
+
     def begin(self, local_time: float) -> Expected:
         """Say which slot the next steps lie in."""
         self._slot = self._prior.slot(local_time)

@@ -6,7 +6,7 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.estimation.area import Area, signal_phasors
-from agent.estimation.paper.layer import PseudoData
+from agent.estimation.paper.layer import EMPTY_VARIANCE, PseudoData
 from agent.loads.yesterday import Changes, Yesterday
 from agent.network.flow import linear_flow, nominal_currents, power_flow
 
@@ -32,10 +32,22 @@ def pseudo_data(areas: Sequence[Area], yesterday: Yesterday) -> tuple[list[Pseud
         inflow_per_watt[model.name] = model.inflow.real @ per_watt
         step, day = (_covariance(changes, per_watt) for changes in (yesterday.between_slots, yesterday.between_days))
         weight = per_watt**2 * yesterday.between_slots.variance
-        along, across = (weight @ part / (weight.sum(axis=1) + 1e-30) for part in (yesterday.along, yesterday.across))
+        along = _weighted_mean(yesterday.along, weight)
+        across = _weighted_mean(yesterday.across, weight)
         data[model.name] = PseudoData(flows[model.name].currents.T, step, day, along, across)
     signals = signal_phasors(areas, flows) - areas[0].signal_response.per_volt @ flows[areas[0].name].volts
     return [data[area.name] for area in areas], signals.real.T
+
+
+def _weighted_mean(by_customer: Reals, weight: Reals) -> Reals:
+    """For each state, over the customers that it feeds. `weight` is (states, customers).
+
+    A subarea's phase may feed nobody. It takes the mean of all, since a state without a spread in Q would make the
+    filter's covariance singular.
+    """
+    feeds_nobody = ~weight.any(axis=1, keepdims=True)
+    weight = np.where(feeds_nobody, 1.0, weight)
+    return np.asarray(weight @ by_customer / weight.sum(axis=1))
 
 
 def _covariance(changes: Changes, mixing: Reals) -> Reals:
@@ -45,4 +57,4 @@ def _covariance(changes: Changes, mixing: Reals) -> Reals:
     samples = changes.samples[:, fed] @ mixing.T
     uncorrelated = (mixing * changes.variance[fed]) @ mixing.T
     kept = KEPT_CORRELATION * (samples.T @ samples) + (1 - KEPT_CORRELATION) * uncorrelated
-    return np.asarray(kept + np.diag(0.02 * uncorrelated.diagonal() + 1e-8))
+    return np.asarray(kept + np.diag(0.02 * uncorrelated.diagonal() + EMPTY_VARIANCE))
