@@ -1,7 +1,9 @@
 """`calibrate` and `validate` on generated feeders, with the troubles that real data has."""
 
 import json
+from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -19,18 +21,25 @@ from agent.simulation.feeders import network_of_kind, random_network
 from agent.simulation.field import SmartMeters, faulty_records
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
-from tests.support import MIDNIGHT, cli, in_the_long_form
+from tests.support import MIDNIGHT, cli
 
 DAYS = range(FIRST_DAY - 14, FIRST_DAY)
+
+
+@cache
+def simulated(seed, customers, share, kind):
+    network = network_of_kind(kind, customers, seed) if kind else random_network(customers, seed)
+    plant = Plant(network, seed)
+    return plant, SmartMeters.of(plant, DAYS, seed, share)
 
 
 class Office:
     """Its files can be changed before `calibrate`."""
 
     def __init__(self, folder, seed=5, customers=40, share=0.85, wrong_phase=0.2, kind=None):
-        network = network_of_kind(kind, customers, seed) if kind else random_network(customers, seed)
-        self.folder, self.plant = folder, Plant(network, seed)
-        self.meters = SmartMeters.of(self.plant, DAYS, seed, share)
+        self.folder = folder
+        self.plant, meters = simulated(seed, customers, share, kind)
+        self.meters = deepcopy(meters)
         self.records = faulty_records(self.plant.network, seed, wrong_phase)
         self.true = {c.name: c.phases for c in self.plant.network.customers}
         self.single = [name for name in self.meters.kilowatts if len(self.true[name]) == 1]
@@ -72,18 +81,31 @@ def office(tmp_path):
     return Office(tmp_path)
 
 
-def test_phases_and_impedances_are_found_and_listed(office):
+@pytest.fixture(scope="module")
+def calibrated(tmp_path_factory):
+    """An office with nothing changed, for the tests that only look at its results."""
+    folder = tmp_path_factory.mktemp("office")
+    return Office(folder).calibrate("--report", folder / "report.html")
+
+
+def test_phases_and_impedances_are_found_and_listed(calibrated):
+    office = calibrated
     was_wrong = office.wrong(office.records) & set(office.single)
-    office.calibrate("--report", office.folder / "report.html")
-    assert (len(was_wrong) > 3, office.is_mended()) == (True, True)
+    assert len(was_wrong) > 3
+    assert office.is_mended()
     assert [name for name in was_wrong if f"{name}: phase {office.true[name][0]}, not" not in office.said] == []
-    assert ("Impedances:" in office.said, "Meters:" in office.said, "explains" in office.said) == (True, False, False)
-    assert (office.network.records, office.network.calibrated_on) == ("calibrated", (MIDNIGHT - 14 * DAY, MIDNIGHT))
+    assert "Impedances:" in office.said
+    assert "Meters:" not in office.said
+    assert "explains" not in office.said
+    assert office.network.records == "calibrated"
+    assert office.network.calibrated_on == (MIDNIGHT - 14 * DAY, MIDNIGHT)
     for kind in ("customers", "lines"):
         assert [x.name for x in getattr(office.network, kind)] == [x.name for x in getattr(office.records, kind)]
     assert np.median([c.drop_sd for c in office.network.customers]) < 0.08
     page = (office.folder / "report.html").read_text()
-    assert (page.count("<figure"), "src=" in page, min(was_wrong) in page) == (5, False, True)
+    assert page.count("<figure") == 5
+    assert "src=" not in page
+    assert min(was_wrong) in page
 
 
 @pytest.mark.parametrize("kind", ["mesh", "between-phases", "capacitors", "three-wire", "split-phase", "single-phase"])
@@ -92,14 +114,17 @@ def test_every_kind_of_network_is_calibrated_and_validated(tmp_path, kind):
     assert bool(office.wrong(office.records)) == (kind != "single-phase")
     assert office.wrong() & set(office.single) == set()
     assert office.drop_error(office.network) < 0.4 * office.drop_error(office.records)
-    assert ("Meters:" in office.said, "explains" in office.said) == (False, False)
+    assert "Meters:" not in office.said
+    assert "explains" not in office.said
     scores = json.loads(office.run("validate", "--json", network="out.json").out)["all"]
-    assert (scores["coverage"] > 90, scores["error"] < 0.6 * scores["busbar_error"]) == (True, True)
+    assert scores["coverage"] > 90
+    assert scores["error"] < 0.6 * scores["busbar_error"]
 
 
-def test_impedances_that_are_listed_as_wrong_are_wrong_that_way(office):
+def test_impedances_that_are_listed_as_wrong_are_wrong_that_way(calibrated):
+    office = calibrated
     true, recorded = ({line.name: line.length for line in n.lines} for n in (office.plant.network, office.records))
-    listed = [line.split() for line in office.calibrate().said.splitlines() if line.startswith("  line ")]
+    listed = [line.split() for line in office.said.splitlines() if line.startswith("  line ")]
     assert listed
     for _, name, _, _, _, factor, _, band, *_ in listed:
         assert true[name[1:-2]] / recorded[name[1:-2]] == pytest.approx(float(factor), abs=2 * float(band))
@@ -116,7 +141,8 @@ def test_power_alone_finds_the_phases_and_leaves_the_impedances(tmp_path):
 def test_the_true_network_is_left_as_it_is(tmp_path, seed):
     office = Office(tmp_path, seed)
     office.records = replace(office.plant.network, records="unverified")
-    assert ("nothing wrong" in office.calibrate().said, office.wrong()) == (True, set())
+    assert "nothing wrong" in office.calibrate().said
+    assert office.wrong() == set()
     assert office.drop_error(office.network) < 0.06
 
 
@@ -143,7 +169,8 @@ def test_gaps(office):
 
 def test_voltages_in_whole_volts(office):
     office.meters.volts.update({name: values.round() for name, values in office.meters.volts.items()})
-    assert (office.calibrate().is_mended(), "Meters:" in office.said) == (True, False)
+    assert office.calibrate().is_mended()
+    assert "Meters:" not in office.said
 
 
 @pytest.mark.parametrize(("intervals", "words"), [(1, "30 minutes ahead of"), (-2, "60 minutes behind")])
@@ -151,7 +178,8 @@ def test_one_meters_clock(office, intervals, words):
     name = min(office.wrong(office.records) & set(office.single))
     for columns in (office.meters.kilowatts, office.meters.volts):
         columns[name] = np.roll(columns[name], intervals)
-    assert (office.calibrate().is_mended(), office.said.count("its clock")) == (True, 1)
+    assert office.calibrate().is_mended()
+    assert office.said.count("its clock") == 1
     assert f"{name}: its clock is {words}" in office.said
 
 
@@ -159,8 +187,10 @@ def test_one_meters_clock(office, intervals, words):
 def test_a_whole_files_clock(office, power, voltage):
     for columns, lag in ((office.meters.kilowatts, power), (office.meters.volts, voltage)):
         columns.update({name: np.roll(values, lag) for name, values in columns.items()})
-    assert (office.calibrate().is_mended(), "its clock" in office.said) == (True, False)
-    assert ("all power data is" in office.said, "all voltage data is" in office.said) == (bool(power), bool(voltage))
+    assert office.calibrate().is_mended()
+    assert "its clock" not in office.said
+    assert ("all power data is" in office.said) == bool(power)
+    assert ("all voltage data is" in office.said) == bool(voltage)
 
 
 def test_a_three_phase_meter_with_its_inputs_in_another_order(office):
@@ -168,7 +198,8 @@ def test_a_three_phase_meter_with_its_inputs_in_another_order(office):
     name = next(name for name in office.meters.kilowatts if len(office.true[name]) == 3)
     volts[f"{name}.1"], volts[f"{name}.3"] = volts[f"{name}.3"], volts[f"{name}.1"]
     assert office.calibrate().is_mended()
-    assert (f"{name}: input 1 is phase 3, input 3 is phase 1" in office.said, office.said.count("input")) == (True, 2)
+    assert f"{name}: input 1 is phase 3, input 3 is phase 1" in office.said
+    assert office.said.count("input") == 2
 
 
 @pytest.mark.parametrize("voltages", [True, False])
@@ -177,7 +208,8 @@ def test_a_meter_from_another_transformer_is_named(office, tmp_path, voltages):
     office.meters.kilowatts[name] = other.meters.kilowatts[other.single[0]]
     office.meters.volts[name] = other.meters.volts[other.single[0]]
     said = office.calibrate(voltages=voltages).said
-    assert (f"{name}: its power does not show at this transformer" in said, said.count("does not")) == (True, 1)
+    assert f"{name}: its power does not show at this transformer" in said
+    assert said.count("does not") == 1
     assert not voltages or office.is_mended(but=[name])
 
 
@@ -185,7 +217,8 @@ def test_a_voltage_from_elsewhere_and_a_large_gain_are_named(office, tmp_path):
     other, (stranger, high, *_) = Office(tmp_path, seed=9), office.single
     office.meters.volts[stranger] = other.meters.volts[other.single[-1]]
     office.meters.volts[high] = (office.meters.volts[high] * 1.02).round(1)
-    assert (office.calibrate().is_mended(), f"{stranger}: its voltage does not follow" in office.said) == (True, True)
+    assert office.calibrate().is_mended()
+    assert f"{stranger}: its voltage does not follow" in office.said
     assert float(office.said.partition(f"{high}: its voltage reads ")[2].partition("%")[0]) == pytest.approx(2, abs=0.6)
 
 
@@ -197,10 +230,8 @@ def test_load_that_no_customer_explains_is_named(tmp_path):
     kilowatts = office.meters.kilowatts.pop(gone).mean()
     office.records = replace(office.records, customers=tuple(c for c in office.records.customers if c.name != gone))
     (line,) = [line for line in office.calibrate().said.splitlines() if "on average" in line]
-    assert (float(line.split()[0]), "of load on average, on phase 2" in line) == (
-        pytest.approx(kilowatts, abs=0.15),
-        True,
-    )
+    assert float(line.split()[0]) == pytest.approx(kilowatts, abs=0.15)
+    assert "of load on average, on phase 2" in line
 
 
 def scale(columns, factor, names=None):
@@ -225,7 +256,8 @@ def from_another_site(office):
 def test_data_that_does_not_agree_is_refused(office, spoil, words):
     spoil(office)
     result = office.run("calibrate", "--out", office.folder / "out.json")
-    assert (words in result.err, (office.folder / "out.json").exists()) == (True, False), result.err
+    assert words in result.err, result.err
+    assert not ((office.folder / "out.json").exists()), result.err
 
 
 def test_a_meter_with_its_phases_in_another_order_is_suspected_before_the_records(office):
@@ -238,7 +270,9 @@ def test_a_few_wild_values_spoil_nothing(office):
     for k, values in enumerate(office.meters.volts.values()):
         values[[50 + k, 400]] = 170
     office.meters.kilowatts[office.single[0]][77] = 9999
-    assert (office.calibrate().is_mended(), "Meters:" in office.said, "explains" in office.said) == (True, False, False)
+    assert office.calibrate().is_mended()
+    assert "Meters:" not in office.said
+    assert "explains" not in office.said
 
 
 def test_readings_are_shared_among_the_intervals_that_they_overlap():
@@ -253,7 +287,9 @@ def test_readings_are_shared_among_the_intervals_that_they_overlap():
 @pytest.mark.parametrize("flags", [("--from", "2026-03-07"), ("--from", "2027-01-01"), ("--spare-days", "20")])
 def test_with_too_little_data_nothing_is_written(office, flags):
     result = office.run("calibrate", "--out", office.folder / "out.json", *flags)
-    assert (result.status, "too little data" in result.err, (office.folder / "out.json").exists()) == (1, True, False)
+    assert result.status == 1
+    assert "too little data" in result.err
+    assert not ((office.folder / "out.json").exists())
 
 
 def test_it_neither_overwrites_its_input_nor_takes_an_exact_network(office):
@@ -270,27 +306,26 @@ def test_names_stay_text_in_the_report(office):
         columns["<b>x"] = columns.pop(name)
     office.calibrate("--report", office.folder / "report.html")
     page = (office.folder / "report.html").read_text()
-    assert ("<b>x" in page, "&lt;b&gt;x" in page) == (False, True)
+    assert "<b>x" not in page
+    assert "&lt;b&gt;x" in page
 
 
 def test_validate_shows_what_calibration_won_and_scores_only_what_it_did_not_see(office):
     office.calibrate("--spare-days", "3")
     after = json.loads(office.run("validate", "--json", network="out.json").out)
     before = json.loads(office.run("validate", "--json", "--from", "2026-03-06").out)
-    assert (after["from"], after["to"], after["all"]["intervals"]) == (
-        "2026-03-06T00:00:00Z",
-        "2026-03-09T00:00:00Z",
-        144 * len(office.meters.volts),
-    )
+    assert after["from"] == "2026-03-06T00:00:00Z"
+    assert after["to"] == "2026-03-09T00:00:00Z"
+    assert after["all"]["intervals"] == 144 * len(office.meters.volts)
     assert after["all"]["error"] < 0.6 * before["all"]["error"] < after["all"]["busbar_error"]
-    assert (after["all"]["coverage"] > 90, after["meter_noise"]) == (True, pytest.approx(0.1, abs=0.03))
+    assert after["all"]["coverage"] > 90
+    assert after["meter_noise"] == pytest.approx(0.1, abs=0.03)
     assert "would flatter it" in office.run("validate", "--to", "2026-03-05", network="out.json").err
     assert "no smart-meter voltages" in office.run("validate", voltages=False).err
 
 
-@in_the_long_form
 def test_a_gateway_calibrates_and_validates_from_its_own_store(rig):
-    rig.write(interval=900, report=900)
+    rig.write('[areas]\npublish = "agents"', interval=900, report=3600)
     true = rig.plant.network
     (rig.folder / "network.json").write_text(dump_network(faulty_records(true, 3)))
     SmartMeters.of(rig.plant, range(FIRST_DAY - 7, FIRST_DAY), 1, share=1).write(rig.folder)
@@ -304,9 +339,10 @@ def test_a_gateway_calibrates_and_validates_from_its_own_store(rig):
         each = [rig.plant.read(rig.time.wall + seconds) for seconds in (0, 300, 600)]
         return {name: np.mean([values[name] for values in each]) for name in each[0]}
 
-    rig.values, rig.time.wall = quarter_hour, MIDNIGHT - 5 * DAY
+    rig.values = quarter_hour
+    rig.time.wall = MIDNIGHT - 4 * DAY
     rig.start()
-    rig.step(5 * 96)
+    rig.step(4 * 96)
     out = rig.folder / "out.json"
     assert "would be overwritten" in cli("calibrate", "--config", rig.path, "--out", rig.folder / "network.json").err
     assert cli("calibrate", "--config", rig.path, "--out", out, "--spare-days", "1").status == 0

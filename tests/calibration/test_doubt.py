@@ -34,11 +34,10 @@ def imported(folder, *flags, customers="a,n2,1\nb,n2,\nc,n2,?\nd,n3,\ne,n2,123")
 
 def test_imported_records_are_unverified_and_a_phase_may_be_unknown(tmp_path):
     data = imported(tmp_path)
-    assert (data["version"], data["records"]) == (2, "unverified")
-    assert ({cable["sd"] for cable in data["cables"].values()}, {line["sd"] for line in data["lines"]}) == (
-        {0.25},
-        {0.2},
-    )
+    assert data["version"] == 2
+    assert data["records"] == "unverified"
+    assert {cable["sd"] for cable in data["cables"].values()} == {0.25}
+    assert {line["sd"] for line in data["lines"]} == {0.2}
     assert [c["phases"] for c in data["customers"]] == [[1], [1], [2], [2], [1, 2, 3]]
     even = [0.3333] * 3
     assert [c.get("phase_probability") for c in data["customers"]] == [
@@ -53,7 +52,9 @@ def test_imported_records_are_unverified_and_a_phase_may_be_unknown(tmp_path):
 
 def test_exact_records_have_no_doubt_and_no_unknown_phase(tmp_path):
     data = imported(tmp_path, "--exact", customers="a,n2,1")
-    assert (data["records"], "sd" in json.dumps(data), "probability" in json.dumps(data)) == ("exact", False, False)
+    assert data["records"] == "exact"
+    assert "sd" not in json.dumps(data)
+    assert "probability" not in json.dumps(data)
     assert "no recorded phase, so the records are not exact" in imported(tmp_path, "--exact")
 
 
@@ -64,10 +65,8 @@ def test_doubt_widens_the_band_and_is_flagged_but_moves_nothing(method):
     plant.network = replace(plant.network, version=1, records=None)
     sure, unsure = exact.step(time, 60, reading), trained(plant, method=method).step(time, 60, reading)
     np.testing.assert_array_equal(sure.voltages.phasors, unsure.voltages.phasors)
-    assert (unsure.quality.state, set(unsure.quality.flags) - set(sure.quality.flags)) == (
-        "good",
-        {"network-unverified"},
-    )
+    assert unsure.quality.state == "good"
+    assert set(unsure.quality.flags) - set(sure.quality.flags) == {"network-unverified"}
     np.testing.assert_allclose(unsure.voltages.sd[:3], sure.voltages.sd[:3])
     assert (unsure.voltages.sd[3:] > 1.01 * sure.voltages.sd[3:]).all()
     for name, boundary in unsure.boundaries.items():
