@@ -3,6 +3,7 @@ import time
 
 import pytest
 
+from agent.fleet import collector
 from agent.fleet.collector import Collector
 from agent.fleet.routes import FleetRoutes
 from agent.fleet.schema import open_fleet
@@ -26,6 +27,13 @@ def database(request, tmp_path):
             yield url
 
 
+class PromptServer(WebServer):
+    """It looks more often whether it is to stop, which each test would otherwise wait a second for."""
+
+    def serve_forever(self, poll_interval):
+        super().serve_forever(0.02)
+
+
 class Fleet:
     """A collector in this process, on a clock that a test can move on."""
 
@@ -35,9 +43,8 @@ class Fleet:
             Collector(parse_url(broker.url)[0], database, Retention(30, 400), "test", wall=self.now)
         )
         self.routes = closing(FleetRoutes(database, self.collector, self.now))
-        self.url = (
-            f"http://127.0.0.1:{closing(WebServer(WebConfig(listen='127.0.0.1:0'), self.routes)).server_address[1]}/"
-        )
+        server = closing(PromptServer(WebConfig(listen="127.0.0.1:0"), self.routes))
+        self.url = f"http://127.0.0.1:{server.server_address[1]}/"
         self.db, self._sites = closing(open_fleet(database)), closing(Subscriber(broker.port, "nothing")).client
         self.until(lambda: self.collector.connection.connected and not self.collector.connection.unanswered)
 
@@ -72,7 +79,8 @@ class Fleet:
 
 
 @pytest.fixture
-def fleet(broker, database, closing):
+def fleet(broker, database, closing, monkeypatch):
     if not MOSQUITTO:
         pytest.skip("Mosquitto is not installed")
+    monkeypatch.setattr(collector, "LOOK_EVERY", 0.01)
     return Fleet(broker, database, closing)

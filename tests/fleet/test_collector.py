@@ -39,8 +39,10 @@ def test_a_repeat_is_stored_once_and_a_gap_shows_until_it_is_filled(fleet):
     fleet.settle()
     assert fleet.db.run("SELECT count(*), count(DISTINCT seq) FROM site_records") == [(16, 16)]
     gaps = fleet.db.run("SELECT topic, first_seq, last_seq FROM site_gaps ORDER BY topic")
-    assert (gaps, fleet.needs()) == ([("alarm", 2, 3), ("estimate", 6, 9)], {"a": ["gaps"]})
-    assert (fleet.collector.counts["stored"], fleet.get("api/sites")[0]["missing"]) == (18, 6)
+    assert gaps == [("alarm", 2, 3), ("estimate", 6, 9)]
+    assert fleet.needs() == {"a": ["gaps"]}
+    assert fleet.collector.counts["stored"] == 18
+    assert fleet.get("api/sites")[0]["missing"] == 6
     fleet.send("a", "estimate", records[6])
     fleet.settle()
     assert sorted(gap["missing"] for gap in fleet.get("api/site?site=a")["gaps"]) == [1, 2, 2]
@@ -56,7 +58,8 @@ def test_a_replaced_gateway_that_counts_from_1_again_is_neither_a_repeat_nor_a_g
         "a", "estimate", *minutes(range(1, 6), last=20, stream=streams[0]), *minutes(range(1, 4), stream=streams[1])
     )
     fleet.settle()
-    assert (fleet.db.run("SELECT count(*) FROM site_records"), fleet.needs()) == ([(8,)], {"a": []})
+    assert fleet.db.run("SELECT count(*) FROM site_records") == [(8,)]
+    assert fleet.needs() == {"a": []}
 
 
 def test_a_clock_that_jumps_makes_no_gap_and_hides_nothing_newer(fleet):
@@ -71,7 +74,8 @@ def test_a_clock_that_jumps_makes_no_gap_and_hides_nothing_newer(fleet):
     replaced = {"stream": "new", "time": moment(fleet.now())}
     fleet.send("a", "alarm", alarm(1, "raised", "phase-loss").model_copy(update=replaced))
     fleet.settle()
-    assert (fleet.needs(), fleet.get("api/sites")[0]["highest"] > 269) == ({"a": ["supply", "voltage"]}, True)
+    assert fleet.needs() == {"a": ["supply", "voltage"]}
+    assert fleet.get("api/sites")[0]["highest"] > 269
 
 
 @only_sqlite
@@ -95,7 +99,8 @@ def test_a_collector_finds_its_seat_while_its_lock_lingers_and_one_that_is_absen
     monkeypatch.setattr(seats, "PATIENCE", 0.05)
     first, second, again = (closing(collector.open_fleet(database, write=True)) for _ in range(3))
     taken = [seats.take_seat(db, holder, True) for db, holder in ((first, "a"), (second, "b"), (again, "a"))]
-    assert (taken, seats.absent(first, 1)) == ([1, 2, 1], [])
+    assert taken == [1, 2, 1]
+    assert seats.absent(first, 1) == []
     second.close()
     assert "collector 2 (b)" in wait_for(lambda: seats.absent(first, 1))[0]
 
@@ -196,9 +201,11 @@ def test_while_the_database_fails_nothing_is_acknowledged_and_afterwards_all_is_
         fleet.until(
             lambda: "disk is full" in fleet.collector.problem and (fleet.collector._batch or fleet.collector._waiting)
         )
-        assert (fetch(fleet.url + "healthz")[0], acknowledged) == (503, [])
+        assert fetch(fleet.url + "healthz")[0] == 503
+        assert acknowledged == []
     fleet.settle()
-    assert (fleet.db.run("SELECT count(*) FROM site_records"), fetch(fleet.url + "healthz")[0]) == ([(5,)], 200)
+    assert fleet.db.run("SELECT count(*) FROM site_records") == [(5,)]
+    assert fetch(fleet.url + "healthz")[0] == 200
 
 
 def test_sites_are_listed_by_need(fleet, rig):
@@ -252,7 +259,8 @@ def test_sites_are_listed_by_need(fleet, rig):
     ]
     families = {family.name: family.samples for family in text_string_to_metric_families(fleet.get("metrics"))}
     volts = {sample.labels["site"]: sample.value for sample in families["feederlens_site_highest_volts"]}
-    assert (255 < volts["higher"] < 256, {"offline", "stale", "behind"} & volts.keys()) == (True, set())
+    assert 255 < volts["higher"] < 256
+    assert {"offline", "stale", "behind"} & volts.keys() == set()
     fleet.ahead += 300
     assert all("silent" in needs for needs in fleet.needs().values())
 
@@ -267,7 +275,9 @@ def test_the_report_from_the_collector_equals_the_gateways_own(fleet, rig):
     for name, flags in sources.items():
         assert cli("report", *flags, "--out", rig.folder / f"{name}.html").status == 0
     own, collected = (sorted(csv.reader((rig.folder / f"{name}.csv").read_text().splitlines())) for name in sources)
-    assert (own == collected, len(own), any("outside" in row for row in own)) == (True, 45, True)
+    assert own == collected
+    assert len(own) == 45
+    assert any("outside" in row for row in own)
     assert all(words in (rig.folder / "fleet.html").read_text() for words in ("Asia/Kolkata", "of 250 kVA"))
     assert "did you mean 'tx-0417'" in cli("report", "--database", fleet.database, "--site", "tx-417").err
 
@@ -278,7 +288,8 @@ def test_a_database_that_is_not_the_collectors_is_refused_untouched(rig):
     said = cli("report", "--database", rig.database, "--site", "a").err
     with pytest.raises(Exception, match="belongs to another program, or to a gateway"):
         collector.open_fleet(str(rig.database), write=True)
-    assert ("to a gateway" in said, rig.database.read_bytes() == before) == (True, True)
+    assert "to a gateway" in said
+    assert rig.database.read_bytes() == before
 
 
 @pytest.mark.parametrize(
@@ -292,4 +303,5 @@ def test_a_database_that_is_not_the_collectors_is_refused_untouched(rig):
 )
 def test_a_databases_password_reaches_no_message(url):
     result = cli("report", "--database", url, "--site", "a")
-    assert (result.status, "hunter2" in result.err) == (1, False)
+    assert result.status == 1
+    assert "hunter2" not in result.err

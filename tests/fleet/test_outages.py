@@ -9,10 +9,11 @@ import time
 import pytest
 
 from agent.cli import main
+from agent.fleet.collector import LONGEST_SITE
 from agent.fleet.database import Unavailable
 from agent.fleet.schema import open_fleet
 from agent.simulation.servers import free_port
-from benchmarks.rig import NATS, Nats, Relay, wait_for
+from benchmarks.rig import NATS, Nats, Relay, Subscriber, wait_for
 from benchmarks.sites import Sender, record
 from tests.support import needs_mosquitto
 from tests.web.awkward import fetch
@@ -38,26 +39,42 @@ class Process:
         wait_for(answers, 60)
         return self
 
-    def stored(self):
-        return float(fetch(self.page + "metrics")[1].partition('{outcome="stored"}')[2].split()[0])
+    def messages(self, outcome):
+        return float(fetch(self.page + "metrics")[1].partition(f'{{outcome="{outcome}"}}')[2].split()[0])
 
     def close(self):
         self._process.kill()
         self._process.join()
 
 
+def wait_until_subscribed(port, *collectors):
+    """A broker holds nothing for a collector before that. The probes have too long a name, and are only counted."""
+    topic = f"feederlens/{'x' * (LONGEST_SITE + 1)}/estimate"
+    with contextlib.closing(Subscriber(port, "nothing")) as prober:
+        wait_for(
+            lambda: all(collector.messages("dropped") for collector in collectors),
+            60,
+            lambda: prober.client.publish(topic, b"probe", qos=1).wait_for_publish(1),
+        )
+
+
 class Sites:
     """Three of them, which make records in a thread until they are stopped."""
 
     def __init__(self, folder, ports):
-        self.made, self._making, self._running, self._ready = 0, True, True, threading.Event()
+        self.made = 0
+        self._making = True
+        self._running = True
+        self._finished_making = threading.Event()
         self._thread = threading.Thread(target=self._run, args=(folder, ports))
         self._thread.start()
 
     def _run(self, folder, ports):
         senders, first = [Sender(f"site-{k}", folder, port) for k, port in enumerate(ports)], time.time() - 10**6
         while self._running:
-            if self._making and not any(sender.store.backlog > 200 for sender in senders):
+            if not self._making:
+                self._finished_making.set()
+            elif not any(sender.store.backlog > 200 for sender in senders):
                 for sender in senders:
                     for _ in range(2):
                         sender.store.add("estimate", lambda seq: record(seq, first + 60 * seq, 2).encode())
@@ -75,7 +92,7 @@ class Sites:
 
     def assert_each_is_stored_once(self, database, seconds=60):
         self._making = False
-        time.sleep(0.2)
+        wait_for(self._finished_making.is_set)
         expected = [(f"site-{k}", self.made, self.made, self.made) for k in range(3)]
         query = "SELECT site, count(*), count(DISTINCT seq), max(seq) FROM site_records GROUP BY site ORDER BY site"
         with contextlib.closing(open_fleet(database)) as db:
@@ -95,8 +112,9 @@ def count(database):
 
 @needs_mosquitto
 def test_with_the_collector_killed_fifty_times_each_record_is_stored_exactly_once(tmp_path, broker, database, closing):
-    collector, chance = closing(Process(broker.url, database)).ready(), random.Random(17)
-    time.sleep(0.2)
+    chance = random.Random(17)
+    collector = closing(Process(broker.url, database)).ready()
+    wait_until_subscribed(broker.port, collector)
     sites = closing(Sites(tmp_path, [broker.port] * 3))
     for kill in range(50):
         if kill % 5:  # while it stores; the others come while it starts
@@ -113,10 +131,10 @@ def test_with_the_collector_killed_fifty_times_each_record_is_stored_exactly_onc
 @pytest.mark.parametrize("database", ["postgres"], indirect=True)
 def test_collectors_share_the_load_and_one_that_was_away_catches_up(tmp_path, broker, database, closing):
     first, second = (closing(Process(broker.url, database, "--share")).ready() for _ in range(2))
-    time.sleep(0.2)
+    wait_until_subscribed(broker.port, first, second)
     sites = closing(Sites(tmp_path, [broker.port] * 3))
     sites.make(40)
-    assert 0.5 < first.stored() / second.stored() < 2
+    assert 0.5 < first.messages("stored") / second.messages("stored") < 2
     second.close()
     sites.make(20)
     closing(Process(broker.url, database, "--share"))
@@ -129,9 +147,8 @@ def test_two_collectors_on_a_nats_cluster_lose_nothing_with_a_node(tmp_path, dat
     """A relay stands in for the cluster's name, which leads to a node that is up."""
     nodes = [closing(node) for node in Nats.cluster(tmp_path, 3)]
     links = [closing(Relay(node.port)) for node in nodes]
-    for link in links[:2]:
-        closing(Process(link.url, database)).ready()
-    time.sleep(1)
+    collectors = [closing(Process(link.url, database)).ready() for link in links[:2]]
+    wait_until_subscribed(nodes[2].port, *collectors)
     sites = closing(Sites(tmp_path, [link.port for link in links]))
     wait_for(lambda: count(database) > 60, 60, lambda: time.sleep(0.1))
     nodes[0].process.kill()

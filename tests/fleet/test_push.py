@@ -115,8 +115,9 @@ def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
 
     def reloaded_meanwhile(update, db):
         supervisor.reloading = True
-        supervisor.wake()
-        time.sleep(0.5)
+        # The turn that is under way may have missed the request, but the next has seen it and put it off.
+        turns = len(running)
+        wait_for(lambda: len(running) >= turns + 2, 10, supervisor.wake)
         return store(update, db)
 
     monkeypatch.setattr(Update, "store", reloaded_meanwhile)
@@ -208,10 +209,11 @@ def test_a_damaged_oversized_foreign_or_disallowed_push_changes_nothing_and_says
     if change:
         change(rig, monkeypatch)
     result = pushed(rig, "--replace-network", network="corrected.json")
-    assert (result.status, result.out.startswith("tx-0417: not applied: "), said in result.out) == (1, True, True), (
-        result
-    )
-    assert (stored(rig), rig.gateway.remote and rig.gateway.remote.successor) == (before, None)
+    assert result.status == 1, result
+    assert result.out.startswith("tx-0417: not applied: "), result
+    assert said in result.out, result
+    assert stored(rig) == before
+    assert (rig.gateway.remote and rig.gateway.remote.successor) is None
 
 
 def test_history_that_was_matched_by_another_sites_network_is_refused_unless_forced(rig):
@@ -224,7 +226,7 @@ def test_a_push_to_a_gateway_that_is_away_is_not_applied_when_it_is_back(rig, cl
     link = closing(Relay(rig.broker.port))
     before = stored(started(rig, url=link.url))
     link.silent = True
-    assert "not applied: the gateway does not answer" in pushed(rig, "--timeout", "1").out
+    assert "not applied: the gateway does not answer" in pushed(rig, "--timeout", "0.4").out
     rig.stop()
     started(rig).step()
     rig.stop()
@@ -276,7 +278,8 @@ def test_a_transfer_that_is_disturbed_ends_applied_once_or_says_that_it_was_not(
 
     result = pushed(rig, "--timeout", "8" if fault in ("restart", "repeats") else "1.5", meanwhile=disturb)
     state = {"cut for good": "not applied", "cut at the end": "not confirmed"}.get(fault, "applied")
-    assert (result.out.split(": ")[1], bool(seen)) == (state, True)
+    assert result.out.split(": ")[1] == state
+    assert seen
     assert stored(rig) == before if fault == "cut for good" else ("history_revision", "1") in stored(rig)[1]
 
 
@@ -305,7 +308,8 @@ def test_one_export_goes_to_many_sites_and_each_gets_only_its_own_customers(rig,
     )
     (tmp_path / "history.csv").write_text("meter,time,kW\n" + "".join(rows))
     result = pushed(rig, "--sites", sites, "--map", tmp_path / "map.csv", others=[other])
-    assert (result.status, result.out.count(": applied")) == (0, 2), result
+    assert result.status == 0, result
+    assert result.out.count(": applied") == 2, result
     for each in (rig, other):
         with user_database(each.database) as db:
             assert stored_customers(db) == set(each.plant.households.names)
@@ -323,7 +327,8 @@ def test_under_the_example_acl_only_the_office_can_push(rig, guarded, closing): 
     listener = closing(Subscriber(guarded.port, user="utility"))
     before = stored(started(rig, url=login("tx-0417")))
     for user in ("utility", "tx-0999", "tx-0417"):
-        assert (pushed(rig, "--timeout", "1", "--client-id", "x", url=login(user)).status, stored(rig)) == (1, before)
+        assert pushed(rig, "--timeout", "1", "--client-id", "x", url=login(user)).status == 1
+        assert stored(rig) == before
     assert pushed(rig, url=login("office")).status == 0
     assert not listener.on("/push")
 
@@ -337,4 +342,5 @@ def test_a_pushed_network_that_no_longer_loads_gives_way_to_the_sites_own(rig, m
     assert assemble_gateway(rig.assembly.site).network_pushed
     monkeypatch.setattr(network, "_text", lambda saved: "{}")
     fallen_back = assemble_gateway(rig.assembly.site)
-    assert (fallen_back.network_pushed, [*fallen_back.left_out]) == (None, ["pushed network"])
+    assert (fallen_back.network_pushed) is None
+    assert [*fallen_back.left_out] == ["pushed network"]
