@@ -97,10 +97,13 @@ def problems(rig):
 
 @pytest.mark.usefixtures("night")
 def test_check_passes_a_good_site_and_changes_nothing(rig):
-    assert (cli("check", "--config", rig.path).status, rig.database.exists()) == (0, False)
+    assert cli("check", "--config", rig.path).status == 0
+    assert not (rig.database.exists())
     rig.add_history()
     result = cli("check", "--config", rig.path)
-    assert (result.status, "44 of 44 customers" in result.out, "note" in result.out) == (0, True, False)
+    assert result.status == 0
+    assert "44 of 44 customers" in result.out
+    assert "note" not in result.out
     assert "a factor of 2.1 either way is accepted" in result.out
 
 
@@ -118,7 +121,8 @@ def test_check_reports_every_problem_at_once(rig):
     rig.values = lambda: rewired(PLANT.read(NIGHT), (1, -2, 3))
     result = cli("check", "--config", rig.path)
     parts = [line.split(None, 1)[1].partition(":")[0] for line in result.out.splitlines() if line.startswith("PROBLEM")]
-    assert (result.status, parts) == (1, ["site file", "network", "database", "meter", "broker"])
+    assert result.status == 1
+    assert parts == ["site file", "network", "database", "meter", "broker"]
 
 
 @pytest.mark.parametrize("history", [True, False])
@@ -143,7 +147,8 @@ def test_the_true_load_fits_at_nearly_every_hour_and_three_times_it_seldom_does(
         readings = ({k: v * factor for k, v in PLANT.read(at).items()} for at in times)
         return np.mean([against_history(v, usual.at(at)[""], 230)[0] for v, at in zip(readings, times, strict=True)])
 
-    assert (fitting(1) > 0.99, fitting(3) < 0.3) == (True, True)
+    assert fitting(1) > 0.99
+    assert fitting(3) < 0.3
 
 
 @pytest.mark.parametrize("hour", [9, 17, 19, 23])
@@ -158,7 +163,9 @@ def test_a_ratio_that_is_twenty_times_too_low_is_found_outside_strong_sun_and_on
 @pytest.mark.parametrize("kinds", ["vipq", "vip"])
 def test_pv_at_what_a_site_on_utc_takes_for_night_names_the_time_zone(kinds):
     found = faults({name: value for name, value in PLANT.read(NOON).items() if name[0] in kinds}, NIGHT)
-    assert ("timezone" in found, "UTC" in found, "looks reversed" in found) == (True, True, "q" not in kinds)
+    assert "timezone" in found
+    assert "UTC" in found
+    assert ("looks reversed" in found) == ("q" not in kinds)
 
 
 @pytest.mark.parametrize(("factor", "words"), [(1000, "too much"), (0.001, "too little")])
@@ -167,7 +174,8 @@ def test_impedances_in_the_wrong_unit_are_warned_of_by_import_and_check(night, f
     night.plant.network = replace(network, lines=tuple(replace(x, length=x.length * factor) for x in network.lines))
     night.plant.write_tables(night.folder)
     result = cli("network", "import", night.folder / "lines.csv", "--out", night.folder / "network.json")
-    assert (words in result.err, words in problems(night)) == (True, True)
+    assert words in result.err
+    assert words in problems(night)
     night.add_history()
     assert words in problems(night)
 
@@ -207,4 +215,5 @@ def test_a_renamed_customer_is_said_and_its_history_can_be_carried_over(night):
     assert "Names without a customer: house-5a" in rename("house-55", "Mill Lane 4").err
     assert "carried 14 days" in rename("house-5a", "Mill Lane 4").out
     said = cli("check", "--config", night.path).out
-    assert ("44 of 44 customers" in said, "note" in said) == (True, False)
+    assert "44 of 44 customers" in said
+    assert "note" not in said
