@@ -114,6 +114,11 @@ def test_a_site_whose_q_is_leading_is_questioned(night):
     assert "Q is leading" in cli("check", "--config", night.path).out
 
 
+def test_check_names_the_other_word_order(night):
+    night.path.write_text(night.path.read_text().replace("[mqtt]", 'word_order = "low-first"\n[mqtt]'))
+    assert 'Set word_order = "high-first"' in problems(night)
+
+
 def test_check_reports_every_problem_at_once(rig):
     rig.write('colour = "red"\n[[sensors]]\nname = "s"\nbus = "nowhere"')
     rig.database.write_bytes(b"rubbish" * 1000)

@@ -5,6 +5,7 @@ import os
 import select
 import socket
 import struct
+import termios
 import threading
 import time
 import tty
@@ -158,6 +159,19 @@ def test_an_adapter_that_vanishes_and_returns_under_another_number(tmp_path, clo
         meter.read()
     scripted.plug_in()
     assert attempt(meter) == len(scripted.requests) > 1
+
+
+def test_the_urls_options_set_the_serial_line(tmp_path, closing):
+    line, port = os.openpty()
+    with open(line, "rb"), open(port, "rb"):
+        link = closing(Link(parse_address(f"rtu://{os.ttyname(port)}?baud=19200&stopbits=2")))
+        with pytest.raises(MeterError):
+            Meter(link, SDM630, timeout=0.02).read()
+        _, _, control, _, _, speed, _ = termios.tcgetattr(port)
+    assert speed == termios.B19200
+    assert control & termios.CSTOPB
+    # A pseudo-terminal keeps no parity.
+    assert Link(parse_address(f"rtu://{tmp_path}/adapter?parity=e"))._client.comm_params.parity == "E"
 
 
 def test_a_dead_unit_does_not_disturb_the_others_on_its_line(scripted, closing):
