@@ -8,7 +8,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from agent.calibration.data import interval_means
+from agent.calibration.data import interval_means, shared_days
+from agent.calibration.findings import MOST_DAYS
 from agent.files.networks.native import dump_network, load_network
 from agent.loads.history import DAY
 from agent.loads.series import transformer_series
@@ -16,6 +17,7 @@ from agent.measurements.reading import CHANNELS, as_reading
 from agent.measurements.series import Readings
 from agent.network.loadflow import at_terminals, load_flow
 from agent.network.reduction import build_feeder
+from agent.network.spurs import find_groups, with_phases
 from agent.network.supply import Supply
 from agent.simulation.feeders import network_of_kind, random_network
 from agent.simulation.field import SmartMeters, faulty_records
@@ -130,9 +132,31 @@ def test_impedances_that_are_listed_as_wrong_are_wrong_that_way(calibrated):
         assert true[name[1:-2]] / recorded[name[1:-2]] == pytest.approx(float(factor), abs=2 * float(band))
 
 
+def test_a_phase_is_at_most_99_9_percent_sure_and_90_without_a_smart_meter_on_it_or_its_spur(calibrated):
+    sureness = {c.name: max(c.phase_probability) for c in calibrated.network.customers if c.phase_probability}
+    groups = [group.customers for group in find_groups(calibrated.network)]
+    unmetered = [name for names in groups if calibrated.meters.kilowatts.keys().isdisjoint(names) for name in names]
+    assert max(sureness.values()) == 0.999
+    assert max(sureness[name] for name in unmetered) == 0.9
+
+
+def test_a_spur_with_one_phase_moves_with_all_its_customers(office):
+    """A garage without a smart meter follows the house that shares its spur."""
+    spur = next(group for group in find_groups(office.records) if group.lines and group.customers[0] in office.single)
+    (true,) = office.true[spur.customers[0]]
+    records = with_phases(office.records, {spur: true % 3 + 1})
+    (house,) = [customer for customer in records.customers if customer.name == spur.customers[0]]
+    office.records = replace(records, customers=(*records.customers, replace(house, name="garage")))
+    network = office.calibrate().network
+    assert [c.phases for c in network.customers if c.name in (house.name, "garage")] == [(true,), (true,)]
+    assert all(true in line.conductors for line in network.lines if line.name in spur.lines)
+
+
 def test_power_alone_finds_the_phases_and_leaves_the_impedances(tmp_path):
     office = Office(tmp_path, wrong_phase=2 / 3).calibrate(voltages=False)
     assert len(office.wrong() & set(office.single)) <= 1 < 15 < len(office.wrong(office.records))
+    unsure = [c.name for c in office.network.customers if c.phase_probability and max(c.phase_probability) < 0.8]
+    assert f"Phases to check on site:\n  under 80% sure: {unsure[0]}" in office.said
     assert [cable.r for cable in office.network.cables.values()] == [c.r for c in office.records.cables.values()]
     assert {(line.factor, line.sd) for line in office.network.lines} == {(None, 0.2)}
 
@@ -292,6 +316,25 @@ def test_with_too_little_data_nothing_is_written(office, flags):
     assert not ((office.folder / "out.json").exists())
 
 
+def test_it_uses_the_latest_eight_weeks_that_both_kinds_of_meter_have_or_those_asked_for():
+    stored = [(transformer_series("p1"), day) for day in range(100, 200)]
+    stored += [("house", day) for day in range(90, 190)]
+    assert shared_days(stored, None, None, MOST_DAYS) == list(range(190 - 8 * 7, 190))
+    assert shared_days(stored, 110 * DAY, 120 * DAY, MOST_DAYS) == list(range(110, 120))
+
+
+def test_intervals_of_over_an_hour_are_refused(office):
+    office.meters = SmartMeters.of(office.plant, DAYS, seed=5, minutes=120)
+    assert "in intervals of 120 minutes" in office.run("calibrate", "--out", office.folder / "out.json").err
+
+
+def test_over_a_thousand_customers_are_refused(office):
+    customers = office.records.customers
+    more = [replace(customers[0], name=f"flat-{k}") for k in range(1001 - len(customers))]
+    office.records = replace(office.records, customers=(*customers, *more))
+    assert "over calibration's limit of 1000" in office.run("calibrate", "--out", office.folder / "out.json").err
+
+
 def test_it_neither_overwrites_its_input_nor_takes_an_exact_network(office):
     assert "would be overwritten" in office.run("calibrate", "--out", office.folder / "records.json").err
     office.records = office.plant.network
@@ -345,7 +388,10 @@ def test_a_gateway_calibrates_and_validates_from_its_own_store(rig):
     rig.step(4 * 96)
     out = rig.folder / "out.json"
     assert "would be overwritten" in cli("calibrate", "--config", rig.path, "--out", rig.folder / "network.json").err
+    history = cli("export", "history", "--config", rig.path).out
     assert cli("calibrate", "--config", rig.path, "--out", out, "--spare-days", "1").status == 0
+    assert cli("export", "history", "--config", rig.path).out == history
     assert [c.phases for c in load_network(out).customers] == [c.phases for c in true.customers]
-    said = cli("validate", "--config", rig.path, "--network", out).out
-    assert float(said.partition("The mean error is ")[2].split()[0]) < 0.5
+    result = cli("validate", "--config", rig.path, "--network", out)
+    assert float(result.out.partition("The mean error is ")[2].split()[0]) < 0.5
+    assert "the status page will not show this result: it is not for the site's own network" in result.err

@@ -111,13 +111,17 @@ def test_a_running_gateway_takes_up_history_and_a_network_which_outlives_a_resta
 
 
 def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
-    supervisor, store, running = Supervisor(), Update.store, []
+    supervisor = Supervisor()
+    store = Update.store
+    running = []
+    put_off = []
 
     def reloaded_meanwhile(update, db):
         supervisor.reloading = True
-        # The turn that is under way may have missed the request, but the next has seen it and put it off.
+        # The turn that is under way may have missed the request, but the next has seen it.
         turns = len(running)
-        wait_for(lambda: len(running) >= turns + 2, 10, supervisor.wake)
+        wait_for(lambda: len(running) >= turns + 2 or not supervisor.reloading, 10, supervisor.wake)
+        put_off.append(supervisor.reloading)
         return store(update, db)
 
     monkeypatch.setattr(Update, "store", reloaded_meanwhile)
@@ -129,6 +133,7 @@ def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
         try:
             wait_for(lambda: rig.heard.on("/status"))
             assert pushed(rig, "--replace-network", network="corrected.json", history=False).status == 0
+            assert put_off == [True]
             wait_for(lambda: running[-1] == digest(load_network(rig.folder / "corrected.json")), 10)
         finally:
             supervisor.stopping = True
@@ -150,6 +155,10 @@ def another_site(rig, monkeypatch):
     network = rig.plant.network
     moved = (replace(c, bus=other.bus) for c, other in zip(network.customers, network.customers[::-1], strict=True))
     (rig.folder / "corrected.json").write_text(dump_network(replace(network, customers=tuple(moved))))
+
+
+def another_supply(rig, monkeypatch):
+    (rig.folder / "corrected.json").write_text(dump_network(replace(rig.plant.network, nominal_voltage=400.0)))
 
 
 def without_the_sensors_bus(rig, monkeypatch):
@@ -192,9 +201,11 @@ ONLY_HISTORY = '[remote]\naccept = ["history"]'
         (f"{BOTH}\nmax_megabytes = 0.01", None, "raise max_megabytes"),
         (BOTH, carrying(gzip.compress(b" " * 2**24)), "unpacked, it is over the limits"),
         (BOTH, another_site, "seems to be another site's"),
+        (BOTH, another_supply, "its supply is"),
         (BOTH, carrying(pack_days([("\x1ev1", 20_000, np.ones(48))])), "which this site's network does not have"),
         (BOTH, lambda rig, _: corrected(rig, 1000), "cannot be right"),
         (f'{BOTH}\n[[sensors]]\nname = "end"\nbus = "23"', without_the_sensors_bus, "sensor end"),
+        (f'{BOTH}\n[areas]\nboundaries = ["23"]', without_the_sensors_bus, "'23'"),
         ("", None, "does not allow a push of history"),
         (ONLY_HISTORY, None, "does not allow a push of network"),
         (ONLY_HISTORY, unchecked_by_the_office, "does not allow a push of network"),
@@ -220,6 +231,37 @@ def test_history_that_was_matched_by_another_sites_network_is_refused_unless_for
     another_site(started(rig), None)
     assert "another site's" in pushed(rig, network="corrected.json").out
     assert pushed(rig, "--force", network="corrected.json").status == 0
+
+
+def test_the_same_push_again_changes_nothing(rig):
+    assert pushed(started(rig)).status == 0
+    before = stored(rig)
+    assert pushed(rig).out == "tx-0417: applied: it already had this history\n"
+    assert stored(rig) == before
+
+
+@pytest.mark.parametrize(("renamed", "status"), [(21, 0), (22, 1)])
+def test_more_than_half_of_a_pushed_networks_44_customers_must_be_the_sites_own(rig, renamed, status):
+    network = started(rig).plant.network
+    strangers = [replace(customer, name=f"new {customer.name}") for customer in network.customers[:renamed]]
+    network = replace(network, customers=(*strangers, *network.customers[renamed:]))
+    (rig.folder / "corrected.json").write_text(dump_network(network))
+    assert pushed(rig, "--replace-network", network="corrected.json", history=False).status == status
+
+
+def test_a_pushed_network_is_part_of_a_backup(rig):
+    corrected(started(rig))
+    assert pushed(rig, "--replace-network", network="corrected.json", history=False).status == 0
+    assert cli("backup", "--config", rig.path, "--out", rig.folder / "backup.db").status == 0
+    rig.stop()
+    for path in rig.folder.glob("site.db*"):
+        path.unlink()
+    (rig.folder / "backup.db").rename(rig.database)
+    assert cli("export", "network", "--config", rig.path).out == (rig.folder / "corrected.json").read_text()
+
+
+def test_a_push_finds_a_site_under_its_topic_prefix(rig):
+    assert pushed(started(rig, f'topic_prefix = "grid/lv"\n{BOTH}'), "--topic-prefix", "grid/lv").status == 0
 
 
 def test_a_push_to_a_gateway_that_is_away_is_not_applied_when_it_is_back(rig, closing):
