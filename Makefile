@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 CASES ?=
 CASE ?=
 
-.PHONY: demo demo-fleet test test-long test-board lint bench schemas
+.PHONY: demo demo-fleet bytecode test test-slow test-long test-board lint bench schemas
 
 demo: $(VENV)/.has-demo
 	$(BIN)/feederlens demo $(ARGS)
@@ -14,11 +14,16 @@ demo-fleet: $(VENV)/.has-demo
 	$(BIN)/feederlens demo --fleet $(ARGS)
 
 # Many tests start the program, which would compile itself each time where Python is told to keep no bytecode.
-test: $(VENV)/.has-dev
+bytecode: $(VENV)/.has-dev
 	$(BIN)/python -m compileall -q agent drivers feederlens benchmarks
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
-test-long: $(VENV)/.has-dev
+test: bytecode
+	$(BIN)/pytest -n 3 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: bytecode
+	$(BIN)/pytest -n 2 --dist worksteal -m slow --timeout 900 $(ARGS)
+
+test-long: bytecode
 	FEEDERLENS_LONG=1 $(BIN)/pytest -n 2 -m long -rP --timeout 3600 $(ARGS)
 
 test-board: $(VENV)/.has-dev

@@ -128,11 +128,15 @@ class Case:
         return Run(voltage[:, at], sd[:, at], [":" in text for text in quality], turn, quality)
 
     def estimate(
-        self, readings: Readings | None = None, sensors: Sensors | Path | None = None, method: MethodName = "learned"
+        self,
+        readings: Readings | None = None,
+        sensors: Sensors | Path | None = None,
+        method: MethodName = "learned",
+        layers: int | None = None,
     ) -> Run:
         """A replay through the Python interface, which is quicker, and takes data that has been changed."""
         readings = readings or self.clean_readings
-        result = replay(self.network, self._history, readings, sensors=sensors, method=method)
+        result = replay(self.network, self._history, readings, sensors=sensors, method=method, layers=layers)
         at = [result.points.index(point) for point in self.points]
         turn = self._turn(result.voltage, result.angle, at)
         rejected = [":" in text for text in result.quality]

@@ -1,12 +1,13 @@
 """What feederlens is compared with: load allocation, and power-grid-model's unbalanced state estimator."""
 
 import time
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import power_grid_model
 
-from agent.arrays import Phasors, Reals
+from agent.arrays import Indices, Phasors, Reals
 from agent.measurements.threewire import to_fermat_point
 from agent.network.feeder import Feeder
 from agent.network.loadflow import inflow, voltages
@@ -18,6 +19,10 @@ REACTIVE_RATIO = 0.3
 # power-grid-model's best settings on the six published cases. No looser tolerance leaves its errors unchanged.
 MEAN_SMOOTHING, SPREAD_SMOOTHING = 60, 90  # minutes
 TOLERANCE, DEFAULT_TOLERANCE = 1e-2, 1e-8  # per unit
+SENSOR_TOLERANCE = 1e-4  # sensors give no angles, which slows its iteration
+SENSOR_SD = 0.15  # volts
+METER_SD = 0.05
+STUB_OHMS = 1e3  # on the phases that a sensor does not measure
 
 
 def _history(case: Case, feeder: Feeder) -> Reals:
@@ -69,70 +74,126 @@ def _table(kind: str, dataset: str, shape: Any, **columns: Any) -> Any:
     return table
 
 
-def _lines(feeder: Feeder) -> Any:
-    """A neutral is folded into the phases as their return path. Absent phases carry nothing."""
-    z, count = feeder.tree.impedance[1:], len(feeder.buses)
+def _line_ohms(feeder: Feeder) -> Phasors:
+    """(lines, 3, 3). A neutral is folded into the phases as their return path. Absent phases carry nothing."""
+    z = feeder.tree.impedance[1:]
     present = feeder.tree.conductors[1:, :3]
     folded = (z[:, :3, :3] - z[:, :3, 3:] - z[:, 3:, :3] + z[:, 3:, 3:]) * present[:, :, None] * present[:, None]
-    folded += np.eye(3) * np.where(present, 1e-7, 1e-2)[:, None]
-    pairs = {"abc"[i] + "abc"[j]: folded[:, i, j] for i in range(3) for j in range(i + 1)}
-    ohms = {f"r_{pair}": value.real for pair, value in pairs.items()} | {f"x_{p}": v.imag for p, v in pairs.items()}
-    ends = {"from_node": feeder.tree.parent[1:], "to_node": np.arange(1, count), "from_status": 1, "to_status": 1}
-    return _table("asym_line", "input", count - 1, id=count + np.arange(count - 1), c0=0, c1=0, **ends, **ohms)
+    return np.asarray(folded + np.eye(3) * np.where(present, 1e-7, 1e-2)[:, None])
 
 
-def power_grid_model_run(case: Case, tolerance: float = TOLERANCE) -> tuple[Run, float]:
-    """The estimates, and the seconds of the one batch solve that gives them.
+def _lines(ids: Indices, from_nodes: Indices, ohms: Phasors) -> Any:
+    """Line k feeds node k + 1."""
+    pairs = {"abc"[i] + "abc"[j]: ohms[:, i, j] for i in range(3) for j in range(i + 1)}
+    resistances = {f"r_{pair}": value.real for pair, value in pairs.items()}
+    reactances = {f"x_{pair}": value.imag for pair, value in pairs.items()}
+    ends = {"from_node": from_nodes, "to_node": np.arange(len(ids)) + 1, "from_status": 1, "to_status": 1}
+    return _table("asym_line", "input", len(ids), id=ids, c0=0, c1=0, **ends, **resistances, **reactances)
 
-    It gets what feederlens works on: the network without the buses that matter to nobody, and the whole history. The
-    pseudo data is the smoothed mean day, weighted by the days' spread around it.
+
+class _Probes(NamedTuple):
+    """Voltage sensors on one phase, for a solver whose sensors measure all three.
+
+    Each stands at a node of its own, behind a stub that conducts only the sensor's phase. Beyond the stub, the other
+    two phases have a load that is free to take any value. So they meet any voltage, and tell nothing of the network.
     """
-    feeder, readings = build_feeder(case.network), case.readings.values
-    history, buses, customers = _history(case, feeder), len(feeder.buses), len(feeder.customers)
-    share = np.zeros((customers, 3))
+
+    buses: Indices
+    ohms: Phasors  # (sensors, 3, 3): of the stubs
+    power_sd: Reals  # (sensors, 3): of the loads beyond them
+    volts: Reals  # (readings, sensors, 3)
+
+    @classmethod
+    def of(cls, case: Case, feeder: Feeder, path: Path | None) -> "_Probes":
+        busbar = case.readings.values[:, :3]
+        sensors = Series.read(path) if path else Series([], case.readings.times, np.zeros((len(busbar), 0)))
+        places = [name.rpartition(".") for name in sensors.names]
+        buses = np.array([feeder.bus_index[bus] for bus, _, _ in places], np.intp)
+        is_sensed = np.eye(3, dtype=bool)[[int(phase) - 1 for _, _, phase in places]]
+        return cls(
+            buses=buses,
+            ohms=np.eye(3) * np.where(is_sensed, 1e-2, STUB_OHMS)[:, None] + 0j,
+            power_sd=np.where(is_sensed, 1.0, 1e3),
+            volts=np.where(is_sensed, sensors.values[..., None], busbar[:, None]),
+        )
+
+
+def _pseudo_data(case: Case, feeder: Feeder) -> tuple[Reals, Reals]:
+    """Watts and their spread (readings, customers, 3): the smoothed mean day, and the days' spread around it."""
+    history = _history(case, feeder)
+    share = np.zeros((len(feeder.customers), 3))
     share[feeder.terminal_customer, feeder.terminal_phase] = feeder.terminal_share
     slot = (case.readings.times % 86_400 * history.shape[1] // 86_400).astype(int)
     mean = _smoothed(history.mean(axis=0), MEAN_SMOOTHING)
     spread = np.sqrt(_smoothed(((history - mean) ** 2).mean(axis=0), SPREAD_SMOOTHING))
-    pseudo, sigma = mean[slot][..., None] * share, spread[slot][..., None] * share + 1.0
-    source, loads = 2 * buses, 2 * buses + 1 + np.arange(customers)
-    sensors = loads[-1] + 2 + np.arange(customers + 1)
-    meter_sigma = np.full((len(readings), 1, 3), 0.002 * np.abs(readings[:, 6:9]).mean())
-    nodes = [feeder.bus_index[customer.bus] for customer in feeder.customers]
-    terminals = [pgm.MeasuredTerminalType.source] + [pgm.MeasuredTerminalType.load] * customers
-    voltage = {
-        "id": loads[-1] + 1,
-        "measured_object": 0,
-        "u_sigma": 0.05,
-        "u_angle_measured": np.radians(feeder.supply.angles),
+    return mean[slot][..., None] * share, spread[slot][..., None] * share + 1.0
+
+
+def _model(feeder: Feeder, probes: _Probes) -> tuple[Any, Indices, Indices]:
+    """The model, and the ids of its voltage sensors and of its power sensors. The transformer's come first."""
+    node_count = len(feeder.buses) + len(probes.buses)
+    probe_nodes = np.arange(len(feeder.buses), node_count)
+    load_nodes = [*(feeder.bus_index[customer.bus] for customer in feeder.customers), *probe_nodes]
+    sizes = node_count, node_count - 1, 1, len(load_nodes), 1 + len(probe_nodes), 1 + len(load_nodes)
+    nodes, lines, source, loads, voltmeters, wattmeters = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    angles = np.full((len(voltmeters), 3), np.nan)
+    angles[0] = np.radians(feeder.supply.angles)
+    tables = {
+        "node": {"id": nodes, "u_rated": feeder.nominal_voltage * 3**0.5},
+        "source": {"id": source, "node": 0, "status": 1, "u_ref": 1},
+        "asym_load": {"id": loads, "node": load_nodes, "status": 1, "type": 0},
+        "asym_voltage_sensor": {
+            "id": voltmeters,
+            "measured_object": [0, *probe_nodes],
+            "u_sigma": [METER_SD] + [SENSOR_SD] * len(probe_nodes),
+            "u_angle_measured": angles,
+        },
+        "asym_power_sensor": {
+            "id": wattmeters,
+            "measured_object": [*source, *loads],
+            "measured_terminal_type": [pgm.MeasuredTerminalType.source] + [pgm.MeasuredTerminalType.load] * len(loads),
+        },
     }
-    power = {"id": sensors, "measured_object": [source, *loads], "measured_terminal_type": terminals}
-    model = pgm.PowerGridModel(
-        {
-            "node": _table("node", "input", buses, id=np.arange(buses), u_rated=feeder.nominal_voltage * 3**0.5),
-            "asym_line": _lines(feeder),
-            "source": _table("source", "input", 1, id=source, node=0, status=1, u_ref=1),
-            "asym_load": _table("asym_load", "input", customers, id=loads, node=nodes, status=1, type=0),
-            "asym_voltage_sensor": _table("asym_voltage_sensor", "input", 1, **voltage),
-            "asym_power_sensor": _table("asym_power_sensor", "input", customers + 1, **power),
-        }
-    )
-    measured = {
-        "p_measured": np.concatenate([readings[:, None, 6:9], pseudo], axis=1),
-        "q_measured": np.concatenate([readings[:, None, 9:], REACTIVE_RATIO * pseudo.clip(0)], axis=1),
-        "p_sigma": np.concatenate([meter_sigma, sigma], axis=1),
-        "q_sigma": np.concatenate([meter_sigma, REACTIVE_RATIO * sigma], axis=1),
+    data = {kind: _table(kind, "input", len(columns["id"]), **columns) for kind, columns in tables.items()}
+    from_nodes = np.concatenate([feeder.tree.parent[1:], probes.buses])
+    data["asym_line"] = _lines(lines, from_nodes, np.concatenate([_line_ohms(feeder), probes.ohms]))
+    return pgm.PowerGridModel(data), voltmeters, wattmeters
+
+
+def power_grid_model_run(
+    case: Case, *, tolerance: float | None = None, sensors: Path | None = None
+) -> tuple[Run, float]:
+    """The estimates, and the seconds of the one batch solve that gives them.
+
+    It gets what feederlens works on: the network without the buses that matter to nobody, the whole history, and the
+    same sensors.
+    """
+    feeder = build_feeder(case.network)
+    probes = _Probes.of(case, feeder, sensors)
+    model, voltmeters, wattmeters = _model(feeder, probes)
+    busbar, _, watts, var = np.split(case.readings.values[:, None], 4, axis=2)
+    pseudo, pseudo_sd = _pseudo_data(case, feeder)
+    meter_sd = np.full(watts.shape, 0.002 * np.abs(watts).mean())
+    no_load = np.zeros(probes.volts.shape)
+    power = {
+        "p_measured": np.hstack([watts, pseudo, no_load]),
+        "q_measured": np.hstack([var, REACTIVE_RATIO * pseudo.clip(0), no_load]),
+        "p_sigma": np.hstack([meter_sd, pseudo_sd, no_load + probes.power_sd]),
+        "q_sigma": np.hstack([meter_sd, REACTIVE_RATIO * pseudo_sd, no_load + probes.power_sd]),
     }
-    count, volts = len(readings), readings[:, None, :3]
+    volts = np.hstack([busbar, probes.volts])
+    count = len(volts)
     update = {
-        "asym_voltage_sensor": _table("asym_voltage_sensor", "update", (count, 1), id=voltage["id"], u_measured=volts),
-        "asym_power_sensor": _table("asym_power_sensor", "update", (count, customers + 1), id=sensors, **measured),
+        "asym_voltage_sensor": _table(
+            "asym_voltage_sensor", "update", (count, len(voltmeters)), id=voltmeters, u_measured=volts
+        ),
+        "asym_power_sensor": _table("asym_power_sensor", "update", (count, len(wattmeters)), id=wattmeters, **power),
     }
     start = time.perf_counter()
     result = model.calculate_state_estimation(
         symmetric=False,
-        error_tolerance=tolerance,
-        max_iterations=100,
+        error_tolerance=tolerance or (SENSOR_TOLERANCE if sensors else TOLERANCE),
+        max_iterations=1000,
         update_data=update,
         threading=-1,
         output_component_types={"node": ["u"]},

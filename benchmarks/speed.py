@@ -47,29 +47,37 @@ def replay_seconds(case: Case) -> float:
     return time.perf_counter() - start
 
 
+def compare(case: Case, rounds: int) -> dict[str, float]:
+    """The seconds of each way to estimate the case. The rounds are interleaved, and the fastest counts."""
+    measures: dict[str, Callable[[], float]] = {
+        "power-grid-model's solve, best settings": lambda: power_grid_model_run(case)[1],
+        "the same with its default tolerance": lambda: power_grid_model_run(case, tolerance=DEFAULT_TOLERANCE)[1],
+        "`feederlens.replay`, learning included": replay_call(case),
+        "a reading at a time, as in the gateway": lambda: step_seconds(case),
+        "the `replay` command, with start-up and files": lambda: replay_seconds(case),
+        "`feederlens.replay` with `paper`": replay_call(case, "paper"),
+        "the same in one layer": replay_call(case, "paper", layers=1),
+    }
+    fastest = dict.fromkeys(measures, math.inf)
+    for _ in range(rounds):
+        for name, measure in measures.items():
+            fastest[name] = min(fastest[name], measure())
+    return fastest
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", type=Path, nargs="?", help="default: a generated feeder of 120 customers")
-    folder = parser.parse_args().case
+    parser.add_argument("--rounds", type=int, default=ROUNDS)
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        case = Case(folder or generate(Path(scratch, "generated-120"), 120, seed=120), Path(scratch))
+        case = Case(arguments.case or generate(Path(scratch, "generated-120"), 120, seed=120), Path(scratch))
         count = len(case.readings.times)
-        measures: dict[str, Callable[[], float]] = {
-            "power-grid-model's solve, best settings": lambda: power_grid_model_run(case)[1],
-            "the same with its default tolerance": lambda: power_grid_model_run(case, DEFAULT_TOLERANCE)[1],
-            "`feederlens.replay`, learning included": replay_call(case),
-            "a reading at a time, as in the gateway": lambda: step_seconds(case),
-            "the `replay` command, with start-up and files": lambda: replay_seconds(case),
-            "`feederlens.replay` with `paper`": replay_call(case, "paper"),
-            "the same in one layer": replay_call(case, "paper", layers=1),
-        }
-        rounds = [
-            [measure() for measure in measures.values()] for _ in range(ROUNDS)
-        ]  # interleaved; the fastest counts
-    seconds = [min(column) for column in zip(*rounds, strict=True)]
+        found = compare(case, arguments.rounds)
+    peer = next(iter(found.values()))
     rows = [
-        (n, f"{s / count * 1e6:.0f}", f"{s:.2f}", f"{seconds[0] / s:.1f}")
-        for n, s in zip(measures, seconds, strict=True)
+        (name, f"{seconds / count * 1e6:.0f}", f"{seconds:.2f}", f"{peer / seconds:.1f}")
+        for name, seconds in found.items()
     ]
     print_markdown([case.name, "µs a reading", f"s for {count} readings", "times as fast"], rows)
 

@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 import benchmarks  # noqa: F401  (sets the BLAS threads before numpy loads)
 
 # isort: split
+from agent.estimation import estimator
 from agent.service import delivery
 from agent.simulation.servers import EmbeddedBroker
 from benchmarks.browser import CHROMIUM, chromium
@@ -39,6 +40,16 @@ def rig(tmp_path, broker, closing):
 def patient_delivery(monkeypatch):
     """One step of a fake clock may be a minute, while the broker's answer takes real time."""
     monkeypatch.setattr(delivery, "RETRY_AFTER", math.inf)
+
+
+@pytest.fixture(autouse=True)
+def estimator_faults_are_raised(monkeypatch):
+    """The product goes on past a fault of its calculation, with a stale estimate. A test must not overlook one."""
+
+    def raise_fault(areas, times, fault):
+        raise fault
+
+    monkeypatch.setattr(estimator, "failed_stretch", raise_fault)
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import os
+import re
 import subprocess
 import sys
 import time
@@ -56,6 +57,21 @@ def in_the_long_form(test):
 def long_case(*values):
     """The same for one case of a test, where another runs every time."""
     return pytest.param(*values, marks=[pytest.mark.long, _only_if_long])
+
+
+def slow_case(*values):
+    """One case of a test that `make test-slow` runs, while `make test` runs another."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def readme_row(words):
+    """The numbers that the README's table of figures gives in the row with these words."""
+    (row,) = [
+        line
+        for line in (ROOT / "README.md").read_text().splitlines()
+        if line.startswith("|") and words in line.partition(" | ")[0]
+    ]
+    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?", row.partition(" | ")[2])]
 
 
 @dataclass

@@ -84,7 +84,7 @@ def test_the_collectors_needs_metrics_and_views_are_documented(tmp_path):
         assert db.run(re.sub(r"\$__\w+\(\)", "0", re.findall(r"```sql\n(.*?)```", text, re.S)[0])) == []
 
 
-def test_links_lead_somewhere_and_each_promise_names_a_test():
+def test_links_lead_somewhere():
     for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text()):
             file = path.parent / target if target else path
@@ -93,8 +93,24 @@ def test_links_lead_somewhere_and_each_promise_names_a_test():
                 headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
         assert path.name == "README.md" or f"docs/{path.name}" in (ROOT / "README.md").read_text()
+
+
+def test_each_promise_has_a_test():
+    listed = page("operation").partition("## Promises")[2]
+    promises = [" ".join(item.partition("\n\n")[0].split()) for item in listed.split("\n- ")[1:]]
+    rows = re.findall(r"^\| (.*) \| (`test_.*) \|$", page("development"), re.MULTILINE)
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
-    assert [name for name in re.findall(r"`(test_\w+)`", page("operation")) if f"def {name}(" not in tests] == []
+    assert len(rows) > 40
+    for promise, (words, names) in zip(promises, rows, strict=True):
+        assert words in promise
+        for name in re.findall(r"test_\w+", names):
+            assert f"def {name}(" in tests
+
+
+def test_no_test_is_left_to_the_long_form_alone():
+    """CI does not run that form."""
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert not re.search(r"skip.*\bLONG\b|\bLONG\b.*\n.*pytest\.skip", path.read_text()), path
 
 
 def test_the_example_payloads_have_exactly_the_real_fields():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import feederlens
-from tests.support import ROOT, cli, long_case
+from tests.support import ROOT, cli, slow_case
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,7 @@ def inputs(case):
 
 @pytest.mark.parametrize(
     ("method", "layers", "sensors"),
-    [("learned", None, None), ("learned", 2, "sensors.csv"), long_case("paper", 2, "sensors.csv")],
+    [("learned", None, None), ("learned", 2, "sensors.csv"), slow_case("paper", 2, "sensors.csv")],
 )
 def test_it_gives_what_the_command_writes(case, inputs, method, layers, sensors):
     result = feederlens.replay(*inputs, sensors=sensors and case.folder / sensors, method=method, layers=layers)

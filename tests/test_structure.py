@@ -10,7 +10,7 @@ import pytest
 
 from agent.simulation.servers import free_port
 from benchmarks.rig import wait_for
-from tests.support import LONG, ROOT
+from tests.support import ROOT
 from tests.web.awkward import fetch
 
 #: Each package may import only from the rows below its own.
@@ -119,8 +119,7 @@ def test_the_wheel_runs_outside_the_checkout(rig, tmp_path):
     assert fetch(f"http://{page}/fleet.js")[0] == 200
 
 
-@pytest.mark.long
-@pytest.mark.skipif(not LONG, reason="it installs packages; see make test-long")
+@pytest.mark.slow
 def test_the_install_script_installs_and_upgrades(tmp_path):
     site = tmp_path / "etc" / "feederlens" / "site.toml"
     for run in range(3):

@@ -68,7 +68,11 @@ def test_doubt_widens_the_band_and_is_flagged_but_moves_nothing(method):
     assert unsure.quality.state == "good"
     assert set(unsure.quality.flags) - set(sure.quality.flags) == {"network-unverified"}
     np.testing.assert_allclose(unsure.voltages.sd[:3], sure.voltages.sd[:3])
-    assert (unsure.voltages.sd[3:] > 1.01 * sure.voltages.sd[3:]).all()
+    wider = unsure.voltages.sd / sure.voltages.sd
+    has_customer = np.array([point in plant.feeder.connected() for point in exact.points])
+    assert wider[has_customer].min() > 1.05
+    # Where a phase feeds nobody at that bus, no customer's own phase is in doubt, so less is added.
+    assert wider[3:].min() > 1.04
     for name, boundary in unsure.boundaries.items():
         assert (boundary.voltage_variance > sure.boundaries[name].voltage_variance).all()
 

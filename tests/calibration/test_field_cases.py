@@ -7,7 +7,7 @@ import pytest
 from agent.files.networks.native import load_network
 from benchmarks.calibration import Field, geometric_mean
 from benchmarks.cases import Case
-from tests.support import CASES, SHARED, needs_shared
+from tests.support import CASES, SHARED, needs_shared, readme_row
 
 pytestmark = [needs_shared, pytest.mark.slow]
 
@@ -44,10 +44,9 @@ def mean_error(runs):
     return geometric_mean([run.error for run in runs.values()])
 
 
-@pytest.mark.parametrize(("records", "percent"), [("exact", 0.155), ("faulty", 0.325), ("calibrated", 0.162)])
-def test_the_headline_errors(outcomes, records, percent):
-    """They are the README's, to within one in the last digit."""
-    assert mean_error(outcomes(records)) == pytest.approx(percent, abs=0.001)
+def test_the_readmes_errors(outcomes):
+    found = [mean_error(outcomes(records)) for records in ("exact", "faulty", "calibrated")]
+    assert found == pytest.approx(readme_row("85% smart meters"), abs=0.001)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from agent.measurements.reading import CHANNELS, Remote, as_reading
 from agent.measurements.signals import Place
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
-from tests.support import LONG, NOON, mean_error, minutes, trained
+from tests.support import NOON, mean_error, minutes, slow_case, trained
 
 EVENING = NOON + 7 * 3600
 pytestmark = pytest.mark.parametrize("method", ["learned", "paper"])
@@ -99,10 +99,8 @@ def test_a_faulty_sensor_is_named_and_changes_nothing(method, factor, reason):
     np.testing.assert_allclose(estimate.voltages.phasors, clean.step().voltages.phasors, atol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.parametrize("method", ["learned", slow_case("paper")])
 def test_corrupt_readings_barely_raise_the_error_and_clean_ones_are_kept(method, case):
-    if method == "paper" and not LONG:
-        pytest.skip("make test-long runs it")
     path, bad = case.corrupted(seed=3)
     clean, corrupt = case.replay(f"--method={method}"), case.replay(f"--method={method}", readings=path)
     assert case.error(corrupt) < 1.15 * case.error(clean)
@@ -110,7 +108,7 @@ def test_corrupt_readings_barely_raise_the_error_and_clean_ones_are_kept(method,
     assert np.mean(np.array(corrupt.rejected)[~np.array(bad)]) < 0.002
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, *map(slow_case, range(1, 6))])
 def test_no_reading_however_wild_gives_a_value_that_is_not_finite(method, seed):
     plant, random = Plant(demo_network(), 1), np.random.default_rng(seed)
     places = (Place("a", bus="23", line="line-14"), Place("b", customer="house-5a"))

@@ -347,6 +347,7 @@ def furthest_good_hour(days):
     return max(outside[good][:, phases == phase].mean(axis=1).max() for phase in (1, 2, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(120 if LONG else 16))
 def test_no_hour_is_both_good_and_far_outside_its_band(seed):

@@ -13,7 +13,7 @@ from agent.network.reduction import build_feeder
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
-from tests.support import MIDNIGHT, NOON, long_case, mean_error, minutes, trained
+from tests.support import MIDNIGHT, NOON, slow_case, mean_error, minutes, trained
 
 FEEDER = build_feeder(demo_network())
 NAMES = [customer.name for customer in FEEDER.customers]
@@ -131,7 +131,7 @@ def test_each_kind_of_sensor_in_a_subarea_improves_the_main_layer_too(kind):
     assert with_sensor.mean() < (1 if kind == "customer" else 0.75) * without.mean()
 
 
-@pytest.mark.parametrize(("every", "late"), [long_case(15, 0), (15, 10), long_case(1, 3)])
+@pytest.mark.parametrize(("every", "late"), [slow_case(15, 0), (15, 10), slow_case(1, 3)])
 def test_slow_and_late_sensors_do_no_harm(every, late):
     plant = Plant(demo_network(), 2)
     places = (Place("s", bus="23"), Place("t", bus="5"))

@@ -16,13 +16,13 @@ from benchmarks.accuracy import placement
 from benchmarks.cases import FIRST_DAY, Series
 from benchmarks.peers import allocation
 from tests.network.test_linear import four_wire
-from tests.support import MIDNIGHT, NOON, cli, in_the_long_form, mean_error, minutes, trained
+from tests.support import MIDNIGHT, NOON, cli, mean_error, minutes, trained
 
 
 @cache
-def alone(case, method="learned"):
+def alone(case, method="learned", layers=None):
     """With only the transformer's meter."""
-    return case.estimate(method=method)
+    return case.estimate(method=method, layers=layers)
 
 
 def test_learned_beats_the_paper_and_allocation_with_an_honest_band(case):
@@ -46,9 +46,9 @@ def test_layers_cost_the_learned_method_nothing(case):
     np.testing.assert_allclose(many.sd, one.sd, atol=0.01)
 
 
-@in_the_long_form
+@pytest.mark.slow
 def test_layers_cost_the_paper_method_little(case):
-    assert case.error(alone(case, "paper")) < 1.1 * case.error(case.replay("--method=paper", "--layers=1"))
+    assert case.error(alone(case, "paper")) < 1.1 * case.error(alone(case, "paper", layers=1))
 
 
 def test_an_earthed_neutral_costs_the_layers_little():
@@ -73,13 +73,13 @@ def test_sensors_help_and_their_offsets_are_learned(case):
         assert float(err.partition(f"sensor {name}/")[2].split()[2]) == pytest.approx(true, abs=0.15)
 
 
-@in_the_long_form
+@pytest.mark.slow
 def test_the_paper_method_uses_sensors_too(case):
-    flags = "--method=paper", "--layers=1"
-    assert case.error(case.replay(*flags, "--sensors", case.folder / "sensors.csv")) < case.error(case.replay(*flags))
+    with_sensors = case.estimate(sensors=case.folder / "sensors.csv", method="paper", layers=1)
+    assert case.error(with_sensors) < case.error(alone(case, "paper", layers=1))
 
 
-@in_the_long_form
+@pytest.mark.slow
 def test_suggested_sensor_places_beat_the_median_of_random_ones(case):
     suggested, others = placement(case, 3)
     assert suggested < np.median(others)
@@ -106,7 +106,6 @@ def test_estimates_csv_has_the_fixed_columns_and_every_bus_on_request(case, tmp_
     assert (tmp_path / "i.csv").read_text().startswith("time,line,phase,current,angle,current_sd")
 
 
-@in_the_long_form
 def test_branch_currents_have_an_honest_band():
     plant = Plant(demo_network(), 3)
     estimator, inside = trained(plant), []

@@ -12,7 +12,7 @@ from agent.loads.history import DAY
 from agent.simulation.feeders import network_of_kind
 from agent.simulation.plant import Plant
 from benchmarks.cases import Case
-from tests.support import SHARED, SiteRig, cli, in_the_long_form, needs_shared
+from tests.support import SHARED, SiteRig, cli, needs_shared
 
 
 def table(path):
@@ -64,7 +64,7 @@ def test_a_replays_report_matches_a_plain_calculation(case, tmp_path):
 
 
 @needs_shared
-@in_the_long_form
+@pytest.mark.slow
 def test_the_melbourne_week_matches_a_plain_calculation_with_the_worst_first(tmp_path):
     rows = compare_with_a_plain_calculation(
         Case(SHARED / "cases" / "melbourne", tmp_path), tmp_path, "uk-esqcr", 216.2, 253

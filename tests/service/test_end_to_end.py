@@ -22,7 +22,7 @@ from tests.support import (
     SiteRig,
     cli,
     in_the_long_form,
-    long_case,
+    slow_case,
     magnitude,
     needs_mosquitto,
     needs_shared,
@@ -66,14 +66,14 @@ def serve_and_compare(rig, case, method, count):
         )
 
 
-@pytest.mark.parametrize("method", ["learned", long_case("paper")])
+@pytest.mark.parametrize("method", ["learned", slow_case("paper")])
 def test_voltages_from_the_broker_match_replay(rig, case, method):
     serve_and_compare(rig, case, method, 60)
 
 
 @needs_shared
 @needs_mosquitto
-@in_the_long_form
+@pytest.mark.slow
 def test_a_day_of_the_ieee_feeder_over_modbus_and_mosquitto_matches_replay(rig, tmp_path):
     serve_and_compare(rig, Case(SHARED / "cases" / "ieee-european", tmp_path), "learned", 1440)
 

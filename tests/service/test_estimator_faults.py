@@ -21,6 +21,11 @@ from tests.support import NOON, cli, mean_error, minutes, trained
 UPDATE = Ackf.update
 
 
+@pytest.fixture
+def estimator_faults_are_raised():
+    """Here they take the product's own course."""
+
+
 def singular(*arguments):
     raise np.linalg.LinAlgError("Singular matrix")
 

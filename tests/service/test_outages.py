@@ -15,7 +15,7 @@ from agent.messaging import connection
 from agent.storage.database import user_database
 from agent.storage.readings import stored_readings
 from benchmarks.rig import Mosquitto, Relay, Subscriber, unit_environment, wait_for
-from tests.support import LONG, ROOT, SiteRig, in_the_long_form, needs_mosquitto
+from tests.support import LONG, ROOT, SiteRig, needs_mosquitto
 
 pytestmark = needs_mosquitto
 
@@ -136,7 +136,8 @@ def test_an_outbox_past_its_cap_drops_the_oldest_with_an_alarm(rig, closing):
     assert rig.alarms("outbox-overflow")[0]["state"] == "raised"
 
 
-@in_the_long_form
+@pytest.mark.slow
+@pytest.mark.long
 def test_thirty_days_with_outages_leave_memory_flat_and_the_database_within_its_cap(tmp_path):
     command = [sys.executable, "-m", "tests.service.soak", str(tmp_path), "20" if LONG else "1800"]
     result = json.loads(
