@@ -261,3 +261,45 @@ def test_all_writes_a_network_for_each_busbar_and_goes_on_past_a_fault(tmp_path)
     assert (result.status, "1 of 15 busbars failed: lv3" in result.err) == (1, True)
     found = {path.stem: load_network(path).customers[0].name for path in (tmp_path / "sites").iterdir()}
     assert found == {f"lv{k}": f"h{k}" for k in range(15) if k != 3}
+
+
+def files_under(folder):
+    return {path: path.read_bytes() if path.is_file() else None for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        "Show voltages\nExport voltages\nExport currents mine.csv\nexp powers\nDump\nPlot profile",
+        "Save circuit\nSave circuit dir=kept\nSave voltages\nSave class=load file=loads.dss",
+        "Solve mode=harmonics",
+        "Compile parts/more.dss\nRedirect shape.dss\nSolve mode=harmonics",
+        "Set datapath=parts\nRedirect shape.dss\nSolve mode=harmonics",
+        "cd {model}/parts\nvar @next=shape.dss\nredir @next",
+        "New EnergyMeter.m line.a\nSet demandinterval=yes tracecontrol=yes\nSolve mode=daily number=2\nCloseDI",
+    ],
+)
+def test_opendss_writes_neither_beside_the_model_nor_into_the_current_folder(tmp_path, monkeypatch, commands):
+    model = tmp_path / "user" / "model"
+    (model / "parts").mkdir(parents=True)
+    (model / "Master.dss").write_text(HEAD + "Solve\n" + commands.format(model=model))
+    (model / "parts" / "more.dss").write_text("Solve\nShow currents\n")
+    (model / "parts" / "shape.dss").write_text("New Loadshape.s npts=2 mult=(file=day.csv) action=dblsave\n")
+    (model / "parts" / "day.csv").write_text("1\n2\n")
+    monkeypatch.chdir(model.parent)
+    before = files_under(model.parent)
+
+    result, _ = imported(tmp_path, model)
+
+    assert result.status == 0, result.err
+    assert files_under(model.parent) == before
+
+
+def test_a_fault_is_named_by_the_users_own_file_and_line(tmp_path):
+    result, _ = from_script(tmp_path, HEAD + "Show voltages\nNew Nonsense.x\n")
+    assert f'{tmp_path / "Master.dss"}", line: 9' in result.err
+
+
+def test_a_script_that_runs_itself_is_refused(tmp_path):
+    result, _ = from_script(tmp_path, HEAD + "Redirect Master.dss\n")
+    assert "runs Master.dss again" in result.err
