@@ -162,3 +162,25 @@ def test_any_other_file_is_named_with_what_is_read_instead(tmp_path, name, text,
     (tmp_path / name).write_text(text)
     said = imported(tmp_path, tmp_path / name)[0].err
     assert all(words in said for words in (named, "OpenDSS script", "pandapower's JSON", "lines.csv"))
+
+
+def test_the_transformers_ohms_are_those_of_its_short_circuit_test(net, read):
+    """At its rated current, a phase drops `vk` of its voltage, and the three windings lose `vkr` of the rating."""
+    net.trafo[["sn_mva", "vk_percent", "vkr_percent", "vector_group"]] = [0.25, 4.0, 1.2, "Dyn"]
+    rated_amperes = 250_000 / (3**0.5 * 400)
+
+    ohms = complex(*read()[1].transformer_ohms)
+
+    assert abs(ohms) * rated_amperes == pytest.approx(0.04 * 400 / 3**0.5, rel=1e-3)
+    assert 3 * rated_amperes**2 * ohms.real == pytest.approx(0.012 * 250_000, rel=1e-3)
+
+
+def test_parallel_lines_have_the_rating_by_which_pandapower_finds_their_loading(pp, net, read):
+    net.line.loc[0, ["name", "parallel", "df"]] = ["triple", 3, 0.8]
+    network = read()[1]
+    pp.runpp(net, numba=False)
+    amperes_at_full_load = 1000 * net.res_line.i_ka[0] / (net.res_line.loading_percent[0] / 100)
+
+    line = next(line for line in network.lines if line.name == "triple")
+
+    assert network.cables[line.cable].ampacity == pytest.approx(amperes_at_full_load, rel=1e-3)
