@@ -73,6 +73,17 @@ def configure(parser: Parser) -> None:
     command.set_defaults(run=run_show)
 
 
+def _places(path: Path | None, arguments: Arguments) -> dict[str, tuple[float, float]]:
+    """Coordinates serve only the map. So a file that the user did not name does not stop the import."""
+    try:
+        return read_coordinates(path, dialect(arguments)) if path else {}
+    except InputError as error:
+        if arguments.coordinates:
+            raise
+        note(f"warning: the network gets no coordinates. {error}")
+        return {}
+
+
 def run_import(arguments: Arguments) -> None:
     source = main_file(arguments.source)
     from_tables = bool(arguments.customers) or is_table(source)
@@ -81,7 +92,7 @@ def run_import(arguments: Arguments) -> None:
         for table in ("customers", "capacitors", "coordinates")
     )
     protect([source, customers, capacitors, coordinates], arguments.out)
-    places = read_coordinates(coordinates, dialect(arguments)) if coordinates else {}
+    places = _places(coordinates, arguments)
     choices = Choices(
         arguments.supply, arguments.voltage, arguments.transformer_kva, arguments.exact, arguments.tolerance, places
     )

@@ -95,3 +95,41 @@ def test_an_open_point_units_parallel_cables_and_coordinates_are_read(tmp_path):
     assert all(words in result.err for words in ("ignored: tie", "ignored: 'owner'", "elsewhere"))
     assert "'ajar' is no state" in from_tables(tmp_path, lines.replace("Open", "ajar"), ["1"])[0].err
     assert "unit of 'r (ohm)' is unknown" in from_tables(tmp_path, lines.replace("ohm/kft", "ohm"), ["1"])[0].err
+
+
+@pytest.mark.parametrize(
+    ("statuses", "kept"),
+    [
+        (["active", "vacant", "active"], ["h0", "h1", "h2"]),
+        (["active", "vacant", "inactive"], ["h0", "h1"]),
+        (["open", "open", "closed"], ["h0", "h1", "h2"]),
+        (["0", "0", "0"], ["h0", "h1", "h2"]),
+    ],
+)
+def test_a_customer_counts_unless_its_status_says_that_it_is_out_of_service(tmp_path, statuses, kept):
+    rows = [f"h{k},b2,1,{status}\n" for k, status in enumerate(statuses)]
+    (tmp_path / "lines.csv").write_text(LINES.format("123"))
+    (tmp_path / "customers.csv").write_text("name,bus,phases,status\n" + "".join(rows))
+    result, network = imported(tmp_path, tmp_path)
+    assert [customer.name for customer in network.customers] == kept
+    assert "warning: " in result.err
+
+
+def test_a_line_of_unknown_status_counts_where_it_is_the_only_way(tmp_path):
+    lines = LINES.format("closed").replace("phases", "status").replace("closed", "due for renewal", 1)
+    result, network = from_tables(tmp_path, lines, ["1"])
+    assert len(network.lines) == 2
+    assert "a (due for renewal)" in result.err
+
+
+@pytest.mark.parametrize("heading", ["r_ohm_per_km (20°C)", "r_ohm_per_km (phase)", "r (ohm km-1)"])
+def test_a_remark_in_a_headings_brackets_is_no_unit(tmp_path, heading):
+    right = from_tables(tmp_path, LINES.format("123"), ["1"])[1]
+    assert from_tables(tmp_path, LINES.format("123").replace("r_ohm_per_km", heading), ["1"])[1] == right
+
+
+def test_other_coordinates_beside_the_lines_are_passed_over(tmp_path):
+    (tmp_path / "coordinates.csv").write_text("house,east,north\nh0,1,2\n")
+    result, _ = from_tables(tmp_path, LINES.format("123"), ["1"])
+    assert result.status == 0
+    assert "coordinates.csv" in result.err

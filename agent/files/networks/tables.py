@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -52,8 +53,13 @@ _UNITS: dict[str, Mapping[str, float]] = {
     "length_m": _METRES,
     "ampacity": {"": 1, "a": 1, "ka": 1000},
     "kvar": {"": 1, "var": 1e-3, "kvar": 1, "mvar": 1000},
-    "kwh": {"": 1} | {u + per: kwh for per in ("", "/a", "/year") for u, kwh in (("kwh", 1), ("mwh", 1000))},
+    "kwh": {"": 1}
+    | {u + per: kwh for per in ("", "/a", "/y", "/yr", "/year") for u, kwh in (("kwh", 1), ("mwh", 1000))},
 }
+#: What a heading's brackets may hold instead of a unit: a year, a temperature or a condition.
+_REMARK = re.compile(r"20\d\d|(?:at )?\d+ ?(?:°|deg)? ?c|summer|winter|(?:in )?(?:air|ground|duct)|annual")
+_NAMES_ITS_UNIT = re.compile(r"ohm(?:per)?km$|^annualkwh$|^lengthk?m$")
+_LIKE_A_UNIT = re.compile(r"ohm|ω|/|wh|\d|%|\b(?:per|p\.?u|k?ft|feet|mi|miles?|yd|yards?|[ckm]?m|\w*met(?:re|er)s?)\b")
 _Columns = Mapping[str, tuple[str, ...]]
 
 
@@ -63,6 +69,7 @@ class _Row(NamedTuple):
     values: dict[str, float]
     phases: list[int]  # none, if they are unknown
     in_service: bool = True
+    unknown_state: str | None = None  # a word that says neither closed nor open
 
 
 def _phases(spelled: str) -> list[int] | None:
@@ -88,6 +95,10 @@ def _all_rows(
 ) -> Iterator[_Row]:
     """Bad rows become faults."""
     present = {name: column for name, names in numbers.items() if (column := table.column(names)) is not None}
+    if "parallel" in present and all(
+        key(cells[present["parallel"]]) in ("", "no", "n", "false") for _, cells in table.rows()
+    ):
+        del present["parallel"]
     texts, phases_at = {name: table.column(names) or 0 for name, names in text.items()}, table.column(_PHASES)
     states, file = _state_columns(table, draft), Path(table.source.name).name
     scales = [_scale(table, name, column) for name, column in present.items()]
@@ -115,18 +126,36 @@ def _all_rows(
             continue
         if not all(words.values()):
             draft.faults.append(f"{where}: {some(name for name in words if not words[name])} is empty. Fill it in.")
-        elif None in counts:
-            draft.faults.append(f"{where}: {cells[states[counts.index(None)]]!r} is no state. Write closed or open.")
         elif phases is None:
             draft.faults.append(f"{where}: {spelled!r} are not phases. Write 1, 2, 3 or 123; A, B, C or ABC; or L1-L2.")
         else:
-            yield _Row(where, words, dict.fromkeys(numbers, math.nan) | values, phases)
+            unknown_state = plain(cells[states[counts.index(None)]]) if None in counts else None
+            yield _Row(where, words, dict.fromkeys(numbers, math.nan) | values, phases, unknown_state=unknown_state)
 
 
 def _rows(
     table: Table, text: _Columns, numbers: _Columns, draft: Draft, may_be_unknown: bool = False
 ) -> Iterator[_Row]:
     return (row for row in _all_rows(table, text, numbers, draft, may_be_unknown) if row.in_service)
+
+
+def _note_unknown_states(rows: Sequence[_Row], draft: Draft) -> None:
+    if unknown := [f"{row.words['name']} ({row.unknown_state})" for row in rows if row.unknown_state]:
+        draft.suspects.append(f"the status of {some(unknown)} is not closed or open, and is taken as in service")
+
+
+def _check_unknown_states(lines: Sequence[_Row], draft: Draft) -> None:
+    """A line that is the only way to what lies beyond it is in service. One that closes a loop may be open."""
+    islands: dict[str, set[str]] = {}  # for each bus, those that the lines so far join it to
+    for line in sorted(lines, key=lambda line: bool(line.unknown_state)):
+        ends = (folded(line.words[end]) for end in ("from", "to"))
+        smaller, larger = sorted((islands.setdefault(bus, {bus}) for bus in ends), key=len)
+        if smaller is not larger:
+            larger |= smaller
+            islands |= dict.fromkeys(smaller, larger)
+        elif line.unknown_state:
+            draft.faults.append(f"{line.where}: {line.unknown_state!r} is no state. Write closed or open.")
+    _note_unknown_states(lines, draft)
 
 
 def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
@@ -139,30 +168,45 @@ def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
 def _scale(table: Table, name: str, column: int) -> float:
     """What takes a column to the unit in its usual name."""
     heading = table.header[column].lower()
-    unit = split_unit(heading)[1]
+    heading, unit = split_unit(heading)
+    if _REMARK.fullmatch(unit) or (_NAMES_ITS_UNIT.search(key(heading)) and not _LIKE_A_UNIT.search(unit)):
+        unit = ""
+    unit = re.sub(r"^amp(?:ere)?s?$", "a", unit)
+    unit = re.sub(r"[ .·]km(?:-1|⁻¹)$", "/km", unit)
     if name == "length_m":
         unit = unit or ("km" if heading.endswith("km") else "m" if heading.endswith("m") else "")
     units = _OHMS_PER_KM if "ohm" in name else _UNITS.get(name)
     unit = re.sub(r"ohms|ω", "ohm", re.sub(r"\s+per\s+", "/", unit)).replace(" ", "")
     if units is not None and unit not in units:
         raise InputError(
-            f"{table.source.name}: the unit of {heading!r} is unknown. "
+            f"{table.source.name}: the unit of {table.header[column].lower()!r} is unknown. "
             f"Convert the column to one of these, and put that in brackets: {some(filter(None, units), 4)}."
         )
     return 1.0 if units is None else units[unit]
 
 
 def _state_columns(table: Table, draft: Draft) -> list[int]:
-    """A column with such a heading, but none of the words, is about something else: an address has a state."""
-    columns = [k for k, heading in enumerate(table.header) if key(heading) in _STATES]
-    for k in list(columns):
-        words = {plain(cells[k]) for _, cells in table.rows()} - {""}
-        if words and all(_counts(table.header[k], word) is None for word in words):
-            columns.remove(k)
+    """A column with such a heading may be about something else: an address has a state, and an account is open."""
+    file = Path(table.source.name).name
+    has_capacitors = table.column(("kvar",)) is not None  # which may well all be off
+    columns = []
+    for k, heading in enumerate(table.header):
+        if key(heading) not in _STATES:
+            continue
+        cells = Counter(plain(cells[k]) for _, cells in table.rows())
+        words = sorted(cells.keys() - {""})
+        counts = {word: _counts(heading, word) for word in cells}
+        is_unknown = bool(words) and all(counts[word] is None for word in words)
+        is_all_out = set(counts.values()) == {False}
+        is_of_accounts = 2 * sum(cells[word] for word in words if key(word) == "open") > cells.total()
+        if is_unknown:
             draft.suspects.append(
-                f"{table.header[k]!r} in {Path(table.source.name).name} has {some(sorted(words), 4)}, "
-                "and not closed or open, so every row counts"
+                f"{heading!r} in {file} has {some(words, 4)}, and not closed or open, so every row counts"
             )
+        elif not has_capacitors and (is_all_out or (is_of_accounts and table.column(_BUS) is not None)):
+            draft.suspects.append(f"by {heading!r}, most of {file} would be out of service, so every row counts")
+        else:
+            columns.append(k)
     return columns
 
 
@@ -176,7 +220,9 @@ class Tables:
 
     def add_lines(self, path: Path) -> None:
         draft, table = self._draft, _open(path, self._dialect, _LINE_TEXT | _LINE_NEEDS)
-        for where, words, values, phases, in_service in _all_rows(table, _LINE_TEXT, _LINE_NUMBERS, draft):
+        rows = list(_all_rows(table, _LINE_TEXT, _LINE_NUMBERS, draft))
+        _check_unknown_states([row for row in rows if row.in_service], draft)
+        for where, words, values, phases, in_service, _ in rows:
             if not in_service:
                 self._behind_open_lines.add(words["to"].lower())
                 continue
@@ -196,9 +242,9 @@ class Tables:
     def add_customers(self, path: Path) -> None:
         draft, text = self._draft, {"name": (*_NAME, "customer"), "bus": _BUS}
         table = _open(path, self._dialect, text | {"phases": _PHASES})
-        for _, words, values, phases, _ in _rows(
-            table, text, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True
-        ):
+        rows = list(_rows(table, text, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True))
+        _note_unknown_states(rows, draft)
+        for _, words, values, phases, *_ in rows:
             if not phases:
                 draft.unknown_phase.add(words["name"])
             annual_kwh = None if math.isnan(values["kwh"]) else values["kwh"]
@@ -207,7 +253,9 @@ class Tables:
     def add_capacitors(self, path: Path) -> None:
         text, numbers = {"name": _NAME, "bus": _BUS}, {"kvar": ("kvar",)}
         for row in _rows(_open(path, self._dialect, {**text, **numbers}), text, numbers, self._draft):
-            if math.isnan(row.values["kvar"]):
+            if row.unknown_state:
+                self._draft.faults.append(f"{row.where}: {row.unknown_state!r} is no state. Write closed or open.")
+            elif math.isnan(row.values["kvar"]):
                 self._draft.faults.append(f"{row.where}: kvar is empty. Fill it in.")
             else:
                 self._draft.add_shunt(row.words["name"], self._bus(row.words["bus"]), row.phases, row.values["kvar"])
