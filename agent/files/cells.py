@@ -62,6 +62,14 @@ def is_number(cell: str) -> bool:
     return False
 
 
+def likely_number(cell: str) -> float:
+    """With the last mark as the decimal one, where that can be. It serves to compare sizes. NaN for a text."""
+    for decimal in ",." if cell.rfind(",") > cell.rfind(".") else ".,":
+        with contextlib.suppress(ValueError):
+            return parse_number(cell, decimal)
+    return math.nan
+
+
 def is_blank(cell: str) -> bool:
     return plain(cell).lower() in MISSING
 

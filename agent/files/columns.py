@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,19 @@ class Column:
     @property
     def is_numeric(self) -> bool:
         return self.kind in ("number", "empty")
+
+    @property
+    def has_digits(self) -> bool:
+        return any(character.isdigit() for cell in self.cells for character in cell)
+
+    def has_values_in(self, rows: Sequence[int]) -> bool:
+        """Whether, in these of its first rows, it is never blank or zero."""
+        return all(re.search("[1-9]", self.first_cells[row]) for row in rows)
+
+    def moves_in(self, rows: Sequence[int]) -> bool:
+        """Whether, in these of its first rows, it changes more often than not."""
+        changes = sum(self.first_cells[one] != self.first_cells[other] for one, other in pairwise(rows))
+        return 2 * changes >= len(rows)
 
     @property
     def is_dates(self) -> bool:

@@ -1,8 +1,9 @@
 """readings.csv: what the transformer's meter read."""
 
 import math
+import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC
 from pathlib import Path
 
@@ -38,10 +39,10 @@ def read_readings(
     time = [told.pop("time")] if "time" in told else []
     if unknown := told.keys() - set(CHANNELS):
         raise InputError(f"there is no channel {some(sorted(unknown))}. Give time, or {some(CHANNELS, 20)}.")
-    recording = Recording(path, dialect, _is_header, "time and columns such as v1, i1, p1 and q1", time)
+    recording = Recording(path, dialect, _is_header, "time and columns such as v1, i1, p1 and q1", time, power_unit)
     found = _columns(recording, supply, told)
-    scales = [recording.scale(column, named, power_unit) for column, named in found.items()]
-    rows = recording.read([*found])
+    scales = [recording.scale(column, named) for column, named in found.items()]
+    rows = recording.read(found)
 
     def by_channel(part: Reals) -> Reals:
         values, started = np.full((len(part), len(CHANNELS)), np.nan), set[int]()
@@ -85,11 +86,34 @@ def _columns(recording: Recording, supply: Supply, told: Mapping[str, str]) -> d
             channel = named.channel + "1" * (named.channel in ("v", "i") and len(supply.phases) == 1)
             if channel in CHANNELS and channel not in told:
                 candidates[channel][column] = named._replace(channel=channel)
+    needed = {f"{kind}{phase}" for kind in "vp" for phase in range(1, len(supply.phases) + 1)}
     for channel, own in candidates.items():
-        found |= _choice(recording, channel, own)
+        if channel in needed or not needed <= {*told, *candidates}:
+            found |= _choice(recording, channel, own)
+        else:
+            found |= _optional_choice(recording, channel, own, candidates.get("p1", {}))
     if not found:
         raise in_doubt(table, "no column is known as a voltage, a current or a power", f"Name them with {_NAME_IT}")
     return found
+
+
+def _optional_choice(
+    recording: Recording, channel: str, own: Mapping[Column, Named], powers: Iterable[Column]
+) -> dict[Column, Named]:
+    """For a channel that the phases' voltages and powers can do without.
+
+    A column that names no phase, and stands still while the first phase's `powers` move, is a rating or a limit.
+    """
+    survey = recording.survey
+    if not all(survey.of(column).is_steady for column in powers):
+        unphased = [column for column in own if not re.search("[123]", column.heading) and channel in ("p", "q", "i1")]
+        ratings = [column for column in unphased if key(column.heading) != channel and survey.of(column).levels - {0}]
+        own = {column: named for column, named in own.items() if column not in ratings}
+    means = [named for named in own.values() if not named.extreme]
+    is_half_a_total = channel in ("p", "q") and len(means) == 1 and means[0].sign
+    if not means or is_half_a_total:
+        return {}
+    return _choice(recording, channel, own)
 
 
 def _choice(recording: Recording, channel: str, own: Mapping[Column, Named]) -> dict[Column, Named]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from agent.errors import InputError
 from agent.files.cells import split_unit
-from agent.files.channels import in_brackets
-from agent.files.columns import in_doubt, known_time_columns
+from agent.files.channels import Named, in_brackets
+from agent.files.columns import Column, in_doubt, known_time_columns
 from agent.files.ondisk import view
 from agent.files.recording import Recording
 from agent.files.text import Dialect
@@ -52,14 +52,17 @@ def _place(path: Path, heading: str) -> tuple[Place, str] | None:
 
 def read_sensors(path: Path, dialect: Dialect) -> Sensors:
     recording = Recording(path, dialect, _is_header, f"time and columns named {_FORMS}")
-    places, used, channels, scales = dict[str, Place](), [], [], []
+    places: dict[str, Place] = {}
+    used: dict[Column, Named] = {}
+    channels = []
+    scales = []
     for column in recording.columns:
         found = _place(path, column.heading)
         if found and (named := in_brackets(column.heading, found[1])) and not named.extreme:
             if named.sign:
                 raise in_doubt(recording.table, f"{column} is only one direction", "Give the net flow in one column")
             places[found[0].name] = found[0]
-            used.append(column)
+            used[column] = named
             channels.append((found[0].name, CHANNELS.index(named.channel)))
             scales.append(recording.scale(column, named) or 1.0)
     if not used:

@@ -1,7 +1,9 @@
 """Read a table's times: with day and month in either order, and in local time across a clock change."""
 
+import contextlib
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime, timedelta, tzinfo
 from typing import NamedTuple
@@ -92,13 +94,38 @@ class TimeReader:
             ) from None
         if moment.tzinfo is None:
             self.used_zone, moment = True, moment.replace(tzinfo=self.zone)
-            if self._stated and moment.utcoffset() != self._stated[1]:
-                cause = f"the file says {self._stated[0]}, but {self.zone} is on {moment.tzname()} then"
-                raise self._table.fault(line, f"{cause}. {ASK_FOR_ZONE}")
+            self._check_stated_zone(line, moment)
         found = _readings(moment)
         if self.layout.ends and not self.layout.period:  # an end may be on the clock of the interval that it closes
             found += [time + 1 for time in _readings(moment - timedelta(seconds=1))]
         return complex(min(found, default=math.nan) + later, max(found, default=math.nan) + later)
+
+    def _check_stated_zone(self, line: int, moment: datetime) -> None:
+        """A name such as CET counts only for a time without an offset. In summer it may or may not mean CEST."""
+        if self._stated is None or moment.utcoffset() == self._stated[1]:
+            return
+        name, offset = self._stated
+        if offset not in Zone(self.zone).offsets:
+            cause = f"it says that its times are in {name}, which is not the time in {self.zone}"
+            raise InputError(f"{self._table.source.name}: {cause}. {ASK_FOR_ZONE}")
+        if not self._follows_the_clock_change():
+            cause = f"the file says {name}, but {self.zone} is on {moment.tzname()} then"
+            raise self._table.fault(line, f"{cause}. {ASK_FOR_ZONE}")
+        self._stated = None
+
+    def _follows_the_clock_change(self) -> bool:
+        """Whether the rows skip just the hour that the zone's clocks skip, or repeat the one that they repeat."""
+        counts = Counter(cells for block in self._table.blocks() for cells in block.cells(self._columns))
+        rows: Counter[datetime] = Counter()  # in each hour on the clock
+        for cells, count in counts.items():
+            with contextlib.suppress(ValueError, OverflowError):
+                rows[self._parse(cells).replace(minute=0, second=0, microsecond=0, tzinfo=None)] += count
+        for before, usual in rows.items():
+            hour = before + timedelta(hours=1)
+            occurs = len(set(_readings(hour.replace(tzinfo=self.zone))))
+            if occurs != 1 and rows[hour + timedelta(hours=1)] == usual and rows[hour] == occurs * usual:
+                return True
+        return False
 
     def _parse(self, cells: Cells) -> datetime:
         if len(cells) == 1 and cells[0][-1:] == "Z" and cells[0][10:13] != "T24":

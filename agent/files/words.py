@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Literal
 
@@ -26,8 +27,8 @@ def _stems(text: str) -> tuple[str, ...]:
 
 
 _EXPORT = _stems(
-    "export eksport inject inyecc generat generac received feedin produc produk einspeis erzeug ruckspeis teruglever "
-    "returned immess immiss vertid exceden surplus inmatning innmating cedut sold oddan"
+    "export eksport inject inyecc generat generac received feedin produc produk einspeis netzeinspeis erzeug "
+    "ruckspeis teruglever returned immess immiss vertid exceden surplus inmatning innmating cedut sold oddan"
 )
 _IMPORT = _stems(
     "import afname offtake prelev consum consomm delivered usage demand load soutir verbrauch bezug netzbezug verbruik "
@@ -49,6 +50,18 @@ _MULTIPLIERS = _stems(
     "factor faktor facteur ratio constant scale scaling scalefactor scalingfactor ct ctratio ctfactor vtratio "
     "meterconstant meterfactor billingfactor transformerratio konstante zählerkonstante wandlerfaktor"
 )
+#: Words for what a customer has, may draw or used in a year. They decide only what the values leave open.
+_RATINGS = re.compile(
+    r"limi[te]|grenz|grens|^caps?$|capacit[yeao]|capacidad|kapazitat|contra[ct]|vertrag|souscri|subscri|agreed|^rated|"
+    r"^rating|^nenn|install|^size|^kwp$|^fuse|^batter|approved|allow|permit|annu[ae]l|anual|year|^jahres|^jaar|^eac$"
+)
+#: What may follow a stem within the same word. A longer ending makes another word of it, as in "Exportlimit".
+_ENDINGS = "|s|e|d|ed|[aio]|[aiu][dt][aeo]s?|[a-z]?[ct]?(?:ie|ions?|ione|jon)|ing|ung|ement|age|k|ning|erung|ten?"
+_OF_CUSTOMERS = _stems(
+    "tarif categor class segment product plan contract scheme rate customer supplier retailer address adres street "
+    "note remark comment"
+)
+_UNOCCUPIED = _stems("vacan unoccup void empty leer leeg vide disconn deenerg inactiv inaktiv closed")
 _QUALITY = _stems("quali kvalit kwalit calidad status statut flag valid estimat method metodo")
 
 #: Headings, without case and punctuation.
@@ -130,9 +143,31 @@ def direction_in(text: str, codes: bool = True) -> Direction | None:
     return next((found for code, found in _CODES.items() if codes and re.fullmatch(code, bare)), None)
 
 
+def is_direction_alone(word: str) -> bool:
+    """Whether one word says a direction and no more, as "exported" does, and "Einspeisegrenze" does not."""
+    bare = re.sub(r"^active|(?:energy|energie|power)?(?:[km]?wh?)?$", "", word)
+    if bare in ("net", "netto") or any(re.fullmatch(code, word) for code in _CODES):
+        return True
+    return any(re.fullmatch(f"{stem}(?:{_ENDINGS})", bare) for stem in (*_EXPORT, *_IMPORT))
+
+
+def is_rating(heading: str) -> bool:
+    return any(_RATINGS.search(word) for word in words_in(heading))
+
+
+def is_of_customers(heading: str) -> bool:
+    """Whether a heading names a text about the customer, such as the tariff or the address."""
+    return has_word(heading, _OF_CUSTOMERS) or is_rating(heading)
+
+
+def says_unoccupied(cell: str) -> bool:
+    return key(cell).startswith(_UNOCCUPIED)
+
+
 def is_multiplier(heading: str) -> bool:
-    """There are many other factors, such as that of power."""
-    return key(heading) in _MULTIPLIERS or (has_word(heading, ("multipl",)) and not has_word(heading, ("loss",)))
+    """There are many other factors, such as that of power, of losses or of a tariff."""
+    is_of_another = has_word(heading, ("loss", "price", "cost")) or is_of_customers(heading)
+    return key(heading) in _MULTIPLIERS or (has_word(heading, ("multipl",)) and not is_of_another)
 
 
 def states_a_factor(heading: str) -> bool:
@@ -144,13 +179,42 @@ def is_direction(heading: str) -> bool:
     return key(heading) in _DIRECTIONS or any(word.endswith(_DIRECTION_WORDS) for word in words_in(heading))
 
 
+def without_ratings(title: str) -> str:
+    """A title without what it says of the customer, as in "Export limit: 3.68 kW" or "Annual use (kWh): 3500"."""
+    word = r"[^\W\d]+"
+    unit = r"[km]?(?:wh|wp?|var?)\b"
+    number = r"(?!20\d\d\b)\d[\d.,]*"
+    quantity = rf"(?i)(?:{word}[ _-]){{0,2}}{word}\W+(?:{number}\W*{unit}|{unit}\W+{number})"
+    return re.sub(quantity, lambda found: "" if is_rating(found[0]) else found[0], title)
+
+
 def units_in_title(title: str) -> list[str]:
     """Without ratings, as in "400 kVA" or "contracted power 9.2 kW"."""
+    title = without_ratings(title)
     return units_in(re.sub(r"(?i)(?<![\d.,])(?!20\d\d\b)\d[\d.,]*\s*[km]?(?:wp?|var?|v)\b", "", title))
 
 
 def is_quality(heading: str) -> bool:
     return has_word(heading, _QUALITY) or "".join(words_in(heading)).endswith("status")
+
+
+def is_quality_of_values(heading: str) -> bool:
+    """Whether a heading about quality names nothing else that it could be about, as "credit status" does."""
+    about_values = (*_QUALITY, *_EXPORT, *_IMPORT, *_stems("read data valu interval meter code mess wert obten"))
+    return all(
+        word in ("de", "of", "is") or word.startswith(about_values) or as_unit(word) for word in words_in(heading)
+    )
+
+
+def is_bearing(heading: str, cells: Sequence[str]) -> bool:
+    """Whether a column of directions has points of the compass or degrees, as for a roof or the wind."""
+    points = r"(?:north|south|east|west|nord|sud|ost|noord|zuid|oost|est|ouest|flat)+|[ns][ew]"
+    if key(heading) in _DIRECTIONS or not cells:
+        return False
+    if all(cell.isdecimal() for cell in cells):
+        return 45 <= max(map(int, cells)) <= 360
+    spelled = ["".join(words_in(cell)) for cell in cells]
+    return all(re.fullmatch(f"{points}|[nsew]", word) for word in spelled) and any(len(word) > 1 for word in spelled)
 
 
 def rank_of(heading: str, cell: str) -> int | None:

@@ -4,11 +4,17 @@ import re
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
-from agent.errors import InputError
-from agent.files.spellings import zone_in
+from agent.files.spellings import OFFSETS, zone_in
 from agent.files.table import Table
+from agent.files.words import words_in
 
 ASK_FOR_ZONE = "Give --timezone, such as Europe/Brussels, or Etc/GMT-1 for UTC+1 all year."
+#: The time at which a file was made has a zone of its own, which says nothing of the rows.
+_WHEN_MADE = re.compile(
+    r"(?i)\b(?:generated|created|printed|prepared|issued|exported|downloaded|erstellt)\b"
+    r"(?:(?!\b(?:from|period|times?)\b)[^:]){0,60}:?[^:]{0,24}"
+    r"\d:\d\d(?::\d\d)?(?: ?[ap]m)? ?\(?[a-z]{3,4}\b(?:[-+][\d:]+)?"
+)
 
 
 class Zone(NamedTuple):
@@ -16,6 +22,11 @@ class Zone(NamedTuple):
     is_sites: bool = False
     #: Where the file has a name such as CET, which may or may not include summer time: that, and its offset.
     stated: tuple[str, timedelta | None] | None = None
+
+    @property
+    def offsets(self) -> set[timedelta | None]:
+        """In winter and in summer."""
+        return {datetime(2026, month, 15, tzinfo=self.zone).utcoffset() for month in (1, 7)}
 
 
 def find_zone_of(table: Table, heading: str, site: tzinfo, of_layout: tzinfo | None = None) -> Zone:
@@ -26,16 +37,14 @@ def find_zone_of(table: Table, heading: str, site: tzinfo, of_layout: tzinfo | N
     if table.dialect.zone:
         return Zone(table.dialect.zone)
     # In a title, a short name counts only in capitals: "West" is no zone.
-    in_title = zone_in(re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", table.title))
+    title = re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", _WHEN_MADE.sub("", table.title))
     usual = Zone(of_layout or site, is_sites=of_layout is None)
-    if not (stated := in_heading or in_title):
+    if not (stated := in_heading or zone_in(title)):
         return usual
     zone, found = stated
     if not found["name"] or found["name"].lower() == "utc":
         return Zone(zone)
-    if zone.utcoffset(None) in {datetime(2026, month, 15, tzinfo=usual.zone).utcoffset() for month in (1, 7)}:
-        return usual._replace(stated=(found[0], zone.utcoffset(None)))
-    raise InputError(
-        f"{table.source.name}: it says that its times are in {found[0]}, which is not the time in {usual.zone}. "
-        + ASK_FOR_ZONE
-    )
+    named = {timedelta(hours=OFFSETS[word]) for word in words_in(found.string) if word in OFFSETS}
+    if len(named) > 1 and named == usual.offsets:  # as in "CET or CEST"
+        return usual
+    return usual._replace(stated=(found[0], zone.utcoffset(None)))

@@ -49,6 +49,11 @@ def read(tmp_path, text, ignored=(), **flags):
         (CLEAN.replace("time,v1", "Amser,Foltedd"), {"channels": {"v1": "foltedd"}}),
         (with_columns("V1 max,THD V1 (%),I N,remarks,quality", "250,3,7,fine,OK"), {}),
         ("Feeder 3, peak 250 kW\n" + with_columns("Crest factor,status", "1.4,Error-free"), {}),
+        (with_columns("unit,channel,direction,multiplier", "1,2,import,1.00"), {}),
+        (with_columns("unit,wind direction,GPS status", "W,270,invalid"), {}),
+        (with_columns("export_kw,v12 max", "50,410"), {}),
+        (with_columns("meter", "old").replace("old", "new", 2), {}),
+        ("Rating (kW): 400\nCT ratio: 400/5\n" + CLEAN, {}),
         (with_columns("multiplier", "40"), {"ignored": ("Multiplier",)}),
         (with_columns("P3 export", "1100").replace("p3", "P3 import").replace("-1100", "0"), {}),
         (with_columns("time zone", "+01:00").replace("T00", "T01").replace("Z", ""), {}),
@@ -70,6 +75,9 @@ def test_variants_of_readings_give_the_same_values(tmp_path, text, flags):
         (IN_KW.replace("i1,i2,i3", "x,y,z"), "--power-unit kW, or --power-unit W"),
         (with_columns("multiplier", "40"), "--ignore-column 'multiplier'"),
         (with_columns("direction", "export"), "--ignore-column 'direction'"),
+        (with_columns("unit", "kW"), "--ignore-column 'unit'"),
+        ("\n".join([f"{HEAD},unit", *(f"{row},{k % 2}" for k, row in enumerate(ROWS))]), "more than one meter"),
+        ("CT ratio: 400/5\n" + CLEAN.replace("10,20,5,2200.5,4400", "1,2,5,220,440"), "a multiplier"),
         (CLEAN.replace("v1", "v1 (min)"), "only extremes of v1"),
         (CLEAN.replace("p1", "p1 (x10 W)"), "states a factor"),
         (CLEAN.replace("p1", "p1 (kWh)"), "is in kwh"),
@@ -78,6 +86,12 @@ def test_variants_of_readings_give_the_same_values(tmp_path, text, flags):
 def test_doubtful_readings_are_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
+
+
+def test_a_transformers_rating_is_not_its_total_power(tmp_path):
+    moving = CLEAN.replace("2200.5", "2300", 1).replace("2200.5", "2100", 1)
+    rated = with_columns("Power (kW)", "400").replace("2200.5", "2300", 1).replace("2200.5", "2100", 1)
+    np.testing.assert_array_equal(read(tmp_path, rated), read(tmp_path, moving))
 
 
 def test_a_row_that_its_quality_calls_missing_is_empty(tmp_path):

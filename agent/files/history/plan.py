@@ -9,6 +9,7 @@ from agent.errors import some
 from agent.files import words
 from agent.files.cells import key, split_unit
 from agent.files.columns import Column, columns_of, find_timing, in_doubt
+from agent.files.history.attributes import measurements
 from agent.files.history.layout import Layout
 from agent.files.history.spool import Meters
 from agent.files.history.stamps import LENGTHS, time_columns
@@ -19,13 +20,15 @@ from agent.files.history.values import (
     day_columns,
     described,
     is_generic,
+    is_plain,
     narrow_values,
+    numeric_values,
     refuse_doubtful,
 )
+from agent.files.steadiness import Survey
 from agent.files.table import Table
 from agent.files.words import METERS, MORE_METERS, UNIT_HEADINGS, as_unit, is_multiplier, is_quality
 
-CLASSES = ("tarif", "categor", "class", "segment", "product", "plan", "contract")
 FEW_WORDS = 8  # a column with more different ones is no column of directions
 
 
@@ -40,23 +43,26 @@ class Plan:
         self.table, self.layout, self._meters, self._voltages = table, layout, meters, voltages
         ignored = table.matching(layout.ignore_column)
         self.unused = [column for column in columns_of(table) if column.index not in ignored]
+        self._numeric_columns = [column for column in self.unused if column.kind == "number"]
         loads = self._take(self._named("--value-column", layout.value_column))
         exports = self._take(self._named("--export-column", layout.export_column))
         self._take_times()
         self.meter_column = self._meter_column(has_values=bool(self.by_day or loads or exports))
-        self.unit_column = self._take_one(self._is_units)
+        self._by_meters = Survey(table, [self.meter_column])
+        self.unit_column = self._take_one(lambda c: key(c.heading) in UNIT_HEADINGS) or self._take_one(self._is_units)
         self.direction_columns = self._direction_columns()
         self.phase_column = self._take_one(lambda c: key(c.heading) == "phase")
         self.quality_columns = self._take([column for column in self._undecided() if self._is_quality(column)])
-        self.multiplier_column = self._take_one(lambda c: is_multiplier(c.heading) and c.kind != "empty")
+        self.multiplier_column = self._take_one(lambda c: is_multiplier(c.heading) and c.has_digits)
         self.length_column = self._take_one(lambda c: key(_name(c)) in LENGTHS and c.kind == "number")
+        self._by_series = Survey(table, [self.meter_column, self.unit_column, *self.direction_columns])
 
         self.wide = False  # whether the headings name the meters
         self.assumes_kilowatts = False  # as in a wide table, where no unit is stated
         self.values = self.by_day.values if self.by_day else self._told_values(loads, exports) or self._found_values()
         self.meter = None if self.meter_column or self.wide else self._only_meter()
         self._take([value.column for value in self.values])
-        refuse_doubtful(table, self.values, self.unused if not self.wide else [])
+        refuse_doubtful(table, self.values, self.unused if not self.wide else [], self._by_series)
 
         self.times = time_columns(table, self.timing, layout, self.by_day)
         has_units = layout.unit or self.unit_column or all(value.unit for value in self.values)
@@ -126,35 +132,95 @@ class Plan:
         return known > (len(column.cells) / 2 if column.kind == "number" else 0)
 
     def _is_units(self, column: Column) -> bool:
-        by_content = column.kind == "text" and all(map(as_unit, column.cells)) and any(len(c) > 1 for c in column.cells)
-        return by_content or key(column.heading) in UNIT_HEADINGS
+        """By its cells. One that never changes for a meter may be the unit of the rating before it."""
+        if column.kind != "text" or not all(map(as_unit, column.cells)) or all(len(c) == 1 for c in column.cells):
+            return False
+        with_unit = [value for value in numeric_values(self.unused) if value.unit and is_plain(value.column.heading)]
+        if with_unit or words.is_rating(column.heading):
+            return not self._by_meters.of(column).is_steady
+        return True
 
     def _is_quality(self, column: Column) -> bool:
+        """One such as "credit status" stands still for each meter, and calls rows bad that have their values."""
         if is_quality(column.heading):
-            return not (column.is_numeric and words.unit_in(column.heading))
+            if column.is_numeric and words.unit_in(column.heading):
+                return False
+            return not (self.may_describe_customers(column) and self._marks_only_rows_with_values(column))
         ranks = {words.rank_of("", cell) for cell in column.cells if len(cell) > 1}
-        return column.kind == "text" and None not in ranks and bool(ranks - {words.ACTUAL})
+        if column.kind != "text" or None in ranks or not ranks - {words.ACTUAL}:
+            return False
+        return not (self._by_meters.of(column).is_constant and self._marks_only_rows_with_values(column))
+
+    def may_describe_customers(self, quality: Column) -> bool:
+        """Whether its heading names something else than the values, and it stands still for each meter."""
+        if not is_quality(quality.heading) or words.is_quality_of_values(self._without_meter(quality.heading)):
+            return False
+        return self._by_meters.of(quality).is_steady
+
+    def _without_meter(self, heading: str) -> str:
+        gaps = reversed([gap.start() for gap in re.finditer(r"[\W_]+", heading)])
+        return next((heading[gap:] for gap in gaps if self._meters.customer_of(heading[:gap])), heading)
+
+    def _marks_only_rows_with_values(self, column: Column) -> bool:
+        """Whether a column calls some rows missing, though they look like any others."""
+        ranks = {cell: words.rank_of(column.heading, cell) for cell in set(column.first_cells)}
+        rows = [row for row, cell in enumerate(column.first_cells) if ranks[cell] == words.MISSING]
+        if not rows:
+            return False
+        numbers = [other for other in self._numeric_columns if other is not column]
+        return any(other.moves_in(rows) for other in numbers) or all(other.has_values_in(rows) for other in numbers)
 
     def _direction_columns(self) -> list[Column]:
         if self.layout.direction_column:
             return self._take(self._named("--direction-column", [self.layout.direction_column], one_each=True))
-        return self._take([c for c in self._undecided() if words.is_direction(c.heading) or self._says_direction(c)])
+        return self._take([column for column in self._undecided() if self._gives_direction(column)])
+
+    def _gives_direction(self, column: Column) -> bool:
+        if words.is_direction(column.heading):
+            return not words.is_bearing(column.heading, column.cells)
+        return column.kind == "text" and self._says_direction(column)
 
     def _says_direction(self, column: Column) -> bool:
         """By its cells. A tariff's or a customer's class may have such a word too."""
-        cells = column.cells if column.kind == "text" else []
-        said, few = [self.layout.direction_of(cell, codes=False) for cell in cells], len(cells) <= FEW_WORDS
-        if few and any(words.has_word(cell, words.REACTIVE + words.APPARENT) for cell in cells):
+        cells = column.cells
+        said = [self.layout.direction_of(cell, codes=False) for cell in cells]
+        few = len(cells) <= FEW_WORDS
+        of_other_power = few and any(words.has_word(cell, words.REACTIVE + words.APPARENT) for cell in cells)
+        if not (of_other_power or "export" in said or all(said)) or self._is_class_of_customers(column):
+            return False
+        if of_other_power:
             return True
         if "export" not in said or is_quality(column.heading):
-            return bool(said) and all(said)
+            return all(said)
         plainly = "import" in said or all(is_generic(cell) or key(cell) == "feedin" for cell in cells)
-        if all(said) and plainly and not any(words.has_word(cell, ("producer", "generator")) for cell in cells):
+        is_a_tariff = "import" not in said and words.has_word(column.heading, ("tarif",))
+        if (
+            all(said)
+            and plainly
+            and not is_a_tariff
+            and not any(words.has_word(cell, ("producer", "generator")) for cell in cells)
+        ):
             return True
-        if few and not (len(cells) == 1 and words.has_word(column.heading, CLASSES)):
+        if few:
             remedy = f"Give --direction-column {column}, or --ignore-column {column}"
             raise in_doubt(self.table, f"the column {column} may give the direction", remedy)
         return False
+
+    def _is_class_of_customers(self, column: Column) -> bool:
+        """Each meter keeps its word, and nothing shows that a word stands for a meter of export alone."""
+        if not self._by_meters.of(column).is_steady:
+            return False
+        exports = [value for value in numeric_values(self.unused) if value.direction == "export"]
+        if any(is_plain(value.column.heading) for value in exports):
+            return True
+        said = {cell: self.layout.direction_of(cell, codes=False) for cell in column.cells}
+        exporting = [cell for cell in said if said[cell] == "export"]
+        names_meters = any(is_plain(cell) and key(cell) != "feedin" for cell in exporting)
+        names_producers = all(said.values()) and any(words.has_word(c, ("producer", "generator")) for c in exporting)
+        if names_meters or names_producers or any(map(words.units_in, said)):
+            return False
+        names_both = not exporting and any(is_plain(cell) and said[cell] == "unclear" for cell in said)
+        return names_both or words.is_of_customers(column.heading)
 
     def _by_meter(self, column: Column) -> Value | None:
         return by_meter(column, self._meters, self._voltages)
@@ -183,21 +249,27 @@ class Plan:
             if column in exports or value.direction in ("export", "unclear"):
                 value = replace(value, direction="export" if column in exports else "import")
             found.append(replace(value, register=key(column.heading) * (max(len(loads), len(exports)) > 1)))
-        rest = [value for c in self.unused if c.is_numeric and (value := described(c, c.heading))]
+        if not found:
+            return []
+        rest = self._measurements(numeric_values(self.unused), found)
         for value in rest if loads and not exports else ():
             if value.is_active and value.direction == "export":
                 remedy = f"Give --export-column {value.column}, or --ignore-column {value.column}"
                 raise in_doubt(self.table, f"the column {value.column} looks like export", remedy)
         if exports and not loads and any(value.is_active for value in rest):
-            return found + self._found_values()
-        return found and found + [value for value in rest if not value.is_active and not self.wide]
+            return found + self._found_values(found)
+        return found + [value for value in rest if not value.is_active and not self.wide]
 
-    def _found_values(self) -> list[Value]:
+    def _measurements(self, candidates: Sequence[Value], told: Sequence[Value] = ()) -> list[Value]:
+        return measurements(self.table, candidates, told, self._by_series)
+
+    def _found_values(self, told: Sequence[Value] = ()) -> list[Value]:
         if self.meter_column or self.layout.meter or not self._headings_are_meters():
-            return narrow_values(self.table, self.unused, self._voltages)
+            return narrow_values(self.table, self._measurements(numeric_values(self.unused), told), self._voltages)
         self.wide = True
-        found = (value for column in self.unused if (value := self._by_meter(column)))
-        return self._each_once([value for value in found if value.column.is_numeric or self._owner(value)])
+        found = filter(None, map(self._by_meter, self.unused))
+        found_values = [value for value in found if value.column.is_numeric or self._owner(value)]
+        return self._each_once(self._measurements(found_values))
 
     def _headings_are_meters(self) -> bool:
         owners = {self._owner(self._by_meter(column)) for column in self.unused} - {None}
@@ -205,6 +277,7 @@ class Plan:
             return True
         named_elsewhere = [self.table.source.stem, *(fact for _, fact in self.table.facts)]
         unknown = [column for column in self.unused if column.is_numeric and not is_generic(column.heading)]
+        unknown = [column for column in unknown if not words.is_rating(column.heading)]
         return not owners and len(unknown) > 1 and not any(map(self._meters.customer_of, named_elsewhere))
 
     def _each_once(self, values: list[Value]) -> list[Value]:

@@ -12,7 +12,7 @@ from agent.files.history.notes import Notes
 from agent.files.history.plan import Plan
 from agent.files.history.values import Value
 from agent.files.table import Block
-from agent.files.words import ACTUAL, MISSING, direction_in, rank_of, words_in
+from agent.files.words import ACTUAL, MISSING, direction_in, rank_of, says_unoccupied, words_in
 
 
 class Qualities:
@@ -51,9 +51,11 @@ class Qualities:
         return ACTUAL if key(cell) in map(key, self._layout.actual_word) else rank_of(column.heading, cell)
 
     def account_for_unknown_words(self, notes: Notes) -> None:
-        """One that comes only with zeros, among other words, probably marks gaps."""
+        """One that comes only with zeros, among other words, probably marks gaps. But an empty house draws nothing."""
         for (column, word), has_values in self._unknown.items():
-            if not has_values and (self._saw_known or len(self._unknown) > 1):
+            among_others = self._saw_known or len(self._unknown) > 1
+            is_of_the_customer = says_unoccupied(word) or self._plan.may_describe_customers(column)
+            if among_others and not has_values and not is_of_the_customer:
                 remedy = f"Give --missing-word {word!r} if those are gaps, or --actual-word {word!r}"
                 raise in_doubt(self._plan.table, f"all rows whose {column} is {word!r} are zero", remedy)
             notes.add("words about quality that are not known, and taken as actual", repr(word))

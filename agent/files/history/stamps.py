@@ -16,7 +16,11 @@ from agent.files.words import has_word, words_in
 from agent.loads.history import DAY
 
 LENGTHS = ("duration", "intervallength", "intervalminutes", "pasenminutes")
-_ENDING = re.compile(r"(?i)(?:hour|interval|period)[ -]end|end of (?:the |each )?(?:hour|interval|period)")
+#: With a date after it, as in "Period end: 31/01/2026", it is the end of the whole file.
+_ENDING = re.compile(
+    r"(?i)(?:(?:hour|interval|period)[ -]end\w*|end of (?:the |each )?(?:hour|interval|period)\w*)\b"
+    r"(?!(?: date| on)?\W*(?:\d+[-/.]\d+[-/.]\d+|(?:\d+ )?[a-z]{3,9} (?:\d+, )?20\d\d))"
+)
 _MIDNIGHT_AS_END = re.compile(r"(^|[ T])24[:.h]00")
 
 

@@ -12,6 +12,7 @@ from agent.files.columns import Column, in_doubt, known_time_columns
 from agent.files.containers import Source
 from agent.files.header import above_times
 from agent.files.history.description import as_layout, in_words
+from agent.files.history.file_names import direction_by_name
 from agent.files.history.layout import Layout, recognised
 from agent.files.history.notes import SKIPPED, UNUSED, Notes
 from agent.files.history.plan import Plan
@@ -33,15 +34,6 @@ def _is_header(cells: list[str]) -> bool:
     return bool(columns) and sum(bool(cell.strip()) for cell in cells) > len(columns)
 
 
-def _named_export(name: str, plan: Plan, beside_import: bool) -> bool:
-    """Any file may be called an export. So that word, and a heading's for load, need another one named as import."""
-    if plan.has_both_directions or words.direction_in(name, codes=False) != "export":
-        return False
-    return beside_import or not (
-        words.has_word(name, ("expor", "eksp", "generated")) or any(v.direction for v in plan.values)
-    )
-
-
 class TableReader:
     def __init__(self, source: Source, options: Options, spool: Spool, notes: Notes, beside_import: bool) -> None:
         """`beside_import` says that another file or sheet has the same name, but with a word for import."""
@@ -54,9 +46,6 @@ class TableReader:
         self._zone = zone = find_zone_of(table, plan.timing.time[-1].heading, options.site_zone, of_layout)
         self._clock = TimeReader(table, plan.times, zone, layout.date_order)
         self._ends = plan.timing.end and TimeReader(table, plan.timing.layout(of_ends=True), zone, layout.date_order)
-        self._named_export = not spool.meters.customer_of(source.stem) and _named_export(
-            source.stem, plan, beside_import
-        )
         self._keys = [c for c in (plan.meter_column, plan.unit_column, plan.phase_column, *plan.direction_columns) if c]
         self._series: dict[Cells, int] = {}  # each set of cells that tells series apart, and its row of `_channels`
         self._channels: list[list[int]] = []  # the number of a channel for each of the plan's values
@@ -64,6 +53,7 @@ class TableReader:
         self._qualities = Qualities(plan)
         table.likely_decimal = layout.decimal
         table.expect_numbers([value.column.index for value in plan.values if not self._is_lenient(value)])
+        self._by_name = direction_by_name(plan, self._clock, spool.meters, beside_import)
 
     def _is_lenient(self, value: Value) -> bool:
         """Reactive power and voltage never stop the import of power."""
@@ -82,7 +72,7 @@ class TableReader:
         self._qualities.account_for_unknown_words(notes)
         notes.used_site_zone |= self._clock.used_zone and self._zone.is_sites
         notes.add(UNUSED, *plan.unused)
-        if self._named_export and not self.layout.direction:
+        if self._by_name == "export":
             notes.add("files and sheets taken as export, by their names", self._table.source.name)
         notes.layouts[in_words(plan, self._clock, self._units)].append(self._table.source.name)
 
@@ -153,8 +143,7 @@ class TableReader:
         if self._plan.direction_columns and in_row is None:
             return "import" if words.has_word(about, words.REACTIVE) else flag
         # A heading's word for import may only be the usual one for a value.
-        by_name = "export" if self._named_export else None
-        found = in_row or flag or by_name or in_heading or self._plan.direction or "import"
+        found = in_row or flag or self._by_name or in_heading or self._plan.direction or "import"
         return flag if found == "unclear" else found
 
     def _unknown_direction(self, line: int, about: str, value: Value) -> InputError:

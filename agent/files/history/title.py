@@ -14,11 +14,14 @@ from agent.files.words import (
     direction_in,
     is_direction,
     is_multiplier,
+    is_of_customers,
     units_in_title,
+    without_ratings,
 )
 
 #: A title may call the file itself an export.
 _OF_THE_FILE = re.compile(r"(?i)\b(?:export(?:ed|iert)?|generated|produced)\b(?! (?:energy|power|to grid|kwh?))")
+_WHEN_RECEIVED = re.compile(r"(?i)\breceived\b(?=(?: on| at| from \w+)?\W+\d+[-/.]\d+[-/.]\d+)")
 _OF_CUSTOMERS = re.compile(r"(?i)\b(?:with|without|including|net of|mit|ohne|avec|met)(?: [\w-]+){1,2}")
 _MULTIPLY = re.compile(r"(?i)\b(multiplier|multiply by)\W*(\d+)\b")
 
@@ -35,7 +38,12 @@ def title_unit(table: Table, needed: bool) -> str | None:
 def title_direction(table: Table, layout: Layout) -> Direction | None:
     if stated := [layout.direction_of(fact) for name, fact in table.facts if is_direction(name)]:
         return stated[0] or "unclear"
-    mentioned = direction_in(_OF_CUSTOMERS.sub("", _OF_THE_FILE.sub("", table.title)), codes=False)
+    title = _WHEN_RECEIVED.sub("", without_ratings(table.title))
+    for name, fact in table.facts:
+        is_identifier = fact.isdecimal() and len(fact) > 8
+        if is_of_customers(name) or is_identifier:
+            title = re.sub(rf"{re.escape(name)}\W*{re.escape(fact)}", "", title)
+    mentioned = direction_in(_OF_CUSTOMERS.sub("", _OF_THE_FILE.sub("", title)), codes=False)
     return "unclear" if mentioned in ("export", "net export") else None
 
 

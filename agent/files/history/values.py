@@ -13,6 +13,7 @@ from agent.files.cells import key, split_unit
 from agent.files.columns import Column, in_doubt
 from agent.files.history.spool import TOTAL, Meters
 from agent.files.spellings import RANGE, time_kind
+from agent.files.steadiness import Survey
 from agent.files.table import Table
 from agent.files.words import OTHER_UNITS, UNITS, Direction, direction_in, has_word, unit_in, words_in
 
@@ -45,6 +46,7 @@ _NOT_VALUES = (
     "co2",
     "carbon",
 )
+_QUANTITIES = {"q", "energia", "energie", "activa", "attiva", "spannung", "tension", "spanning"}
 _CUMULATIVE = ("cumul", "kumul", "zahlerstand", "meterstand", "today")
 _VOLTAGE = re.compile(r"(?i)(?:volt(?:age|s)?[ _]+[lvu]?|[vu][ _]?l?)[123](?:[ _-]?n)?")
 _INPUT = re.compile(r"(?i)(?<![a-z0-9])(?:[lvu]?([123])n?|(?:^|phase[ _]?)([abc]))(?![a-z0-9])")
@@ -113,6 +115,21 @@ def is_generic(heading: str) -> bool:
     return all(word in _VALUES or direction_in(word) for word in said) and bool(said or unit_in(heading))
 
 
+def is_plain(heading: str) -> bool:
+    """Whether each word of a heading says what is measured, and none is part of a longer one."""
+    said = words_in(re.sub(r"(?i)feed[ _-]in", "feedin", heading))
+    if said[-1:] == ("meter",) and not unit_in(heading):  # "export meter" is its number
+        return False
+    rest = [word for word in said if not (word in _FILLERS | _VALUES or words.as_unit(word) or word.isdecimal())]
+    return bool(said) and all(
+        word in _QUANTITIES
+        or words.is_direction_alone(word)
+        or _INPUT.fullmatch(word)
+        or has_word(word, words.REACTIVE)
+        for word in rest
+    )
+
+
 def by_meter(column: Column, meters: Meters, voltages: bool) -> Value | None:
     """A column of a wide table. Its meter is the longest start of its heading that a customer has."""
     heading, default = column.heading, Value(column, "v" if voltages else None)
@@ -147,9 +164,13 @@ def _is_about(rest: str, voltages: bool) -> bool:
     )
 
 
-def narrow_values(table: Table, columns: Sequence[Column], voltages: bool) -> list[Value]:
-    """Of a table whose headings name no meters: one column for each direction, and any of reactive power or voltage."""
-    found = [value for column in columns if column.is_numeric and (value := described(column, column.heading))]
+def numeric_values(columns: Sequence[Column]) -> list[Value]:
+    """What the columns of a table whose headings name no meters could hold."""
+    return [value for column in columns if column.is_numeric and (value := described(column, column.heading))]
+
+
+def narrow_values(table: Table, found: Sequence[Value], voltages: bool) -> list[Value]:
+    """Of those that are found: one column for each direction, and any of reactive power or voltage."""
     others = [value for value in found if not value.is_active]
     active = _headed_as_power([value for value in found if value.is_active])
     if not active and not others:
@@ -184,7 +205,7 @@ def _only_one_that_varies(table: Table, values: Sequence[Value]) -> Value:
     return varying[0]
 
 
-def refuse_doubtful(table: Table, values: Sequence[Value], unused: Sequence[Column]) -> None:
+def refuse_doubtful(table: Table, values: Sequence[Value], unused: Sequence[Column], survey: Survey) -> None:
     """A heading that states a factor; or an unknown column that has values just when the load has none."""
     for value in values:
         if words.states_a_factor(value.column.heading):
@@ -195,7 +216,7 @@ def refuse_doubtful(table: Table, values: Sequence[Value], unused: Sequence[Colu
         if column.kind == "number" and len(column.cells) > 3 and described(column, column.heading):
             pairs = zip(loads[0].first_cells, column.first_cells, strict=True)
             both = [bool(re.search("[1-9]", load)) for load, other in pairs if re.search("[1-9]", other)]
-            if sum(both) < len(both) / 2 and len(loads[0].cells) > 1:
+            if sum(both) < len(both) / 2 and len(loads[0].cells) > 1 and not survey.of(column).is_steady:
                 remedy = f"Give --export-column {column}, or --ignore-column {column}"
                 raise in_doubt(table, f"the column {column} looks like export", remedy)
 

@@ -1,0 +1,61 @@
+"""What a file's name says of the direction of its values. A name alone never turns their sign."""
+
+import re
+from datetime import datetime
+from typing import Literal
+
+import numpy as np
+
+from agent.arrays import Reals
+from agent.files import words
+from agent.files.columns import in_doubt
+from agent.files.history.plan import Plan
+from agent.files.history.spool import Meters
+from agent.files.history.values import is_plain
+from agent.files.times import TimeReader
+
+DARK_HOURS = (23, 0, 1, 2)  # on the local clock, at any time of the year
+NEARLY_ALWAYS = 0.9  # of the values
+
+
+def direction_by_name(plan: Plan, clock: TimeReader, meters: Meters, beside_import: bool) -> Literal["export"] | None:
+    """`beside_import` says that another file or sheet has the same name, but with a word for import."""
+    name = plan.table.source.stem
+    is_settled = plan.layout.direction or plan.has_both_directions or meters.customer_of(name)
+    if is_settled or words.direction_in(name, codes=False) != "export":
+        return None
+    if beside_import:
+        return "export"
+    # Any file may be called an export, and a heading's word for load says more than a name.
+    is_of_the_file = words.has_word(name, ("expor", "eksp", "generated", "products"))
+    if is_of_the_file or any(value.direction for value in plan.values):
+        return None
+    values, hours = _first_values(plan, clock)
+    in_the_dark = values[np.isin(hours, DARK_HOURS)]
+    if not (values > 0).any() or ((values < 0).any() and (in_the_dark > 0).any()):  # they have their own sign
+        return None
+    if len(in_the_dark) and not in_the_dark.any():  # as the sun gives
+        return "export"
+    rest = [part for part in re.split(r"[\s_]+", name) if not meters.customer_of(part)]
+    says_more = not is_plain(" ".join(rest))
+    has_several_meters = len(plan.meter_column.cells) > 1 if plan.meter_column else plan.wide and len(plan.values) > 1
+    draws_day_and_night = len(set(hours.tolist())) == 24 and (values > 0).mean() > NEARLY_ALWAYS
+    if says_more and has_several_meters and draws_day_and_night:
+        return None
+    cause = "its name speaks of export, and nothing in it says whether its values are"
+    raise in_doubt(plan.table, cause, "Give --direction import or --direction export")
+
+
+def _first_values(plan: Plan, clock: TimeReader) -> tuple[Reals, Reals]:
+    """The active power in the first rows, and the hour of the day of each value."""
+    block = plan.table.first_block()
+    values: list[Reals] = [np.zeros(0)]
+    times: list[Reals] = [np.zeros(0)]
+    for value in plan.values:
+        if value.is_active:
+            values.append(plan.table.numbers_in(block, value.column.index, lenient=True))
+            times.append(clock.read(block, value.time_of_day).first)
+    known = np.isfinite(np.concatenate(values) + np.concatenate(times))
+    moments, which = np.unique(np.concatenate(times)[known], return_inverse=True)
+    hours = np.array([datetime.fromtimestamp(moment, clock.zone).hour for moment in moments.tolist()], float)
+    return np.concatenate(values)[known], hours[which]
