@@ -1,3 +1,3 @@
 """The inside of feederlens. The public interface is `import feederlens`."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -33,6 +33,7 @@ def run(arguments: Arguments) -> int:
     )
     rows = [(site.site, f"{verdict}; as of {iso(health.time)}, {age:.0f} s ago")]
     rows += [
+        ("release", health.release),
         ("estimate", str(health.quality.plain()) if health.quality else "none yet"),
         ("flow", health.flow or "unknown"),
     ]

@@ -19,6 +19,7 @@ from agent.web import shown
 from agent.web.metrics import family, single
 
 WORST_MOMENTS, MOST_CUSTOMERS, MOST_GAPS, MOST_ALARMS = 12, 10, 20, 400
+LONGEST_RELEASE = 40  # characters; the text comes from the site
 _TREND = """SELECT min(start), min(lowest), max(highest), max(lowest_sd), max(highest_sd),
     sum(CASE WHEN dead_points > 0 THEN valid_seconds ELSE 0 END),
     avg(amperes_1), max(amperes_1), avg(amperes_2), max(amperes_2), avg(amperes_3), max(amperes_3)
@@ -29,6 +30,7 @@ _TREND = """SELECT min(start), min(lowest), max(highest), max(lowest_sd), max(hi
 def listed(site: SiteState) -> dict[str, object]:
     """The present figures are null unless it is `live`."""
     row = site.latest if site.is_live else None
+    health = site.status.health if site.status else None
     return {
         "site": site.name,
         "state": site.state,
@@ -43,6 +45,7 @@ def listed(site: SiteState) -> dict[str, object]:
         "alarms": len(site.alarms),
         "missing": site.day.missing,
         "refused": site.refused,
+        "release": health.release[:LONGEST_RELEASE] if health else None,
     }
 
 

@@ -6,6 +6,7 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect
 
+from agent import __version__
 from agent.simulation.fleet import STORIES
 from benchmarks.browser import label_faults
 from benchmarks.sites import record
@@ -28,12 +29,15 @@ def test_the_neediest_site_comes_first_and_opens_to_its_trend_customers_and_alar
         page = visit(fleet.url, width)
         expect(page.locator("#verdict.bad")).to_have_text("Attention now: 1 of 2 sites")
         expect(page.locator("#sites .name")).to_have_text(["tx-0417", SCRIPT])
+        expect(page.locator("#sites .release")).to_have_text([__version__, "–"])  # noqa: RUF001
+        expect(page.locator("#sites .release").first).to_be_in_viewport(ratio=1)
         assert label_faults(page) == []
         page.click("#needs button[value=voltage]")
         expect(page.locator("#sites .name")).to_have_text(["tx-0417"])
         page.click("#sites a")
         expect(page.locator("#voltages .mean")).to_have_count(2)
         expect(page.locator("#trend .mean")).to_have_count(3)
+        expect(page.locator("#health")).to_contain_text(__version__)
         expect(page.locator("#alarms")).to_contain_text("overvoltage")
         expect(page.locator("#worst tbody tr").first).to_contain_text("outside")
         assert label_faults(page) == []

@@ -18,21 +18,22 @@ function verdict() {
   return soon ? [`Attention soon: ${soon} of ${count(total, "site")}`, "warn"] : [`All is well at ${count(total, "site")}`, "good"];
 }
 
-function row({ site: name, needs, live, lowest, highest, loading_percent: percent, kva }) {
+function row({ site: name, needs, live, lowest, highest, loading_percent: percent, kva, release }) {
   const load = percent === null ? kva !== null && `${kva.toFixed(0)} kVA` : `${percent.toFixed(0)}%`;
   return h("tr",
     h("td.name", linkTo("site", name)),
     h("td.needs", needs.length ? needs.slice(0, 2).map((each) => h(`div.${needLook(each)}`, needText(each))) : "✓ nothing",
       needs.length > 2 && h("small", `also: ${needs.slice(2).map(({ kind }) => NEEDS[kind].toLowerCase()).join(", ")}`)),
     h("td.number", live && lowest !== null ? `${lowest.toFixed(0)} to ${highest.toFixed(0)} V` : "–"),
-    h("td.number", load || "–"));
+    h("td.number", load || "–"),
+    h("td.number.release", release ?? "–"));
 }
 
 function showList() {
   const chip = (value, text, number) => h("button", { type: "button", value, ariaPressed: value === need, onclick: () => ((need = value), refresh()) }, `${text} ${number}`);
   const present = Object.keys(NEEDS).filter((kind) => fleet.needs[kind] || kind === need);
   fill($("needs"), [chip("", "All", fleet.total), ...present.map((kind) => chip(kind, NEEDS[kind], fleet.needs[kind] ?? 0))]);
-  fill($("sites"), [table(["Site", "Needs", "Voltage now>", "Loading>"], fleet.sites.map(row))]);
+  fill($("sites"), [table(["Site", "Needs", "Voltage now>", "Loading>", "Release>"], fleet.sites.map(row))]);
   $("found").textContent = fleet.found > fleet.sites.length ? `The first ${fleet.sites.length} of ${count(fleet.found, "site")}. Search for any other.` : count(fleet.found, "site");
 }
 
