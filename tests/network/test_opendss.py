@@ -1,5 +1,8 @@
 """Whatever an OpenDSS model has below the busbar is modelled, refused by name, or listed as ignored."""
 
+import tempfile
+from pathlib import Path
+
 import pytest
 
 from agent.files.networks.native import load_network
@@ -303,3 +306,13 @@ def test_a_fault_is_named_by_the_users_own_file_and_line(tmp_path):
 def test_a_script_that_runs_itself_is_refused(tmp_path):
     result, _ = from_script(tmp_path, HEAD + "Redirect Master.dss\n")
     assert "runs Master.dss again" in result.err
+
+
+def test_what_a_solution_writes_by_itself_goes_into_a_temporary_folder(tmp_path):
+    """Left alone, OpenDSS writes into the folder in which the process started."""
+    (tmp_path / "m.dss").write_text(HEAD + "Solve\nSolve mode=harmonics\n")
+    dss = compile_model(tmp_path / "m.dss")[0]
+    folder = Path(dss.Basic.DataPath())
+    assert (folder / "c_SavedVoltages.dbl").exists()
+    assert folder.parent == Path(tempfile.gettempdir())
+    assert folder.name.startswith("opendss-")
