@@ -108,3 +108,34 @@ def test_a_password_reaches_no_log_or_message(rig, guarded):
         said += cli("run", "--config", rig.path).err + cli("demo", "--broker", bad).err
     assert "Write it as" in said
     assert "hunter2" not in said
+
+
+@pytest.fixture
+def trusted_by_the_system(rig, tmp_path, closing, monkeypatch):
+    """Starts a broker with TLS, and writes a site file without a ca_file. The system trusts one CA."""
+
+    def trusted_by_the_system(signed_by_it):
+        ca = trustme.CA()
+        ca.cert_pem.write_to_path(tmp_path / "system.pem")
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "system.pem"))
+        signer = ca if signed_by_it else trustme.CA()
+        pem = tmp_path / "broker.pem"
+        signer.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+        broker = closing(Mosquitto(tmp_path, f"allow_anonymous true\ncertfile {pem}\nkeyfile {pem}"))
+        rig.write(url=broker.url.replace("mqtt", "mqtts"))
+
+    return trusted_by_the_system
+
+
+def test_without_a_ca_file_the_systems_cas_are_trusted(rig, trusted_by_the_system):
+    trusted_by_the_system(signed_by_it=True)
+    store = rig.start().store
+    rig.step(3)
+    rig.until(lambda: store.delivered == 2)
+
+
+def test_without_a_ca_file_no_other_ca_is_trusted(rig, trusted_by_the_system):
+    trusted_by_the_system(signed_by_it=False)
+    records = rig.start(connected=False).publisher.records
+    rig.until(lambda: records.connected or "certificate" in records.problem)
+    assert not records.connected
