@@ -275,6 +275,8 @@ def files_under(folder):
     [
         "Show voltages\nExport voltages\nExport currents mine.csv\nexp powers\nDump\nPlot profile",
         "Save circuit\nSave circuit dir=kept\nSave voltages\nSave class=load file=loads.dss",
+        "Save circuit dir=kept\nCompile kept/Master.dss",
+        "Distribute kw=3\nRedirect DistGenerators.dss",
         "Solve mode=harmonics",
         "Compile parts/more.dss\nRedirect shape.dss\nSolve mode=harmonics",
         "Set datapath=parts\nRedirect shape.dss\nSolve mode=harmonics",

@@ -5,16 +5,19 @@ import re
 import shutil
 import tempfile
 import weakref
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from agent.errors import InputError, missing_extra, some
 
 HIGHEST_FUNDAMENTAL = 65.0  # hertz
 #: Commands that show or write results, and leave the circuit as it is.
-_REPORTS = {"show", "export", "save", "dump", "plot", "visualize", "fileedit", "alignfile", "vdiff", "cvrtloadshapes"}
+_REPORTS = {"show", "export", "dump", "plot", "visualize", "fileedit", "alignfile", "vdiff", "cvrtloadshapes"}
 _REPORTS |= {"exportoverloads", "exportvviolations", "di_plot", "comparecases", "yearlycurves", "top"}
-_REPORTS |= {"distribute", "rephase", "_showcontrolqueue"}
+_REPORTS |= {"_showcontrolqueue"}
+#: Commands that write scripts, which the model may go on to run; each with the option that says where.
+_WRITERS = {"save": b"dir", "distribute": b"file", "rephase": b"scriptfilename"}
+_USUAL_NAMES = {"distribute": b"DistGenerators.dss", "rephase": b"RephaseEditScript.dss"}
 _SCRIPTS = ("redirect", "compile")
 _MAPS = ("buscoords", "latlongcoords")
 _VALUE = rb"""("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^\s,]+)"""
@@ -84,6 +87,7 @@ class _Scripts:
         self._open: list[Path] = []  # the scripts that are being copied, outermost first
         self._directory = Path()  # where OpenDSS would now look for files
         self._variables: dict[bytes, bytes] = {}
+        self._written: set[str] = set()  # the names of the scripts and folders that the model writes
         self._respelled: list[str] = []
         self._missing_maps: list[str] = []
 
@@ -132,6 +136,8 @@ class _Scripts:
         argument = found[2].split(b" //")[0].strip() if found else b""
         if command in _REPORTS:
             return b""
+        if command in _WRITERS:
+            return self._writer_line(command, line.split(b"!")[0].split(b" //")[0])
         if command == "cd":
             self._change_directory(argument)
             return b""
@@ -160,8 +166,24 @@ class _Scripts:
                     self._directory = folder
                     return
 
+    def _writer_line(self, command: str, line: bytes) -> bytes:
+        """It writes among the copies. `save` without a folder is only a report."""
+        option = re.compile(rb"(?i)\b%s[ \t]*=[ \t]*" % _WRITERS[command] + _VALUE)
+        stated = option.search(line)
+        written = stated[1] if stated else _USUAL_NAMES.get(command)
+        if written is None or (command == "save" and b"circuit" not in line.lower()):
+            return b""
+        name = PureWindowsPath(self._name(written)).name.lower()
+        self._written.add(name)
+        return option.sub(b"", line) + b' %s="%s"' % (_WRITERS[command], bytes(self._folder / f"written-{name}"))
+
     def _script_line(self, command: str, argument: bytes) -> bytes:
         """After `compile`, OpenDSS goes on in the folder of that script."""
+        parts = PureWindowsPath(self._name(argument).lower()).parts
+        if parts and parts[-1] in self._written:
+            return b'redirect "%s"' % bytes(self._folder / f"written-{parts[-1]}")
+        if len(parts) > 1 and parts[-2] in self._written and parts[-1] == "master.dss":
+            return b'redirect "%s"' % bytes(self._folder / f"written-{parts[-2]}" / "Master.dss")
         script = self._file(argument) or self._file(argument.strip(b"\"'()[]") + b".dss")
         if script is None:
             return b"redirect " + argument
