@@ -55,6 +55,7 @@ def watts(tmp_path):
         (each_hour("Register", "Consumption,3", "Max demand,9"), {}, [3000] * 2, "skipped"),
         (each_hour("Phase", "L1,1", "L2,1", "L3,2"), {}, [4000] * 2, "8.000 kWh in"),
         ("Created 2026-02-01 10:00 UTC+3\nT7, 400 kVA\n" + table("time,b", 1, 2), {}, [1000, 2000], "in UTC;"),
+        (table("time,id,kW,DNO export (kW)", "b,1,5", "b,2,5"), {}, [1000, 2000], "without --export-column"),
         (table("Eindtijd,b", 0, 1, 2), {}, [1000, 2000], "ends from"),
         (table("time,b (kW)", 1, 1, 1, 1) + "2026-01-14 01:20,7\n", {}, [1000] * 4, "off their grid"),
         (table("time,meter,kW,CT ratio,note", "b,1,20,x", "b,2,20,y"), {}, [20000, 40000], "not used: 1: 'note'"),

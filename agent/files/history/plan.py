@@ -75,6 +75,13 @@ class Plan:
     def has_both_directions(self) -> bool:
         return bool(self.direction_columns) or any(value.direction not in (None, "import") for value in self.values)
 
+    @property
+    def unused_exports(self) -> list[Column]:
+        """Those that are left out only because they stand still."""
+        exports = [value for value in numeric_values(self.unused) if value.direction == "export" and value.unit]
+        columns = [value.column for value in exports if not words.is_rating(value.column.heading)]
+        return [column for column in columns if self._by_series.of(column).levels - {0}]
+
     def _undecided(self) -> list[Column]:
         """A customer may be called anything, also "status"."""
         return [c for c in self.unused if not (c.is_numeric and self._meters.is_customer(c.heading))]

@@ -72,6 +72,10 @@ class TableReader:
         self._qualities.account_for_unknown_words(notes)
         notes.used_site_zone |= self._clock.used_zone and self._zone.is_sites
         notes.add(UNUSED, *plan.unused)
+        notes.add(
+            "warning: columns that stand still, and are not taken as export without --export-column",
+            *plan.unused_exports,
+        )
         if self._by_name == "export":
             notes.add("files and sheets taken as export, by their names", self._table.source.name)
         notes.layouts[in_words(plan, self._clock, self._units)].append(self._table.source.name)
