@@ -46,19 +46,6 @@ needs_shared = pytest.mark.skipif(not (SHARED / "cases").is_dir(), reason="the p
 needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="Mosquitto is not installed")
 
 
-_only_if_long = pytest.mark.skipif(not LONG, reason="make test-long runs it")
-
-
-def in_the_long_form(test):
-    """For slow comparisons."""
-    return pytest.mark.long(_only_if_long(test))
-
-
-def long_case(*values):
-    """The same for one case of a test, where another runs every time."""
-    return pytest.param(*values, marks=[pytest.mark.long, _only_if_long])
-
-
 def slow_case(*values):
     """One case of a test that `make test-slow` runs, while `make test` runs another."""
     return pytest.param(*values, marks=pytest.mark.slow)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from agent.messaging.payloads import AlarmMessage, Condition
 
-MOST_EPISODES = 100
+MOST_EPISODES = 100  # that have ended
 
 
 class Episode(NamedTuple):
@@ -26,4 +26,9 @@ def with_alarm(episodes: tuple[Episode, ...], alarm: AlarmMessage) -> tuple[Epis
         episode = Episode(worst or (lasting.told if lasting else alarm), since, alarm.time)
     else:
         episode = Episode(alarm, since, None)
-    return (*(other for other in episodes if other is not lasting), episode)[-MOST_EPISODES:]
+    kept = [other for other in episodes if other is not lasting]
+    kept.append(episode)
+    ended = [each for each in kept if each.until is not None]
+    if len(ended) > MOST_EPISODES:
+        kept.remove(ended[0])
+    return tuple(kept)

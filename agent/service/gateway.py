@@ -48,7 +48,7 @@ class Gateway:
         if site.remote.accept:
             from agent.service.remote import Receiver  # most sites need none of it
 
-            self.remote = Receiver(assembly, store, clock, wake)
+            self.remote = Receiver(assembly, store, self.inbox.admission, clock, wake)
         self.publisher = Publisher(
             assembly, store, self.inbox, clock, wake, self.remote.receive if self.remote else None
         )

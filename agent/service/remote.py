@@ -49,7 +49,10 @@ class _Transfer:
 class Receiver:
     """`receive` runs in the MQTT thread, and a whole parcel is checked and stored in one of its own."""
 
-    def __init__(self, assembly: Assembly, store: Store, clock: Clock, wake: Callable[[], object]) -> None:
+    def __init__(
+        self, assembly: Assembly, store: Store, admission: limits.Admission, clock: Clock, wake: Callable[[], object]
+    ) -> None:
+        self._admission = admission
         self._site, self._left_out = assembly.whole_site, assembly.left_out
         self._store, self._clock, self._wake = store, clock, wake
         self._waiting: deque[bytes] = deque(maxlen=8)
@@ -63,7 +66,11 @@ class Receiver:
         return bool(self.successor or (self._transfer and self._transfer.worker))
 
     def receive(self, message: Inbound) -> None:
-        if not message.retained and len(message.payload) <= limits.PUSH_BYTES:
+        if message.retained:
+            self._admission.drop("stale")
+        elif len(message.payload) > limits.PUSH_BYTES:
+            self._admission.drop("oversize")
+        else:
             self._waiting.append(message.payload)
             self._wake()
 
@@ -76,8 +83,10 @@ class Receiver:
         elif transfer and not transfer.worker and self._clock.monotonic() - transfer.heard > ABANDONED:
             self._drop()
         while self._waiting and not self.successor:
-            with contextlib.suppress(ValidationError):
+            try:
                 answers.append(self._answer(PushMessage.model_validate_json(self._waiting.popleft())))
+            except ValidationError:
+                self._admission.drop("malformed")
         return answers
 
     def _answer(self, message: PushMessage) -> PushedMessage:

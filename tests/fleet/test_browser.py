@@ -10,7 +10,6 @@ from agent import __version__
 from agent.simulation.fleet import STORIES
 from benchmarks.browser import label_faults
 from benchmarks.sites import record
-from tests.support import in_the_long_form
 from tests.web.awkward import SCRIPT, fetch
 
 
@@ -51,7 +50,7 @@ def test_the_neediest_site_comes_first_and_opens_to_its_trend_customers_and_alar
     assert f'site="{SCRIPT}"' in fleet.get("metrics")
 
 
-@in_the_long_form
+@pytest.mark.slow
 def test_the_fleets_demo_shows_each_kind_of_need(rig):
     process = rig.spawn("demo", "--fleet", "--seconds", "14", stdout=-1, text=True)
     rows = dict(line.split(None, 1) for line in process.communicate()[0].splitlines() if line.startswith("tx-"))

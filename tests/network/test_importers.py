@@ -11,7 +11,7 @@ from agent.network.reduction import build_feeder
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from tests.network.test_linear import dlf
-from tests.support import ROOT, SHARED, cli, in_the_long_form, needs_shared
+from tests.support import ROOT, SHARED, cli, needs_shared
 
 HEAD = """Clear
 New Circuit.c basekv=11
@@ -34,7 +34,7 @@ def from_script(tmp_path, script, *flags):
 
 
 @needs_shared
-@in_the_long_form
+@pytest.mark.slow
 def test_every_published_network_imports_with_the_loads_that_opendss_energises(tmp_path):
     masters = [*SHARED.glob("networks/*/Master.dss"), SHARED / "cases/australia-4wire/network/Master-as-published.dss"]
     assert len(masters) == 8

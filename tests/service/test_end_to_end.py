@@ -21,11 +21,10 @@ from tests.support import (
     SHARED,
     SiteRig,
     cli,
-    in_the_long_form,
-    slow_case,
     magnitude,
     needs_mosquitto,
     needs_shared,
+    slow_case,
 )
 
 

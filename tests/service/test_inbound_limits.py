@@ -47,11 +47,13 @@ def test_a_push_message_may_have_64_kib(rig):
     rig.write('[remote]\naccept = ["history"]')
     records = rig.start().publisher.records
     rig.until(lambda: not records.unanswered)
+    rig.heard.client.publish("feederlens/tx-0417/push", b"{}")
     for name, size in (("too-large", 64 * KIB + 1), ("largest", 64 * KIB)):
         message = PushMessage(time=moment(NOON), id=name)
         rig.heard.client.publish("feederlens/tx-0417/push", message.encode().ljust(size))
     answers = rig.until(lambda: rig.heard.on("/pushed"))
     assert [answer["id"] for answer in answers] == ["largest"]
+    assert rig.gateway.health().dropped_messages == {"malformed": 1, "oversize": 1}
 
 
 @needs_mosquitto

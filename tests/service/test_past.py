@@ -6,6 +6,7 @@ import pytest
 
 from agent.messaging.payloads import AlarmMessage
 from agent.moments import moment
+from agent.monitoring.episodes import with_alarm
 from agent.monitoring.trend import WEEK
 from agent.service.past import Past
 from benchmarks.rig import wait_for
@@ -27,6 +28,14 @@ def test_the_page_lists_the_last_100_alarms_that_ended(rig):
     rig.page.tend()
     listed = json.loads(fetch(url + "api/alarms")[1])["alarms"]
     assert [alarm["message"] for alarm in listed] == [f"alarm {seq}" for seq in range(101, 1, -1)]
+
+
+def test_an_alarm_that_lasts_keeps_its_start_however_many_others_end():
+    episodes = with_alarm((), ended(0, NOON).model_copy(update={"state": "raised"}))
+    for seq in range(1, 150):
+        episodes = with_alarm(episodes, ended(seq, NOON + seq))
+    assert len(episodes) == 1 + 100
+    assert with_alarm(episodes, ended(0, NOON + 200))[-1].since == moment(NOON)
 
 
 @pytest.mark.parametrize(("report_interval", "recalled"), [(30, ["alarm 1", "alarm 2"]), (20, ["alarm 2"])])
