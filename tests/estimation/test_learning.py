@@ -13,7 +13,7 @@ from agent.network.reduction import build_feeder
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
-from tests.support import MIDNIGHT, NOON, slow_case, mean_error, minutes, trained
+from tests.support import MIDNIGHT, NOON, mean_error, minutes, slow_case, trained
 
 FEEDER = build_feeder(demo_network())
 NAMES = [customer.name for customer in FEEDER.customers]
