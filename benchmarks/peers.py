@@ -138,7 +138,7 @@ def _model(feeder: Feeder, probes: _Probes) -> tuple[Any, Indices, Indices]:
     nodes, lines, source, loads, voltmeters, wattmeters = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     angles = np.full((len(voltmeters), 3), np.nan)
     angles[0] = np.radians(feeder.supply.angles)
-    tables = {
+    tables: dict[str, dict[str, Any]] = {
         "node": {"id": nodes, "u_rated": feeder.nominal_voltage * 3**0.5},
         "source": {"id": source, "node": 0, "status": 1, "u_ref": 1},
         "asym_load": {"id": loads, "node": load_nodes, "status": 1, "type": 0},
