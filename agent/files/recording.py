@@ -78,10 +78,10 @@ class Recording:
         return by_time(self._parts(used, quality), 1 + len(used), self._merged)
 
     def _is_quality(self, column: Column) -> bool:
-        """One such as "GPS status" that never changes describes the logger, and not its rows."""
+        """One such as "GPS status" that never changes is not about the rows. Any other may say that all are bad."""
         if not words.is_quality(column.heading):
             return False
-        return words.is_quality_of_values(column.heading) or not self.survey.of(column).is_constant
+        return not (words.is_of_an_accessory(column.heading) and self.survey.of(column).is_constant)
 
     def _refuse_what_changes_the_meaning(self, others: Sequence[Column], channels: Mapping[Column, Named]) -> None:
         in_title = [Column(0, name, [fact]) for name, fact in self.table.facts if words.is_multiplier(name)]

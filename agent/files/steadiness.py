@@ -8,7 +8,7 @@ from agent.files.cells import is_blank, is_number, likely_number
 from agent.files.columns import Column
 from agent.files.table import Table
 
-MOST_CHANGES = 40  # in one series; a figure that is revised each month for three years has fewer
+MANY_CHANGES = 40  # in one series; if they also come often, the rest of the file need not be read
 ROWS_A_LEVEL = 20  # a column that changes more than once stays at least this long at each level
 ZERO = repr(0.0)
 
@@ -35,13 +35,20 @@ class _Series:
         return self.changes > 0 and max(others) == 1
 
     @property
+    def changes_often(self) -> bool:
+        return self.rows < ROWS_A_LEVEL * (self.changes + 1)
+
+    @property
     def is_steady(self) -> bool:
-        """It changes once at most, or seldom and never back to zero, as export does."""
+        """It changes once at most, or seldom and not in bursts, as export does."""
         if self.changes <= 1:
             return True
-        never_back = self.changes < len(self.levels)
-        is_seldom = self.changes <= MOST_CHANGES and self.rows >= ROWS_A_LEVEL * (self.changes + 1)
-        return is_seldom and (never_back or ZERO not in self.levels)
+        if self.changes_often:
+            return False
+        if self.changes < len(self.levels) or ZERO not in self.levels:  # it never goes back to zero
+            return True
+        is_switched = len(self.levels) == 2 and self.changes > 2
+        return not is_switched and self.levels[ZERO] < self.rows / 2
 
 
 @dataclass(frozen=True)
@@ -82,7 +89,7 @@ class Survey:
                         if series not in every:
                             every[series] = _Series()
                         every[series].add(spellings[cell])
-                if any(series.changes > MOST_CHANGES for series in every.values()):
+                if any(series.changes > MANY_CHANGES and series.changes_often for series in every.values()):
                     self._known[column] = Course(is_steady=False)
                     del following[column]
             if not following:

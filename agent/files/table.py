@@ -22,7 +22,8 @@ from agent.files.text import Dialect, NotATable
 Row = tuple[int, list[str]]  # with the number of its line
 Progress = Callable[[int], object]
 _WHEN_MADE = re.compile(
-    r"(?i)\W*(?:report |file )?(?:generated|generation date|created|printed|exported|downloaded|erstellt)"
+    r"(?i)(?!.*\b(?:times|in utc)\b)"
+    r"\W*(?:report |file )?(?:generated|generation date|created|printed|exported|downloaded|erstellt)"
     r"(?: on| at| am)?\W+[\d\W]*(?:[a-z]{1,4}[\d\W]*){0,3}(?<!wh)(?<!kw)$"
 )
 _NOTHING = " -\x1a\xa0\t"

@@ -50,17 +50,24 @@ _MULTIPLIERS = _stems(
     "factor faktor facteur ratio constant scale scaling scalefactor scalingfactor ct ctratio ctfactor vtratio "
     "meterconstant meterfactor billingfactor transformerratio konstante zählerkonstante wandlerfaktor"
 )
-#: Words for what a customer has, may draw or used in a year. They decide only what the values leave open.
+#: Words for a bound on a flow, which is no flow even if it moves.
+_LIMITS = re.compile(
+    r"limi[te]|grenz|grens|^caps?$|capacit[yeao]|capacidad|kapazitat|^rated|^rating|^nenn|^size|^kwp$|^fuse|approved|"
+    r"allow|permit"
+)
+#: Words for what a customer has, or used in a year. A measurement may have them too, as "Installation load" does.
 _RATINGS = re.compile(
-    r"limi[te]|grenz|grens|^caps?$|capacit[yeao]|capacidad|kapazitat|contra[ct]|vertrag|souscri|subscri|agreed|^rated|"
-    r"^rating|^nenn|install|^size|^kwp$|^fuse|^batter|approved|allow|permit|annu[ae]l|anual|year|^jahres|^jaar|^eac$"
+    r"contra[ct]|vertrag|souscri|subscri|agreed|install|^batter|annu[ae]l|anual|year|^jahres|^jaar|^eac$"
 )
 #: What may follow a stem within the same word. A longer ending makes another word of it, as in "Exportlimit".
 _ENDINGS = "|s|e|d|ed|[aio]|[aiu][dt][aeo]s?|[a-z]?[ct]?(?:ie|ions?|ione|jon)|ing|ung|ement|age|k|ning|erung|ten?"
 _OF_CUSTOMERS = _stems(
-    "tarif categor class segment product plan contract scheme rate customer supplier retailer address adres street "
-    "note remark comment"
+    "tarif class segment plan contract scheme rate customer kunde klant client supplier retailer address adres street"
 )
+#: Headings of texts that may be about the customer, or about the values.
+_REMARKS = _stems("categor kategor product note remark comment")
+#: Parts of a logger that may fail while it measures well.
+_ACCESSORIES = _stems("gps gnss ntp batter door cover relay breaker switch credit account billing")
 _UNOCCUPIED = _stems("vacan unoccup void empty leer leeg vide disconn deenerg inactiv inaktiv closed")
 _QUALITY = _stems("quali kvalit kwalit calidad status statut flag valid estimat method metodo")
 
@@ -151,13 +158,25 @@ def is_direction_alone(word: str) -> bool:
     return any(re.fullmatch(f"{stem}(?:{_ENDINGS})", bare) for stem in (*_EXPORT, *_IMPORT))
 
 
+def is_limit(heading: str) -> bool:
+    return any(_LIMITS.search(word) for word in words_in(heading))
+
+
 def is_rating(heading: str) -> bool:
-    return any(_RATINGS.search(word) for word in words_in(heading))
+    return is_limit(heading) or any(_RATINGS.search(word) for word in words_in(heading))
 
 
 def is_of_customers(heading: str) -> bool:
     """Whether a heading names a text about the customer, such as the tariff or the address."""
     return has_word(heading, _OF_CUSTOMERS) or is_rating(heading)
+
+
+def may_be_of_customers(heading: str) -> bool:
+    return is_of_customers(heading) or has_word(heading, _REMARKS)
+
+
+def is_of_an_accessory(heading: str) -> bool:
+    return has_word(heading, _ACCESSORIES)
 
 
 def says_unoccupied(cell: str) -> bool:
@@ -166,7 +185,7 @@ def says_unoccupied(cell: str) -> bool:
 
 def is_multiplier(heading: str) -> bool:
     """There are many other factors, such as that of power, of losses or of a tariff."""
-    is_of_another = has_word(heading, ("loss", "price", "cost")) or is_of_customers(heading)
+    is_of_another = has_word(heading, ("loss", "price", "cost", "tarif")) or "rate" in words_in(heading)
     return key(heading) in _MULTIPLIERS or (has_word(heading, ("multipl",)) and not is_of_another)
 
 

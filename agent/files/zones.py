@@ -9,11 +9,11 @@ from agent.files.table import Table
 from agent.files.words import words_in
 
 ASK_FOR_ZONE = "Give --timezone, such as Europe/Brussels, or Etc/GMT-1 for UTC+1 all year."
-#: The time at which a file was made has a zone of its own, which says nothing of the rows.
+#: The zone just after the time at which a file was made says nothing of the rows. The group has all before that zone.
 _WHEN_MADE = re.compile(
-    r"(?i)\b(?:generated|created|printed|prepared|issued|exported|downloaded|erstellt)\b"
-    r"(?:(?!\b(?:from|period|times?)\b)[^:]){0,60}:?[^:]{0,24}"
-    r"\d:\d\d(?::\d\d)?(?: ?[ap]m)? ?\(?[a-z]{3,4}\b(?:[-+][\d:]+)?"
+    r"(?i)(\b(?:generated|created|printed|prepared|issued|exported|downloaded|erstellt)\b"
+    r"(?:(?!\b(?:from|period|times?)\b)[^:]){0,60}(?:(?<!\d):[^:]{0,24})?"
+    r"\d:\d\d(?::\d\d)?(?: ?[ap]m)?) ?\(?[a-z]{3,4}\b(?! times\b)(?:[-+][\d:]+)?"
 )
 
 
@@ -37,7 +37,7 @@ def find_zone_of(table: Table, heading: str, site: tzinfo, of_layout: tzinfo | N
     if table.dialect.zone:
         return Zone(table.dialect.zone)
     # In a title, a short name counts only in capitals: "West" is no zone.
-    title = re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", _WHEN_MADE.sub("", table.title))
+    title = re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", _WHEN_MADE.sub(r"\1", table.title))
     usual = Zone(of_layout or site, is_sites=of_layout is None)
     if not (stated := in_heading or zone_in(title)):
         return usual

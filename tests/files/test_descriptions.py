@@ -211,6 +211,144 @@ def test_a_name_for_export_does_not_hold_for_a_net_load_or_for_homes_that_draw_d
     assert values_of(stored({"feed_in_trial.csv": homes})) == [1000] * 24
 
 
+DRAWN = [1, 2, 3] * 24
+SUN = ([0] * 10 + [1, 3, 2] + [0] * 11) * 3
+NET = [1000 * (drawn - made) for drawn, made in zip(DRAWN, SUN, strict=True)]
+LOAD = [1000 * drawn for drawn in DRAWN]
+
+
+@pytest.fixture
+def said(tmp_path):
+    def said(text, name="in.csv"):
+        """The notes of an import."""
+        (tmp_path / name).write_text(text)
+        history = HistoryFiles(CUSTOMERS, Options(Dialect(), UTC, Layout()))
+        history.read(list(sources_in(tmp_path / name)))
+        return "\n".join(history.notes.lines())
+
+    return said
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        "Import (kW),Battery export (kW)",
+        "Import (kW),Contract export (kW)",
+        "Import (kW),Einspeisung Installation (kW)",
+        "Installation load (kW),Export (kW)",
+        "Load (kW) year 2026,Export (kW)",
+    ],
+)
+def test_a_power_that_moves_is_measured_though_its_heading_speaks_of_the_customer(stored, headings):
+    assert values_of(stored(hourly(headings, DRAWN, SUN))) == NET
+
+
+@pytest.mark.parametrize("heading", ["Installation load (kW)", "Load under limit (kW)"])
+@pytest.mark.parametrize("beside", ["kvar", "Voltage"])
+def test_the_only_power_is_never_left_out(stored, heading, beside):
+    assert values_of(stored(hourly(f"{heading},{beside}", DRAWN, [229, 231] * 36))) == LOAD
+
+
+def test_a_limit_that_moves_is_left_out_with_a_warning(said):
+    notes = said(hourly("kW,export_limit_kw", DRAWN, SUN))
+    assert "warning: columns that move, and are left out as limits by their headings: 1: 'export_limit_kw'" in notes
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("Monthly export (kWh)", [30] * 72),
+        ("Total export (kWh)", [30] * 72),
+        ("PV generation estimate (kWh)", [9.5] * 72),
+        ("Daily export (kWh)", [8.2] * 24 + [0] * 24 + [6.1] * 24),
+        ("DNO export (kW)", [3.68] * 24 + [0] * 24 + [3.68] * 24),
+        ("PV generator (W)", [400] * 72),
+    ],
+)
+def test_export_that_stands_still_beside_a_moving_load_is_left_out_with_a_warning(stored, said, heading, cells):
+    text = hourly(f"{'kWh' if 'kWh' in heading else 'kW'},{heading}", DRAWN, cells)
+    assert values_of(stored(text)) == LOAD
+    assert "warning: columns that stand still" in said(text)
+
+
+def test_a_days_total_stands_still_however_many_days_there_are(stored):
+    totals = [day % 7 for day in range(60) for _ in range(24)]
+    assert values_of(stored(hourly("kWh,Daily export (kWh)", DRAWN * 20, totals))) == LOAD * 20
+
+
+def test_a_constant_export_is_subtracted_when_it_is_named(stored):
+    text = hourly("kWh,CHP export (kWh)", DRAWN, [2] * 72)
+    assert values_of(stored(text, export_column="CHP export (kWh)")) == [-1000, 0, 1000] * 24
+
+
+@pytest.mark.parametrize(
+    ("text", "flag"),
+    [
+        (hourly("Installation load (kW),Heat pump (kW)", DRAWN, DRAWN[::-1]), "--value-column"),
+        (hourly("Installation load (kW),Export (kW)", [2] * 72, SUN), "--value-column"),
+        (hourly("Load under limit (kW),Export (kW)", DRAWN, SUN), "--value-column"),
+        (hourly("contracted_kw,export_limit_kw", [9] * 72, [4] * 72), "--value-column"),
+        (hourly("Import (kWh),Hydro export (kWh)", [0] * 72, [2] * 72), "--export-column"),
+        (hourly("kWh,Customer type", DRAWN, ["Export"] * 72), "--direction-column"),
+        (hourly("kWh,Category", DRAWN, ["Generation"] * 72), "--direction-column"),
+        ("Product: Export energy\n" + hourly("kWh", DRAWN), "--direction import"),
+        ("Category: Export\n" + hourly("kWh", DRAWN), "--direction import"),
+        ("Note: values are export\n" + hourly("kWh", DRAWN), "--direction import"),
+    ],
+    ids=lambda text: text.partition("\n")[0],
+)
+def test_a_heading_that_the_values_do_not_bear_out_stops_the_import(stored, text, flag):
+    with pytest.raises(InputError, match=flag):
+        stored(text)
+
+
+@pytest.mark.parametrize(
+    ("heading", "factor"),
+    [("Customer multiplier", 40), ("Installed multiplier", 40), ("Rate multiplier", 1), ("Loss multiplier", 1)],
+)
+def test_a_multiplier_holds_unless_it_is_of_a_price_or_of_losses(stored, heading, factor):
+    assert values_of(stored(hourly(f"kWh,{heading}", [1, 2], [40, 40]))) == [1000 * factor, 2000 * factor]
+
+
+@pytest.mark.parametrize("name", ["pv_generation.csv", "pv_export.csv"])
+@pytest.mark.parametrize("standby", [0.002, -0.002])
+def test_the_night_is_judged_against_the_peak(stored, name, standby):
+    assert min(values_of(stored({name: hourly("kW", [made or standby for made in SUN])}))) == -3000
+
+
+@pytest.mark.parametrize("name", ["wind_generation.csv", "Einspeisung_BHKW.csv", "generation_january.csv"])
+def test_generators_that_run_day_and_night_are_not_taken_as_load(stored, name):
+    with pytest.raises(InputError, match="--direction import or --direction export"):
+        stored({name: day_and_night()})
+
+
+def test_a_factory_that_rests_at_night_is_not_taken_as_export(stored):
+    with pytest.raises(InputError, match="--direction import or --direction export"):
+        stored({"production_hall.csv": hourly("kW", SUN)})
+
+
+def test_homes_in_a_trial_are_taken_as_load_with_a_warning(said):
+    assert "warning: files named for export" in said(day_and_night(), "feed_in_trial.csv")
+
+
+def day_and_night():
+    return "time,ash,elm\n" + "".join(f"2026-01-14 {k:02}:00,1,{1 + k % 3}\n" for k in range(24))
+
+
+@pytest.mark.parametrize(
+    ("title", "zone"),
+    [
+        ("Exported data in UTC 12/01/2026 00:00 UTC - 14/01/2026 00:00 UTC", UTC),
+        ("Exported data 12/01/2026 00:00 - 14/01/2026 00:00 UTC, all the meters of the street", UTC),
+        ("Created in UTC at 10:00 for ACME", UTC),
+        ("Generated 15/01/2026 10:00 (UTC times)", UTC),
+        ("Exported by the metering office, 15/01/2026 10:00 UTC", BRUSSELS),
+    ],
+)
+def test_a_titles_zone_holds_unless_it_is_only_that_of_the_files_making(stored, title, zone):
+    assert stored(f"{title}\n{day_and_night()}", BRUSSELS) == stored(day_and_night(), zone)
+
+
 def over_three_days(heading, first_day, spelled):
     times = [datetime.fromisoformat(f"{first_day}T00:00Z") + timedelta(hours=k) for k in range(72)]
     return as_csv([[heading, "ash"], *([spelled(time), 1 + k % 5] for k, time in enumerate(times))])

@@ -149,3 +149,13 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         file.write("new")
         raise InputError("stop")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out.csv", "old")]
+
+
+@pytest.mark.parametrize(("heading", "cell"), [("Sensor status", "invalid"), ("Comms status", "error")])
+def test_a_status_that_is_bad_in_every_row_leaves_no_values(tmp_path, heading, cell):
+    assert np.isnan(read(tmp_path, with_columns(heading, cell))[:, 1:]).all()
+
+
+def test_a_customers_multiplier_stops_the_readings(tmp_path):
+    with pytest.raises(InputError, match="may give a multiplier"):
+        read(tmp_path, with_columns("Customer multiplier", "40"))

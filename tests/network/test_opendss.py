@@ -318,3 +318,10 @@ def test_what_a_solution_writes_by_itself_goes_into_a_temporary_folder(tmp_path)
     assert (folder / "c_SavedVoltages.dbl").exists()
     assert folder.parent == Path(tempfile.gettempdir())
     assert folder.name.startswith("opendss-")
+
+
+@pytest.mark.parametrize("written", ["l.dss//loads", '"l.dss"//loads', "l//loads", "l.dss\t// loads", ".//l.dss"])
+def test_a_comment_needs_no_space_after_a_scripts_name(tmp_path, written):
+    (tmp_path / "l.dss").write_text("New Load.late bus1=sourcebus.1 phases=1 kv=6.35\n")
+    (tmp_path / "m.dss").write_text(f"{START}Redirect {written}\n")
+    assert compile_model(tmp_path / "m.dss")[0].Loads.AllNames() == ["late"]

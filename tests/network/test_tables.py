@@ -102,6 +102,7 @@ def test_an_open_point_units_parallel_cables_and_coordinates_are_read(tmp_path):
     [
         (["active", "vacant", "active"], ["h0", "h1", "h2"]),
         (["active", "vacant", "inactive"], ["h0", "h1"]),
+        (["active", "vacant", "disconnected"], ["h0", "h1"]),
         (["open", "open", "closed"], ["h0", "h1", "h2"]),
         (["0", "0", "0"], ["h0", "h1", "h2"]),
     ],

@@ -1,7 +1,7 @@
 """Tell the columns that measure a customer's power from those that describe the customer, such as an export limit.
 
-A column is a measurement if its heading says only what is measured, or if its values move. One that stands still,
-beside a measurement, describes the customer.
+A measurement moves, and a description stands still. Where a column's heading says the same as its values, that holds.
+Where they disagree, the column is left out with a warning if that is the safe reading. Otherwise the import stops.
 """
 
 import re
@@ -17,7 +17,7 @@ from agent.files.history.spool import FEW_ROWS
 from agent.files.history.values import Value, is_plain
 from agent.files.steadiness import Course, Survey
 from agent.files.table import Table
-from agent.files.words import OTHER_UNITS, UNITS, is_rating
+from agent.files.words import OTHER_UNITS, UNITS, is_limit, is_rating
 
 POWERS = ("w", "kw", "mw")
 ENERGIES = ("wh", "kwh", "mwh")
@@ -40,12 +40,14 @@ def measurements(table: Table, candidates: Sequence[Value], told: Sequence[Value
 
 
 def _leaves_a_doubt(values: Sequence[Value]) -> bool:
-    """Plain headings for flows of one kind and of like size leave none, which saves a pass through the file."""
+    """Plain headings for loads of one kind and of like size leave none, which saves a pass through the file."""
     if len(values) < 2:
         return False
     if not all(is_plain(_said(value)) and value.unit != "v" for value in values):
         return True
     active = [value for value in values if value.is_active]
+    if any(value.direction == "export" and _size(value) for value in active):
+        return True
     sizes = [size for value in active if (size := _size(value))]
     return len({_kind(value) for value in active}) > 1 or max(sizes, default=0) > FAR_LARGER * min(sizes, default=0)
 
@@ -60,13 +62,20 @@ def _not_measured(table: Table, candidates: Sequence[Value], told: Sequence[Valu
     plain = [value for value in every if value in told or is_plain(_said(value))]
     headed = [value for value in every if value in told or _is_headed(value)]
     ratings = [value for value in candidates if _is_rating(value, survey)]
-    if len(ratings) == len(every):
+    rest = [value for value in every if value not in ratings]
+    if not rest:
+        if sum(value.is_active for value in ratings) > 1:
+            cause = "each column of power may describe the customer"
+            raise in_doubt(table, cause, "Name the column of the values with --value-column")
         return []
+    ratings = [value for value in ratings if _can_be_spared(table, value, rest, headed, survey)]
     headed = [value for value in headed if value not in ratings]
     sure = [value for value in headed if value.is_active and (value in plain or not survey.of(value.column).is_steady)]
     if not sure:
         _refuse_a_steady_power(table, [value for value in every if value not in ratings], survey)
-    attributes = ratings + [value for value in headed if value not in told and _is_attribute(value, sure, survey)]
+    open_to_doubt = [value for value in headed if value not in told]
+    _refuse_a_steady_export(table, [value for value in open_to_doubt if value not in plain], sure, survey)
+    attributes = ratings + [value for value in open_to_doubt if _is_attribute(value, sure, survey)]
     moving = [value for value in sure if value in plain and not survey.of(value.column).is_steady]
     repeats = [value for value in headed if any(_repeats(value, other) for other in moving)]
     return attributes + repeats
@@ -84,10 +93,37 @@ def _kind(value: Value) -> str | None:
 
 
 def _is_rating(value: Value, survey: Survey) -> bool:
-    """By its heading. A limit may change from hour to hour, but an energy that does so is measured."""
+    """Its heading says so, and its values agree. A limit may also move, and so may the voltage of a battery."""
     if not is_rating(_said(value)):
         return False
-    return value.unit not in ENERGIES or survey.of(value.column).is_steady
+    return is_limit(_said(value)) or value.unit == "v" or survey.of(value.column).is_steady
+
+
+def _can_be_spared(table: Table, rating: Value, rest: Sequence[Value], headed: Sequence[Value], survey: Survey) -> bool:
+    """One that moves, or speaks of load, is left out only if another column can take its place."""
+    moves = not survey.of(rating.column).is_steady
+    speaks_of_load = rating.direction == "import" and not is_limit(_said(rating))
+    if not rating.is_active or not (moves or speaks_of_load):
+        return True
+    others = [value for value in rest if value.is_active]
+    if not others:
+        return False
+    rivals = [value for value in others if value.direction != "export" or rating.direction == "export"]
+    if any(value in headed or not moves for value in rivals):
+        return True
+    remedy = f"Name the column of the values with --value-column, or give --ignore-column {rating.column}"
+    raise in_doubt(table, f"the column {rating.column} may hold the values, or describe the customer", remedy)
+
+
+def _refuse_a_steady_export(table: Table, values: Sequence[Value], sure: Sequence[Value], survey: Survey) -> None:
+    """Where nothing is ever drawn, it may be a generator's output, or the rating of an empty house's panels."""
+    if not sure or any(survey.of(value.column).levels != {0} for value in sure):
+        return
+    for value in values:
+        course = survey.of(value.column)
+        if value.direction == "export" and value.unit in UNITS and course.is_constant and course.levels - {0}:
+            remedy = f"Give --export-column {value.column}, or --ignore-column {value.column}"
+            raise in_doubt(table, f"the column {value.column} stands still, so it may describe the customer", remedy)
 
 
 def _refuse_a_steady_power(table: Table, values: Sequence[Value], survey: Survey) -> None:
@@ -107,12 +143,26 @@ def _is_attribute(value: Value, sure: Sequence[Value], survey: Survey) -> bool:
         return False
     if value.unit == "v":
         return _is_nominal_voltage(value, course)
+    if _is_unbelievable_export(value, others, survey):
+        return True
     if is_plain(_said(value)):
         return any(_is_size_beside(value, course, other) for other in others if not survey.of(other.column).is_steady)
     if not value.is_active:
         is_power = not (value.unit or "").endswith("h")
         return is_power and course.rows >= FEW_ROWS and _is_on_a_nameplate(value, course)
     return not _completes(value, others, course)
+
+
+def _is_unbelievable_export(value: Value, others: Sequence[Value], survey: Survey) -> bool:
+    """No customer exports the same amount day and night, in whatever unit, while drawing a load that moves."""
+    course = survey.of(value.column)
+    if not value.is_active or value.direction != "export" or course.rows < FEW_ROWS or course.has_a_lone_value:
+        return False
+    if is_plain(_said(value)) and 0 in course.levels and not course.is_constant:  # a generator that starts or stops
+        return False
+    loads = [other for other in others if other.direction != "export"]
+    is_drawing = any(not survey.of(load.column).is_steady for load in loads)
+    return is_drawing and not any(_alternate(value, load) for load in loads)
 
 
 def _is_nominal_voltage(value: Value, course: Course) -> bool:

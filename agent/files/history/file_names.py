@@ -1,8 +1,10 @@
-"""What a file's name says of the direction of its values. A name alone never turns their sign."""
+"""What a file's name says of the direction of its values.
+
+A name turns their sign only with a second sign of export: values that follow the sun, or a twin file of imports.
+"""
 
 import re
 from datetime import datetime
-from typing import Literal
 
 import numpy as np
 
@@ -16,9 +18,12 @@ from agent.files.times import TimeReader
 
 DARK_HOURS = (23, 0, 1, 2)  # on the local clock, at any time of the year
 NEARLY_ALWAYS = 0.9  # of the values
+NOISE = 0.01  # of the peak; an inverter on standby has less
+SOLAR = ("pv", "solar", "photovolt", "fotovolt")
+SCHEMES = ("trial", "pilot", "scheme")
 
 
-def direction_by_name(plan: Plan, clock: TimeReader, meters: Meters, beside_import: bool) -> Literal["export"] | None:
+def direction_by_name(plan: Plan, clock: TimeReader, meters: Meters, beside_import: bool) -> words.Direction | None:
     """`beside_import` says that another file or sheet has the same name, but with a word for import."""
     name = plan.table.source.stem
     is_settled = plan.layout.direction or plan.has_both_directions or meters.customer_of(name)
@@ -27,21 +32,25 @@ def direction_by_name(plan: Plan, clock: TimeReader, meters: Meters, beside_impo
     if beside_import:
         return "export"
     # Any file may be called an export, and a heading's word for load says more than a name.
-    is_of_the_file = words.has_word(name, ("expor", "eksp", "generated", "products"))
+    is_solar = words.has_word(name, SOLAR)
+    is_of_the_file = words.has_word(name, ("expor", "eksp", "generated", "products")) and not is_solar
     if is_of_the_file or any(value.direction for value in plan.values):
         return None
     values, hours = _first_values(plan, clock)
+    noise = NOISE * np.percentile(np.abs(values), 99) if len(values) else 0
     in_the_dark = values[np.isin(hours, DARK_HOURS)]
-    if not (values > 0).any() or ((values < 0).any() and (in_the_dark > 0).any()):  # they have their own sign
+    is_net = (values < -noise).any() and (in_the_dark > noise).any()
+    if is_net or not (values > noise).any():  # they have their own sign
         return None
-    if len(in_the_dark) and not in_the_dark.any():  # as the sun gives
-        return "export"
+    follows_the_sun = len(in_the_dark) > 0 and (np.abs(in_the_dark) <= noise).all()
     rest = [part for part in re.split(r"[\s_]+", name) if not meters.customer_of(part)]
-    says_more = not is_plain(" ".join(rest))
+    may_be_a_factory = words.has_word(name, ("produ",)) and not is_solar and not is_plain(" ".join(rest))
+    if follows_the_sun and not may_be_a_factory:
+        return "export"
     has_several_meters = len(plan.meter_column.cells) > 1 if plan.meter_column else plan.wide and len(plan.values) > 1
-    draws_day_and_night = len(set(hours.tolist())) == 24 and (values > 0).mean() > NEARLY_ALWAYS
-    if says_more and has_several_meters and draws_day_and_night:
-        return None
+    draws_day_and_night = len(set(hours.tolist())) == 24 and (values > noise).mean() > NEARLY_ALWAYS
+    if words.has_word(name, SCHEMES) and has_several_meters and draws_day_and_night and not plan.direction:
+        return "import"
     cause = "its name speaks of export, and nothing in it says whether its values are"
     raise in_doubt(plan.table, cause, "Give --direction import or --direction export")
 

@@ -27,7 +27,7 @@ from agent.files.history.values import (
 )
 from agent.files.steadiness import Survey
 from agent.files.table import Table
-from agent.files.words import METERS, MORE_METERS, UNIT_HEADINGS, as_unit, is_multiplier, is_quality
+from agent.files.words import METERS, MORE_METERS, UNIT_HEADINGS, UNITS, as_unit, is_multiplier, is_quality
 
 FEW_WORDS = 8  # a column with more different ones is no column of directions
 
@@ -79,8 +79,15 @@ class Plan:
     def unused_exports(self) -> list[Column]:
         """Those that are left out only because they stand still."""
         exports = [value for value in numeric_values(self.unused) if value.direction == "export" and value.unit]
-        columns = [value.column for value in exports if not words.is_rating(value.column.heading)]
+        columns = [value.column for value in exports if not words.is_limit(value.column.heading)]
         return [column for column in columns if self._by_series.of(column).levels - {0}]
+
+    @property
+    def moving_limits(self) -> list[Column]:
+        """Those of power that are left out by their headings, although they move."""
+        powers = [column for column in self.unused if column.is_numeric and words.unit_in(column.heading) in UNITS]
+        limits = [column for column in powers if words.is_limit(column.heading)]
+        return [column for column in limits if not self._by_series.of(column).is_steady]
 
     def _undecided(self) -> list[Column]:
         """A customer may be called anything, also "status"."""
@@ -200,13 +207,10 @@ class Plan:
         if "export" not in said or is_quality(column.heading):
             return all(said)
         plainly = "import" in said or all(is_generic(cell) or key(cell) == "feedin" for cell in cells)
-        is_a_tariff = "import" not in said and words.has_word(column.heading, ("tarif",))
-        if (
-            all(said)
-            and plainly
-            and not is_a_tariff
-            and not any(words.has_word(cell, ("producer", "generator")) for cell in cells)
-        ):
+        names_producers = any(words.has_word(cell, ("producer", "generator")) for cell in cells)
+        has_both_for_a_meter = "import" in said and not self._by_meters.of(column).is_constant
+        may_be_a_class = words.may_be_of_customers(column.heading) and not has_both_for_a_meter
+        if all(said) and plainly and not may_be_a_class and not names_producers:
             return True
         if few:
             remedy = f"Give --direction-column {column}, or --ignore-column {column}"
@@ -227,7 +231,7 @@ class Plan:
         if names_meters or names_producers or any(map(words.units_in, said)):
             return False
         names_both = not exporting and any(is_plain(cell) and said[cell] == "unclear" for cell in said)
-        return names_both or words.is_of_customers(column.heading)
+        return names_both or words.may_be_of_customers(column.heading)
 
     def _by_meter(self, column: Column) -> Value | None:
         return by_meter(column, self._meters, self._voltages)

@@ -76,6 +76,9 @@ class TableReader:
             "warning: columns that stand still, and are not taken as export without --export-column",
             *plan.unused_exports,
         )
+        notes.add("warning: columns that move, and are left out as limits by their headings", *plan.moving_limits)
+        if self._by_name == "import":
+            notes.add("warning: files named for export, and taken as load without --direction", self._table.source.name)
         if self._by_name == "export":
             notes.add("files and sheets taken as export, by their names", self._table.source.name)
         notes.layouts[in_words(plan, self._clock, self._units)].append(self._table.source.name)

@@ -5,6 +5,7 @@ import re
 from agent.files.cells import is_number, key, parse_number
 from agent.files.columns import in_doubt
 from agent.files.history.layout import Layout
+from agent.files.history.values import is_plain
 from agent.files.table import Table
 from agent.files.words import (
     UNIT_HEADINGS,
@@ -15,12 +16,15 @@ from agent.files.words import (
     is_direction,
     is_multiplier,
     is_of_customers,
+    may_be_of_customers,
     units_in_title,
     without_ratings,
 )
 
 #: A title may call the file itself an export.
-_OF_THE_FILE = re.compile(r"(?i)\b(?:export(?:ed|iert)?|generated|produced)\b(?! (?:energy|power|to grid|kwh?))")
+_OF_THE_FILE = re.compile(
+    r"(?i)\b(?:(?<!are )export|exported|exportiert|generated|produced)\b(?! (?:energy|power|to grid|kwh?))"
+)
 _WHEN_RECEIVED = re.compile(r"(?i)\breceived\b(?=(?: on| at| from \w+)?\W+\d+[-/.]\d+[-/.]\d+)")
 _OF_CUSTOMERS = re.compile(r"(?i)\b(?:with|without|including|net of|mit|ohne|avec|met)(?: [\w-]+){1,2}")
 _MULTIPLY = re.compile(r"(?i)\b(multiplier|multiply by)\W*(\d+)\b")
@@ -40,11 +44,18 @@ def title_direction(table: Table, layout: Layout) -> Direction | None:
         return stated[0] or "unclear"
     title = _WHEN_RECEIVED.sub("", without_ratings(table.title))
     for name, fact in table.facts:
+        if may_be_of_customers(name) and _says_only_export(fact):
+            return "unclear"
         is_identifier = fact.isdecimal() and len(fact) > 8
         if is_of_customers(name) or is_identifier:
             title = re.sub(rf"{re.escape(name)}\W*{re.escape(fact)}", "", title)
     mentioned = direction_in(_OF_CUSTOMERS.sub("", _OF_THE_FILE.sub("", title)), codes=False)
     return "unclear" if mentioned in ("export", "net export") else None
+
+
+def _says_only_export(fact: str) -> bool:
+    """As "Export energy" does. "Feed-in" is the name of many a tariff."""
+    return is_plain(fact) and direction_in(fact, codes=False) == "export" and key(fact) != "feedin"
 
 
 def title_multiplier(table: Table, layout: Layout) -> float:

@@ -27,7 +27,13 @@ _PROPERTY = re.compile(
 )
 _DATA_PATH = re.compile(rb"(?i)\bda(?:t|ta|tap|tapa|tapat|tapath)?[ \t]*=[ \t]*" + _VALUE)
 _CASE_NAME = re.compile(rb"(?i)\bcase(?:name)?[ \t]*=[ \t]*" + _VALUE)
+_BEFORE_COMMENT = re.compile(rb"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|(?!//)[^!])*""")
 _VARIABLE = re.compile(rb"(@\w+)[ \t]*=[ \t]*" + _VALUE)
+
+
+def _without_comment(text: bytes) -> bytes:
+    found = _BEFORE_COMMENT.match(text)
+    return found[0].strip() if found else text
 
 
 def compile_model(path: Path, frequency: float | None = None) -> tuple[Any, list[str]]:
@@ -134,10 +140,12 @@ class _Scripts:
         found = _COMMAND.match(line)
         command = self._command(found[1].decode().lower()) if found else None
         argument = found[2].split(b" //")[0].strip() if found else b""
+        if b"//" in argument and not self._file(argument):  # a path may have two slashes too
+            argument = _without_comment(argument)
         if command in _REPORTS:
             return b""
         if command in _WRITERS:
-            return self._writer_line(command, line.split(b"!")[0].split(b" //")[0])
+            return self._writer_line(command, _without_comment(line))
         if command == "cd":
             self._change_directory(argument)
             return b""
