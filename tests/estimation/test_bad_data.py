@@ -99,7 +99,7 @@ def test_a_faulty_sensor_is_named_and_changes_nothing(method, factor, reason):
     np.testing.assert_allclose(estimate.voltages.phasors, clean.step().voltages.phasors, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["learned", slow_case("paper")])
+@pytest.mark.slow
 def test_corrupt_readings_barely_raise_the_error_and_clean_ones_are_kept(method, case):
     path, bad = case.corrupted(seed=3)
     clean, corrupt = case.replay(f"--method={method}"), case.replay(f"--method={method}", readings=path)

@@ -87,7 +87,7 @@ def test_the_learned_methods_error_band_and_quality(published, name, sensors):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("sensors", "name"), zip(SENSORS, ["learned", "learned_sensors", "learned_offset"], strict=True)
+    ("sensors", "name"), [*zip(SENSORS, ["learned", "learned_sensors", "learned_offset"], strict=True)]
 )
 def test_the_learned_method_beats_its_reference_and_layers_cost_it_nothing(cases, sensors, name):
     layered = errors(cases, "learned", sensors)
@@ -150,7 +150,7 @@ def test_slow_sensors_and_corrupt_readings(published, tmp_path, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("phase", "fault"), enumerate(["dead CT", "reversed CT", "lost voltage input"], 1))
+@pytest.mark.parametrize(("phase", "fault"), [(1, "dead CT"), (2, "reversed CT"), (3, "lost voltage input")])
 @pytest.mark.parametrize("name", WEEK_LONG)
 def test_a_meters_lasting_fault_is_not_good_and_costs_little(published, name, phase, fault):
     case = published(name)
