@@ -25,3 +25,8 @@ def in_parts(rows: Phasors) -> Phasors:
     parts = np.empty((2 * len(rows), rows.shape[1]), complex)
     parts[REAL], parts[IMAGINARY] = rows, -1j * rows
     return parts
+
+
+def nan_to_zero(values: Reals) -> Reals:
+    """np.nan_to_num also looks for infinities, which makes it five times as slow on a few values."""
+    return np.where(np.isnan(values), 0.0, values)

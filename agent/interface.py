@@ -164,7 +164,7 @@ def replay(
     elif sensors is not None:
         _is_a("sensors", sensors, Sensors, "read_sensors")
 
-    run = Replay(network, history, readings, sensors, Settings(method, layers))
+    run = Replay(network, history, readings, sensors, Settings(method=method, layers=layers))
     _warn(run.notes)
     points = run.estimator.points
     frames = run.estimator.feeder.supply.frames(point.phase for point in points)

@@ -39,7 +39,7 @@ def main() -> None:
     for customers in (100, 300, 1000, 3000):
         plant = Plant(random_network(customers, seed=1), seed=1)
         cells: list[object] = [customers]
-        for settings in (Settings(), Settings(layers=1), Settings("paper"), Settings("paper", layers=1)):
+        for settings in (Settings(), Settings(layers=1), Settings(method="paper"), Settings(method="paper", layers=1)):
             if settings.layers == 1 and customers > (1000 if settings.method == "learned" else 300):  # gigabytes
                 cells.append("not run")
                 continue

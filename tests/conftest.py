@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 import benchmarks  # noqa: F401  (sets the BLAS threads before numpy loads)
 
 # isort: split
-from agent.estimation import estimator
+from agent.estimation.estimator import Estimator
 from agent.service import delivery
 from agent.simulation.servers import EmbeddedBroker
 from benchmarks.browser import CHROMIUM, chromium
@@ -46,10 +46,10 @@ def patient_delivery(monkeypatch):
 def estimator_faults_are_raised(monkeypatch):
     """The product goes on past a fault of its calculation, with a stale estimate. A test must not overlook one."""
 
-    def raise_fault(areas, times, fault):
-        raise fault
+    def raise_again(estimator):
+        raise
 
-    monkeypatch.setattr(estimator, "failed_stretch", raise_fault)
+    monkeypatch.setattr(Estimator, "_recover", raise_again)
 
 
 @pytest.fixture(scope="module")

@@ -17,8 +17,8 @@ from agent.files.rules import presets
 from agent.fleet import view
 from agent.fleet.schema import open_fleet
 from agent.fleet.sites import NEEDS
-from agent.measurements.quality import DOUBTS, LASTING, NO_SUPPLY
 from agent.messaging.schemas import BY_TOPIC
+from agent.quality import Flag, Reason
 from agent.simulation.servers import free_port
 from agent.site import config
 from benchmarks.rig import wait_for
@@ -54,15 +54,7 @@ def test_every_key_profile_rule_flag_and_metric_is_documented():
     assert [
         key for key in (*Profile.model_fields, *Entry.model_fields, *profile_names()) if key not in page("meters")
     ] == []
-    source = "".join(path.read_text() for path in (ROOT / "agent").rglob("*.py"))
-    flags = set(
-        re.findall(
-            r'"((?:history|meter|clock|model|boundary|ct|offset|load|filter|band|estimate|sensor)-[a-z-]+)"', source
-        )
-    )
-    assert len(flags) > 10
-    assert {flag for flag in flags if f"`{flag}`" not in page("mqtt")} == set()
-    assert [name for name in (*LASTING, *DOUBTS, NO_SUPPLY) if f"`{name}`" not in page("mqtt")] == []
+    assert [name for name in (*Flag, *Reason) if f"`{name}`" not in page("mqtt")] == []
     metrics = re.findall(r'\(\s*"([a-z_]+)",\s+"[A-Z1]', (ROOT / "agent" / "web" / "metrics.py").read_text())
     assert len(metrics) > 10
     assert [name for name in (*presets(), *metrics) if f"`{name}`" not in page("monitoring")] == []

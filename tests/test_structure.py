@@ -28,13 +28,13 @@ ORDER = [
     {"estimation"},
     {"loads", "measurements"},
     {"network"},
-    {"arrays", "errors", "__init__"},
+    {"arrays", "errors", "quality", "__init__"},
 ]
 ROW = {package: row for row, packages in enumerate(ORDER) for package in packages}
 CORE = {package for package, row in ROW.items() if row >= ROW["calibration"]}
 #: All that the core may take from outside: nothing here opens a file or a socket, or reads a clock.
 PURE = {"numpy", "pydantic", "math", "cmath", "collections", "dataclasses", "functools", "itertools", "operator"}
-PURE |= {"typing", "datetime", "difflib", "hashlib", "heapq", "bisect"}
+PURE |= {"typing", "datetime", "difflib", "hashlib", "heapq", "bisect", "enum"}
 
 
 def package_of(module):

@@ -12,7 +12,7 @@ from agent.files.estimates import CurrentWriter, VoltageWriter
 from agent.files.networks.native import load_network
 from agent.files.sensors import read_sensors
 from agent.files.text import write_whole
-from agent.measurements.quality import DOUBTS
+from agent.quality import DOUBTS
 
 
 def configure(parser: Parser) -> None:
@@ -40,7 +40,12 @@ def run(arguments: Arguments) -> None:
     readings = readings_of(network, arguments)
     sensors = arguments.sensors and read_sensors(arguments.sensors, given)
     history = history_in_memory(network, arguments)
-    settings = Settings(arguments.method, arguments.layers, tuple(arguments.boundary), all_buses=arguments.all_buses)
+    settings = Settings(
+        method=arguments.method,
+        layers=arguments.layers,
+        boundaries=tuple(arguments.boundary),
+        all_buses=arguments.all_buses,
+    )
     replay = Replay(network, history, readings, sensors, settings)
     for line in replay.notes:
         note(line)

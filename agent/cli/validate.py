@@ -33,7 +33,7 @@ def run(arguments: Arguments) -> None:
     if not len(readings.times):
         raise InputError("there are no readings in that period. Check --from and --to.")
     history = Consumption(power, sources.zone)
-    replay = Replay(network, history, readings, None, Settings(arguments.method))
+    replay = Replay(network, history, readings, None, Settings(method=arguments.method))
     found = validate(replay, data, history.start, network.calibrated_on)
     for fault in replay.faults:
         note(f"error: {fault}")

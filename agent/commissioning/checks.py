@@ -21,7 +21,7 @@ from agent.estimation.estimator import Estimator, Trained
 from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.measurements.reading import TRANSFORMER
-from agent.measurements.usual import Usual
+from agent.measurements.usual import UsualLoad
 from agent.messaging.payloads import StoredHealth
 from agent.messaging.waiting import connected
 from agent.moments import find_zone, iso
@@ -229,7 +229,7 @@ class Inspection:
             if config.bus and not config.line:
                 values = {name: value for name, value in values.items() if name[0] == "v"}
             elif self._trained:
-                usual = self._trained.usual.at(now).get(config.place.name if config.place else TRANSFORMER)
+                usual = self._trained.usual.loads_at(now).get(config.place.name if config.place else TRANSFORMER)
         if usual and not usual.q_follows_load:
             expected = replace(expected, q_follows_load=False)
         faults += wiring_faults(values, expected) + (dead_cts(values, usual) if usual else [])
@@ -247,7 +247,7 @@ class Inspection:
             if usual and supply:
                 self._load(part, values, usual, supply.voltage, expected.zone_known)
 
-    def _load(self, part: str, values: Values, usual: Usual, volts: float, zone_known: bool) -> None:
+    def _load(self, part: str, values: Values, usual: UsualLoad, volts: float, zone_known: bool) -> None:
         if (compared := against_history(values, usual, volts)) is None:
             return
         fits, words = compared

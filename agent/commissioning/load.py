@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from agent.arrays import Reals
-from agent.measurements.looks import least_current
-from agent.measurements.ratios import SMALLEST_LOAD
+from agent.measurements.ct_ratio import SMALLEST_LOAD
+from agent.measurements.ct_symptoms import least_current
 from agent.measurements.reading import PHASES
-from agent.measurements.usual import Usual
+from agent.measurements.usual import UsualLoad
 from drivers.wiring import Values
 
 LEAST_TOLERANCE = 2.0  # either way
@@ -16,7 +16,7 @@ LEAST_APPARENT = 0.12  # of the usual load
 MOST_REACTIVE = 0.33  # Q over P of a feeder, at most, as a rule
 
 
-def dead_cts(values: Values, usual: Usual) -> list[str]:
+def dead_cts(values: Values, usual: UsualLoad) -> list[str]:
     live = PHASES[: len(usual.load)]
     amperes = np.abs([values.get(f"i{phase}", math.nan) for phase in live])
     dead = (amperes < least_current(usual.daily_load)) & (usual.load >= SMALLEST_LOAD)
@@ -36,7 +36,7 @@ def tolerance(customers: Reals) -> Reals:
     return np.maximum(LEAST_TOLERANCE, np.exp(0.3 + 3 / np.sqrt(np.maximum(customers, 1))))
 
 
-def against_history(values: Values, usual: Usual, volts: float) -> tuple[bool, str] | None:
+def against_history(values: Values, usual: UsualLoad, volts: float) -> tuple[bool, str] | None:
     """Whether the load fits, and the figures in words. None if there is nothing to compare."""
     watts, reactive, amperes = (_by_phase(values, kind, len(usual.load)) for kind in "pqi")
     if np.isnan(watts[-1]) and usual.dark:

@@ -12,7 +12,6 @@ from agent.estimation.usual import NIGHT
 from agent.loads.history import DAY, History
 from agent.loads.solar import EXPORT_WATTS
 from agent.measurements.elements import Elements
-from agent.measurements.quality import LASTING
 from agent.measurements.reading import (
     AMPERES,
     CHANNELS,
@@ -28,6 +27,7 @@ from agent.measurements.reading import (
 from agent.measurements.threewire import to_fermat_point, with_star_point
 from agent.network.feeder import Feeder
 from agent.network.supply import Supply
+from agent.quality import LASTING
 from drivers.wiring import Values
 
 SMALLEST_CURRENT = 1.0  # amperes; below it an angle means little
@@ -69,7 +69,7 @@ def expect(feeder: Feeder, history: History | None, local_time: float, bus: int,
 
 def on_supply(values: Values, supply: Supply, at_transformer: bool) -> tuple[Values, list[str]]:
     """The values as the estimator takes them, and the faults that show on the way."""
-    reading, faults = Elements(supply, at_transformer).sorted(as_reading(values)), []
+    reading, faults = Elements(supply, at_transformer=at_transformer).sorted(as_reading(values)), []
     spare = [k for k in PHASES[len(supply.phases) :] if abs(values.get(f"i{k}", 0)) > 5 * SMALLEST_CURRENT]
     if spare:
         faults.append(

@@ -3,22 +3,25 @@
 An augmented vector is [x; x*], and its covariance is [[Γ, C], [C*, Γ*]], with the ordinary covariance Γ and the
 pseudo-covariance C. A real variable is its own conjugate, so it is not repeated. Every x, y, F, H, P, Q and R of the
 filter is augmented.
+
+No function here changes its arguments.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from agent.arrays import Phasors, Reals
 
-TIDY_EVERY = 30  # updates
-Innovation = tuple[Phasors, Phasors, Phasors]  # e = y - H x, the inverse of its covariance S, and the gain G
-
 
 class Augmented:
     """The layout of an augmented vector: some phasors, some real variables, and the phasors' conjugates."""
 
-    def __init__(self, phasors: int, reals: int = 0) -> None:
-        self.variables, self.size = phasors + reals, 2 * phasors + reals
-        self._phasors, self._reals = slice(phasors), slice(phasors, self.variables)
+    def __init__(self, phasors: int, *, reals: int = 0) -> None:
+        self.variables = phasors + reals
+        self.size = 2 * phasors + reals
+        self._phasors = slice(phasors)
+        self._reals = slice(phasors, self.variables)
         places = np.arange(self.size)
         #: Where each element's conjugate lies.
         self.mirror = np.concatenate([places[self.variables :], places[self._reals], places[self._phasors]])
@@ -32,9 +35,10 @@ class Augmented:
         both = self.of(directions)
         return both @ covariance @ both.conj().T
 
-    def independent(self, real_variance: Reals, imaginary_variance: Reals | float = 0.0) -> Phasors:
-        """Equation 3 where all real and imaginary parts are uncorrelated. There may be a leading axis of steps."""
-        own, whole = np.arange(self.variables), np.zeros((*real_variance.shape[:-1], self.size, self.size), complex)
+    def independent(self, real_variance: Reals, *, imaginary_variance: Reals | float = 0.0) -> Phasors:
+        """Equation 3 where all real and imaginary parts are uncorrelated. There may be leading axes."""
+        whole = np.zeros((*real_variance.shape[:-1], self.size, self.size), complex)
+        own = np.arange(self.variables)
         other = self.mirror[own]
         whole[..., own, other] = whole[..., other, own] = real_variance - imaginary_variance
         whole[..., own, own] = whole[..., other, other] = real_variance + imaginary_variance
@@ -58,74 +62,87 @@ class Rows:
     """H, with Hᴴ worked out once."""
 
     def __init__(self, H: Phasors) -> None:
-        self.H, self.adjoint = H, H.conj().T
+        self.H = H
+        self.adjoint = H.conj().T
 
 
 class Decay:
     """A real, diagonal F, with what it does to P worked out once."""
 
     def __init__(self, diagonal: Phasors) -> None:
-        self.on_x, self.on_P = diagonal, diagonal[:, None] * diagonal
+        self.on_x = diagonal
+        self.on_P = diagonal[:, None] * diagonal
+        self.renewed = 1 - self.on_P  # the share of a steady covariance that is new after the step
 
 
 class Mixture:
-    """A weighted sum of covariances, whose weights change now and then."""
+    """Covariances that are summed with weights which change."""
 
     def __init__(self, parts: Phasors) -> None:
-        _, *self._shape = parts.shape
-        self._parts, self._weights = parts.reshape(len(parts), -1).view(float), tuple[float, ...]()
+        self._shape = parts.shape[1:]
+        self._parts = parts.reshape(len(parts), -1).view(float)
 
-    def at(self, weights: tuple[float, ...]) -> Phasors:
-        if weights != self._weights:
-            self._weights = weights
-            self._sum: Phasors = np.array(weights).dot(self._parts).view(complex).reshape(self._shape)
-        return self._sum
+    def at(self, weights: list[float]) -> Phasors:
+        total: Phasors = np.array(weights).dot(self._parts).view(complex)
+        return total.reshape(self._shape)
 
 
-class Ackf:
-    def __init__(self, layout: Augmented, x: Phasors, P: Phasors) -> None:
-        """Equation 4."""
-        self.layout, self.x, self.P = layout, x.astype(complex), P.astype(complex)
-        self._updates = 0
+class Belief(NamedTuple):
+    """The states, and the covariance of their errors."""
 
-    @property
-    def states(self) -> Phasors:
-        """x without the conjugates."""
-        return self.x[: self.layout.variables]
+    x: Phasors
+    P: Phasors
 
-    def predict(self, Q: Phasors, F: Decay | None = None) -> None:
-        """Equation 5, with F = I unless one is given."""
-        # x = F x,  P = F P Fᴴ + Q
-        if F is not None:
-            self.x *= F.on_x
-            self.P *= F.on_P
-        self.P += Q
 
-    def transform(self, F: Phasors) -> None:
-        """Equation 5 for any F, without noise."""
-        self.x, self.P = F @ self.x, F @ self.P @ F.conj().T
+class Gain(NamedTuple):
+    """The part of equation 6 that does not depend on what is measured."""
 
-    def update(self, y: Phasors, rows: Rows, R: Phasors) -> Innovation:
-        """Equation 6."""
-        # G = P Hᴴ (H P Hᴴ + R)⁻¹
-        PH = self.P.dot(rows.adjoint)
-        precision = np.linalg.inv(rows.H.dot(PH) + R)
-        G = PH.dot(precision)
-        # x = x + G (y - H x), whose first rows are the paper's x + G₁₁ e + G₁₂ e*
-        error = y - rows.H.dot(self.x)
-        self.x += G.dot(error)
-        # P = (I - G H) P
-        self.P -= G.dot(PH.conj().T)
-        self._updates += 1
-        if self._updates % TIDY_EVERY == 0:
-            self._tidy()
-        return error, precision, G
+    G: Phasors
+    precision: Phasors  # the inverse of the innovation's covariance
+    P: Phasors  # after the update
 
-    def project(self, real: Rows) -> tuple[Reals, Reals]:
-        """The mean H x and covariance H P Hᴴ of real quantities."""
-        return real.H.dot(self.x).real, real.H.dot(self.P).dot(real.adjoint).real
 
-    def _tidy(self) -> None:
-        """Rounding would otherwise build up: make P Hermitian again, and each conjugate exact."""
-        mirror, P = self.layout.mirror, self.P + self.P.conj().T
-        self.x, self.P = (self.x + self.x[mirror].conj()) / 2, (P + P[mirror[:, None], mirror].conj()) / 4
+class Update(NamedTuple):
+    belief: Belief
+    innovation: Phasors
+    gain: Gain
+
+
+def predict(belief: Belief, Q: Phasors, F: Decay) -> Belief:
+    """Equation 5."""
+    # x = F x,  P = F P Fᴴ + Q
+    return Belief(F.on_x * belief.x, F.on_P * belief.P + Q)
+
+
+def transform(belief: Belief, F: Phasors) -> Belief:
+    """Equation 5 for any F, without noise."""
+    return Belief(F @ belief.x, F @ belief.P @ F.conj().T)
+
+
+def kalman_gain(P: Phasors, rows: Rows, R: Phasors) -> Gain:
+    # G = P Hᴴ (H P Hᴴ + R)⁻¹
+    PH = P.dot(rows.adjoint)
+    precision = np.linalg.inv(rows.H.dot(PH) + R)
+    G = PH.dot(precision)
+    # P = (I - G H) P. Taking (P Hᴴ)ᴴ for H P would save a product, but would double P's rounding error at each update.
+    return Gain(G, precision, P - G.dot(rows.H.dot(P)))
+
+
+def update(x: Phasors, y: Phasors, rows: Rows, gain: Gain) -> Update:
+    """Equation 6."""
+    # x = x + G (y - H x), whose first rows are the paper's x + G₁₁ e + G₁₂ e*
+    innovation = y - rows.H.dot(x)
+    return Update(Belief(x + gain.G.dot(innovation), gain.P), innovation, gain)
+
+
+def expect(belief: Belief, real: Rows) -> tuple[Reals, Reals]:
+    """The mean H x and the covariance H P Hᴴ of real quantities. The belief may have a leading axis of steps."""
+    return (belief.x @ real.H.T).real, (real.H @ belief.P @ real.adjoint).real
+
+
+def tidy(belief: Belief, layout: Augmented) -> Belief:
+    """Rounding would otherwise build up: make P Hermitian again, and each conjugate exact."""
+    mirror = layout.mirror
+    x = (belief.x + belief.x[mirror].conj()) / 2
+    P = (belief.P + belief.P.conj().T) / 2
+    return Belief(x, (P + P[mirror[:, None], mirror].conj()) / 2)

@@ -8,7 +8,7 @@ from operator import eq
 import numpy as np
 
 from agent.arrays import Mask, Phasors, Reals, blocks
-from agent.estimation.boundary import Layout
+from agent.estimation.boundary import BoundaryLayout
 from agent.measurements.signals import Signal
 from agent.network.doubt import EXACT, RecordDoubt
 from agent.network.flow import Flow
@@ -69,18 +69,19 @@ class Area:
         return blocks(*self.subarea_signal_counts, start=self.own_signals)
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout(len(self.model.supply.phases), len(self.signals))
+    def layout(self) -> BoundaryLayout:
+        return BoundaryLayout(len(self.model.supply.phases), len(self.signals))
 
     @cached_property
-    def subarea_layouts(self) -> list[Layout]:
-        return [Layout(len(self.model.supply.phases), count) for count in self.subarea_signal_counts]
+    def subarea_layouts(self) -> list[BoundaryLayout]:
+        return [BoundaryLayout(len(self.model.supply.phases), count) for count in self.subarea_signal_counts]
 
 
 def build_areas(
     models: Sequence[LinearModel],
     signals: Sequence[Signal],
     reported: Collection[str],
+    *,
     feeds: Callable[[str, str], bool] = eq,
     records: RecordDoubt = EXACT,
 ) -> tuple[list[Area], list[Signal]]:

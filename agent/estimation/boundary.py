@@ -1,17 +1,16 @@
 """The boundary: what one layer hands to the layer below. This is the one place that packs it into a vector."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from agent.arrays import IMAGINARY, REAL, Mask, Phasors, Reals, blocks, in_parts
-from agent.loads.prior import FACTORS
+from agent.loads.factors import FACTORS
 
 
-class Layout:
+class BoundaryLayout:
     """A boundary as a real vector, in which a phasor is its real and then its imaginary part:
 
         voltage | neutral | current | signals | factors
@@ -27,20 +26,30 @@ class Layout:
         self.volts = slice(self.voltage.start, self.neutral.stop)  # V of the linear model
         self.magnitudes = slice(self.voltage.start, self.voltage.stop, 2)  # a magnitude moves with its real part alone
         self.quadratures = slice(self.voltage.start + 1, self.voltage.stop, 2)
+        self.quadrature_places = np.arange(self.size)[self.quadratures]
         self.summary = slice(self.current.start, self.signals.stop)
         self.summary_size = self.summary.stop - self.summary.start
         self.summary_current, self.summary_signals = blocks(2 * phases, signals)  # within the summary
 
-    def pack(self, volts: Phasors, current: Phasors, signals: Reals, factors: Reals | None = None) -> Reals:
-        phasors = np.concatenate([volts, current], dtype=complex).view(float)
-        return np.concatenate([phasors, signals, np.zeros(len(FACTORS)) if factors is None else factors])
+    def factor(self, name: str) -> int:
+        """The place of a factor's value."""
+        return int(self.factors.start) + list(FACTORS).index(name)
+
+    def pack(self, volts: Phasors, current: Phasors, signals: Reals) -> Reals:
+        """The vector, without factors. There may be a leading axis of steps."""
+        vector = np.zeros((*volts.shape[:-1], self.size))
+        vector[..., self.volts].view(complex)[...] = volts
+        vector[..., self.current].view(complex)[...] = current
+        vector[..., self.signals] = signals
+        return vector
 
     def independent(self, voltage: Reals, current: Reals, signals: Reals) -> Reals:
         """The covariance where only these variances are known: of voltage magnitudes, current phasors and signals."""
-        variance = np.zeros(self.size)
-        variance[self.magnitudes], variance[self.current] = voltage, np.repeat(current / 2, 2)
-        variance[self.signals] = signals
-        return np.diag(variance)
+        variance = np.zeros((*voltage.shape[:-1], self.size))
+        variance[..., self.magnitudes] = voltage
+        variance[..., self.current] = np.repeat(current / 2, 2, axis=-1)
+        variance[..., self.signals] = signals
+        return variance[..., None] * np.eye(self.size)
 
     def rows(self, volts: Phasors, current: Phasors, signals: Phasors, factors: Phasors) -> Phasors:
         """From rows that give each part from some x, the rows h whose Re(h·x) is the vector."""
@@ -53,7 +62,8 @@ class Layout:
     def unpublished(self) -> Mask:
         """All but the voltages and currents, which a payload has fields for."""
         rest = np.ones(self.size, bool)
-        rest[self.voltage] = rest[self.current] = False
+        rest[self.voltage] = False
+        rest[self.current] = False
         return rest
 
     @cached_property
@@ -85,24 +95,24 @@ class Widening(NamedTuple):
 
     @classmethod
     def none(cls, busbar: Reals, meter_variance: Reals) -> "Widening":
-        return cls(np.ones(len(busbar)), meter_variance, busbar)
+        return cls(np.ones(busbar.shape), meter_variance, busbar)
 
 
 @dataclass(frozen=True)
 class Boundary:
     """What is known at the root of an area. Phasors are in the frame of their own phase.
 
-    It is either one step, or a stretch of steps in one slot. Then each array has a leading axis of steps.
+    It is that of one step. A replay stacks the steps of a slot, and each array then has a leading axis of steps.
     """
 
-    layout: Layout
+    layout: BoundaryLayout
     slot: int  # of the prior
     vector: Reals
     covariance: Reals
     scale: Reals  # multiplies the variances that were learned from history; in `paper`, only Q
     widening: Widening
     #: What unverified records add to `voltage_variance`. It is not handed down, as each area adds its own.
-    record_variance: Reals = field(default_factory=lambda: np.zeros(1))
+    record_variance: Reals | float = 0.0
 
     @property
     def voltage(self) -> Phasors:
@@ -125,14 +135,10 @@ class Boundary:
         return self.vector[..., self.layout.signals]
 
     @property
-    def factors(self) -> Reals:
-        """The prior's common factors."""
-        return self.vector[..., self.layout.factors]
-
-    @property
     def voltage_variance(self) -> Reals:
-        variance, (factor, from_meter, _) = self._variance[..., self.layout.magnitudes], self.widening
-        return variance + (factor - 1) * np.maximum(variance - from_meter, 0) + self.record_variance
+        variance = self._variance[..., self.layout.magnitudes]
+        from_loads = np.maximum(variance - self.widening.meter_variance, 0)
+        return variance + (self.widening.factor - 1) * from_loads + self.record_variance
 
     @property
     def current_variance(self) -> Reals:
@@ -143,26 +149,14 @@ class Boundary:
     def signal_variance(self) -> Reals:
         return self._variance[..., self.layout.signals]
 
-    @property
+    @cached_property
     def _variance(self) -> Reals:
         return np.abs(self.covariance.diagonal(axis1=-2, axis2=-1))
 
-    def without_load(self, steps: Mask) -> "Boundary":
-        """The same voltages, with nothing drawn at some steps."""
-        kept = np.ones(self.vector.shape, bool)
-        kept[steps] = False
-        kept[:, self.layout.voltage] = True
-        return replace(self, vector=self.vector * kept, covariance=self.covariance * kept[:, None] * kept[..., None])
-
-    def only_step(self) -> "Boundary":
-        """From a stretch of one step."""
-        (vector,), (covariance,), (scale,) = self.vector, self.covariance, self.scale
-        widening = Widening(*(part[0] for part in self.widening))
-        return Boundary(self.layout, self.slot, vector, covariance, scale, widening, self.record_variance[0])
-
-    @staticmethod
-    def stretch(steps: Sequence["Boundary"]) -> "Boundary":
-        """From single steps of one slot."""
-        fields = zip(*((step.vector, step.covariance, step.scale, *step.widening) for step in steps), strict=True)
-        vector, covariance, scale, *widening = map(np.array, fields)
-        return Boundary(steps[0].layout, steps[0].slot, vector, covariance, scale, Widening(*widening))
+    def without_load(self, is_cut_off: Mask) -> "Boundary":
+        """The same voltages, with nothing drawn at the steps when the supply is cut off."""
+        is_voltage = np.zeros(self.layout.size, bool)
+        is_voltage[self.layout.voltage] = True
+        kept = is_voltage | ~is_cut_off[..., None]
+        covariance = self.covariance * kept[..., None, :] * kept[..., None]
+        return replace(self, vector=self.vector * kept, covariance=covariance)

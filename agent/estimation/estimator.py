@@ -1,30 +1,40 @@
-"""The estimator that `replay` and the gateway both run."""
+"""The estimator that `replay` and the gateway both run. Each reading goes through five calls:
 
+    model       = method.slot_model(state, time)            what the prior gives for this time of day
+    observation = observer.observe(step, model.usual)       what is believed of the measurements
+    state       = method.predict(state, model, seconds)     equation 5
+    state       = method.update(state, model, observation)  equation 6
+    projection  = method.project(state, model)              equation 13: the boundary, and all below it
+
+The method's calls change nothing. The estimator holds the state from one reading to the next.
+"""
+
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from itertools import groupby, islice
-from typing import Literal
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from agent.arrays import Phasors
+from agent.arrays import Mask, Phasors
 from agent.estimation.area import Area, build_areas
-from agent.estimation.basis import Basis
 from agent.estimation.boundary import Boundary
-from agent.estimation.learned.method import LearnedMethod, LearnedState
-from agent.estimation.outage import with_outages
-from agent.estimation.paper.method import PaperMethod, PaperState
-from agent.estimation.result import Estimate, Offset, Stretch
-from agent.estimation.selfcheck import SelfCheck, failed_stretch, require_finite
+from agent.estimation.learned.method import LearnedMemory, LearnedMethod
+from agent.estimation.outage import Outages
+from agent.estimation.paper.method import PaperMemory, PaperMethod
+from agent.estimation.result import Banded, Estimate, Projection, SensorOffset, Stretch
+from agent.estimation.selfcheck import NoProjection, SelfCheck, require_finite
+from agent.estimation.subarea import Layer
 from agent.estimation.unverified import RecordBand
-from agent.estimation.usual import UsualCurrents
+from agent.estimation.usual import Basis, UsualValues
 from agent.loads.history import History, LocalTime
 from agent.loads.profiles import learn_prior
 from agent.loads.yesterday import learn_yesterday
 from agent.measurements.cts import CtMemory
-from agent.measurements.observe import Observations, Observer
-from agent.measurements.reading import TRANSFORMER, Reading, Remote, Step
+from agent.measurements.observe import Observation, Observer
+from agent.measurements.reading import Reading, Remote, Step
 from agent.measurements.signals import Place, find_signals
 from agent.network.areas import cut_areas
 from agent.network.doubt import record_doubt
@@ -32,16 +42,53 @@ from agent.network.model import Network, digest
 from agent.network.plausible import LEAST_DROP, MOST_DROP, usual_peak, worst_drop
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
+from agent.quality import Flag, Quality, judge_quality
 
 MethodName = Literal["learned", "paper"]
 METHODS = ("learned", "paper")
-Method = LearnedMethod | PaperMethod
-MethodState = LearnedState | PaperState
+MethodMemory = LearnedMemory | PaperMemory
 METER_VOLTAGE_SD = 0.05
 MOST_VALUES = 2**19  # in the largest array of one stretch
+RESTART_SHOWN_FOR = 600.0  # seconds
+FAILURE = Quality("stale", (Flag.ESTIMATOR_FAILED,))
 
 
-@dataclass(frozen=True)
+class Method(Protocol):
+    """Each method has its own kind of state and of slot model.
+
+    Every slot model has `usual`. Every state has `rejected` and `flags`, which say what its last update found.
+    """
+
+    @property
+    def slot_seconds(self) -> float: ...
+
+    @property
+    def layers(self) -> Sequence[Layer]: ...
+
+    def start(self) -> Any:
+        """The state before any reading: equation 4."""
+
+    def slot_model(self, state: Any, local_time: float) -> Any: ...
+
+    def predict(self, state: Any, model: Any, seconds: float) -> Any: ...
+
+    def update(self, state: Any, model: Any, observation: Observation) -> Any: ...
+
+    def project(self, state: Any, model: Any) -> Projection: ...
+
+    def project_together(self, states: Sequence[Any], model: Any) -> Projection:
+        """The same for several steps of one slot, which is quicker than one by one."""
+
+    def offsets(self, state: Any) -> Mapping[str, SensorOffset]: ...
+
+    def memory(self, state: Any) -> MethodMemory:
+        """What of a state is worth keeping across a restart, or for a new prior."""
+
+    def resume(self, memory: object) -> Any:
+        """The state that goes on from a memory. It starts afresh if that is another method's, or cannot be right."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     method: MethodName = "learned"
     layers: int | None = None
@@ -59,43 +106,64 @@ class Trained:
     """What was learned from one history."""
 
     method: Method
-    usual: UsualCurrents
+    usual: UsualValues
     basis: Basis
     peak_drop: float  # at the usual peak, as a share of nominal voltage
-    flags: tuple[str, ...]
+    flags: tuple[Flag, ...]
 
 
 @dataclass(frozen=True)
-class State:
+class Memory:
     """All that an estimator has learned from its readings."""
 
-    method: MethodState
+    method: MethodMemory
     meters: Mapping[str, CtMemory]
-    basis: Basis | None  # release 0.1.0 saved none
+    basis: Basis | None  # the first release saved none
     without_supply: tuple[str, ...] = ()  # sensors' voltages
 
 
+class _Filtered(NamedTuple):
+    """One step, before it is projected."""
+
+    observation: Observation
+    state: Any
+    model: Any
+
+
 class Estimator:
-    """Build it, `adopt` what `train` returns, then `step` once per reading."""
+    """Build it, `adopt` what `train` returns, and then `step` once for each reading."""
 
     def __init__(self, network: Network, settings: Settings) -> None:
         self.settings = settings
-        keep = [*settings.boundaries, *(place.bus for place in settings.places if place.bus)]
-        sensed = [(place.bus, phase) for place in settings.places if place.bus for phase in place.phases]
-        self.feeder = feeder = build_feeder(network, keep, settings.all_buses, sensed)
-        models = linear_models(feeder, cut_areas(feeder, settings.layers, settings.boundaries))
+        self.records = network.records or "unverified"
+        self.calibrated_on = network.calibrated_on
+        self.network_digest = digest(network)
+
+        at_buses = [(place.bus, place.phases) for place in settings.places if place.bus]
+        keep = [*settings.boundaries, *(bus for bus, _ in at_buses)]
+        sensed = [(bus, phase) for bus, phases in at_buses for phase in phases]
+        feeder = build_feeder(network, keep=keep, all_buses=settings.all_buses, sensed=sensed)
+        models = linear_models(feeder, cut_areas(feeder, layers=settings.layers, boundaries=settings.boundaries))
         signals = find_signals(feeder, settings.places)
-        reported = feeder.reported | {signal.bus for signal in signals if signal.kind == "v" and settings.sensed_buses}
-        self.areas, self.signals = build_areas(models, signals, reported, feeder.feeds, record_doubt(network, feeder))
+        reported = set(feeder.reported)
+        if settings.sensed_buses:
+            reported |= {signal.bus for signal in signals if signal.kind == "v"}
+        doubt = record_doubt(network, feeder)
+        self.feeder = feeder
+        self.areas, self.signals = build_areas(models, signals, reported, feeds=feeder.feeds, records=doubt)
         #: The places of an estimate's voltages and currents. The busbar's points come first.
         self.points = [point for area in self.areas for point in area.model.points]
         self.branches = [branch for area in self.areas for branch in area.model.branches]
+
+        self._local = LocalTime(settings.zone)
         self._observer = self._new_observer()
-        self._records = RecordBand(self.areas)
-        self.records, self.calibrated_on = network.records or "unverified", network.calibrated_on
+        self._record_band = RecordBand(self.areas)
+        self._outages = Outages(self.areas)
         self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
-        self._local, self.network_digest = LocalTime(settings.zone), digest(network)
         self._trained: Trained | None = None
+        #: The method's state after the last reading.
+        self.state: Any = None
+        self._since_restart = math.inf  # seconds
         self._has_just_failed = False
 
     def _new_observer(self) -> Observer:
@@ -105,8 +173,7 @@ class Estimator:
     @property
     def subareas(self) -> list[Area]:
         """Every area but the main one."""
-        _, *below = self.areas
-        return below
+        return self.areas[1:]
 
     @property
     def parents(self) -> dict[str, str]:
@@ -114,115 +181,161 @@ class Estimator:
         return {name: area.name for area in self.areas for name in area.subareas}
 
     @property
-    def method(self) -> Method:
+    def trained(self) -> Trained:
         assert self._trained is not None
-        return self._trained.method
+        return self._trained
+
+    @property
+    def method(self) -> Method:
+        return self.trained.method
 
     def through_transformer(self, top: Boundary) -> Phasors:
         """P + jQ on each live conductor."""
-        return top.voltage * (top.current + self.areas[0].model.idle_currents(top.voltage)).conj()
+        current = top.current + self.areas[0].model.idle_currents(top.voltage)
+        return top.voltage * current.conj()
+
+    def offsets(self) -> Mapping[str, SensorOffset]:
+        return self.method.offsets(self.state)
+
+    # Learning from history, and remembering readings
 
     def train(self, history: History) -> Trained:
         """This changes nothing, so it may run in another thread while steps go on."""
-        feeder, interval = self.feeder, self.settings.interval
+        feeder = self.feeder
+        interval = self.settings.interval
+        has_history = bool(history.known().any())
         prior = learn_prior(feeder, history)
+        usual = UsualValues(feeder, prior, self.settings.places, has_history=has_history)
         method: Method
         if self.settings.method == "paper":
-            method = PaperMethod(self.areas, learn_yesterday(feeder, history))
+            method = PaperMethod(self.areas, learn_yesterday(feeder, history), usual)
         else:
             method = LearnedMethod(
                 self.areas,
                 prior,
+                usual,
                 self.signals,
-                interval,
+                interval=interval,
                 usual_scale=history.hidden_variance(interval),
                 unseen_scale=history.aged_variance,
             )
-        has_history = bool(history.known().any())
-        usual = UsualCurrents(feeder, prior, self.settings.places, has_history)
+
+        flags = list(history.flags(feeder, interval))
         drop = worst_drop([area.model for area in self.areas], prior.customers, usual_peak(prior.active))
-        implausible = drop > MOST_DROP or (has_history and drop < LEAST_DROP)
-        flags = history.flags(feeder, interval) + ("network-implausible",) * implausible
-        flags += ("network-unverified",) * (self.records == "unverified")
-        return Trained(method, usual, Basis.of(self.network_digest, feeder, prior), drop, flags)
+        if drop > MOST_DROP or (has_history and drop < LEAST_DROP):
+            flags.append(Flag.NETWORK_IMPLAUSIBLE)
+        if self.records == "unverified":
+            flags.append(Flag.NETWORK_UNVERIFIED)
+        return Trained(method, usual, Basis.of(self.network_digest, feeder, prior), drop, tuple(flags))
 
     def adopt(self, trained: Trained) -> None:
         """Change to a new prior, and carry the state over if it is much like the old one."""
-        state = self._trained and self.state()
+        memory = self.memory() if self._trained else None
         self._trained = trained
-        if state:
-            self.restore(state)
+        self.state = trained.method.start()
+        if memory:
+            self.resume(memory)
 
-    def state(self) -> State:
-        assert self._trained is not None
-        return State(
-            self.method.state(), self._observer.memories(), self._trained.basis, self._observer.without_supply()
+    def memory(self) -> Memory:
+        observer = self._observer
+        return Memory(
+            self.method.memory(self.state), observer.memories(), self.trained.basis, observer.without_supply()
         )
 
-    def restore(self, state: State) -> bool:
-        """False if it was learned under another network or other profiles. Another method's is passed over."""
-        assert self._trained is not None
-        self._observer.resume_outages(state.without_supply)
-        if state.basis and not state.basis.is_like(self._trained.basis):
+    def resume(self, memory: Memory) -> bool:
+        """False if it was learned under another network or other profiles."""
+        self._observer.resume_outages(memory.without_supply)
+        if memory.basis and not memory.basis.is_like(self.trained.basis):
             self._observer.remember({})
             return False
-        self._observer.remember(state.meters)
-        match self.method, state.method:
-            case LearnedMethod() as learned, LearnedState() as saved:
-                learned.restore(saved)
-            case PaperMethod() as paper, PaperState() as currents:
-                paper.restore(currents)
+        self._observer.remember(memory.meters)
+        self.state = self.method.resume(memory.method)
         return True
 
-    def offsets(self) -> Mapping[str, Offset]:
-        return self.method.offsets()
+    # The step
 
     def step(self, time: float, seconds: float, reading: Reading | None, remotes: Sequence[Remote] = ()) -> Estimate:
-        seen, stretch = self._stretch([Step(time, seconds, reading, remotes)])
-        accepted: dict[str, Reading] = {}
-        if seen:
-            accepted |= seen.sensed[0].accepted
-            if reading:
-                accepted[TRANSFORMER] = seen.meter.accepted[0].tolist()
-        return Estimate(stretch.top, stretch.layers, stretch.voltages, stretch.qualities[0], accepted, stretch.fault)
-
-    def run(self, steps: Iterable[Step]) -> Iterator[Stretch]:
-        """The same as a `step` for each, but the steps of one slot go through each stage together."""
-        slot_seconds, size = self.method.slot_seconds, self.areas[0].layout.size
-        longest = max(MOST_VALUES // (size * max(len(self.points), len(self.branches), size)), 1)
-        for _, slot in groupby(steps, lambda step: self._local(step.time) // slot_seconds):
-            while some := list(islice(slot, longest)):
-                _, stretch = self._stretch(some)
-                yield stretch
-
-    def _stretch(self, steps: Sequence[Step]) -> tuple[Observations | None, Stretch]:
         """No fault of the calculation, foreseen or not, may end a run that nobody attends."""
         try:
-            found = self._estimated(steps)
+            filtered = self._filter(Step(time, seconds, reading, remotes))
+            outages = np.array(self._outages.sensed(filtered.observation.rejected))
+            projection, voltages = self._finish(self.method.project(filtered.state, filtered.model), outages)
         except Exception as fault:
             self._recover()
-            return None, failed_stretch(self.areas, np.array([step.time for step in steps]), fault)
+            nothing = NoProjection(self.areas, ())
+            return Estimate(nothing, nothing.voltages(), FAILURE, fault=fault)
+        verdict = self._check.verdict(projection.top, voltages)
+        quality = self._judge(
+            filtered, is_impossible=bool(verdict.is_impossible), is_too_wide=bool(verdict.is_too_wide)
+        )
+        return Estimate(projection, voltages, quality, filtered.observation.accepted)
+
+    def run(self, steps: Iterable[Step]) -> Iterator[Stretch]:
+        """The same as a `step` for each, but the steps of one slot are projected together."""
+        slot_seconds = self.method.slot_seconds
+        size = self.areas[0].layout.size
+        values_a_step = size * max(len(self.points), len(self.branches), size)
+        longest = max(MOST_VALUES // values_a_step, 1)
+        for _, slot in groupby(steps, lambda step: self._local(step.time) // slot_seconds):
+            while some := list(islice(slot, longest)):
+                yield self._stretch(some)
+
+    def _stretch(self, steps: Sequence[Step]) -> Stretch:
+        times = np.array([step.time for step in steps])
+        try:
+            filtered = [self._filter(step) for step in steps]
+            outages = np.array([self._outages.sensed(each.observation.rejected) for each in filtered])
+            together = self.method.project_together([each.state for each in filtered], filtered[0].model)
+            projection, voltages = self._finish(together, outages)
+        except Exception as fault:
+            self._recover()
+            nothing = NoProjection(self.areas, times.shape)
+            return Stretch(times, nothing, nothing.voltages(), [FAILURE] * len(steps), fault)
+        verdict = self._check.verdict(projection.top, voltages)
+        each_step = zip(filtered, verdict.is_impossible.tolist(), verdict.is_too_wide.tolist(), strict=True)
+        qualities = [
+            self._judge(step, is_impossible=is_impossible, is_too_wide=is_too_wide)
+            for step, is_impossible, is_too_wide in each_step
+        ]
+        return Stretch(times, projection, voltages, qualities)
+
+    def _filter(self, step: Step) -> _Filtered:
+        method = self.method
+        model = method.slot_model(self.state, self._local(step.time))
+        observation = self._observer.observe(step, model.usual)
+        predicted = method.predict(self.state, model, observation.seconds)
+        self.state = method.update(predicted, model, observation)
+        return _Filtered(observation, self.state, model)
+
+    def _finish(self, projection: Projection, outages: Mask) -> tuple[Projection, Banded]:
+        """Add what no method knows of: the doubt about the records, and the outages that sensors have shown."""
+        projection = self._outages.around(self._record_band.around(projection), outages)
+        voltages = projection.voltages()
+        require_finite(projection.top, voltages)
         self._has_just_failed = False
-        return found
+        return projection, voltages
+
+    def _judge(self, filtered: _Filtered, *, is_impossible: bool, is_too_wide: bool) -> Quality:
+        observation, state, _ = filtered
+        flags = [*self.trained.flags, *observation.flags, *state.flags]
+        if is_impossible:
+            flags.append(Flag.ESTIMATE_IMPOSSIBLE)
+        if is_too_wide:
+            flags.append(Flag.BAND_TOO_WIDE)
+        self._since_restart += observation.seconds
+        if Flag.FILTER_RESTARTED in state.flags:
+            self._since_restart = 0.0
+        if self._since_restart < RESTART_SHOWN_FOR:
+            flags.append(Flag.FILTER_RESTARTED)
+        rejected = {**observation.rejected, **state.rejected}
+        return judge_quality(tuple(dict.fromkeys(flags)), rejected, has_current=observation.has_current)
 
     def _recover(self) -> None:
         """The method starts afresh. What is known of the meters is dropped only if that has not helped."""
-        self.method.start_afresh()
-        self._check.note_restart()
+        self.state = self.method.start()
+        self._since_restart = 0.0
         if self._has_just_failed:
             without_supply = self._observer.without_supply()
             self._observer = self._new_observer()
             self._observer.resume_outages(without_supply)
         self._has_just_failed = True
-
-    def _estimated(self, steps: Sequence[Step]) -> tuple[Observations, Stretch]:
-        assert self._trained is not None
-        trained, local_time = self._trained, self._local(steps[0].time)
-        seen = self._observer.observe(steps, trained.method.begin(local_time), trained.usual.at(local_time))
-        top, layers, rejected, flags = trained.method.run(seen)
-        layers = with_outages(self._records.around(layers), self.areas, [sensed.rejected for sensed in seen.sensed])
-        voltages = layers.voltages(top)
-        require_finite(top, voltages)
-        checks = self._check.flags(seen.seconds, seen.meter.busbar, voltages, flags)
-        qualities = seen.qualities(trained.flags, rejected, checks)
-        return seen, Stretch(np.array([step.time for step in steps]), top, layers, voltages, qualities)

@@ -8,38 +8,56 @@ import numpy as np
 from agent.arrays import Mask
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
-from agent.estimation.result import Banded, Layers
-from agent.measurements.quality import NO_SUPPLY
+from agent.estimation.result import Banded, Projection
 from agent.network.linear import Point
+from agent.quality import Reason
 
 
-def with_outages(layers: Layers, areas: Sequence[Area], rejected: Sequence[Mapping[str, str]]) -> Layers:
-    """`layers` gives the outputs of these `areas`. `rejected` names each step's sensors that have no supply."""
-    silent = [[name for name, reason in step.items() if reason == NO_SUPPLY] for step in rejected]
-    if not any(silent):
-        return layers
-    dead = [{point for name in names for area in areas for point in area.beyond.get(name, ())} for names in silent]
-    return _WithOutages(layers, areas, dead)
+class Outages:
+    """For the outputs of some areas, in their order."""
+
+    def __init__(self, areas: Sequence[Area]) -> None:
+        self.points = [point for area in areas for point in area.model.points]
+        self.phases = areas[0].model.supply.phases
+        self._beyond: dict[str, set[Point]] = {}  # by a sensor's voltage
+        for area in areas:
+            for name, points in area.beyond.items():
+                self._beyond.setdefault(name, set()).update(points)
+
+    def sensed(self, rejected: Mapping[str, str]) -> list[bool]:
+        """For each sensor's voltage, whether one step's rejections say that it has no supply."""
+        return [rejected.get(name) == Reason.NO_SUPPLY for name in self._beyond]
+
+    def around(self, projection: Projection, sensed: Mask) -> Projection:
+        """`sensed` may have a leading axis of steps."""
+        if self._beyond and sensed.any():
+            return _WithOutages(projection, self, sensed)
+        return projection
+
+    def without_supply(self, sensed: Mask, points: Sequence[Point]) -> Mask:
+        is_beyond = np.array([[point in beyond for point in points] for beyond in self._beyond.values()], bool)
+        return np.asarray(sensed @ is_beyond)
 
 
 class _WithOutages:
-    def __init__(self, layers: Layers, areas: Sequence[Area], dead: Sequence[set[Point]]) -> None:
-        self._layers, self._dead, self._phases = layers, dead, areas[0].model.supply.phases
-        self._points = [point for area in areas for point in area.model.points]
+    def __init__(self, projection: Projection, outages: Outages, sensed: Mask) -> None:
+        self.top = projection.top
+        self._projection = projection
+        self._outages = outages
+        self._sensed = sensed
 
-    def _live(self, points: Sequence[Point]) -> Mask:
-        return np.array([[point not in dead for point in points] for dead in self._dead], bool)
+    def voltages(self) -> Banded:
+        phasors, sd = self._projection.voltages()
+        is_dead = self._outages.without_supply(self._sensed, self._outages.points)
+        return Banded(np.where(is_dead, 0, phasors), sd)
 
-    def voltages(self, top: Boundary) -> Banded:
-        phasors, sd = self._layers.voltages(top)
-        return Banded(phasors * self._live(self._points), sd)
+    def currents(self) -> Banded:
+        return self._projection.currents()
 
-    def currents(self, top: Boundary) -> Banded:
-        return self._layers.currents(top)
-
-    def boundaries(self, top: Boundary) -> Mapping[str, Boundary]:
+    def boundaries(self) -> Mapping[str, Boundary]:
         found = {}
-        for name, boundary in self._layers.boundaries(top).items():
-            found[name] = cut = replace(boundary, vector=boundary.vector.copy())
-            cut.voltage[~self._live([Point(name, phase) for phase in self._phases])] = 0
+        for name, boundary in self._projection.boundaries().items():
+            points = [Point(name, phase) for phase in self._outages.phases]
+            found[name] = replace(boundary, vector=boundary.vector.copy())
+            found[name].voltage[self._outages.without_supply(self._sensed, points)] = 0
         return found

@@ -7,9 +7,10 @@ import numpy as np
 
 from agent.arrays import Phasors, Reals, in_parts
 from agent.estimation.area import Area, signal_phasors
-from agent.loads.prior import LEVEL_SD, REACTIVE_SD, Prior
+from agent.loads.factors import loadings, value_spreads
+from agent.loads.prior import Prior
 from agent.measurements.signals import Place, Signal
-from agent.network.flow import linear_flow, nominal_currents
+from agent.network.flow import Sensitivities
 from agent.network.linear import Point
 
 TIMES_OF_DAY = 8
@@ -31,55 +32,55 @@ def suggest(
     areas: Sequence[Area], prior: Prior, existing: Sequence[Signal], count: int, scale: float
 ) -> list[Suggestion]:
     """Greedy: each sensor goes where it helps most, given the meter, the existing sensors and those chosen before."""
-    main = areas[0]
     points = list(dict.fromkeys(Point(c.bus, c.phase) for area in areas for c in area.model.connections))
     points = points[:: len(points) // MOST_POINTS + 1]
-    groups = (prior.customers[k : k + _CUSTOMERS_AT_ONCE] for k in range(0, len(prior.customers), _CUSTOMERS_AT_ONCE))
-    rows = np.hstack([_rows(areas, prior.customers, group, points) for group in groups])
-    covariance = np.array([_covariance(rows, prior, time, scale) for time in range(TIMES_OF_DAY)])
-    noise = [CURRENT_SD] * 2 * len(main.model.supply.phases) + np.where(main.is_voltage, SENSOR_SD, CURRENT_SD).tolist()
-    for row, sd in enumerate(noise, len(points)):
-        covariance = _measured(covariance, row, sd)
-
-    covariance, found = covariance[:, : len(points), : len(points)], list[Suggestion]()
+    covariance = _voltage_covariance(areas, prior, points, scale)
     sensed = {Point(signal.bus, signal.phase) for signal in existing if signal.kind == "v"}
-    taken = [point in sensed for point in points]
-    while len(found) < count and not all(taken):
+    is_taken = [point in sensed for point in points]
+    found: list[Suggestion] = []
+    while len(found) < count and not all(is_taken):
         variance = np.abs(covariance.diagonal(axis1=1, axis2=2))
         # The variance of each point, given a sensor at each other: σ² - c² / (σ² of that point + the sensor's)
         left = variance[:, None] - covariance**2 / (variance[..., None] + SENSOR_SD**2)
-        after = np.where(taken, np.inf, np.sqrt(np.abs(left)).mean(axis=(0, 2)))
+        after = np.where(is_taken, np.inf, np.sqrt(np.abs(left)).mean(axis=(0, 2)))
         best = int(after.argmin())
-        found.append(Suggestion(*points[best], float(np.sqrt(variance).mean()), float(after[best])))
-        taken[best] = True
+        found.append(Suggestion(*points[best], before=float(np.sqrt(variance).mean()), after=float(after[best])))
+        is_taken[best] = True
         covariance = _measured(covariance, best, SENSOR_SD)
     return found
 
 
-def _rows(areas: Sequence[Area], customers: Sequence[str], group: Sequence[str], points: Sequence[Point]) -> Phasors:
-    """Per watt of each customer in the group: the points' voltages, the transformer's currents, and the signals."""
-    models, main = [area.model for area in areas], areas[0].model
-    one_watt = np.array(customers)[:, None] == np.array(group)
-    flows = linear_flow(models, nominal_currents(models, customers, one_watt * 1.0), np.zeros(len(main.supply.phases)))
-    volts: dict[Point, Phasors] = {}
-    for model in models:
-        volts |= zip(model.points, model.voltage.at(*flows[model.name]), strict=True)
-    currents = in_parts(main.inflow @ flows[main.name].currents)
-    return np.vstack([[volts[point] for point in points], currents, signal_phasors(areas, flows)])
+def _voltage_covariance(areas: Sequence[Area], prior: Prior, points: Sequence[Point], scale: float) -> Reals:
+    """(times of day, points, points), given the meter and the existing sensors."""
+    main = areas[0]
+    starts = range(0, len(prior.customers), _CUSTOMERS_AT_ONCE)
+    rows = np.hstack([_rows(areas, prior.customers[k : k + _CUSTOMERS_AT_ONCE], points) for k in starts])
+    covariance = np.array([_covariance(rows, prior, time, scale) for time in range(TIMES_OF_DAY)])
+    meter_sd = np.full(2 * len(main.model.supply.phases), CURRENT_SD)
+    signal_sd = np.where(main.is_voltage, SENSOR_SD, CURRENT_SD)
+    for row, sd in enumerate([*meter_sd, *signal_sd], len(points)):
+        covariance = _measured(covariance, row, sd)
+    return covariance[:, : len(points), : len(points)]
+
+
+def _rows(areas: Sequence[Area], customers: Sequence[str], points: Sequence[Point]) -> Phasors:
+    """Per watt of each of these customers: the points' voltages, the transformer's currents, and the signals."""
+    models = [area.model for area in areas]
+    per_watt = Sensitivities(models, customers)
+    place = {point: k for k, point in enumerate(point for model in models for point in model.points)}
+    voltages = per_watt.voltages()[[place[point] for point in points]]
+    return np.vstack([voltages, in_parts(per_watt.transformer_currents()), signal_phasors(areas, per_watt.flows)])
 
 
 def _covariance(rows: Phasors, prior: Prior, time: int, scale: float) -> Reals:
     """Of the quantities Re(rows · (P - jQ)), in the middle of one of the day's parts."""
     slot = (2 * time + 1) * prior.slots_a_day // (2 * TIMES_OF_DAY)
     at = slice(slot, slot + 1)
-    (loadings,), (reactive_variance,) = prior.loadings(at), prior.reactive_variance(at)
-    root = np.hstack(
-        [
-            (rows * (1 - 1j * prior.reactive_ratio)).real * np.sqrt(scale * prior.active_variance[slot]),
-            (rows * -1j).real * np.sqrt(scale * reactive_variance),
-            (rows @ loadings.conj()).real * [LEVEL_SD, REACTIVE_SD, prior.sun_sd[slot]],
-        ]
-    )
+    # covariance = root · rootᵀ, with a column for each customer's P, for the rest of its Q, and for each factor
+    by_active = (rows * (1 - 1j * prior.reactive_ratio)).real * np.sqrt(scale * prior.active_variance[slot])
+    by_reactive = (rows * -1j).real * np.sqrt(scale * prior.reactive_variance(at)[0])
+    by_factors = (rows @ loadings(prior, at)[0].conj()).real * value_spreads(prior, slot)
+    root = np.hstack([by_active, by_reactive, by_factors])
     return np.asarray(root @ root.T)
 
 

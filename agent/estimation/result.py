@@ -1,4 +1,8 @@
-"""What the estimator returns. It works on a stretch of steps at a time, so most arrays have a row for each step."""
+"""What the estimator returns.
+
+An array belongs to one step, and has a value for each point or branch, area after area. In a replay the steps of a
+slot are projected together, and each array then has a leading axis of steps.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,12 +13,11 @@ import numpy as np
 
 from agent.arrays import Mask, Phasors, Reals
 from agent.estimation.boundary import Boundary
-from agent.measurements.quality import Quality
 from agent.measurements.reading import Reading
 from agent.network.supply import Supply
+from agent.quality import Quality
 
 BAND = 1.96  # standard deviations, which hold 95%
-RESTARTED = "filter-restarted"
 
 
 class Banded(NamedTuple):
@@ -24,77 +27,64 @@ class Banded(NamedTuple):
     sd: Reals
 
 
-class Layers(Protocol):
-    """Takes the top area's boundary down to the voltages and currents of every area, for a stretch of steps."""
+class Projection(Protocol):
+    """An area's boundary, taken down to that area and to some below it. Each part is worked out when asked for."""
 
-    def voltages(self, top: Boundary) -> Banded: ...
+    @property
+    def top(self) -> Boundary: ...
 
-    def currents(self, top: Boundary) -> Banded: ...
+    def voltages(self) -> Banded: ...
 
-    def boundaries(self, top: Boundary) -> Mapping[str, Boundary]:
+    def currents(self) -> Banded: ...
+
+    def boundaries(self) -> Mapping[str, Boundary]:
         """Those of the areas below the top one, by name."""
 
 
-class Solution(NamedTuple):
-    """What a method, or one layer, makes of a stretch."""
-
-    top: Boundary
-    layers: Layers
-    rejected: Sequence[Mapping[str, str]]  # for each step
-    flags: Sequence[tuple[str, ...]]  # for each step
-
-
-class Offset(NamedTuple):
-    """A voltage sensor's offset against the transformer's meter."""
+class SensorOffset(NamedTuple):
+    """What a voltage sensor reads above the transformer's meter."""
 
     volts: float
     sd: float
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """The estimates of some steps in a row, area after area. The currents are worked out when asked for."""
-
-    times: Reals
-    top: Boundary  # the busbar's voltages and the transformer's currents
-    layers: Layers
-    voltages: Banded
-    qualities: Sequence[Quality]
-    fault: Exception | None = None  # why the estimator failed, if it did
-
-    def currents(self) -> Banded:
-        return self.layers.currents(self.top)
-
-
-@dataclass(frozen=True)
 class Estimate:
-    """A stretch of one step, without the axis of steps."""
+    """Of one step."""
 
-    _top: Boundary
-    _layers: Layers
-    _voltages: Banded
+    projection: Projection
+    voltages: Banded
     quality: Quality
     accepted: Mapping[str, Reading] = field(default_factory=dict)  # by place
-    fault: Exception | None = None
+    fault: Exception | None = None  # why the estimator failed, if it did
 
-    @cached_property
+    @property
     def boundary(self) -> Boundary:
-        return self._top.only_step()
-
-    @cached_property
-    def voltages(self) -> Banded:
-        (phasors,), (sd,) = self._voltages
-        return Banded(phasors, sd)
+        """The busbar's voltages and the transformer's currents."""
+        return self.projection.top
 
     @cached_property
     def currents(self) -> Banded:
-        (phasors,), (sd,) = self._layers.currents(self._top)
-        return Banded(phasors, sd)
+        return self.projection.currents()
 
     @cached_property
     def boundaries(self) -> Mapping[str, Boundary]:
         """Those of the areas below."""
-        return {name: boundary.only_step() for name, boundary in self._layers.boundaries(self._top).items()}
+        return self.projection.boundaries()
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The estimates of some steps in a row."""
+
+    times: Reals
+    projection: Projection
+    voltages: Banded
+    qualities: Sequence[Quality]
+    fault: Exception | None = None
+
+    def currents(self) -> Banded:
+        return self.projection.currents()
 
 
 class Outputs:
@@ -105,6 +95,7 @@ class Outputs:
         self._needs: Mask = supply.signs(phases).T != 0
         self._mean: Reals = self._needs / self._needs.sum(axis=0)
         self._weights: Reals = supply.per_volt(phases).real.T
+        self._squared_weights = self._weights**2
 
     def by_phase(self, values: Reals) -> Reals:
         """From a value for each phase, one for each output."""
@@ -116,9 +107,11 @@ class Outputs:
 
     def from_meter(self, variance: Reals) -> Reals:
         """The same for their variances."""
-        return variance @ self._weights**2
+        return variance @ self._squared_weights
 
     def banded(self, phasors: Phasors, variance: Reals, boundary: Boundary) -> Banded:
         """With zero where a conductor is dead at the boundary."""
-        dead = boundary.voltage.real <= self._dead_below
-        return Banded(phasors * ~(dead @ self._needs) if dead.any() else phasors, np.sqrt(np.abs(variance)))
+        is_dead = boundary.voltage.real <= self._dead_below
+        if is_dead.any():
+            phasors = np.where(is_dead @ self._needs, 0, phasors)
+        return Banded(phasors, np.sqrt(np.abs(variance)))

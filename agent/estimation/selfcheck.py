@@ -1,94 +1,87 @@
 """The estimator's checks of its own outputs, and what stands in for them when its calculation fails."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Reals
+from agent.arrays import Mask
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary, Widening
-from agent.estimation.result import BAND, RESTARTED, Banded, Outputs, Stretch
+from agent.estimation.result import BAND, Banded, Outputs
 from agent.measurements.currents import HIGHEST_CURRENT
-from agent.measurements.quality import FAILED, Quality
 from agent.network.supply import Supply
 
 #: Of nominal voltage. No network runs with more: it would have collapsed, or its inverters would have tripped.
-LARGEST_DROP, LARGEST_RISE = 0.4, 0.25
+LARGEST_DROP = 0.4
+LARGEST_RISE = 0.25
 WIDEST_BAND = 0.1  # of nominal voltage, either way: the whole of the usual limits
-RESTART_SHOWN_FOR = 600.0  # seconds
+
+
+class Verdict(NamedTuple):
+    """For each step."""
+
+    is_impossible: Mask
+    is_too_wide: Mask
 
 
 class SelfCheck:
     def __init__(self, supply: Supply, phases: Sequence[int]) -> None:
         """`phases` has that of each point."""
-        self._outputs, self._nominal = Outputs(supply, phases), np.abs(supply.nominal(phases))
-        self._since_restart = np.inf
+        nominal = np.abs(supply.nominal(phases))
+        self._outputs = Outputs(supply, phases)
+        self._lowest_rise = -LARGEST_DROP * nominal
+        self._highest_rise = LARGEST_RISE * nominal
+        self._widest_sd = WIDEST_BAND * nominal / BAND
 
-    def note_restart(self) -> None:
-        self._since_restart = 0
-
-    def flags(
-        self, seconds: Sequence[float], busbar: Reals, voltages: Banded, own: Sequence[tuple[str, ...]]
-    ) -> list[tuple[str, ...]]:
-        """For each step. They include the method's `own`."""
+    def verdict(self, top: Boundary, voltages: Banded) -> Verdict:
         volts = voltages.phasors.real
-        live = volts != 0
-        rise = (volts - self._outputs.at_busbar(busbar)) / self._nominal * live
-        possible = ((rise > -LARGEST_DROP) & (rise < LARGEST_RISE)).all(axis=1).tolist()
-        useful = (BAND * voltages.sd * live < WIDEST_BAND * self._nominal).all(axis=1).tolist()
-        found = []
-        for k, passed in enumerate(seconds):
-            self._since_restart = 0 if RESTARTED in own[k] else self._since_restart + passed
-            found.append(
-                own[k]
-                + ("estimate-impossible",) * (not possible[k])
-                + ("band-too-wide",) * (not useful[k])
-                + (RESTARTED,) * (0 < self._since_restart < RESTART_SHOWN_FOR)
-            )
-        return found
+        is_live = volts != 0
+        rise = volts - self._outputs.at_busbar(top.widening.busbar)
+        is_impossible = (rise <= self._lowest_rise) | (rise >= self._highest_rise)
+        is_too_wide = voltages.sd >= self._widest_sd
+        return Verdict((is_impossible & is_live).any(axis=-1), (is_too_wide & is_live).any(axis=-1))
 
 
 def require_finite(top: Boundary, voltages: Banded) -> None:
-    """numpy raises no error when its numbers overflow, so this does."""
-    if not all(np.isfinite(values).all() for values in (top.vector, top.covariance, *voltages)):
+    """numpy raises no error when its numbers overflow, so this does. A sum is finite only if all its terms are."""
+    total = top.vector.sum() + top.covariance.sum() + voltages.phasors.sum() + voltages.sd.sum()
+    if not np.isfinite(total):
         raise FloatingPointError("the estimate is not a finite number")
 
 
-def failed_stretch(areas: Sequence[Area], times: Reals, fault: Exception) -> Stretch:
-    """Stale steps that know nothing: nominal voltage and no current, each with a band that is too wide to use."""
-    layout = areas[0].layout
-    supply = areas[0].model.supply
-    busbar = np.abs(supply.phasors)
-    busbar_variance = (WIDEST_BAND * busbar) ** 2
-    no_signals = np.zeros(len(areas[0].signals))
-    one_step = Boundary(
-        layout=layout,
-        slot=0,
-        vector=layout.pack(np.append(busbar, 0j), np.zeros(len(busbar), complex), no_signals),
-        covariance=layout.independent(busbar_variance, np.full(len(busbar), HIGHEST_CURRENT**2), no_signals),
-        scale=np.ones(()),
-        widening=Widening.none(busbar, busbar_variance),
-    )
-    top = Boundary.stretch([one_step] * len(times))
-    layers = _UnknownLayers(areas)
-    return Stretch(times, top, layers, layers.voltages(top), [Quality("stale", (FAILED,))] * len(times), fault)
+class NoProjection:
+    """It knows nothing: nominal voltage and no current, each with a band that is too wide to use.
 
+    It hands no boundary down, so the agents' results turn stale too.
+    """
 
-class _UnknownLayers:
-    """It hands no boundary down, so the agents' results turn stale too."""
-
-    def __init__(self, areas: Sequence[Area]) -> None:
+    def __init__(self, areas: Sequence[Area], steps: tuple[int, ...]) -> None:
+        """`steps` is the shape of the leading axis, which is empty for one step."""
+        main = areas[0]
+        supply = main.model.supply
         phases = [point.phase for area in areas for point in area.model.points]
-        self._nominal = np.abs(areas[0].model.supply.nominal(phases))
-        self._branches = sum(len(area.model.branches) for area in areas)
+        self._nominal = np.abs(supply.nominal(phases)) * np.ones((*steps, 1))
+        self._no_current = np.zeros((*steps, sum(len(area.model.branches) for area in areas)))
 
-    def voltages(self, top: Boundary) -> Banded:
-        nominal = np.tile(self._nominal, (len(top.vector), 1))
-        return Banded(nominal.astype(complex), WIDEST_BAND * nominal)
+        by_phase = np.ones((*steps, len(supply.phases)))
+        busbar = supply.voltage * by_phase
+        busbar_variance = (WIDEST_BAND * busbar) ** 2
+        no_signals = np.zeros(len(main.signals))
+        self.top = Boundary(
+            layout=main.layout,
+            slot=0,
+            vector=main.layout.pack(np.insert(busbar, len(supply.phases), 0, axis=-1), 0 * by_phase, no_signals),
+            covariance=main.layout.independent(busbar_variance, HIGHEST_CURRENT**2 * by_phase, no_signals),
+            scale=np.ones(steps),
+            widening=Widening.none(busbar, busbar_variance),
+        )
 
-    def currents(self, top: Boundary) -> Banded:
-        shape = len(top.vector), self._branches
-        return Banded(np.zeros(shape, complex), np.full(shape, HIGHEST_CURRENT))
+    def voltages(self) -> Banded:
+        return Banded(self._nominal + 0j, WIDEST_BAND * self._nominal)
 
-    def boundaries(self, top: Boundary) -> Mapping[str, Boundary]:
+    def currents(self) -> Banded:
+        return Banded(self._no_current + 0j, self._no_current + HIGHEST_CURRENT)
+
+    def boundaries(self) -> Mapping[str, Boundary]:
         return {}

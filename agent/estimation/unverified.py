@@ -13,7 +13,7 @@ import numpy as np
 from agent.arrays import Reals
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary
-from agent.estimation.result import Banded, Layers, Outputs
+from agent.estimation.result import Banded, Outputs, Projection
 from agent.network.linear import Point
 from agent.network.supply import family_of
 
@@ -26,57 +26,74 @@ class RecordBand:
     """For the points of some areas, in their order."""
 
     def __init__(self, areas: Sequence[Area]) -> None:
-        supply, points = areas[0].model.supply, [point for area in areas for point in area.model.points]
-        self._outputs, self.misplaced = Outputs(supply, [point.phase for point in points]), areas[0].doubt.misplaced
+        supply = areas[0].model.supply
+        points = [point for area in areas for point in area.model.points]
+        self.misplaced = areas[0].doubt.misplaced
+        self._outputs = Outputs(supply, [point.phase for point in points])
         self._drop_sd = np.concatenate([area.doubt.drop_sd for area in areas])
-        self._other = np.concatenate([area.doubt.other_phases for area in areas])
-        self._subarea_sd = {
-            n: sd for area in areas for n, sd in zip(area.subareas, area.doubt.subarea_drop_sd, strict=True)
-        }
-        place = {point: k for k, point in enumerate(points)}
-        self._beside = np.array(
-            [[place.get(Point(bus, other), -1) for other in family_of(phase)] for bus, phase in points], np.intp
-        ).reshape(self._other.shape)
-        offered = (*supply.phases, *supply.pairs)
-        self._offered = Outputs(supply, offered)
-        others = [[other if other in offered else phase for other in family_of(phase)] for _, phase in points]
-        self._others = np.searchsorted(offered, others).reshape(self._other.shape)
-        self.exact = not (self.misplaced or self._drop_sd.any() or any(self._subarea_sd.values()))
+        self._subarea_drop_sd: dict[str, float] = {}
+        for area in areas:
+            self._subarea_drop_sd |= zip(area.subareas, area.doubt.subarea_drop_sd, strict=True)
+        self._is_exact = not (self.misplaced or self._drop_sd.any() or any(self._subarea_drop_sd.values()))
 
-    def around(self, layers: Layers) -> Layers:
-        return layers if self.exact else _Unverified(layers, self)
+        # These are (points, the phases of each one's family).
+        self._probability = np.concatenate([area.doubt.other_phases for area in areas])
+        shape = self._probability.shape
+        # The point of that phase at the same bus, or -1 where there is none
+        place = {point: k for k, point in enumerate(points)}
+        beside = [[place.get(Point(bus, other), -1) for other in family_of(phase)] for bus, phase in points]
+        self._beside = np.array(beside, np.intp).reshape(shape)
+        # The place of that phase among those of the busbar
+        offered = (*supply.phases, *supply.pairs)
+        others = [[other if other in offered else phase for other in family_of(phase)] for _, phase in points]
+        self._at_busbar = np.searchsorted(offered, others).reshape(shape)
+        self._offered = Outputs(supply, offered)
+
+    def around(self, projection: Projection) -> Projection:
+        return projection if self._is_exact else _Unverified(projection, self)
 
     def of_voltages(self, voltages: Banded, top: Boundary) -> Banded:
-        volts, own_busbar = np.abs(voltages.phasors), self._outputs.at_busbar(top.widening.busbar)
-        busbar = self._offered.at_busbar(top.widening.busbar)[:, self._others]
+        volts = np.abs(voltages.phasors)
+        own_busbar = self._outputs.at_busbar(top.widening.busbar)
         from_loads = np.maximum(voltages.sd**2 - self._outputs.from_meter(top.widening.meter_variance), 0)
-        size = (volts - own_busbar) ** 2 + from_loads
-        unseen = (busbar - own_busbar[..., None]) ** 2 + DROPS_DIFFER**2 * size[..., None]
-        beside = volts[:, self._beside]
-        apart = np.where(self._beside < 0, unseen, (beside - volts[..., None]) ** 2)
+        squared_drop = (volts - own_busbar) ** 2 + from_loads
+
+        # How far each other phase is from this one, squared. Where it is not at this bus, the busbar stands in.
+        is_here = self._beside >= 0
+        beside = volts[..., self._beside]
+        other_busbar = self._offered.at_busbar(top.widening.busbar)[..., self._at_busbar]
+        if_absent = (other_busbar - own_busbar[..., None]) ** 2 + DROPS_DIFFER**2 * squared_drop[..., None]
+        apart = np.where(is_here, (beside - volts[..., None]) ** 2, if_absent)
         # A dead phase says nothing of how far apart two live ones are.
-        apart *= np.where(self._beside < 0, busbar > own_busbar[..., None] / 2, beside > 0)
-        added = self._drop_sd**2 * size + MISPLACED * self.misplaced * from_loads + np.vecdot(apart, self._other)
-        return Banded(voltages.phasors, np.sqrt(voltages.sd**2 + added * (volts > 0)))
+        is_live = np.where(is_here, beside > 0, other_busbar > own_busbar[..., None] / 2)
+        from_own_phase = np.vecdot(np.where(is_live, apart, 0), self._probability)
+
+        added = self._drop_sd**2 * squared_drop + MISPLACED * self.misplaced * from_loads + from_own_phase
+        return Banded(voltages.phasors, np.sqrt(voltages.sd**2 + np.where(volts > 0, added, 0)))
 
     def of_boundary(self, name: str, boundary: Boundary) -> Reals:
-        volts, widening = boundary.voltage.real, boundary.widening
-        from_loads = np.maximum(boundary.voltage_variance - widening.meter_variance, 0)
-        size = (volts - widening.busbar) ** 2 + from_loads
-        return np.asarray((self._subarea_sd[name] ** 2 * size + MISPLACED * self.misplaced * from_loads) * (volts > 0))
+        volts = boundary.voltage.real
+        from_loads = np.maximum(boundary.voltage_variance - boundary.widening.meter_variance, 0)
+        squared_drop = (volts - boundary.widening.busbar) ** 2 + from_loads
+        added = self._subarea_drop_sd[name] ** 2 * squared_drop + MISPLACED * self.misplaced * from_loads
+        return np.where(volts > 0, added, 0)
 
 
 class _Unverified:
-    def __init__(self, layers: Layers, band: RecordBand) -> None:
-        self._layers, self._band = layers, band
+    def __init__(self, projection: Projection, band: RecordBand) -> None:
+        self.top = projection.top
+        self._projection = projection
+        self._band = band
 
-    def voltages(self, top: Boundary) -> Banded:
-        return self._band.of_voltages(self._layers.voltages(top), top)
+    def voltages(self) -> Banded:
+        return self._band.of_voltages(self._projection.voltages(), self.top)
 
-    def currents(self, top: Boundary) -> Banded:
-        phasors, sd = self._layers.currents(top)
+    def currents(self) -> Banded:
+        phasors, sd = self._projection.currents()
         return Banded(phasors, sd * np.sqrt(1 + MISPLACED * self._band.misplaced))
 
-    def boundaries(self, top: Boundary) -> Mapping[str, Boundary]:
-        below = self._layers.boundaries(top).items()
-        return {name: replace(each, record_variance=self._band.of_boundary(name, each)) for name, each in below}
+    def boundaries(self) -> Mapping[str, Boundary]:
+        return {
+            name: replace(boundary, record_variance=self._band.of_boundary(name, boundary))
+            for name, boundary in self._projection.boundaries().items()
+        }

@@ -51,7 +51,7 @@ class VoltageWriter(_Writer):
 
     def write(self, stretch: Stretch) -> None:
         """The busbar's rows come first, and end with the kVA through the transformer."""
-        loads = np.abs(self._estimator.through_transformer(stretch.top)) / 1000
+        loads = np.abs(self._estimator.through_transformer(stretch.projection.top)) / 1000
         for rows, load in zip(self._steps(stretch, stretch.voltages), loads.tolist(), strict=True):
             kva = [f"{value:.2f}" for value in load]
             self._file.write("".join(f"{row},{end}\n" for row, end in zip_longest(rows, kva, fillvalue="")))

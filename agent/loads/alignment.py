@@ -6,54 +6,68 @@ where many loads switch together show this in the transformer's power.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from agent.arrays import Reals
-from agent.loads.history import DAY
 from agent.loads.prior import Prior
 
-HOURS = (0, 1, -1)
-CONVINCING = 6.0  # log-likelihood
+SHIFTS = (0, 1, -1)  # hours
+CONVINCING_SHIFT = 6.0  # log-likelihood
 
 
 @dataclass(frozen=True)
 class Shift:
     hours: int = 0  # to add to the local time before the prior is looked up
-    misfit: tuple[float, ...] = (0.0,) * len(HOURS)  # of each of HOURS, as a negative log-likelihood
+    misfit: tuple[float, ...] = (0.0,) * len(SHIFTS)  # of each of SHIFTS, as a negative log-likelihood
 
 
-class Alignment:
+class Alignment(NamedTuple):
+    """What is known of the shift, and the transformer's power in the slot that is being averaged."""
+
+    shift: Shift = Shift()
+    slot: int = -1  # counted from 1970
+    before: float = math.nan  # the mean consumption in the slot before it
+    watts: float = 0.0  # the sum over its steps
+    steps: int = 0
+
+    def plus(self, watts: float) -> "Alignment":
+        """With the transformer's power at one more step, if that is known."""
+        if math.isnan(watts):
+            return self
+        return Alignment(self.shift, self.slot, self.before, self.watts + watts, self.steps + 1)
+
+
+class ShiftTest:
     def __init__(self, prior: Prior) -> None:
-        self._slots = slots = prior.slots_a_day
+        slots = prior.slots_a_day
+        roofs = prior.roof.sum()
+        load_variance = prior.active_variance[:slots].sum(axis=1, dtype=float).mean()
+        self._slots = slots
         self._consumption = prior.active[:slots].sum(axis=1, dtype=float).tolist()
-        self._generation = (prior.roof.sum() * prior.sun).tolist()
-        variance = prior.active_variance[:slots].sum(axis=1, dtype=float).mean()
-        self._variance = (variance + (prior.roof.sum() * prior.sun_sd) ** 2).tolist()
-        self.shift = Shift()
-        self._slot, self._sum, self._count = -1, 0.0, 0  # the slot being averaged, counted from 1970
-        self._before = math.nan  # the mean consumption in the slot before it
+        self._generation = (roofs * prior.sun).tolist()
+        self._variance = (load_variance + (roofs * prior.sun_sd) ** 2).tolist()
 
-    def begin(self, local_time: float) -> None:
+    def in_slot(self, alignment: Alignment, slot: int) -> Alignment:
         """At the start of a slot, weigh the one that has ended."""
-        slot = int(local_time * self._slots // DAY)
-        if slot != self._slot:
-            ended = self._slot % self._slots
-            mean = self._sum / self._count + self._generation[ended] if self._count else math.nan
-            if not math.isnan(mean - self._before):
-                self.shift = self._scored(ended, mean - self._before)
-            self._before = mean if slot == self._slot + 1 else math.nan
-            self._slot, self._sum, self._count = slot, 0.0, 0
+        if slot == alignment.slot:
+            return alignment
+        if not alignment.steps:
+            return Alignment(alignment.shift, slot)
+        ended = alignment.slot % self._slots
+        consumption = alignment.watts / alignment.steps + self._generation[ended]
+        shift = alignment.shift
+        if not math.isnan(alignment.before):
+            shift = self._scored(shift, ended, consumption - alignment.before)
+        return Alignment(shift, slot, consumption if slot == alignment.slot + 1 else math.nan)
 
-    def add(self, watts: Reals) -> None:
-        """The transformer's power at some steps of this slot."""
-        self._sum += float(watts.sum())
-        self._count += len(watts)
-
-    def _scored(self, slot: int, change: float) -> Shift:
+    def _scored(self, shift: Shift, slot: int, change: float) -> Shift:
         """Hold a change of consumption against each shift: Student's t with five degrees, forgotten over two days."""
+        kept = 1 - 0.5 / self._slots
         misfit = []
-        for hours, earlier in zip(HOURS, self.shift.misfit, strict=True):
+        for hours, earlier in zip(SHIFTS, shift.misfit, strict=True):
             at = (slot + hours * self._slots // 24) % self._slots
             error = change - (self._consumption[at] - self._consumption[at - 1])
-            misfit.append(earlier * (1 - 0.5 / self._slots) + 3 * math.log1p(error**2 / self._variance[slot] / 4))
-        convinced = misfit[HOURS.index(self.shift.hours)] - min(misfit) > CONVINCING
-        return Shift(HOURS[misfit.index(min(misfit))] if convinced else self.shift.hours, tuple(misfit))
+            misfit.append(kept * earlier + 3 * math.log1p(error**2 / self._variance[slot] / 4))
+        best = min(misfit)
+        if misfit[SHIFTS.index(shift.hours)] - best > CONVINCING_SHIFT:
+            return Shift(SHIFTS[misfit.index(best)], tuple(misfit))
+        return Shift(shift.hours, tuple(misfit))

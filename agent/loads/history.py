@@ -12,7 +12,10 @@ import numpy as np
 from agent.arrays import Indices, Mask, Reals
 from agent.loads.series import LINE_MARK, QUANTITY_MARK, REACTIVE, line_and_phase, split_series
 from agent.network.feeder import Feeder
+from agent.quality import Flag
 
+MINUTE = 60
+HOUR = 3600
 DAY = 86_400
 REACTIVE_RATIO = 0.3  # Q over P of a typical household
 HALF_LIFE_DAYS = 14
@@ -106,15 +109,15 @@ class History:
         """How much more the shares between customers stray when history is old: up to twice, after half a year."""
         return 1 + min(max(self.age_days - OLD_AFTER_DAYS, 0) / 180, 1)
 
-    def flags(self, feeder: Feeder, interval: float) -> tuple[str, ...]:
+    def flags(self, feeder: Feeder, interval: float) -> tuple[Flag, ...]:
         known = self.known()
         if not known.any():
             billed = any(customer.annual_kwh is not None for customer in feeder.customers)
-            return ("history-annual-energy" if billed else "history-equal-shares",)
+            return (Flag.HISTORY_ANNUAL_ENERGY if billed else Flag.HISTORY_EQUAL_SHARES,)
         holds = {
-            "history-old": self.age_days > OLD_AFTER_DAYS,
-            "history-partial": not known.all(),
-            "history-coarse": self.step > 1.5 * interval,
+            Flag.HISTORY_OLD: self.age_days > OLD_AFTER_DAYS,
+            Flag.HISTORY_PARTIAL: not known.all(),
+            Flag.HISTORY_COARSE: self.step > 1.5 * interval,
         }
         return tuple(flag for flag, true in holds.items() if true)
 

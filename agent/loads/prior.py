@@ -2,11 +2,7 @@
 
     power = loadings · factors + the customer's own departure
 
-The factors are common to all customers:
-
-    level      multiplies the usual consumption; usually 1
-    reactive   var per watt of consumption, beyond the usual; usually 0
-    sun        multiplies each roof's size; usually `sun` for the time of day
+The factors are common to all customers. `factors.py` has their table.
 """
 
 from collections.abc import Sequence
@@ -17,8 +13,6 @@ import numpy as np
 from agent.arrays import Phasors, Reals
 from agent.loads.history import DAY, Watts, is_weekend
 
-FACTORS = ("level", "reactive", "sun")
-LEVEL_SD, REACTIVE_SD = 0.25, 0.1  # of those two factors
 RATIO_SPREAD = 0.1  # of Q over P, between customers
 IMBALANCE = 0.25  # how much one connection of several strays alone, as a share of its customer's spread
 
@@ -52,9 +46,6 @@ class Prior:
         weekend = self.slots > self.slots_a_day and is_weekend(int(local_time // DAY))
         return self.time_of_day(local_time) + self.slots_a_day * weekend
 
-    def usual_factors(self, time_of_day: int) -> Reals:
-        return np.array([1.0, 0.0, self.sun[time_of_day]])
-
     def consumption(self, slots: slice) -> Phasors:
         """The mean P + jQ (slots, customers), before generation."""
         active = self.active[slots].astype(float)
@@ -65,11 +56,6 @@ class Prior:
         """Each customer's P + jQ over all slots, with its generation."""
         active = self.active.mean(axis=0, dtype=float)
         return np.asarray(active - self.roof * self.sun.mean() + 1j * self.reactive_ratio * np.maximum(active, 0))
-
-    def loadings(self, slots: slice) -> Phasors:
-        """P + jQ per unit of each factor: (slots, customers, factors). A roof moves P and not Q."""
-        level = self.consumption(slots)
-        return np.stack([level, 1j * level.real, np.broadcast_to(-self.roof, level.shape)], axis=-1)
 
     def reactive_variance(self, slots: slice) -> Reals:
         """Of the part of Q that does not follow P: the ratio's spread times the mean square of the consumption."""

@@ -12,7 +12,7 @@ Z is the transformer's impedance, and I its currents.
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.measurements.inputs import NORMAL
+from agent.measurements.voltage_inputs import NORMAL
 from agent.network.feeder import Feeder
 from agent.network.supply import Supply
 
@@ -38,20 +38,24 @@ class BusbarAngles:
         return cls(supply, supply.transformer_ohms(kva) if known is None else known, known is not None)
 
     def quadrature(self, m: Reals, currents: Phasors, line_volts: Reals) -> tuple[Reals, Reals]:
-        """t and its standard deviation. Arrays have a row for each step, and NaN for what is unknown."""
-        frames, drop = self._supply.phase_frames, self._ohms * np.nan_to_num(currents)
+        """t and its standard deviation. The last axis of each array has the phases, with NaN for what is unknown."""
+        frames = self._supply.phase_frames
+        drop = self._ohms * np.nan_to_num(currents)
         t: Reals
         if len(frames) == 3:
             # j Σ f t = missing, with Σ t = 0
-            missing = -(m + drop) @ frames
-            t, doubt = 2 / 3 * (missing[:, None] / (1j * frames)).real, 2 / 3 * np.abs(drop @ frames)
+            missing = -(m + drop) @ frames[:, None]
+            t = 2 / 3 * (missing / (1j * frames)).real
+            doubt = 2 / 3 * np.abs(drop @ frames[:, None])
         else:
-            t, doubt = -drop.imag, np.abs(drop[:, 0] - drop[:, 1])
-        doubt = np.where(np.isnan(currents).any(axis=1), np.abs(drop).max(axis=1), self._ohms_sd * doubt)
-        sd = np.hypot(doubt, UNEXPLAINED * np.ptp(m, axis=1))
+            t = -drop.imag
+            doubt = np.abs(np.diff(drop))
+        lacks_a_current = np.isnan(currents).any(axis=-1, keepdims=True)
+        doubt = np.where(lacks_a_current, np.abs(drop).max(axis=-1, keepdims=True), self._ohms_sd * doubt)
+        sd = np.hypot(doubt, UNEXPLAINED * np.ptp(m, axis=-1, keepdims=True))
 
-        line_volts = line_volts[:, : len(self._to_lines)]
-        measured = np.isfinite(line_volts).all(axis=1)
-        t[measured] = ((line_volts - m @ self._to_lines.real.T) @ self._from_lines.T)[measured]
-        live = m.min(axis=1) > NORMAL * self._supply.voltage
-        return (t - t[:, :1]) * live[:, None], sd * (live & ~measured)
+        line_volts = line_volts[..., : len(self._to_lines)]
+        is_measured = np.isfinite(line_volts).all(axis=-1, keepdims=True)
+        t = np.where(is_measured, (line_volts - m @ self._to_lines.real.T) @ self._from_lines.T, t)
+        is_live = m.min(axis=-1, keepdims=True) > NORMAL * self._supply.voltage
+        return np.where(is_live, t - t[..., :1], 0), np.where(is_live & ~is_measured, sd, 0)

@@ -1,25 +1,31 @@
-"""Watch a meter's current transformers for lasting faults: dead or reversed (`looks.py`), or a ratio (`ratios.py`)."""
+"""Watch a meter's current transformers for lasting faults.
 
-from collections.abc import Mapping, Sequence
+`ct_symptoms.py` judges each reading for a dead or a reversed CT, and `ct_ratio.py` each slot for a wrong ratio.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from math import isnan
+from functools import cached_property
+from math import hypot, isnan, nan
 
 import numpy as np
 
-from agent.arrays import Mask, Reals
-from agent.measurements.looks import Flows, Looks, all_ordinary, like_dead, like_reversed
-from agent.measurements.ratios import LEVEL, PHASES, SMALLEST_LOAD, Means, Ratios
-from agent.measurements.reading import CHANNELS, ByPhase, Reading
-from agent.measurements.usual import Usual
+from agent.arrays import Mask, Reals, nan_to_zero
+from agent.measurements.ct_ratio import EACH_PHASE, LEVEL, SMALLEST_LOAD, Ratios, SlotMeans
+from agent.measurements.ct_symptoms import CtCurrent, Symptoms, SymptomTests
+from agent.measurements.reading import CHANNELS, PHASE_CHANNELS, Reading
+from agent.measurements.usual import UsualLoad
+from agent.quality import Reason
 
-REASONS = ("ct-dead", "ct-reversed")
-_, REVERSED = range(len(REASONS))
-WRONG_RATIO = "ct-ratio"
-SURE_AFTER, FEWEST_READINGS = 900.0, 3  # seconds; recovery takes as long as the fault has lasted, up to this
+SUDDEN_FAULTS = (Reason.CT_DEAD, Reason.CT_REVERSED)
+SURE_AFTER = 900.0  # seconds; recovery takes as long as the fault has lasted, up to this
+FEWEST_READINGS = 3
 REACTIVE_MEMORY = 3 * 3600.0  # seconds
+_NOT_JUDGED = CtCurrent(nan, nan, nan)
+_NO_SUPPLY = CtCurrent(0.0, 0.0, 0.0)
 
 
-def spoiled_by_cts(faults: Mapping[int, str], values: Reading) -> dict[int, str]:
+def spoiled_by_cts(faults: Mapping[int, Reason], values: Reading) -> dict[int, Reason]:
     """Those of a reading's channels that the meter works out from faulty CTs, each with the reason."""
     names = {f"{kind}{phase + 1}": reason for phase, reason in faults.items() for kind in "ipq"}
     names |= {kind: reason for reason in faults.values() for kind in "pq"}
@@ -28,94 +34,138 @@ def spoiled_by_cts(faults: Mapping[int, str], values: Reading) -> dict[int, str]
 
 @dataclass(frozen=True)
 class CtMemory:
-    suspicion: Reals  # (REASONS, phases): seconds for which it has looked so
-    named: Mask  # (REASONS, phases)
+    suspicion: Reals  # (SUDDEN_FAULTS, phases): seconds for which it has looked so
+    named: Mask  # (SUDDEN_FAULTS, phases)
     reactive_ratio: Reals  # by phase: recent Q over the usual load; zero until it is known
     ratios: Ratios
 
+    @classmethod
+    def unknown(cls, phases: int) -> "CtMemory":
+        shape = len(SUDDEN_FAULTS), phases
+        return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(phases), Ratios.unknown(phases))
+
+    @cached_property
+    def suspects(self) -> bool:
+        """Whether a CT may be dead or reversed."""
+        return bool(self.suspicion.any())
+
 
 class CtWatch:
-    def __init__(self, live: Sequence[int] = (1, 2, 3)) -> None:
-        self._channels, phases = ByPhase.of(live), len(live)
-        nothing = np.zeros((len(REASONS), phases))
-        self.memory = CtMemory(nothing, nothing > 0, np.zeros(phases), Ratios.unknown(phases))
-        self._usual: Usual | None = None  # of the slot that is being summed
-        self._last = np.zeros((len(Flows._fields), 1, phases))
-        self._sums = np.zeros((2, len(Means._fields), phases))  # of seconds · value, and of seconds
+    """Phases are given by their place, which counts from 0."""
 
-    def begin(self, usual: Usual) -> bool:
-        """Say which slot the next readings lie in. True if some readings have just proved to be wrong."""
-        ended, before = self._usual, self.memory.ratios.fault != 0
-        self._usual = usual
-        if ended is None or ended.slot == usual.slot:
+    def __init__(self, phases: int) -> None:
+        self._channels = PHASE_CHANNELS[:phases]
+        self.memory = CtMemory.unknown(phases)
+        self._tests: SymptomTests | None = None  # of the slot that is being summed
+        self._before = [_NO_SUPPLY] * phases
+        self._start_sums()
+
+    def _start_sums(self) -> None:
+        """Each phase has a sum of seconds · value, and one of seconds, for each field of `SlotMeans`."""
+        count = len(self._channels) * len(SlotMeans._fields)
+        self._sums = [0.0] * count
+        self._seconds = [0.0] * count
+
+    def remember(self, memory: CtMemory | None) -> None:
+        """Without a memory, it starts afresh."""
+        self.memory = memory or CtMemory.unknown(len(self._channels))
+        if self._tests:
+            self._tests = SymptomTests(self._tests.usual, self.memory.reactive_ratio)
+
+    def begin(self, usual: UsualLoad) -> bool:
+        """Say which slot the next reading lies in. True if earlier readings have just proved to be wrong."""
+        if self._tests and self._tests.usual is usual:
             return False
-        self._close(ended)
-        after = self.memory.ratios.fault != 0
-        return bool((after & ~before)[PHASES].any() or (before & ~after)[LEVEL])
+        was_named = self.memory.ratios.fault != 0
+        if self._tests and self._tests.usual.slot != usual.slot:
+            self._close_slot(self._tests.usual)
+        self._tests = SymptomTests(usual, self.memory.reactive_ratio)
+        is_named = self.memory.ratios.fault != 0
+        return bool((is_named & ~was_named)[EACH_PHASE].any() or (was_named & ~is_named)[LEVEL])
 
-    def _close(self, usual: Usual) -> None:
-        (sums, seconds), self._sums = self._sums, np.zeros_like(self._sums)
-        means, memory = Means(*sums / np.where(seconds > 0, seconds, np.nan)), self.memory
-        rate = np.where(memory.reactive_ratio != 0, np.minimum(seconds.max() / REACTIVE_MEMORY, 1), 1)
-        now = means.reactive / np.maximum(usual.load, SMALLEST_LOAD)
-        ratio = memory.reactive_ratio + rate * np.nan_to_num(now - memory.reactive_ratio)
-        ratios = memory.ratios.after(min(seconds.max() / 3600, 0.5), means, ratio, usual)
-        self.memory = replace(memory, reactive_ratio=ratio, ratios=ratios)
+    def _close_slot(self, usual: UsualLoad) -> None:
+        memory = self.memory
+        longest = max(self._seconds)
+        values = [total / seconds if seconds else nan for total, seconds in zip(self._sums, self._seconds, strict=True)]
+        means = SlotMeans(*np.reshape(values, (len(self._channels), -1)).T)
+        self._start_sums()
+
+        rate = np.where(memory.reactive_ratio != 0, min(longest / REACTIVE_MEMORY, 1), 1)
+        present_ratio = means.reactive / np.maximum(usual.load, SMALLEST_LOAD)
+        reactive_ratio = memory.reactive_ratio + rate * nan_to_zero(present_ratio - memory.reactive_ratio)
+        ratios = memory.ratios.after(min(longest / 3600, 0.5), means, reactive_ratio, usual)
+        self.memory = replace(memory, reactive_ratio=reactive_ratio, ratios=ratios)
 
     def faults(
-        self, seconds: Sequence[float], values: Reals, volts: Reals, dead: Mask, cut: Mask
-    ) -> list[dict[int, str]]:
-        """For each of some readings (steps, channels), the reason for each phase that is to be left out.
+        self, seconds: float, values: Reading, volts: Sequence[float], *, dead: Collection[int], cut: Collection[int]
+    ) -> dict[int, Reason]:
+        """The reason for each phase of a reading that is to be left out.
 
         A phase that is `dead` at the meter is not judged. One that is `cut` somewhere beyond may well carry less.
         """
-        assert self._usual is not None
-        volts = np.where(dead, np.nan, volts)
-        _, amperes, watts, var = (values[:, channels] for channels in self._channels)
-        active, reactive = watts / volts, var / volts
-        size = np.where(np.isnan(amperes + volts), np.hypot(active, reactive), np.abs(amperes))
-        if not self._usual.q_follows_load:
-            reactive = np.full_like(reactive, np.nan)
-        now, shown = Flows(active, reactive, size), np.where(dead, 0, [active, reactive, size])
-        last, self._last = self._last, shown[:, -1:]
-        found: list[dict[int, str]] = [{} for _ in seconds]
-        memory, ratio = self.memory, self.memory.ratios.fault[PHASES]
-        if not (memory.suspicion.any() or ratio.any() or cut.any()) and all_ordinary(
-            now, memory.reactive_ratio, self._usual
-        ):
-            self._add(seconds, Means(active, reactive, volts))
-            return found
+        assert self._tests is not None
+        if dead:
+            volts = [nan if k in dead else each for k, each in enumerate(volts)]
+        now = self._currents(values, volts, with_reactive=self._tests.usual.q_follows_load)
+        before = self._before
+        self._before = [_NO_SUPPLY if k in dead else each for k, each in enumerate(now)] if dead else now
+        wrong_ratios = self.memory.ratios.phase_faults
+        if not (self.memory.suspects or wrong_ratios or cut) and self._tests.is_ordinary(now):
+            self._add(seconds, now, volts)
+            return {}
 
-        no_current = like_dead(now, self._usual)
-        turned = like_reversed(now, Flows(*np.hstack([last, shown[:, :-1]])), memory.reactive_ratio, self._usual)
-        no_current = no_current._replace(faulty=no_current.faulty & ~cut, healthy=no_current.healthy | cut)
-        named = self._named(seconds, [no_current, turned])
+        of_dead = self._tests.of_dead(now)
+        for k in cut:
+            of_dead[k] = of_dead[k]._replace(faulty=False, healthy=True)
+        of_reversed = self._tests.of_reversed(now, before)
+        named = self._named(seconds, [of_dead, of_reversed])
+
         # The slot's means are of working CTs, and of reversed ones turned round.
-        sign = np.where(turned.faulty & named[:, REVERSED], -1, np.where(named.any(axis=1) | cut, np.nan, 1))
-        self._add(seconds, Means(sign * active, sign * reactive, volts))
-        for step, phase in np.argwhere(((ratio > 0) | ((ratio < 0) & ~cut)) & ~dead).tolist():
-            found[step][phase] = WRONG_RATIO
-        for step, reason, phase in np.argwhere(named & ~dead[:, None]).tolist():
-            found[step][phase] = REASONS[reason]
-        return found
+        working = list(now)
+        for k, current in enumerate(now):
+            if of_reversed[k].faulty and named.get(k) == Reason.CT_REVERSED:
+                working[k] = CtCurrent(-current.active, -current.reactive, current.size)
+            elif k in named or k in cut:
+                working[k] = _NOT_JUDGED
+        self._add(seconds, working, volts)
 
-    def _add(self, seconds: Sequence[float], values: Means) -> None:
-        summed = np.array(values)
-        known = np.isfinite(summed)
-        self._sums += np.asarray(seconds) @ np.array([np.where(known, summed, 0), known])
+        found = {k: Reason.CT_RATIO for k, log_ratio in wrong_ratios.items() if log_ratio > 0 or k not in cut}
+        return {k: reason for k, reason in (found | named).items() if k not in dead}
 
-    def _named(self, seconds: Sequence[float], looks: Sequence[Looks]) -> Mask:
-        """(steps, REASONS, phases). A suspicion fades by itself. Once it is sure, only healthy readings end it."""
-        suspicion, named = self.memory.suspicion, self.memory.named
-        found = np.zeros((len(seconds), *named.shape), bool)
-        if not (suspicion.any() or any(each.faulty.any() for each in looks)):
-            return found
-        faulty, plainly, lasting, healthy = np.stack([np.broadcast_arrays(*each) for each in looks], axis=2)
-        for k, passed in enumerate(seconds):
-            grows = faulty[k] & (named | plainly[k] | lasting[k])
-            fades = healthy[k] | (suspicion < SURE_AFTER)
-            change = np.where(grows, min(passed, SURE_AFTER / FEWEST_READINGS), -passed * fades)
-            suspicion = np.clip(suspicion + change, 0, SURE_AFTER)
-            found[k] = named = (named | (grows & plainly[k]) | (suspicion == SURE_AFTER)) & (suspicion > 0)
+    def _currents(self, values: Reading, volts: Sequence[float], *, with_reactive: bool) -> list[CtCurrent]:
+        currents = []
+        for channels, voltage in zip(self._channels, volts, strict=True):
+            active = values[channels.watts] / voltage
+            reactive = values[channels.vars] / voltage
+            size = abs(values[channels.amperes])
+            if isnan(size) or isnan(voltage):
+                size = hypot(active, reactive)
+            currents.append(CtCurrent(active, reactive if with_reactive else nan, size))
+        return currents
+
+    def _add(self, seconds: float, currents: Sequence[CtCurrent], volts: Sequence[float]) -> None:
+        place = 0
+        for current, voltage in zip(currents, volts, strict=True):
+            for value in (current.active, current.reactive, voltage):
+                if not isnan(value):
+                    self._sums[place] += seconds * value
+                    self._seconds[place] += seconds
+                place += 1
+
+    def _named(self, seconds: float, symptoms: Sequence[Sequence[Symptoms]]) -> dict[int, Reason]:
+        """`symptoms` has a row for each of SUDDEN_FAULTS.
+
+        A suspicion fades by itself. Once it is sure, only healthy readings end it.
+        """
+        if not self.memory.suspects and not any(each.faulty for row in symptoms for each in row):
+            return {}
+        faulty, plainly, lasting, healthy = np.moveaxis(np.array(symptoms), -1, 0)
+        suspicion = self.memory.suspicion
+        named = self.memory.named
+        grows = faulty & (named | plainly | lasting)
+        fades = healthy | (suspicion < SURE_AFTER)
+        change = np.where(grows, min(seconds, SURE_AFTER / FEWEST_READINGS), np.where(fades, -seconds, 0))
+        suspicion = (suspicion + change).clip(0, SURE_AFTER)
+        named = (named | (grows & plainly) | (suspicion == SURE_AFTER)) & (suspicion > 0)
         self.memory = replace(self.memory, suspicion=suspicion, named=named)
-        return found
+        return {phase: SUDDEN_FAULTS[fault] for fault, phase in np.argwhere(named).tolist()}

@@ -10,7 +10,7 @@ from math import hypot, isnan, nan
 from typing import Any, NamedTuple, TypeVar
 
 from agent.arrays import Reals
-from agent.measurements.gate import HARMLESS_CURRENT
+from agent.measurements.bad_data import LEAST_CURRENT_GATE
 
 HIGHEST_CURRENT = 10_000.0  # amperes
 CURRENT_ERROR, LEAST_ERROR = 0.003, 0.03  # of the current; amperes
@@ -24,11 +24,16 @@ class Current(NamedTuple):
     value: complex
     real_sd: float
     imaginary_sd: float
-    harmless: float = math.inf  # finite if nothing corroborates it: a larger error must pass the gate
+    least_gate: float = math.inf  # finite if nothing confirms it, so that it must pass the gate
 
     @property
     def whole(self) -> bool:
         return not cmath.isnan(self.value)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """It is whole, and needs no gate."""
+        return self.least_gate == math.inf and not cmath.isnan(self.value)
 
     @property
     def unknown(self) -> bool:
@@ -39,7 +44,7 @@ UNKNOWN = Current(complex(nan, nan), 0.0, 0.0)
 DEAD = Current(0j, 0.05, 0.05)
 
 
-class Flow(NamedTuple):
+class PhaseAmperes(NamedTuple):
     """One phase's I, P and Q, each as amperes."""
 
     size: float
@@ -69,26 +74,26 @@ def agree(measured: Amperes, implied: Amperes, size: float) -> Any:
     )
 
 
-def mended_current(now: Flow, before: Flow, size: float) -> tuple[Current, list[str]]:
+def mended_current(now: PhaseAmperes, before: PhaseAmperes, size: float) -> tuple[Current, list[str]]:
     """The best that can be had where I, P and Q are incomplete or disagree, and the fields that are rejected."""
     complete, rejected = not isnan(sum(now)), []
-    harmless = math.inf if complete or all(map(isnan, now)) else max(HARMLESS_CURRENT, size / 2)
+    least_gate = math.inf if complete or all(map(isnan, now)) else max(LEAST_CURRENT_GATE, size / 2)
     if complete:
         culprit, now = _rebuilt(now, before)
         rejected.append(culprit)
-    for field in Flow._fields:
+    for field in PhaseAmperes._fields:
         value = abs(getattr(now, field))
         if value > highest_current(size) or value > 1.25 * now.size + 2:
             rejected.append(field)
             now = now._replace(**{field: nan})
     value, implied = complex(now.real, now.imaginary), hypot(now.real, now.imaginary)
     if isnan(implied):
-        return Current(value, meter_error(abs(now.real)), 0.0, harmless), rejected
+        return Current(value, meter_error(abs(now.real)), 0.0, least_gate), rejected
     sd = meter_error(implied) if isnan(now.size) else DOUBTFUL_ERROR * implied + LEAST_ERROR
-    return Current(value, sd, sd, harmless), rejected
+    return Current(value, sd, sd, least_gate), rejected
 
 
-def _rebuilt(now: Flow, before: Flow) -> tuple[str, Flow]:
+def _rebuilt(now: PhaseAmperes, before: PhaseAmperes) -> tuple[str, PhaseAmperes]:
     """Find the one of the three that the other two and the past speak against, and rebuild it from them."""
 
     def remaining(other: float, earlier: float, measured: float) -> float:
@@ -101,7 +106,7 @@ def _rebuilt(now: Flow, before: Flow) -> tuple[str, Flow]:
         "real": now._replace(real=remaining(now.imaginary, before.real, now.real)),
         "imaginary": now._replace(imaginary=remaining(now.real, before.imaginary, now.imaginary)),
     }
-    past = Flow(0.0, 0.0, 0.0) if isnan(sum(before)) else before
+    past = PhaseAmperes(0.0, 0.0, 0.0) if isnan(sum(before)) else before
     culprit = min(candidates, key=lambda field: math.dist(candidates[field], past))
     return culprit, now._replace(size=nan) if culprit == "size" else candidates[culprit]
 
@@ -129,11 +134,11 @@ def filled_in(
     cancelled = math.sqrt(max(1 - (total.real**2 + total.imag**2) / apparent**2, 0)) if apparent > 0 else 0.5
     real_error = 0.05 + 0.5 * (0.3 if isnan(cancelled) else cancelled)
     filled = []
-    for (value, real_sd, imaginary_sd, harmless), size, guess in zip(currents, amperes, usual, strict=True):
+    for (value, real_sd, imaginary_sd, least_gate), size, guess in zip(currents, amperes, usual, strict=True):
         real, imaginary = value.real, value.imag
         if isnan(real) and isnan(total.real) and not isnan(size):
             turned = size * guess / abs(guess) if guess else complex(size)
-            filled.append(Current(turned, 0.08 * size + 0.1, 0.25 * size + 0.1, harmless))
+            filled.append(Current(turned, 0.08 * size + 0.1, 0.25 * size + 0.1, least_gate))
             continue
         per_watt = size / apparent if apparent > 0 else 1 / sum(volts)
         scale = abs(total.imag if isnan(total.real) else total.real) * per_watt if isnan(size) else size
@@ -141,5 +146,5 @@ def filled_in(
             real, real_sd = total.real * per_watt, real_error * scale + 0.1
         if isnan(imaginary) and not isnan(total.imag):
             imaginary, imaginary_sd = -total.imag * per_watt, 0.15 * scale + 0.1
-        filled.append(Current(complex(real, imaginary), real_sd, imaginary_sd, harmless))
+        filled.append(Current(complex(real, imaginary), real_sd, imaginary_sd, least_gate))
     return filled

@@ -27,7 +27,7 @@ LINE_TO_LINE_FROM = 1.35  # of the voltage to the star point
 
 
 class Elements:
-    def __init__(self, supply: Supply, at_transformer: bool) -> None:
+    def __init__(self, supply: Supply, *, at_transformer: bool) -> None:
         self._supply, self._at_transformer = supply, at_transformer
         offered = {"", *map(str, supply.phases), *map(str, supply.pairs)}
         self._spare = [name[1:] not in offered for name in CHANNELS]

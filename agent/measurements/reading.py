@@ -32,10 +32,22 @@ class ByPhase(NamedTuple):
         return cls(*(slice(kind.start, kind.start + len(phases)) for kind in (VOLTS, AMPERES, WATTS, VARS)))
 
 
+class PhaseChannels(NamedTuple):
+    """The channels of one phase."""
+
+    volts: int
+    amperes: int
+    watts: int
+    vars: int
+
+
+PHASE_CHANNELS = [PhaseChannels(*(CHANNELS.index(f"{kind}{phase}") for kind in "vipq")) for phase in PHASES]
+
 #: One value per channel, NaN where there is none.
 Reading = Sequence[float]
 NOTHING: Reading = (math.nan,) * len(CHANNELS)
 TRANSFORMER = ""  # the name of the transformer's meter
+OLDEST_REMOTE = 1800.0  # seconds; an older measurement is of no use
 
 
 def as_reading(values: Mapping[str, float | None]) -> Reading:

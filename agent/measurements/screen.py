@@ -5,51 +5,38 @@ cannot be confirmed that way is held back, and believed on the third reading.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from math import isnan, nan
 from typing import NamedTuple
 
-import numpy as np
-
-from agent.arrays import Phasors, Reals
 from agent.measurements import currents, threewire
+from agent.measurements.bad_data import Patience, RecentPeak
 from agent.measurements.cts import spoiled_by_cts
-from agent.measurements.currents import Current, Flow
-from agent.measurements.gate import Patience, Size
-from agent.measurements.inputs import FLOATING, LOST, NORMAL, Inputs, spoiled_channels
+from agent.measurements.currents import Current, PhaseAmperes
 from agent.measurements.reading import (
     CHANNELS,
     LINE_VOLTS,
     NOTHING,
+    PHASE_CHANNELS,
     PHASES,
     TOTAL_VARS,
     TOTAL_WATTS,
     VOLTS,
     ByPhase,
+    PhaseChannels,
     Reading,
 )
+from agent.measurements.voltage_inputs import FLOATING, NORMAL, VoltageInputs, spoiled_channels
 from agent.network.supply import DEAD_BELOW, Supply
+from agent.quality import Reason
 
 HIGHEST_VOLTAGE = 1.5  # of nominal
 VOLTAGE_STEP = 0.06  # of nominal: a larger one needs confirming
 LARGEST_VALUE = 1e12
-Rejections = dict[int, str]  # the reason for each channel
+Rejections = dict[int, Reason]  # the reason for each channel
 
 
-class _Phase(NamedTuple):
-    """The channels of one phase."""
-
-    volts: int
-    amperes: int
-    watts: int
-    vars: int
-
-    def flow(self, values: Reading, volts: float) -> Flow:
-        return Flow(abs(values[self.amperes]), values[self.watts] / volts, -values[self.vars] / volts)
-
-
-_PHASES = [_Phase(*(CHANNELS.index(f"{kind}{phase}") for kind in "vipq")) for phase in PHASES]
-_PHASE_OF_VOLTAGE = {phase.volts: phase for phase in _PHASES}
+_PHASE_OF_VOLTAGE = {phase.volts: phase for phase in PHASE_CHANNELS}
 _VOLTAGES = [k for k, name in enumerate(CHANNELS) if name.startswith("v")]
 _FLOWS = [k for k in range(len(CHANNELS)) if k not in _VOLTAGES]
 
@@ -62,44 +49,31 @@ class Checked(NamedTuple):
     voltage_sd: float  # beyond the meter's own noise
     currents: Sequence[Current]
     partial: bool  # a phase lacks its own P or Q, or the line voltages are a guess
-    rejected: dict[str, str]
+    rejected: dict[str, Reason]
+
+    def without_cts(self, faults: Mapping[int, Reason]) -> "Checked":
+        """With faulty CTs left out. They are given by the phase's place, with the reason."""
+        if not faults:
+            return self
+        spoiled = spoiled_by_cts(faults, self.values)
+        return self._replace(
+            values=_without(self.values, spoiled),
+            currents=[currents.UNKNOWN if k in faults else current for k, current in enumerate(self.currents)],
+            rejected=self.rejected | {CHANNELS[channel]: reason for channel, reason in spoiled.items()},
+        )
 
 
 class Screen:
     """The transformer's voltage has no other to be compared with, so its steps are watched here."""
 
-    def __init__(self, supply: Supply, at_transformer: bool) -> None:
+    def __init__(self, supply: Supply, *, at_transformer: bool) -> None:
         self._supply, self._nominal, self._at_transformer = supply, supply.voltage, at_transformer
         self._channels = ByPhase.of(supply.phases)
+        self._phase_channels = PHASE_CHANNELS[: len(supply.phases)]
         self._nominals = {k: supply.voltage if k in _PHASE_OF_VOLTAGE else supply.line_voltage for k in _VOLTAGES}
         self._accepted = list(NOTHING)  # the last accepted value of each channel
-        self._patience, self._size = Patience(), Size()
-        self._inputs = Inputs(supply)
-
-    def takes_whole(self, values: Reals) -> bool:
-        """Accept readings (steps, channels) all at once, if they leave nothing to decide. Most do.
-
-        They do if every phase is live, no voltage steps, and I, P and Q are there and agree. Otherwise each needs
-        its own `check`, which would give the same for these.
-        """
-        known, amperes = ~np.isnan(values), values[:, self._channels.amperes]
-        volts = np.vstack([self._accepted, values])[:, _VOLTAGES] / list(self._nominals.values())
-        with np.errstate(all="ignore"):
-            implied = np.abs(phasors(values, self._channels))
-            plain = (
-                (known == ~np.isnan(self._accepted)).all()
-                and (np.abs(values[known]) < LARGEST_VALUE).all()
-                and not ((volts < NORMAL) | (volts >= HIGHEST_VOLTAGE)).any()
-                and not (np.abs(np.diff(volts, axis=0)) > VOLTAGE_STEP).any()
-                and amperes.any(axis=1).all()
-                and currents.agree(np.abs(amperes), implied, 0.0).all()
-            )
-        if plain:
-            self._accepted, self._patience = values[-1].tolist(), Patience()
-            self._inputs.forget()
-            for largest in implied.max(axis=1).tolist():
-                self._size.note(largest)
-        return bool(plain)
+        self._patience, self._size = Patience(), RecentPeak()
+        self._inputs = VoltageInputs(supply)
 
     def check(
         self,
@@ -107,9 +81,13 @@ class Screen:
         frozen: list[int],
         usual_voltage: Sequence[float],
         usual_currents: Sequence[complex],
+        *,
         elsewhere: Sequence[float] = NOTHING[VOLTS],
     ) -> Checked:
         """The usual values stand in where the reading has no voltage, or no angle. `elsewhere` is from sensors."""
+        if not frozen and (confirmed := self._confirmed_currents(reading)):
+            return self._accept_whole(reading, confirmed)
+
         given = [value if -LARGEST_VALUE < value < LARGEST_VALUE else nan for value in reading]
         off_centre = 0.0
         if not self._supply.neutral:
@@ -119,7 +97,7 @@ class Screen:
         rejected |= self._bad_voltages(_without(given, rejected))
         values, voltage_sd = _without(given, rejected), 0.0
         if frozen := [channel for channel in frozen if channel not in rejected]:
-            rejected |= dict.fromkeys(frozen, "frozen")
+            rejected |= dict.fromkeys(frozen, Reason.FROZEN)
             # The busbar's old voltage is still the best guess, with a wide band.
             kept = set(frozen).intersection(_VOLTAGES if self._at_transformer else ())
             values, voltage_sd = _without(values, set(frozen) - kept), 0.015 * self._nominal * bool(kept)
@@ -145,8 +123,47 @@ class Screen:
             values = _without(values, disagreeing)
             self._size.note(max([abs(current.value) for current in found if current.whole], default=0.0))
         partial |= off_centre > threewire.MOST_UNBALANCE * self._nominal
-        self._accepted = [old if isnan(new) else new for new, old in zip(values, self._accepted, strict=True)]
+        self._accept(values)
         return Checked(values, voltage, voltage_sd, found, partial, {CHANNELS[k]: why for k, why in rejected.items()})
+
+    def _confirmed_currents(self, reading: Reading) -> list[Current] | None:
+        """The currents of a reading that leaves nothing to decide, as most do. None for any other.
+
+        It leaves nothing if every phase is live, no voltage steps, and I, P and Q are there and agree.
+        """
+        if not self._supply.neutral:
+            return None
+        for channel, nominal in self._nominals.items():
+            volts = reading[channel]
+            if isnan(volts):
+                continue
+            is_live = NORMAL * nominal <= volts < HIGHEST_VOLTAGE * nominal
+            if not (is_live and abs(volts - self._accepted[channel]) <= VOLTAGE_STEP * nominal):
+                return None
+        if abs(reading[TOTAL_WATTS]) >= LARGEST_VALUE or abs(reading[TOTAL_VARS]) >= LARGEST_VALUE:
+            return None
+
+        found = []
+        for phase in self._phase_channels:
+            # I = (P - jQ) / V
+            current = complex(reading[phase.watts], -reading[phase.vars]) / reading[phase.volts]
+            size = math.hypot(current.real, current.imag)
+            if not currents.agree(abs(reading[phase.amperes]), size, 0.0):
+                return None
+            sd = currents.meter_error(size)
+            found.append(Current(current, sd, sd))
+        return found if any(reading[self._channels.amperes]) else None
+
+    def _accept_whole(self, reading: Reading, found: list[Current]) -> Checked:
+        """The other checks would all pass it, and would forget what they had suspected."""
+        self._patience.forget()
+        self._inputs.forget()
+        self._size.note(max([abs(current.value) for current in found]))
+        self._accept(reading)
+        return Checked(reading, reading[self._channels.volts], 0.0, found, False, {})
+
+    def _accept(self, values: Reading) -> None:
+        self._accepted = [old if isnan(new) else new for new, old in zip(values, self._accepted, strict=True)]
 
     def _with_star_point(
         self, values: Reading, measured: Sequence[float], volts: Sequence[float]
@@ -167,8 +184,8 @@ class Screen:
             was_live = len(suspects) > len(flows) or any(abs(self._accepted[k]) > 5 for k in suspects)
             if len(suspects) > 2 and was_live and not any(values[k] for k in suspects):
                 zeros = suspects
-        if self._patience.refuses("zeros", bool(zeros)):
-            return dict.fromkeys(zeros, "zero")
+        if self._patience.refuses("zeros", suspect=bool(zeros)):
+            return dict.fromkeys(zeros, Reason.ZERO)
         for channel in zeros:  # once believed, they are no step any more
             self._accepted[channel] = 0.0
         return {}
@@ -176,12 +193,12 @@ class Screen:
     def _lost_voltages(self, values: Reading, elsewhere: Sequence[float]) -> Rejections:
         """One such reading may be a mere glitch, and then its power is still right."""
         lost = self._inputs.look(values, elsewhere)
-        if self._patience.refuses("input", bool(lost)):
-            lost = {phase for phase in lost if not self._power_is_whole(values, _PHASES[PHASES.index(phase)])}
+        if self._patience.refuses("input", suspect=bool(lost)):
+            lost = {phase for phase in lost if not self._power_is_whole(values, PHASE_CHANNELS[PHASES.index(phase)])}
         self._inputs.lost = lost
-        return dict.fromkeys(spoiled_channels(lost, values), LOST) if lost else {}
+        return dict.fromkeys(spoiled_channels(lost, values), Reason.VOLTAGE_LOST) if lost else {}
 
-    def _power_is_whole(self, values: Reading, phase: _Phase) -> bool:
+    def _power_is_whole(self, values: Reading, phase: PhaseChannels) -> bool:
         return math.hypot(values[phase.watts], values[phase.vars]) > FLOATING * self._nominal * values[phase.amperes]
 
     def _bad_voltages(self, values: Reading) -> Rejections:
@@ -191,10 +208,10 @@ class Screen:
             if isnan(value):
                 continue
             if not 0 <= value < HIGHEST_VOLTAGE * nominal:
-                rejected[channel] = "spike"
+                rejected[channel] = Reason.SPIKE
             elif self._at_transformer:
                 step = value < 0.5 * nominal if isnan(before) else abs(value - before) > VOLTAGE_STEP * nominal
-                if self._patience.refuses(channel, step and not self._power_confirms(values, channel)):
+                if self._patience.refuses(channel, suspect=step and not self._power_confirms(values, channel)):
                     rejected[channel] = _reason(value)
         return rejected
 
@@ -209,16 +226,16 @@ class Screen:
     def _currents(self, values: Reading, voltage: Sequence[float]) -> tuple[list[Current], Rejections, bool]:
         """Each phase's current, the channels that disagree with it, and whether any current is incomplete."""
         found, rejected, partial, size = [], Rejections(), False, self._size.amperes
-        for phase, volts in zip(_PHASES, voltage, strict=False):
+        for phase, volts in zip(PHASE_CHANNELS, voltage, strict=False):
             if volts < DEAD_BELOW * self._nominal:
                 found.append(currents.DEAD)
                 continue
-            now = phase.flow(values, volts)
+            now = _in_amperes(values, phase, volts)
             if currents.agree(now.size, implied := math.hypot(now.real, now.imaginary), size):
                 sd = currents.meter_error(implied)
                 current = Current(complex(now.real, now.imaginary), sd, sd)
             else:
-                current, fields = currents.mended_current(now, phase.flow(self._accepted, volts), size)
+                current, fields = currents.mended_current(now, _in_amperes(self._accepted, phase, volts), size)
                 channels = {"size": phase.amperes, "real": phase.watts, "imaginary": phase.vars}
                 rejected |= {channels[field]: _reason(values[channels[field]]) for field in fields}
                 partial |= not current.whole
@@ -231,18 +248,18 @@ class Screen:
         amperes, volts = [abs(value) for value in values[self._channels.amperes]], [max(each, 1.0) for each in voltage]
         total, rejected = complex(values[TOTAL_WATTS], values[TOTAL_VARS]), {}
         if currents.impossible_total(total, amperes, volts):
-            rejected[TOTAL_VARS if abs(total.imag) > abs(total.real) else TOTAL_WATTS] = "spike"
+            rejected[TOTAL_VARS if abs(total.imag) > abs(total.real) else TOTAL_WATTS] = Reason.SPIKE
             total = complex(nan, nan)
         return currents.filled_in(found, total, amperes, volts, usual), rejected
 
 
-def phasors(values: Reals, channels: ByPhase) -> Phasors:
-    """I = (P - jQ) / V, for readings (steps, channels)."""
-    return np.asarray((values[:, channels.watts] - 1j * values[:, channels.vars]) / values[:, channels.volts])
+def _in_amperes(values: Reading, phase: PhaseChannels, volts: float) -> PhaseAmperes:
+    """I = (P - jQ) / V"""
+    return PhaseAmperes(abs(values[phase.amperes]), values[phase.watts] / volts, -values[phase.vars] / volts)
 
 
-def _reason(value: float) -> str:
-    return "spike" if value else "zero"
+def _reason(value: float) -> Reason:
+    return Reason.SPIKE if value else Reason.ZERO
 
 
 def _without(values: Reading, channels: Collection[int]) -> Reading:

@@ -5,22 +5,27 @@ from collections.abc import Mapping, Sequence
 from math import isnan, nan
 from typing import NamedTuple
 
-import numpy as np
-
-from agent.measurements.cts import CtWatch, spoiled_by_cts
-from agent.measurements.currents import CURRENT_ERROR, LEAST_ERROR, UNKNOWN, highest_current
+from agent.measurements.bad_data import LEAST_CURRENT_GATE, LEAST_VOLTAGE_GATE, FrozenWatch, RecentPeak
+from agent.measurements.cts import CtWatch
+from agent.measurements.currents import CURRENT_ERROR, LEAST_ERROR, highest_current
 from agent.measurements.elements import Elements
-from agent.measurements.gate import HARMLESS_CURRENT, HARMLESS_VOLTAGE, Size
-from agent.measurements.inputs import LOST
-from agent.measurements.quality import LASTING
-from agent.measurements.reading import CHANNELS, PHASES, TOTAL_VARS, TOTAL_WATTS, VARS, WATTS, Reading, Remote
-from agent.measurements.recent import OLDEST_REMOTE
+from agent.measurements.reading import (
+    CHANNELS,
+    OLDEST_REMOTE,
+    PHASES,
+    TOTAL_VARS,
+    TOTAL_WATTS,
+    VARS,
+    WATTS,
+    Reading,
+    Remote,
+)
 from agent.measurements.screen import Checked, Screen
 from agent.measurements.signals import ALL_PHASES, Signal
-from agent.measurements.stillness import Stillness
 from agent.network.supply import DEAD_BELOW, PAIRS, Supply, conductors_of
+from agent.quality import LASTING, Reason
 
-LARGEST_DROP = 0.3  # of nominal; no load explains a sensor that is further from the busbar
+LARGEST_SENSED_DROP = 0.3  # of nominal; no load explains a sensor that is further from the busbar
 
 
 class Sample(NamedTuple):
@@ -30,11 +35,11 @@ class Sample(NamedTuple):
     value: float
     sd: float
     age: float
-    harmless: float  # an error under this always passes the gate
+    least_gate: float  # an innovation under this always passes the gate
 
 
-class Idle(NamedTuple):
-    """What follows from the busbar's voltages alone, at one moment."""
+class NoLoad(NamedTuple):
+    """The busbar's voltages at one moment, and what the signals would be if no customer drew anything."""
 
     busbar: Sequence[float]
     signals: Sequence[float]
@@ -45,24 +50,24 @@ class Sensor:
 
     def __init__(self, supply: Supply, signals: Mapping[int, Signal]) -> None:
         self._supply, self._signals = supply, signals
-        self._screen, self._stillness = Screen(supply, at_transformer=False), Stillness()
-        self._elements, self._size = Elements(supply, at_transformer=False), Size()
+        self._screen, self._frozen = Screen(supply, at_transformer=False), FrozenWatch()
+        self._elements, self._size = Elements(supply, at_transformer=False), RecentPeak()
         self._nominal = {s: float(abs(supply.nominal([s.phase])[0])) for s in signals.values() if s.kind == "v"}
         #: For a meter on a line.
-        self.cts = CtWatch(supply.phases) if any(s.kind != "v" and s.phase for s in signals.values()) else None
+        self.cts = CtWatch(len(supply.phases)) if any(s.kind != "v" and s.phase for s in signals.values()) else None
         self._heard, self._gap = -math.inf, 0.0
         #: For each voltage: messages in a row with none, when the first of them was read, and when it was last live.
         self.zeros: dict[Signal, int] = {}
         self.zero_since: dict[Signal, float] = {}
         self.live_at: dict[Signal, float] = {}
-        self._faults: dict[str, str] = {}
+        self._faults: dict[str, Reason] = {}
 
     def observe(
-        self, clock: float, remote: Remote, idle: Idle, usual: Sequence[float]
-    ) -> tuple[list[Sample], dict[str, str], Reading]:
+        self, clock: float, remote: Remote, no_load: NoLoad, usual: Sequence[float]
+    ) -> tuple[list[Sample], dict[str, Reason], Reading]:
         """The samples, the rejected channels, and what is accepted of the reading. `usual` has every signal."""
-        reading, busbar = self._elements.sorted(remote.reading), idle.busbar
-        frozen = self._stillness.frozen(clock, reading)
+        reading, busbar = self._elements.sorted(remote.reading), no_load.busbar
+        frozen = self._frozen.frozen(clock, reading)
         checked = self._screen.check(reading, frozen, busbar, self._usual_currents(usual))
         self._gap, self._heard = min(clock - self._heard, 2 * OLDEST_REMOTE), clock
         self._count_zeros(clock - remote.age, reading, checked, busbar)
@@ -72,46 +77,40 @@ class Sensor:
         self._faults = {channel: reason for channel, reason in rejected.items() if reason in LASTING}
         for number, signal in self._signals.items():
             if signal.kind == "v":
-                value, sd, refused = self._voltage(checked, signal, idle.signals[number], busbar)
-                harmless = HARMLESS_VOLTAGE * self._nominal[signal]
+                value, sd, refused = self._voltage(checked, signal, no_load.signals[number], busbar)
+                least_gate = LEAST_VOLTAGE_GATE * self._nominal[signal]
             elif signal.phase == ALL_PHASES:
                 value, sd, refused = _total_current(checked, signal, sum(busbar) / len(busbar), self._size.amperes)
                 # One customer, such as a solar plant, can go from nothing to its full size at once.
-                harmless = max(HARMLESS_CURRENT, 1.5 * self._size.amperes)
+                least_gate = max(LEAST_CURRENT_GATE, 1.5 * self._size.amperes)
                 self._size.note(abs(value) if not isnan(value) else 0.0)
             else:
                 value, sd, refused = _phase_current(checked, signal)
-                harmless = checked.currents[PHASES.index(signal.phase)].harmless
+                least_gate = checked.currents[PHASES.index(signal.phase)].least_gate
             rejected |= refused
             if not isnan(value):
-                samples.append(Sample(number, value - idle.signals[number], sd, remote.age, harmless))
+                samples.append(Sample(number, value - no_load.signals[number], sd, remote.age, least_gate))
         return samples, rejected, checked.values
 
     def _count_zeros(self, clock: float, reading: Reading, checked: Checked, busbar: Sequence[float]) -> None:
         for signal, nominal in self._nominal.items():
             if isnan(volts := reading[CHANNELS.index(f"v{signal.phase}")]):
                 continue
-            if volts >= DEAD_BELOW * nominal or checked.rejected.get(f"v{signal.phase}") == LOST:
+            if volts >= DEAD_BELOW * nominal or checked.rejected.get(f"v{signal.phase}") == Reason.VOLTAGE_LOST:
                 self.zeros[signal], self.live_at[signal] = 0, clock
             elif volts >= 0 and self._is_fed(signal, busbar):
                 self.zeros[signal] = self.zeros.get(signal, 0) + 1
                 if self.zeros[signal] == 1:
                     self.zero_since[signal] = clock
 
-    def faults(self, clock: float) -> Mapping[str, str]:
+    def faults(self, clock: float) -> Mapping[str, Reason]:
         """The channels with a lasting fault, until the sensor says otherwise or has long been silent."""
         return self._faults if clock - self._heard <= max(OLDEST_REMOTE, 3 * self._gap) else {}
 
     def _without_faulty_cts(self, cts: CtWatch, checked: Checked, busbar: Sequence[float]) -> Checked:
-        volts = np.array([busbar])
-        dead = (volts < self._supply.dead_below) | (np.array([checked.voltage]) < self._supply.dead_below)
-        (faults,) = cts.faults([self._gap], np.array([checked.values]), volts, dead, np.zeros_like(dead))
-        channels = spoiled_by_cts(faults, checked.values)
-        return checked._replace(
-            values=[nan if k in channels else value for k, value in enumerate(checked.values)],
-            currents=[UNKNOWN if k in faults else current for k, current in enumerate(checked.currents)],
-            rejected=checked.rejected | {CHANNELS[k]: reason for k, reason in channels.items()},
-        )
+        dead_below = self._supply.dead_below
+        dead = [k for k, volts in enumerate(busbar) if volts < dead_below or checked.voltage[k] < dead_below]
+        return checked.without_cts(cts.faults(self._gap, checked.values, busbar, dead=dead, cut=()))
 
     def _usual_currents(self, usual: Sequence[float]) -> list[complex]:
         currents: dict[int, complex] = {}
@@ -125,8 +124,8 @@ class Sensor:
         return all(busbar[wire - 1] >= self._supply.dead_below for wire in conductors_of(signal.phase))
 
     def _voltage(
-        self, checked: Checked, signal: Signal, idle: float, busbar: Sequence[float]
-    ) -> tuple[float, float, dict[str, str]]:
+        self, checked: Checked, signal: Signal, no_load: float, busbar: Sequence[float]
+    ) -> tuple[float, float, dict[str, Reason]]:
         channel, nominal, sd = f"v{signal.phase}", self._nominal[signal], signal.place.voltage_sd
         if signal.phase in PAIRS:
             volts = checked.values[CHANNELS.index(channel)]
@@ -134,23 +133,25 @@ class Sensor:
             volts, sd = checked.voltage[PHASES.index(signal.phase)], math.hypot(sd, checked.voltage_sd)
         if not self._is_fed(signal, busbar):
             return nan, 0.0, {}
-        if abs(volts - idle) > LARGEST_DROP * nominal:  # the sensor or its supply has failed
-            return nan, 0.0, {channel: "zero" if volts < DEAD_BELOW * nominal else "spike"}
+        if abs(volts - no_load) > LARGEST_SENSED_DROP * nominal:  # the sensor or its supply has failed
+            return nan, 0.0, {channel: Reason.ZERO if volts < DEAD_BELOW * nominal else Reason.SPIKE}
         return volts, sd, {}
 
 
-def _phase_current(checked: Checked, signal: Signal) -> tuple[float, float, dict[str, str]]:
+def _phase_current(checked: Checked, signal: Signal) -> tuple[float, float, dict[str, Reason]]:
     current = checked.currents[PHASES.index(signal.phase)]
     if signal.kind == "p":
         return current.value.real, current.real_sd, {}
     return current.value.imag, current.imaginary_sd, {}
 
 
-def _total_current(checked: Checked, signal: Signal, volts: float, size: float) -> tuple[float, float, dict[str, str]]:
+def _total_current(
+    checked: Checked, signal: Signal, volts: float, size: float
+) -> tuple[float, float, dict[str, Reason]]:
     """A customer's own voltage is unknown here, so the busbar's stands in, with 2% more error."""
     total, by_phase, sign = (TOTAL_WATTS, WATTS, 1) if signal.kind == "p" else (TOTAL_VARS, VARS, -1)
     power, phases = checked.values[total], [value for value in checked.values[by_phase] if not isnan(value)]
     amperes = sign * (sum(phases) if isnan(power) and phases else power) / max(volts, 1.0)
     if abs(amperes) > highest_current(size):
-        return nan, 0.0, {signal.kind: "spike"}
+        return nan, 0.0, {signal.kind: Reason.SPIKE}
     return amperes, (CURRENT_ERROR + 0.02) * abs(amperes) + LEAST_ERROR, {}

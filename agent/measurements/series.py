@@ -1,4 +1,7 @@
-"""Readings over a period, as a replay takes them. They are taken a part at a time, since they may be on disk."""
+"""Measurements over time.
+
+A replay takes its readings a part at a time, since they may be on disk. A live run keeps only the recent past.
+"""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
@@ -6,16 +9,17 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 from functools import cached_property
 from math import inf, isnan
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from agent.arrays import Reals
-from agent.measurements.reading import NOTHING, Remote
+from agent.measurements.reading import NOTHING, OLDEST_REMOTE, Remote
 from agent.measurements.signals import Place
 
 PART = 2**10  # rows
 MOST_SAMPLED = 100  # parts
+Kept = TypeVar("Kept")
 
 
 class Sliced(Protocol):
@@ -94,3 +98,24 @@ class Sensors:
             if not isnan(value):
                 readings.setdefault(name, list(NOTHING))[channel] = value
         return readings
+
+
+@dataclass(frozen=True)
+class Recent(Generic[Kept]):
+    """A short memory, to hold a late measurement against the moment when it was taken."""
+
+    past: tuple[tuple[float, Kept], ...] = ()  # each value with its time, the oldest first
+
+    def plus(self, clock: float, value: Kept) -> "Recent[Kept]":
+        """With one more value. It keeps one a second at most."""
+        if self.past and clock - self.past[-1][0] < 1:
+            return self
+        first = bisect_left(self.past, clock - 2 * OLDEST_REMOTE, key=lambda each: each[0])
+        return Recent((*self.past[first:], (clock, value)))
+
+    def at(self, clock: float, otherwise: Kept) -> Kept:
+        """The value that held at a time."""
+        for then, value in reversed(self.past):
+            if then <= clock + 0.5:
+                return value
+        return otherwise

@@ -11,12 +11,13 @@ from math import isnan
 
 from agent.measurements.reading import AMPERES, TOTAL_VARS, TOTAL_WATTS, VARS, VOLTS, WATTS, Reading
 from agent.network.supply import Supply
+from agent.quality import Reason
 
 LEAST_NET = 0.25  # of the currents' size: with less net flow, the totals do not fix their angles
 FITS = (0.85, 1.05)  # what the totals make of the currents' size, over what is measured; harmonics add to that
 LEAK, LEAST_LEAK = 0.15, 2.0  # of the mean current, and amperes: by how much the currents may fail to add up
 MOST_UNBALANCE = 0.02  # of the voltage, as EN 50160 allows
-DEAD = 0.1  # of what a current should be
+DEAD_SHARE = 0.1  # of what a current should be
 
 
 def to_fermat_point(v12: float, v23: float, v31: float) -> list[float]:
@@ -38,12 +39,12 @@ def off_centre(to_star: Sequence[float], supply: Supply) -> float:
     return math.sqrt(2 / 3 * sum((volts - mean) ** 2 for volts in to_star))
 
 
-def with_star_point(values: Reading, volts: Sequence[float], supply: Supply) -> tuple[Reading, dict[int, str]]:
+def with_star_point(values: Reading, volts: Sequence[float], supply: Supply) -> tuple[Reading, dict[int, Reason]]:
     """The reading with V, P and Q for each phase, as far as they follow from it. `volts` are to the Fermat point.
 
     Also returns the CT that keeps the currents from adding up, by the phase's place, with the reason.
     """
-    restated, frames, faults = list(values), supply.phase_frames.tolist(), dict[int, str]()
+    restated, frames, faults = list(values), supply.phase_frames.tolist(), dict[int, Reason]()
     restated[VOLTS] = volts
     if not all(each > supply.dead_below for each in volts):
         return restated, faults
@@ -83,7 +84,7 @@ def _from_totals(total: complex, amperes: Reading, volts: Sequence[float], frame
     return [positive + negative * frame for frame in frames] if fits else []
 
 
-def _not_adding_up(currents: Sequence[complex]) -> dict[int, str]:
+def _not_adding_up(currents: Sequence[complex]) -> dict[int, Reason]:
     """A faulty CT scales its current, and leaves it in line with what the other two call for."""
     leak = sum(currents)
     if abs(leak) < LEAK * sum(map(abs, currents)) / 3 + LEAST_LEAK:
@@ -91,4 +92,6 @@ def _not_adding_up(currents: Sequence[complex]) -> dict[int, str]:
     ratios = [current / (current - leak or 1e-9) for current in currents]
     culprit = min(range(3), key=lambda k: abs(ratios[k].imag) / max(abs(ratios[k]), 1))
     ratio = ratios[culprit].real
-    return {culprit: "ct-dead" if abs(ratio) < DEAD else "ct-reversed" if ratio < 0 else "ct-ratio"}
+    return {
+        culprit: Reason.CT_DEAD if abs(ratio) < DEAD_SHARE else Reason.CT_REVERSED if ratio < 0 else Reason.CT_RATIO
+    }

@@ -1,5 +1,6 @@
-"""What history says about the currents that one meter sees."""
+"""What history expects of the measurements in one slot. `estimation/usual.py` works it out."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from agent.arrays import Reals
 
 
-class Usual(NamedTuple):
-    """For one slot. Arrays are by phase, and in amperes."""
+class UsualLoad(NamedTuple):
+    """What one meter's CTs should show. Arrays are by phase, and in amperes."""
 
     slot: int  # counted from 1970
     load: Reals  # what is consumed, before generation
@@ -21,7 +22,15 @@ class Usual(NamedTuple):
     #: Otherwise capacitors, or loads between two phases, give a phase so much Q that it says nothing about its CT.
     q_follows_load: bool = True
 
-    def misfit(self, active: Reals, level: float = 1.0) -> Reals:
+    def misfit(self, active: Reals, *, level: float = 1.0) -> Reals:
         """How far active currents are from the usual load, under any sky."""
         load = level * self.load
         return np.maximum(np.maximum(active - load, load - self.most_generation - active), 0)
+
+
+class Usual(NamedTuple):
+    """All that the checks of a reading hold it against."""
+
+    currents: Sequence[complex]  # the transformer's
+    signals: Sequence[float]
+    meters: Mapping[str, UsualLoad]  # by the meter's name

@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from agent.wire import ComplexMatrix, Flags, Matrices, Matrix, Plain, Vector
 
-DATA_FORMAT = 2
+DATA_FORMAT = 3
 
 
 class ResponseData(Plain):
@@ -51,6 +51,7 @@ class LearnedData(Plain):
     """The prior of the area's customers, and the summary prior of each subarea."""
 
     method: Literal["learned"] = "learned"
+    factors: list[str]  # the names of those that boundaries carry
     active: Matrix
     active_variance: Matrix
     typical_variance: Vector

@@ -13,6 +13,8 @@ from agent.estimation.area import Area, Doubt
 from agent.estimation.boundary import Boundary, Widening
 from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
 from agent.estimation.paper.layer import PaperLayer, PseudoData
+from agent.estimation.subarea import Layer
+from agent.loads.factors import FACTORS
 from agent.loads.prior import Prior
 from agent.measurements.reading import PHASES
 from agent.messaging.agent_data import (
@@ -29,7 +31,6 @@ from agent.messaging.payloads import BoundaryMessage, ModelMessage, Pair, Qualit
 from agent.network.linear import Branch, Connection, LinearModel, Point, Response, Subarea
 from agent.network.supply import Supply
 
-Layer = LearnedLayer | PaperLayer
 MOST_MODEL_BYTES = 96 * 2**20  # unpacked
 LARGEST_VALUE = 1e12
 _HEAD = struct.Struct("<BHf")  # the data format, the slot and the scale
@@ -112,6 +113,7 @@ def pack_layer(layer: Layer) -> str:
     else:
         prior = layer.prior
         loads = LearnedData(
+            factors=list(FACTORS),
             active=prior.active,
             active_variance=prior.active_variance,
             typical_variance=prior.typical_variance,
@@ -148,9 +150,11 @@ def unpack_layer(message: ModelMessage) -> Layer:
             sun=loads.sun,
             sun_sd=loads.sun_sd,
         )
-        return LearnedLayer(area, prior, [SummaryPrior(*below) for below in loads.subareas], loads.volts)
+        if loads.factors == list(FACTORS):
+            return LearnedLayer(area, prior, [SummaryPrior(*below) for below in loads.subareas], loads.volts)
     except (zlib.error, ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise ValueError(f"its data is damaged ({type(error).__name__})") from None
+    raise ValueError("it has other factors; run the gateway's release of feederlens here")
 
 
 def _area_data(area: Area) -> AreaData:

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field, with_config
 
-from agent.measurements.quality import Quality, State
 from agent.network.supply import EVERY_PHASE
+from agent.quality import Quality, QualityState
 from agent.wire import Plain
 
 _BY_PHASE = "Real and imaginary part by phase; zero for a phase that the supply lacks"
@@ -26,7 +26,7 @@ class Payload(Plain):
 
 
 class QualityField(Plain):
-    state: State
+    state: QualityState
     flags: list[str] = Field(default=[])
     rejected: dict[str, str] = Field(default={}, description="The reason for each refused channel")
 

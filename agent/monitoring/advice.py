@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from agent.measurements.quality import DOUBTS, LASTING, NO_SUPPLY, State, state_of
 from agent.messaging.payloads import QualityField
+from agent.quality import DOUBTS, LASTING, QualityState, Reason, state_of
 
 _IMPORT = "Import recent history from the smart meters"
 _SET_CLOCK = "Check the gateway's time service, and its way to a time server"
@@ -35,13 +35,13 @@ _REASONS = LASTING | {
     "spike": "a reading cannot be right, and is left out. If that keeps happening, check the wiring",
     "zero": "a reading has dropped to zero, and is left out until that is confirmed",
     "frozen": "a reading has stopped moving, and is left out. Restart the meter or the sensor",
-    NO_SUPPLY: "there is no supply on phase {}. Check the fuses and cables that lead to it",
+    Reason.NO_SUPPLY: "there is no supply on phase {}. Check the fuses and cables that lead to it",
 }
 
 
 class Advice(NamedTuple):
     name: str  # the flag, or the reason with its channels
-    state: State  # what this alone makes of an estimate
+    state: QualityState  # what this alone makes of an estimate
     meaning: str
     action: str
 
@@ -64,6 +64,6 @@ def advise(quality: QualityField) -> list[Advice]:
     return sorted(found, key=lambda advice: ("stale", "degraded", "good").index(advice.state))
 
 
-def _advice(name: str, state: State, words: str) -> Advice:
+def _advice(name: str, state: QualityState, words: str) -> Advice:
     meaning, _, action = words.partition(". ")
     return Advice(name, state, f"{meaning[:1].upper()}{meaning[1:]}.", action and f"{action}.")

@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from functools import partial
 
-from agent.measurements.inputs import LOST
-from agent.measurements.quality import DOUBTS, LASTING, NO_SUPPLY, Quality
 from agent.monitoring.board import Board, Detail, Key
+from agent.quality import DOUBTS, LASTING, Quality, Reason
 
 ESTIMATE = ("estimate", "gateway")
 
@@ -25,7 +24,7 @@ class FaultWatch:
         found: dict[str, dict[str, str]] = {subject: {} for subject in self._board.subjects("bad-data")}
         for channel, reason in quality.rejected.items():
             place, _, name = channel.rpartition("/")
-            if reason != NO_SUPPLY:
+            if reason != Reason.NO_SUPPLY:
                 found.setdefault(place or "transformer", {})[name] = reason
         self.lasting = {subject: words for subject, channels in found.items() if (words := _in_words(channels))}
         for subject, channels in found.items():
@@ -49,7 +48,7 @@ def _faults(channels: Mapping[str, str]) -> list[tuple[int, str]]:
     found = {(int(name[1]), why) for name, why in channels.items() if why in LASTING and len(name) == len("v1")}
     lines = [set(name[1:]) for name, why in channels.items() if why in LASTING and len(name) == len("v12")]
     if lines and not found:  # the meter gives only line voltages
-        found = {(int(phase), LOST) for phase in set.intersection(*lines) or set.union(*lines)}
+        found = {(int(phase), Reason.VOLTAGE_LOST) for phase in set.intersection(*lines) or set.union(*lines)}
     return sorted(found)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from agent.arrays import Mask, Reals
 from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
-from agent.measurements.quality import Quality
 from agent.measurements.reading import TRANSFORMER, Reading
 from agent.monitoring.customers import Customers
 from agent.network.linear import Point
 from agent.network.supply import PAIRS
+from agent.quality import Quality
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,11 +10,11 @@ import numpy as np
 from pydantic import ValidationError
 
 from agent.arrays import Reals
-from agent.measurements.quality import Quality
 from agent.measurements.reading import CHANNELS, PHASES, as_values
 from agent.messaging.payloads import EstimateMessage, PhaseLoad, QualityField, VoltageRange
 from agent.moments import moment
 from agent.monitoring.figures import Figures, Points
+from agent.quality import Quality
 
 TEN_MINUTES = 600
 

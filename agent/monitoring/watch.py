@@ -12,12 +12,11 @@ import numpy as np
 from agent.arrays import Indices, Reals
 from agent.estimation.result import BAND
 from agent.files.rules import Rule
-from agent.measurements.cts import WRONG_RATIO
-from agent.measurements.quality import FAILED, NO_SUPPLY
 from agent.measurements.signals import Signal
 from agent.monitoring.board import Board, Detail, Key
 from agent.monitoring.figures import Figures, Points
 from agent.network.supply import wires_of
+from agent.quality import Flag, Reason
 
 JUDGE_EVERY = 5.0  # seconds
 
@@ -114,7 +113,7 @@ class NetworkWatch:
         return {("phase-loss", "busbar"), *(("supply-loss", name) for name in self._sensors), *limits}
 
     def observe(self, figures: Figures, seconds: float) -> None:
-        if FAILED in figures.quality.flags:
+        if Flag.ESTIMATOR_FAILED in figures.quality.flags:
             return  # not even the busbar is known
         dead = figures.dead_phases
         self._board.observe(
@@ -125,13 +124,15 @@ class NetworkWatch:
             news=[str(phase) for phase in dead],
         )
         for name, signals in self._sensors.items():
-            gone = [signal for signal in signals if figures.quality.rejected.get(signal.name) == NO_SUPPLY]
+            gone = [signal for signal in signals if figures.quality.rejected.get(signal.name) == Reason.NO_SUPPLY]
             news = [signal.name for signal in gone]
             self._board.observe(("supply-loss", name), bool(gone), partial(self._no_supply, gone, figures), news=news)
         if figures.quality.state == "stale":
             return  # what is not known neither raises nor clears an alarm
         # A current that is left out for being too high might yet be real, so what it has raised stays.
-        self._may_clear = WRONG_RATIO not in (why for name, why in figures.quality.rejected.items() if "/" not in name)
+        self._may_clear = Reason.CT_RATIO not in (
+            why for name, why in figures.quality.rejected.items() if "/" not in name
+        )
         kept = math.exp(-seconds / max(self._hold, 1e-3))
         for limit, sums, weights in zip(self._limits, self._sums, self._weights, strict=True):
             measured = np.array(limit.measure(figures))

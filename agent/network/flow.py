@@ -70,3 +70,32 @@ def power_flow(models: Sequence[LinearModel], customers: Sequence[str], power: P
         if all(np.abs(volts[name] - before[name]).max(initial=0) < TOLERANCE for name in volts):
             return flows
     return None
+
+
+class Sensitivities:
+    """How each voltage and current responds to some customers' power, with the busbar's voltage held.
+
+    Each array has a column for each of those customers, and is per watt at nominal voltage. As I = (P - jQ) / V, the
+    response to a var is -j times that. A magnitude moves with the real part of its response.
+    """
+
+    def __init__(self, models: Sequence[LinearModel], customers: Sequence[str]) -> None:
+        self._models = models
+        everybody = [name for model in models for name in model.customers]
+        one_watt = np.array(everybody)[:, None] == np.array(customers)
+        drawn = nominal_currents(models, everybody, one_watt.astype(float))
+        #: I and V of each area's linear model.
+        self.flows = linear_flow(models, drawn, np.zeros(len(models[0].supply.phases)))
+
+    def voltages(self) -> Phasors:
+        """At each area's points, area after area."""
+        return np.vstack([model.voltage.at(*self.flows[model.name]) for model in self._models])
+
+    def currents(self) -> Phasors:
+        """In each area's branches, likewise."""
+        return np.vstack([model.current.at(*self.flows[model.name]) for model in self._models])
+
+    def transformer_currents(self) -> Phasors:
+        """By phase."""
+        main = self._models[0]
+        return main.inflow @ self.flows[main.name].currents

@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping
 
 from agent import __version__
-from agent.estimation import result
-from agent.measurements.quality import Quality
+from agent.estimation.result import SensorOffset
 from agent.measurements.reading import TRANSFORMER
 from agent.messaging.payloads import Health, Offset, PartHealth, QualityField
 from agent.monitoring.ageing import aged
 from agent.monitoring.board import Board, Detail, Key
 from agent.monitoring.faults import FaultWatch
+from agent.quality import Quality
 from agent.service.clock import Clock
 from agent.service.inbox import Inbox
 from agent.service.publisher import Publisher
@@ -144,7 +144,7 @@ class HealthWatch:
         parts = [(ok, detail.endswith(ON_ONE)) for ok, detail in self._parts.values()]
         return self._stepper.steps > 0, parts, [alarm.kind for alarm in self._board.active()]
 
-    def report(self, offsets: Mapping[str, result.Offset]) -> Health:
+    def report(self, offsets: Mapping[str, SensorOffset]) -> Health:
         stepper, store, latest = self._stepper, self._store, self._stepper.latest
         live = latest is not None and latest.quality.state != "stale"
         health = Health(

@@ -9,8 +9,7 @@ from pydantic import ValidationError
 
 from agent.errors import some
 from agent.files.validation import describe
-from agent.measurements.reading import Reading, Remote, as_reading, as_values
-from agent.measurements.recent import OLDEST_REMOTE
+from agent.measurements.reading import OLDEST_REMOTE, Reading, Remote, as_reading, as_values
 from agent.measurements.signals import Signal
 from agent.messaging import limits
 from agent.messaging.connection import Inbound, Subscriptions

@@ -4,17 +4,17 @@ import logging
 
 import numpy as np
 
-from agent.estimation.basis import Basis
-from agent.estimation.estimator import Estimator, MethodState, State
-from agent.estimation.learned.filter import FilterState
-from agent.estimation.learned.method import LearnedMethod, LearnedState
-from agent.estimation.learned.scales import Scales
-from agent.estimation.learned.whitened import from_whitened
-from agent.estimation.paper.method import PaperState
+from agent.estimation.estimator import Estimator, Memory, MethodMemory
+from agent.estimation.learned.filter import Scales
+from agent.estimation.learned.first_release import from_first_release
+from agent.estimation.learned.method import LearnedMemory, LearnedMethod
+from agent.estimation.learned.model import SlotModel
+from agent.estimation.paper.method import PaperMemory
+from agent.estimation.usual import Basis
 from agent.loads.alignment import Shift
 from agent.loads.history import LocalTime
+from agent.measurements.ct_ratio import Ratios
 from agent.measurements.cts import CtMemory
-from agent.measurements.ratios import Ratios
 from agent.messaging.payloads import ActiveAlarm, Condition, Health, StoredHealth
 from agent.monitoring.board import Board, Raised
 from agent.service.clock import Clock
@@ -55,8 +55,8 @@ class Saver:
         saved = self._store.recall("filter", object)
         if saved and (method := _state(stored.read_filter(saved), self._estimator, self._clock.wall())):
             basis = self._store.recall("basis", object)
-            state = _with_basis(method, stored.SavedBasis.model_validate(basis)) if basis else State(method, {}, None)
-            if not self._estimator.restore(state):
+            state = _with_basis(method, stored.SavedBasis.model_validate(basis)) if basis else Memory(method, {}, None)
+            if not self._estimator.resume(state):
                 log.info("the network or the load profiles have changed, so the filter and the offsets start afresh")
 
     def due(self, summary: object) -> bool:
@@ -74,7 +74,7 @@ class Saver:
         self._committed = now = self._clock.monotonic()
         if last or now - self._filter_saved >= SAVE_FILTER_EVERY:
             self._filter_saved = now
-            state = self._estimator.state()
+            state = self._estimator.memory()
             store.remember("filter", _saved(state.method).model_dump(mode="json"))
             store.remember("basis", _saved_basis(state).model_dump(mode="json"))
         if clock_is_good:
@@ -89,7 +89,7 @@ class Saver:
         store.commit()
 
 
-def _saved_basis(state: State) -> stored.SavedBasis:
+def _saved_basis(state: Memory) -> stored.SavedBasis:
     assert state.basis is not None
     meters = {
         name: stored.SavedCts(
@@ -116,7 +116,7 @@ def _saved_basis(state: State) -> stored.SavedBasis:
     )
 
 
-def _with_basis(method: MethodState, saved: stored.SavedBasis) -> State:
+def _with_basis(method: MethodMemory, saved: stored.SavedBasis) -> Memory:
     meters = {
         name: CtMemory(
             cts.suspicion,
@@ -126,34 +126,38 @@ def _with_basis(method: MethodState, saved: stored.SavedBasis) -> State:
         )
         for name, cts in saved.meters.items()
     }
-    return State(method, meters, Basis(saved.network, tuple(saved.load), saved.spread), tuple(saved.without_supply))
+    return Memory(method, meters, Basis(saved.network, tuple(saved.load), saved.spread), tuple(saved.without_supply))
 
 
-def _saved(state: MethodState) -> stored.SavedFilter:
-    if isinstance(state, PaperState):
+def _saved(state: MethodMemory) -> stored.SavedFilter:
+    if isinstance(state, PaperMemory):
         return stored.SavedPaper(x={area: x.view(float).tolist() for area, x in state.currents.items()})
     return stored.SavedLearned.model_validate(
         {
-            "states": state.filter.names,
-            "x": state.filter.x,
-            "P": state.filter.P,
-            "active_scale": state.filter.scales.active,
-            "reactive_scale": state.filter.scales.reactive,
+            "states": state.names,
+            "x": state.x,
+            "P": state.P,
+            "active_scale": state.scales.active,
+            "reactive_scale": state.scales.reactive,
             "shift_hours": state.shift.hours,
             "shift_misfit": state.shift.misfit,
         }
     )
 
 
-def _state(saved: stored.SavedFilter, estimator: Estimator, time: float) -> MethodState | None:
+def _state(saved: stored.SavedFilter, estimator: Estimator, time: float) -> MethodMemory | None:
     if isinstance(saved, stored.SavedPaper):
-        return PaperState({area: np.array(x, float).view(complex) for area, x in saved.x.items()})
+        return PaperMemory({area: np.array(x, float).view(complex) for area, x in saved.x.items()})
     if isinstance(saved, stored.SavedLearned):
-        resumed = FilterState(tuple(saved.states), saved.x, saved.P, Scales(saved.active_scale, saved.reactive_scale))
-        return LearnedState(resumed, Shift(saved.shift_hours, saved.shift_misfit))
-    method, shift = estimator.method, Shift(*saved.alignment)
+        scales = Scales(saved.active_scale, saved.reactive_scale)
+        return LearnedMemory(
+            tuple(saved.states), saved.x, saved.P, scales, Shift(saved.shift_hours, saved.shift_misfit)
+        )
+    method = estimator.method
     if not isinstance(method, LearnedMethod):
         return None
-    equations = method.equations_at(LocalTime(estimator.settings.zone)(time), shift)
-    x, P = np.array(saved.x).view(complex), np.array(saved.P).view(complex)
-    return LearnedState(from_whitened(x, P, saved.signals, Scales(*saved.scales), method.states, equations), shift)
+    shift = Shift(*saved.alignment)
+    model = SlotModel(method.feeder, LocalTime(estimator.settings.zone)(time), shift.hours)
+    x = np.array(saved.x).view(complex)
+    P = np.array(saved.P).view(complex)
+    return from_first_release(x, P, saved.signals, Scales(*saved.scales), shift, model)

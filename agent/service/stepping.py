@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from agent.estimation.estimator import Estimator
-from agent.estimation.result import RESTARTED, Estimate
-from agent.measurements.quality import Quality
+from agent.estimation.result import Estimate
 from agent.measurements.reading import Reading, Remote
 from agent.moments import moment
 from agent.monitoring.figures import Figures, Points
+from agent.quality import Flag, Quality
 from agent.service.clock import Clock, ClockWatch
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class Stepper:
         estimate = self._estimator.step(time, seconds, reading, remotes)
         if flags or doubts:
             estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", flags + doubts)))
-        restarted, self._restarted = self._restarted, RESTARTED in estimate.quality.flags
+        restarted, self._restarted = self._restarted, Flag.FILTER_RESTARTED in estimate.quality.flags
         if estimate.fault:
             log.error("the estimator has failed, and starts afresh: %r", estimate.fault, exc_info=estimate.fault)
             self._restarted = True

@@ -9,17 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import ValidationError
 
-from agent.estimation.boundary import Boundary
-from agent.estimation.learned.gains import Gains
-from agent.estimation.outage import with_outages
-from agent.estimation.paper.layer import PaperLayer
 from agent.estimation.result import Estimate
-from agent.estimation.selfcheck import require_finite
-from agent.estimation.unverified import RecordBand
-from agent.measurements.quality import FAILED, Quality
+from agent.estimation.subarea import SubareaEstimator
 from agent.messaging import limits
 from agent.messaging.broker import Broker
-from agent.messaging.codec import Layer, boundary_message, read_boundary, unpack_layer
+from agent.messaging.codec import boundary_message, read_boundary, unpack_layer
 from agent.messaging.connection import Connection, Inbound
 from agent.messaging.payloads import (
     AreaMessage,
@@ -33,6 +27,7 @@ from agent.messaging.payloads import (
 from agent.moments import moment
 from agent.network.linear import LinearModel
 from agent.network.supply import degrees
+from agent.quality import Flag
 from agent.service.clock import EARLIEST, Clock
 from agent.service.polling import Poll
 
@@ -43,19 +38,7 @@ REPEAT_STALE_EVERY = 10.0
 
 class _Model(NamedTuple):
     message: ModelMessage
-    layer: Layer
-    solver: Gains | PaperLayer
-    records: RecordBand
-
-    def estimate(self, boundary: Boundary, quality: Quality) -> Estimate:
-        """`quality` is the boundary's."""
-        top, layers, (rejected,), _ = self.solver.step(boundary)
-        layers = with_outages(self.records.around(layers), [self.layer.area], [quality.rejected])
-        voltages = layers.voltages(top)
-        require_finite(top, voltages)
-        if rejected:
-            quality = quality.merged(Quality("degraded", (), rejected))
-        return Estimate(top, layers, voltages, quality)
+    estimator: SubareaEstimator
 
 
 class SubareaAgent:
@@ -111,12 +94,8 @@ class SubareaAgent:
         if self._model and self._model.message.id == message.id:
             self._model = self._model._replace(message=message)
             return
-        layer, old = unpack_layer(message), self._model and self._model.layer
-        if isinstance(layer, PaperLayer) and isinstance(old, PaperLayer):
-            layer.resume(old.state())
-        self._model = _Model(
-            message, layer, layer if isinstance(layer, PaperLayer) else Gains([layer]), RecordBand([layer.area])
-        )
+        earlier = self._model.estimator if self._model else None
+        self._model = _Model(message, SubareaEstimator(unpack_layer(message), earlier=earlier))
         log.info("area %s: model %s, method %s", self._area, message.id, message.method)
 
     def _take_boundary(self, message: BoundaryMessage, retained: bool) -> None:
@@ -126,7 +105,7 @@ class SubareaAgent:
             log.warning("refusing boundaries made for model %s, which this agent does not have", message.model[:16])
             return
         model = self._model.message
-        layer = self._model.layer
+        layer = self._model.estimator.layer
         now = self._clock.wall()
         comparable = now >= EARLIEST and not any(flag.startswith("clock-") for flag in message.quality.flags)
         age = float("inf") if retained else now - message.time.timestamp() if comparable else 0.0
@@ -137,12 +116,11 @@ class SubareaAgent:
         self._heard = self._clock.monotonic()
         self._mismatched = False
         try:
-            estimate = self._model.estimate(boundary, message.quality.plain())
+            estimate = self._model.estimator.step(boundary, message.quality.plain())
         except Exception as fault:
             log.exception("area %s: the estimator has failed, and starts afresh: %r", self._area, fault)
-            if isinstance(layer, PaperLayer):  # a learned layer has no memory
-                layer.start_afresh()
-            self._send_stale([FAILED])
+            self._model = _Model(model, SubareaEstimator(layer))
+            self._send_stale([Flag.ESTIMATOR_FAILED])
             return
         for name, boundary in estimate.boundaries.items() if model.handed_over else ():
             seq, supply = self._seq.get(name, 0) + 1, layer.area.model.supply

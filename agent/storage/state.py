@@ -36,7 +36,7 @@ class SavedLearned(Plain):
 
 
 class SavedLearned1(Plain):
-    """`agent/estimation/learned/whitened.py` explains its states."""
+    """`agent/estimation/learned/first_release.py` explains its states."""
 
     version: Literal[1] = 1
     method: Literal["learned"]
@@ -57,7 +57,7 @@ SavedFilter = SavedLearned | SavedLearned1 | SavedPaper
 
 
 class SavedCts(Plain):
-    """`agent/measurements/cts.py` and `ratios.py` explain these."""
+    """`agent/measurements/cts.py` and `ct_ratio.py` explain these."""
 
     suspicion: Matrix
     named: list[list[bool]]

@@ -9,10 +9,10 @@ from agent.calibration.data import Input, MeterData
 from agent.calibration.validation import validate
 from agent.errors import InputError
 from agent.loads.history import DAY
-from agent.measurements.quality import Quality
 from agent.network.linear import Point
 from agent.network.model import Customer
 from agent.network.supply import Supply
+from agent.quality import Quality
 
 STEP = 1800.0
 COUNT = 96  # intervals, which make eight blocks of twelve

@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 from agent.estimation.estimator import METHODS, Settings
-from agent.estimation.learned.gains import Gains
-from agent.estimation.paper.layer import PaperLayer
 from agent.estimation.replay import Replay
+from agent.estimation.subarea import SubareaEstimator
 from agent.loads.history import DAY, Consumption
 from agent.loads.series import REACTIVE, customer_series
 from agent.measurements.reading import CHANNELS, as_reading
@@ -211,7 +210,7 @@ def check_replay(replay):
     for stretch in stretches:
         assert is_finite(*stretch.voltages)
         assert is_finite(*stretch.currents())
-        for boundary in stretch.layers.boundaries(stretch.top).values():
+        for boundary in stretch.projection.boundaries().values():
             assert is_finite(boundary.vector, boundary.covariance)
 
 
@@ -233,9 +232,8 @@ def check_gateway_step(estimator, time, reading):
         message = boundary_message(
             estimate.boundaries[name], estimator.feeder.supply, name, "m", 1, moment(time), quality
         )
-        solver = agents_layer if isinstance(agents_layer, PaperLayer) else Gains([agents_layer])
-        solution = solver.step(read_boundary(message, agents_layer))
-        assert is_finite(*solution.layers.voltages(solution.top))
+        below = SubareaEstimator(agents_layer).step(read_boundary(message, agents_layer), estimate.quality)
+        assert is_finite(*below.voltages, *below.currents)
 
 
 def check_site(kind, seed):

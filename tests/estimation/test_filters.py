@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from agent.estimation.ackf import Ackf
-from agent.estimation.learned.scales import Scales
+from agent.estimation import ackf
+from agent.estimation.learned.filter import Scales
 from agent.estimation.paper.layer import DIRECTION, load_noise
 from agent.measurements.reading import CHANNELS, Remote, Step, as_reading
 from agent.measurements.signals import Place
@@ -42,12 +42,20 @@ class Steady:
         return np.array([customer.phases == (phase,) for customer in self.feeder.customers])
 
 
+def factor(estimate, name):
+    return estimate.boundary.vector[estimate.boundary.layout.factor(name)]
+
+
+def sunshine(estimate):
+    return factor(estimate, "haze") + factor(estimate, "clouds")
+
+
 def test_learned_holds_the_phase_currents_as_phasors_and_updates_them_with_complex_measurements(monkeypatch):
-    steady, measured, update = Steady(), [], Ackf.update
-    monkeypatch.setattr(Ackf, "update", lambda self, y, *rest: measured.append(y) or update(self, y, *rest))
+    steady, measured, update = Steady(), [], ackf.update
+    monkeypatch.setattr(ackf, "update", lambda x, y, *rest: measured.append(y) or update(x, y, *rest))
     usual = steady.step(steady.values()).boundary.current
     current = steady.step(steady.values(1 + steady.on_phase(2))).boundary.current
-    state = steady.estimator.state().method.filter
+    state = steady.estimator.memory().method
     x = dict(zip(state.names, state.x, strict=True))
     departure = np.array([x[f"fast_current {phase}"] + x[f"slow_current {phase}"] for phase in (1, 2, 3)])
 
@@ -64,7 +72,7 @@ def test_a_departure_from_the_prior_fades_over_minutes_and_hours():
 
     def apart(estimate):
         """Phase 1 less phase 2, against the prior: the common factors hardly move that."""
-        first, second, _ = (estimate.boundary.current - steady.estimator.method.equations.usual.currents).real
+        first, second, _ = (estimate.boundary.current - steady.estimator.state.model.usual.currents).real
         return first - second
 
     measured = apart(steady.step(steady.values(1 + 0.5 * steady.on_phase(1) - 0.5 * steady.on_phase(2))))
@@ -76,10 +84,14 @@ def test_a_departure_from_the_prior_fades_over_minutes_and_hours():
 def test_the_load_level_and_the_feeders_power_factor_are_remembered():
     steady = Steady()
     for _ in range(240):
-        level, reactive, _ = steady.step(steady.values(1.4, ratio=0.5)).boundary.factors
+        estimate = steady.step(steady.values(1.4, ratio=0.5))
+    level = factor(estimate, "level")
+    reactive = factor(estimate, "reactive")
     assert (level, reactive) == pytest.approx((1.4, 1.4 * 0.2), abs=0.1)
-    assert steady.step(None, 600).boundary.factors[0] == pytest.approx(level, abs=0.05)
-    assert steady.step(None, 86_400).boundary.factors[:2] == pytest.approx([1, reactive], abs=0.02)
+    assert factor(steady.step(None, 600), "level") == pytest.approx(level, abs=0.05)
+    next_day = steady.step(None, 86_400)
+    assert factor(next_day, "level") == pytest.approx(1, abs=0.02)
+    assert factor(next_day, "reactive") == pytest.approx(reactive, abs=0.02)
 
 
 def test_a_late_sensor_is_moved_by_what_has_changed_since():
@@ -105,8 +117,8 @@ def test_the_paper_method_corrects_a_current_along_the_loads_own_angle():
     values = seeing.values()
     seeing.step(values, remotes=[Remote("end", as_reading({"v1": seeing.volts[seeing.feeder.bus_index["23"], 0] - 2}))])
     (change,) = [
-        x - blind.estimator.state().method.currents[area]
-        for area, x in seeing.estimator.state().method.currents.items()
+        x - blind.estimator.memory().method.currents[area]
+        for area, x in seeing.estimator.memory().method.currents.items()
     ]
     assert np.angle(change[change.real.argmax()]) == pytest.approx(np.angle(DIRECTION), abs=0.005)
     assert np.abs((change / DIRECTION).imag).max() < 0.05 * np.abs(change).max()
@@ -140,30 +152,33 @@ def test_a_cloud_is_remembered_for_minutes():
     shaded = np.maximum(power.real, 300) + 1j * power.imag
     volts, current = plant.solve(shaded[:, None])
     reading = as_reading(dict(zip(CHANNELS, plant.meter(volts[0], current)[0], strict=False)))
-    *_, sun = estimator.step(NOON, 60, reading).boundary.factors
-    *_, later = estimator.step(NOON + 60, 60, None).boundary.factors
-    *_, usual = estimator.step(NOON + 86_400, 86_340, None).boundary.factors
+    sun = sunshine(estimator.step(NOON, 60, reading))
+    later = sunshine(estimator.step(NOON + 60, 60, None))
+    usual = sunshine(estimator.step(NOON + 86_400, 86_340, None))
     assert sun < 0.7 * usual
     assert (usual - later) / (usual - sun) == pytest.approx(0.96, abs=0.03)
 
 
-@pytest.mark.parametrize(("field", "factor"), [("x", 1e30), ("P", 1e200), ("P", -1), ("scales", -1), ("scales", 1e300)])
-def test_a_saved_state_that_cannot_be_right_is_not_resumed(field, factor):
-    first, second = Steady(), Steady()
+@pytest.mark.parametrize(("field", "times"), [("x", 1e30), ("P", 1e200), ("P", -1), ("scales", -1), ("scales", 1e300)])
+def test_a_saved_state_that_cannot_be_right_is_not_resumed(field, times):
+    first = Steady()
     first.step(first.values(1.5))
-    state = first.estimator.state().method
-    wrong = np.multiply(getattr(state.filter, field), factor)
-    second.estimator.method.restore(
-        replace(state, filter=replace(state.filter, **{field: Scales(*wrong) if field == "scales" else wrong}))
-    )
-    fresh = Steady()
-    np.testing.assert_array_equal(second.step(None).voltages, fresh.step(None).voltages)
+    memory = first.estimator.memory()
+    wrong = np.multiply(getattr(memory.method, field), times)
+    method = replace(memory.method, **{field: Scales(*wrong) if field == "scales" else wrong})
+    second = Steady()
+    second.estimator.resume(replace(memory, method=method))
+    np.testing.assert_array_equal(second.step(None).voltages, Steady().step(None).voltages)
 
 
 def test_the_paper_methods_process_noise_grows_with_the_steps_length(monkeypatch):
-    steady, added, predict = Steady(method="paper", layers=1), [], Ackf.predict
-    monkeypatch.setattr(Ackf, "predict", lambda self, Q: added.append(Q) or predict(self, Q))
-    for seconds in (60, 1800):
-        steady.step(steady.values(), seconds)
+    steady = Steady(method="paper", layers=1)
     (layer,) = steady.estimator.method.layers
-    np.testing.assert_allclose([30 * added[0], added[1]], [load_noise(layer.pseudo.step_covariance, layer.pseudo)] * 2)
+    predicted = []
+    gain = ackf.kalman_gain
+    monkeypatch.setattr(ackf, "kalman_gain", lambda P, *rest: predicted.append(P) or gain(P, *rest))
+    for seconds in (60, 1800):
+        before = steady.estimator.state.layers[0].P
+        steady.step(steady.values(), seconds)
+        Q = seconds / 1800 * load_noise(layer.pseudo.step_covariance, layer.pseudo)
+        np.testing.assert_allclose(predicted[-1] - before, Q, atol=1e-9)

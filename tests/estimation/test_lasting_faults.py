@@ -9,10 +9,10 @@ import pytest
 
 from agent.estimation.estimator import Estimator, Settings
 from agent.loads.history import build_history
-from agent.measurements.gate import GATE
-from agent.measurements.quality import DOUBTS
+from agent.measurements.bad_data import GATE
 from agent.measurements.reading import CHANNELS, NOTHING, WATTS, Remote, Step, as_reading
 from agent.measurements.signals import Place
+from agent.quality import DOUBTS
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY

@@ -172,6 +172,6 @@ def test_offsets_outlive_a_change_of_the_other_sensors():
     for time, reading in minutes(plant, MIDNIGHT, 240):
         first.step(time, 60, reading, [Remote("s", as_reading({"v1": plant.truth["23", 1] + 1}))])
     second = trained(plant, places=(Place("new", bus="5"), Place("s", bus="23", phases=(1,))))
-    second.restore(first.state())
+    second.resume(first.memory())
     assert second.offsets()["s/v1"] == pytest.approx(first.offsets()["s/v1"])
     assert second.offsets()["s/v1"][0] == pytest.approx(1, abs=0.3)

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from agent.estimation.paper.layer import scale_pseudo
+from agent.estimation.paper.layer import ScalingFactors
 from agent.measurements.reading import as_reading
 from agent.network.loadflow import load_flow
 from agent.simulation.feeders import demo_network
@@ -131,14 +131,18 @@ def test_branch_currents_have_an_honest_band():
 @pytest.mark.parametrize("total", np.linspace(-0.5, 0.5, 11))
 def test_scaling_factors_stay_bounded_as_pv_takes_their_sum_through_zero(total):
     pseudo = np.array([10, 6, -16 + total], complex)
-    scaled = scale_pseudo(pseudo, np.outer([1, 0, 0], np.ones(3)), np.array([4, 0, 0], complex))
+    scaled = ScalingFactors(pseudo, np.outer([1, 0, 0], np.ones(3)), np.ones(3, bool)).scaled(
+        np.array([4, 0, 0], complex)
+    )
     assert scaled.sum() == pytest.approx(4)
     assert np.abs(scaled - pseudo).max() < 4.5
 
 
 def test_scaling_factors_are_equations_11_and_12_without_pv():
     pseudo = np.array([1, 3, 5], complex)
-    scaled = scale_pseudo(pseudo, np.array([[1, 1, 0], [0, 0, 0], [0, 0, 1]]), np.array([8 - 4j, 0, 10]))
+    scaled = ScalingFactors(pseudo, np.array([[1, 1, 0], [0, 0, 0], [0, 0, 1]]), np.ones(3, bool)).scaled(
+        np.array([8 - 4j, 0, 10])
+    )
     np.testing.assert_allclose(scaled, [2 - 1j, 6 - 3j, 10])
 
 

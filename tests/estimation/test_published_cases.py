@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from agent.measurements.quality import DOUBTS
+from agent.quality import DOUBTS
 from benchmarks import faults, measured
 from benchmarks.cases import Case, Series
 from benchmarks.peers import allocation, power_grid_model_run

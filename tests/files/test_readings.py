@@ -12,9 +12,9 @@ from agent.files.ondisk import View
 from agent.files.readings import read_readings
 from agent.files.sensors import read_sensors
 from agent.files.text import Dialect, write_whole
-from agent.measurements.quality import Quality
 from agent.network.linear import Branch
 from agent.network.supply import Supply
+from agent.quality import Quality
 
 HEAD = "time,v1,v2,v3,i1,i2,i3,p1,p2,p3,q1,q2,q3"
 ROWS = [f"2026-03-14T00:0{k}:00Z,23{k}.5,231.25,229,10,20,5,2200.5,4400,-1100,500,1000,250" for k in range(4)]
@@ -135,7 +135,7 @@ def test_estimates_are_written_with_three_decimals_and_names_as_text(seed):
     random, file = np.random.default_rng(seed), io.StringIO()
     sizes, angles = (10 ** random.uniform(-3, 5.5, 200)).round(3), random.uniform(-179, 179, 200).round(3)
     currents = Banded((sizes * np.exp(1j * np.radians(angles)))[None], sizes[None])
-    stretch = Stretch(np.array([0.5]), None, SimpleNamespace(currents=lambda top: currents), None, [Quality()])
+    stretch = Stretch(np.array([0.5]), SimpleNamespace(currents=lambda: currents), None, [Quality()])
     CurrentWriter(file, Supply(230), [Branch("=é,%", 1)] * 200).write(stretch)
     expected = [
         f'1970-01-01T00:00:00.500Z,"\'=é,%",1,{s:.3f},{a:.3f},{s:.3f},good' for s, a in zip(sizes, angles, strict=True)

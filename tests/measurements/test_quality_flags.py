@@ -5,9 +5,9 @@ import re
 
 import pytest
 
-from agent.measurements.quality import judge
 from agent.measurements.reading import Remote, as_reading
 from agent.measurements.signals import Place
+from agent.quality import judge_quality
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from tests.support import NOON, ROOT, minutes, trained
@@ -21,11 +21,11 @@ def test_each_flag_gives_the_state_that_the_manual_says():
     stated = {flag: state for flags, state in rows for flag in re.findall(r"`([\w-]+)`", flags)}
     stated = {flag: state for flag, state in stated.items() if flag not in AGENTS_OWN}
     assert set(stated.values()) == {"good", "degraded", "stale"}
-    assert {flag: judge((flag,), {}, blind=False).state for flag in stated} == stated
+    assert {flag: judge_quality((flag,), {}, has_current=True).state for flag in stated} == stated
 
 
 def test_any_rejection_makes_an_estimate_degraded():
-    assert judge((), {"end/v1": "spike"}, blind=False).state == "degraded"
+    assert judge_quality((), {"end/v1": "spike"}, has_current=True).state == "degraded"
 
 
 @pytest.mark.parametrize("volts", [math.nan, 0.0], ids=["not measured", "zero while current flows"])

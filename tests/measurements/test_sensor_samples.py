@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from agent.measurements.reading import Remote, as_reading
-from agent.measurements.sensor import Idle, Sensor
+from agent.measurements.sensor import NoLoad, Sensor
 from agent.measurements.signals import ALL_PHASES, Place, Signal
-from agent.measurements.usual import Usual
+from agent.measurements.usual import UsualLoad
 from agent.network.supply import Supply
 
 BUSBAR = [235.0, 240.0, 245.0]  # 240 V on average
@@ -17,7 +17,7 @@ CUSTOMER = [Signal(PLACE, kind, ALL_PHASES, "house", "end") for kind in ("p", "q
 LINE = [Signal(PLACE, kind, 2, "line", "end") for kind in ("p", "q")]
 VOLTAGE = [Signal(PLACE, "v", 2, "end", "end")]
 AMPERES = np.full(3, 20.0)
-USUAL = Usual(0, AMPERES, AMPERES, 0 * AMPERES, customers=np.full(3, 10), ohms=0j, dark=False, from_history=True)
+USUAL = UsualLoad(0, AMPERES, AMPERES, 0 * AMPERES, customers=np.full(3, 10), ohms=0j, dark=False, from_history=True)
 
 
 def observed(signals, values, idle=(0.0, 0.0)):
@@ -25,7 +25,7 @@ def observed(signals, values, idle=(0.0, 0.0)):
     sensor = Sensor(Supply(230), dict(enumerate(signals)))
     if sensor.cts:
         sensor.cts.begin(USUAL)
-    samples, rejected, _ = sensor.observe(0.0, Remote("sensor", as_reading(values)), Idle(BUSBAR, idle), [1.0, 0.0])
+    samples, rejected, _ = sensor.observe(0.0, Remote("sensor", as_reading(values)), NoLoad(BUSBAR, idle), [1.0, 0.0])
     return samples, rejected
 
 

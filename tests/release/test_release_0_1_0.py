@@ -1,7 +1,5 @@
 """What only the first release (f82bc61) needs. `test_every_release.py` has the rest."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -25,11 +23,11 @@ def test_its_network_counts_as_unverified(upgraded):
 @pytest.mark.parametrize("method", ["learned", "paper"])
 def test_its_filter_and_offsets_resume(upgraded, method, monkeypatch):
     """The reading has no currents, so the voltage drops come from the saved state."""
-    monkeypatch.setattr(gains, "widened", lambda variance, *_: variance)  # the release gave the covariance as it is
-    monkeypatch.setattr(RecordBand, "around", lambda band, layers: layers)
+    monkeypatch.setattr(gains, "widened", lambda variance, **_: variance)  # the release gave the covariance as it is
+    monkeypatch.setattr(RecordBand, "around", lambda band, projection: projection)
     if method == "paper":
-        estimate = PaperLayer.estimate  # and it took Q as the change between two slots, whatever the step
-        monkeypatch.setattr(PaperLayer, "estimate", lambda layer, top: estimate(layer, replace(top, scale=np.ones(()))))
+        predict = PaperLayer.predict  # and it took Q as the change between two slots, whatever the step
+        monkeypatch.setattr(PaperLayer, "predict", lambda layer, state, slots: predict(layer, state, 1.0))
         FIRST.change_to_paper(upgraded)
     then = FIRST.json("next-step.json")[method]
     assert offsets_of(upgraded.start()) == then["offsets"]

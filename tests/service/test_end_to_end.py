@@ -195,16 +195,16 @@ def test_a_sensors_offset_is_learned_reported_and_kept_across_a_restart(rig):
         rig.plant.read(rig.time.wall)
         send_sensor(rig, "end", v1=rig.plant.truth["23", 1] + 1.2)
         rig.step()
-    before = rig.gateway.estimator.state().method
+    before = rig.gateway.estimator.memory().method
     rig.stop()
-    after = rig.start().estimator.state().method
-    assert (after.filter.names, after.filter.scales, after.shift) == (
-        before.filter.names,
-        before.filter.scales,
+    after = rig.start().estimator.memory().method
+    assert (after.names, after.scales, after.shift) == (
+        before.names,
+        before.scales,
         before.shift,
     )
-    np.testing.assert_allclose(after.filter.x, before.filter.x, atol=1e-9)
-    np.testing.assert_allclose(after.filter.P, before.filter.P, atol=1e-9)
+    np.testing.assert_allclose(after.x, before.x, atol=1e-9)
+    np.testing.assert_allclose(after.P, before.P, atol=1e-9)
     assert rig.gateway.health().offsets["end/v1"].volts == pytest.approx(1.2, abs=0.3)
     assert "offset end/v1" in cli("status", "--config", rig.path).out
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import feederlens
+from agent.estimation import ackf
 from agent.estimation import estimator as estimator_module
-from agent.estimation.ackf import Ackf
 from agent.estimation.estimator import METHODS
 from agent.measurements.meter import TransformerMeter
 from benchmarks.cases import Case, generate
@@ -18,7 +18,7 @@ from tests.service.test_lasting_faults import quality, times
 from tests.service.test_subarea import CUTS, agent_for
 from tests.support import NOON, cli, mean_error, minutes, trained
 
-UPDATE = Ackf.update
+UPDATE = ackf.update
 
 
 @pytest.fixture
@@ -30,11 +30,11 @@ def singular(*arguments):
     raise np.linalg.LinAlgError("Singular matrix")
 
 
-def overflowing(ackf, *arguments):
+def overflowing(*arguments):
     """No error is raised, and the filter would keep these states for good."""
-    innovation = UPDATE(ackf, *arguments)
-    ackf.x[:] = np.nan
-    return innovation
+    update = UPDATE(*arguments)
+    update.belief.x[:] = np.nan
+    return update
 
 
 @pytest.mark.parametrize("fault", [singular, overflowing])
@@ -45,7 +45,7 @@ def test_a_gateway_whose_numbers_fail_says_so_and_recovers(rig, monkeypatch, cap
     gateway = rig.start()
     rig.step(2)
     with monkeypatch.context() as broken:
-        broken.setattr(Ackf, "update", fault)
+        broken.setattr(ackf, "update", fault)
         rig.step(2)
     assert str(quality(rig)) == "stale estimator-failed"
     assert not gateway.health().ok
@@ -68,7 +68,7 @@ def test_a_failure_does_not_clear_the_alarm_of_a_lost_phase(rig, monkeypatch):
     rig.start()
     times(rig, v2=0, i2=0, p2=0, q2=0)
     rig.step(5)
-    monkeypatch.setattr(Ackf, "update", singular)
+    monkeypatch.setattr(ackf, "update", singular)
     rig.step(5)
     assert quality(rig).state == "stale"
     assert [alarm["state"] for alarm in rig.alarms("phase-loss")] == ["raised"]
@@ -84,15 +84,14 @@ def test_one_failure_keeps_what_is_known_of_the_cts_and_a_second_mends_the_check
         return estimator.step(time, 60, reading)
 
     step()
-    memory = estimator.state().meters[""]
-    memory.reactive_ratio[:] = 0.123
+    memory = estimator.memory().meters[""]
     broken = estimator._observer._meter
     observe = TransformerMeter.observe
     monkeypatch.setattr(
         TransformerMeter, "observe", lambda meter, *rest: 1 / 0 if meter is broken else observe(meter, *rest)
     )
     assert isinstance(step().fault, ZeroDivisionError)
-    assert estimator.state().meters[""] is memory
+    assert estimator.memory().meters[""] is memory
     assert step().quality.state == "stale"
     estimate = step()
     assert estimate.fault is None
@@ -111,7 +110,7 @@ def test_an_agent_whose_numbers_fail_says_so_and_recovers(rig, closing, monkeypa
     first = result(1)
     rig.step()
     with monkeypatch.context() as broken:
-        broken.setattr(Ackf, "update", overflowing)
+        broken.setattr(ackf, "update", overflowing)
         failed = result(2)
     rig.step()
     assert failed["quality"] == {"state": "stale", "flags": ["estimator-failed"], "rejected": {}}
@@ -120,7 +119,7 @@ def test_an_agent_whose_numbers_fail_says_so_and_recovers(rig, closing, monkeypa
 
 
 def test_check_names_a_calculation_that_fails(rig, monkeypatch):
-    monkeypatch.setattr(Ackf, "predict", singular)
+    monkeypatch.setattr(ackf, "predict", singular)
     result = cli("check", "--config", rig.path)
     assert result.status == 1
     assert "its calculation fails on this site: LinAlgError('Singular matrix')" in result.out
@@ -138,7 +137,7 @@ def test_a_replay_goes_on_past_a_failure_and_gives_its_cause(hour, monkeypatch):
         monkeypatch.undo()
         singular()
 
-    monkeypatch.setattr(Ackf, "update", failing_once)
+    monkeypatch.setattr(ackf, "update", failing_once)
     result = cli("replay", *hour.replay_flags())
     qualities = {row["time"]: row["quality"] for row in csv.DictReader(result.out.splitlines())}
     states = [text.split()[0] for text in qualities.values()]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from agent.estimation.learned.filter import CHECK_EVERY
 from agent.files.networks.native import dump_network
 from agent.loads.history import DAY
 from agent.messaging.topics import topic
@@ -194,7 +195,8 @@ def test_a_filter_that_starts_afresh_is_logged_and_flagged(rig, caplog):
     rig.add_history()
     gateway, flagged = rig.start(), []
     rig.step(2)
-    gateway.estimator.method._filter._ackf.x[:] = np.inf
+    gateway.estimator.state.belief.x[:] = 1e9
+    gateway.estimator.state = gateway.estimator.state._replace(steps=CHECK_EVERY - 1)
     with np.errstate(all="ignore"):
         for _ in range(15):
             rig.step()

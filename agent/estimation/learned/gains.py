@@ -1,4 +1,14 @@
-"""The prepared gains: the layers' updates, chained from the top down, so that a step's outputs are one product."""
+"""The prepared gains: the layers' updates, chained from the top down, so that a step's outputs are one product.
+
+An output is y = W t, where t is the top area's boundary. Its variance is W P Wᵀ + scale · hidden.
+
+That takes loads as Gaussian, with the spreads of their history. Two things are added to make the band hold for each
+customer, and not only on average:
+
+- When a phase's current is z spreads from the usual, somebody is doing something unusual, and it is not known who.
+  That phase's variances are multiplied by CALM + DEVIATING · z².
+- A quiet customer can start to draw like any other, and then its own service cable matters most. That much is added.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,19 +16,24 @@ from functools import cached_property
 
 import numpy as np
 
-from agent.arrays import IMAGINARY, REAL, Phasors, Reals
-from agent.estimation.boundary import Boundary
-from agent.estimation.learned.band import widened
-from agent.estimation.learned.layer import LearnedLayer, Rows, Update
-from agent.estimation.result import Banded, Outputs, Solution
+from agent.arrays import IMAGINARY, REAL, Mask, Phasors, Reals
+from agent.estimation.boundary import Boundary, BoundaryLayout
+from agent.estimation.learned.layer import LayerUpdate, LearnedLayer, OutputRows
+from agent.estimation.result import Banded, Outputs
 
 PREPARED_BYTES = 2**20  # slots are prepared together while their voltage gains stay this small
 MOST_SLOTS = 12
+CALM = 0.6
+DEVIATING = 1.25
+FURTHEST = 2.3  # spreads; beyond this the filter's own scales take over
+#: Of what the phases' deviations have in common, the factors take about this much.
+#: CALM allows for that on three phases.
+TAKEN_BY_FACTORS = 0.7
 
 
 @dataclass(frozen=True)
 class _Link:
-    """An area's boundary b = gain · t + a hidden departure, where t is the top area's boundary."""
+    """An area's boundary b = gain · t + a hidden departure."""
 
     gain: Reals  # (slots, boundary, top boundary)
     hidden: Reals  # its covariance: (slots, boundary, boundary)
@@ -35,9 +50,10 @@ class _PhasorGain:
 class _Chain:
     """Every layer's update for a run of slots."""
 
-    def __init__(self, layers: Sequence[LearnedLayer], slots: range) -> None:
-        self.slots, self._layers = slots, layers
-        self._updates = [layer.update(slice(slots.start, slots.stop)) for layer in layers]
+    def __init__(self, layers: Sequence[LearnedLayer], slots: slice) -> None:
+        self.slots = slots
+        self._layers = layers
+        self._updates = [layer.update(slots) for layer in layers]
         size = layers[0].area.layout.size
         self.links = {layers[0].area.name: _Link(np.eye(size)[None], np.zeros((1, size, size)))}
         for layer, update in zip(layers, self._updates, strict=True):
@@ -56,9 +72,9 @@ class _Chain:
 
     @cached_property
     def service_variance(self) -> Reals:
-        return np.hstack([layer.service_variance(slice(self.slots.start, self.slots.stop)) for layer in self._layers])
+        return np.hstack([layer.service_variance(self.slots) for layer in self._layers])
 
-    def _stacked(self, outputs: Sequence[Rows]) -> _PhasorGain:
+    def _stacked(self, outputs: Sequence[OutputRows]) -> _PhasorGain:
         parts = [
             _chained(update, rows, self.links[layer.area.name])
             for layer, update, rows in zip(self._layers, self._updates, outputs, strict=True)
@@ -66,7 +82,7 @@ class _Chain:
         return _PhasorGain(np.hstack([part.gain for part in parts]), np.hstack([part.hidden for part in parts]))
 
 
-def _chained(update: Update, rows: Rows, above: _Link) -> _PhasorGain:
+def _chained(update: LayerUpdate, rows: OutputRows, above: _Link) -> _PhasorGain:
     W = update.gain(rows)
     return _PhasorGain(W @ above.gain, np.vecdot(W @ above.hidden, W) + update.hidden_variance(rows))
 
@@ -74,71 +90,123 @@ def _chained(update: Update, rows: Rows, above: _Link) -> _PhasorGain:
 class Gains:
     """The layers of an area and of some below it, parents first. It prepares each slot when it comes."""
 
-    def __init__(self, layers: Sequence[LearnedLayer], look_ahead: bool = False) -> None:
+    def __init__(self, layers: Sequence[LearnedLayer], *, look_ahead: bool = False) -> None:
         """Looking ahead, several slots are prepared together. That saves time where each serves few readings."""
-        self.layers, top = layers, layers[0].area
-        supply = top.model.supply
-        phases = [point.phase for layer in layers for point in layer.area.model.points]
-        self.points = Outputs(supply, phases)
-        self.branches = Outputs(supply, [branch.phase for layer in layers for branch in layer.area.model.branches])
-        self.subarea_layouts = {
-            name: layout
-            for layer in layers
-            for name, layout in zip(layer.area.subareas, layer.area.subarea_layouts, strict=True)
-        }
-        slot_bytes = np.dtype(complex).itemsize * max(len(phases), 1) * top.layout.size
+        top = layers[0].area
+        models = [layer.area.model for layer in layers]
+        point_phases = [point.phase for model in models for point in model.points]
+        self.points = Outputs(top.model.supply, point_phases)
+        self.branches = Outputs(top.model.supply, [branch.phase for model in models for branch in model.branches])
+        self.subarea_layouts: dict[str, BoundaryLayout] = {}
+        for layer in layers:
+            self.subarea_layouts |= zip(layer.area.subareas, layer.area.subarea_layouts, strict=True)
+        self._layers = layers
+        slot_bytes = np.dtype(complex).itemsize * max(len(point_phases), 1) * top.layout.size
         self._at_once = min(max(PREPARED_BYTES // slot_bytes, 1), MOST_SLOTS) if look_ahead else 1
         self._latest: SlotGains | None = None
 
     def at(self, slot: int) -> "SlotGains":
-        if self._latest is None or self._latest.slot != slot:
-            chain = self._latest.chain if self._latest else None
-            if chain is None or slot not in chain.slots:
-                chain = _Chain(self.layers, range(slot, min(slot + self._at_once, self.layers[0].slots)))
-            self._latest = SlotGains(self, chain, slot)
+        if self._latest and self._latest.slot == slot:
+            return self._latest
+        chain = self._latest.chain if self._latest else None
+        if chain is None or not chain.slots.start <= slot < chain.slots.stop:
+            chain = _Chain(self._layers, slice(slot, min(slot + self._at_once, self._layers[0].slots)))
+        self._latest = SlotGains(self, chain, slot)
         return self._latest
 
-    def step(self, boundary: Boundary) -> Solution:
-        """Estimate from one step's boundary, as an agent does."""
-        return Solution(Boundary.stretch([boundary]), self.at(boundary.slot), [{}], [()])
+
+class _SlotGain:
+    """One slot's gain to some real quantities."""
+
+    def __init__(self, gain: Reals, hidden: Reals) -> None:
+        self._transposed = gain.T.copy()
+        self._hidden = hidden
+
+    def variance(self, top: Boundary) -> Reals:
+        # the diagonal of W P Wᵀ, and what stays unknown even if the boundary is known
+        known = np.einsum("...bq,bq->...q", top.covariance @ self._transposed, self._transposed)
+        return np.asarray(known + top.scale[..., None] * self._hidden)
 
 
 class SlotGains:
-    """The `Layers` of one slot. An output is y = W t, and its variance W P Wᵀ + scale · hidden."""
+    """Those of one slot. Each part is prepared when it is first needed."""
 
     def __init__(self, gains: Gains, chain: _Chain, slot: int) -> None:
-        self._subarea_layouts = gains.subarea_layouts
-        self._points, self._branches = gains.points, gains.branches
-        self.chain, self.slot, self._at = chain, slot, chain.slots.index(slot)
+        self.points = gains.points
+        self.branches = gains.branches
+        self.subarea_layouts = gains.subarea_layouts
+        self.chain = chain
+        self.slot = slot
+        self.place = slot - chain.slots.start  # in the chain's arrays
 
-    def voltages(self, top: Boundary) -> Banded:
+    def _part(self, output: _PhasorGain, part: slice) -> _SlotGain:
+        return _SlotGain(output.gain[self.place, part], output.hidden[self.place, part])
+
+    @cached_property
+    def voltage_magnitudes(self) -> _SlotGain:
         """A voltage's magnitude moves with its real part alone."""
-        gain = self.chain.voltage
-        factor = self._points.by_phase(top.widening.factor)
-        from_meter = self._points.from_meter(top.widening.meter_variance)
-        service = top.scale[:, None] * self.chain.service_variance[self._at]
-        variance = widened(self._variance(gain, top, REAL), from_meter, factor, service)
-        return self._points.banded(self._phasors(gain, top), variance, top)
+        return self._part(self.chain.voltage, REAL)
 
-    def currents(self, top: Boundary) -> Banded:
+    @cached_property
+    def current_parts(self) -> _SlotGain:
         """A current's magnitude may move with either part."""
-        gain = self.chain.current
-        variance = self._variance(gain, top, REAL) + self._variance(gain, top, IMAGINARY)
-        factor = self._branches.by_phase(np.maximum(top.widening.factor, 1))
-        return self._branches.banded(self._phasors(gain, top), factor * variance, top)
+        return self._part(self.chain.current, slice(None))
 
-    def boundaries(self, top: Boundary) -> Mapping[str, Boundary]:
+
+class Descent:
+    """The `Projection` of the learned method: a boundary, and the gains that take it down."""
+
+    def __init__(self, gains: SlotGains, top: Boundary) -> None:
+        self.top = top
+        self._gains = gains
+
+    def voltages(self) -> Banded:
+        top = self.top
+        gains = self._gains
+        variance = widened(
+            gains.voltage_magnitudes.variance(top),
+            from_meter=gains.points.from_meter(top.widening.meter_variance),
+            factor=gains.points.by_phase(top.widening.factor),
+            service=top.scale[..., None] * gains.chain.service_variance[gains.place],
+        )
+        return gains.points.banded(self._phasors(gains.chain.voltage), variance, top)
+
+    def currents(self) -> Banded:
+        top = self.top
+        gains = self._gains
+        parts = gains.current_parts.variance(top)
+        factor = gains.branches.by_phase(np.maximum(top.widening.factor, 1))
+        variance = factor * (parts[..., REAL] + parts[..., IMAGINARY])
+        return gains.branches.banded(self._phasors(gains.chain.current), variance, top)
+
+    def boundaries(self) -> Mapping[str, Boundary]:
+        top = self.top
+        gains = self._gains
+        scale = top.scale[..., None, None]
         found = {}
-        for name, layout in self._subarea_layouts.items():
-            link = self.chain.links[name]
-            W = link.gain[self._at]
-            covariance = W @ top.covariance @ W.T + top.scale[:, None, None] * link.hidden[self._at]
+        for name, layout in gains.subarea_layouts.items():
+            link = gains.chain.links[name]
+            W = link.gain[gains.place]
+            covariance = W @ top.covariance @ W.T + scale * link.hidden[gains.place]
             found[name] = Boundary(layout, top.slot, top.vector @ W.T, covariance, top.scale, top.widening)
         return found
 
-    def _phasors(self, output: _PhasorGain, top: Boundary) -> Phasors:
-        return np.asarray(top.vector @ output.gain[self._at].T).view(complex)
+    def _phasors(self, output: _PhasorGain) -> Phasors:
+        # y = W t
+        parts: Reals = self.top.vector @ output.gain[self._gains.place].T
+        return parts.view(complex)
 
-    def _variance(self, output: _PhasorGain, top: Boundary, part: slice) -> Reals:
-        Wt, hidden = output.gain[self._at, part].T.copy(), output.hidden[self._at, part]
-        return np.asarray(np.einsum("sbq,bq->sq", top.covariance @ Wt, Wt) + top.scale[:, None] * hidden)
+
+def widening_factor(deviation: Reals, scale: Reals, is_measured: Mask) -> Reals:
+    """By phase. `deviation` is each current's, in units of the spread that history gives it."""
+    phases = deviation.shape[-1]
+    # A current that is not measured is, on average, one spread from the usual.
+    z_squared = deviation**2 / scale[..., None] + np.where(is_measured, 0, 1)
+    z_squared += TAKEN_BY_FACTORS * (1 / phases - 1 / 3)
+    return np.asarray(CALM + DEVIATING * np.minimum(z_squared, FURTHEST**2))
+
+
+def widened(variance: Reals, *, from_meter: Reals, factor: Reals, service: Reals) -> Reals:
+    """The variances of voltages. Where a sensor leaves little unknown, the service cable adds as little."""
+    from_loads = np.maximum(variance - from_meter, 0)
+    return np.asarray(variance - from_loads + factor * (from_loads + np.minimum(service, from_loads)))

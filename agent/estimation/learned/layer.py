@@ -23,6 +23,7 @@ import numpy as np
 
 from agent.arrays import Phasors, Reals, blocks, in_parts
 from agent.estimation.area import Area
+from agent.loads.factors import loadings
 from agent.loads.prior import IMBALANCE, Prior
 from agent.network.flow import usual_voltages
 from agent.network.linear import Response
@@ -37,7 +38,7 @@ class SummaryPrior:
 
 
 @dataclass(frozen=True)
-class Rows:
+class OutputRows:
     """Real quantities y = A z + B b, where b is the boundary's vector."""
 
     A: Reals
@@ -65,7 +66,7 @@ class _Covariance:
 
 
 @dataclass(frozen=True)
-class Update:
+class LayerUpdate:
     """A layer's Kalman update for some slots. The unknowns' estimate is G b."""
 
     C: _Covariance
@@ -73,16 +74,16 @@ class Update:
     K: Reals  # the Kalman gain
     G: Reals
 
-    def gain(self, rows: Rows) -> Reals:
+    def gain(self, rows: OutputRows) -> Reals:
         """y per unit of b: A G + B."""
         return rows.A @ self.G + rows.B
 
-    def hidden_variance(self, rows: Rows) -> Reals:
+    def hidden_variance(self, rows: OutputRows) -> Reals:
         """What stays unknown of y even if b is known exactly: the diagonal of `hidden_covariance`."""
         AK = rows.A @ self.K
         return np.asarray(self.C.variance(rows.A) - np.vecdot(AK @ self.S, AK))
 
-    def hidden_covariance(self, rows: Rows) -> Reals:
+    def hidden_covariance(self, rows: OutputRows) -> Reals:
         """A (C - K S Kᵀ) Aᵀ."""
         AK = rows.A @ self.K
         return self.C.after(rows.A) @ rows.A.T - AK @ self.S @ AK.mT
@@ -94,8 +95,13 @@ class LearnedLayer:
 
         `volts` has each connection's usual voltage.
         """
-        self.area, self.prior, self.below, self.volts, self.slots = area, prior, below, volts, prior.slots
-        model, customers = area.model, len(prior.customers)
+        self.area = area
+        self.prior = prior
+        self.below = below
+        self.volts = volts
+        self.slots = prior.slots
+        model = area.model
+        customers = len(prior.customers)
         self._uneven = np.flatnonzero(model.share < 1)  # the connections of customers that have several
         self._active, self._reactive, self._imbalance, *self._subareas = blocks(
             customers, customers, len(self._uneven), *(layout.summary_size for layout in area.subarea_layouts)
@@ -129,7 +135,8 @@ class LearnedLayer:
 
     def _unknowns_prior(self, slots: slice) -> tuple[Reals, _Covariance]:
         """L and C in z = L · factors + a departure with covariance C."""
-        prior, power = self.prior, self.prior.loadings(slots)
+        prior = self.prior
+        power = loadings(prior, slots)
         L = np.zeros((len(power), self._size, power.shape[2]))
         L[:, self._active] = power.real
         L[:, self._reactive] = power.imag - prior.reactive_ratio[:, None] * power.real
@@ -146,9 +153,11 @@ class LearnedLayer:
         L, C = self._unknowns_prior(slice(None))
         return SummaryPrior(self._H @ L, C.after(self._H) @ self._H.T)
 
-    def update(self, slots: slice) -> Update:
+    def update(self, slots: slice) -> LayerUpdate:
         """The downward pass."""
-        (L, C), H, layout = self._unknowns_prior(slots), self._H, self.area.layout
+        layout = self.area.layout
+        L, C = self._unknowns_prior(slots)
+        H = self._H
         HC = C.after(H)
         # K = C Hᵀ (H C Hᵀ)⁻¹
         S = HC @ H.T
@@ -157,11 +166,12 @@ class LearnedLayer:
         G = np.zeros((len(K), self._size, layout.size))
         G[..., layout.summary] = K
         G[..., layout.factors] = L - K @ (H @ L)
-        return Update(C, S, K, G)
+        return LayerUpdate(C, S, K, G)
 
     def service_variance(self, slots: slice) -> Reals:
         """(slots, points): how far a typical customer's straying would move each voltage along its service cable."""
-        model, volts_per_watt = self.area.model, np.zeros(len(self.area.model.points))
+        model = self.area.model
+        volts_per_watt = np.zeros(len(model.points))
         np.maximum.at(volts_per_watt, model.connection_points, model.service_ohms * model.share / np.abs(model.nominal))
         return np.outer(self.prior.typical_variance[slots], volts_per_watt**2)
 
@@ -170,28 +180,31 @@ class LearnedLayer:
         return response.per_ampere @ self._drawn, response.per_volt @ self.area.layout.to_volts
 
     @cached_property
-    def voltage(self) -> Rows:
+    def voltage(self) -> OutputRows:
         """The real and then the imaginary part of each point's voltage."""
-        return Rows(*(in_parts(rows).real.copy() for rows in self._phasor_rows(self.area.model.voltage)))
+        return OutputRows(*(in_parts(rows).real.copy() for rows in self._phasor_rows(self.area.model.voltage)))
 
     @cached_property
-    def current(self) -> Rows:
+    def current(self) -> OutputRows:
         """The same for each branch's current."""
-        return Rows(*(in_parts(rows).real.copy() for rows in self._phasor_rows(self.area.model.current)))
+        return OutputRows(*(in_parts(rows).real.copy() for rows in self._phasor_rows(self.area.model.current)))
 
     @cached_property
-    def subarea_boundaries(self) -> dict[str, Rows]:
+    def subarea_boundaries(self) -> dict[str, OutputRows]:
         """The vector of each subarea's boundary."""
-        found, own = {}, self.area.layout
+        found = {}
+        own = self.area.layout
         for subarea, unknowns, layout in zip(
             self.area.model.subareas, self._subareas, self.area.subarea_layouts, strict=True
         ):
             volts_per_unknown, volts_per_boundary = self._phasor_rows(subarea.voltage)
-            A, B = np.zeros((layout.size, self._size)), np.zeros((layout.size, own.size))
-            A[layout.volts], B[layout.volts] = in_parts(volts_per_unknown).real, in_parts(volts_per_boundary).real
+            A = np.zeros((layout.size, self._size))
+            A[layout.volts] = in_parts(volts_per_unknown).real
             A[layout.summary, unknowns] = np.eye(layout.summary_size)
+            B = np.zeros((layout.size, own.size))
+            B[layout.volts] = in_parts(volts_per_boundary).real
             B[layout.factors, own.factors] = np.eye(len(B[layout.factors]))
-            found[subarea.name] = Rows(A, B)
+            found[subarea.name] = OutputRows(A, B)
         return found
 
 

@@ -5,93 +5,97 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agent.arrays import Reals
+from agent.arrays import Phasors
+from agent.estimation.ackf import Belief
 from agent.estimation.area import Area
-from agent.estimation.learned.equations import Equations, SlotPrior
-from agent.estimation.learned.filter import FilterState, MeterFilter, Spreads
-from agent.estimation.learned.gains import Gains
-from agent.estimation.learned.layer import regular, stack_layers
+from agent.estimation.learned import filter as meter_filter
+from agent.estimation.learned.filter import Adaptation, Scales, State
+from agent.estimation.learned.layer import stack_layers
+from agent.estimation.learned.model import FeederModel, SlotModel
 from agent.estimation.learned.states import States
-from agent.estimation.result import Offset, Solution
-from agent.loads.alignment import Alignment, Shift
-from agent.loads.history import DAY
+from agent.estimation.result import SensorOffset
+from agent.estimation.usual import UsualValues
+from agent.loads.alignment import Alignment, Shift, ShiftTest
 from agent.loads.prior import Prior
-from agent.measurements.observe import Expected, Observations
 from agent.measurements.signals import Signal
-
-LOOK_AHEAD_FROM = 20.0  # seconds between readings
 
 
 @dataclass(frozen=True)
-class LearnedState:
-    filter: FilterState
+class LearnedMemory:
+    names: tuple[str, ...]  # of the augmented states
+    x: Phasors
+    P: Phasors
+    scales: Scales
     shift: Shift
+
+    def only(self, names: Sequence[str]) -> "LearnedMemory":
+        at = np.array([self.names.index(name) for name in names], np.intp)
+        return LearnedMemory(tuple(names), self.x[at], self.P[np.ix_(at, at)], self.scales, self.shift)
 
 
 class LearnedMethod:
+    predict = staticmethod(meter_filter.predict)
+    update = staticmethod(meter_filter.update)
+    project = staticmethod(meter_filter.project)
+    project_together = staticmethod(meter_filter.project_together)
+
     def __init__(
         self,
         areas: Sequence[Area],
         prior: Prior,
-        signals: Sequence[Signal] = (),
-        interval: float = 60.0,
-        usual_scale: float = 1.0,
-        unseen_scale: float = 1.0,
+        usual: UsualValues,
+        signals: Sequence[Signal],
+        *,
+        interval: float,
+        usual_scale: float,
+        unseen_scale: float,
     ) -> None:
         self.layers = stack_layers(areas, prior)
-        self._main = areas[0]
-        self._summary = self.layers[0].summary_prior()
-        self._prior = prior
-        self._look_ahead = interval >= LOOK_AHEAD_FROM
-        self._spreads = Spreads(usual_scale, unseen_scale, self._signal_sd())
-        self.states = States(self._main, [f"{signal.name}@{signal.place.bus}" for signal in signals])
-        self.slot_seconds = DAY / prior.slots_a_day
-        self.start_afresh()
-
-    def start_afresh(self) -> None:
-        """Forget every reading, and all that was prepared for a slot."""
-        self._gains = Gains(self.layers, look_ahead=self._look_ahead)
-        self._alignment = Alignment(self._prior)
-        self._filter = MeterFilter(self._main, self.states, self._spreads)
-        self._prepared_for: tuple[float, int] | None = None
-
-    def _signal_sd(self) -> Reals:
-        """How far each signal strays from what the currents explain, over the whole day."""
-        layout, covariance = self._main.layout, regular(self._summary.covariance.mean(axis=0))
-        currents, signals = layout.summary_current, layout.summary_signals
-        explained = covariance[signals, currents] @ np.linalg.solve(
-            covariance[currents, currents], covariance[currents, signals]
+        self.feeder = FeederModel(
+            self.layers,
+            States(areas[0], [f"{signal.name}@{signal.place.bus}" for signal in signals]),
+            usual,
+            ShiftTest(prior),
+            interval=interval,
+            usual_scale=usual_scale,
+            unseen_scale=unseen_scale,
         )
-        return np.asarray(np.sqrt(np.abs((covariance[signals, signals] - explained).diagonal())))
+        self.slot_seconds = self.feeder.slot_seconds
 
-    def equations_at(self, local_time: float, shift: Shift) -> Equations:
-        """The loads may run an hour off their history, but the sun does not."""
-        prior, summary = self.layers[0].prior, self._summary
-        slot, daytime = prior.slot(local_time + 3600 * shift.hours), prior.time_of_day(local_time)
-        now = SlotPrior(
-            slot, summary.loading[slot], summary.covariance[slot], prior.usual_factors(daytime), prior.sun_sd[daytime]
-        )
-        return Equations(self._main, self.states, now)
+    def start(self) -> State:
+        return meter_filter.start(self.feeder)
 
-    def begin(self, local_time: float) -> Expected:
-        """Say which slot the next steps lie in."""
-        self._alignment.begin(local_time)
-        if (key := (local_time // self.slot_seconds, self._alignment.shift.hours)) != self._prepared_for:
-            self._prepared_for, self.equations = key, self.equations_at(local_time, self._alignment.shift)
-        return self.equations.usual
+    def slot_model(self, state: State, local_time: float) -> SlotModel:
+        """A state holds the model of its last step, so each is made only once."""
+        number = int(local_time // self.slot_seconds)
+        if state.model and state.model.number == number:
+            return state.model
+        alignment = self.feeder.shift_test.in_slot(state.alignment, number)
+        return SlotModel(self.feeder, local_time, alignment.shift.hours)
 
-    def run(self, seen: Observations) -> Solution:
-        self._alignment.add(seen.watts())
-        top, rejected, flags = self._filter.run(self.equations, seen)
-        shifted = ("history-shifted",) if self._alignment.shift.hours else ()
-        return Solution(top, self._gains.at(top.slot), rejected, [shifted + own for own in flags])
+    def offsets(self, state: State) -> Mapping[str, SensorOffset]:
+        test = self.feeder.offset_test
+        return test.read(state.belief) if test else {}
 
-    def offsets(self) -> Mapping[str, Offset]:
-        return self._filter.offsets()
+    def memory(self, state: State) -> LearnedMemory:
+        states = self.feeder.states
+        whole = LearnedMemory(states.augmented_names, *state.belief, state.scales, state.alignment.shift)
+        return whole if state.has_departures else whole.only(states.lasting)
 
-    def state(self) -> LearnedState:
-        return LearnedState(self._filter.state(), self._alignment.shift)
-
-    def restore(self, saved: LearnedState) -> None:
-        self._filter.restore(saved.filter)
-        self._alignment.shift = saved.shift
+    def resume(self, memory: object) -> State:
+        """In full, if it has the same states. Otherwise it keeps those factors and sensors' offsets that stay."""
+        fresh = self.start()
+        if not isinstance(memory, LearnedMemory):
+            return fresh
+        fresh = fresh._replace(alignment=Alignment(memory.shift))
+        states = self.feeder.states
+        in_full = set(memory.names) == set(states.augmented_names)
+        names = states.augmented_names if in_full else [name for name in states.lasting if name in memory.names]
+        kept = memory.only(names)
+        at = np.array([states.augmented_names.index(name) for name in names], np.intp)
+        x = fresh.belief.x.copy()
+        P = fresh.belief.P.copy()
+        x[at] = kept.x
+        P[np.ix_(at, at)] = kept.P
+        resumed = fresh._replace(belief=Belief(x, P), has_departures=in_full, adaptation=Adaptation(memory.scales))
+        return fresh if meter_filter.has_diverged(resumed, self.feeder) else resumed

@@ -6,10 +6,7 @@
     slow_current   phase           a phasor, in A: what heating and changed habits add           3 hours
     fast_signal    signal          in V or A: what those appliances add to a sensor's signal     10 minutes
     slow_signal    signal          in V or A: what that heating and those habits add to it       3 hours
-    level                          how far all consumption is above the usual, as a share of it  3 hours
-    reactive                       the feeder's var per watt, beyond the usual                   60 days
-    haze                           the slow part of the sun's departure, in its usual spreads    3 hours
-    clouds                         the fast part of that                                         15 minutes
+    factors        factor          what moves many customers at once: see `loads/factors.py`     as there
     busbar         phase           in V: the true voltage less what the meter reads              one step
     offset         voltage sensor  in V: what the sensor reads above the transformer's meter     10 years
 
@@ -21,20 +18,29 @@ pseudo-covariance carries that. The other states are real.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Phasors, Reals, blocks
-from agent.estimation.ackf import Augmented, Rows
+from agent.arrays import Phasors, Reals
+from agent.estimation.ackf import Augmented, Decay, Rows
 from agent.estimation.area import Area
-from agent.loads.prior import LEVEL_SD, REACTIVE_SD
+from agent.loads.factors import FACTORS
+from agent.loads.history import DAY, HOUR, MINUTE
 
-MINUTE, HOUR, DAY = 60.0, 3600.0, 86_400.0
-FAST, SLOW = 10 * MINUTE, 3 * HOUR
+FAST = 10 * MINUTE
+SLOW = 3 * HOUR
+ONE_STEP = 1e-9  # seconds
 SLOW_SHARE = 0.25  # of a departure's variance
-SUN_SHARE = 0.7  # of the sun's standard deviation, for each of haze and clouds
 OFFSET_SD = 0.003  # of nominal voltage
+
+
+class _Row(NamedTuple):
+    name: str
+    lasts: float  # seconds
+    fixed_sd: float = 0.0  # zero where the spread depends on the slot, or on the meter
 
 
 class Departure:
@@ -42,7 +48,8 @@ class Departure:
 
     def __init__(self, augmented: Augmented, per_unit: Phasors) -> None:
         self.per_unit = per_unit  # (states, summary)
-        self._to_x, self._from_x = Rows(augmented.of(per_unit)), augmented.real_rows(per_unit.conj().T)
+        self._to_x = Rows(augmented.of(per_unit))
+        self._from_x = augmented.real_rows(per_unit.conj().T)
 
     def covariance(self, of_summary: Reals) -> Phasors:
         """Equation 3."""
@@ -57,56 +64,48 @@ class States:
     """Where each block lies in x. `identities` tell the signals apart from one run to the next."""
 
     def __init__(self, area: Area, identities: Sequence[str]) -> None:
-        phases = [str(phase) for phase in area.model.supply.phases]
+        phases = area.model.supply.phases
+        offset_sd = OFFSET_SD * area.model.supply.voltage
         self.signals = tuple(identities)
         self.voltage_signals = np.flatnonzero(area.is_voltage)
-        # Each block's members, how long it lasts, and its standard deviation where that is fixed.
-        table: list[tuple[str, Sequence[str], float, float]] = [
-            ("fast_current", phases, FAST, 0.0),
-            ("slow_current", phases, SLOW, 0.0),
-            ("fast_signal", identities, FAST, 0.0),
-            ("slow_signal", identities, SLOW, 0.0),
-            ("level", [""], 3 * HOUR, LEVEL_SD),
-            ("reactive", [""], 60 * DAY, REACTIVE_SD),
-            ("haze", [""], 3 * HOUR, 1.0),
-            ("clouds", [""], 15 * MINUTE, 1.0),
-            ("busbar", phases, 1e-9, 0.0),
-            (
-                "offset",
-                list(compress(identities, area.is_voltage)),
-                3650 * DAY,
-                OFFSET_SD * area.model.supply.voltage,
-            ),
-        ]
-        (
-            self.fast_current,
-            self.slow_current,
-            self.fast_signal,
-            self.slow_signal,
-            self.level,
-            self.reactive,
-            self.haze,
-            self.clouds,
-            self.busbar,
-            self.offset,
-        ) = blocks(*(len(members) for _, members, *_ in table))
-        self.names = tuple(f"{block} {member}".strip() for block, members, *_ in table for member in members)
-        self.lasts: Reals = np.array([seconds for _, members, seconds, _ in table for _ in members])
-        self.fixed_sd: Reals = np.array([sd for _, members, _, sd in table for _ in members])
-        self.augmented = Augmented(self.slow_current.stop, len(self.names) - self.slow_current.stop)
-        self.augmented_names = (*self.names, *(f"{name}*" for name in self.names[: self.slow_current.stop]))
-        self._identity = np.eye(len(self.names))
-        #: The factors and offsets: the states that do not depend on which sensors there are.
-        self.lasting = tuple(name for name, sd in zip(self.names, self.fixed_sd, strict=True) if sd)
+        table: list[_Row] = []
 
-        layout = area.layout
-        self.fast, self.slow = (
-            Departure(
-                self.augmented,
-                self.rows(current).T @ layout.summary_to_current + self.rows(signal).T @ layout.summary_to_signals,
-            )
-            for current, signal in ((self.fast_current, self.fast_signal), (self.slow_current, self.slow_signal))
-        )
+        def block(rows: list[_Row]) -> slice:
+            table.extend(rows)
+            return slice(len(table) - len(rows), len(table))
+
+        self.fast_current = block([_Row(f"fast_current {phase}", FAST) for phase in phases])
+        self.slow_current = block([_Row(f"slow_current {phase}", SLOW) for phase in phases])
+        self.fast_signal = block([_Row(f"fast_signal {signal}", FAST) for signal in identities])
+        self.slow_signal = block([_Row(f"slow_signal {signal}", SLOW) for signal in identities])
+        self.factors = block([_Row(name, factor.lasts, factor.spread) for name, factor in FACTORS.items()])
+        self.busbar = block([_Row(f"busbar {phase}", ONE_STEP) for phase in phases])
+        voltage_sensors = compress(identities, area.is_voltage)
+        self.offset = block([_Row(f"offset {signal}", 3650 * DAY, offset_sd) for signal in voltage_sensors])
+
+        self.names = tuple(row.name for row in table)
+        self.lasts: Reals = np.array([row.lasts for row in table])
+        self.fixed_sd: Reals = np.array([row.fixed_sd for row in table])
+        #: The factors and offsets: the states that do not depend on which sensors there are.
+        self.lasting = tuple(row.name for row in table if row.fixed_sd)
+        self.may_run_off = [self.names.index(name) for name, factor in FACTORS.items() if factor.may_run_off]
+
+        phasors = self.slow_current.stop
+        self.augmented = Augmented(phasors, reals=len(table) - phasors)
+        self.augmented_names = (*self.names, *(f"{name}*" for name in self.names[:phasors]))
+        self._identity = np.eye(len(table))
+        self.fast = self._departure(area, self.fast_current, self.fast_signal)
+        self.slow = self._departure(area, self.slow_current, self.slow_signal)
+        self.decay = lru_cache(maxsize=1)(self._decay)
+
+    def _departure(self, area: Area, currents: slice, signals: slice) -> Departure:
+        in_currents = self.rows(currents).T @ area.layout.summary_to_current
+        in_signals = self.rows(signals).T @ area.layout.summary_to_signals
+        return Departure(self.augmented, in_currents + in_signals)
+
+    def _decay(self, seconds: float) -> Decay:
+        # F = exp(-Δt / τ)
+        return Decay(self.augmented.of(np.exp(-seconds / self.lasts)))
 
     def __len__(self) -> int:
         return len(self.names)

@@ -15,12 +15,13 @@ KEPT_CORRELATION = 0.3  # a week of samples cannot support a full covariance
 
 def pseudo_data(areas: Sequence[Area], yesterday: Yesterday) -> tuple[list[PseudoData], Reals]:
     """Each area's pseudo data, and the signals (slots, signals) that go with it."""
-    models, customers = [area.model for area in areas], yesterday.prior.customers
-    power, busbar = yesterday.prior.consumption(slice(None)).T, np.abs(models[0].supply.phasors)
-    # History that the network could not carry still gives shares.
-    flows = power_flow(models, customers, power) or linear_flow(
-        models, nominal_currents(models, customers, power), busbar
-    )
+    models = [area.model for area in areas]
+    customers = yesterday.prior.customers
+    power = yesterday.prior.consumption(slice(None)).T
+    flows = power_flow(models, customers, power)
+    if flows is None:  # history that the network could not carry still gives shares
+        busbar = np.abs(models[0].supply.phasors)
+        flows = linear_flow(models, nominal_currents(models, customers, power), busbar)
 
     data: dict[str, PseudoData] = {}
     inflow_per_watt: dict[str, Reals] = {}
@@ -30,7 +31,8 @@ def pseudo_data(areas: Sequence[Area], yesterday: Yesterday) -> tuple[list[Pseud
         own = is_owner * (model.share / np.abs(model.nominal))[:, None]
         per_watt = np.vstack([own, *(inflow_per_watt[subarea.name] for subarea in model.subareas)])
         inflow_per_watt[model.name] = model.inflow.real @ per_watt
-        step, day = (_covariance(changes, per_watt) for changes in (yesterday.between_slots, yesterday.between_days))
+        step = _covariance(yesterday.between_slots, per_watt)
+        day = _covariance(yesterday.between_days, per_watt)
         weight = per_watt**2 * yesterday.between_slots.variance
         along = _weighted_mean(yesterday.along, weight)
         across = _weighted_mean(yesterday.across, weight)

@@ -3,13 +3,9 @@
 from collections.abc import Collection, Sequence
 from math import isnan, nan
 
-import numpy as np
-
-from agent.arrays import Mask, Reals
-from agent.measurements.reading import CHANNELS, LINE_VOLTS, ByPhase, Reading
+from agent.measurements.reading import CHANNELS, LINE_VOLTS, PHASE_CHANNELS, ByPhase, Reading
 from agent.network.supply import DEAD_BELOW, Supply
 
-LOST = "voltage-lost"
 #: An open input may float well above zero. No fault beyond the transformer takes one phase that low and leaves two.
 FLOATING, NORMAL = 0.7, 0.85  # of nominal
 LARGEST_UNBALANCE = 0.1  # of nominal, between two live phases
@@ -17,7 +13,7 @@ FLOWS, STILL_FLOWS = 1.0, 0.2  # amperes
 _LINES = {1: ("v12", "v31"), 2: ("v12", "v23"), 3: ("v23", "v31")}
 
 
-class Inputs:
+class VoltageInputs:
     """A sensor on the same phase settles it, where there is one."""
 
     def __init__(self, supply: Supply) -> None:
@@ -26,7 +22,8 @@ class Inputs:
         self._by_sensor: dict[int, bool | None] = {}  # for each phase that is low: whether a sensor says it is lost
 
     def forget(self) -> None:
-        self.lost, self._by_sensor = set(), {}
+        self.lost.clear()
+        self._by_sensor.clear()
 
     def look(self, values: Reading, elsewhere: Sequence[float]) -> set[int]:
         """The phases whose input seems lost. `elsewhere` has what sensors have read since the reading before."""
@@ -50,15 +47,19 @@ class Inputs:
         return found
 
 
-def doubtful_voltages(busbar: Reals, amperes: Reals, nominal_voltage: float) -> Mask:
-    """For each step, whether the busbar's voltages could as well come from faulty inputs as from the network."""
-    volts = busbar / nominal_voltage
-    if volts.min() >= FLOATING and volts.max() - volts.min() <= LARGEST_UNBALANCE:
-        return np.zeros(len(volts), bool)
-    live = volts > DEAD_BELOW
-    highest, lowest = np.where(live, volts, 0).max(axis=1), np.where(live, volts, np.inf).min(axis=1)
-    unproven = (~live & np.isnan(amperes)).any(axis=1) & live.any(axis=1)
-    return np.asarray((lowest < FLOATING) | (highest - lowest > LARGEST_UNBALANCE) | unproven)
+def are_voltages_doubtful(busbar: Sequence[float], values: Reading, nominal: float) -> bool:
+    """Whether the busbar's voltages could as well come from faulty inputs as from the network."""
+    live = [volts for volts in busbar if volts > DEAD_BELOW * nominal]
+    if not live:
+        return False
+    lowest = min(live)
+    if lowest < FLOATING * nominal or max(live) - lowest > LARGEST_UNBALANCE * nominal:
+        return True
+    if len(live) == len(busbar):
+        return False
+    # Only its current can prove that a phase is dead.
+    dead = [phase for phase, volts in zip(PHASE_CHANNELS, busbar, strict=False) if volts not in live]
+    return any(isnan(values[phase.amperes]) for phase in dead)
 
 
 def _from_lines(sides: Reading, supply: Supply) -> list[float]:

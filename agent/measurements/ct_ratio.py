@@ -1,6 +1,6 @@
 """Notice a meter that reads a phase, or all of them, several times too high or too low.
 
-Each slot gives two witnesses of the load: Q, which PV does not move, and P while it is dark. Each is taken as
+Each slot gives two indicators of the load: Q, which PV does not move, and P while it is dark. Each is taken as
 
     x = log(measured / usual) - its own long-term mean
 
@@ -11,28 +11,30 @@ A high current that is real also makes its phase sag at the busbar, and is then 
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Mask, Reals
-from agent.measurements.usual import Usual
+from agent.arrays import Mask, Reals, nan_to_zero
+from agent.measurements.usual import UsualLoad
+from agent.quality import Flag
 
-ACTIVE, REACTIVE = 0, 1  # the witnesses
-PHASES, LEVEL = slice(-1), -1  # the subjects
+BY_P, BY_Q = 0, 1  # the indicators
+EACH_PHASE, LEVEL = slice(-1), -1  # the subjects
 #: Evidence is in hours times the log of a ratio. Among few customers, one car that charges looks like a fault.
-DOUBTFUL, CONVINCING, CONVINCING_BY_ONE_CUSTOMER = 0.3, 0.5, 2.0
+DOUBTFUL, CONVINCING_RATIO, CONVINCING_BY_ONE_CUSTOMER = 0.3, 0.5, 2.0
 LONG_TERM, PRIOR_WEIGHT, FAULT_MEMORY = 72.0, 24.0, 6.0  # hours
 SMALLEST_LOAD = 2.0  # amperes
-LEAST_REACTIVE = 0.1  # of the load; less Q than this is no witness
+LEAST_REACTIVE = 0.1  # of the load; less Q than this is no indicator
 #: Tolerances, as the log of a ratio: in the long term, and what is added at first, while the records are unproven.
 PHASE_TOLERANCE, BY_ONE_CUSTOMER, BY_ONE_CUSTOMER_AT_FIRST = 0.25, 1.1, 0.8
 LEVEL_TOLERANCE, LEVEL_AT_FIRST = 0.55, 0.2
 TELLING_SAG = 0.5  # volts
-P_OBJECTS = 0.2  # of the usual load
+P_CONTRADICTS = 0.2  # of the usual load
 
 
-class Means(NamedTuple):
+class SlotMeans(NamedTuple):
     """One slot's, by phase. NaN where a phase cannot be judged."""
 
     active: Reals  # amperes
@@ -44,7 +46,7 @@ class Means(NamedTuple):
 class Ratios:
     """What is known so far. The last axis has each phase, and then the level."""
 
-    mean: Reals  # (witnesses, subjects)
+    mean: Reals  # (indicators, subjects)
     variance: Reals
     hours: Reals  # that those rest on
     evidence: Reals  # (subjects,): above zero for too high, below for too low
@@ -57,48 +59,56 @@ class Ratios:
         (mean, variance, hours), (evidence, fault) = np.zeros((3, 2, phases + 1)), np.zeros((2, phases + 1))
         return cls(mean, variance, hours, evidence, fault, np.zeros(phases))
 
-    @property
-    def flags(self) -> tuple[str, ...]:
+    @cached_property
+    def flags(self) -> tuple[Flag, ...]:
         """If all phases are off alike, no one of them can be blamed, so none is left out."""
-        doubtful = ((np.abs(self.evidence) >= DOUBTFUL) & (self.fault == 0)).any()
-        return ("load-unlike-history",) if self.fault[LEVEL] else ("load-unusual",) if doubtful else ()
+        if self.fault[LEVEL]:
+            return (Flag.LOAD_UNLIKE_HISTORY,)
+        if ((np.abs(self.evidence) >= DOUBTFUL) & (self.fault == 0)).any():
+            return (Flag.LOAD_UNUSUAL,)
+        return ()
 
-    def after(self, hours: float, means: Means, reactive_ratio: Reals, usual: Usual) -> "Ratios":
+    @cached_property
+    def phase_faults(self) -> dict[int, float]:
+        """The log of the ratio of each phase that is named, by its place."""
+        return {k: log_ratio for k, log_ratio in enumerate(self.fault[EACH_PHASE].tolist()) if log_ratio}
+
+    def after(self, hours: float, means: SlotMeans, reactive_ratio: Reals, usual: UsualLoad) -> "Ratios":
         """Take in one slot."""
         x = self._departures(means, reactive_ratio, usual)
         by_chance = 1 / np.sqrt(np.maximum(usual.customers, 0.5))  # how much one customer moves a phase
         tolerance = self._tolerance(by_chance)
-        convincing = CONVINCING + CONVINCING_BY_ONE_CUSTOMER * np.append(by_chance, by_chance.min())
+        convincing = CONVINCING_RATIO + CONVINCING_BY_ONE_CUSTOMER * np.append(by_chance, by_chance.min())
 
-        # Where both witnesses speak, the milder one counts. By day, P can still speak against Q.
+        # Where both indicators speak, the milder one counts. By day, P can still speak against Q.
         milder = np.nan_to_num(np.abs(x) - tolerance, nan=np.inf).argmin(axis=0), np.arange(len(self.fault))
-        verdict = np.where(x[ACTIVE] * x[REACTIVE] < 0, 0, x[milder])
+        verdict = np.where(x[BY_P] * x[BY_Q] < 0, 0, x[milder])
         if not usual.dark:
-            verdict[self._contradicted(means.active, verdict, np.exp(self.mean[ACTIVE, LEVEL]), usual)] = np.nan
+            verdict[self._contradicted(means.active, verdict, np.exp(self.mean[BY_P, LEVEL]), usual)] = np.nan
         drop = usual.ohms.real * means.active + usual.ohms.imag * means.reactive
         unbalance = means.volts + drop - np.mean(means.volts + drop)
         # Were the CT wrong, the drop that it implies would be missing from the voltage.
-        too_much = drop * (1 - np.exp(-verdict[PHASES])) * (1 - 1 / len(drop))
+        too_much = drop * (1 - np.exp(-verdict[EACH_PHASE])) * (1 - 1 / len(drop))
         real = np.append(
-            (verdict[PHASES] > 0) & (too_much > TELLING_SAG) & (unbalance - self.unbalance < too_much / 2), False
+            (verdict[EACH_PHASE] > 0) & (too_much > TELLING_SAG) & (unbalance - self.unbalance < too_much / 2), False
         )
 
         weighed = self._weighed(hours, verdict, tolerance[milder], convincing, real)._learned(hours, x)
         return replace(
             weighed,
-            unbalance=np.where(np.isfinite(unbalance) & ~weighed.evidence[PHASES].any(), unbalance, self.unbalance),
+            unbalance=np.where(np.isfinite(unbalance) & ~weighed.evidence[EACH_PHASE].any(), unbalance, self.unbalance),
             night_ratio=self._night_ratio(hours, means.active, means.reactive) if usual.dark else self.night_ratio,
         )
 
-    def _departures(self, means: Means, reactive_ratio: Reals, usual: Usual) -> Reals:
-        """x, as (witnesses, subjects). NaN where a witness has nothing to say."""
-        reads_low = (self.fault[PHASES] + self.fault[LEVEL] < 0) & (self.hours[REACTIVE, PHASES] > 0)
+    def _departures(self, means: SlotMeans, reactive_ratio: Reals, usual: UsualLoad) -> Reals:
+        """x, as (indicators, subjects). NaN where an indicator has nothing to say."""
+        reads_low = (self.fault[EACH_PHASE] + self.fault[LEVEL] < 0) & (self.hours[BY_Q, EACH_PHASE] > 0)
         has_q = (np.abs(reactive_ratio) >= LEAST_REACTIVE) | reads_low
         loads = np.array([np.where(usual.dark, means.active, np.nan), np.where(has_q, np.abs(means.reactive), np.nan)])
         logs = np.log(np.maximum(loads, 1e-3) / np.where(usual.load >= SMALLEST_LOAD, usual.load, np.nan))
         level = np.array([self._level(row) for row in logs])
         by_phase = logs - level[:, None]
-        level[REACTIVE] -= math.log(self.night_ratio) if self.night_ratio >= LEAST_REACTIVE else math.nan
+        level[BY_Q] -= math.log(self.night_ratio) if self.night_ratio >= LEAST_REACTIVE else math.nan
         return np.asarray(np.column_stack([by_phase, level if usual.from_history else level * np.nan]) - self.mean)
 
     def _night_ratio(self, hours: float, active: Reals, reactive: Reals) -> float:
@@ -110,7 +120,7 @@ class Ratios:
 
     def _level(self, logs: Reals) -> float:
         """The median of the phases that are trusted. Of two that differ, the one nearer the usual is believed."""
-        trusted = sorted(logs[np.isfinite(logs) & (self.fault[PHASES] == 0)].tolist(), key=abs)
+        trusted = sorted(logs[np.isfinite(logs) & (self.fault[EACH_PHASE] == 0)].tolist(), key=abs)
         return float(sorted(trusted)[1] if len(trusted) > 2 else trusted[0] if trusted else np.nan)
 
     def _tolerance(self, by_chance: Reals) -> Reals:
@@ -119,13 +129,13 @@ class Ratios:
         return np.asarray(np.maximum(settled, 2 * np.sqrt(self.variance)) + at_first / (1 + self.hours / PRIOR_WEIGHT))
 
     @staticmethod
-    def _contradicted(active: Reals, verdict: Reals, level: float, usual: Usual) -> Mask:
+    def _contradicted(active: Reals, verdict: Reals, level: float, usual: UsualLoad) -> Mask:
         """Whether P fits better as it is than with the ratio undone.
 
         Inverters may draw Q on all phases, so a high level also needs P to fit badly.
         """
-        as_it_is, margin = usual.misfit(active, level), P_OBJECTS * usual.load
-        undone, all_undone = (usual.misfit(active / np.exp(verdict[part]), level) for part in (PHASES, LEVEL))
+        as_it_is, margin = usual.misfit(active, level=level), P_CONTRADICTS * usual.load
+        undone, all_undone = (usual.misfit(active / np.exp(verdict[part]), level=level) for part in (EACH_PHASE, LEVEL))
         gained = np.nansum(as_it_is - all_undone)
         level_objects = gained < (margin.sum() if verdict[LEVEL] > 0 else -margin.sum())
         return np.asarray(np.append(undone > as_it_is + margin, level_objects) & (np.abs(verdict) > PHASE_TOLERANCE))
@@ -135,16 +145,16 @@ class Ratios:
         side = np.sign(np.where(self.evidence != 0, self.evidence, verdict))
         # Once a fault is named, the question is whether x lies nearer to it or to zero.
         gained = hours * (side * verdict - np.where(named, np.abs(self.fault) / 2, tolerance))
-        weight = np.clip(np.abs(self.evidence) + np.nan_to_num(gained), 0, np.where(real, DOUBTFUL, convincing))
-        followed = self.fault + np.nan_to_num(verdict - self.fault) * min(hours / FAULT_MEMORY, 1) * (gained > 0)
-        fault = np.where(named, followed * (weight > 0), np.nan_to_num(verdict) * (weight == convincing))
-        return replace(self, evidence=np.nan_to_num(side) * weight, fault=fault * ~real)
+        weight = np.clip(np.abs(self.evidence) + nan_to_zero(gained), 0, np.where(real, DOUBTFUL, convincing))
+        followed = self.fault + nan_to_zero(verdict - self.fault) * min(hours / FAULT_MEMORY, 1) * (gained > 0)
+        fault = np.where(named, followed * (weight > 0), nan_to_zero(verdict) * (weight == convincing))
+        return replace(self, evidence=nan_to_zero(side) * weight, fault=fault * ~real)
 
     def _learned(self, hours: float, x: Reals) -> "Ratios":
         """Nothing is learned from a subject that is under suspicion."""
         added = hours * (np.isfinite(x) & (self.evidence == 0))
         total = np.minimum(self.hours + added, LONG_TERM)
-        rate, x = added / (total + PRIOR_WEIGHT), np.nan_to_num(x)
+        rate, x = added / (total + PRIOR_WEIGHT), nan_to_zero(x)
         return replace(
             self, mean=self.mean + rate * x, variance=self.variance + rate * (x**2 - self.variance), hours=total
         )

@@ -1,0 +1,73 @@
+"""Turn the filter's state as the first release (f82bc61) saved it into today's.
+
+Its states were, in this order:
+
+    fast, slow   the summary's departures, whitened, two real numbers to a complex one
+    factors      level, reactive, haze and clouds, each in units of its standard deviation
+    busbar       in volts
+    offsets      in units of their standard deviation
+
+The whitening took the currents' real parts first, then their imaginary parts, and then the signals.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from agent.arrays import IMAGINARY, REAL, Phasors, Reals, blocks, in_parts
+from agent.estimation.ackf import Augmented, Belief, transform
+from agent.estimation.learned.filter import Scales
+from agent.estimation.learned.method import LearnedMemory
+from agent.estimation.learned.model import SlotModel
+from agent.estimation.learned.states import SLOW_SHARE
+from agent.loads.alignment import Shift
+
+_PHASES = 3
+_FACTORS = ("level", "reactive", "haze", "clouds")
+
+
+def from_first_release(
+    x: Phasors, upper_P: Phasors, signals: Sequence[str], scales: Scales, shift: Shift, model: SlotModel
+) -> LearnedMemory:
+    """`model` is that of the slot in which to resume. Raises ValueError if the sizes do not fit."""
+    states = model.feeder.states
+    voltages = [name for name in signals if name.partition("@")[0].rpartition("/")[2].startswith("v")]
+    summary_size = 2 * _PHASES + len(signals)
+    pairs = (summary_size + 1) // 2
+    fast, slow, factors, busbar, offsets = blocks(pairs, pairs, len(_FACTORS), _PHASES, len(voltages))
+    old = Augmented(offsets.stop)  # every old state was held as a phasor, even the real ones
+    pick = np.eye(offsets.stop)
+
+    # Today's states are these rows times the old augmented ones.
+    rows = np.zeros((len(states), old.size), complex)
+    kept = []
+    lasting = [*_FACTORS, *(f"offset {name}" for name in voltages)]
+    for name, row in zip(lasting, old.real_rows(np.vstack([pick[factors], pick[offsets]])), strict=True):
+        if name in states.names:
+            at = states.names.index(name)
+            rows[at] = states.fixed_sd[at] * row
+            kept.append(name)
+
+    if sorted(signals) == sorted(states.signals):
+        root = _old_root(model, signals)
+        for departure, block, share in ((states.fast, fast, 1 - SLOW_SHARE), (states.slow, slow, SLOW_SHARE)):
+            whitened = old.real_rows(in_parts(pick[block])[:summary_size])
+            rows += np.sqrt(share) * departure.per_unit @ root @ whitened
+        rows[states.busbar] = old.real_rows(pick[busbar])
+        kept = list(states.augmented_names)
+
+    F = np.concatenate([rows, rows[: states.slow_current.stop, old.mirror].conj()])
+    P = np.concatenate([upper_P, upper_P[:, old.mirror].conj()])
+    belief = transform(Belief(old.of(x), P), F)
+    return LearnedMemory(states.augmented_names, *belief, scales, shift).only(kept)
+
+
+def _old_root(model: SlotModel, signals: Sequence[str]) -> Reals:
+    """Today's summary per unit of each whitened state."""
+    currents = list(range(2 * _PHASES))
+    places = [2 * _PHASES + model.feeder.states.signals.index(name) for name in signals]
+    order = currents[REAL] + currents[IMAGINARY] + places
+    covariance = model.root @ model.root.T
+    root = np.zeros((len(order), len(order)))
+    root[order] = np.linalg.cholesky(covariance[np.ix_(order, order)])
+    return root
