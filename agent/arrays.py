@@ -12,7 +12,8 @@ Indices = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
 
 #: Where phasors are held as real numbers, each real part is followed by its imaginary part.
-REAL, IMAGINARY = slice(0, None, 2), slice(1, None, 2)
+REAL = slice(0, None, 2)
+IMAGINARY = slice(1, None, 2)
 
 
 def blocks(*sizes: int, start: int = 0) -> list[slice]:
@@ -23,7 +24,8 @@ def blocks(*sizes: int, start: int = 0) -> list[slice]:
 def in_parts(rows: Phasors) -> Phasors:
     """Turn the rows h of phasors h·x into twice as many, so that Re(h·x) gives each real and then imaginary part."""
     parts = np.empty((2 * len(rows), rows.shape[1]), complex)
-    parts[REAL], parts[IMAGINARY] = rows, -1j * rows
+    parts[REAL] = rows
+    parts[IMAGINARY] = -1j * rows
     return parts
 
 

@@ -86,7 +86,8 @@ def read_history(
     `timezone` is that of times without an offset, and also the customers' clock.
     """
     _is_a("network", network, Network, "read_network")
-    unit, dialect = unit and str(unit).lower(), _dialect(timezone, date_order, decimal, encoding)
+    unit = unit and str(unit).lower()
+    dialect = _dialect(timezone, date_order, decimal, encoding)
     _one_of("unit", unit, (None, *UNITS))
     _one_of("stamp", stamp, (None, "start", "end"))
     if interval is not None and not (isinstance(interval, Real) and 0 < interval < math.inf):
@@ -119,7 +120,8 @@ def read_readings(
     """Read the transformer meter's readings. The keywords are the flags of `feederlens replay`."""
     _is_a("network", network, Network, "read_network")
     _one_of("power_unit", power_unit, (None, "W", "kW"))
-    dialect, supply = _dialect(timezone, date_order, decimal, encoding, ignore_column), Supply.of(network)
+    dialect = _dialect(timezone, date_order, decimal, encoding, ignore_column)
+    supply = Supply.of(network)
     readings = readings_files.read_readings(Path(path), dialect, supply, power_unit, len(network.customers), channel)
     _warn(readings.notes)
     return readings
@@ -169,7 +171,9 @@ def replay(
     points = run.estimator.points
     frames = run.estimator.feeder.supply.frames(point.phase for point in points)
     shape = len(readings.times), len(points)
-    phasors, voltage_sd, quality = np.empty(shape, complex), np.empty(shape), list[str]()
+    phasors = np.empty(shape, complex)
+    voltage_sd = np.empty(shape)
+    quality = list[str]()
     for stretch in run.stretches():
         rows = slice(len(quality), len(quality) + len(stretch.times))
         phasors[rows], voltage_sd[rows] = stretch.voltages

@@ -57,12 +57,14 @@ def plot(case: Case, runs: dict[str, Run], path: Path) -> None:
 
     sensors = Series.read(case.folder / "sensors.csv").names
     spread = np.where(np.isin(case.truth.names, sensors), 0, case.truth.values.std(axis=0))
-    point, figure = int(spread.argmax()), Figure(figsize=(10, 5.5), layout="constrained")
+    point = int(spread.argmax())
+    figure = Figure(figsize=(10, 5.5), layout="constrained")
     hours = (case.truth.times - case.truth.times[0]) / 3600
     shown = (hours >= 11) & (hours <= 20)
     titles = {"learned": "transformer meter alone", "six sensors": "with six voltage sensors at other customers"}
     for axes, (name, title) in zip(figure.subplots(2, sharex=True, sharey=True), titles.items(), strict=True):
-        volts, band = runs[name].voltage[shown, point], 1.96 * runs[name].sd[shown, point]
+        volts = runs[name].voltage[shown, point]
+        band = 1.96 * runs[name].sd[shown, point]
         axes.fill_between(hours[shown], volts - band, volts + band, color="#1f6feb", alpha=0.25, lw=0, label="95% band")
         axes.plot(hours[shown], volts, color="#1f6feb", lw=1, label="estimate")
         axes.plot(hours[shown], case.truth.values[shown, point], ".", color="black", ms=2.5, label="truth (OpenDSS)")

@@ -39,7 +39,8 @@ class Field:
     """A case as an office holds it."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.folder = case, case.folder / "field"
+        self.case = case
+        self.folder = case.folder / "field"
         self.truth = json.loads((self.folder / "truth-customers.json").read_text())
         self.metered = set((self.folder / "history.csv").read_text().partition("\n")[0].split(","))
         self._history = feederlens.read_history(self.folder / "history.csv", case.network)
@@ -53,7 +54,8 @@ class Field:
         return path
 
     def calibrated(self, name: str, voltages: bool = True) -> Network:
-        out, files = self.case.work / "calibrated.json", {"history": "history", "readings": "readings-history"}
+        out = self.case.work / "calibrated.json"
+        files = {"history": "history", "readings": "readings-history"}
         files |= {"voltages": "voltages"} if voltages else {}
         flags = [f"--{flag}={self.folder / file}.csv" for flag, file in files.items()]
         command("calibrate", "--network", self.records(name), *flags, "--out", out)
@@ -70,7 +72,8 @@ class Field:
             if c.bus != network.busbar
         }
         true, used = np.array(sorted(pairs)).T
-        error, band = np.abs(result.voltage[:, used] - case.truth.values[:, true]), 1.96 * result.voltage_sd[:, used]
+        error = np.abs(result.voltage[:, used] - case.truth.values[:, true])
+        band = 1.96 * result.voltage_sd[:, used]
         sureness = {c.name: c.phase_probability[c.phases[0] - 1] for c in network.customers if c.phase_probability}
         wrong = [c.name for c in network.customers if sorted(c.phases) != sorted(self.truth[c.name][1])]
         return Outcome(
@@ -86,7 +89,8 @@ class Field:
 
         The smart meters are made from the true voltages, with gains of up to 0.5% and 0.1 V of noise.
         """
-        case, random = self.case, np.random.default_rng(1)
+        case = self.case
+        random = np.random.default_rng(1)
         step = float(np.diff(Series.read(case.folder / "history.csv").times[:2])[0])
         each = round(step / case.clean_readings.interval)
         true, estimate = (
@@ -118,11 +122,14 @@ def accuracy(fields: list[Field]) -> None:
         "the same from power alone": [field.outcome(field.calibrated("records-no-phases", False)) for field in fields],
         "true network, calibrated": [field.outcome(field.calibrated("true")) for field in fields],
     }
-    names, exact, rows = [field.case.name for field in fields], [run.error for run in runs["exact records"]], []
+    names = [field.case.name for field in fields]
+    exact = [run.error for run in runs["exact records"]]
+    rows = []
     for name, outcomes in runs.items():
         errors = [run.error for run in outcomes]
         cells = (f"{run.error:.3f} ({run.coverage:.0f})" for run in outcomes)
-        ratio, band = geometric_mean(errors) / geometric_mean(exact), geometric_mean([run.band for run in outcomes])
+        ratio = geometric_mean(errors) / geometric_mean(exact)
+        band = geometric_mean([run.band for run in outcomes])
         rows.append((name, *cells, f"{geometric_mean(errors):.3f}", f"{ratio:.3f}", f"{band:.2f}"))
     print_markdown(["Mean error, % (in the band, %)", *names, "geometric mean", "ratio", "band over error"], rows)
     rows = []
@@ -132,7 +139,8 @@ def accuracy(fields: list[Field]) -> None:
             for field, run in zip(fields, outcomes, strict=True)
             for who, sure in run.wrong.items()
         ]
-        metered, sure = sum(has for has, _ in wrong), sum(value >= 0.95 for _, value in wrong)
+        metered = sum(has for has, _ in wrong)
+        sure = sum(value >= 0.95 for _, value in wrong)
         rows.append((name, str(metered), str(len(wrong) - metered), f"{sure} of {sum(run.sure for run in outcomes)}"))
     print_markdown(
         ["Customers on a wrong phase", "with a smart meter", "without", "of those said to be 95% sure"], rows
@@ -152,7 +160,8 @@ def time_and_memory(work: Path, customers: int = 300, days: int = 28) -> None:
     words = [sys.executable, "-m", "agent", "calibrate", f"--network={work}/records.json", f"--out={work}/out.json"]
     started = time.perf_counter()
     subprocess.run([*words, *flags], check=True, capture_output=True)
-    seconds, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+    seconds = time.perf_counter() - started
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
     print(f"{customers} customers and {days} days at 15 minutes: {seconds:.0f} s and {peak:.0f} MiB\n", flush=True)
 
 

@@ -54,7 +54,8 @@ class Series:
 
 def command(*arguments: object) -> str:
     """Run a command in this process, and return what it printed."""
-    out, errors = io.StringIO(), io.StringIO()
+    out = io.StringIO()
+    errors = io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(errors):
         if main([str(argument) for argument in arguments]):
             raise RuntimeError(errors.getvalue())
@@ -64,17 +65,23 @@ def command(*arguments: object) -> str:
 def generate(folder: Path, customers: int, seed: int, minutes: int = 1440, kind: str | None = None) -> Path:
     """Two weeks of half-hourly history, then one-minute readings, with OpenDSS's voltages as the truth."""
     network = network_of_kind(kind, customers, seed) if kind else random_network(customers, seed)
-    plant, random = Plant(network, seed), np.random.default_rng(seed)
+    plant = Plant(network, seed)
+    random = np.random.default_rng(seed)
     write_dss(network, folder / "network" / "Master.dss")
     plant.write_history(folder / "history.csv", range(FIRST_DAY - 14, FIRST_DAY))
-    solver, points = Solver(folder / "network" / "Master.dss"), sorted(plant.feeder.connected())
-    live, volts, at_busbar, currents = plant.feeder.supply.phases, [], [], []
+    solver = Solver(folder / "network" / "Master.dss")
+    points = sorted(plant.feeder.connected())
+    live = plant.feeder.supply.phases
+    volts = []
+    at_busbar = []
+    currents = []
     for power in plant.households.day(FIRST_DAY)[:minutes].tolist():
         solver.solve(dict(zip(plant.households.names, power, strict=True)))
         volts.append([solver.voltage(*point) for point in points])
         at_busbar.append([solver.voltage(network.busbar, phase) for phase in live])
         currents.append(solver.transformer_currents(network.busbar, live))
-    times, truth = FIRST_DAY * DAY + 60.0 * np.arange(minutes), np.abs(volts)
+    times = FIRST_DAY * DAY + 60.0 * np.arange(minutes)
+    truth = np.abs(volts)
     names = [f"{bus}.{phase}" for bus, phase in points]
     readings = plant.meter(np.array(at_busbar).T, np.array(currents).T).round(2)
     Series(plant.channels, times, readings).write(folder / "readings.csv")
@@ -104,11 +111,14 @@ class Run:
 
 class Case:
     def __init__(self, folder: Path, work: Path) -> None:
-        self.folder, self.name, self.work = folder, folder.name, work
+        self.folder = folder
+        self.name = folder.name
+        self.work = work
         self.network_path = work / f"{self.name}.json"
         command("network", "import", folder / "network", "--exact", "--out", self.network_path)
         self.network = load_network(self.network_path)
-        self.readings, truth = Series.read(folder / "readings.csv"), Series.read(folder / "truth-voltage.csv.gz")
+        self.readings = Series.read(folder / "readings.csv")
+        truth = Series.read(folder / "truth-voltage.csv.gz")
         kept = [k for k, name in enumerate(truth.names) if name.rpartition(".")[0] != self.network.busbar]
         self.truth = Series([truth.names[k] for k in kept], truth.times, truth.values[:, kept])
         self.points = [(name.rpartition(".")[0], int(name.rpartition(".")[2])) for name in self.truth.names]
@@ -184,7 +194,8 @@ class Case:
 
     def corrupted(self, seed: int) -> tuple[Path, Sequence[bool]]:
         """One reading in fifty has a channel times 10 or 1,000, or is all zeros."""
-        random, values = np.random.default_rng(seed), self.readings.values.copy()
+        random = np.random.default_rng(seed)
+        values = self.readings.values.copy()
         bad = random.random(len(values)) < 0.02
         for row in np.flatnonzero(bad):
             factor = random.choice([10, 1000, 0])

@@ -51,7 +51,8 @@ def offset_jump(case: Case, volts: Sequence[float]) -> Run:
 
 
 def report(case: Case) -> None:
-    clean, rows = case.error(case.estimate()), list[tuple[str, ...]]()
+    clean = case.error(case.estimate())
+    rows = list[tuple[str, ...]]()
     for fault in FAULTS:
         runs, good = zip(*(meter_fault(case, fault, phase) for phase in PHASES), strict=True)
         errors = ", ".join(f"{case.error(run) / clean:.2f}" for run in runs)

@@ -17,8 +17,11 @@ from agent.moments import iso
 from agent.simulation.feeders import random_network
 from benchmarks.cases import command, print_markdown
 
-HERE, MIB = Path(__file__).parents[1], 2**20
-START, CUSTOMERS, CAP = 1_767_225_600, 500, 512 * MIB
+HERE = Path(__file__).parents[1]
+MIB = 2**20
+START = 1_767_225_600
+CUSTOMERS = 500
+CAP = 512 * MIB
 
 
 def measure(checkout: Path, *arguments: object, cap: int = resource.RLIM_INFINITY) -> tuple[str, str]:
@@ -47,7 +50,8 @@ def history(folder: Path, checkouts: list[Path]) -> list[tuple[object, ...]]:
         for customer in network.customers:
             energy = random.gamma(1.5, 0.15, len(times)).tolist()
             file.writelines(f"{customer.name},{time},{kwh:.3f}\n" for time, kwh in zip(times, energy, strict=True))
-    rows, what = list[tuple[object, ...]](), f"history of {CUSTOMERS} customers, {path.stat().st_size // MIB} MiB"
+    rows = list[tuple[object, ...]]()
+    what = f"history of {CUSTOMERS} customers, {path.stat().st_size // MIB} MiB"
     for checkout in checkouts:
         for stored in folder.glob("site.db*"):
             stored.unlink()
@@ -58,11 +62,13 @@ def history(folder: Path, checkouts: list[Path]) -> list[tuple[object, ...]]:
 def readings(folder: Path) -> list[tuple[object, ...]]:
     """A file at the size limit, at 1 Hz. It has the newest row first, so that it must be sorted."""
     (network := folder / "small.json").write_text(dump_network(random_network(3, 1)))
-    random, time = np.random.default_rng(1), START
+    random = np.random.default_rng(1)
+    time = START
     with (path := folder / "readings.csv").open("w") as file:
         file.write("time,v1,v2,v3,i1,i2,i3,p1,p2,p3,q1,q2,q3\n")
         while file.tell() < MOST_BYTES - MIB // 4:
-            volts, watts = random.normal(232, 0.2, (1000, 3)), random.normal(1500, 50, (1000, 3))
+            volts = random.normal(232, 0.2, (1000, 3))
+            watts = random.normal(1500, 50, (1000, 3))
             for row in np.hstack([volts, watts / volts / 0.96, watts, watts * 0.2917]).tolist():
                 file.write(",".join([iso(time := time - 1), *(f"{value:.5f}" for value in row)]) + "\n")
     used = measure(HERE, "replay", "--network", network, "--readings", path, cap=CAP)

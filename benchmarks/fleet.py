@@ -62,7 +62,8 @@ class Office:
     """A collector as a process, which may be away while the sites deliver."""
 
     def __init__(self, broker: Mosquitto, database: str) -> None:
-        self.page, self.database = f"http://127.0.0.1:{(port := free_port())}/", database
+        self.page = f"http://127.0.0.1:{(port := free_port())}/"
+        self.database = database
         self._command = [sys.executable, "-m", "agent", "collect", "--broker", broker.url, "--database", database]
         self._command += ["--listen", f"127.0.0.1:{port}"]
 
@@ -94,7 +95,8 @@ class Office:
         start = time.monotonic()
         with self.running() as process:
             self.wait_until("SELECT count(*) FROM records", total)
-            seconds, cpu = time.monotonic() - start, sum(process.cpu_times()[:2])
+            seconds = time.monotonic() - start
+            cpu = sum(process.cpu_times()[:2])
             return [
                 f"{total / seconds:,.0f}",
                 f"{cpu / total * 1e6:.0f} µs",
@@ -114,7 +116,8 @@ class Office:
 
     def on_a_day(self, sites: int) -> list[str]:
         with self.running():
-            start, slowest = time.monotonic(), dict.fromkeys(ROUTES, 0.0)
+            start = time.monotonic()
+            slowest = dict.fromkeys(ROUTES, 0.0)
             for route in ROUTES * 3:
                 time.sleep(3)  # so that no answer comes from a cache
                 slowest[route] = max(slowest[route], self.seconds(route))
@@ -133,13 +136,16 @@ class Office:
 
 def deliver(broker: Mosquitto, folder: Path, names: list[str], payloads: list[bytes]) -> list[tuple[str, object]]:
     groups = [names[start : start + SITES_PER_PROCESS] for start in range(0, len(names), SITES_PER_PROCESS)]
-    context, total = multiprocessing.get_context("spawn"), len(names) * len(payloads)
-    together, server = context.Barrier(len(groups) + 1), psutil.Process(broker.process.pid)
+    context = multiprocessing.get_context("spawn")
+    total = len(names) * len(payloads)
+    together = context.Barrier(len(groups) + 1)
+    server = psutil.Process(broker.process.pid)
     workers = [context.Process(target=run_sites, args=(g, folder, broker.port, payloads, together)) for g in groups]
     for worker in workers:
         worker.start()
     together.wait(LONGEST)
-    start, memory = time.monotonic(), server.memory_info().rss
+    start = time.monotonic()
+    memory = server.memory_info().rss
     for worker in workers:
         worker.join()
     return [
@@ -156,12 +162,15 @@ def main() -> None:
     arguments = parser.parse_args()
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard, 8192), hard))
-    names, count = [f"site-{k}" for k in range(arguments.sites)], arguments.records
-    now, total = time.time() // 60 * 60, len(names) * count
+    names = [f"site-{k}" for k in range(arguments.sites)]
+    count = arguments.records
+    now = time.time() // 60 * 60
+    total = len(names) * count
     WORK.mkdir(exist_ok=True)
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=WORK)))
-        status, broker = real_status(folder), stack.enter_context(contextlib.closing(Mosquitto(folder)))
+        status = real_status(folder)
+        broker = stack.enter_context(contextlib.closing(Mosquitto(folder)))
         offices = {"SQLite": Office(broker, str(folder / "fleet.db"))}
         if POSTGRES:
             offices["PostgreSQL"] = Office(broker, stack.enter_context(postgres_database()))

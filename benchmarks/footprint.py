@@ -38,8 +38,11 @@ MIB = 2**20
 
 class Bench:
     def __init__(self, folder: Path, stack: contextlib.ExitStack, python: str = sys.executable) -> None:
-        self.folder, self._python, self.replies = folder, python, list[float]()
-        plant, profile = Plant(load_network(folder / "network.json"), seed=1), load_profile("eastron-sdm630")
+        self.folder = folder
+        self._python = python
+        self.replies = list[float]()
+        plant = Plant(load_network(folder / "network.json"), seed=1)
+        profile = load_profile("eastron-sdm630")
         today = int(time.time() // DAY)
         with user_database(folder / "site.db", write=True) as db:
             import_history(db, plant.households.history(range(today - 56, today)))
@@ -61,7 +64,8 @@ class Bench:
             f'[[meters]]\nprofile = "eastron-sdm630"\nurl = "{self.meter.url}"\n[mqtt]\nurl = "{url}"\n{more}'
         )
         with contextlib.closing(Subscriber(self.broker.port, "feederlens/bench/boundary/+")) as subscriber:
-            start, command = time.monotonic(), [self._python, "-m", "agent", "run", "--config", str(site)]
+            start = time.monotonic()
+            command = [self._python, "-m", "agent", "run", "--config", str(site)]
             with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=unit_environment()) as process:
                 try:
                     yield psutil.Process(process.pid), subscriber, wait_for(lambda: subscriber.received)[0][0] - start
@@ -85,7 +89,8 @@ class Bench:
             before = counters()
             time.sleep(seconds)
             cpu, written, record_bytes, live_bytes = (counters() - before) / seconds
-            memory, peak = process.memory_info().rss / MIB, _peak(process)
+            memory = process.memory_info().rss / MIB
+            peak = _peak(process)
         return [
             ("start to first boundary", f"{started:.2f} s"),
             ("resident memory (peak)", f"{memory:.1f} MiB ({peak:.1f})"),
@@ -100,7 +105,8 @@ class Bench:
 
         Returns the longest time between two polls meanwhile.
         """
-        first, end = len(self.replies), time.monotonic() + 20
+        first = len(self.replies)
+        end = time.monotonic() + 20
 
         def fetch(route: str) -> None:
             while time.monotonic() < end:

@@ -20,11 +20,14 @@ from benchmarks.footprint import Bench
 from benchmarks.peers import allocation
 from feederlens import read_sensors
 
-CUSTOMERS, SEEDS, TIES = 36, (11, 12, 13), 10
+CUSTOMERS = 36
+SEEDS = (11, 12, 13)
+TIES = 10
 
 
 def figures(case: Case) -> list[float]:
-    learned, sensed = case.estimate(), case.estimate(sensors=read_sensors(case.folder / "sensors.csv"))
+    learned = case.estimate()
+    sensed = case.estimate(sensors=read_sensors(case.folder / "sensors.csv"))
     runs = allocation(case), learned, case.replay("--layers", 1), case.estimate(method="paper"), sensed
     good = np.mean([quality.startswith("good") for quality in (*learned.quality, *sensed.quality)])
     return [*map(case.error, runs), case.coverage(learned), case.coverage(sensed), float(100 * good)]
@@ -32,7 +35,8 @@ def figures(case: Case) -> list[float]:
 
 def with_ties(network: Network, count: int) -> Network:
     """Each joins two far three-phase buses, with the network's commonest cable."""
-    feeder, random = build_feeder(network), np.random.default_rng(0)
+    feeder = build_feeder(network)
+    random = np.random.default_rng(0)
     far = np.flatnonzero(feeder.tree.conductors[:, :3].all(axis=1) & (feeder.distance > np.median(feeder.distance)))
     cables = [line.cable for line in network.lines if len(line.conductors) == 3]
     ends = (
@@ -73,7 +77,8 @@ def accuracy() -> None:
             found = np.array(
                 [figures(Case(generate(work / f"{kind}-{s}", CUSTOMERS, s, kind=kind), work)) for s in SEEDS]
             )
-            errors, (*bands, good) = found[:, :5].mean(axis=0), found[:, 5:].T
+            errors = found[:, :5].mean(axis=0)
+            (*bands, good) = found[:, 5:].T
             ranges = (f"{band.min():.1f} to {band.max():.1f}" for band in bands)
             rows.append((kind, *(f"{error:.3f}" for error in errors), *ranges, f"{good.mean():.1f}"))
     columns = [

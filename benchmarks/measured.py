@@ -29,8 +29,10 @@ def score(folder: Path, sensors: Path | None = None) -> Score:
     result = feederlens.replay(
         network, feederlens.read_history(folder / "history.csv", network), readings, sensors=sensors
     )
-    measured, days = Series.read(folder / "measured-voltage.csv.gz"), readings.times[:] // DAY
-    scored, at = np.isin(days, np.unique(days)[1::2]), [result.points.index((bus, 1)) for bus in measured.names]
+    measured = Series.read(folder / "measured-voltage.csv.gz")
+    days = readings.times[:] // DAY
+    scored = np.isin(days, np.unique(days)[1::2])
+    at = [result.points.index((bus, 1)) for bus in measured.names]
     known = np.isfinite(measured.values) & scored[:, None]
     error = np.abs(result.voltage[:, at] - measured.values)[known]
     busbar = np.abs(result.voltage[:, [result.points.index((network.busbar, 1))]] - measured.values)[known]

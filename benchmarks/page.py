@@ -71,7 +71,8 @@ def keeps_its_view(browser: Browser, url: str) -> str:
             ring = page.get_attribute("#diagram .ring", "d")
             return page.get_attribute("#diagram", "data-zoom"), page.inner_text("#chosen h2"), ring
 
-        before, readings = view(), set[str]()
+        before = view()
+        readings = set[str]()
         wait_for(lambda: len(readings) > 3, 60, lambda: readings.add(page.inner_text("#health")))
         return f"{'kept' if view() == before else 'LOST'}; {len(label_faults(page))} labels clipped or overlapping"
 
@@ -79,9 +80,11 @@ def keeps_its_view(browser: Browser, url: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, nargs="?", help="an OpenDSS model; default: 300 generated customers")
-    model, port = parser.parse_args().model, free_port()
+    model = parser.parse_args().model
+    port = free_port()
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
-        name, url = network_in(Path(scratch), model, customers=300).name, f"http://127.0.0.1:{port}/"
+        name = network_in(Path(scratch), model, customers=300).name
+        url = f"http://127.0.0.1:{port}/"
         bench = Bench(Path(scratch), stack)
         store_a_week(bench)
         with bench.gateway(1, bench.broker.url) as (process, _, _):

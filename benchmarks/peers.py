@@ -59,7 +59,8 @@ def allocation(case: Case) -> Run:
     measured = np.conj((watts + 1j * var).T / star)
     measured -= inflow(feeder, np.zeros((len(feeder.terminal_bus), len(volts))), busbar)
     energy = _history(case, feeder).clip(0).mean(axis=(0, 1))[feeder.terminal_customer] * feeder.terminal_share + 1
-    usual, signs = (energy / feeder.terminal_nominal.conj())[:, None], feeder.terminal_signs
+    usual = (energy / feeder.terminal_nominal.conj())[:, None]
+    signs = feeder.terminal_signs
     # The usual currents are scaled to the total, and each phase's rest is shared among those on it, by size.
     current = usual * (supply.phase_frames.conj() @ measured) / (supply.phase_frames.conj() @ signs.T @ usual)
     weights = signs * np.abs(usual)

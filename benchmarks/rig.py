@@ -69,11 +69,9 @@ class Nats:
 
     def __init__(self, folder: Path, routes: Sequence[int] = (), number: int = 0) -> None:
         self.port = free_port()
-        self.url, config, self._log = (
-            f"mqtt://{LOOPBACK}:{self.port}",
-            folder / f"nats-{number}.conf",
-            folder / f"nats-{number}.log",
-        )
+        self.url = f"mqtt://{LOOPBACK}:{self.port}"
+        config = folder / f"nats-{number}.conf"
+        self._log = folder / f"nats-{number}.log"
         settings = [
             f'server_name: node{number}\nlisten: "{LOOPBACK}:{free_port()}"\nlog_file: "{self._log}"',
             f'jetstream {{ store_dir: "{folder}/nats-{number}" }}',
@@ -103,10 +101,13 @@ class Relay:
     """A TCP link that counts its bytes. When `silent`, it swallows them without closing, as a lost radio link does."""
 
     def __init__(self, target_port: int) -> None:
-        self.target, self._listener = target_port, socket.create_server((LOOPBACK, 0))
+        self.target = target_port
+        self._listener = socket.create_server((LOOPBACK, 0))
         self.port = self._listener.getsockname()[1]
         self.url = f"mqtt://{LOOPBACK}:{self.port}"
-        self.silent, self._open, self.bytes = False, True, 0
+        self.silent = False
+        self._open = True
+        self.bytes = 0
         self._peers: dict[socket.socket, socket.socket] = {}
         self._lost: set[socket.socket] = set()
         self._thread = threading.Thread(target=self._run, daemon=True)

@@ -29,8 +29,11 @@ def record(seq: int, start: float, customers: int = 55, volts: float = 240.0) ->
     noise = random.Random(seq)
 
     def point(number: int) -> VoltageRange:
-        mean, (below, above, sd) = round(volts - noise.random(), 3), (round(noise.random(), 3) for _ in range(3))
-        lowest, highest, names = round(mean - below, 3), round(mean + above, 3), (f"load{number - 2}",) * (number > 2)
+        mean = round(volts - noise.random(), 3)
+        (below, above, sd) = (round(noise.random(), 3) for _ in range(3))
+        lowest = round(mean - below, 3)
+        highest = round(mean + above, 3)
+        names = (f"load{number - 2}",) * (number > 2)
         bus = str(16 * max(number - 2, 0))
         return VoltageRange(
             bus=bus, phase=number % 3 + 1, lowest=lowest, mean=mean, highest=highest, sd=sd, customers=names
@@ -71,7 +74,8 @@ class Sender:
 def postgres_database() -> Iterator[str]:
     """The URL of a new one, which is dropped afterwards."""
     assert POSTGRES, "set FEEDERLENS_POSTGRES"
-    name, parts = f"feederlens_{secrets.token_hex(6)}", urlsplit(POSTGRES)
+    name = f"feederlens_{secrets.token_hex(6)}"
+    parts = urlsplit(POSTGRES)
     with contextlib.closing(connect(POSTGRES)) as server:
         server.run(f"CREATE DATABASE {name}")
         try:

@@ -12,7 +12,9 @@ from agent.network.supply import PAIRS, Supply, conductors_of
 
 
 def _transformers(network: Network, neutral: int) -> list[str]:
-    bus, volts, kva = network.busbar, network.nominal_voltage / 1000, network.transformer_kva or 400
+    bus = network.busbar
+    volts = network.nominal_voltage / 1000
+    kva = network.transformer_kva or 400
     three = f"kvs=[11 {volts * 3**0.5}] kvas=[{kva} {kva}] xhl=4"
     single = f"phases=1 kvs=[{11 / 3**0.5} {volts}] xhl=4"
     return {
@@ -31,7 +33,8 @@ def _transformers(network: Network, neutral: int) -> list[str]:
 
 def _connection(each: Customer | Shunt, supply: Supply, neutral: int) -> tuple[str, str]:
     """Its nodes, and its other properties."""
-    kilovolts, count = abs(supply.nominal(each.phases)[0]) / 1000, len(each.phases)
+    kilovolts = abs(supply.nominal(each.phases)[0]) / 1000
+    count = len(each.phases)
     if each.phases[0] in PAIRS:
         nodes = (1, 2, 3) if count > 1 else conductors_of(each.phases[0])
         return ".".join(map(str, nodes)), f"phases={count} conn=delta kv={kilovolts}"
@@ -41,7 +44,8 @@ def _connection(each: Customer | Shunt, supply: Supply, neutral: int) -> tuple[s
 def write_dss(network: Network, path: Path) -> None:
     """The network behind an 11 kV source and its transformer."""
     has_neutral = {bus for line in network.lines if NEUTRAL in line.conductors for bus in (line.from_bus, line.to_bus)}
-    supply, script = Supply.of(network), ["Clear", "Set DefaultBaseFrequency=50"]
+    supply = Supply.of(network)
+    script = ["Clear", "Set DefaultBaseFrequency=50"]
     script += ["New Circuit.generated basekv=11 pu=1.04"]
     script += [f"New Transformer.{each}" for each in _transformers(network, NEUTRAL * bool(has_neutral))]
     for name, cable in network.cables.items():
@@ -93,7 +97,8 @@ class Solver:
         return complex(self._volts[f"{bus}.{start}"] - self._volts.get(f"{bus}.{end}", 0))
 
     def transformer_currents(self, busbar: str, phases: Sequence[int]) -> Phasors:
-        element, found = self._dss.CktElement, np.zeros(len(phases), complex)
+        element = self._dss.CktElement
+        found = np.zeros(len(phases), complex)
         for _ in self._dss.Transformers:
             buses = np.repeat([name.split(".")[0] for name in element.BusNames()], element.NumConductors())
             found -= (np.equal.outer(phases, element.NodeOrder()) & (buses == busbar)) @ np.array(

@@ -32,7 +32,8 @@ def replay_call(case: Case, method: MethodName = "learned", layers: int | None =
 
 def step_seconds(case: Case) -> float:
     """A reading at a time, as the gateway takes them, through all layers to voltages and bands."""
-    estimator, times = case.estimator(Settings()), case.readings.times.tolist()
+    estimator = case.estimator(Settings())
+    times = case.readings.times.tolist()
     readings = [row + [math.nan] * 5 for row in case.readings.values.tolist()]
     start = time.perf_counter()
     for now, reading in zip(times, readings, strict=True):

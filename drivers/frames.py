@@ -20,10 +20,8 @@ def _is_sound(frame: bytes) -> bool:
 
 def rtu_reply(heard: bytes, asked: Request) -> bytes | None:
     """A driver that switches on may send a stray byte first, and some adapters hear their own request."""
-    answer, refusal = (
-        bytes([asked.unit, asked.function, 2 * asked.registers]),
-        bytes([asked.unit, asked.function + 128]),
-    )
+    answer = bytes([asked.unit, asked.function, 2 * asked.registers])
+    refusal = bytes([asked.unit, asked.function + 128])
     for head, size in ((answer, 5 + 2 * asked.registers), (refusal, 5)):
         start = -1
         while (start := heard.find(head, start + 1)) >= 0:
@@ -55,7 +53,8 @@ def _of_tcp(heard: bytes, asked: Request, transaction: int) -> str:
 def _of_rtu(heard: bytes, asked: Request) -> str:
     if _has_tcp_header(heard):
         return "that is Modbus TCP, so write tcp://"
-    start, echo = bytes([asked.unit, asked.function]), heard[:8]
+    start = bytes([asked.unit, asked.function])
+    echo = heard[:8]
     if echo.startswith(start) and int.from_bytes(echo[4:6]) == asked.registers and _is_sound(echo):
         heard = heard[8:]
     if not heard:

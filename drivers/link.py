@@ -53,8 +53,11 @@ class Link:
             self._client = ModbusTcpClient(address.host, port=address.port, framer=framer, retries=0)
         self._parameters = (self._client.comm_params, self._client.transaction.comm_params)
         self._client.recv = self._receive
-        self._asked, self._timeout, self._heard = Request(0, 0, 0), DEFAULT_TIMEOUT, b""
-        self._unanswered, self._quiet_since = 0, 0.0
+        self._asked = Request(0, 0, 0)
+        self._timeout = DEFAULT_TIMEOUT
+        self._heard = b""
+        self._unanswered = 0
+        self._quiet_since = 0.0
 
     @property
     def numbered(self) -> bool:
@@ -71,7 +74,9 @@ class Link:
             pause = max(pause, 38.5 / self.address.baud)  # 3.5 characters end an RTU frame
         if (wait := self._quiet_since + pause - time.monotonic()) > 0:
             time.sleep(wait)
-        self._asked, self._timeout, was_open = Request(unit, function, count), timeout, self._client.socket is not None
+        self._asked = Request(unit, function, count)
+        self._timeout = timeout
+        was_open = self._client.socket is not None
         try:
             reply = self._ask(start)
         except LinkError:
@@ -93,9 +98,11 @@ class Link:
         return struct.pack(f">{count}H", *reply.registers)
 
     def _ask(self, start: int) -> Any:
-        (unit, function, count), client = self._asked, self._client
+        (unit, function, count) = self._asked
+        client = self._client
         self._open(self._timeout)
-        request, self._heard = client.read_input_registers if function == 4 else client.read_holding_registers, b""
+        request = client.read_input_registers if function == 4 else client.read_holding_registers
+        self._heard = b""
         try:
             _wait_and_take(client.socket.fileno(), 0)  # whatever is waiting is not the answer to this request
             return request(start, count=count, device_id=unit)

@@ -69,7 +69,8 @@ class Meter:
         return plan_blocks(registers, self.profile.max_registers, self.profile.max_gap)
 
     def _find_registers(self) -> None:
-        entries, base = self.profile.registers, 0
+        entries = self.profile.registers
+        base = 0
         if models := self.profile.models:
             model, base = sunspec.discover(self._request, models, self.sunspec_base)
             entries = models[model]
@@ -86,7 +87,8 @@ class Meter:
         self._in_doubt = False
 
     def _fetch(self, blocks: list[range]) -> Values:
-        low_first, values = (self.word_order or self.profile.word_order) == "low-first", {}
+        low_first = (self.word_order or self.profile.word_order) == "low-first"
+        values = {}
         for block in blocks:
             data = self._request(block.start, len(block))
             for name, register in self._registers.items():

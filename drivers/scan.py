@@ -29,7 +29,8 @@ def consistent(values: Values) -> bool:
     """Whether the power on each phase fits its voltage and current, as it will not under a wrong map."""
     for k in "123":
         if {f"v{k}", f"i{k}", f"p{k}"} <= values.keys():
-            apparent, seen = values[f"v{k}"] * values[f"i{k}"], math.hypot(values[f"p{k}"], values.get(f"q{k}", 0))
+            apparent = values[f"v{k}"] * values[f"i{k}"]
+            seen = math.hypot(values[f"p{k}"], values.get(f"q{k}", 0))
             if seen > 1.3 * apparent + 100 or (f"q{k}" in values and seen < 0.3 * apparent - 100):
                 return False
     return True

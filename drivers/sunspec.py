@@ -19,7 +19,8 @@ def discover(read: Callable[[int, int], bytes], wanted: Collection[int], base: i
             f"there is no SunSpec marker at address {', '.join(map(str, bases))}. "
             "If the meter's manual gives another base address, set sunspec_base"
         )
-    address, found = start + 2, list[int]()
+    address = start + 2
+    found = list[int]()
     while len(found) < MOST_MODELS and address < 65_400:
         model, length = struct.unpack(">HH", read(address, 2))
         if model in wanted:

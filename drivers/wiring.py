@@ -22,7 +22,8 @@ class Wiring:
         flipped = used.intersection(self.reversed_cts)
         corrected = {}
         for name, value in values.items():
-            kind, inputs = name[0], name[1:]
+            kind = name[0]
+            inputs = name[1:]
             if name == "frequency":
                 corrected[name] = value
             elif not inputs:

@@ -14,7 +14,8 @@ result = feederlens.replay(network, history, readings)
 
 lowest = int(result.voltage.min(axis=0).argmin())
 bus, phase = result.points[lowest]
-volts, band = result.voltage[:, lowest], 1.96 * result.voltage_sd[:, lowest]
+volts = result.voltage[:, lowest]
+band = 1.96 * result.voltage_sd[:, lowest]
 
 figure, axes = plt.subplots(figsize=(10, 4), layout="constrained")
 axes.fill_between(result.times, volts - band, volts + band, alpha=0.3, linewidth=0, label="95% band")

@@ -11,10 +11,12 @@ NOMINAL = 230.0
 
 
 def on_message(_client: mqtt.Client, _userdata: Any, message: mqtt.MQTTMessage) -> None:
-    record, site = json.loads(message.payload), message.topic.split("/")[1]
+    record = json.loads(message.payload)
+    site = message.topic.split("/")[1]
     extremes = [(point[end], point) for point in record["voltages"] for end in ("lowest", "highest")]
     volts, point = max(extremes, key=lambda pair: abs(pair[0] - NOMINAL))
-    place, state = f"bus {point['bus']} phase {point['phase']}", record["quality"]["state"]
+    place = f"bus {point['bus']} phase {point['phase']}"
+    state = record["quality"]["state"]
     print(f"{site} #{record['seq']}: {volts:.1f} ± {1.96 * point['sd']:.1f} V at {place} ({state})", flush=True)
 
 
@@ -24,6 +26,7 @@ def on_connect(client: mqtt.Client, *_: Any) -> None:
 
 if __name__ == "__main__":
     client = mqtt.Client(CallbackAPIVersion.VERSION2)
-    client.on_connect, client.on_message = on_connect, on_message
+    client.on_connect = on_connect
+    client.on_message = on_message
     client.connect(sys.argv[1] if sys.argv[1:] else "127.0.0.1", int(sys.argv[2]) if sys.argv[2:] else 1883)
     client.loop_forever()

@@ -67,7 +67,8 @@ def visit(browser, closing):
     pages = []
 
     def visit(url, width, **options):
-        page, origin = browser.new_page(viewport={"width": width, "height": 800}, **options), url.rpartition("/")[0]
+        page = browser.new_page(viewport={"width": width, "height": 800}, **options)
+        origin = url.rpartition("/")[0]
         page.trouble = trouble = []
         page.on("console", lambda message: trouble.append(message.text) if message.type == "error" else None)
         page.on("request", lambda request: None if request.url.startswith(origin) else trouble.append(request.url))

@@ -69,7 +69,8 @@ class Result:
 
 
 def cli(*arguments):
-    out, err = io.StringIO(), io.StringIO()
+    out = io.StringIO()
+    err = io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         status = main([str(argument) for argument in arguments])
     return Result(status, out.getvalue(), err.getvalue())
@@ -96,7 +97,8 @@ def mean_error(estimator, estimate, truth):
 
 class FakeClock:
     def __init__(self, wall=NOON):
-        self.wall, self.monotonic = wall, 1000.0
+        self.wall = wall
+        self.monotonic = 1000.0
         self.clock = Clock(lambda: self.wall, lambda: self.monotonic, lambda: None)
 
     def advance(self, seconds):
@@ -108,11 +110,16 @@ class SiteRig:
     """A site folder with a real Modbus server and broker. The gateway runs here on a fake clock, or as a process."""
 
     def __init__(self, folder, broker, plant=None):
-        self.folder, self.broker, self.time = folder, broker, FakeClock()
+        self.folder = folder
+        self.broker = broker
+        self.time = FakeClock()
         self.plant = plant or Plant(demo_network(), seed=1, tap=1.0)
         self.values = lambda: self.plant.read(self.time.wall if self.gateway else time.time())
-        self.path, self.database = folder / "site.toml", folder / "site.db"
-        self.gateway, self.page, self.processes = None, None, []
+        self.path = folder / "site.toml"
+        self.database = folder / "site.db"
+        self.gateway = None
+        self.page = None
+        self.processes = []
         self.profile = "eastron-sdm630"
         self.meter = self.start_meter()
         self.heard = Subscriber(broker.port, session="utility")

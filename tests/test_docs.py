@@ -142,7 +142,8 @@ def test_the_commissioning_page_followed_word_for_word_ends_on_the_status_page(t
         )
         with urlopen(re.findall(r"<(http.*?)>", text)[0] + "api/state") as reply:
             shown = json.load(reply)
-        assert (shown["validation"]["is_current"], shown["validation"]["coverage"] > 90) == (True, True)
+        assert shown["validation"]["is_current"]
+        assert shown["validation"]["coverage"] > 90
     finally:
         for terminal in terminals:
             terminal.terminate()

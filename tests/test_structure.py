@@ -67,7 +67,8 @@ def test_the_core_is_pure_and_the_drivers_and_the_two_methods_stand_alone():
     found = list(imports())
     outside = {package_of(imported) for module, imported in found if package_of(module) in CORE} - CORE
     assert {"numpy"} <= outside <= PURE
-    learned, paper = "agent.estimation.learned", "agent.estimation.paper"
+    learned = "agent.estimation.learned"
+    paper = "agent.estimation.paper"
     for one, other in (("drivers", "agent"), (learned, paper), (paper, learned)):
         assert [pair for pair in found if pair[0].startswith(one) and pair[1].startswith(other)] == []
 
@@ -87,7 +88,8 @@ def test_run_imports_no_heavy_tool_and_uses_one_blas_thread():
     heavy = {"pandas", "scipy", "matplotlib", "opendssdirect", "pandapower", "amqtt", "prometheus_client", "tqdm"}
     heavy |= {"psycopg", "jmespath", "agent.fleet", "agent.web", "agent.service.remote"}
     assert "agent.service.gateway" in loaded
-    assert (threads, heavy & set(loaded)) == ("1", set())
+    assert threads == "1"
+    assert heavy & set(loaded) == set()
 
 
 def test_importing_changes_no_setting_of_the_process():

@@ -17,7 +17,8 @@ UNCHANGED = "Nothing was changed."
 
 def _unusual_changes(values: Reals, per_day: int) -> Reals:
     """The changes of a sum of columns, less what they usually are at that time of day, and without wild ones."""
-    total, slot = changes(values).sum(axis=1), np.arange(len(values) - 1) % per_day
+    total = changes(values).sum(axis=1)
+    slot = np.arange(len(values) - 1) % per_day
     if len(total) >= 3 * per_day:
         total = total - (np.bincount(slot, total) / np.bincount(slot))[slot]
     most = np.quantile(np.abs(total), 0.98) if len(total) else 0
@@ -56,7 +57,8 @@ def check_fit(metered: Reals, total: Reals, share_metered: float, by_phase: bool
     Where most customers lie between two phases, the phases are too alike to be tested `by_phase`.
     """
     # What all phases have in common may be the sun, which the unmetered have too. So that gets a slope of its own.
-    common, size = metered.mean(axis=1), np.abs(metered).mean()
+    common = metered.mean(axis=1)
+    size = np.abs(metered).mean()
     if share_metered < ENOUGH_METERED:
         return
     if by_phase and np.abs(metered - common[:, None]).mean() > 0.2 * size:

@@ -33,7 +33,9 @@ from agent.network.reduction import build_feeder
 from agent.network.spurs import with_every_choice
 from agent.network.supply import EVERY_PHASE, PAIRS
 
-ROUNDS, PHASE_ROUNDS, ENERGY_ROUNDS = 4, 3, 10
+ROUNDS = 4
+PHASE_ROUNDS = 3
+ENERGY_ROUNDS = 10
 AS_NUMBERED = 3.0  # log-odds for each input that it has its own phase's number
 LEAST_WATTS = 20.0
 FEWEST_INTERVALS = 48  # of one meter, for it to count
@@ -43,8 +45,10 @@ class Calibrator:
     """`data` has the customers in the order of `build_feeder(network)`."""
 
     def __init__(self, network: Network, data: MeterData) -> None:
-        self.records, self.data = with_stated_doubt(network), data
-        self.phases, self.shown = Phases(self.records), watts_shown(data.supply)
+        self.records = with_stated_doubt(network)
+        self.data = data
+        self.phases = Phases(self.records)
+        self.shown = watts_shown(data.supply)
         self.factors = impedances.Factors.of_records(self.records)
         self._flow = self._new_flow()
         hour = max(round(3600 / data.step), 1)
@@ -99,7 +103,8 @@ class Calibrator:
         self.phases.hedge(self.feeder, self.solved.voltage)
 
     def _from_power(self) -> None:
-        data, phases = self.data, self.phases
+        data = self.data
+        phases = self.phases
         self.power = weigh_power(
             self._active, data.total_active, phases.expected_shares(), self.shown, phases.movable, self._lags
         )
@@ -114,7 +119,8 @@ class Calibrator:
             check_fit(self.power.metered, self.power.total, float(self.metered.mean()), bool(by_phase))
         phases.weigh("power", self.power.log_likelihood, self.metered)
 
-        active, usable = _filled(self._active, round(DAY / data.step)), data.usable
+        active = _filled(self._active, round(DAY / data.step))
+        usable = data.usable
         levels = fallback_levels(self.feeder, active.mean(axis=0)[self.metered])
         self.loads = Loads(
             self._busbar()[usable],
@@ -126,7 +132,8 @@ class Calibrator:
         )
 
     def _busbar(self) -> Phasors:
-        data, angles = self.data, BusbarAngles.where_needed(self.feeder)
+        data = self.data
+        angles = BusbarAngles.where_needed(self.feeder)
         if angles is None:
             return data.busbar
         currents = (data.total_active - 1j * data.total_reactive) / data.busbar
@@ -142,8 +149,11 @@ class Calibrator:
         return self._solved
 
     def _from_voltage(self, lags: list[int]) -> None:
-        feeder, usable, solved = self.feeder, self.data.usable, self.solved
-        log_likelihood, by_customer = np.zeros((len(feeder.customers), len(EVERY_PHASE))), dict[int, dict[int, Reals]]()
+        feeder = self.feeder
+        usable = self.data.usable
+        solved = self.solved
+        log_likelihood = np.zeros((len(feeder.customers), len(EVERY_PHASE)))
+        by_customer = dict[int, dict[int, Reals]]()
 
         def whole(values: Reals) -> Reals:
             every = np.full((len(usable), *values.shape[1:]), np.nan)
@@ -153,7 +163,8 @@ class Calibrator:
         for k, (customer, _) in enumerate(self.data.inputs):
             if np.isfinite(self.voltage[:, k]).any() and not self.power.foreign[customer]:
                 terminals = np.flatnonzero(feeder.terminal_customer == customer)
-                busbar, own = self.data.at_busbar(feeder.terminal_phases(terminals)), solved.active[:, terminals]
+                busbar = self.data.at_busbar(feeder.terminal_phases(terminals))
+                own = solved.active[:, terminals]
                 found = weigh_voltage(
                     self.voltage[:, k], busbar, whole(solved.voltage[:, terminals]), whole(own.sum(axis=1)), lags
                 )
@@ -206,14 +217,18 @@ class Calibrator:
         return np.asarray(np.sqrt(per_watt * self.loads.unmetered))
 
     def _from_neighbours(self) -> None:
-        feeder, phases, sd = self.feeder, self.phases, self._unmetered_sd()
+        feeder = self.feeder
+        phases = self.phases
+        sd = self._unmetered_sd()
         # Changes from one interval to the next have about half of the spread.
         sd = sd / 2
         y, noise, h = self._residuals().with_transformer(self.solved)
-        customers, used = np.flatnonzero(~self.metered), phases.used(feeder)
+        customers = np.flatnonzero(~self.metered)
+        used = phases.used(feeder)
         terminals: list[Indices] = [np.flatnonzero(feeder.terminal_customer == k) for k in customers]
         log_prior = np.log(phases.probability(without="neighbours") + 1e-12)
-        patterns, priors = [], []
+        patterns = []
+        priors = []
         for k, own in zip(customers, terminals, strict=True):
             patterns.append(sd[k] * (h[:, own] if phases.movable[k] else h[:, own] @ used[own, None]))
             priors.append(log_prior[k, feeder.terminal_phase[own]] if phases.movable[k] else np.zeros(1))
@@ -225,7 +240,8 @@ class Calibrator:
         phases.weigh("neighbours", log_likelihood)
 
     def _from_energy(self) -> None:
-        log_likelihood, which = np.zeros((len(self.metered), len(EVERY_PHASE))), ~self.metered
+        log_likelihood = np.zeros((len(self.metered), len(EVERY_PHASE)))
+        which = ~self.metered
         unexplained = self.solved.unexplained.mean(axis=0)
         if not which.any():
             return
@@ -236,7 +252,8 @@ class Calibrator:
             self.phases.weigh("energy", log_likelihood)
 
     def _impedances(self) -> None:
-        feeder, residuals = self.feeder, self._residuals()
+        feeder = self.feeder
+        residuals = self._residuals()
         weights = residuals.weights(
             self.loads, self.solved, self._unmetered_sd()[feeder.terminal_customer] * self.phases.used(feeder)
         )
@@ -244,7 +261,8 @@ class Calibrator:
             feeder, self.factors, self._flow.drops(self.solved), residuals.terminals, residuals.values, weights
         )
         self.factors = self.fit.factors
-        self._flow, self._solved = self._new_flow(), None
+        self._flow = self._new_flow()
+        self._solved = None
 
     def network(self) -> Network:
         """The corrected records, with what doubt remains."""
@@ -275,7 +293,8 @@ def _file_lag(active: Reals, total: Reals, step: float) -> int:
 
 def _filled(active: Reals, per_day: int) -> Reals:
     """A gap gets the customer's mean at that time of day."""
-    known, slot = np.isfinite(active), np.arange(len(active)) % per_day
+    known = np.isfinite(active)
+    slot = np.arange(len(active)) % per_day
     sums, counts = np.zeros((2, per_day, active.shape[1]))
     np.add.at(sums, slot, np.nan_to_num(active))
     np.add.at(counts, slot, known)

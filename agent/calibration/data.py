@@ -87,7 +87,9 @@ def _by_phase(values: Reals, supply: Supply) -> Reals:
 
 def interval_means(readings: Readings, supply: Supply) -> list[DayRecord]:
     """The transformer's series, as a gateway stores them. A reading stands until the next, if that is due."""
-    records, row, interval = list[DayRecord](), 0, readings.interval
+    records = list[DayRecord]()
+    row = 0
+    interval = readings.interval
     while row < len(readings.times):
         day = int(time_at(readings.times, row) // DAY)
         own = readings.between(day * DAY - interval, (day + 1) * DAY + interval)
@@ -100,12 +102,15 @@ def _day_means(day: int, times: Reals, values: Reals, interval: float, supply: S
     count = min(FINEST, max(round(DAY / interval), 1))
     count = math.gcd(count, FINEST) if DAY % count or FINEST % count else count
     volts, amperes, watts, var = (values[:, channels] for channels in ByPhase.of(supply.phases))
-    amperes, nominal_voltage = np.abs(amperes), supply.voltage
+    amperes = np.abs(amperes)
+    nominal_voltage = supply.voltage
     with np.errstate(all="ignore"):
         implied = np.hypot(watts, np.nan_to_num(var)) / volts
         right = (np.isnan(amperes) | agree(amperes, implied, 0.0)) & _live(volts, nominal_voltage)
-    step, holds = DAY / count, np.minimum(np.diff(times, append=np.inf), interval)
-    edges, ends = day * DAY + step * np.arange(count + 1), np.column_stack([times, times + holds]).ravel()
+    step = DAY / count
+    holds = np.minimum(np.diff(times, append=np.inf), interval)
+    edges = day * DAY + step * np.arange(count + 1)
+    ends = np.column_stack([times, times + holds]).ravel()
 
     def integral(rate: Reals) -> Reals:
         """For each interval, of what each reading holds."""
@@ -113,7 +118,8 @@ def _day_means(day: int, times: Reals, values: Reals, interval: float, supply: S
         return np.diff(np.interp(edges, ends, np.column_stack([after - rate * holds, after]).ravel()))
 
     # The smart meters' means include an outage, but the live readings' would not.
-    outage, records = integral((volts < LIVE[0] * nominal_voltage).sum(axis=1).astype(float)) > 1e-3, list[DayRecord]()
+    outage = integral((volts < LIVE[0] * nominal_voltage).sum(axis=1).astype(float)) > 1e-3
+    records = list[DayRecord]()
     for kind, columns in (("v", volts), ("p", watts), ("q", var)):
         for phase, column, good in zip(supply.phases, columns.T, right.T, strict=True):
             known = good & np.isfinite(column)
@@ -127,13 +133,17 @@ def _day_means(day: int, times: Reals, values: Reals, interval: float, supply: S
 
 def as_readings(data: MeterData) -> Readings:
     """The transformer's means, to replay where no readings are at hand."""
-    supply, values = data.supply, np.tile(NOTHING, (len(data.times), 1))
-    own, power = ByPhase.of(supply.phases), (data.total_active, data.total_reactive)
-    values[:, own.volts], values[:, own.amperes] = data.busbar, np.hypot(*power) / data.busbar
+    supply = data.supply
+    values = np.tile(NOTHING, (len(data.times), 1))
+    own = ByPhase.of(supply.phases)
+    power = (data.total_active, data.total_reactive)
+    values[:, own.volts] = data.busbar
+    values[:, own.amperes] = np.hypot(*power) / data.busbar
     if not supply.neutral:  # a meter would have measured against the centre of the triangle
         phasors = data.busbar * supply.phase_frames
         to_centre = (power[0] + 1j * power[1]) * (1 - phasors.mean(axis=1, keepdims=True) / phasors)
-        values[:, VOLTS], values[:, LINE_VOLTS] = np.nan, data.at_busbar(supply.pairs)
+        values[:, VOLTS] = np.nan
+        values[:, LINE_VOLTS] = data.at_busbar(supply.pairs)
         power = to_centre.real, to_centre.imag
     values[:, own.watts], values[:, own.vars] = power
     return Readings(data.times[data.usable], values[data.usable])
@@ -155,7 +165,8 @@ def _without_wild(volts: Reals, busbar: Reals) -> Reals:
 
 def shared_days(records: Iterable[tuple[str, int]], start: float | None, end: float | None, most: int) -> list[int]:
     """The UTC days of the latest stretch that has both the transformer's and the customers' series."""
-    transformer, customers = set[int](), set[int]()
+    transformer = set[int]()
+    customers = set[int]()
     for series, day in records:
         if (start or -math.inf) < (day + 1) * DAY and day * DAY < (end or math.inf):
             (customers if split_series(series)[0] else transformer).add(day)
@@ -199,7 +210,8 @@ def gather(
     busbar, total_active, total_reactive = (
         table([("", f"{kind}{phase}") for phase in supply.phases]) for kind in "vpq"
     )
-    busbar, active = np.where(_live(busbar, supply.voltage), busbar, np.nan), table([(name, ACTIVE) for name in place])
+    busbar = np.where(_live(busbar, supply.voltage), busbar, np.nan)
+    active = table([(name, ACTIVE) for name in place])
     nominal = np.abs(supply.nominal(customers[place[name]].phases[0] for name, _ in voltages))
     usual = np.outer(busbar.mean(axis=1), nominal / supply.voltage)
     most_watts = 2 * np.nan_to_num(np.abs(total_active)).sum(axis=1).max(initial=0) + 20e3

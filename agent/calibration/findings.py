@@ -15,7 +15,9 @@ from agent.loads.history import DAY, billed_watts
 from agent.network.model import Network
 from agent.network.supply import EVERY_PHASE, Supply, family_of
 
-FEWEST_DAYS, MOST_DAYS, MOST_CUSTOMERS = 3, 56, 1000
+FEWEST_DAYS = 3
+MOST_DAYS = 56
+MOST_CUSTOMERS = 1000
 SHOWN_FROM, SMALLEST_CHANGE = 3.0, 0.1  # standard deviations; the log of a factor
 FEWEST_TURNED = 9  # customers
 METERS_SD, LEAST_UNEXPLAINED = 0.01, 200.0  # of the metered load, for the meters' own errors; watts
@@ -78,7 +80,8 @@ def calibrate(network: Network, data: MeterData) -> Findings:
     earlier = network.calibrated_on or (first, last)
     period = float(min(first, earlier[0])), float(max(last + data.step, earlier[1]))
     corrected = replace(work.network(), records="calibrated", calibrated_on=period)
-    used, tried = set(work.input_terminal), np.isfinite(work.voltage).sum(axis=0)
+    used = set(work.input_terminal)
+    tried = np.isfinite(work.voltage).sum(axis=0)
     return Findings(
         network=corrected,
         times=data.times[data.usable],
@@ -123,7 +126,8 @@ def _moves(work: Calibrator, corrected: Network) -> list[Move]:
     moves = []
     for before, after in zip(work.records.customers, corrected.customers, strict=True):
         if before.phase_probability and after.phase_probability:
-            recorded, phase = before.phases[0] if max(before.phase_probability) > 0.5 else None, after.phases[0]
+            recorded = before.phases[0] if max(before.phase_probability) > 0.5 else None
+            phase = after.phases[0]
             if recorded != phase:
                 moves.append(
                     Move(
@@ -151,7 +155,8 @@ def _turned(records: Network, corrected: Network) -> dict[int, int]:
 
 
 def _changes(work: Calibrator) -> list[Change]:
-    factors, network = work.factors, work.records
+    factors = work.factors
+    network = work.records
     named = [("line", line.name) for line in network.lines] + [(part, name) for part in "RX" for name in network.cables]
     clear = (np.abs(factors.logs) > np.maximum(SHOWN_FROM * factors.sd, SMALLEST_CHANGE)).tolist()
     return [
@@ -164,9 +169,12 @@ def _changes(work: Calibrator) -> list[Change]:
 def _meters(work: Calibrator) -> list[VoltageMeter]:
     if work.residuals is None:
         return []
-    found, feeder, data = [], work.feeder, work.data
+    found = []
+    feeder = work.feeder
+    data = work.data
     for (k, terminal), offset in zip(work.input_terminal.items(), work.residuals.mean.tolist(), strict=True):
-        (customer, number), after = data.inputs[k], work.solved.voltage[:, terminal]
+        (customer, number) = data.inputs[k]
+        after = work.solved.voltage[:, terminal]
         own = np.flatnonzero((feeder.terminal_customer == customer) & (work.recorded > 0))
         as_recorded = own[min(max(number - 1, 0), len(own) - 1)]
         found.append(
@@ -186,7 +194,8 @@ def _meters(work: Calibrator) -> list[VoltageMeter]:
 
 def _unexplained(work: Calibrator) -> dict[int, float]:
     """Mean power that is clearly beyond what the smart meters, the other customers and the losses account for."""
-    loads, shares = work.loads, work.phases.expected_shares() @ work.shown
+    loads = work.loads
+    shares = work.phases.expected_shares() @ work.shown
     # The season is taken from the customers that have both a smart meter and an annual energy.
     billed = billed_watts(work.feeder)
     known = work.metered & (billed > 0)

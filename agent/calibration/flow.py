@@ -60,14 +60,17 @@ class Flow:
     """For a feeder with every choice of phase. Phasors are in the frame of their own phase, and in single precision."""
 
     def __init__(self, feeder: Feeder) -> None:
-        self.feeder, supply = feeder, feeder.supply
+        self.feeder = feeder
+        supply = feeder.supply
         #: Rows of SIGNS that some terminal has, and each terminal's place among them.
         self._phases, self.place = np.unique(feeder.terminal_phase, return_inverse=True)
         phases = [EVERY_PHASE[k] for k in self._phases]
-        self._frames, self._shares = supply.frames(phases), supply.power_shares(phases)[self.place]
+        self._frames = supply.frames(phases)
+        self._shares = supply.power_shares(phases)[self.place]
         self.on_phase = watts_shown(supply)[feeder.terminal_phase]
 
-        frames, to_phases = self._frames[self.place], supply.signs(phases) / self._frames[:, None]
+        frames = self._frames[self.place]
+        to_phases = supply.signs(phases) / self._frames[:, None]
         cases = np.array_split(np.diag(frames), len(frames) // AT_ONCE + 1, axis=1)
         #: -DLF: (buses, phases, terminals), in volts per ampere
         self._at_buses = np.concatenate(
@@ -82,15 +85,20 @@ class Flow:
     def solve(self, loads: Loads, used: Reals) -> Solved:
         """What the smart meters miss of a phase's P is shared among the unmetered, by energy. Q goes by consumption."""
         at = np.flatnonzero(used)
-        owner, on_phase, shares = self.feeder.terminal_customer[at], self.on_phase[at], self._shares[at]
+        owner = self.feeder.terminal_customer[at]
+        on_phase = self.on_phase[at]
+        shares = self._shares[at]
         weighted = on_phase.T * used[at] * (loads.unmetered + 1e-3 * np.abs(loads.active).mean(axis=0) + 1e-6)[owner]
         share = np.linalg.pinv(weighted @ on_phase) @ weighted
-        metered, measured_q = loads.active[:, owner] * used[at], loads.reactive[:, owner] * used[at]
+        metered = loads.active[:, owner] * used[at]
+        measured_q = loads.reactive[:, owner] * used[at]
         while_exporting = np.maximum(np.quantile(metered, 0.5, axis=0), LEAST_CONSUMED * used[at])
         # Without a neutral, the phases' Q says nothing that their P has not said. Only its sum is used then.
         known_q = np.eye(len(share)) if self.feeder.supply.neutral else np.ones((len(share), 1))
-        idle, in_shunts = loads.busbar @ self._per_volt.T, loads.busbar * (loads.busbar @ self._into_shunts.T).conj()
-        volts, losses = idle[:, at], in_shunts
+        idle = loads.busbar @ self._per_volt.T
+        in_shunts = loads.busbar * (loads.busbar @ self._into_shunts.T).conj()
+        volts = idle[:, at]
+        losses = in_shunts
         for _ in range(ITERATIONS):
             unexplained = loads.total_active - losses.real - metered @ on_phase
             active = metered + unexplained @ share
@@ -102,13 +110,19 @@ class Flow:
             volts = idle[:, at] + current @ self.per_ampere[np.ix_(at, at)].T
             losses = in_shunts + ((idle[:, at] - volts) * current.conj()) @ shares
         voltage = np.abs(idle.astype(np.complex64) + current @ self.per_ampere[:, at].T)
-        every_active, every_share = np.zeros_like(voltage), np.zeros((len(share), len(used)))
-        every_active[:, at], every_share[:, at] = active, share
+        every_active = np.zeros_like(voltage)
+        every_share = np.zeros((len(share), len(used)))
+        every_active[:, at] = active
+        every_share[:, at] = share
         return Solved(used, voltage, every_active, current, unexplained, every_share)
 
     def drops(self, solved: Solved) -> Drops:
-        feeder, at, frames = self.feeder, np.flatnonzero(solved.used), self._frames
-        tree, place, signs = feeder.tree, self.place[at], SIGNS[self._phases]
+        feeder = self.feeder
+        at = np.flatnonzero(solved.used)
+        frames = self._frames
+        tree = feeder.tree
+        place = self.place[at]
+        signs = SIGNS[self._phases]
         whole = (self._at_buses - self._at_buses[tree.parent])[..., at]
         # X's part is taken with all current coming back along the neutral. R's is the rest.
         x = tree.impedance.imag
@@ -122,6 +136,7 @@ class Flow:
 
 def _reactive(consumed: Reals, measured: Reals, total: Reals, on_phase: Reals) -> Reals:
     unknown = np.isnan(measured)
-    guess, weight = np.where(unknown, REACTIVE_RATIO * consumed, measured), consumed * np.where(unknown, 1, 1e-3)
+    guess = np.where(unknown, REACTIVE_RATIO * consumed, measured)
+    weight = consumed * np.where(unknown, 1, 1e-3)
     missing = np.nan_to_num(total - guess @ on_phase) / (weight @ on_phase + 1e-9)
     return np.asarray(guess + weight * (missing @ on_phase.T))

@@ -64,7 +64,8 @@ class Factors:
 
     def to_branches(self, feeder: Feeder) -> Reals:
         """L: each line's and cable's share of each branch's R, and then of its X."""
-        network, (_, *of_cables) = self.applied(), self.parts
+        network = self.applied()
+        (_, *of_cables) = self.parts
         cable_at = {name: k for k, name in enumerate(network.cables)}
         L = np.zeros((2, len(feeder.buses), len(self.logs)))
         for k, line in enumerate(network.lines):
@@ -91,7 +92,10 @@ def fit_step(
     feeder: Feeder, factors: Factors, found: Drops, terminals: Indices, residuals: Reals, weights: Weights
 ) -> Fit:
     """`residuals` are (intervals, terminals), without their means, and zero in gaps."""
-    A, drops, phase, W = paths(feeder, terminals), found.volts, found.phase[terminals], weights.W
+    A = paths(feeder, terminals)
+    drops = found.volts
+    phase = found.phase[terminals]
+    W = weights.W
     # The common patterns in time come first, each with its own weights. Then all the rest.
     patterns = weights.patterns.astype(np.float32)
     along = np.tensordot(patterns.T, drops, 1)
@@ -110,7 +114,8 @@ def fit_step(
             block = (A[here].T @ W[np.ix_(here, there)] @ A[there]) * (its_drops.T @ other_drops)
             H += block if first == second else block + block.T
 
-    L, variance = factors.to_branches(feeder), Factors.of_records(factors.network).sd ** 2
+    L = factors.to_branches(feeder)
+    variance = Factors.of_records(factors.network).sd ** 2
     prior = (L * variance) @ L.T
     inverse = np.linalg.inv(np.eye(len(prior)) + H @ prior)
     best = variance * (L.T @ (inverse @ (g + H @ (L @ factors.logs))))
@@ -121,9 +126,11 @@ def fit_step(
 
 def drop_sd(feeder: Feeder, covariance: Reals, drops: Drops, terminals: Indices) -> Reals:
     """What stays unknown of each terminal's drop, as a share of that drop."""
-    A, found = paths(feeder, terminals), np.zeros(len(terminals))
+    A = paths(feeder, terminals)
+    found = np.zeros(len(terminals))
     for phase, volts in enumerate(drops.volts.swapaxes(0, 1)):
-        here, squares = drops.phase[terminals] == phase, volts.T @ volts
+        here = drops.phase[terminals] == phase
+        squares = volts.T @ volts
         unknown, whole = (np.vecdot(A[here] @ matrix, A[here]) for matrix in (covariance * squares, squares))
         found[here] = np.sqrt(np.abs(unknown) / (whole + 1e-12))
     return np.maximum(found, LEAST_DROP_SD)

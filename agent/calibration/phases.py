@@ -24,12 +24,14 @@ class Phases:
     """Arrays are by customer, in the feeder's order, and by EVERY_PHASE. A group shares its evidence."""
 
     def __init__(self, records: Network) -> None:
-        self.groups, customers = find_groups(records), build_feeder(records).customers
+        self.groups = find_groups(records)
+        customers = build_feeder(records).customers
         self._place = place = {customer.name: k for k, customer in enumerate(customers)}
         self._group_of = np.arange(len(customers))
         self._recorded = np.array([[phase in c.phases for phase in EVERY_PHASE] for c in customers])
         self._stated = self._recorded / self._recorded.sum(axis=1, keepdims=True)
-        self._possible, self.movable = self._recorded.copy(), np.zeros(len(customers), bool)
+        self._possible = self._recorded.copy()
+        self.movable = np.zeros(len(customers), bool)
         for group in self.groups:
             members = [place[name] for name in group.customers]
             possible, family = (np.isin(EVERY_PHASE, each) for each in (group.phases, family_of(group.phases[0])))
@@ -37,8 +39,11 @@ class Phases:
             stated[family] = np.mean([customers[k].phase_probability or self._stated[k, family] for k in members], 0)
             stated *= possible
             self._stated[members] = stated / stated.sum() if stated.any() else possible / possible.sum()
-            self._group_of[members], self._possible[members], self.movable[members] = members[0], possible, True
-        self._prior, self._hedged = self._stated, np.full(len(customers), -1)
+            self._group_of[members] = members[0]
+            self._possible[members] = possible
+            self.movable[members] = True
+        self._prior = self._stated
+        self._hedged = np.full(len(customers), -1)
         self.evidence: dict[Source, Reals] = {}
         self._has_own = np.zeros(len(customers), bool)
 
@@ -81,7 +86,8 @@ class Phases:
         probability = self.probability()
         for k in np.flatnonzero(self.movable & (probability.max(axis=1) < OPEN_BELOW)):
             terminals = np.flatnonzero(feeder.terminal_customer == self._group_of[k])
-            phases, volts = feeder.terminal_phase[terminals], voltage[:, terminals]
+            phases = feeder.terminal_phase[terminals]
+            volts = voltage[:, terminals]
             self._hedged[k] = phases[
                 (np.abs(volts[..., None] - volts[:, None]).mean(axis=0) @ probability[k, phases]).argmin()
             ]
@@ -92,7 +98,8 @@ class Phases:
         return np.asarray((chosen / chosen.sum(axis=1, keepdims=True))[feeder.terminal_customer, feeder.terminal_phase])
 
     def applied(self, network: Network) -> Network:
-        probability, chosen = self.probability(), np.take(EVERY_PHASE, self.chosen().argmax(axis=1))
+        probability = self.probability()
+        chosen = np.take(EVERY_PHASE, self.chosen().argmax(axis=1))
         # Some doubt always stays, unless the records had none.
         even = (self._prior > 0) / (self._prior > 0).sum(axis=1, keepdims=True)
         kept = np.where(self._has_own, SUREST, SUREST_WITHOUT_METER)[:, None]

@@ -37,12 +37,15 @@ def weigh_power(
 ) -> PowerEvidence:
     """`expected` has each customer's share on every phase, by the records. `shown` takes that to the transformer."""
     known = np.isfinite(np.diff(total, axis=0)).all(axis=1)
-    X, Y = changes(active)[known], changes(total)[known]
+    X = changes(active)[known]
+    Y = changes(total)[known]
     metered = np.flatnonzero(X.any(axis=0))
     shares = _regression(X, Y, expected @ shown, movable)
     own = X.copy()  # each meter's changes, on the transformer's clock
-    rest, lag = Y - own @ shares, [0] * len(shares)
-    log_likelihood, foreign = np.zeros_like(expected), np.zeros(len(shares), bool)
+    rest = Y - own @ shares
+    lag = [0] * len(shares)
+    log_likelihood = np.zeros_like(expected)
+    foreign = np.zeros(len(shares), bool)
     for sweep in range(SWEEPS):
         scale = np.maximum(np.quantile(np.abs(rest), 0.6, axis=0), 0.02 * Y.std(axis=0) + 1)
         for k in metered:
@@ -52,7 +55,8 @@ def weigh_power(
             series = {each: changes(shifted(active[:, k], each))[known] for each in tried}
             fits = {each: _gain(rest, x, choices, scale) for each, x in series.items()}
             lag[k] = max(fits, key=lambda each: fits[each].max() - CONVINCING * (each != 0))
-            own[:, k], fit = series[lag[k]], fits[lag[k]]
+            own[:, k] = series[lag[k]]
+            fit = fits[lag[k]]
             foreign[k] = sweep > 0 and fit.max() < -CONVINCING
             weights = np.exp(fit - fit.max())
             shares[k] = weights @ choices / weights.sum() * ~foreign[k]
@@ -65,14 +69,16 @@ def weigh_power(
 def _gain(rest: Reals, x: Reals, choices: Reals, scale: Reals) -> Reals:
     """For each choice of shares on the phases, how much better the rest is explained with a meter's changes in it."""
     choice, phase = np.nonzero(choices)
-    spread, rest = DEGREES * scale[phase] ** 2, rest[:, phase]
+    spread = DEGREES * scale[phase] ** 2
+    rest = rest[:, phase]
     ratio = (spread + rest**2) / (spread + (rest - np.outer(x, choices[choice, phase])) ** 2)
     return np.asarray(TRUST * (DEGREES + 1) / 2 * np.bincount(choice, np.log(ratio).sum(axis=0), len(choices)))
 
 
 def _regression(X: Reals, Y: Reals, expected: Reals, movable: Mask) -> Reals:
     """A start: least squares, drawn towards the records."""
-    free, rest = X[:, movable], Y - X @ expected
+    free = X[:, movable]
+    rest = Y - X @ expected
     pull = 4 * np.mean(rest**2) * np.eye(movable.sum()) + 1e-9 * np.eye(movable.sum())
     shares = expected.copy()
     shares[movable] += np.linalg.solve(free.T @ free + pull, free.T @ rest)

@@ -36,18 +36,22 @@ class Residuals:
 
     @classmethod
     def of(cls, flow: Flow, loads: Loads, solved: Solved, terminals: Indices, measured: Reals) -> "Residuals":
-        feeder, used = flow.feeder, solved.used
+        feeder = flow.feeder
+        used = solved.used
         rest = measured - solved.voltage[:, terminals]
         middle = np.nanmedian(rest, axis=0)
         rest[np.abs(rest - middle) > OUTLIER * (np.nanquantile(np.abs(rest - middle), 0.9, axis=0) + LEAST_NOISE)] = (
             np.nan
         )
         mean = np.nanmean(rest, axis=0)
-        values, per_va = np.nan_to_num(rest - mean), flow.per_ampere[terminals] / np.abs(feeder.terminal_nominal)
-        per_watt, per_var = (per_va * (1 - 1j * REACTIVE_RATIO)).real.astype(float), per_va.imag.astype(float)
+        values = np.nan_to_num(rest - mean)
+        per_va = flow.per_ampere[terminals] / np.abs(feeder.terminal_nominal)
+        per_watt = (per_va * (1 - 1j * REACTIVE_RATIO)).real.astype(float)
+        per_var = per_va.imag.astype(float)
 
         # Each customer's own power factor, how one of several phases strays, and the gaps in its power
-        owner, spread = feeder.terminal_customer, solved.active.std(axis=0)
+        owner = feeder.terminal_customer
+        spread = solved.active.std(axis=0)
         of_q = RATIO_SPREAD * spread * np.isnan(loads.reactive).mean(axis=0)[owner]
         of_p = spread * np.where((used > 0) & (used < 1), IMBALANCE, 0.1)
         shared = (per_var * of_q**2) @ per_var.T + (per_watt * of_p**2) @ per_watt.T
@@ -71,7 +75,8 @@ class Residuals:
 
         # Some of the error follows the sun, the time of day and the unexplained power, and never averages out.
         metered = loads.active[:, loads.active.any(axis=0)]
-        metered, unexplained = metered - metered.mean(axis=0), solved.unexplained - solved.unexplained.mean(axis=0)
+        metered = metered - metered.mean(axis=0)
+        unexplained = solved.unexplained - solved.unexplained.mean(axis=0)
         common = (
             metered @ np.linalg.eigh(metered.T @ metered)[1][:, ::-1][:, : min(COMMON_PATTERNS, metered.shape[1] // 4)]
         )
@@ -88,7 +93,8 @@ class Residuals:
         on_phase = self.on_phase.T
         unexplained = solved.unexplained - solved.unexplained.mean(axis=0)
         y = np.hstack([self.values + unexplained @ solved.share @ self.per_watt.T, unexplained])
-        h, inputs = np.vstack([self.per_watt, on_phase]), slice(len(self.noise))
+        h = np.vstack([self.per_watt, on_phase])
+        inputs = slice(len(self.noise))
         noise = np.diag(
             np.append(np.zeros(len(self.noise)), 0.01 * unexplained.var(axis=0).mean() * np.ones(len(on_phase)) + 100)
         )

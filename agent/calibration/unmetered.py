@@ -18,7 +18,8 @@ INTERVALS_PER_SAMPLE = 8
 VARIANCES = np.geomspace(0.02, 50, 25)  # times what is usual for such a customer
 VARIANCE_SD = 1.2  # of its log
 ENERGY_SD = 0.45  # of a customer's mean load in these weeks, about its annual one
-SWEEPS, NEIGHBOURS = 3, 3
+SWEEPS = 3
+NEIGHBOURS = 3
 
 
 def weigh_patterns(
@@ -39,8 +40,10 @@ def weigh_patterns(
 
 class _Fit:
     def __init__(self, y: Reals, noise: Reals, patterns: Sequence[Reals], log_prior: Sequence[Reals]) -> None:
-        self._S, self._samples = y.T @ y / len(y), len(y) / INTERVALS_PER_SAMPLE
-        self._patterns, self._log_prior = patterns, log_prior
+        self._S = y.T @ y / len(y)
+        self._samples = len(y) / INTERVALS_PER_SAMPLE
+        self._patterns = patterns
+        self._log_prior = log_prior
         self._chosen = [pattern[:, prior.argmax()] for pattern, prior in zip(patterns, log_prior, strict=True)]
         self._precision = np.linalg.inv(noise + sum(np.outer(h, h) for h in self._chosen))
         places = np.array([(np.abs(pattern) / np.sqrt(noise.diagonal())[:, None]).sum(axis=1) for pattern in patterns])
@@ -74,7 +77,8 @@ class _Fit:
         """For each choice of a customer that is not in Σ, what adding it gains at best, and its h times its spread."""
         pattern = self._patterns[k]
         weighted = precision @ pattern
-        a, b = np.vecdot(pattern.T, weighted.T)[:, None], np.vecdot(weighted.T, (self._S @ weighted).T)[:, None]
+        a = np.vecdot(pattern.T, weighted.T)[:, None]
+        b = np.vecdot(weighted.T, (self._S @ weighted).T)[:, None]
         # Adding v h hᵀ to Σ gains ½ (v b / (1 + v a) - log(1 + v a)) for each sample.
         gain = self._samples / 2 * (VARIANCES * b / (1 + VARIANCES * a) - np.log1p(VARIANCES * a))
         gain -= 0.5 * (np.log(VARIANCES) / VARIANCE_SD) ** 2

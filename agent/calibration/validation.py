@@ -61,20 +61,25 @@ class Validation:
 def validate(
     replay: Replay, data: MeterData, history_start: float, calibrated_on: tuple[float, float] | None
 ) -> Validation:
-    customers, points = replay.estimator.feeder.customers, replay.estimator.points
+    customers = replay.estimator.feeder.customers
+    points = replay.estimator.points
     scored = _scored(data, history_start, calibrated_on)
     lag = common_lag(data.voltage, data.busbar, data.step) or 0
-    measured, (estimate, sd) = shifted(data.voltage, lag), _interval_means(data, len(points), replay.stretches())
+    measured = shifted(data.voltage, lag)
+    (estimate, sd) = _interval_means(data, len(points), replay.stretches())
     matched = _match(customers, data, points, measured, estimate)
     errors = {k: measured[:, k] - estimate[:, at] for k, at in matched.items()}
     errors = {k: error for k, error in errors.items() if np.isfinite(error[scored]).sum() >= FEWEST_INTERVALS}
     if not errors:
         raise InputError("no smart meter has enough voltages beside live estimates. Give a longer period.")
-    noise, scores = _noise(np.array([*errors.values()]).T), []
+    noise = _noise(np.array([*errors.values()]).T)
+    scores = []
     for k, with_gain in errors.items():
-        at, rows = matched[k], scored & np.isfinite(with_gain)
+        at = matched[k]
+        rows = scored & np.isfinite(with_gain)
         band = np.hypot(sd[:, at], noise)
-        offset, phase = _offsets(with_gain, band)[rows], points[at].phase
+        offset = _offsets(with_gain, band)[rows]
+        phase = points[at].phase
         error = with_gain[rows] - offset
         scores.append(
             Score(
@@ -92,7 +97,8 @@ def validate(
 
 
 def _scored(data: MeterData, history_start: float, calibrated_on: tuple[float, float] | None) -> Mask:
-    usable, times = data.usable & np.isfinite(data.voltage).any(axis=1), data.times
+    usable = data.usable & np.isfinite(data.voltage).any(axis=1)
+    times = data.times
     start, end = calibrated_on or (0, 0)
     seen = usable & (times + data.step > start) & (times < end)
     scored = usable & ~seen
@@ -133,10 +139,12 @@ def _without_noise(error: Reals, noise: float) -> float:
 
 def _interval_means(data: MeterData, points: int, stretches: Iterable[Stretch]) -> Reals:
     """The estimates and their standard deviations (2, intervals, points). NaN where any is stale or dead."""
-    sums, counts = np.zeros((2, len(data.times), points)), np.zeros(len(data.times))
+    sums = np.zeros((2, len(data.times), points))
+    counts = np.zeros(len(data.times))
     for stretch in stretches:
         rows = np.floor((stretch.times - data.start) / data.step + 1e-6).astype(np.intp)
-        volts, live = np.abs(stretch.voltages.phasors), np.array([q.state != "stale" for q in stretch.qualities])
+        volts = np.abs(stretch.voltages.phasors)
+        live = np.array([q.state != "stale" for q in stretch.qualities])
         values = np.where((volts > 0) & live[:, None], [volts, stretch.voltages.sd], np.nan)
         for row in set(rows.tolist()).intersection(range(len(counts))):
             sums[:, row] += values[:, rows == row].sum(axis=1)
@@ -148,7 +156,8 @@ def _match(
     customers: Sequence[Customer], data: MeterData, points: Sequence[Point], measured: Reals, estimate: Reals
 ) -> dict[int, int]:
     """The point of each input. A meter's inputs are taken in the order that fits best."""
-    place, found = {point: k for k, point in enumerate(points)}, dict[int, int]()
+    place = {point: k for k, point in enumerate(points)}
+    found = dict[int, int]()
     for number in {each.customer for each in data.inputs}:
         inputs = [k for k, each in enumerate(data.inputs) if each.customer == number]
         own = [place[Point(customers[number].bus, phase)] for phase in sorted(customers[number].phases)]

@@ -14,7 +14,8 @@ def configure(parser: Parser) -> None:
 
 
 def run(arguments: Arguments) -> None:
-    database, copy = load_site(arguments.config).database, arguments.out
+    database = load_site(arguments.config).database
+    copy = arguments.out
     if not database.exists():
         raise InputError(f"{database}: there is no database yet, and so nothing to back up.")
     if copy.exists():

@@ -37,7 +37,8 @@ def run(arguments: Arguments) -> None:
         raise InputError("--record-days is more than --rollup-days, after which nothing is kept. Raise that too.")
     retention = Retention(arguments.record_days, arguments.rollup_days)
     web = validate(WebConfig, {"listen": arguments.listen, "hosts": arguments.host}, Path("the command line"))
-    broker, supervisor = broker_of(arguments), Supervisor()
+    broker = broker_of(arguments)
+    supervisor = Supervisor()
     start_logging()
     supervisor.handle_signals()
     with contextlib.ExitStack() as stack:

@@ -96,7 +96,8 @@ def _estimates(db: Database, _site: Site, file: TextIO, within: Within) -> int:
             about = (
                 f"{record.valid_seconds:g},{csv_text(str(record.quality.plain()))},{record.mean_kva},{record.readings}"
             )
-            busbar, loads = record.voltages[0].bus, kva_by_phase(record)
+            busbar = record.voltages[0].bus
+            loads = kva_by_phase(record)
             for p in record.voltages:
                 kva = _cell(loads[conductors_of(p.phase)[0] - 1]) if p.bus == busbar else ""
                 volts = f"{csv_text(p.bus)},{p.phase},{p.lowest},{p.mean},{p.highest},{p.sd}"

@@ -36,7 +36,8 @@ def configure(parser: Parser) -> None:
 def run(arguments: Arguments) -> None:
     site = load_site(arguments.config)
     protect([*arguments.files, arguments.config, arguments.map, site.network, site.database], arguments.save_layout)
-    network, zone = site_network(site), find_zone(site.timezone)
+    network = site_network(site)
+    zone = find_zone(site.timezone)
     files = read_history(arguments.files, [network], arguments, zone, arguments.voltages)
     if arguments.save_layout and files.layout is None:
         raise InputError("these files are no tables, and need no layout. Leave out --save-layout.")
@@ -56,7 +57,9 @@ def run(arguments: Arguments) -> None:
 
 
 def run_rename(arguments: Arguments) -> None:
-    site, old, new = load_site(arguments.config), arguments.old.lower(), arguments.new.lower()
+    site = load_site(arguments.config)
+    old = arguments.old.lower()
+    new = arguments.new.lower()
     customers = [customer.name.lower() for customer in site_network(site).customers]
     if new not in customers:
         raise InputError(

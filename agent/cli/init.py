@@ -34,7 +34,8 @@ def configure(parser: Parser) -> None:
 def run(arguments: Arguments) -> None:
     values = {name: json.dumps(getattr(arguments, name), ensure_ascii=False) for name in (*DEFAULTS, "unit")}
     values |= {"web": "" if arguments.listen else "# ", "listen": json.dumps(arguments.listen or "127.0.0.1:8080")}
-    text, path = string.Template(TEMPLATE.read_text()).substitute(values), arguments.out
+    text = string.Template(TEMPLATE.read_text()).substitute(values)
+    path = arguments.out
     try:
         validate(Site, tomllib.loads(text), path)
         load_profile(arguments.profile, path.parent)

@@ -62,11 +62,14 @@ def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
         arguments.config or (arguments.network and arguments.readings and (arguments.history or arguments.voltages))
     ):
         raise InputError("give --network, --history and --readings; or --config, to use what the gateway has stored.")
-    site, given = arguments.config and load_site(arguments.config), dialect(arguments)
+    site = arguments.config and load_site(arguments.config)
+    given = dialect(arguments)
     network = load_network(arguments.network) if arguments.network else site_network(site)
     supply = Supply.of(network)
     zone = given.zone or (find_zone(site.timezone) if site else UTC)
-    (start, end), records, readings = period(arguments, zone), list[DayRecord](), None
+    (start, end) = period(arguments, zone)
+    records = list[DayRecord]()
+    readings = None
     for paths, voltages in ((arguments.history, False), (arguments.voltages, True)):
         if paths:
             files = read_history(paths, [network], arguments, zone, voltages)

@@ -129,7 +129,9 @@ def _import_all(source: Path, arguments: Arguments, choices: Choices) -> None:
     folder = arguments.out
     if folder is None or str(folder) == "-" or folder.is_file():
         raise InputError("--all writes a file for each busbar. Name a folder for them with --out.")
-    model, failed, taken = open_model(source, arguments.frequency), [], set[str]()
+    model = open_model(source, arguments.frequency)
+    failed = []
+    taken = set[str]()
     busbars = all_busbars(model, source)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -187,13 +189,16 @@ def run_show(arguments: Arguments) -> None:
         f"{len(feeder.ties)} loops, {len(network.shunts)} shunts"
     )
     print(f"{len(feeder.customers)} customers ({by_phase}); the furthest is {feeder.distance.max():.0f} m away\n")
-    main, parents = estimator.areas[0].name, estimator.parents
-    layer, shown = dict[str, int](), {main: "(main)"}
+    main = estimator.areas[0].name
+    parents = estimator.parents
+    layer = dict[str, int]()
+    shown = {main: "(main)"}
     rows: list[tuple[object, ...]] = [("area", "layer", "below", "customers", "distance")]
     for area in estimator.areas:
         parent = parents.get(area.name, "")
         layer[area.name] = layer.get(parent, 0) + 1
-        name, above = shown.get(area.name, area.name), shown.get(parent, parent)
+        name = shown.get(area.name, area.name)
+        above = shown.get(parent, parent)
         distance = feeder.distance[feeder.bus_index[area.name.lower()]]
         rows.append((name, layer[area.name], above, len(area.model.customers), f"{distance:.0f} m"))
     print_table(rows)

@@ -64,7 +64,9 @@ def _add_history(arguments: Arguments, parcels: Sequence[Parcel], zone: str | No
 def run(arguments: Arguments) -> int:
     if not arguments.history and not arguments.replace_network:
         raise InputError("there is nothing to push. Give --history, or --replace-network, or both.")
-    paths, broker, failed = _networks(arguments), broker_of(arguments), list[str]()
+    paths = _networks(arguments)
+    broker = broker_of(arguments)
+    failed = list[str]()
     kinds = ["history"] * bool(arguments.history) + ["network"] * arguments.replace_network
 
     def tell(outcome: Outcome) -> None:

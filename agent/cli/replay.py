@@ -36,7 +36,8 @@ def configure(parser: Parser) -> None:
 def run(arguments: Arguments) -> None:
     inputs = [arguments.network, arguments.readings, arguments.sensors, *(arguments.history or ())]
     protect(inputs, arguments.out, arguments.currents)
-    network, given = load_network(arguments.network), dialect(arguments)
+    network = load_network(arguments.network)
+    given = dialect(arguments)
     readings = readings_of(network, arguments)
     sensors = arguments.sensors and read_sensors(arguments.sensors, given)
     history = history_in_memory(network, arguments)
@@ -50,7 +51,9 @@ def run(arguments: Arguments) -> None:
     for line in replay.notes:
         note(line)
 
-    estimator, steps, found = replay.estimator, len(readings.times), Counter[str]()
+    estimator = replay.estimator
+    steps = len(readings.times)
+    found = Counter[str]()
     with contextlib.ExitStack() as stack:
         supply = estimator.feeder.supply
         writers: list[VoltageWriter | CurrentWriter] = [

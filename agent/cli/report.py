@@ -113,7 +113,8 @@ def _from_collector(arguments: Arguments) -> _Source:
 
 
 def run(arguments: Arguments) -> None:
-    of_site, of_fleet = arguments.config or arguments.estimates, arguments.database or arguments.site
+    of_site = arguments.config or arguments.estimates
+    of_fleet = arguments.database or arguments.site
     if bool(of_site) == bool(of_fleet) or (of_fleet and not (arguments.database and arguments.site)):
         raise InputError(
             "give --config site.toml for the stored history, or --estimates for a replay's output, "

@@ -41,7 +41,8 @@ def _load(arguments: Arguments) -> tuple[Estimator, History]:
         site = load_site(arguments.config)
         estimator = build_estimator(site, site_network(site))
         return estimator, history_or_none(site.database, estimator, time.time())
-    network, given = load_network(arguments.network), dialect(arguments)
+    network = load_network(arguments.network)
+    given = dialect(arguments)
     places = read_sensors(arguments.sensors, given).places if arguments.sensors else ()
     estimator = Estimator(network, Settings(places=places, zone=given.zone or UTC))
     history = history_in_memory(network, arguments)
@@ -50,7 +51,8 @@ def _load(arguments: Arguments) -> tuple[Estimator, History]:
 
 def run(arguments: Arguments) -> None:
     estimator, history = _load(arguments)
-    prior, scale = learn_prior(estimator.feeder, history), history.hidden_variance(estimator.settings.interval)
+    prior = learn_prior(estimator.feeder, history)
+    scale = history.hidden_variance(estimator.settings.interval)
     found = suggest(estimator.areas, prior, estimator.signals, arguments.count, scale)
     if arguments.json:
         bands = [{"before": round(BAND * item.before, 4), "after": round(BAND * item.after, 4)} for item in found]

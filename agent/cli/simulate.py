@@ -22,13 +22,15 @@ def configure(parser: Parser) -> None:
 
 
 def run(arguments: Arguments) -> None:
-    folder, today = arguments.folder, int(time.time() // DAY)
+    folder = arguments.folder
+    today = int(time.time() // DAY)
     mark = folder / ".simulated"
     if not mark.exists() and any((folder / name).exists() for name in ("lines.csv", "customers.csv", *FILES)):
         raise InputError(f"{folder} already holds tables, which would be overwritten. Choose a new folder.")
     folder.mkdir(parents=True, exist_ok=True)
     mark.touch()
-    plant, profile = Plant(demo_network(), seed=1), load_profile("eastron-sdm630")
+    plant = Plant(demo_network(), seed=1)
+    profile = load_profile("eastron-sdm630")
     plant.write_tables(folder, faulty_records(plant.network, seed=1) if arguments.faulty_records else None)
     SmartMeters.of(plant, range(today - 14, today), seed=1, share=1).write(folder)
     supervisor = Supervisor()

@@ -22,7 +22,8 @@ def run(arguments: Arguments) -> int:
         health = read_meta(db, "health", StoredHealth)
     if health is None:
         raise InputError(f"{site.database}: no gateway has stored its health here yet. Start it with: feederlens run")
-    running, age = gateway_running(site.database), time.time() - health.time
+    running = gateway_running(site.database)
+    age = time.time() - health.time
     current = abs(age) < 2 * site.storage.commit_interval + 10
     ok = health.ok and running and current
     if arguments.json:

@@ -39,9 +39,11 @@ def _settings(arguments: Arguments) -> AgentSite:
 
 def run(arguments: Arguments) -> None:
     settings = _settings(arguments)
-    broker, meters = settings.mqtt.resolve(), build_meters(settings.meters, settings.folder, agent=True)
+    broker = settings.mqtt.resolve()
+    meters = build_meters(settings.meters, settings.folder, agent=True)
     start_logging()
-    supervisor, clock = Supervisor(), Clock()
+    supervisor = Supervisor()
+    clock = Clock()
     supervisor.handle_signals()
     agent = SubareaAgent(broker, settings.site, settings.area or "", clock, supervisor.wake)
     with (

@@ -25,7 +25,9 @@ def configure(parser: Parser) -> None:
 
 def run(arguments: Arguments) -> None:
     sources = read_sources(arguments)
-    data, readings, network = sources.data, sources.readings, sources.network
+    data = sources.data
+    readings = sources.readings
+    network = sources.network
     if not data.inputs:
         raise InputError("there are no smart-meter voltages to compare with. Give --voltages, or import some.")
     power = [r for r in sources.records if is_customers(r[0]) and split_series(r[0])[1] in (ACTIVE, REACTIVE)]

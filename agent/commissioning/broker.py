@@ -33,7 +33,8 @@ class Traffic(NamedTuple):
 
 def traffic(site: Site, estimator: Estimator) -> list[Traffic]:
     """From a step of an estimator that has its profiles."""
-    now, points = time.time(), Points(estimator)
+    now = time.time()
+    points = Points(estimator)
     estimate = estimator.step(now, site.interval, None)
     if estimate.fault:
         raise InputError(
@@ -47,7 +48,8 @@ def traffic(site: Site, estimator: Estimator) -> list[Traffic]:
         Traffic("status", None, STATUS_BYTES, STATUS_EVERY),
         Traffic("estimate", None, record, max(site.mqtt.report_interval, site.interval)),
     ]
-    supply, quality = estimator.feeder.supply, QualityField.of(estimate.quality)
+    supply = estimator.feeder.supply
+    quality = QualityField.of(estimate.quality)
     for layer in estimator.method.layers:
         if (name := layer.area.name) in estimate.boundaries and site.areas.serves(name):
             boundary = boundary_message(estimate.boundaries[name], supply, name, "0" * 16, 10**6, moment(now), quality)
@@ -65,13 +67,16 @@ def monthly(site: str, broker: Broker, sent: list[Traffic]) -> str:
         )
         return MONTH * sum(each) / 2**20
 
-    records, live = mebibytes(("status", "estimate")), mebibytes(("boundary", "model"))
+    records = mebibytes(("status", "estimate"))
+    live = mebibytes(("boundary", "model"))
     return f"about {records + live:,.0f} MiB a month before TCP and TLS, of which {live:,.0f} MiB are for agents"
 
 
 def obstacles(site: Site, connection: Connection, sent: list[Traffic], may_publish: bool) -> list[str]:
     """A made-up record would reach the utility as real. So a status is published, padded to the largest size."""
-    offer, broker, kinds = connection.offer, connection.broker, {each.kind for each in sent}
+    offer = connection.offer
+    broker = connection.broker
+    kinds = {each.kind for each in sent}
     too_large = {t.kind: why for t in sent if (why := offer.too_large(broker.topic(site.site, t.kind, t.name), t.size))}
     found = [*connection.refusals.values(), *too_large.values()]
     if not offer.qos and "estimate" in kinds:

@@ -157,7 +157,8 @@ class Inspection:
             self._say("note", "network", "its records are unverified, so the band is wide. See: feederlens calibrate")
 
     def _database(self, site: Site) -> None:
-        path, importing = site.database, "Add some with: feederlens history import FILE --config " + str(self.path)
+        path = site.database
+        importing = "Add some with: feederlens history import FILE --config " + str(self.path)
         if not os.access(path.parent, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise InputError(f"{path} cannot be written. Create its folder, or run this as the gateway's user.")
         if (free := shutil.disk_usage(path.parent).free / 2**20) < 100:
@@ -181,7 +182,8 @@ class Inspection:
             self._say("PROBLEM", "history", zone)
         if renamed:
             self._say("note", "history", renamed)
-        customers, history = self._estimator.feeder.customers, self._history
+        customers = self._estimator.feeder.customers
+        history = self._history
         if history is None or not (known := history.known()).any():
             self._say("note", "history", f"there is none, so the band will be wide. {importing}")
             return
@@ -220,9 +222,12 @@ class Inspection:
             except MeterError as error:
                 remedy = HELD if self._running else "Check the url, unit and cable, or try: feederlens meter scan"
                 raise InputError(f"{error}. {remedy}") from None
-        expected, usual, faults = Expected(), None, list[str]()
+        expected = Expected()
+        usual = None
+        faults = list[str]()
         if self._estimator:
-            feeder, now = self._estimator.feeder, LocalTime(find_zone(site.timezone))(time.time())
+            feeder = self._estimator.feeder
+            now = LocalTime(find_zone(site.timezone))(time.time())
             bus = feeder.line_bus[config.line.lower()] if config.line else 0
             expected = expect(feeder, self._history, now, bus, site.timezone.upper() != "UTC")
             values, faults = on_supply(values, feeder.supply, config.place is None)
@@ -259,7 +264,9 @@ class Inspection:
             self._say("note" if old else "PROBLEM", part, f"{words}. {causes}.")
 
     def _broker(self, site: Site, config: BrokerConfig, part: str, everything: list[Traffic]) -> None:
-        broker, is_main, is_live = config.resolve(), config is site.mqtt, config is (site.mqtt.local or site.mqtt)
+        broker = config.resolve()
+        is_main = config is site.mqtt
+        is_live = config is (site.mqtt.local or site.mqtt)
         if self._running and (broker.client_id or (is_main and self._runs_on_one_connection(site))):
             self._say("note", part, "not tried, as that would evict the running gateway. See: feederlens status")
             return

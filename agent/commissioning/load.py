@@ -44,21 +44,22 @@ def against_history(values: Values, usual: UsualLoad, volts: float) -> tuple[boo
     load, most_generation, customers = (
         np.append(x, x.sum()) for x in (usual.load, usual.most_generation, usual.customers)
     )
-    load, most_generation, ratio = volts * load, volts * most_generation, tolerance(customers)
+    load = volts * load
+    most_generation = volts * most_generation
+    ratio = tolerance(customers)
     if not usual.from_history or load[-1] < volts * SMALLEST_LOAD:
         return None
 
     def words(k: int) -> str:
-        what, shown = (
-            f"on phase {PHASES[k]} " if k < len(usual.load) else "",
-            volts * abs(amperes[k]) if np.isnan(watts[k]) else watts[k],
-        )
+        what = f"on phase {PHASES[k]} " if k < len(usual.load) else ""
+        shown = volts * abs(amperes[k]) if np.isnan(watts[k]) else watts[k]
         return (
             f"the load {what}is {shown / 1000:.3g} kW, where history gives about {load[k] / 1000:.3g} kW at this hour; "
             f"a factor of {ratio[k]:.1f} either way is accepted"
         )
 
-    whole, least = len(usual.load), load / ratio
+    whole = len(usual.load)
+    least = load / ratio
     wrong = (watts > ratio * load) | ((watts >= 0) & (watts + most_generation < least))
     # PV may cancel P, but some Q and some unbalance always stay.
     wrong[whole] |= volts * np.abs(amperes[:whole]).sum() < LEAST_APPARENT * load[whole]

@@ -69,7 +69,8 @@ def expect(feeder: Feeder, history: History | None, local_time: float, bus: int,
 
 def on_supply(values: Values, supply: Supply, at_transformer: bool) -> tuple[Values, list[str]]:
     """The values as the estimator takes them, and the faults that show on the way."""
-    reading, faults = Elements(supply, at_transformer=at_transformer).sorted(as_reading(values)), []
+    reading = Elements(supply, at_transformer=at_transformer).sorted(as_reading(values))
+    faults = []
     spare = [k for k in PHASES[len(supply.phases) :] if abs(values.get(f"i{k}", 0)) > 5 * SMALLEST_CURRENT]
     if spare:
         faults.append(
@@ -84,7 +85,8 @@ def on_supply(values: Values, supply: Supply, at_transformer: bool) -> tuple[Val
         ]
     restated, cts = with_star_point(reading, to_fermat_point(*reading[LINE_VOLTS]), supply)
     faults += [f"the currents do not add up: {LASTING[reason].format(PHASES[k])}" for k, reason in cts.items()]
-    amperes, (watts, var) = sum(map(abs, reading[AMPERES])), (reading[k] for k in (TOTAL_WATTS, TOTAL_VARS))
+    amperes = sum(map(abs, reading[AMPERES]))
+    (watts, var) = (reading[k] for k in (TOTAL_WATTS, TOTAL_VARS))
     if (
         math.isnan(sum(restated[WATTS]))
         and amperes > 10 * SMALLEST_CURRENT
@@ -125,12 +127,15 @@ def _or_the_zone(expected: Expected) -> str:
 
 
 def _voltage_faults(values: Values, supply: Supply | None) -> list[str]:
-    volts, nominal = {name: values[name] for name in CHANNELS[VOLTS] if name in values}, supply and supply.voltage
+    volts = {name: values[name] for name in CHANNELS[VOLTS] if name in values}
+    nominal = supply and supply.voltage
     if not any(volts.values()) and (sides := {name: values[name] for name in CHANNELS[LINE_VOLTS] if name in values}):
-        volts, nominal = sides, supply and supply.line_voltage
+        volts = sides
+        nominal = supply and supply.line_voltage
     if not volts:
         return []
-    highest, faults = max(volts.values()), []
+    highest = max(volts.values())
+    faults = []
     if supply and supply.pairs and not supply.rotates and [*volts] == ["v1"]:
         faults.append(f"it gives only v1, at {highest:.0f} V. A meter with one element has to lie across both legs")
     if dead := [name for name, value in volts.items() if value < 0.5 * highest]:
@@ -168,7 +173,8 @@ def _spread(angles: list[complex]) -> float:
 
 def _pairing_faults(power: dict[int, complex], expected: Expected) -> list[str]:
     """A current paired with another phase's voltage turns that phase's power by 120 degrees."""
-    options, apart = [], min(_spread(list(pair)) for pair in itertools.combinations(power.values(), 2))
+    options = []
+    apart = min(_spread(list(pair)) for pair in itertools.combinations(power.values(), 2))
     # Three angles around the whole circle cannot be PV, so then one current may also be on several inputs.
     for order in (
         itertools.permutations((1, 2, 3)) if apart < 85 else [(1, 2, 3), *itertools.product((1, 2, 3), repeat=3)]

@@ -79,7 +79,8 @@ class Column:
 
 def columns_of(table: Table) -> list[Column]:
     """Without those that have neither a heading nor a value, and those that the user says to ignore."""
-    ignored, block = table.matching(table.dialect.ignored), table.first_block()
+    ignored = table.matching(table.dialect.ignored)
+    block = table.first_block()
     found = [Column(k, heading, block.columns[k]) for k, heading in enumerate(table.header) if k not in ignored]
     return [column for column in found if column.heading or column.cells]
 
@@ -96,7 +97,8 @@ def in_doubt(table: Table, cause: str, remedy: str) -> InputError:
 
 def known_time_columns(header: Sequence[str]) -> list[int]:
     """By the usual headings: one column of time stamps, or one of dates and one of times of day."""
-    date, clock = find_column(header, DATES), find_column(header, CLOCKS)
+    date = find_column(header, DATES)
+    clock = find_column(header, CLOCKS)
     if date is not None and clock is not None:
         return [date, clock]
     stamp = find_column(header, (*STAMPS, *STARTS, *CLOCKS, *DATES, *END_STAMPS))
@@ -129,7 +131,8 @@ class Timing(NamedTuple):
 
 def find_timing(table: Table, columns: Sequence[Column], named: Sequence[int], flag: str) -> Timing:
     """`named` are the columns of the time, if the user has said. `flag` is the way to say it."""
-    zone, moments = next(filter(_is_zone, columns), None), _moments(columns)
+    zone = next(filter(_is_zone, columns), None)
+    moments = _moments(columns)
     headed = [c for k in named or known_time_columns(table.header) for c in columns if c.index == k]
     time = headed if named else _by_heading(headed, moments, columns) or _by_content(table, moments)
     if not time or (time != headed and _has_another_date(time, moments, columns)):

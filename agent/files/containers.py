@@ -36,7 +36,8 @@ class Source:
         """Whole lines, many at a time. None ends inside a quoted cell."""
         with reading(self.name), decode(self.open(), self.name, encoding) as file:
             while text := file.read(BLOCK):
-                rest, quotes = [file.readline(LONGEST_LINE)], text.count('"')
+                rest = [file.readline(LONGEST_LINE)]
+                quotes = text.count('"')
                 if len(rest[0]) == LONGEST_LINE:
                     raise NotATable(f"{self.name}: a line is over 1 MiB long. Check that this is a CSV file.")
                 while (quotes := quotes + rest[-1].count('"')) % 2 and rest[-1] and len(rest) < 100:
@@ -66,7 +67,10 @@ def sources_in(path: Path, most_bytes: int = MOST_BYTES) -> list[Source]:
 
 class _Unpacker:
     def __init__(self, path: Path, most_bytes: int) -> None:
-        self._path, self._most, self._bytes, self._members = path, most_bytes, 0, 0
+        self._path = path
+        self._most = most_bytes
+        self._bytes = 0
+        self._members = 0
 
     def _count(self, size: int, most: int) -> None:
         self._bytes += size
@@ -124,7 +128,8 @@ class _Unpacker:
             raise InputError(f"{self._path}: it holds over the limit of {MOST_MEMBERS:,} files. Split it.")
         self._count(sum(member.file_size for member in members), self._most)
         for member in members:
-            name, stem = f"{source.name}:{member.filename}", PurePosixPath(member.filename).stem
+            name = f"{source.name}:{member.filename}"
+            stem = PurePosixPath(member.filename).stem
             opened = _opener(archive, member)
             yield from self.unpacked(Source(name, member.file_size, opened, stem, len(members) > 1), depth + 1)
 

@@ -17,7 +17,8 @@ Merge = Callable[[Reals], Reals]
 
 class OnDisk:
     def __init__(self, width: int) -> None:
-        self._width, self._rows = width, 0
+        self._width = width
+        self._rows = 0
         self._file = tempfile.SpooledTemporaryFile(8 * AT_ONCE)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
@@ -41,7 +42,8 @@ class View:
     """What a function makes of some rows, worked out when they are asked for."""
 
     def __init__(self, rows: Sliced, change: Callable[[Reals], Reals]) -> None:
-        self._rows, self._change = rows, change
+        self._rows = rows
+        self._change = change
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -64,7 +66,8 @@ def by_time(parts: Iterable[Reals], width: int, merge: Merge) -> Sliced:
     def in_order(rows: Reals) -> Reals:
         return merge(rows[np.argsort(rows[:, 0], kind="stable")])
 
-    stored, size = OnDisk(width), max(AT_ONCE // width, 1)
+    stored = OnDisk(width)
+    size = max(AT_ONCE // width, 1)
     runs = [stored.append(in_order(batch)) for batch in _batches(parts, size)]
     if len(runs) <= 1:
         return stored[:].copy()
@@ -83,11 +86,13 @@ def by_time(parts: Iterable[Reals], width: int, merge: Merge) -> Sliced:
 
 
 def _batches(parts: Iterable[Reals], size: int) -> Iterator[Reals]:
-    waiting, count = list[Reals](), 0
+    waiting = list[Reals]()
+    count = 0
     for part in parts:
         waiting.append(part)
         if (count := count + len(part)) >= size:
             yield np.concatenate(waiting)
-            waiting, count = [], 0
+            waiting = []
+            count = 0
     if count:
         yield np.concatenate(waiting)

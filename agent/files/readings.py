@@ -22,7 +22,8 @@ from agent.measurements.series import Readings, sample
 from agent.network.supply import Supply
 
 #: Watts. A feeder that seldom passes this much on each phase, or for each customer, was probably recorded in kW.
-LEAST_A_PHASE, LEAST_A_CUSTOMER = 100.0, 20.0
+LEAST_A_PHASE = 100.0
+LEAST_A_CUSTOMER = 20.0
 _NAME_IT = "--channel, as in --channel 'v1=Spannung 1'"
 
 
@@ -45,14 +46,17 @@ def read_readings(
     rows = recording.read(found)
 
     def by_channel(part: Reals) -> Reals:
-        values, started = np.full((len(part), len(CHANNELS)), np.nan), set[int]()
+        values = np.full((len(part), len(CHANNELS)), np.nan)
+        started = set[int]()
         for numbers, named, scale in zip(part[:, 1:].T, found.values(), scales, strict=True):
-            k, signed = CHANNELS.index(named.channel), -np.abs(numbers) if named.sign < 0 else numbers
+            k = CHANNELS.index(named.channel)
+            signed = -np.abs(numbers) if named.sign < 0 else numbers
             values[:, k] = signed * (scale or 1) + (values[:, k] if k in started else 0)
             started.add(k)
         return values
 
-    values, notes = view(rows, by_channel), recording.notes
+    values = view(rows, by_channel)
+    notes = recording.notes
     volts = _typical(np.concatenate(sample(values))[:, ByPhase.of(supply.phases).volts])
     if len(supply.phases) == len(CHANNELS[VOLTS]) and abs(volts / supply.line_voltage - 1) < 0.15:
         values = view(values, _as_line_voltages)
@@ -74,7 +78,8 @@ def _is_header(cells: list[str]) -> bool:
 
 def _columns(recording: Recording, supply: Supply, told: Mapping[str, str]) -> dict[Column, Named]:
     """Those that hold a channel, or one direction of it."""
-    table, found = recording.table, dict[Column, Named]()
+    table = recording.table
+    found = dict[Column, Named]()
     for channel, heading in told.items():
         if not (matching := [c for c in recording.columns if c.index in table.matching([heading])]):
             raise in_doubt(table, f"it has no column {heading!r}", "Correct --channel")
@@ -144,12 +149,14 @@ def _as_line_voltages(values: Reals) -> Reals:
 
 def _check_voltages(path: Path, values: Reals, supply: Supply) -> list[str]:
     """Refuse what cannot be of this network."""
-    volts, nominal = _typical(values[:, ByPhase.of(supply.phases).volts]), supply.voltage
+    volts = _typical(values[:, ByPhase.of(supply.phases).volts])
+    nominal = supply.voltage
     second = [k for k, name in enumerate(CHANNELS) if name[1:] in ("2", "12")]
     if one_element := bool(supply.pairs and not supply.rotates and not (np.abs(values[:, second]) > 0).any()):
         nominal = supply.line_voltage
     elif math.isnan(volts) and supply.pairs:
-        volts, nominal = _typical(values[:, LINE_VOLTS]), supply.line_voltage
+        volts = _typical(values[:, LINE_VOLTS])
+        nominal = supply.line_voltage
     if not 0.7 < volts / nominal < 1.3 and not math.isnan(volts):
         raise InputError(
             f"{path}: the voltage is near {volts:.4g} V, but the network's is {nominal:.4g} V"

@@ -153,7 +153,9 @@ class Recording:
         return not (is_in_order and self.survey.of(column).is_steady)
 
     def _parts(self, used: Sequence[Column], quality: Sequence[Column]) -> Iterator[Reals]:
-        repeated, unknown, bad = RepeatedHour(), dict[str, None](), 0
+        repeated = RepeatedHour()
+        unknown = dict[str, None]()
+        bad = 0
         for block in self.table.blocks():
             times = self._clock.read(block)
             self._clock.refuse_skipped(block, np.isnan(times.first))
@@ -161,7 +163,8 @@ class Recording:
             missing = np.zeros((len(rows), len(used)), bool)
             for column in quality:
                 missing |= np.outer(_marked_missing(block, column, unknown), concerned(column, quality, used))
-            rows[:, 1:][missing], bad = np.nan, bad + int(missing.any(axis=1).sum())
+            rows[:, 1:][missing] = np.nan
+            bad = bad + int(missing.any(axis=1).sum())
             yield rows
         name = self.table.source.name
         self.notes += [f"{name}: values in {bad} rows are left out, by their {some(quality)}"] * bool(bad)
@@ -172,7 +175,8 @@ class Recording:
         firsts = np.flatnonzero(np.diff(rows[:, 0], prepend=-np.inf))
         if len(firsts) == len(rows):
             return rows
-        highest, lowest = np.fmax.reduceat(rows, firsts), np.fmin.reduceat(rows, firsts)
+        highest = np.fmax.reduceat(rows, firsts)
+        lowest = np.fmin.reduceat(rows, firsts)
         for time in highest[(highest > lowest).any(axis=1), 0][:1]:
             raise InputError(
                 f"{self.table.source.name}: two rows for {iso(time)} differ. "

@@ -44,7 +44,9 @@ def _place(path: Path, heading: str) -> tuple[Place, str] | None:
         return None
     if match is None or bool(match["kind"]) == match["channel"].isdigit():
         raise InputError(f"{path}: the heading {heading!r} is not understood. Write it as {_FORMS}.")
-    kind, target, channel = match["kind"], match["name"], match["channel"]
+    kind = match["kind"]
+    target = match["name"]
+    channel = match["channel"]
     if kind:
         return Place(f"{kind}:{target}", **{kind: target}), channel  # type: ignore[arg-type]
     return Place(name, bus=target, phases=(int(channel),)), f"v{channel}"
@@ -68,5 +70,6 @@ def read_sensors(path: Path, dialect: Dialect) -> Sensors:
     if not used:
         raise in_doubt(recording.table, "no column names a sensor", f"Write their headings as {_FORMS}")
     rows = recording.read(used)
-    times, values = view(rows, lambda part: part[:, 0]), view(rows, lambda part: part[:, 1:] * np.array(scales))
+    times = view(rows, lambda part: part[:, 0])
+    values = view(rows, lambda part: part[:, 1:] * np.array(scales))
     return Sensors(tuple(places.values()), times, values, tuple(channels), tuple(recording.notes))

@@ -76,22 +76,32 @@ def time_kind(cell: str) -> Kind | None:
 
 
 def order_matters(parts: re.Match[str]) -> bool:
-    a, b = parts["a"], parts["b"]
+    a = parts["a"]
+    b = parts["b"]
     return a.isdigit() and b.isdigit() and len(a) <= 2 and int(a) != int(b)
 
 
 def spelled(match: re.Match[str], day_first: bool) -> datetime:
-    a, b, c = match["a"], match["b"], match["c"]
+    a = match["a"]
+    b = match["b"]
+    c = match["c"]
     if len(a) == 4 and a.isdigit():
-        year, month, day = a, b, c
+        year = a
+        month = b
+        day = c
     elif a.isalpha() or not (b.isalpha() or day_first):
-        month, day, year = a, b, c
+        month = a
+        day = b
+        year = c
     else:
-        day, month, year = a, b, c
+        day = a
+        month = b
+        year = c
     hour = int(match["hour"] or 0)
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"][0] == "p")
-    minute, second = int(match["minute"] or 0), float((match["second"] or "0").replace(",", "."))
+    minute = int(match["minute"] or 0)
+    second = float((match["second"] or "0").replace(",", "."))
     if hour > 24 or minute > 59 or second >= 61:
         raise ValueError
     zone = UTC if match["utc"] else None

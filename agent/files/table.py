@@ -48,7 +48,8 @@ class Block(NamedTuple):
 
 def open_table(path: Path, dialect: Dialect, find: Finder, wanted: str, most_bytes: int = MOST_BYTES) -> "Table":
     """The one table in a file, an archive or a workbook that has such a header."""
-    sources, found = sources_in(path, most_bytes), []
+    sources = sources_in(path, most_bytes)
+    found = []
     for source in sources:
         try:
             found.append(Table(source, dialect, find, wanted))
@@ -66,17 +67,22 @@ def open_table(path: Path, dialect: Dialect, find: Finder, wanted: str, most_byt
 
 class Table:
     def __init__(self, source: Source, dialect: Dialect, find: Finder, wanted: str) -> None:
-        self.source, self.dialect = source, dialect
+        self.source = source
+        self.dialect = dialect
         start = source.start(dialect.encoding)
         if not "".join(start).strip():
             raise NotATable(f"{source.name}: the file is empty. Export it again.")
         if (header := find(start)) is None:
             kind = {"<": "this is XML or HTML, and ", "{": "this is JSON, and "}.get(start[0].lstrip()[:1], "")
             raise NotATable(f"{source.name}: {kind}no header row was found. It needs {wanted}.")
-        self.header, self.separator, self._skip = header.cells, header.separator, header.skip
+        self.header = header.cells
+        self.separator = header.separator
+        self._skip = header.skip
         header = header._replace(title=[line for line in header.title if self._is_about_the_data(line)])
-        self.title, self.facts = " ".join(header.title), header.facts
-        self._decimal, self._numeric = dialect.decimal, list[int]()
+        self.title = " ".join(header.title)
+        self.facts = header.facts
+        self._decimal = dialect.decimal
+        self._numeric = list[int]()
         self.likely_decimal: str | None = None  # for a file whose numbers leave it open
 
     def _is_about_the_data(self, title_line: str) -> bool:
@@ -215,7 +221,9 @@ def read_blocks(
         if progress:
             progress(len(text))
         if skip:
-            text, before, skip = "".join(text.split("\n", skip)[skip:]), skip, 0
+            text = "".join(text.split("\n", skip)[skip:])
+            before = skip
+            skip = 0
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         try:
             rows = [*reader]

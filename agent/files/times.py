@@ -41,7 +41,10 @@ class TimeReader:
     """Times without an offset are in `zone`. `likely_order` is for a file whose dates leave it open."""
 
     def __init__(self, table: Table, layout: TimeColumns, zone: Zone, likely_order: str | None = None) -> None:
-        self._table, self.layout, self.zone, self._likely_order = table, layout, zone.zone, likely_order
+        self._table = table
+        self.layout = layout
+        self.zone = zone.zone
+        self._likely_order = likely_order
         self._stated = zone.stated
         self._columns = [*layout.columns, *([] if layout.zone_column is None else [layout.zone_column])]
         self.date_order = table.dialect.date_order
@@ -93,7 +96,8 @@ class TimeReader:
                 line, f"{text!r} is not a time. Write it like 2026-03-09T14:30:00Z, or remove the row."
             ) from None
         if moment.tzinfo is None:
-            self.used_zone, moment = True, moment.replace(tzinfo=self.zone)
+            self.used_zone = True
+            moment = moment.replace(tzinfo=self.zone)
             self._check_stated_zone(line, moment)
         found = _readings(moment)
         if self.layout.ends and not self.layout.period:  # an end may be on the clock of the interval that it closes
@@ -169,7 +173,8 @@ class TimeReader:
 
 
 def _readings(moment: datetime) -> list[float]:
-    first, second = moment.timestamp(), moment.replace(fold=1).timestamp()
+    first = moment.timestamp()
+    second = moment.replace(fold=1).timestamp()
     return [first, second] if first <= second else []
 
 
@@ -186,7 +191,8 @@ class RepeatedHour:
 
     def settled(self, times: Times) -> Reals:
         """Give it the series in the file's order, whole or in parts."""
-        found, offset = np.concatenate([self._before, times.first]), len(self._before)
+        found = np.concatenate([self._before, times.first])
+        offset = len(self._before)
         for row in np.flatnonzero(times.second > times.first).tolist():
             earlier = found[max(offset + row - 8, 0) : offset + row]
             found[offset + row] = time = self._choice(

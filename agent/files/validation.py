@@ -9,7 +9,8 @@ def describe(error: ValidationError, data: Any, is_toml: bool = False) -> list[s
     """One fault a line. A list item is named by its `name` where it has one. Values are left out: some are secret."""
     faults = []
     for item in error.errors(include_url=False):
-        place, node = [], data
+        place = []
+        node = data
         for step in item["loc"]:
             try:
                 node = node[step]

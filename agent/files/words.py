@@ -137,7 +137,8 @@ def direction_in(text: str, codes: bool = True) -> Direction | None:
     joined = "".join(words)
     if "togrid" in joined or "fromgrid" in joined:
         return "export" if "togrid" in joined else "import"
-    exports, imports = has_word(text, _EXPORT) or "feedin" in joined, has_word(text, _IMPORT)
+    exports = has_word(text, _EXPORT) or "feedin" in joined
+    imports = has_word(text, _IMPORT)
     if "net" in words or "netto" in words:
         return "net export" if exports and not imports else "net"
     if exports or imports:
@@ -239,7 +240,8 @@ def is_bearing(heading: str, cells: Sequence[str]) -> bool:
 def rank_of(heading: str, cell: str) -> int | None:
     """From a cell of a column about quality. None for a word that is not known."""
     words = words_in(cell)
-    word, says = "".join(words), words_in(heading)
+    word = "".join(words)
+    says = words_in(heading)
     if word in ("y", "yes", "true", "1", "n", "no", "false", "0") and says[-1:] in (("estimated",), ("valid",)):
         yes = word in ("y", "yes", "true", "1")
         return (ESTIMATED if yes else ACTUAL) if says[-1] == "estimated" else ACTUAL if yes else MISSING

@@ -46,7 +46,8 @@ def sheets(archive: zipfile.ZipFile, name: str, most_bytes: int) -> list[Sheet]:
             f"{name}: the workbook is over the limit of {min(most_bytes, MOST_UNPACKED) >> 20} MiB unpacked, or "
             f"{MOST_BESIDE_SHEETS >> 20} MiB of texts and styles. Save it as CSV."
         )
-    folder, found = _Folder(), []
+    folder = _Folder()
+    found = []
     try:
         with warnings.catch_warnings(action="ignore"):
             workbook = openpyxl.load_workbook(archive.fp, read_only=True, data_only=True, keep_links=False)
@@ -64,7 +65,9 @@ def sheets(archive: zipfile.ZipFile, name: str, most_bytes: int) -> list[Sheet]:
 def _write(sheet: Any, file: io.TextIOWrapper, most_bytes: int) -> int:
     """Returns its size; zero if it has no content. Empty rows stay, so that a line's number is that of its row."""
     sheet.reset_dimensions()  # those that a file states are often wrong
-    writer, size, has_content = csv.writer(file, lineterminator="\n"), 0, False
+    writer = csv.writer(file, lineterminator="\n")
+    size = 0
+    has_content = False
     for row in sheet.iter_rows(values_only=True):
         cells = [_text(value) for value in row]
         while cells and not cells[-1]:

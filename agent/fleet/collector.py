@@ -42,18 +42,29 @@ class Collector:
         wake: Callable[[], object] = lambda: None,
         wall: Callable[[], float] = time.time,
     ) -> None:
-        self._database, self._prefix, self._wake, self._wall = database, broker.prefix, wake, wall
-        self._upkeep, self._upkeep_at, self._retry_at = Upkeep(retention), 0.0, 0.0
-        self._waiting, self._batch = deque[Inbound](), list[Inbound]()
-        self.counts, self.problem = Counter[str](), ""
+        self._database = database
+        self._prefix = broker.prefix
+        self._wake = wake
+        self._wall = wall
+        self._upkeep = Upkeep(retention)
+        self._upkeep_at = 0.0
+        self._retry_at = 0.0
+        self._waiting = deque[Inbound]()
+        self._batch = list[Inbound]()
+        self.counts = Counter[str]()
+        self.problem = ""
         self.absent: list[str] = []
         self._closed = False
         db = open_fleet(database, write=True)
         self._db: Sql | None = db
         # Its session is named after the database and its seat there, so it finds it again with nothing to set up.
-        self._id, self._holder = db.run("SELECT id FROM collector")[0][0], f"{socket.gethostname()} {listen}"
-        self._shares, self._has_seat, self._seats_at = shares, False, 0.0
-        group, self._seat = f"feederlens-{self._id}", seats.take_seat(db, self._holder, shares)
+        self._id = db.run("SELECT id FROM collector")[0][0]
+        self._holder = f"{socket.gethostname()} {listen}"
+        self._shares = shares
+        self._has_seat = False
+        self._seats_at = 0.0
+        group = f"feederlens-{self._id}"
+        self._seat = seats.take_seat(db, self._holder, shares)
         filters = {kind: f"{broker.prefix}/+/{kind}" for kind in KINDS}
         # A shared subscription gets no retained status.
         session = Session(SESSION_SECONDS, MOST_ON_THEIR_WAY, group, [filters["estimate"], filters["alarm"]], shares)
@@ -84,7 +95,8 @@ class Collector:
             self._work(self._db or self._reopen())
         except Unavailable as error:
             log.error("nothing is being stored, and the broker keeps the messages: %s", error)
-            self.problem, self._retry_at = str(error), time.monotonic() + RETRY_AFTER
+            self.problem = str(error)
+            self._retry_at = time.monotonic() + RETRY_AFTER
             self._close_database()
             return LOOK_EVERY
         self.problem = ""
@@ -108,13 +120,17 @@ class Collector:
         if time.monotonic() >= self._seats_at:
             db.check()
             self._has_seat = self._has_seat or db.try_seat(self._seat)
-            self.absent, self._seats_at = seats.absent(db, self._seat), time.monotonic() + RETRY_AFTER
+            self.absent = seats.absent(db, self._seat)
+            self._seats_at = time.monotonic() + RETRY_AFTER
         if (start := time.monotonic()) >= self._upkeep_at:
-            has_upkeep, took = self._upkeep.tend(db, self._wall()), time.monotonic() - start
+            has_upkeep = self._upkeep.tend(db, self._wall())
+            took = time.monotonic() - start
             self._upkeep_at = start + (took / UPKEEP_SHARE if has_upkeep else LOOK_EVERY)
 
     def _store(self, db: Sql, messages: list[Inbound]) -> None:
-        now, rows, refusals = self._wall(), list[RecordRow | AlarmRow | StatusRow](), list[tuple[str, str]]()
+        now = self._wall()
+        rows = list[RecordRow | AlarmRow | StatusRow]()
+        refusals = list[tuple[str, str]]()
         for message in messages:
             site, kind = site_and_kind(message.topic, self._prefix)
             if kind not in KINDS or not message.payload:  # an empty one clears a retained message

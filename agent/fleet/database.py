@@ -103,10 +103,13 @@ class Sqlite(Sql):
         "alone": "SELECT 1",
         "tables": "SELECT name FROM sqlite_master WHERE type = 'table'",
     }
-    _errors, _bad_values, _begin = (sqlite3.Error,), (OverflowError, UnicodeError, sqlite3.DataError), "BEGIN IMMEDIATE"
+    _errors = (sqlite3.Error,)
+    _bad_values = (OverflowError, UnicodeError, sqlite3.DataError)
+    _begin = "BEGIN IMMEDIATE"
 
     def __init__(self, path: Path, write: bool) -> None:
-        self.name, self._path = str(path), path.resolve()
+        self.name = str(path)
+        self._path = path.resolve()
         self._seat: IO[bytes] | None = None
         if not write and not path.exists():
             raise Unavailable(f"{path}: there is no such database. Give the one of `feederlens collect`.")
@@ -132,7 +135,8 @@ class Sqlite(Sql):
             with contextlib.suppress(BlockingIOError), contextlib.ExitStack() as stack:
                 file = stack.enter_context(Path(f"{self._path}.{number}.lock").open("ab"))
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                self._seat, _ = file, stack.pop_all()
+                self._seat = file
+                _ = stack.pop_all()
         return self._seat is not None
 
     def is_taken(self, number: int) -> bool:

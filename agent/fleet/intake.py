@@ -56,7 +56,9 @@ class _News:
     times: list[float] = field(default_factory=list)
 
     def values(self, site: str, now: float) -> tuple[object, ...]:
-        status, latest, refusals = self.status, self.latest, self.refusals
+        status = self.status
+        latest = self.latest
+        refusals = self.refusals
         return (
             *(site, self.state, now if self.state else None),
             *((status.body, min(status.time, now)) if status else (None, None)),
@@ -72,13 +74,15 @@ def store(
 ) -> int:
     """`refusals` has sites and causes. Returns the number of records and alarms that were new."""
     news: dict[str, _News] = {}
-    records, alarms = list[RecordRow](), list[AlarmRow]()
+    records = list[RecordRow]()
+    alarms = list[AlarmRow]()
     for site, cause in refusals:
         news.setdefault(site, _News()).refusals.append(cause)
     for row in rows:
         of_site = news.setdefault(row.site, _News())
         if isinstance(row, StatusRow):
-            of_site.state, of_site.status = row.state, row if row.body else of_site.status
+            of_site.state = row.state
+            of_site.status = row if row.body else of_site.status
         elif isinstance(row, AlarmRow):
             alarms.append(row)
             of_site.times.append(row.time)

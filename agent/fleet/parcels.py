@@ -19,7 +19,9 @@ class Parcel:
     """It waits in a file, since an export for hundreds of sites may not fit in memory."""
 
     def __init__(self, site: str, network: Network, path: Path) -> None:
-        self.site, self.network, self._path = site, network, path
+        self.site = site
+        self.network = network
+        self._path = path
         self.customers: set[str] = set()  # those with history
         self._label = b""
         self._kinds: list[PushKind] = []

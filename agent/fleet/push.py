@@ -36,14 +36,19 @@ class Outcome(NamedTuple):
 
 class _Transfer:
     def __init__(self, parcel: Parcel, connection: Connection, timeout: float) -> None:
-        self._site, self._connection, self._timeout = parcel.site, connection, timeout
-        self._topic, self._id = connection.broker.topic(parcel.site, "push"), secrets.token_hex(8)
+        self._site = parcel.site
+        self._connection = connection
+        self._timeout = timeout
+        self._topic = connection.broker.topic(parcel.site, "push")
+        self._id = secrets.token_hex(8)
         self._offer, self._data = parcel.content()
         room = connection.offer.packet_bytes - len(self._topic) - BESIDE_PIECE
         self._piece = max(min(LARGEST_PIECE, room * 3 // 4), SMALLEST_PIECE)
-        self._furthest, self._deadline = -1, time.monotonic() + timeout
+        self._furthest = -1
+        self._deadline = time.monotonic() + timeout
         self._under_way: tuple[str, int] | None = None  # the ticket and the offset of a piece that has no answer yet
-        self._may_be_whole, self._last_state = False, ""
+        self._may_be_whole = False
+        self._last_state = ""
         self.outcome: Outcome | None = None
         self._sent = self._send()
 
@@ -63,12 +68,14 @@ class _Transfer:
         if answer.state in ("applied", "refused"):
             self.outcome = Outcome(self._site, "applied" if answer.state == "applied" else "not applied", answer.detail)
         elif answer.state == "checking":
-            self._under_way, self._ask_at = None, time.monotonic() + ASK_AGAIN
+            self._under_way = None
+            self._ask_at = time.monotonic() + ASK_AGAIN
         elif answer.state == "unknown":  # the gateway has restarted
             self._sent = self._send()
         elif answer.state == "receiving" and answer.ticket and (answer.ticket, answer.received) != self._under_way:
             if answer.received > self._furthest:
-                self._furthest, self._deadline = answer.received, time.monotonic() + self._timeout
+                self._furthest = answer.received
+                self._deadline = time.monotonic() + self._timeout
             data = self._data[answer.received : answer.received + self._piece]
             self._may_be_whole |= answer.received + len(data) >= len(self._data)
             self._sent = self._send(
@@ -76,7 +83,8 @@ class _Transfer:
             )
 
     def tend(self) -> None:
-        now, sent = time.monotonic(), self._sent
+        now = time.monotonic()
+        sent = self._sent
         if sent.state == "barred" or (
             sent.state == "too large" and (not self._under_way or self._piece == SMALLEST_PIECE)
         ):
@@ -105,7 +113,8 @@ class Office:
     """One connection for all the sites of a push."""
 
     def __init__(self, connection: Connection, inbound: SimpleQueue[Inbound | None], sites: Sequence[str]) -> None:
-        self._connection, self._inbound = connection, inbound
+        self._connection = connection
+        self._inbound = inbound
         self._sites = {connection.broker.topic(site, kind): site for site in sites for kind in ("status", "pushed")}
         self._transfers: dict[str, _Transfer] = {}
         self.statuses: dict[str, StatusMessage] = {}

@@ -24,9 +24,13 @@ class FleetRoutes:
     home = "fleet.html"
 
     def __init__(self, database: str, collector: Collector, wall: Callable[[], float] = time.time) -> None:
-        self._database, self._collector, self._wall = database, collector, wall
+        self._database = database
+        self._collector = collector
+        self._wall = wall
         self._db: Sql | None = None
-        self._lock, self._sites, self._good_until = threading.Lock(), list[SiteState](), 0.0
+        self._lock = threading.Lock()
+        self._sites = list[SiteState]()
+        self._good_until = 0.0
 
     def answer(self, path: str, query: Mapping[str, str]) -> Reply | None:
         if path == "/healthz":
@@ -55,7 +59,8 @@ class FleetRoutes:
         if (start := time.monotonic()) >= self._good_until:
             self._sites = read_sites(db, self._wall())
             self._good_until = start + (time.monotonic() - start) / SHARE
-        sites, collector = self._sites, self._collector
+        sites = self._sites
+        collector = self._collector
         if path == "/metrics":
             return (
                 HTTPStatus.OK,
@@ -64,7 +69,8 @@ class FleetRoutes:
             )
         if path == "/api/sites":
             return HTTPStatus.OK, JSON, as_json([view.listed(site) for site in sites])
-        words, need = query.get("search", "").lower().split(), query.get("need")
+        words = query.get("search", "").lower().split()
+        need = query.get("need")
         found = [site for site in sites if all(word in site.name.lower() for word in words)]
         found = [site for site in found if not need or any(each.kind == need for each in site.needs)]
         page = {

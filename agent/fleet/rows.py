@@ -99,7 +99,8 @@ def who(point: VoltageRange) -> str:
 
 def record_row(site: str, record: EstimateMessage, payload: bytes, heard: float) -> RecordRow:
     """A record that is stale, or has no believable time, gives no figures."""
-    is_live, scale = trusted(record), pair_scale(record.voltages)
+    is_live = trusted(record)
+    scale = pair_scale(record.voltages)
     live = [(p.mean / scale if p.phase in PAIRS else p.mean, k) for k, p in enumerate(record.voltages) if p.lowest > 0]
 
     def extreme(found: tuple[float, int] | None) -> _Extreme:
@@ -108,7 +109,8 @@ def record_row(site: str, record: EstimateMessage, payload: bytes, heard: float)
         point = record.voltages[found[1]]
         return _Extreme(round(found[0], 3), who(point), point.sd / scale if point.phase in PAIRS else point.sd)
 
-    lowest, highest = extreme(min(live, default=None)), extreme(max(live, default=None))
+    lowest = extreme(min(live, default=None))
+    highest = extreme(max(live, default=None))
     amperes = {load.phase: load.mean_amperes for load in phase_loads(record) if is_live}
     return RecordRow(
         site=site,

@@ -153,7 +153,9 @@ class SiteState:
         return [need for k, need in enumerate(ranked) if kinds.index(need.kind) == k and need.kind not in covered]
 
     def _of_network(self) -> Iterator[Need]:
-        row, limits, day = self.latest if self.is_live else None, self.limits, self.day
+        row = self.latest if self.is_live else None
+        limits = self.limits
+        day = self.day
         if row and row.dead_points:
             yield Need("supply", "customers are without supply", row.dead_points)
         if row and row.lowest is not None and row.highest is not None:
@@ -176,7 +178,8 @@ class SiteState:
         if (peak := self.percent(day.amperes) or 0) > NEARLY_FULL:
             yield Need("loading", f"a phase of the transformer reached {peak:.0f}% in the last day", peak)
         for alarm in self.alarms:
-            is_likely, words = alarm.certainty != "possible", alarm.message + " (when last heard)" * bool(self.silence)
+            is_likely = alarm.certainty != "possible"
+            words = alarm.message + " (when last heard)" * bool(self.silence)
             if alarm.kind.endswith("-loss"):
                 yield Need("supply", words, 1e6)
             elif alarm.kind in ("overvoltage", "undervoltage", "unbalance"):
@@ -187,7 +190,8 @@ class SiteState:
                 yield Need("fault", words)
 
     def _of_gateway(self) -> Iterator[Need]:
-        row, health = self.latest, self.status.health if self.status else None
+        row = self.latest
+        health = self.status.health if self.status else None
         flags = set(row.flags.split() if row else health.quality.flags if health and health.quality else ())
         if not self.silence:
             if row and row.state == "stale":

@@ -15,13 +15,15 @@ from agent.network.model import Customer
 
 class StoredSite:
     def __init__(self, db: Sql, site: str) -> None:
-        self._db, self._site = db, site
+        self._db = db
+        self._site = site
         if not (found := db.run("SELECT status, latest_time FROM sites WHERE site = ?", site)):
             names = [name for (name,) in db.run("SELECT site FROM sites ORDER BY site")]
             raise InputError(
                 f"{db.name} has no site {site!r}{suggestion(site, names)}. It has: {some(names) or 'none'}."
             )
-        status, self._newest = status_in(found[0][0]), found[0][1] or 0.0
+        status = status_in(found[0][0])
+        self._newest = found[0][1] or 0.0
         self.about: About | None = status.about if status else None
         self._last: EstimateMessage | None = None
 

@@ -41,13 +41,17 @@ class Retention(NamedTuple):
 
 class Upkeep:
     def __init__(self, retention: Retention) -> None:
-        self._retention, self._sites, self._counted = retention, 0, 0.0
+        self._retention = retention
+        self._sites = 0
+        self._counted = 0.0
 
     def tend(self, db: Sql, now: float) -> bool:
         """Works for a moment. False if there was nothing to do."""
         if abs(now - self._counted) > 10:
-            self._sites, self._counted = db.run("SELECT count(*) FROM sites")[0][0], now
-        rest, deadline = max(SOONEST, SECONDS_PER_SITE * self._sites), time.monotonic() + SLICE
+            self._sites = db.run("SELECT count(*) FROM sites")[0][0]
+            self._counted = now
+        rest = max(SOONEST, SECONDS_PER_SITE * self._sites)
+        deadline = time.monotonic() + SLICE
         due = """SELECT site, changed_from, status FROM sites
             WHERE tended < ? AND (changed_from IS NOT NULL OR tended < ?) ORDER BY tended LIMIT 1"""
         since = now - rest, now - max(LATEST, rest)
@@ -119,7 +123,8 @@ def roll_up(db: Sql, site: str, before: float) -> bool:
 
     A roll-up never spans a gap, so it still tells which records have come.
     """
-    edge, columns = before // TEN_MINUTES * TEN_MINUTES, ", ".join(RecordRow._fields)
+    edge = before // TEN_MINUTES * TEN_MINUTES
+    columns = ", ".join(RecordRow._fields)
     old = f"""SELECT {columns} FROM records
         WHERE site = ? AND is_rolled = 0 AND start < ? AND heard < ? ORDER BY start LIMIT ?"""
     rows = [RecordRow._make(row) for row in db.run(old, site, edge, before, MOST_ROLLED)]

@@ -18,7 +18,10 @@ from agent.network.supply import PAIRS
 from agent.web import shown
 from agent.web.metrics import family, single
 
-WORST_MOMENTS, MOST_CUSTOMERS, MOST_GAPS, MOST_ALARMS = 12, 10, 20, 400
+WORST_MOMENTS = 12
+MOST_CUSTOMERS = 10
+MOST_GAPS = 20
+MOST_ALARMS = 400
 LONGEST_RELEASE = 40  # characters; the text comes from the site
 _TREND = """SELECT min(start), min(lowest), max(highest), max(lowest_sd), max(highest_sd),
     sum(CASE WHEN dead_points > 0 THEN valid_seconds ELSE 0 END),
@@ -50,7 +53,9 @@ def listed(site: SiteState) -> dict[str, object]:
 
 
 def detail(db: Sql, site: SiteState) -> dict[str, object]:
-    status, now, row = site.status, site.now, site.latest if site.is_live else None
+    status = site.status
+    now = site.now
+    row = site.latest if site.is_live else None
     health, about = (status.health, status.about) if status else (None, None)
     flags = site.latest.flags.split() if site.latest else []
     rejected = health.quality.rejected if health and health.quality else {}
@@ -95,13 +100,16 @@ def _trend(db: Sql, site: str, start: float, end: float, seconds: int) -> dict[s
 def _worst_customers(db: Sql, site: SiteState) -> list[dict[str, object]]:
     """Each at its worst among the last day's worst records, since unpacking all of them would take too long."""
     moments = "SELECT body FROM records WHERE site = ? AND start BETWEEN ? AND ? AND lowest > 0 ORDER BY {} LIMIT ?"
-    limits, worst = site.limits, dict[tuple[str, int], tuple[float, dict[str, object]]]()
+    limits = site.limits
+    worst = dict[tuple[str, int], tuple[float, dict[str, object]]]()
     for order in ("lowest", "highest DESC"):
         for (body,) in db.run(moments.format(order), site.name, site.now - DAY, site.now, WORST_MOMENTS):
             record = unpacked(body)
-            scale, busbar = pair_scale(record.voltages), record.voltages[0].bus
+            scale = pair_scale(record.voltages)
+            busbar = record.voltages[0].bus
             for point in record.voltages:
-                volts, key = point.mean / (scale if point.phase in PAIRS else 1), (point.bus, point.phase)
+                volts = point.mean / (scale if point.phase in PAIRS else 1)
+                key = (point.bus, point.phase)
                 margin = min(limits.over - volts, volts - limits.under)
                 if (
                     point.lowest > 0

@@ -59,12 +59,15 @@ class LocalTime:
     """Local seconds since 1970, with the zone asked once a quarter of an hour."""
 
     def __init__(self, zone: tzinfo) -> None:
-        self._zone, self._quarter, self._offset = zone, -1.0, 0.0
+        self._zone = zone
+        self._quarter = -1.0
+        self._offset = 0.0
 
     def __call__(self, time: float) -> float:
         if time // 900 != self._quarter:
             offset = datetime.fromtimestamp(time, self._zone).utcoffset()
-            self._quarter, self._offset = time // 900, offset.total_seconds() if offset else 0.0
+            self._quarter = time // 900
+            self._offset = offset.total_seconds() if offset else 0.0
         return time + self._offset
 
 
@@ -88,7 +91,8 @@ class History:
         if self.reactive is None:
             return np.full(self.power.shape[2], REACTIVE_RATIO)
         consumed = np.maximum(self.power + generation, 0) + 0 * self.reactive
-        watts, days = np.nansum(consumed, axis=(0, 1)), np.isfinite(consumed).sum(axis=(0, 1)) / self.slots
+        watts = np.nansum(consumed, axis=(0, 1))
+        days = np.isfinite(consumed).sum(axis=(0, 1)) / self.slots
         measured = np.clip(np.nansum(self.reactive + 0 * consumed, axis=(0, 1)) / np.maximum(watts, 1), -1, 2)
         return np.asarray((days * measured + 0.5 * REACTIVE_RATIO) / (days + 0.5))
 
@@ -134,7 +138,8 @@ def build_history(
     power = np.full((len(local_days) * 96, len(feeder.customers)), np.nan, np.float32)
     lines: dict[tuple[int, int], Watts] = {}
     reactive: Watts | None = None
-    counts, newest = [], dict[int, int]()
+    counts = []
+    newest = dict[int, int]()
     for series, day, values in records:
         if day not in cell_of:
             continue
@@ -164,10 +169,8 @@ def build_history(
         seen = weight @ np.isfinite(grid)
         metered[place] = (weight @ np.nan_to_num(grid) / np.maximum(seen, 1e-9), seen)
     shape = len(local_days), 96, len(feeder.customers)
-    cube, reactive = (
-        _coarsen(power.reshape(shape), slots),
-        None if reactive is None else _coarsen(reactive.reshape(shape), slots),
-    )
+    cube = _coarsen(power.reshape(shape), slots)
+    reactive = None if reactive is None else _coarsen(reactive.reshape(shape), slots)
     age = today - sorted(newest.values())[len(newest) // 2] if newest else 0
     return History(cube, local_days, weight, step, abs(age), metered, reactive)
 

@@ -59,7 +59,8 @@ class Prior:
 
     def reactive_variance(self, slots: slice) -> Reals:
         """Of the part of Q that does not follow P: the ratio's spread times the mean square of the consumption."""
-        active, variance = self.active[slots].astype(float), self.active_variance[slots].astype(float)
+        active = self.active[slots].astype(float)
+        variance = self.active_variance[slots].astype(float)
         # Single readings vary about a quarter more than the means that the variance was learned from.
         return np.asarray(RATIO_SPREAD**2 * (active**2 + 1.25 * variance))
 

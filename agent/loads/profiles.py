@@ -25,7 +25,9 @@ class _Candidates:
     """Weighted sums of gross consumption, from which any day can be left out to test a profile on it."""
 
     def __init__(self, history: History, sun: Reals, roof: Reals) -> None:
-        self._history, self._sun, self._roof = history, sun, roof
+        self._history = history
+        self._sun = sun
+        self._roof = roof
         self._kernels = [smoother(history.slots, minutes) for minutes in (2, 30, 90)]
         self.sums = np.zeros((2, 2, *history.power.shape[1:]))  # day type; watts or weight
         for weekend, part in self.days():
@@ -63,7 +65,8 @@ class _Candidates:
 
 
 def learn_prior(feeder: Feeder, history: History) -> Prior:
-    slots, count = history.slots, len(feeder.customers)
+    slots = history.slots
+    count = len(feeder.customers)
     known = history.known()
     sun, roof = separate_sun(history)
     candidates = _Candidates(history, sun, roof)
@@ -98,7 +101,8 @@ def learn_prior(feeder: Feeder, history: History) -> Prior:
 
 def _best_blend(candidates: _Candidates, count: int) -> Reals:
     """Non-negative weights that sum to one and best predict each day from the others."""
-    moments, days = np.zeros((count, len(USUAL_BLEND), len(USUAL_BLEND))), 0
+    moments = np.zeros((count, len(USUAL_BLEND), len(USUAL_BLEND)))
+    days = 0
     for errors, weight in candidates.trials():
         by_customer = errors.transpose(1, 2, 0)
         moments += (by_customer * weight.T[:, None]) @ by_customer.transpose(0, 2, 1)
@@ -112,7 +116,8 @@ def _best_blend(candidates: _Candidates, count: int) -> Reals:
     while True:
         # The least of bᵀ·moment·b + pull·|b - usual|², with the weights b summing to one.
         inverse = np.linalg.inv(moment[np.ix_(used, used)] + pull * np.eye(used.sum()))
-        free, per_unit = inverse @ (pull * USUAL_BLEND[used]), inverse.sum(axis=1)
+        free = inverse @ (pull * USUAL_BLEND[used])
+        per_unit = inverse.sum(axis=1)
         blend = np.zeros(len(USUAL_BLEND))
         blend[used] = free + per_unit * (1 - free.sum()) / per_unit.sum()
         if used[SAME_TYPE] and blend[SAME_TYPE] < 0.1:

@@ -3,7 +3,8 @@
 A customer's net power has the customer's name, in lower case. Anything else has a mark that no name can hold.
 """
 
-LINE_MARK, QUANTITY_MARK = "\x1f", "\x1e"
+LINE_MARK = "\x1f"
+QUANTITY_MARK = "\x1e"
 ACTIVE, REACTIVE, VOLTAGE = "p", "q", "v"  # a meter with several voltage inputs has v1, v2 and v3
 QUANTITIES = (ACTIVE, REACTIVE, VOLTAGE, "v1", "v2", "v3")
 

@@ -46,7 +46,9 @@ def separate_sun(history: History) -> tuple[Reals, Reals]:
     for day in power:
         usual += np.nan_to_num(day)
     usual /= np.maximum(np.isfinite(power).sum(axis=0), 1)
-    moment, spread, noise = np.zeros(count), np.full(count, 1e-9), np.zeros(count)
+    moment = np.zeros(count)
+    spread = np.full(count, 1e-9)
+    noise = np.zeros(count)
     for day, today in zip(power, surprise, strict=True):
         moment -= today @ np.nan_to_num(day - usual)
         spread += today**2 @ np.isfinite(day)

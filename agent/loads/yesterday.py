@@ -31,7 +31,8 @@ class Yesterday:
 
 
 def learn_yesterday(feeder: Feeder, history: History) -> Yesterday:
-    watts, count = _latest(feeder, history), len(feeder.customers)
+    watts = _latest(feeder, history)
+    count = len(feeder.customers)
     level = np.abs(watts).mean(axis=0)
     between_slots, between_days = (
         _changes(np.diff(history.power, axis=axis).reshape(-1, count).astype(float), level) for axis in (1, 0)
@@ -57,7 +58,8 @@ def _directions(history: History) -> tuple[Reals, Reals]:
     p, q = (np.diff(values, axis=1).astype(float) for values in (history.power, history.reactive))
     both = np.isfinite(p + q)
     pp, pq, qq = (np.where(both, product, 0).sum(axis=(0, 1)) for product in (p * p, p * q, q * q))
-    measured, slope = (both.sum(axis=(0, 1)) >= history.slots / 2) & (pp > 0), pq / np.maximum(pp, 1e-9)
+    measured = (both.sum(axis=(0, 1)) >= history.slots / 2) & (pp > 0)
+    slope = pq / np.maximum(pp, 1e-9)
     rest = np.clip(qq / np.maximum(pp, 1e-9) - slope**2, ACROSS / 10, 10)
     return np.where(measured, slope, along), np.where(measured, rest, across)
 

@@ -24,14 +24,17 @@ KVA_EACH = 3.0  # customer, of a transformer whose rating is unknown
 
 class BusbarAngles:
     def __init__(self, supply: Supply, ohms: complex, known: bool) -> None:
-        self._supply, self._ohms, self._ohms_sd = supply, ohms, KNOWN_SD if known else TYPICAL_SD
+        self._supply = supply
+        self._ohms = ohms
+        self._ohms_sd = KNOWN_SD if known else TYPICAL_SD
         self._to_lines = supply.per_volt(supply.pairs)
         self._from_lines = np.linalg.pinv((1j * self._to_lines).real)
 
     @classmethod
     def where_needed(cls, feeder: Feeder) -> "BusbarAngles | None":
         """Without a neutral, the line voltages are measured. The legs of a split-phase supply are in line."""
-        supply, known = feeder.supply, feeder.transformer_ohms
+        supply = feeder.supply
+        known = feeder.transformer_ohms
         if not (feeder.pairs and supply.neutral and supply.rotates):
             return None
         kva = feeder.transformer_kva or 25 + KVA_EACH * len(feeder.customers)

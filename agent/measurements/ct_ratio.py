@@ -23,13 +23,18 @@ from agent.quality import Flag
 BY_P, BY_Q = 0, 1  # the indicators
 EACH_PHASE, LEVEL = slice(-1), -1  # the subjects
 #: Evidence is in hours times the log of a ratio. Among few customers, one car that charges looks like a fault.
-DOUBTFUL, CONVINCING_RATIO, CONVINCING_BY_ONE_CUSTOMER = 0.3, 0.5, 2.0
+DOUBTFUL = 0.3
+CONVINCING_RATIO = 0.5
+CONVINCING_BY_ONE_CUSTOMER = 2.0
 LONG_TERM, PRIOR_WEIGHT, FAULT_MEMORY = 72.0, 24.0, 6.0  # hours
 SMALLEST_LOAD = 2.0  # amperes
 LEAST_REACTIVE = 0.1  # of the load; less Q than this is no indicator
 #: Tolerances, as the log of a ratio: in the long term, and what is added at first, while the records are unproven.
-PHASE_TOLERANCE, BY_ONE_CUSTOMER, BY_ONE_CUSTOMER_AT_FIRST = 0.25, 1.1, 0.8
-LEVEL_TOLERANCE, LEVEL_AT_FIRST = 0.55, 0.2
+PHASE_TOLERANCE = 0.25
+BY_ONE_CUSTOMER = 1.1
+BY_ONE_CUSTOMER_AT_FIRST = 0.8
+LEVEL_TOLERANCE = 0.55
+LEVEL_AT_FIRST = 0.2
 TELLING_SAG = 0.5  # volts
 P_CONTRADICTS = 0.2  # of the usual load
 
@@ -56,7 +61,8 @@ class Ratios:
 
     @classmethod
     def unknown(cls, phases: int) -> "Ratios":
-        (mean, variance, hours), (evidence, fault) = np.zeros((3, 2, phases + 1)), np.zeros((2, phases + 1))
+        (mean, variance, hours) = np.zeros((3, 2, phases + 1))
+        (evidence, fault) = np.zeros((2, phases + 1))
         return cls(mean, variance, hours, evidence, fault, np.zeros(phases))
 
     @cached_property
@@ -134,7 +140,8 @@ class Ratios:
 
         Inverters may draw Q on all phases, so a high level also needs P to fit badly.
         """
-        as_it_is, margin = usual.misfit(active, level=level), P_CONTRADICTS * usual.load
+        as_it_is = usual.misfit(active, level=level)
+        margin = P_CONTRADICTS * usual.load
         undone, all_undone = (usual.misfit(active / np.exp(verdict[part]), level=level) for part in (EACH_PHASE, LEVEL))
         gained = np.nansum(as_it_is - all_undone)
         level_objects = gained < (margin.sum() if verdict[LEVEL] > 0 else -margin.sum())
@@ -154,7 +161,8 @@ class Ratios:
         """Nothing is learned from a subject that is under suspicion."""
         added = hours * (np.isfinite(x) & (self.evidence == 0))
         total = np.minimum(self.hours + added, LONG_TERM)
-        rate, x = added / (total + PRIOR_WEIGHT), nan_to_zero(x)
+        rate = added / (total + PRIOR_WEIGHT)
+        x = nan_to_zero(x)
         return replace(
             self, mean=self.mean + rate * x, variance=self.variance + rate * (x**2 - self.variance), hours=total
         )

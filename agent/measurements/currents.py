@@ -76,7 +76,8 @@ def agree(measured: Amperes, implied: Amperes, size: float) -> Any:
 
 def mended_current(now: PhaseAmperes, before: PhaseAmperes, size: float) -> tuple[Current, list[str]]:
     """The best that can be had where I, P and Q are incomplete or disagree, and the fields that are rejected."""
-    complete, rejected = not isnan(sum(now)), []
+    complete = not isnan(sum(now))
+    rejected = []
     least_gate = math.inf if complete or all(map(isnan, now)) else max(LEAST_CURRENT_GATE, size / 2)
     if complete:
         culprit, now = _rebuilt(now, before)
@@ -86,7 +87,8 @@ def mended_current(now: PhaseAmperes, before: PhaseAmperes, size: float) -> tupl
         if value > highest_current(size) or value > 1.25 * now.size + 2:
             rejected.append(field)
             now = now._replace(**{field: nan})
-    value, implied = complex(now.real, now.imaginary), hypot(now.real, now.imaginary)
+    value = complex(now.real, now.imaginary)
+    implied = hypot(now.real, now.imaginary)
     if isnan(implied):
         return Current(value, meter_error(abs(now.real)), 0.0, least_gate), rejected
     sd = meter_error(implied) if isnan(now.size) else DOUBTFUL_ERROR * implied + LEAST_ERROR
@@ -135,7 +137,8 @@ def filled_in(
     real_error = 0.05 + 0.5 * (0.3 if isnan(cancelled) else cancelled)
     filled = []
     for (value, real_sd, imaginary_sd, least_gate), size, guess in zip(currents, amperes, usual, strict=True):
-        real, imaginary = value.real, value.imag
+        real = value.real
+        imaginary = value.imag
         if isnan(real) and isnan(total.real) and not isnan(size):
             turned = size * guess / abs(guess) if guess else complex(size)
             filled.append(Current(turned, 0.08 * size + 0.1, 0.25 * size + 0.1, least_gate))
@@ -143,8 +146,10 @@ def filled_in(
         per_watt = size / apparent if apparent > 0 else 1 / sum(volts)
         scale = abs(total.imag if isnan(total.real) else total.real) * per_watt if isnan(size) else size
         if isnan(real) and not isnan(total.real):
-            real, real_sd = total.real * per_watt, real_error * scale + 0.1
+            real = total.real * per_watt
+            real_sd = real_error * scale + 0.1
         if isnan(imaginary) and not isnan(total.imag):
-            imaginary, imaginary_sd = -total.imag * per_watt, 0.15 * scale + 0.1
+            imaginary = -total.imag * per_watt
+            imaginary_sd = 0.15 * scale + 0.1
         filled.append(Current(complex(real, imaginary), real_sd, imaginary_sd, least_gate))
     return filled

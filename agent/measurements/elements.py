@@ -28,7 +28,8 @@ LINE_TO_LINE_FROM = 1.35  # of the voltage to the star point
 
 class Elements:
     def __init__(self, supply: Supply, *, at_transformer: bool) -> None:
-        self._supply, self._at_transformer = supply, at_transformer
+        self._supply = supply
+        self._at_transformer = at_transformer
         offered = {"", *map(str, supply.phases), *map(str, supply.pairs)}
         self._spare = [name[1:] not in offered for name in CHANNELS]
         self._gives_line_voltages = False  # in the registers of the phase voltages
@@ -65,11 +66,13 @@ class Elements:
         if not all(map(isnan, values[LINE_VOLTS])):
             values[VOLTS] = [nan] * len(volts)
         elif self._gives_line_voltages:
-            values[LINE_VOLTS], values[VOLTS] = volts, [nan] * len(volts)
+            values[LINE_VOLTS] = volts
+            values[VOLTS] = [nan] * len(volts)
         else:
             values[LINE_VOLTS] = _between(*volts)
 
-        (_, middle_amperes, _), (_, middle_watts, _) = values[AMPERES], values[WATTS]
+        (_, middle_amperes, _) = values[AMPERES]
+        (_, middle_watts, _) = values[WATTS]
         # Two wattmeters have none on phase 2, and only their sum means anything.
         if isnan(middle_watts) or (middle_watts == 0 and middle_amperes > 0 and not abs(values[VARS][1]) > 0):
             for total, (first, _, third) in ((TOTAL_WATTS, values[WATTS]), (TOTAL_VARS, values[VARS])):

@@ -16,7 +16,8 @@ def _channels(first: str, last: str) -> slice:
 
 VOLTS, AMPERES, WATTS, VARS = (_channels(f"{kind}1", f"{kind}3") for kind in "vipq")
 LINE_VOLTS = _channels("v12", "v31")
-TOTAL_WATTS, TOTAL_VARS = CHANNELS.index("p"), CHANNELS.index("q")
+TOTAL_WATTS = CHANNELS.index("p")
+TOTAL_VARS = CHANNELS.index("q")
 
 
 class ByPhase(NamedTuple):

@@ -67,12 +67,15 @@ class Screen:
     """The transformer's voltage has no other to be compared with, so its steps are watched here."""
 
     def __init__(self, supply: Supply, *, at_transformer: bool) -> None:
-        self._supply, self._nominal, self._at_transformer = supply, supply.voltage, at_transformer
+        self._supply = supply
+        self._nominal = supply.voltage
+        self._at_transformer = at_transformer
         self._channels = ByPhase.of(supply.phases)
         self._phase_channels = PHASE_CHANNELS[: len(supply.phases)]
         self._nominals = {k: supply.voltage if k in _PHASE_OF_VOLTAGE else supply.line_voltage for k in _VOLTAGES}
         self._accepted = list(NOTHING)  # the last accepted value of each channel
-        self._patience, self._size = Patience(), RecentPeak()
+        self._patience = Patience()
+        self._size = RecentPeak()
         self._inputs = VoltageInputs(supply)
 
     def check(
@@ -91,16 +94,19 @@ class Screen:
         given = [value if -LARGEST_VALUE < value < LARGEST_VALUE else nan for value in reading]
         off_centre = 0.0
         if not self._supply.neutral:
-            off_centre, given[VOLTS] = threewire.off_centre(given[VOLTS], self._supply), NOTHING[VOLTS]
+            off_centre = threewire.off_centre(given[VOLTS], self._supply)
+            given[VOLTS] = NOTHING[VOLTS]
         rejected = self._sudden_zeros(given)
         rejected |= self._lost_voltages(given, elsewhere)
         rejected |= self._bad_voltages(_without(given, rejected))
-        values, voltage_sd = _without(given, rejected), 0.0
+        values = _without(given, rejected)
+        voltage_sd = 0.0
         if frozen := [channel for channel in frozen if channel not in rejected]:
             rejected |= dict.fromkeys(frozen, Reason.FROZEN)
             # The busbar's old voltage is still the best guess, with a wide band.
             kept = set(frozen).intersection(_VOLTAGES if self._at_transformer else ())
-            values, voltage_sd = _without(values, set(frozen) - kept), 0.015 * self._nominal * bool(kept)
+            values = _without(values, set(frozen) - kept)
+            voltage_sd = 0.015 * self._nominal * bool(kept)
 
         voltage = values[self._channels.volts]
         if all(map(isnan, voltage)) and (sides := [side for side in values[LINE_VOLTS] if not isnan(side)]):
@@ -204,7 +210,8 @@ class Screen:
     def _bad_voltages(self, values: Reading) -> Rejections:
         rejected = {}
         for channel, nominal in self._nominals.items():
-            value, before = values[channel], self._accepted[channel]
+            value = values[channel]
+            before = self._accepted[channel]
             if isnan(value):
                 continue
             if not 0 <= value < HIGHEST_VOLTAGE * nominal:
@@ -225,7 +232,10 @@ class Screen:
 
     def _currents(self, values: Reading, voltage: Sequence[float]) -> tuple[list[Current], Rejections, bool]:
         """Each phase's current, the channels that disagree with it, and whether any current is incomplete."""
-        found, rejected, partial, size = [], Rejections(), False, self._size.amperes
+        found = []
+        rejected = Rejections()
+        partial = False
+        size = self._size.amperes
         for phase, volts in zip(PHASE_CHANNELS, voltage, strict=False):
             if volts < DEAD_BELOW * self._nominal:
                 found.append(currents.DEAD)
@@ -245,8 +255,10 @@ class Screen:
     def _with_totals(
         self, found: Sequence[Current], values: Reading, voltage: Sequence[float], usual: Sequence[complex]
     ) -> tuple[list[Current], Rejections]:
-        amperes, volts = [abs(value) for value in values[self._channels.amperes]], [max(each, 1.0) for each in voltage]
-        total, rejected = complex(values[TOTAL_WATTS], values[TOTAL_VARS]), {}
+        amperes = [abs(value) for value in values[self._channels.amperes]]
+        volts = [max(each, 1.0) for each in voltage]
+        total = complex(values[TOTAL_WATTS], values[TOTAL_VARS])
+        rejected = {}
         if currents.impossible_total(total, amperes, volts):
             rejected[TOTAL_VARS if abs(total.imag) > abs(total.real) else TOTAL_WATTS] = Reason.SPIKE
             total = complex(nan, nan)

@@ -49,13 +49,17 @@ class Sensor:
     """One place with its signals, numbered as the filter numbers them."""
 
     def __init__(self, supply: Supply, signals: Mapping[int, Signal]) -> None:
-        self._supply, self._signals = supply, signals
-        self._screen, self._frozen = Screen(supply, at_transformer=False), FrozenWatch()
-        self._elements, self._size = Elements(supply, at_transformer=False), RecentPeak()
+        self._supply = supply
+        self._signals = signals
+        self._screen = Screen(supply, at_transformer=False)
+        self._frozen = FrozenWatch()
+        self._elements = Elements(supply, at_transformer=False)
+        self._size = RecentPeak()
         self._nominal = {s: float(abs(supply.nominal([s.phase])[0])) for s in signals.values() if s.kind == "v"}
         #: For a meter on a line.
         self.cts = CtWatch(len(supply.phases)) if any(s.kind != "v" and s.phase for s in signals.values()) else None
-        self._heard, self._gap = -math.inf, 0.0
+        self._heard = -math.inf
+        self._gap = 0.0
         #: For each voltage: messages in a row with none, when the first of them was read, and when it was last live.
         self.zeros: dict[Signal, int] = {}
         self.zero_since: dict[Signal, float] = {}
@@ -66,14 +70,17 @@ class Sensor:
         self, clock: float, remote: Remote, no_load: NoLoad, usual: Sequence[float]
     ) -> tuple[list[Sample], dict[str, Reason], Reading]:
         """The samples, the rejected channels, and what is accepted of the reading. `usual` has every signal."""
-        reading, busbar = self._elements.sorted(remote.reading), no_load.busbar
+        reading = self._elements.sorted(remote.reading)
+        busbar = no_load.busbar
         frozen = self._frozen.frozen(clock, reading)
         checked = self._screen.check(reading, frozen, busbar, self._usual_currents(usual))
-        self._gap, self._heard = min(clock - self._heard, 2 * OLDEST_REMOTE), clock
+        self._gap = min(clock - self._heard, 2 * OLDEST_REMOTE)
+        self._heard = clock
         self._count_zeros(clock - remote.age, reading, checked, busbar)
         if self.cts:
             checked = self._without_faulty_cts(self.cts, checked, busbar)
-        samples, rejected = [], dict(checked.rejected)
+        samples = []
+        rejected = dict(checked.rejected)
         self._faults = {channel: reason for channel, reason in rejected.items() if reason in LASTING}
         for number, signal in self._signals.items():
             if signal.kind == "v":
@@ -97,7 +104,8 @@ class Sensor:
             if isnan(volts := reading[CHANNELS.index(f"v{signal.phase}")]):
                 continue
             if volts >= DEAD_BELOW * nominal or checked.rejected.get(f"v{signal.phase}") == Reason.VOLTAGE_LOST:
-                self.zeros[signal], self.live_at[signal] = 0, clock
+                self.zeros[signal] = 0
+                self.live_at[signal] = clock
             elif volts >= 0 and self._is_fed(signal, busbar):
                 self.zeros[signal] = self.zeros.get(signal, 0) + 1
                 if self.zeros[signal] == 1:
@@ -126,11 +134,14 @@ class Sensor:
     def _voltage(
         self, checked: Checked, signal: Signal, no_load: float, busbar: Sequence[float]
     ) -> tuple[float, float, dict[str, Reason]]:
-        channel, nominal, sd = f"v{signal.phase}", self._nominal[signal], signal.place.voltage_sd
+        channel = f"v{signal.phase}"
+        nominal = self._nominal[signal]
+        sd = signal.place.voltage_sd
         if signal.phase in PAIRS:
             volts = checked.values[CHANNELS.index(channel)]
         else:
-            volts, sd = checked.voltage[PHASES.index(signal.phase)], math.hypot(sd, checked.voltage_sd)
+            volts = checked.voltage[PHASES.index(signal.phase)]
+            sd = math.hypot(sd, checked.voltage_sd)
         if not self._is_fed(signal, busbar):
             return nan, 0.0, {}
         if abs(volts - no_load) > LARGEST_SENSED_DROP * nominal:  # the sensor or its supply has failed
@@ -150,7 +161,8 @@ def _total_current(
 ) -> tuple[float, float, dict[str, Reason]]:
     """A customer's own voltage is unknown here, so the busbar's stands in, with 2% more error."""
     total, by_phase, sign = (TOTAL_WATTS, WATTS, 1) if signal.kind == "p" else (TOTAL_VARS, VARS, -1)
-    power, phases = checked.values[total], [value for value in checked.values[by_phase] if not isnan(value)]
+    power = checked.values[total]
+    phases = [value for value in checked.values[by_phase] if not isnan(value)]
     amperes = sign * (sum(phases) if isnan(power) and phases else power) / max(volts, 1.0)
     if abs(amperes) > highest_current(size):
         return nan, 0.0, {signal.kind: Reason.SPIKE}

@@ -83,7 +83,8 @@ class Sensors:
 
     def arrivals(self, steps: Iterable[float]) -> Iterator[list[Remote]]:
         """For the time of each step, each place's newest row since the step before."""
-        rows, past_the_end = zip(each_row(self.times), each_row(self.values), strict=True), (inf, NOTHING)
+        rows = zip(each_row(self.times), each_row(self.values), strict=True)
+        past_the_end = (inf, NOTHING)
         time, row = next(rows, past_the_end)
         for step in steps:
             due: dict[str, Remote] = {}

@@ -22,7 +22,9 @@ DEAD_SHARE = 0.1  # of what a current should be
 
 def to_fermat_point(v12: float, v23: float, v31: float) -> list[float]:
     """With S their sum:  S² = (a² + b² + c²) / 2 + 2 √3 · area,  and  V1 = (S² + b² + c² - 2 a²) / 3 S."""
-    a, b, c = v23 * v23, v31 * v31, v12 * v12
+    a = v23 * v23
+    b = v31 * v31
+    c = v12 * v12
     area = math.sqrt(max(2 * (a * b + b * c + c * a) - a * a - b * b - c * c, 0)) / 4
     total = math.sqrt((a + b + c) / 2 + 2 * math.sqrt(3) * area)
     return [max(total**2 + a + b + c - 3 * opposite, 0) / (3 * total or 1) for opposite in (a, b, c)]
@@ -44,7 +46,9 @@ def with_star_point(values: Reading, volts: Sequence[float], supply: Supply) -> 
 
     Also returns the CT that keeps the currents from adding up, by the phase's place, with the reason.
     """
-    restated, frames, faults = list(values), supply.phase_frames.tolist(), dict[int, Reason]()
+    restated = list(values)
+    frames = supply.phase_frames.tolist()
+    faults = dict[int, Reason]()
     restated[VOLTS] = volts
     if not all(each > supply.dead_below for each in volts):
         return restated, faults
@@ -74,7 +78,9 @@ def _from_totals(total: complex, amperes: Reading, volts: Sequence[float], frame
     if size < LEAST_LEAK:  # too little for its angles to matter
         return [total.conjugate() / sum(volts)] * 3
     uneven = sum(each**2 * frame.conjugate() for each, frame in zip(amperes, frames, strict=True)) / 3
-    unbalance, positive, negative = sum(v * frame for v, frame in zip(volts, frames, strict=True)), 0j, 0j
+    unbalance = sum(v * frame for v, frame in zip(volts, frames, strict=True))
+    positive = 0j
+    negative = 0j
     for _ in range(2):
         positive = (total.conjugate() - negative * unbalance) / sum(volts)
         if abs(positive) < LEAST_NET * size:

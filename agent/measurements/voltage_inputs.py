@@ -17,8 +17,10 @@ class VoltageInputs:
     """A sensor on the same phase settles it, where there is one."""
 
     def __init__(self, supply: Supply) -> None:
-        self._supply, self._channels = supply, ByPhase.of(supply.phases)
-        self._nominal, self.lost = supply.voltage, set[int]()
+        self._supply = supply
+        self._channels = ByPhase.of(supply.phases)
+        self._nominal = supply.voltage
+        self.lost = set[int]()
         self._by_sensor: dict[int, bool | None] = {}  # for each phase that is low: whether a sensor says it is lost
 
     def forget(self) -> None:
@@ -27,11 +29,14 @@ class VoltageInputs:
 
     def look(self, values: Reading, elsewhere: Sequence[float]) -> set[int]:
         """The phases whose input seems lost. `elsewhere` has what sensors have read since the reading before."""
-        phases, volts = self._supply.phases, [value / self._nominal for value in values[self._channels.volts]]
+        phases = self._supply.phases
+        volts = [value / self._nominal for value in values[self._channels.volts]]
         if all(map(isnan, volts)):
             volts = _from_lines(values[LINE_VOLTS], self._supply)
         low = FLOATING if 0 < sum(value > NORMAL for value in volts) == len(phases) - 1 else DEAD_BELOW
-        found, earlier, self._by_sensor = set(), self._by_sensor, {}
+        found = set()
+        earlier = self._by_sensor
+        self._by_sensor = {}
         for phase, value, amperes, sensed in zip(
             phases, volts, values[self._channels.amperes], elsewhere, strict=False
         ):

@@ -34,7 +34,8 @@ def parse_url(url: str) -> tuple[Broker, bool]:
     """The broker, and whether the URL asks for TLS. Errors never quote the URL, which may hold a password."""
     try:
         parts = urlsplit(url.strip())
-        port, is_web = parts.port, parts.scheme in ("ws", "wss")
+        port = parts.port
+        is_web = parts.scheme in ("ws", "wss")
         if parts.scheme in _PORTS and parts.hostname and (is_web or parts.path in ("", "/")) and port != 0:
             parts.hostname.encode("idna")
             user, password = (part and unquote(part) for part in (parts.username, parts.password))

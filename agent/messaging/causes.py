@@ -5,7 +5,11 @@ import time
 from typing import Any
 
 #: MQTT 5's reason codes. paho gives those of 3.1.1 the same numbers.
-UNSUPPORTED_VERSION, NOT_AUTHORISED, PACKET_TOO_LARGE, NO_RETAIN, NO_SUCH_QOS = 132, 135, 149, 154, 155
+UNSUPPORTED_VERSION = 132
+NOT_AUTHORISED = 135
+PACKET_TOO_LARGE = 149
+NO_RETAIN = 154
+NO_SUCH_QOS = 155
 _BUSY = "It is tried again soon"
 _REMEDIES = {
     133: "Set client_id to one that it allows",

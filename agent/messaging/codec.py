@@ -75,7 +75,8 @@ def boundary_message(
 
 def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     """Raises ValueError if the message does not fit the layer."""
-    layout, raw = layer.area.layout, base64.b64decode(message.state, validate=True)
+    layout = layer.area.layout
+    raw = base64.b64decode(message.state, validate=True)
     mask_bytes = len(np.packbits(layout.unpublished))
     bits = np.frombuffer(raw, np.uint8, mask_bytes, _HEAD.size)
     values = np.frombuffer(raw, "<f4", offset=_HEAD.size + mask_bytes).astype(float)
@@ -88,7 +89,8 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
         raise ValueError("the boundary's state does not fit the model")
     rest, *widening, triangle = (values[part] for part in parts)
 
-    vector, covariance = np.zeros(layout.size), np.zeros((layout.size, layout.size))
+    vector = np.zeros(layout.size)
+    covariance = np.zeros((layout.size, layout.size))
     vector[layout.unpublished] = rest
     for part, pairs in ((layout.voltage, message.voltage), (layout.current, message.current)):
         vector[part] = (np.ravel(pairs[:phases]).view(complex) / layer.area.model.supply.phase_frames).view(float)
@@ -135,7 +137,8 @@ def unpack_layer(message: ModelMessage) -> Layer:
     try:
         text = zlib.decompressobj().decompress(base64.b64decode(message.data, validate=True), MOST_MODEL_BYTES)
         data = LayerData.model_validate_json(text)
-        area, loads = _area(data.area), data.loads
+        area = _area(data.area)
+        loads = data.loads
         if isinstance(loads, PaperData):
             return PaperLayer(
                 area, PseudoData(loads.currents, loads.step_covariance, loads.day_covariance, loads.along, loads.across)

@@ -82,25 +82,41 @@ class Connection:
         session: Session | None = None,
     ) -> None:
         self._session = session
-        self.broker, self._client_id, self._wake, self._will = broker, client_id, wake, will
-        self._subscriptions, self._on_message, self._largest = subscriptions or {}, on_message, largest_message
-        self.connected, self.problem, self.offer = False, UNTRIED, Offer()
+        self.broker = broker
+        self._client_id = client_id
+        self._wake = wake
+        self._will = will
+        self._subscriptions = subscriptions or {}
+        self._on_message = on_message
+        self._largest = largest_message
+        self.connected = False
+        self.problem = UNTRIED
+        self.offer = Offer()
         self.refusals: dict[str, str] = {}  # by topic: why it does not get through. It is replaced, never changed.
         self.connections = 0  # rises at each connect, when retained messages should be sent again
         self.rebuffs = 0  # attempts that the broker turned down
         self.accepted_at = self.lost_at = -math.inf  # the latest such moments, by the monotonic clock
         self.unanswered: dict[int, str] = {}  # subscriptions, by their packet's id
-        self._queued, self._flying, self._flying_on = deque[Outbound](), dict[int, Outbound](), 0
+        self._queued = deque[Outbound]()
+        self._flying = dict[int, Outbound]()
+        self._flying_on = 0
         self._answers: deque[tuple[int, Any]] = deque()  # a packet's id, and its reason code
         self._oversize: _Oversize | None = None
         self._versions = Versions(needs_full=bool(will or subscriptions) and not session)
-        self._attempts, self._brief, self._connected_at, self._opened = 0, 0, 0.0, 0.0
+        self._attempts = 0
+        self._brief = 0
+        self._connected_at = 0.0
+        self._opened = 0.0
         self._start()
 
     def _start(self) -> None:
-        self._mode, self._thread, broker = self._versions.wanted, threading.current_thread(), self.broker
+        self._mode = self._versions.wanted
+        self._thread = threading.current_thread()
+        broker = self.broker
         self._sent = self._finished = 0
-        self._started, self._answered, self._hurry = time.monotonic(), True, False
+        self._started = time.monotonic()
+        self._answered = True
+        self._hurry = False
         self._client = client = mqtt.Client(
             CallbackAPIVersion.VERSION2,
             self._client_id,
@@ -135,7 +151,8 @@ class Connection:
         if self._mode is Mode.V311:
             client.connect_async(broker.host, broker.port, KEEPALIVE)
         elif session := self._session:
-            properties.SessionExpiryInterval, properties.ReceiveMaximum = session.seconds, session.unacknowledged
+            properties.SessionExpiryInterval = session.seconds
+            properties.ReceiveMaximum = session.unacknowledged
             client.connect_async(broker.host, broker.port, KEEPALIVE, clean_start=False, properties=properties)
         else:
             client.connect_async(broker.host, broker.port, KEEPALIVE, properties=properties)
@@ -154,7 +171,8 @@ class Connection:
         return guarded
 
     def _when_pre_connect(self) -> None:
-        self._thread, self._attempts = threading.current_thread(), self._attempts + 1
+        self._thread = threading.current_thread()
+        self._attempts = self._attempts + 1
         self._client.drop_out_messages()  # they may not fit the next offer
         if self._will and self._mode is not Mode.V5:
             offer = self.offer if self._mode is Mode.V5_FULL else Offer()
@@ -163,7 +181,8 @@ class Connection:
     def _when_socket_open(self, opened: object) -> None:
         if isinstance(opened, socket.socket):
             opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._answered, self._opened = False, time.monotonic()
+        self._answered = False
+        self._opened = time.monotonic()
 
     def _when_connect(self, _flags: object, reason: Any, properties: object) -> None:
         self._answered = True
@@ -187,8 +206,10 @@ class Connection:
         self._wake()
 
     def _begin(self) -> None:
-        self.refusals, self.unanswered = {}, {}
-        wildcards, session = self.offer.wildcards, self._session
+        self.refusals = {}
+        self.unanswered = {}
+        wildcards = self.offer.wildcards
+        session = self._session
         topics = [
             topic for wanted, plain in self._subscriptions.items() for topic in ([wanted] if wildcards else plain)
         ]
@@ -197,9 +218,12 @@ class Connection:
             self.unanswered[self._client.subscribe(topic, qos=1 if session else 0)[1] or 0] = topic
         if given_up:
             self._client.unsubscribe(given_up)
-        self._finished, self._attempts, self._connected_at = self._sent, 0, time.monotonic()
+        self._finished = self._sent
+        self._attempts = 0
+        self._connected_at = time.monotonic()
         self.connections += 1
-        self.connected, self.problem = True, ""
+        self.connected = True
+        self.problem = ""
         log.info("%s is connected to the broker at %s (%s)", self._client_id, self.broker, self.offer)
 
     def _when_subscribe(self, packet: int, reasons: Sequence[Any], _properties: object) -> None:
@@ -223,7 +247,8 @@ class Connection:
                 self._oversize = None
             if self._mode is Mode.V311:
                 self._versions.start_again()
-                self._started, self._attempts = time.monotonic(), 2 ** min(self._brief, 5) // 4
+                self._started = time.monotonic()
+                self._attempts = 2 ** min(self._brief, 5) // 4
             if flags.is_disconnect_packet_from_server and reason.is_failure:
                 self._fail(f"it ended the connection: {causes.refusal(reason)}")
             elif self._brief > 2:
@@ -242,7 +267,8 @@ class Connection:
     def _fail(self, problem: str) -> None:
         if problem != self.problem:
             log.warning("broker %s: %s", self.broker, problem)
-        self.connected, self.problem = False, problem
+        self.connected = False
+        self.problem = problem
         self._wake()
 
     def _note(self, topic: str, refusal: str | None) -> None:
@@ -304,11 +330,15 @@ class Connection:
         if not self.connected or self._flying_on != self.connections:
             for message in (*self._flying.values(), *self._queued):
                 message.state = "lost"
-            self._queued, self._flying, self._flying_on = deque(), {}, self.connections
+            self._queued = deque()
+            self._flying = {}
+            self._flying_on = self.connections
         while self._queued and len(self._flying) < self.offer.in_flight:
-            message, offer = self._queued[0], self.offer
+            message = self._queued[0]
+            offer = self.offer
             if too_large := self._too_large(message.topic, message.payload):
-                message.state, message.cause = "too large", too_large
+                message.state = "too large"
+                message.cause = too_large
                 self._note(message.topic, too_large)
             else:
                 self._sent += 1
@@ -348,7 +378,9 @@ class Connection:
         while self.connected and (self._queued or self._finished < self._sent) and time.monotonic() < deadline:
             time.sleep(0.005)
             self._exchange()
-        was_connected, self.connected, self._answered = self.connected, False, True
+        was_connected = self.connected
+        self.connected = False
+        self._answered = True
         with contextlib.suppress(OSError):
             self._client.disconnect()
         stopper = threading.Thread(target=self._client.loop_stop, daemon=True)

@@ -26,7 +26,8 @@ class Admission:
         """`topic` must be one of a known few."""
         if size > largest:
             return self.drop("oversize")
-        now, burst = self._monotonic(), rate * BURST / RATE
+        now = self._monotonic()
+        burst = rate * BURST / RATE
         tokens, then = self._buckets.get(topic, (burst, now))
         tokens = min(tokens + (now - then) * rate, burst)
         self._buckets[topic] = tokens - (tokens >= 1), now

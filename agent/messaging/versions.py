@@ -20,21 +20,25 @@ class Mode(Enum):
 
 class Versions:
     def __init__(self, needs_full: bool) -> None:
-        self.wanted, self._needs_full = Mode.V5, needs_full
+        self.wanted = Mode.V5
+        self._needs_full = needs_full
         self._has_5 = False  # it has accepted that
         self._lacks_5 = False  # it has said so; or it was up, and that is being tried once more
 
     def accepted(self, mode: Mode) -> bool:
         """Whether to keep this connection."""
         if mode is not Mode.V311:
-            self._has_5, self.wanted = True, Mode.V5_FULL if self._needs_full else Mode.V5
+            self._has_5 = True
+            self.wanted = Mode.V5_FULL if self._needs_full else Mode.V5
         elif not self._lacks_5:  # the hang-up on 5 may have been a broker that was starting
-            self._lacks_5, self.wanted = True, Mode.V5
+            self._lacks_5 = True
+            self.wanted = Mode.V5
         return self.wanted is mode
 
     def refused(self, mode: Mode) -> None:
         """The broker has said that it lacks this version."""
-        self._has_5, self._lacks_5 = False, mode is not Mode.V311
+        self._has_5 = False
+        self._lacks_5 = mode is not Mode.V311
         self.wanted = Mode.V311 if self._lacks_5 else Mode.V5
 
     def hung_up(self, mode: Mode, attempts: int) -> None:
@@ -47,4 +51,5 @@ class Versions:
             self.wanted = Mode.V5
 
     def start_again(self) -> None:
-        self._lacks_5, self.wanted = False, Mode.V5
+        self._lacks_5 = False
+        self.wanted = Mode.V5

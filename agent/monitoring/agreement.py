@@ -48,7 +48,8 @@ class Agreement:
         quality = estimate.quality
         for remote in remotes:
             signals = [signal for signal in self._estimator.signals if signal.place.name == remote.name]
-            values, pairs = as_values(remote.reading), dict(self.pairs)
+            values = as_values(remote.reading)
+            pairs = dict(self.pairs)
             for found in (*self._voltages(signals, values, estimate), *self._flows(signals, values, estimate)):
                 pairs[remote.name, found.channel] = Pair(
                     sensor=remote.name,
@@ -64,7 +65,8 @@ class Agreement:
             self.pairs = pairs
 
     def _voltages(self, signals: Sequence[Signal], values: Values, estimate: Estimate) -> Iterator[_Found]:
-        (volts, sd), supply = estimate.voltages, self._estimator.feeder.supply
+        (volts, sd) = estimate.voltages
+        supply = self._estimator.feeder.supply
         own = {signal.phase: signal for signal in signals if signal.kind == "v"}
         for phase in (phase for phase in EVERY_PHASE if f"v{phase}" in values):
             parts = [phase] if phase in own else [*conductors_of(phase)]
@@ -76,15 +78,18 @@ class Agreement:
 
     def _flows(self, signals: Sequence[Signal], values: Values, estimate: Estimate) -> Iterator[_Found]:
         """P = V · Re(I), with the busbar's voltage standing in for that of the place."""
-        top, total = estimate.boundary, list[tuple[float, float]]()
+        top = estimate.boundary
+        total = list[tuple[float, float]]()
         for signal in (signal for signal in signals if signal.kind == "p"):
             if (phase := signal.phase) == ALL_PHASES:
-                k, kilovolts = self._estimator.signals.index(signal), abs(top.voltage).mean() / 1000
+                k = self._estimator.signals.index(signal)
+                kilovolts = abs(top.voltage).mean() / 1000
                 # In `paper` the boundary holds a signal as it was measured, which would agree with itself.
                 own = top.signals[k] if self._estimator.settings.method == "learned" else nan
                 by_phase = [values[name] for name in ("p1", "p2", "p3") if name in values]
                 if "p" in values or by_phase:
-                    reading, sd = values.get("p", sum(by_phase)) / 1000, top.signal_variance[k] ** 0.5
+                    reading = values.get("p", sum(by_phase)) / 1000
+                    sd = top.signal_variance[k] ** 0.5
                     yield _Found(signal.element, "p", reading, kilovolts * own, kilovolts * sd)
                 continue
             amperes, sd = (part[self._branches[Branch(signal.element, phase)]] for part in estimate.currents)

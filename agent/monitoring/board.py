@@ -56,7 +56,8 @@ class Board:
         self, monotonic: Callable[[], float], emit: Callable[[Change, Condition, Condition | None], datetime]
     ) -> None:
         """`emit` sends a change, with the worst of one that is cleared, and returns its time."""
-        self._monotonic, self._emit = monotonic, emit
+        self._monotonic = monotonic
+        self._emit = emit
         self._raised: dict[Key, Raised] = {}
         self._since: dict[Key, float] = {}
 

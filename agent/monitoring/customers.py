@@ -25,6 +25,7 @@ class Customers:
 
     def fed_through(self, places: Iterable[tuple[int, int]]) -> list[str]:
         """Those whose current flows into each bus on that conductor (1 to 3). Bus 0 is the busbar."""
-        feeder, (buses, conductors) = self._feeder, np.array([*places], np.intp).reshape(-1, 2).T
+        feeder = self._feeder
+        (buses, conductors) = np.array([*places], np.intp).reshape(-1, 2).T
         _, terminals = np.nonzero(np.abs(feeder.carried(buses, conductors - 1)) >= LEAST_SHARE)
         return [feeder.customers[k].name for k in dict.fromkeys(feeder.terminal_customer[terminals].tolist())]

@@ -11,7 +11,8 @@ ESTIMATE = ("estimate", "gateway")
 
 class FaultWatch:
     def __init__(self, board: Board, hold: float) -> None:
-        self._board, self._hold = board, hold
+        self._board = board
+        self._hold = hold
         #: The lasting faults of each meter or sensor, in words.
         self.lasting: dict[str, str] = {}
 
@@ -37,7 +38,8 @@ class FaultWatch:
         self._board.observe(ESTIMATE, bool(doubts), partial(Detail, words), (0, self._hold), news=doubts)
 
     def _rejected(self, subject: str, channels: Mapping[str, str], news: list[str]) -> Detail:
-        faults, message = _faults(channels), f"{subject}: rejected {', '.join(news)}"
+        faults = _faults(channels)
+        message = f"{subject}: rejected {', '.join(news)}"
         if not faults:
             return Detail(message)
         return Detail(f"{message}: {self.lasting[subject]}", phase=min(phase for phase, _ in faults))

@@ -43,8 +43,11 @@ class Points:
 
     def __init__(self, estimator: Estimator) -> None:
         self.feeder = feeder = estimator.feeder
-        points, connected, self.branches = estimator.points, feeder.connected(), estimator.branches
-        busbar, phases = estimator.areas[0].name, feeder.supply.service_phases
+        points = estimator.points
+        connected = feeder.connected()
+        self.branches = estimator.branches
+        busbar = estimator.areas[0].name
+        phases = feeder.supply.service_phases
         self._through_transformer = estimator.through_transformer
         self._watched = np.array([k for k, point in enumerate(points) if point.bus == busbar or point in connected])
         self.names = [points[k] for k in self._watched]
@@ -58,10 +61,13 @@ class Points:
         self._frames = feeder.supply.frames(phases)
 
     def figures(self, time: float, estimate: Estimate) -> Figures:
-        (voltage, voltage_sd), (current, current_sd) = estimate.voltages, estimate.currents
-        supply, busbar = self.feeder.supply, estimate.boundary
+        (voltage, voltage_sd) = estimate.voltages
+        (current, current_sd) = estimate.currents
+        supply = self.feeder.supply
+        busbar = estimate.boundary
         # In the phases' own frames, the positive sequence is their sum, and the negative is Σ V · frame².
-        phasors, sd = voltage[self._three_phase], voltage_sd[self._three_phase]
+        phasors = voltage[self._three_phase]
+        sd = voltage_sd[self._three_phase]
         one_percent = np.abs(phasors.sum(axis=1)) / 100 + 1e-9
         dead = busbar.voltage.real <= supply.dead_below
         power = self._through_transformer(busbar) * ~dead / 1000

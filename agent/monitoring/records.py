@@ -23,20 +23,28 @@ class Period:
     """The steps of one record. Stale ones count only if there are no others."""
 
     def __init__(self, start: float, first: Figures) -> None:
-        self.start, self.end, self._quality = start, start, first.quality
+        self.start = start
+        self.end = start
+        self._quality = first.quality
         self._reset(first)
 
     def _reset(self, figures: Figures) -> None:
         self.stale = figures.quality.state == "stale"
-        self.count, self._valid_seconds, self._peak, self._unbalance = 0, 0.0, 0.0, 0.0
+        self.count = 0
+        self._valid_seconds = 0.0
+        self._peak = 0.0
+        self._unbalance = 0.0
         self._kva, self._amperes, self._peak_amperes = np.zeros((3, len(figures.kva)))
-        self.lowest, self.highest = figures.voltage.copy(), figures.voltage.copy()
+        self.lowest = figures.voltage.copy()
+        self.highest = figures.voltage.copy()
         self.total, self._sd = np.zeros((2, len(figures.voltage)))
-        self._meter, self._meter_count = [0.0] * len(CHANNELS), [0] * len(CHANNELS)
+        self._meter = [0.0] * len(CHANNELS)
+        self._meter_count = [0] * len(CHANNELS)
 
     def add(self, figures: Figures, seconds: float) -> None:
         stale = figures.quality.state == "stale"
-        self._quality, self.end = self._quality.merged(figures.quality), max(self.end, figures.time + seconds)
+        self._quality = self._quality.merged(figures.quality)
+        self.end = max(self.end, figures.time + seconds)
         if self.stale and not stale:
             self._reset(figures)
         if stale and not self.stale:
@@ -98,7 +106,8 @@ def phase_loads(record: EstimateMessage) -> Sequence[PhaseLoad]:
     """Release 0.1.0's records have only the meter's means, and no peak."""
     if record.loading:
         return record.loading
-    meter, found = record.meter, []
+    meter = record.meter
+    found = []
     for phase in PHASES:
         volts, watts, var = (meter.get(f"{kind}{phase}", math.nan) for kind in "vpq")
         amperes = meter.get(f"i{phase}", math.hypot(watts, var) / max(volts, 1))

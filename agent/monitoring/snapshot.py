@@ -58,7 +58,9 @@ def site_map(
     name: str, estimator: Estimator, points: Points, rule: Rule, report_interval: float, started: float
 ) -> SiteMap:
     feeder = estimator.feeder
-    parents, distances, ratings = feeder.tree.parent.tolist(), feeder.distance.tolist(), feeder.ampacity.tolist()
+    parents = feeder.tree.parent.tolist()
+    distances = feeder.distance.tolist()
+    ratings = feeder.ampacity.tolist()
     positions = (None if isnan(x) else (x, y) for x, y in feeder.coordinates.tolist())
     bends = map(feeder.bends.get, range(len(feeder.buses)))
     return SiteMap(

@@ -11,7 +11,8 @@ from agent.messaging.payloads import EstimateMessage
 from agent.monitoring.records import TEN_MINUTES, phase_loads, share_without_supply
 from agent.network.linear import Point
 
-HOUR, WEEK = 3600, 7 * DAY
+HOUR = 3600
+WEEK = 7 * DAY
 RECENT_RECORDS = 60
 
 

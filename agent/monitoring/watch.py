@@ -53,8 +53,11 @@ class NetworkWatch:
 
     def __init__(self, points: Points, rule: Rule, board: Board, hold: float, hysteresis: float) -> None:
         """`hysteresis` is in percent of nominal voltage; loading and unbalance have 5% and 10% of their limits."""
-        self._board, self._hold = board, hold
-        self._points, feeder, customers = points, points.feeder, points.customers
+        self._board = board
+        self._hold = hold
+        self._points = points
+        feeder = points.feeder
+        customers = points.customers
 
         def at(places: Sequence[tuple[str, int | None]]) -> Callable[[list[int]], list[str]]:
             return lambda chosen: customers.at(places[k] for k in chosen)
@@ -76,17 +79,20 @@ class NetworkWatch:
             _Limit(kind, limit, sign, volts, " V", groups, places, _live_voltage, at(places), scales)
             for kind, limit, sign in (("overvoltage", rule.over, 1), ("undervoltage", rule.under, -1))
         ]
-        most, places = rule.unbalance_percent, [(bus, None) for bus in points.three_phase_buses]
+        most = rule.unbalance_percent
+        places = [(bus, None) for bus in points.three_phase_buses]
         groups = by_feeder([feeder.bus_index[bus.lower()] for bus in points.three_phase_buses])
         self._limits.append(_Limit("unbalance", most, 1, most / 10, "%", groups, places, _live_unbalance, at(places)))
         fed = np.array([feeder.line_bus[branch.line.lower()] for branch in points.branches], np.intp)
         rated = np.flatnonzero(np.isfinite(feeder.ampacity[fed]))
-        percent, places = 100 / feeder.ampacity[fed[rated]], [points.branches[k] for k in rated]
+        percent = 100 / feeder.ampacity[fed[rated]]
+        places = [points.branches[k] for k in rated]
 
         def loading(figures: Figures) -> tuple[Reals, Reals]:
             return figures.current[rated] * percent, figures.current_sd[rated] * percent
 
-        groups, beyond = by_feeder(fed[rated].tolist()), through([(fed[k], points.branches[k].phase) for k in rated])
+        groups = by_feeder(fed[rated].tolist())
+        beyond = through([(fed[k], points.branches[k].phase) for k in rated])
         self._limits.append(_Limit("line-overload", 100, 1, 5, "%", groups, places, loading, beyond))
         if kva := feeder.transformer_kva:
             places = [("transformer", phase) for phase in feeder.supply.phases]
@@ -99,7 +105,8 @@ class NetworkWatch:
             self._limits.append(_Limit("transformer-overload", 100, 1, 5, "%", groups, places, load, beyond))
         self._sums = [np.zeros((2, len(limit.places))) for limit in self._limits]
         self._weights = [np.zeros(len(limit.places)) for limit in self._limits]
-        self._unjudged, self._may_clear = math.inf, True
+        self._unjudged = math.inf
+        self._may_clear = True
         self._sensors: dict[str, list[Signal]] = {}
         for signal in points.voltage_signals:
             self._sensors.setdefault(signal.place.name, []).append(signal)
@@ -153,12 +160,14 @@ class NetworkWatch:
         return Detail(message, phase=dead[0], customers=names)
 
     def _no_supply(self, gone: Sequence[Signal], figures: Figures) -> Detail:
-        first, phases = gone[0], ", ".join(str(signal.phase) for signal in gone)
+        first = gone[0]
+        phases = ", ".join(str(signal.phase) for signal in gone)
         message = (
             f"no supply at bus {first.bus} on phase {phases}, by sensor {first.place.name}, while the busbar is live. "
             f"Check the fuses and cables from line {self._feeder_of[first.bus] or 'busbar'} to that bus, and the sensor"
         )
-        points, dead = self._points, compress(self._points.names, figures.voltage == 0)
+        points = self._points
+        dead = compress(self._points.names, figures.voltage == 0)
         names = points.customers.at(point for point in dead if points.feeder.feeds(first.bus, point.bus))
         return Detail(message, first.bus, first.phase, customers=names)
 
@@ -167,12 +176,14 @@ class NetworkWatch:
         scales = np.ones(len(members)) if limit.scales is None else limit.scales[members]
         excess = limit.sign * (smoothed[0] / scales - limit.limit)
         reach = excess + BAND * smoothed[1] / scales
-        likely, furthest = bool((excess > 0).any()), float(reach.max(initial=-math.inf))
+        likely = bool((excess > 0).any())
+        furthest = float(reach.max(initial=-math.inf))
 
         def describe() -> Detail:
             by = excess if likely else reach
             worst, *others = np.argsort(-by, kind="stable")[: (by > 0).sum()].tolist()
-            (place, phase), (value, sd) = limit.places[members[worst]], smoothed[:, worst].tolist()
+            (place, phase) = limit.places[members[worst]]
+            (value, sd) = smoothed[:, worst].tolist()
             certainty: Literal["likely", "possible"] = "likely" if likely else "possible"
             against = round(limit.limit * float(scales[worst]), 2)
             names = limit.customers(members[[worst, *others]].tolist())
@@ -183,5 +194,6 @@ class NetworkWatch:
             )
             return Detail(message, place, phase, round(value, 2), against, certainty, names)
 
-        good, news = furthest < -limit.hysteresis and self._may_clear, ["likely"] * likely
+        good = furthest < -limit.hysteresis and self._may_clear
+        news = ["likely"] * likely
         self._board.observe((limit.kind, subject), furthest > 0, describe, (self._hold, self._hold), good, news)

@@ -59,7 +59,10 @@ def _cut_at_size(parent: list[int], customers: list[int], allowed: list[bool], s
     for bus in range(1, len(parent)):
         children[parent[bus]].append(bus)
     total = sum(customers)
-    states, fed, depth, roots = customers.copy(), customers.copy(), [1] * len(parent), [0]
+    states = customers.copy()
+    fed = customers.copy()
+    depth = [1] * len(parent)
+    roots = [0]
     for bus in reversed(range(len(parent))):
         together = states[bus] + sum(1 if states[child] >= size else states[child] for child in children[bus])
         smallest = min(size, 4) if together > 2 * max(size, LARGEST_AREA) else size

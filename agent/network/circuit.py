@@ -59,7 +59,8 @@ class Circuit:
     def draws(self, bus: Indices, phase: Indices, current: Phasors) -> Phasors:
         """Spread currents (currents, cases) over conductors (buses, 4, cases). `phase` is a row of SIGNS."""
         draws = np.zeros((len(self.tree.parent), N + 1, current.shape[1]), complex)
-        out, back = SIGNS[phase].argmax(axis=1), np.where(phase < N, N, SIGNS[phase].argmin(axis=1))
+        out = SIGNS[phase].argmax(axis=1)
+        back = np.where(phase < N, N, SIGNS[phase].argmin(axis=1))
         self._draw(draws, bus, out, current)
         self._draw(draws, bus, back, -current)
         return draws
@@ -98,7 +99,8 @@ class Circuit:
     @cached_property
     def _admittance(self) -> Phasors:
         """(Z - R)⁻¹."""
-        count, R = len(self.links.ohms), []
+        count = len(self.links.ohms)
+        R = []
         for unit in unit_cases(count):
             draws = self._with_links(np.zeros((len(self.tree.parent), N + 1, unit.shape[1]), complex), unit)
             R.append(self._across(self._swept(draws, np.zeros((N + 1, 1))).volts))
@@ -110,7 +112,8 @@ class Circuit:
 
     def through_links(self, buses: Indices, conductors: Indices) -> Reals:
         """(branches, links): the same per ampere of J."""
-        links, on = self.links, conductors[:, None]
+        links = self.links
+        on = conductors[:, None]
         drawn = self.tree.above(buses, links.start) & (on == links.start_conductor)
         given_back = self.tree.above(buses, links.end) & (on == links.end_conductor)
         return np.asarray(1.0 * drawn - given_back)

@@ -14,7 +14,9 @@ from agent.network.spurs import find_groups
 from agent.network.supply import family_of
 
 #: What utilities' records are usually like.
-CABLE_SD, LENGTH_SD, WRONG_PHASE = 0.25, 0.2, 0.2
+CABLE_SD = 0.25
+LENGTH_SD = 0.2
+WRONG_PHASE = 0.2
 Probabilities = tuple[float, float, float]
 
 
@@ -79,7 +81,9 @@ def _drop_sd(network: Network, feeder: Feeder) -> dict[str, float]:
         if (bus := feeder.line_bus.get(line.name.lower())) is not None:
             ohms = network.cables[line.cable].r[0][0] * line.length * (line.factor or 1)
             parts[bus].append((line, ohms * max(fed[feeder.end[bus]] - fed[bus], 3)))
-    by_cable, from_lines, found = [dict[str, float]()], [0.0], [0.0]
+    by_cable = [dict[str, float]()]
+    from_lines = [0.0]
+    found = [0.0]
     for bus, parent in enumerate(feeder.tree.parent.tolist()[1:], 1):
         path = dict(by_cable[parent])
         for line, part in parts[bus]:

@@ -117,13 +117,15 @@ class Feeder:
 
     def feeds(self, upper: str, lower: str) -> bool:
         """Whether one bus is the other, or is its only way to the busbar."""
-        first, other = self.bus_index[upper.lower()], self.bus_index[lower.lower()]
+        first = self.bus_index[upper.lower()]
+        other = self.bus_index[lower.lower()]
         return bool(first == other or (first < other < self.end[first] and not self.bypassed[first]))
 
     @cached_property
     def _link_currents(self) -> Phasors:
         """(links, terminals), per ampere."""
-        circuit, nothing = self.circuit, np.zeros((N + 1, 1))
+        circuit = self.circuit
+        nothing = np.zeros((N + 1, 1))
         draws = (circuit.draws(self.terminal_bus, self.terminal_phase, u) for u in unit_cases(len(self.terminal_bus)))
         return np.hstack([circuit.solve(some, nothing).links for some in draws])
 
@@ -137,7 +139,8 @@ class Feeder:
     def routes(self, terminals: Indices) -> Reals:
         """(buses, terminals): the part of each one's current that takes the branch into each bus."""
         buses = np.arange(len(self.buses))
-        shares, looped = self.tree.above(buses, self.terminal_bus[terminals]).astype(np.float32), buses[self.on_loop]
+        shares = self.tree.above(buses, self.terminal_bus[terminals]).astype(np.float32)
+        looped = buses[self.on_loop]
         for conductor in range(N if len(looped) else 0):
             own = SIGNS[self.terminal_phase[terminals], conductor] > 0
             carried = self.carried(looped, np.full_like(looped, conductor))

@@ -56,17 +56,16 @@ def usual_voltages(models: Sequence[LinearModel], customers: Sequence[str], powe
 
 def power_flow(models: Sequence[LinearModel], customers: Sequence[str], power: Phasors) -> dict[str, Flow] | None:
     """The direct load flow for constant power and a nominal busbar. None if the network cannot carry that power."""
-    at_nominal, busbar = nominal_currents(models, customers, power), np.abs(models[0].supply.phasors)
+    at_nominal = nominal_currents(models, customers, power)
+    busbar = np.abs(models[0].supply.phasors)
     nominal = {model.name: np.abs(model.nominal)[:, None] for model in models}
     volts: Mapping[str, Phasors] = nominal
     for _ in range(MOST_ITERATIONS):
         # I = (P - jQ) / V*
         drawn = {name: at_nominal[name] * nominal[name] / volts[name].conj() for name in volts}
         flows = linear_flow(models, drawn, busbar)
-        before, volts = (
-            volts,
-            {model.name: model.voltage.at(*flows[model.name])[model.connection_points] for model in models},
-        )
+        before = volts
+        volts = {model.name: model.voltage.at(*flows[model.name])[model.connection_points] for model in models}
         if all(np.abs(volts[name] - before[name]).max(initial=0) < TOLERANCE for name in volts):
             return flows
     return None

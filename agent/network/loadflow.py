@@ -52,7 +52,8 @@ def load_flow(feeder: Feeder, power: Phasors, busbar: Phasors | None = None) -> 
     for _ in range(MOST_ITERATIONS):
         current = np.conj(terminal_power / across)
         volts = voltages(feeder, current, source)
-        previous, across = across, at_terminals(feeder, volts)
+        previous = across
+        across = at_terminals(feeder, volts)
         if np.abs(across - previous).max() < TOLERANCE:
             return volts, current
     raise InputError("the load flow does not converge. Check the units of the loads, line lengths and impedances.")

@@ -9,7 +9,8 @@ from pydantic import ConfigDict, Field, with_config
 NEUTRAL = 4
 MOST_BUSES = 50_000
 MOST_CUSTOMERS = 5_000
-MOST_LOOPS, MOST_SHUNTS = 500, 200
+MOST_LOOPS = 500
+MOST_SHUNTS = 200
 
 PRINTABLE = r"^[^\x00-\x1f]+\Z"  # checked by Python's re: pydantic's own engine would add a megabyte of memory
 Name = Annotated[str, Field(min_length=1, max_length=200, pattern=PRINTABLE)]

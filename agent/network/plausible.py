@@ -34,17 +34,20 @@ UNKNOWN_CAPACITY = Capacity(3 * 230 * LARGE_SERVICE, 100e6)
 
 def capacities(network: Network) -> dict[str, Capacity]:
     """By the customer's name in lower case. Even a short circuit draws only  V² / |Z|  through the lines to it."""
-    found, ohms = walk_network(network), {network.busbar: 0.0}
+    found = walk_network(network)
+    ohms = {network.busbar: 0.0}
     for bus in found.order[1:]:
         lines = found.feeding[bus]
         cable = network.cables[lines[0].cable]
         own = abs(complex(cable.r[0][0], cable.x[0][0])) * lines[0].length / 1000
         ohms[bus] = ohms[found.parent[bus]] + own / len(lines)
     supplied = OVERLOAD * 1000 * network.transformer_kva if network.transformer_kva else UNKNOWN_CAPACITY.utmost
-    volts, by_name = network.nominal_voltage, {}
+    volts = network.nominal_voltage
+    by_name = {}
     for customer in network.customers:
         conductors = len(wires_of(customer.phases))
-        ordinary, shorted = conductors * volts * LARGE_SERVICE, conductors * volts**2 / max(ohms[customer.bus], 1e-9)
+        ordinary = conductors * volts * LARGE_SERVICE
+        shorted = conductors * volts**2 / max(ohms[customer.bus], 1e-9)
         by_name[customer.name.lower()] = Capacity(ordinary, max(ordinary, min(shorted, supplied)))
     return by_name
 
@@ -74,7 +77,8 @@ def worst_drop(models: Sequence[LinearModel], customers: Sequence[str], watts: R
 def doubt_without_history(network: Network) -> str | None:
     """What is wrong with a network's impedances if its customers are houses; None if nothing is."""
     feeder = build_feeder(network)
-    models, names = linear_models(feeder, cut_areas(feeder, None, ())), [c.name for c in feeder.customers]
+    models = linear_models(feeder, cut_areas(feeder, None, ()))
+    names = [c.name for c in feeder.customers]
     drop = worst_drop(models, names, np.full(len(names), HOUSE_PEAK))
     return impedance_doubt(drop, f"{HOUSE_PEAK / 1000:g} kW at each customer")
 

@@ -37,12 +37,16 @@ def build_feeder(
         conductors=np.array([[conductor in here for conductor in CONDUCTORS] for here in present]),
         earth=_earths(network, index),
     )
-    distance, ampacity = np.zeros(len(kept)), np.full(len(kept), np.nan)
-    names, line_bus = [""] * len(kept), dict[str, int]()
-    impedances, gaps = _Impedances(network), _gaps(whole)
+    distance = np.zeros(len(kept))
+    ampacity = np.full(len(kept), np.nan)
+    names = [""] * len(kept)
+    line_bus = dict[str, int]()
+    impedances = _Impedances(network)
+    gaps = _gaps(whole)
     bends: dict[int, list[tuple[float, float]]] = defaultdict(list)
     for number, bus in enumerate(kept[1:], 1):
-        lengths, lowest = [], math.inf
+        lengths = []
+        lowest = math.inf
         while True:
             lines = found.feeding[bus]
             tree.impedance[number] += impedances.parallel(lines)
@@ -52,7 +56,8 @@ def build_feeder(
             lengths.append(lines[0].length)
             rating = impedances.rating(lines)
             if not names[number] or rating < lowest:
-                names[number], ampacity[number] = lines[0].name, rating
+                names[number] = lines[0].name
+                ampacity[number] = rating
                 lowest = math.inf if math.isnan(rating) else rating
             bus = found.parent[bus]
             if bus in index:
@@ -164,7 +169,8 @@ class _Impedances:
     def _single(self, line: Line) -> Phasors:
         key = (line.cable, tuple(line.conductors))
         if key not in self._per_metre:
-            cable, at = self._cables[line.cable], np.array(line.conductors) - 1
+            cable = self._cables[line.cable]
+            at = np.array(line.conductors) - 1
             self._per_metre[key] = np.zeros((4, 4), complex)
             self._per_metre[key][np.ix_(at, at)] = (np.array(cable.r) + 1j * np.array(cable.x)) / 1000
         return self._per_metre[key] * line.length * (line.factor or 1)

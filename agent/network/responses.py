@@ -25,7 +25,8 @@ class _Built:
 
 def linear_models(feeder: Feeder, roots: list[int]) -> list[LinearModel]:
     """One model for each root, in the same order, with a point at every bus. The main area's root is the first."""
-    area_of, links = area_of_buses(feeder, roots), feeder.circuit.links
+    area_of = area_of_buses(feeder, roots)
+    links = feeder.circuit.links
     parents = area_of[feeder.tree.parent[roots]]
     # A loop may touch the root of a subarea, and still belongs to the area above. Shunts are in the main area.
     link_area = np.where(links.start == links.end, 0, area_of[links.start])
@@ -38,7 +39,9 @@ def linear_models(feeder: Feeder, roots: list[int]) -> list[LinearModel]:
 
 def _build(feeder: Feeder, own: Indices, links: Indices, below: list[_Built]) -> _Built:
     """`own` are the area's buses, its root first. Its circuit also reaches the roots of its subareas."""
-    supply, root, live = feeder.supply, int(own[0]), np.arange(len(feeder.supply.phases))
+    supply = feeder.supply
+    root = int(own[0])
+    live = np.arange(len(feeder.supply.phases))
     subarea_roots = np.array([subarea.root for subarea in below], np.intp)
     buses = np.sort(np.concatenate([own, subarea_roots]))
     terminals = np.flatnonzero(np.isin(feeder.terminal_bus, own))
@@ -82,19 +85,26 @@ class _UnitCases:
     """A case for each of I, with one ampere there, and then for each of V, with one volt."""
 
     def __init__(self, circuit: Circuit, supply: Supply, at: Indices, on: Indices, below: list[_Built]) -> None:
-        self._circuit, self._supply, self._at, self._on = circuit, supply, at, on
+        self._circuit = circuit
+        self._supply = supply
+        self._at = at
+        self._on = on
         self._neutral_share = np.concatenate([[], *(subarea.neutral_share for subarea in below)])
         self._frames = np.concatenate([supply.frames(EVERY_PHASE[k] for k in on), supply.phase_frames, [1]])
-        count, first = len(self._frames), 0
+        count = len(self._frames)
+        first = 0
         self._volts = np.empty((len(circuit.tree.parent), N + 1, count), complex)
-        self._links, self.root_neutral = np.empty((len(circuit.links.ohms), count), complex), np.empty(count, complex)
+        self._links = np.empty((len(circuit.links.ohms), count), complex)
+        self.root_neutral = np.empty(count, complex)
         for unit in unit_cases(count):
             cases = slice(first, first := first + unit.shape[1])
             self._volts[..., cases], self._links[:, cases], self.root_neutral[cases] = self._solve(unit)
         self._volts *= self._frames
 
     def _solve(self, unit: Phasors) -> Solved:
-        at, on, own = self._at, self._on, len(self._at) - len(self._neutral_share)
+        at = self._at
+        on = self._on
+        own = len(self._at) - len(self._neutral_share)
         draws = self._circuit.draws(at[:own], on[:own], unit[:own])
         for k, share in enumerate(self._neutral_share, own):
             draws[at[k], on[k]] += unit[k]
@@ -111,7 +121,8 @@ class _UnitCases:
         """At buses and phases."""
         bus, phase = np.array(points, np.intp).reshape(-1, 2).T
         wires = np.array([(each[0], each[-1]) for each in map(conductors_of, phase.tolist())], np.intp).reshape(-1, 2)
-        rows, pairs = self._volts[bus, wires[:, 0] - 1], np.isin(phase, PAIRS)
+        rows = self._volts[bus, wires[:, 0] - 1]
+        pairs = np.isin(phase, PAIRS)
         rows[pairs] -= self._volts[bus[pairs], wires[pairs, 1] - 1]
         rows /= self._supply.frames(phase.tolist())[:, None]
         return self._response(rows)

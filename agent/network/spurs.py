@@ -21,7 +21,8 @@ class Group:
 
 
 def find_groups(network: Network) -> list[Group]:
-    found, service = walk_network(network), Supply.of(network).service_phases
+    found = walk_network(network)
+    service = Supply.of(network).service_phases
     offered = {bus: phases_among(found.conductors(bus), service) for bus in found.order}
     first: dict[str, str] = {}  # for each bus of a spur, the spur's first bus
     lines: dict[str, list[str]] = {}
@@ -29,7 +30,8 @@ def find_groups(network: Network) -> list[Group]:
         if len(offered[bus]) == 1 < len(service):
             first[bus] = first.get(parent, bus)
             lines.setdefault(first[bus], []).extend(line.name for line in found.feeding[bus])
-    groups, on_spur = [], dict[str, list[str]]()
+    groups = []
+    on_spur = dict[str, list[str]]()
     for customer in network.customers:
         if customer.bus in first:
             on_spur.setdefault(first[customer.bus], []).append(customer.name)
@@ -72,7 +74,8 @@ def with_every_choice(network: Network, groups: list[Group]) -> Network:
     """Each group is connected to all the phases that it could be on, so that one load flow serves any choice."""
     of_customer = {name: group.phases for group in groups for name in group.customers}
     of_line = {name: group.phases for group in groups for name in group.lines}
-    cables, lines = dict(network.cables), []
+    cables = dict(network.cables)
+    lines = []
     for line in network.lines:
         if (phases := of_line.get(line.name)) and line.conductors != (NEUTRAL,):
             live = sorted(wires_of(phases))
@@ -89,7 +92,8 @@ def _widened(cable: Cable, conductors: tuple[int, ...], count: int) -> Cable:
     is_live = np.array(conductors) != NEUTRAL
 
     def widened(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
-        live, neutral = np.array(matrix)[is_live], np.array(matrix)[~is_live]
+        live = np.array(matrix)[is_live]
+        neutral = np.array(matrix)[~is_live]
         own = live[:, is_live].diagonal().mean()
         # The copies of a single conductor do not couple, as only one is ever used.
         mutual = (live[:, is_live].sum() / len(live) - own) / max(len(live) - 1, 1)

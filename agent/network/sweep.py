@@ -26,7 +26,8 @@ class Tree:
     @cached_property
     def end(self) -> Indices:
         """Buses `b` up to `end[b]` are bus `b` and all below it."""
-        parent, end = self.parent.tolist(), list(range(1, len(self.parent) + 1))
+        parent = self.parent.tolist()
+        end = list(range(1, len(self.parent) + 1))
         for bus in range(len(end) - 1, 0, -1):
             end[parent[bus]] = max(end[parent[bus]], end[bus])
         return np.array(end)
@@ -41,10 +42,13 @@ class Sweep:
 
     def __init__(self, tree: Tree, draws: Phasors) -> None:
         # From the leaves up, each bus gathers what its subtree draws, and that subtree's admittance to earth.
-        self._tree, self._earth = tree, tree.earth.copy()
+        self._tree = tree
+        self._earth = tree.earth.copy()
         self._norton = gathered = draws.copy()
         for bus in range(len(tree.parent) - 1, 0, -1):
-            parent, z, earth = tree.parent[bus], tree.impedance[bus], self._earth[bus]
+            parent = tree.parent[bus]
+            z = tree.impedance[bus]
+            earth = self._earth[bus]
             gathered[parent] += gathered[bus]
             if earth:
                 seen = earth / (1 + z[N, N] * earth)
@@ -72,7 +76,8 @@ class Sweep:
         volts = np.empty(self._norton.shape, complex)
         volts[0] = root_neutral
         for bus in range(1, len(tree.parent)):
-            z, earth = tree.impedance[bus], self._earth[bus]
+            z = tree.impedance[bus]
+            earth = self._earth[bus]
             volts[bus] = volts[tree.parent[bus]] - z @ self._norton[bus]
             if earth:
                 volts[bus] -= np.outer(z[:, N], earth * volts[bus, N] / (1 + z[N, N] * earth))

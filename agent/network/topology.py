@@ -52,7 +52,8 @@ class Walk:
         """The buses that each conductor reaches. Empty for a plain tree, in which no line adds a conductor."""
         if not self.loops and all(self.carried(bus) <= self.carried(above) for bus, above in self.parent.items()):
             return {}
-        lines, found = [*self.loops, *(line for lines in self.feeding.values() for line in lines)], {}
+        lines = [*self.loops, *(line for lines in self.feeding.values() for line in lines)]
+        found = {}
         for conductor in (1, 2, 3, NEUTRAL):
             touching = lines_by_bus(line for line in lines if conductor in line.conductors)
             starts = [bus for bus in self.earthed if bus in touching] if conductor == NEUTRAL else []
@@ -84,7 +85,8 @@ def reach(starts: Iterable[str], touching: dict[str, list[Line]]) -> set[str]:
 
 def walk(busbar: str, lines: Sequence[Line], live: tuple[int, ...] = (1, 2, 3), earthed: Collection[str] = ()) -> Walk:
     touching = lines_by_bus(lines)
-    found, has_loops = Walk([], {}, {busbar: []}, [], live, earthed), False
+    found = Walk([], {}, {busbar: []}, [], live, earthed)
+    has_loops = False
     stack = [busbar]
     while stack:
         bus = stack.pop()
@@ -92,7 +94,8 @@ def walk(busbar: str, lines: Sequence[Line], live: tuple[int, ...] = (1, 2, 3), 
         for line in reversed(touching[bus]):
             other = far_end(line, bus)
             if other not in found.feeding:
-                found.parent[other], found.feeding[other] = bus, [line]
+                found.parent[other] = bus
+                found.feeding[other] = [line]
                 stack.append(other)
             elif found.parent.get(other) == bus:
                 found.feeding[other].append(line)
@@ -111,7 +114,9 @@ def walk_network(network: Network) -> Walk:
 
 def _shortest_routes(busbar: str, touching: dict[str, list[Line]]) -> tuple[set[int], list[Line]]:
     """The ids of the lines of Dijkstra's tree, and the other lines. A route that lacks conductors counts as longer."""
-    parent, routes, loops = dict[str, str](), set[int](), []
+    parent = dict[str, str]()
+    routes = set[int]()
+    loops = []
     queue = [(0, 0.0, busbar, busbar)]
     while queue:
         lacking, metres, bus, above = heapq.heappop(queue)

@@ -13,7 +13,8 @@ from agent.report.document import document, table
 from agent.report.plots import bar_plot, time_plot
 
 NOTABLE_GAIN = 0.01
-PLOTTED_METERS, PLOTTED_SECONDS = 3, 2 * 86_400
+PLOTTED_METERS = 3
+PLOTTED_SECONDS = 2 * 86_400
 
 
 def misfit(meter: VoltageMeter) -> tuple[float, float]:

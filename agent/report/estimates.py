@@ -38,9 +38,11 @@ class _Columns:
     """A table's columns by their names."""
 
     def __init__(self, table: Table, averager: Averager) -> None:
-        self.table, self._averager = table, averager
+        self.table = table
+        self._averager = averager
         self._phases: dict[int, int] = {}  # by the averager's column
-        zone, at = table.dialect.zone or UTC, {name: table.column([name]) or 0 for name in ("start", "time")}
+        zone = table.dialect.zone or UTC
+        at = {name: table.column([name]) or 0 for name in ("start", "time")}
         self._clocks = {name: TimeReader(table, TimeColumns([k]), Zone(zone)) for name, k in at.items()}
         table.expect_numbers(
             [k for name in ("voltage", "mean", "voltagesd") if (k := table.column([name])) is not None]
@@ -129,7 +131,8 @@ def _add_exported(averager: Averager, columns: _Columns) -> None:
         return np.column_stack([*times, columns.points(block), trusted, *numbers])
 
     for record in (_Record(*rows.T) for rows in _by_first_number(map(rows, columns.table.blocks()))):
-        start, end = float(record.start[0]), float(record.end[0])
+        start = float(record.start[0])
+        end = float(record.end[0])
         if end > start and record.trusted[0] and record.validseconds[0] >= 0:
             readings = float(record.readings[0]) if record.readings[0] > 0 else end - start
             dead = share_without_supply(record.lowest, record.mean, record.highest, readings)

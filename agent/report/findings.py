@@ -49,7 +49,8 @@ class Finding:
 
 
 def _counts(low: np.ndarray, high: np.ndarray, rule: Rule) -> tuple[int, int, int, bool]:
-    under, over = low < rule.under, high > rule.over
+    under = low < rule.under
+    over = high > rule.over
     counts = [int(part.sum(axis=0).max()) for part in (under, over, under | over)]
     allowed = np.array([rule.each_side_percent, rule.each_side_percent, rule.outside_percent]) * len(low) / 100
     broken = (np.array(counts) > allowed).any() or low.min() < rule.never_under or high.max() > rule.never_over
@@ -79,14 +80,14 @@ def judge(means: Means, customers: Sequence[Customer], rule: Rule, supply: Suppl
         if not valid.any():
             findings.append(Finding(*counted))
             continue
-        volts, band = means.voltage[:, columns][valid] / scales, BAND * means.sd[:, columns][valid] / scales
+        volts = means.voltage[:, columns][valid] / scales
+        band = BAND * means.sd[:, columns][valid] / scales
         under, over, outside, broken = _counts(volts, volts, rule)
         *_, possibly, possibly_broken = _counts(volts - band, volts + band, rule)
-        lowest, highest = float(volts.min()), float(volts.max())
-        margin, verdict = (
-            min(lowest - rule.under, rule.over - highest),
-            VERDICTS[0 if broken else 1 if possibly_broken else 2],
-        )
+        lowest = float(volts.min())
+        highest = float(volts.max())
+        margin = min(lowest - rule.under, rule.over - highest)
+        verdict = VERDICTS[0 if broken else 1 if possibly_broken else 2]
         least, mean, most = (float(scales.min()) * value for value in (lowest, float(volts.mean()), highest))
         findings.append(Finding(*counted, least, mean, most, under, over, outside, possibly, margin, verdict))
     return sorted(findings, key=lambda f: (VERDICTS.index(f.verdict), -f.outside / max(f.valid, 1), f.margin))

@@ -72,19 +72,24 @@ class Averager:
 
     def __init__(self, start: float | None, end: float | None, days: float, now: float) -> None:
         """With no `start`, the period is the `days` before `end`, or before the end of the data up to `now`."""
-        self._start, self._end, self._span = start, end, math.ceil(days * 144)
+        self._start = start
+        self._end = end
+        self._span = math.ceil(days * 144)
         self._columns: dict[Point, int] = {}
         # Seconds, volts, sd and seconds without supply, by column. The transformer's kVA come first.
         self._sums: dict[int, Reals] = {}
-        self._latest, self._cuts = math.floor(now / TEN_MINUTES) + AHEAD, list[Interruption]()
+        self._latest = math.floor(now / TEN_MINUTES) + AHEAD
+        self._cuts = list[Interruption]()
 
     def columns(self, points: Iterable[Point]) -> list[int]:
         return [self._columns.setdefault(point, len(self._columns) + LOADS) for point in points]
 
     def add(self, start: float, end: float, share: float, columns: list[int], step: Estimates) -> None:
         """`share` is the part of the time from `start` to `end` that had live estimates."""
-        start, end = max(start, self._start or start), min(end, self._end or end)
-        loads, nothing = [step.kva, *step.phase_kva, *[math.nan] * LOADS][:LOADS], [0] * LOADS
+        start = max(start, self._start or start)
+        end = min(end, self._end or end)
+        loads = [step.kva, *step.phase_kva, *[math.nan] * LOADS][:LOADS]
+        nothing = [0] * LOADS
         means = [*loads, *step.volts]
         values = np.array([np.isfinite(means), means, [*nothing, *step.sd], [*nothing, *step.dead]])
         if end > start and share and step.dead.any():
@@ -137,7 +142,9 @@ class Averager:
 
 def add_records(averager: Averager, records: Iterable[EstimateMessage]) -> None:
     for record in records:
-        start, end, points = record.start.timestamp(), record.time.timestamp(), record.voltages
+        start = record.start.timestamp()
+        end = record.time.timestamp()
+        points = record.voltages
         if "clock-unset" not in record.quality.flags and end > start:
             columns = averager.columns((point.bus, point.phase) for point in points)
             lowest, volts, highest, sd = np.array([(p.lowest, p.mean, p.highest, p.sd) for p in points]).T

@@ -84,12 +84,14 @@ def _voltage_plots(
 ) -> str:
     """`scales` has every customer's columns."""
     volts, bands = (values[:, list(scales)] / list(scales.values()) for values in (means.voltage, BAND * means.sd))
-    limits, rows = (rule.under, rule.over), np.arange(len(volts))
+    limits = (rule.under, rule.over)
+    rows = np.arange(len(volts))
     ends = {
         "highest customer": np.nan_to_num(volts, nan=-np.inf).argmax(axis=1),
         "lowest customer": np.nan_to_num(volts, nan=np.inf).argmin(axis=1),
     }
-    envelope, widths = {name: volts[rows, at] for name, at in ends.items()}, [bands[rows, at] for at in ends.values()]
+    envelope = {name: volts[rows, at] for name, at in ends.items()}
+    widths = [bands[rows, at] for at in ends.values()]
     across = time_plot(means.times, envelope, limits, "V", zone, widths, means.interrupted.sum(axis=1) > 0)
 
     worst = findings[0]
@@ -133,7 +135,8 @@ def render(
     conductors: int,
     zone: tzinfo,
 ) -> str:
-    start, end = _local(means.start, zone), _local(means.times[-1] + TEN_MINUTES, zone)
+    start = _local(means.start, zone)
+    end = _local(means.times[-1] + TEN_MINUTES, zone)
     tally = Counter(f.verdict for f in findings)
     counts = ", ".join(f"<b>{tally[verdict]} {verdict}</b>" for verdict in VERDICTS if tally[verdict])
     scales = {column: scale for f in findings for column, scale in zip(f.columns, f.scales.tolist(), strict=True)}
@@ -143,7 +146,8 @@ def render(
     plots = _voltage_plots(means, findings, scales, rule, zone) if valid else ""
     intervals = f"{valid} valid and {len(means.kva) - valid - cut} missing ten-minute intervals"
     intervals += f", and {cut} with an interruption" if cut else ""
-    rows, styles = [], [f"v{VERDICTS.index(f.verdict)}" for f in findings]
+    rows = []
+    styles = [f"v{VERDICTS.index(f.verdict)}" for f in findings]
     for f in findings:
         figures = (number(value, 1) for value in (f.lowest, f.mean, f.highest))
         cells = (f.customer.name, f.customer.bus, f.verdict, *figures, f.under, f.over, number(f.outside_percent, 1))

@@ -24,13 +24,15 @@ MOST_LABELS = 7
 
 class _Axis:
     def __init__(self, known: Reals, margin: float) -> None:
-        self._low, self._high = float(known.min()) - margin, float(known.max()) + margin
+        self._low = float(known.min()) - margin
+        self._high = float(known.max()) + margin
 
     def __call__(self, value: float) -> float:
         return round(100 * (self._high - float(value)) / (self._high - self._low), 2)
 
     def ticks(self) -> list[float]:
-        low, high = self._low, self._high
+        low = self._low
+        high = self._high
         power = 10 ** math.floor(math.log10((high - low) / 5))
         step = next(k * power for k in (1, 2, 5, 10) if k * power >= (high - low) / 6)
         return [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
@@ -88,7 +90,8 @@ def time_plot(
     def way(xs: Reals, values: Reals) -> str:
         return "L".join(f"{at} {y(value)}" for at, value in zip(xs.tolist(), values.tolist(), strict=True))
 
-    shapes, legend = [], [_key(f'class="line" {look}', name) for name, look in zip(series, _LOOKS, strict=False)]
+    shapes = []
+    legend = [_key(f'class="line" {look}', name) for name, look in zip(series, _LOOKS, strict=False)]
     if interrupted is not None and interrupted.any():
         half = 50 / max(len(times) - 1, 1)
         sides = ((max(x[run.start] - half, 0), min(x[run.stop - 1] + half, 100)) for run in _runs(interrupted))
@@ -96,7 +99,8 @@ def time_plot(
         shapes.append(f'<path class="cut" d="{"".join(cuts)}"/>')
         legend.append(_key('stroke="#ccd" stroke-width="10"', "interruption"))
     for values, band, colour in zip(lines, bands, COLOURS, strict=False):
-        low, high = values - band, values + band
+        low = values - band
+        high = values + band
         areas = (f"M{way(x[r], high[r])}L{way(x[r][::-1], low[r][::-1])}z" for r in _runs(np.isfinite(low)))
         shapes.append(f'<path class="band" fill="{colour}" d="{"".join(areas)}"/>')
     shapes += [f'<path class="limit" d="M0 {y(limit)}H100"/>' for limit in limits]
@@ -110,8 +114,11 @@ def time_plot(
 
 def bar_plot(series: Mapping[str, Reals], unit: str) -> str:
     """Bars from zero, with those of each item side by side."""
-    y, items = _Axis(np.concatenate([[0, 1e-3], *series.values()]), 0), max(map(len, series.values()))
-    width, shapes, legend = 100 / items / (len(series) + 0.5), [], []
+    y = _Axis(np.concatenate([[0, 1e-3], *series.values()]), 0)
+    items = max(map(len, series.values()))
+    width = 100 / items / (len(series) + 0.5)
+    shapes = []
+    legend = []
     for k, ((name, values), colour) in enumerate(zip(series.items(), COLOURS, strict=False)):
         lefts = width * (k + (len(series) + 0.5) * np.arange(len(values)))
         bars = (f"M{left:.2f} {y(0)}V{y(value)}h{width:.3f}V{y(0)}z" for left, value in zip(lefts, values, strict=True))

@@ -34,7 +34,8 @@ class _Timex(ctypes.Structure):
 
 def kernel_is_synchronised() -> bool | None:
     """As `timedatectl` judges it. With no mode set, the call only reads."""
-    state, ask = _Timex(), getattr(ctypes.CDLL(None), "adjtimex", None)
+    state = _Timex()
+    ask = getattr(ctypes.CDLL(None), "adjtimex", None)
     return None if ask is None or ask(ctypes.byref(state)) < 0 else bool(state.maxerror < _UNKNOWN_ERROR)
 
 
@@ -49,9 +50,11 @@ class ClockWatch:
     """Says what is doubtful about a wall time."""
 
     def __init__(self, clock: Clock, last_run: float) -> None:
-        self._clock, self._last_run = clock, last_run
+        self._clock = clock
+        self._last_run = last_run
         self._offset = clock.wall() - clock.monotonic()
-        self._asked, self._synchronised = -1e9, clock.synchronised()
+        self._asked = -1e9
+        self._synchronised = clock.synchronised()
         self.doubts: tuple[str, ...] = ()
         self.look(clock.wall(), clock.monotonic())
 
@@ -60,7 +63,8 @@ class ClockWatch:
         stepped = abs(wall - monotonic - self._offset) > LARGEST_DRIFT
         self._offset = wall - monotonic
         if stepped or monotonic - self._asked > 30:
-            self._asked, self._synchronised = monotonic, self._clock.synchronised()
+            self._asked = monotonic
+            self._synchronised = self._clock.synchronised()
         if stepped or self._synchronised:
             self._last_run = 0.0  # the clock has been set since, so the last run's may have been the wrong one
         if wall < EARLIEST:

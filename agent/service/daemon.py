@@ -40,7 +40,10 @@ class Daemon:
         truth: "Truth | None" = None,
         on_turn: Callable[[Gateway], object] = lambda gateway: None,
     ) -> None:
-        self._path, self._supervisor, self._truth, self._on_turn = path, supervisor, truth, on_turn
+        self._path = path
+        self._supervisor = supervisor
+        self._truth = truth
+        self._on_turn = on_turn
         self._clock = Clock()
         self._page: Page | None = None
         self._page_tried = -math.inf
@@ -57,7 +60,8 @@ class Daemon:
                 with self._started(assembly, previous) as gateway:
                     previous = None
                     supervisor.notify(f"READY=1\nSTATUS=estimating {assembly.site.site}")
-                    previous, assembly = assembly, self._work(gateway, assembly)
+                    previous = assembly
+                    assembly = self._work(gateway, assembly)
             except InputError as error:
                 if previous is None:
                     raise
@@ -66,18 +70,23 @@ class Daemon:
 
     @contextlib.contextmanager
     def _started(self, assembly: Assembly, previous: Assembly | None) -> Iterator[Gateway]:
-        supervisor, site = self._supervisor, assembly.site
+        supervisor = self._supervisor
+        site = assembly.site
         gc.collect()  # what reading the files has left, and any gateway before, makes room for this one
         with contextlib.ExitStack() as stack:
             gateway = Gateway(assembly, self._clock, supervisor.wake)
             stack.callback(lambda: gateway.close(not self._goes_on or supervisor.stopping, self._moving))
-            self._page, self._page_tried, self._goes_on, self._moving = None, -math.inf, False, False
+            self._page = None
+            self._page_tried = -math.inf
+            self._goes_on = False
+            self._moving = False
             stack.callback(lambda: self._page.close() if self._page else None)
             self._tend_page(gateway, assembly)
             if "page" in gateway.left_out and previous and previous.site.web != site.web:
                 raise InputError(gateway.left_out["page"])
             stack.callback(Pollers(assembly.meters, site.interval, self._clock, supervisor.put).close)
-            feeder, areas = gateway.estimator.feeder, len(gateway.estimator.areas)
+            feeder = gateway.estimator.feeder
+            areas = len(gateway.estimator.areas)
             log.info(
                 "site %s: %d customers in %d areas, method %s", site.site, len(feeder.customers), areas, site.method
             )
@@ -85,7 +94,8 @@ class Daemon:
 
     def _tend_page(self, gateway: Gateway, assembly: Assembly) -> None:
         """Its address may be taken, or not be up yet. Whatever happens to it, the measuring goes on."""
-        web, now = assembly.site.web, self._clock.monotonic()
+        web = assembly.site.web
+        now = self._clock.monotonic()
         try:
             if self._page:
                 self._page.tend()
@@ -107,7 +117,8 @@ class Daemon:
             event = supervisor.wait()
             is_pushed = gateway.remote and gateway.remote.is_applying  # a reload would miss its network
             if supervisor.reloading and not is_pushed and (assembly := self._reloaded(running)):
-                self._goes_on, self._moving = True, _addresses(assembly) != _addresses(running)
+                self._goes_on = True
+                self._moving = _addresses(assembly) != _addresses(running)
                 return assembly
             try:
                 if isinstance(event, Poll):

@@ -30,13 +30,18 @@ class Delivery:
     """A record that is too large, or whose topic is barred, is held in the outbox, and later ones go past it."""
 
     def __init__(self, site: str, store: Store, connection: Connection, monotonic: Callable[[], float]) -> None:
-        self._site, self._store, self._connection, self._monotonic = site, store, connection, monotonic
+        self._site = site
+        self._store = store
+        self._connection = connection
+        self._monotonic = monotonic
         self._window: dict[int, Outbound] = {}  # by the record's id, in order
         self._settled = store.delivered  # all up to this id are accepted or held
         self._first_held: int | None = None
         self._held: dict[str, Outbound] = {}  # the first held record on each topic
         self._trials: list[Outbound] = []  # those again, to see if they still are
-        self._progress, self._pause, self._trial_pause = monotonic(), _Pause(), _Pause()
+        self._progress = monotonic()
+        self._pause = _Pause()
+        self._trial_pause = _Pause()
 
     @property
     def problem(self) -> str | None:
@@ -57,7 +62,8 @@ class Delivery:
         store.delivered = max(store.delivered, done)
 
     def pump(self) -> None:
-        connection, now = self._connection, self._monotonic()
+        connection = self._connection
+        now = self._monotonic()
         connection.tend()
         self.collect()
         if not any(message.state == "pending" for message in self._window.values()):
@@ -102,8 +108,11 @@ class Delivery:
     def _try_held(self, now: float) -> None:
         """Once the broker takes one of them, all from the first held one on are sent again."""
         if any(trial.state == "accepted" for trial in self._trials):
-            self._settled, self._first_held = self._store.delivered, None
-            self._held, self._trials, self._trial_pause = {}, [], _Pause()
+            self._settled = self._store.delivered
+            self._first_held = None
+            self._held = {}
+            self._trials = []
+            self._trial_pause = _Pause()
         elif now >= self._trial_pause.until and not any(trial.state == "pending" for trial in self._trials):
             self._trial_pause.begin(now)
             self._connection.forget_size_limit()

@@ -29,7 +29,10 @@ from agent.storage.store import Store
 class Gateway:
     def __init__(self, assembly: Assembly, clock: Clock, wake: Callable[[], object] = lambda: None) -> None:
         self.site = site = assembly.site
-        self.estimator, self._clock, storage, alarms = assembly.estimator, clock, site.storage, site.alarms
+        self.estimator = assembly.estimator
+        self._clock = clock
+        storage = site.storage
+        alarms = site.alarms
         days = storage.readings_days, storage.outbox_days, storage.rollup_days
         self.store = store = Store(
             site.database, Policy(*days, storage.max_megabytes * 2**20, roll_up), clock.monotonic

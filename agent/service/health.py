@@ -34,8 +34,14 @@ class HealthWatch:
     def __init__(
         self, site: Site, board: Board, stepper: Stepper, inbox: Inbox, store: Store, publisher: Publisher, clock: Clock
     ) -> None:
-        self._site, self._board, self._clock, self._started = site, board, clock, clock.monotonic()
-        self._stepper, self._inbox, self._store, self._publisher = stepper, inbox, store, publisher
+        self._site = site
+        self._board = board
+        self._clock = clock
+        self._started = clock.monotonic()
+        self._stepper = stepper
+        self._inbox = inbox
+        self._store = store
+        self._publisher = publisher
         self._parts: dict[str, tuple[bool, str]] = {}
         self._meters = dict.fromkeys([TRANSFORMER, *(m.place.name for m in site.meters if m.place)], "not read yet")
         self._silence = max(3 * site.interval, 5.0)
@@ -64,7 +70,9 @@ class HealthWatch:
         self._faults.observe(quality)
 
     def tend(self) -> None:
-        now, silence, doubts = self._clock.monotonic(), self._silence, self._stepper.clock_watch.doubts
+        now = self._clock.monotonic()
+        silence = self._silence
+        doubts = self._stepper.clock_watch.doubts
         for name, problem in self._meters.items():
             part = f"meter {name}".strip()
             self._watch(part, ("meter", name or "transformer"), problem, "answering", (silence, silence))
@@ -82,7 +90,8 @@ class HealthWatch:
 
     def _sensors(self, now: float) -> None:
         """A message of no use shows at once. It raises an alarm only if no useful one has come in time either."""
-        inbox, timeouts = self._inbox, {sensor.name: sensor.timeout for sensor in self._site.sensors}
+        inbox = self._inbox
+        timeouts = {sensor.name: sensor.timeout for sensor in self._site.sensors}
         problems = {
             name: text for name, text in inbox.problems.items() if now - inbox.problem_at[name] <= timeouts[name]
         }
@@ -110,14 +119,16 @@ class HealthWatch:
                 self._parts[f"{kind} {name}"] = True, "not heard yet"
 
     def _storage(self) -> None:
-        storage, store = self._site.storage, self._store
+        storage = self._site.storage
+        store = self._store
         problem = store.problem and f"nothing is being stored: {store.problem}"
         if not problem and store.used_bytes > storage.max_megabytes * 2**20:
             problem = "the database is over max_megabytes, and load history is never removed to make room"
         hold = (10 * storage.commit_interval if store.problem and store.busy else 0, 0)  # an import holds the lock
         self._watch("storage", ("storage", "database"), problem, "writing", hold)
 
-        damaged, self._damage = store.damage != self._damage, store.damage
+        damaged = store.damage != self._damage
+        self._damage = store.damage
         self._board.observe(
             ("storage-corrupt", "database"), damaged, lambda: Detail(str(store.damage)), (0, DAMAGE_SHOWN_FOR)
         )
@@ -145,7 +156,9 @@ class HealthWatch:
         return self._stepper.steps > 0, parts, [alarm.kind for alarm in self._board.active()]
 
     def report(self, offsets: Mapping[str, SensorOffset]) -> Health:
-        stepper, store, latest = self._stepper, self._store, self._stepper.latest
+        stepper = self._stepper
+        store = self._store
+        latest = self._stepper.latest
         live = latest is not None and latest.quality.state != "stale"
         health = Health(
             ok=live and all(ok for ok, _ in self._parts.values()),

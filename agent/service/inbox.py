@@ -61,7 +61,8 @@ class Inbox:
         self._signals = {s.name: [each for each in signals if each.place.name == s.name] for s in site.sensors}
 
     def receive(self, message: Inbound) -> None:
-        admits, size = self.admission.admits, len(message.payload)
+        admits = self.admission.admits
+        size = len(message.payload)
         try:
             if sensors := self._sensors.get(message.topic):
                 largest = limits.FOREIGN_SENSOR_BYTES if sensors[0].values else limits.SENSOR_BYTES
@@ -82,7 +83,9 @@ class Inbox:
 
     def _sensor(self, sensor: SensorConfig, inbound: Inbound) -> str | None:
         """Take a message in. If it is of no use, returns the cause."""
-        name, now, age = sensor.name, self._clock.wall(), 0.0
+        name = sensor.name
+        now = self._clock.wall()
+        age = 0.0
         try:
             if name not in self._foreign:
                 message = SensorMessage.model_validate_json(inbound.payload)
@@ -125,7 +128,8 @@ class Inbox:
         return None
 
     def _note(self, name: str, problem: str | None) -> None:
-        now, others = self._clock.monotonic(), {key: text for key, text in self.problems.items() if key != name}
+        now = self._clock.monotonic()
+        others = {key: text for key, text in self.problems.items() if key != name}
         self.problem_at[name] = now
         self.problems = others | {name: problem} if problem else others  # a new dict, as another thread reads it
         if problem and now - self._logged.get(name, now - LOG_EVERY) >= LOG_EVERY:
@@ -143,5 +147,6 @@ class Inbox:
     def take(self, monotonic: float) -> list[Remote]:
         """The readings that have come since the last call, with their ages at that time."""
         with self._lock:
-            waiting, self._waiting = self._waiting, {}
+            waiting = self._waiting
+            self._waiting = {}
         return [Remote(name, reading, max(monotonic - taken, 0)) for name, (reading, taken) in waiting.items()]

@@ -21,14 +21,17 @@ class Learner:
     """It learns once when it is made. Later it learns in a thread of its own, while steps go on."""
 
     def __init__(self, estimator: Estimator, store: Store, clock: Clock) -> None:
-        self._estimator, self._store, self._clock = estimator, store, clock
+        self._estimator = estimator
+        self._store = store
+        self._clock = clock
         self._revision = store.recall(REVISION, int)
         self._learned = self._looked = clock.monotonic()
         self.thread: threading.Thread | None = None
         self._trained: Trained | None = None
         self._failed = self._other_zone = False
         self._learn(clock.wall())
-        trained, self._trained = self._trained, None
+        trained = self._trained
+        self._trained = None
         estimator.adopt(trained or estimator.train(no_history(estimator, clock.wall())))
 
     @property
@@ -43,7 +46,9 @@ class Learner:
         if self.thread is None:
             self._look()
         elif not self.thread.is_alive():
-            trained, self._trained, self.thread = self._trained, None, None
+            trained = self._trained
+            self._trained = None
+            self.thread = None
             if trained:
                 self._estimator.adopt(trained)
                 return True
@@ -53,10 +58,12 @@ class Learner:
         now = self._clock.monotonic()
         if now - self._looked < LOOK_EVERY:
             return
-        self._looked, revision = now, self._store.recall(REVISION, int) or self._revision
+        self._looked = now
+        revision = self._store.recall(REVISION, int) or self._revision
         if revision != self._revision or now - self._learned >= (RETRY_AFTER if self._failed else DAY):
             log.info("learning the load profiles again")
-            self._revision, self._learned = revision, now
+            self._revision = revision
+            self._learned = now
             self.thread = threading.Thread(target=self._learn, args=(self._clock.wall(),), daemon=True)
             self.thread.start()
 
@@ -65,9 +72,11 @@ class Learner:
             self._trained = self._estimator.train(load_history(self._store.path, self._estimator, time))
             found = mismatches(self._store.path, self._estimator)
         except Exception as error:
-            self._failed, expected = True, isinstance(error, sqlite3.Error | InputError)
+            self._failed = True
+            expected = isinstance(error, sqlite3.Error | InputError)
             log.error("learning from the history failed: %s. It is tried again soon", error, exc_info=not expected)
             return
-        self._failed, self._other_zone = False, bool(found.zone)
+        self._failed = False
+        self._other_zone = bool(found.zone)
         for text in filter(None, found):
             log.warning("history: %s", text)

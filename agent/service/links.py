@@ -33,8 +33,11 @@ class Links:
         last_words: Callable[[Broker], tuple[str, bytes]],
         on_push: Callable[[Inbound], object] | None,
     ) -> None:
-        site, broker, local = assembly.site, assembly.broker, assembly.local_broker
-        will, local_will = partial(last_words, broker), partial(last_words, local) if local else None
+        site = assembly.site
+        broker = assembly.broker
+        local = assembly.local_broker
+        will = partial(last_words, broker)
+        local_will = partial(last_words, local) if local else None
         own_id = broker.client_id or f"feederlens-{site.site}"
         pushes = push_subscriptions(site)
 

@@ -21,19 +21,21 @@ LOOK_EVERY = 10.0  # seconds, for a new result of `validate`
 
 class Page:
     def __init__(self, web: WebConfig, gateway: Gateway, rule: Rule, clock: Clock, truth: Truth | None = None) -> None:
-        self._gateway, self._clock, self._truth = gateway, clock, truth
-        site, points = gateway.site, gateway.stepper.points
+        self._gateway = gateway
+        self._clock = clock
+        self._truth = truth
+        site = gateway.site
+        points = gateway.stepper.points
         self._map = site_map(site.site, gateway.estimator, points, rule, site.mqtt.report_interval, clock.wall())
         self._validation: SavedValidation | None = None
         self._looked = -math.inf
-        self._past, self._agreement = (
-            Past(self._map, site.database, gateway.store.last_id),
-            Agreement(gateway.estimator),
-        )
+        self._past = Past(self._map, site.database, gateway.store.last_id)
+        self._agreement = Agreement(gateway.estimator)
         self._routes = GatewayRoutes(self._snapshot(), clock.monotonic)
         self.server = WebServer(web, self._routes)
         self._past.start()
-        gateway.recorder.on_record, gateway.on_step = self._past.add, self._agreement.add
+        gateway.recorder.on_record = self._past.add
+        gateway.on_step = self._agreement.add
 
     def tend(self) -> None:
         shown = self._routes.snapshot

@@ -25,8 +25,11 @@ class Past:
     """The stored week is read in a thread of its own, which on a small board takes a while. Records go on meanwhile."""
 
     def __init__(self, site: SiteMap, database: Path, last_stored: int) -> None:
-        self._site, self._lock, self._closed = site, threading.Lock(), False
-        self.trend, self.episodes = Trend(), tuple[Episode, ...]()
+        self._site = site
+        self._lock = threading.Lock()
+        self._closed = False
+        self.trend = Trend()
+        self.episodes = tuple[Episode, ...]()
         self._meanwhile: list[Record] | None = []
         self._reader = threading.Thread(target=self._recall, args=(database, last_stored), daemon=True)
 
@@ -58,7 +61,8 @@ class Past:
             with self._lock:
                 for record in self._meanwhile or ():
                     found = self._with(*found, record)
-                (self.trend, self.episodes), self._meanwhile = found, None
+                (self.trend, self.episodes) = found
+                self._meanwhile = None
 
     def _stored(self, database: Path, last: int) -> Iterator[Record]:
         """Less what is damaged."""

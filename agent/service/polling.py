@@ -39,7 +39,9 @@ class Pollers:
     def __init__(
         self, meters: dict[str, Meter], interval: float, clock: Clock, deliver: Callable[[Poll], object]
     ) -> None:
-        self._interval, self._clock, self._deliver = interval, clock, deliver
+        self._interval = interval
+        self._clock = clock
+        self._deliver = deliver
         self._stop = threading.Event()
         lines: dict[Link, dict[str, Meter]] = {}
         for name, meter in meters.items():

@@ -22,7 +22,9 @@ MODELS_EVERY = 60.0
 
 
 def about(assembly: Assembly) -> About:
-    site, feeder, pushed = assembly.site, assembly.estimator.feeder, assembly.network_pushed
+    site = assembly.site
+    feeder = assembly.estimator.feeder
+    pushed = assembly.network_pushed
     return About(
         timezone=site.timezone,
         customers=len(feeder.customers),
@@ -52,20 +54,25 @@ class Publisher:
         on_push: Callable[[Inbound], object] | None,
     ) -> None:
         self._site, self._estimator, self._clock = site, estimator, _ = assembly.site, assembly.estimator, clock
-        self._store, self._links = store, Links(assembly, inbox, wake, self._last_words, on_push)
+        self._store = store
+        self._links = Links(assembly, inbox, wake, self._last_words, on_push)
         self._about = about(assembly)
         self._has_local_broker = assembly.local_broker is not None
         self._delivering = self.records
         self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
         self._status_sent: dict[Connection, tuple[int, object, float]] = {}
 
-        self._inbox, self._started = inbox, clock.monotonic()
+        self._inbox = inbox
+        self._started = clock.monotonic()
         self._served = [area for area in estimator.subareas if site.areas.serves(area.name)]
         self._seq = {area.name: 0 for area in self._served}
         # Areas of an earlier run, whose retained models must go.
         self._retired = sorted(set(store.recall("areas", list[str]) or ()) - {area.name for area in self._served})
-        self._model_id, self._models, self._models_sent = "", dict[str, str](), -1
-        self._models_sent_at, self._model_messages = clock.monotonic(), dict[str, Outbound]()
+        self._model_id = ""
+        self._models = dict[str, str]()
+        self._models_sent = -1
+        self._models_sent_at = clock.monotonic()
+        self._model_messages = dict[str, Outbound]()
         self.new_model()
 
     @property
@@ -94,7 +101,8 @@ class Publisher:
         self._models = {area.name: pack_layer(layers[area.name]) for area in self._served}
         model_id = hashlib.sha256("".join(self._models.values()).encode()).hexdigest()[:16]
         if model_id != self._model_id:
-            self._model_id, self._models_sent = model_id, -1
+            self._model_id = model_id
+            self._models_sent = -1
 
     def _send_models(self) -> None:
         """At each connect too, since a broker that restarts may have lost them.
@@ -102,12 +110,14 @@ class Publisher:
         Where the broker retains nothing, those of handed-over areas are repeated for an agent that comes later.
         One that was too large is tried again, as the limit may have been raised.
         """
-        now, is_new = self._clock.monotonic(), self._models_sent != self.live.connections
+        now = self._clock.monotonic()
+        is_new = self._models_sent != self.live.connections
         if not self.live.connected or not (is_new or now - self._models_sent_at >= MODELS_EVERY):
             return
         again = {name for name, sent in self._model_messages.items() if sent.state == "too large"}
         again |= set(() if self.live.offer.retain else self._site.areas.agents)
-        self._models_sent, self._models_sent_at = self.live.connections, now
+        self._models_sent = self.live.connections
+        self._models_sent_at = now
         self._withdraw_models()
         for area in (area for area in self._served if is_new or area.name in again):
             message = ModelMessage(
@@ -132,7 +142,9 @@ class Publisher:
         if not self.live.connected or not self._seq:
             return
         self._send_models()
-        supply, when, quality = self._estimator.feeder.supply, moment(time), QualityField.of(estimate.quality)
+        supply = self._estimator.feeder.supply
+        when = moment(time)
+        quality = QualityField.of(estimate.quality)
         fed_by_agents = self._fed_by_agents()
         for area, seq in self._seq.items():
             if area in fed_by_agents or area not in estimate.boundaries:
@@ -156,7 +168,8 @@ class Publisher:
         self._links.tend()
         if self._delivering is not self.records:  # the two connections have become one
             self.delivery.collect()
-            self._delivering, self._models_sent = self.records, -1
+            self._delivering = self.records
+            self._models_sent = -1
             self.delivery = Delivery(self._site.site, self._store, self.records, self._clock.monotonic)
         self.delivery.pump()
         self._send_models()

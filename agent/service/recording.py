@@ -29,8 +29,10 @@ _KEPT = {transformer_series(f"{kind}{phase}"): CHANNELS.index(f"{kind}{phase}") 
 class Recorder:
     def __init__(self, site: Site, store: Store, points: Points, network_digest: str) -> None:
         self._network = network_digest[:12]
-        self._store, self._points = store, points
-        self._interval, self._length = site.interval, site.mqtt.report_interval
+        self._store = store
+        self._points = points
+        self._interval = site.interval
+        self._length = site.mqtt.report_interval
         self._metered = MeteredMeans(site.places, site.interval)
         self._period: Period | None = None
         self.on_record: Callable[[Record], object] = lambda record: None
@@ -43,7 +45,8 @@ class Recorder:
             self._store.metered += self._metered.add(stepped.time, stepped.estimate.accepted)
 
         # Periods follow the wall clock's grid, so that they nest in ten-minute means.
-        period, unbroken = self._period, self._period is not None and "clock-stepped" not in stepped.clock_flags
+        period = self._period
+        unbroken = self._period is not None and "clock-stepped" not in stepped.clock_flags
         if period is None or not unbroken or stepped.time // self._length != period.start // self._length:
             self.close_period()
             joined = unbroken and stepped.time % self._length < self._interval
@@ -52,7 +55,8 @@ class Recorder:
         period.add(figures, self._interval)
 
     def close_period(self) -> None:
-        period, self._period = self._period, None
+        period = self._period
+        self._period = None
         if period:
             end = period.start // self._length * self._length + max(self._length, self._interval)
             self._store.add("estimate", lambda seq: self._marked(period.message(seq, self._points, end)))
@@ -65,7 +69,8 @@ class Recorder:
         self, change: Change, condition: Condition, worst: Condition | None, time: float, clock_flags: Sequence[str]
     ) -> datetime:
         log.log(logging.INFO if change == "cleared" else logging.WARNING, "alarm %s: %s", change, condition.message)
-        when, flags = moment(time), list(clock_flags)
+        when = moment(time)
+        flags = list(clock_flags)
         self._store.add(
             "alarm",
             lambda seq: self._marked(
@@ -98,7 +103,8 @@ class MeteredMeans:
                 if series not in _KEPT or count >= self._fewest:
                     means = np.where(np.arange(QUARTERS) == at, total / count, np.nan)
                     done.append((series, day, means.astype(np.float32)))
-            self._quarter, self._sums = int(time // 900), {}
+            self._quarter = int(time // 900)
+            self._sums = {}
         values = {series: accepted[TRANSFORMER][k] for series, k in _KEPT.items()} if TRANSFORMER in accepted else {}
         for name in self._lines.keys() & accepted.keys():
             values |= zip(

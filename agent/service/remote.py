@@ -38,9 +38,13 @@ ABANDONED = 600.0
 
 class _Transfer:
     def __init__(self, push_id: str, offer: Offered, now: float) -> None:
-        self.id, self.offer, self.heard, self.ticket = push_id, offer, now, secrets.token_hex(8)
+        self.id = push_id
+        self.offer = offer
+        self.heard = now
+        self.ticket = secrets.token_hex(8)
         self.file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
-        self.digest, self.received = hashlib.sha256(), 0
+        self.digest = hashlib.sha256()
+        self.received = 0
         self.worker: threading.Thread | None = None
         self.outcome: tuple[PushState, str] = "refused", "the gateway failed; its log has the cause"
         self.assembly: Assembly | None = None
@@ -53,8 +57,11 @@ class Receiver:
         self, assembly: Assembly, store: Store, admission: limits.Admission, clock: Clock, wake: Callable[[], object]
     ) -> None:
         self._admission = admission
-        self._site, self._left_out = assembly.whole_site, assembly.left_out
-        self._store, self._clock, self._wake = store, clock, wake
+        self._site = assembly.whole_site
+        self._left_out = assembly.left_out
+        self._store = store
+        self._clock = clock
+        self._wake = wake
         self._waiting: deque[bytes] = deque(maxlen=8)
         self._transfer: _Transfer | None = None
         self._refused: dict[str, str] = {}
@@ -76,7 +83,8 @@ class Receiver:
 
     def tend(self) -> list[PushedMessage]:
         """The answers to send."""
-        answers, transfer = [], self._transfer
+        answers = []
+        transfer = self._transfer
         if transfer and transfer.worker and not transfer.worker.is_alive():
             self.successor = transfer.assembly
             answers.append(self._end(transfer.id, *transfer.outcome))
@@ -90,7 +98,8 @@ class Receiver:
         return answers
 
     def _answer(self, message: PushMessage) -> PushedMessage:
-        transfer, push_id = self._transfer, message.id
+        transfer = self._transfer
+        push_id = message.id
         try:
             if transfer and transfer.id == push_id:
                 return self._take(transfer, message.piece)
@@ -130,7 +139,8 @@ class Receiver:
             with contextlib.suppress(binascii.Error, ValueError):
                 data = base64.b64decode(piece.data, validate=True)
             transfer.digest.update(data)
-            transfer.received, transfer.heard = transfer.received + len(data), self._clock.monotonic()
+            transfer.received = transfer.received + len(data)
+            transfer.heard = self._clock.monotonic()
             is_whole = transfer.received >= transfer.offer.size
             fits = (transfer.received, transfer.digest.hexdigest()) == (transfer.offer.size, transfer.offer.sha256)
             if not data or (is_whole and not fits):
@@ -150,7 +160,8 @@ class Receiver:
                 done = update.store(db)
                 earlier = list((read_meta(db, APPLIED, dict[str, str]) or {}).items())[1 - MOST_REMEMBERED :]
                 write_meta(db, {APPLIED: dict([*earlier, (transfer.id, done)])})
-            transfer.outcome, transfer.assembly = ("applied", done), update.assembly
+            transfer.outcome = ("applied", done)
+            transfer.assembly = update.assembly
         except (InputError, sqlite3.Error, OSError) as error:
             transfer.outcome = "refused", str(error)
         except Exception:

@@ -28,7 +28,10 @@ SOONEST = 0.25  # seconds from one commit to another that a change of health cal
 
 class Saver:
     def __init__(self, store: Store, estimator: Estimator, board: Board, clock: Clock, commit_interval: float) -> None:
-        self._store, self._estimator, self._board, self._clock = store, estimator, board, clock
+        self._store = store
+        self._estimator = estimator
+        self._board = board
+        self._clock = clock
         self._commit_interval = commit_interval
         self._committed = self._filter_saved = clock.monotonic()
         self._summary: object = None
@@ -65,12 +68,14 @@ class Saver:
         changed = summary != self._summary and waited >= self._rest
         if not (changed or self._store.unreleased or waited >= self._commit_interval):
             return False
-        self._summary, self._rest = summary, 2 * self._rest if changed else SOONEST
+        self._summary = summary
+        self._rest = 2 * self._rest if changed else SOONEST
         return True
 
     def commit(self, health: Health, areas: list[str], clock_is_good: bool, last: bool = False) -> None:
         """`areas` are those whose models the broker may still retain."""
-        store, wall = self._store, self._clock.wall()
+        store = self._store
+        wall = self._clock.wall()
         self._committed = now = self._clock.monotonic()
         if last or now - self._filter_saved >= SAVE_FILTER_EVERY:
             self._filter_saved = now

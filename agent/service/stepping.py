@@ -26,10 +26,14 @@ class Stepped:
 class Stepper:
     def __init__(self, estimator: Estimator, clock: Clock, last_run: float) -> None:
         """`last_run` is the latest time that an earlier run could trust."""
-        self._estimator, self._clock, self._interval = estimator, clock, estimator.settings.interval
-        self.points, self.clock_watch = Points(estimator), ClockWatch(clock, last_run)
+        self._estimator = estimator
+        self._clock = clock
+        self._interval = estimator.settings.interval
+        self.points = Points(estimator)
+        self.clock_watch = ClockWatch(clock, last_run)
         self.patience = 3 * self._interval + 5  # seconds without a step, after which the last estimate is stale
-        self.steps, self._stepped = 0, clock.monotonic()
+        self.steps = 0
+        self._stepped = clock.monotonic()
         self.latest: Figures | None = None
         self._restarted = False
 
@@ -54,13 +58,15 @@ class Stepper:
         estimate = self._estimator.step(time, seconds, reading, remotes)
         if flags or doubts:
             estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", flags + doubts)))
-        restarted, self._restarted = self._restarted, Flag.FILTER_RESTARTED in estimate.quality.flags
+        restarted = self._restarted
+        self._restarted = Flag.FILTER_RESTARTED in estimate.quality.flags
         if estimate.fault:
             log.error("the estimator has failed, and starts afresh: %r", estimate.fault, exc_info=estimate.fault)
             self._restarted = True
         elif self._restarted and not restarted:
             log.warning("the filter has started afresh, because what it had learned rested on wrong readings")
-        self._stepped, self.steps = monotonic, self.steps + 1
+        self._stepped = monotonic
+        self.steps = self.steps + 1
         return Stepped(time, seconds, estimate, flags)
 
     def figures(self, stepped: Stepped) -> Figures:

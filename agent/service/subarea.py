@@ -45,7 +45,10 @@ class SubareaAgent:
     def __init__(
         self, broker: Broker, site: str, area: str, clock: Clock, wake: Callable[[], object] = lambda: None
     ) -> None:
-        self._topic, self._area, self._clock, self._wake = partial(broker.topic, site), area, clock, wake
+        self._topic = partial(broker.topic, site)
+        self._area = area
+        self._clock = clock
+        self._wake = wake
         self._model_topic, self._boundary_topic = self._topic("model", area), self._topic("boundary", area)
         self._admission = limits.Admission(clock.monotonic)
         self._waiting: deque[Inbound] = deque()
@@ -123,7 +126,8 @@ class SubareaAgent:
             self._send_stale([Flag.ESTIMATOR_FAILED])
             return
         for name, boundary in estimate.boundaries.items() if model.handed_over else ():
-            seq, supply = self._seq.get(name, 0) + 1, layer.area.model.supply
+            seq = self._seq.get(name, 0) + 1
+            supply = layer.area.model.supply
             below = boundary_message(boundary, supply, name, model.id, seq, message.time, message.quality)
             if self.connection.send_live(self._topic("boundary", name), below.encode()):
                 self._seq[name] = seq
@@ -131,7 +135,8 @@ class SubareaAgent:
         self._send(self._last)
 
     def _results(self, boundary: BoundaryMessage, model: LinearModel, estimate: Estimate) -> AreaMessage:
-        voltage, current = estimate.voltages, estimate.currents
+        voltage = estimate.voltages
+        current = estimate.currents
         angles = degrees(voltage.phasors, model.supply.frames(point.phase for point in model.points))
         volts = np.array([np.abs(voltage.phasors), angles, voltage.sd]).T.round(4).tolist()
         amperes = np.array([np.abs(current.phasors), current.sd]).T.round(3).tolist()

@@ -24,11 +24,16 @@ class Quieter(logging.Filter):
         self._seen: dict[tuple[str, int], tuple[float, set[str], int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        place, now, text = (record.pathname, record.lineno), self._monotonic(), record.getMessage()
+        place = (record.pathname, record.lineno)
+        now = self._monotonic()
+        text = record.getMessage()
         since, said, held = self._seen.get(place, (now, set(), 0))
         if now - since >= REPEAT_AFTER:
-            record.msg, record.args = text + f" ({held} lines like this were held back)" * bool(held), ()
-            since, said, held = now, set(), 0
+            record.msg = text + f" ({held} lines like this were held back)" * bool(held)
+            record.args = ()
+            since = now
+            said = set()
+            held = 0
         passes = text not in said and len(said) < MOST_ALIKE
         self._seen[place] = since, said | {text} if passes else said, held + (not passes)
         return passes

@@ -54,11 +54,10 @@ class _Screen:
     """Shows each area's furthest customer, as its agent estimated it, beside the truth."""
 
     def __init__(self, plant: Plant, page: str) -> None:
-        self._plant, self._page = plant, page
-        self._connected, self._distance = (
-            plant.feeder.connected(),
-            dict(zip(plant.feeder.buses, plant.feeder.distance, strict=True)),
-        )
+        self._plant = plant
+        self._page = page
+        self._connected = plant.feeder.connected()
+        self._distance = dict(zip(plant.feeder.buses, plant.feeder.distance, strict=True))
         self._truths: dict[float, dict[tuple[str, int], float]] = {}
         self._rows: dict[str, str] = {}
         self._steps = 0
@@ -104,7 +103,8 @@ def midday_offset() -> int:
 def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervisor) -> None:
     start = time.time()
     offset = midday_offset()
-    plant, profile = Plant(demo_network(), SEED, pv_share=0.5, offset=offset, tap=1.035), load_profile("eastron-sdm630")
+    plant = Plant(demo_network(), SEED, pv_share=0.5, offset=offset, tap=1.035)
+    profile = load_profile("eastron-sdm630")
     web = free_port()
     screen = _Screen(plant, f"http://127.0.0.1:{web}/")
 
@@ -122,7 +122,8 @@ def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervis
         with user_database(folder / "site.db", write=True) as db:
             import_history(db, plant.households.history(range(int(start // DAY) - 14, int(start // DAY))))
         meter = stack.enter_context(contextlib.closing(MeterServer({1: registers})))
-        site, areas = folder / "site.toml", json.dumps(DEMO_BOUNDARIES)
+        site = folder / "site.toml"
+        areas = json.dumps(DEMO_BOUNDARIES)
         site.write_text(
             _SITE_FILE.format(site=SITE, zone=-offset, meter=meter.url, broker=json.dumps(url), areas=areas, web=web)
         )

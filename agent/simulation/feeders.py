@@ -91,9 +91,11 @@ KINDS = {
 
 def network_of_kind(name: str, customers: int, seed: int) -> Network:
     """Two streets with a pole for every two houses. The first tie joins their far ends."""
-    kind, random = KINDS[name], np.random.default_rng(seed)
+    kind = KINDS[name]
+    random = np.random.default_rng(seed)
     draft = Draft(f"{name}-{customers}-{seed}", "busbar", kind.voltage, 4.0 * customers, True, kind.supply)
-    live, streets = (1, 2, 3)[: len(ANGLES[kind.supply])], (["busbar"], ["busbar"])
+    live = (1, 2, 3)[: len(ANGLES[kind.supply])]
+    streets = (["busbar"], ["busbar"])
     span = 35 * min(kind.voltage**2 * len(live) / 230**2, 1)  # metres; a weaker supply has shorter streets
     for house in range(customers):
         poles = streets[house % 6 < 2]

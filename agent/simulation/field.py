@@ -22,7 +22,8 @@ VOLTAGE_GAIN, POWER_GAIN, VOLTAGE_NOISE = 0.005, 0.01, 0.1  # at most; at most; 
 
 def faulty_records(network: Network, seed: int, wrong_phase: float = WRONG_PHASE) -> Network:
     """With a share of the phases wrong, and the usual errors in cables and lengths."""
-    random, phase = np.random.default_rng(seed), {customer.name: customer.phases[0] for customer in network.customers}
+    random = np.random.default_rng(seed)
+    phase = {customer.name: customer.phases[0] for customer in network.customers}
 
     def off(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
         return tuple(map(tuple, (np.array(matrix) * random.lognormal(0, CABLE_SD)).round(5).tolist()))
@@ -55,7 +56,9 @@ class SmartMeters:
     @classmethod
     def of(cls, plant: Plant, days: range, seed: int, share: float = 0.85, minutes: int = MINUTES) -> "SmartMeters":
         """A `share` of the customers has one."""
-        feeder, random, parts = plant.feeder, np.random.default_rng(seed), []
+        feeder = plant.feeder
+        random = np.random.default_rng(seed)
+        parts = []
         for day in days:
             power = plant.households.day(day)[::SAMPLED_EVERY]
             volts, current = plant.solve(power.T)
@@ -69,7 +72,8 @@ class SmartMeters:
         kilowatts *= 1 + random.uniform(-POWER_GAIN, POWER_GAIN, kilowatts.shape[1])
         voltages *= 1 + random.uniform(-VOLTAGE_GAIN, VOLTAGE_GAIN, voltages.shape[1])
         voltages += random.normal(0, VOLTAGE_NOISE, voltages.shape)
-        customers, metered = feeder.customers, random.permutation(len(feeder.customers)) < share * len(feeder.customers)
+        customers = feeder.customers
+        metered = random.permutation(len(feeder.customers)) < share * len(feeder.customers)
         return cls(
             times=days[0] * DAY + 60.0 * minutes * np.arange(len(kilowatts)),
             kilowatts={customers[k].name: kilowatts[:, k].round(3) for k in np.flatnonzero(metered)},

@@ -63,9 +63,12 @@ class _Site:
 
     def __init__(self, story: Story, seed: int, folder: Path, broker_url: str, offset: int) -> None:
         network = replace(random_network(14 + seed, seed), transformer_kva=160.0, transformer_ohms=(0.01, 0.03))
-        self.story, self._folder, self._plant = story, folder, Plant(network, seed, story.pv_share, offset, story.tap)
+        self.story = story
+        self._folder = folder
+        self._plant = Plant(network, seed, story.pv_share, offset, story.tap)
         self._settings = {"site": story.name, "network": "network.json", "database": "site.db"}
-        self._settings["timezone"], self._broker_url = f"Etc/GMT{-offset:+d}", broker_url
+        self._settings["timezone"] = f"Etc/GMT{-offset:+d}"
+        self._broker_url = broker_url
         if story.is_overloaded:
             now = self._plant.read(time.time())
             network = replace(network, transformer_kva=round(0.7 * 3 * max(now[f"i{k}"] for k in "123") * 0.23, 1))
@@ -95,7 +98,8 @@ class _Site:
 
     def live_through_a_day(self) -> None:
         """On a fast clock. The records wait in its outbox."""
-        then, end = time.time() // PAST_STEP * PAST_STEP - DAY, time.time() - PAST_STEP
+        then = time.time() // PAST_STEP * PAST_STEP - DAY
+        end = time.time() - PAST_STEP
         clock = Clock(lambda: then, lambda: then, lambda: None)
         with contextlib.closing(self.gateway(PAST_STEP, clock)) as gateway:
             while then < end:
@@ -109,13 +113,12 @@ def _close_all(running: dict[_Site, Gateway]) -> None:
 
 
 def run_fleet(seconds: float | None, broker_url: str | None, supervisor: Supervisor) -> None:
-    offset, clock = midday_offset(), Clock(synchronised=lambda: None)
+    offset = midday_offset()
+    clock = Clock(synchronised=lambda: None)
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="feederlens-fleet-")))
-        url, database = (
-            broker_url or stack.enter_context(contextlib.closing(EmbeddedBroker())).url,
-            str(folder / "fleet.db"),
-        )
+        url = broker_url or stack.enter_context(contextlib.closing(EmbeddedBroker())).url
+        database = str(folder / "fleet.db")
         collector = Collector(
             BrokerConfig(url=url).resolve(), database, Retention(30, 400), "demo", wake=supervisor.wake
         )

@@ -20,8 +20,11 @@ class Households:
     """The same seed and day always give the same loads. `offset` is local time less UTC, in whole hours."""
 
     def __init__(self, names: Sequence[str], seed: int, pv_share: float = 0.3, offset: int = 0) -> None:
-        self.names, self._seed, self._offset = list(names), seed, offset
-        random, count = np.random.default_rng(seed), len(names)
+        self.names = list(names)
+        self._seed = seed
+        self._offset = offset
+        random = np.random.default_rng(seed)
+        count = len(names)
         self._standby = random.uniform(80, 300, count)
         self._habit = (0.1 + 0.7 * _bump(13.0, 4) + _bump(random.normal(7.5, 0.7, count), 0.8)) * random.lognormal(
             0, 0.45, count
@@ -33,7 +36,8 @@ class Households:
         self._cached: tuple[int, Phasors] | None = None
 
     def _local_day(self, day: int) -> Phasors:
-        random, count = np.random.default_rng([self._seed, day]), len(self.names)
+        random = np.random.default_rng([self._seed, day])
+        count = len(self.names)
         steps = np.zeros((MINUTES + 300, count))
         for rate, watts, minutes in ((0.006, 2000, 5), (0.002, 1200, 35), (0.008, 200, 70)):  # kettles; ovens; lights
             start, house = np.nonzero(random.random((MINUTES, count)) < rate * self._habit)

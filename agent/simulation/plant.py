@@ -17,7 +17,9 @@ from agent.simulation.households import Households
 
 class Plant:
     def __init__(self, network: Network, seed: int, pv_share: float = 0.3, offset: int = 0, tap: float = 1.04) -> None:
-        self.network, self.feeder, self.tap = network, build_feeder(network), tap
+        self.network = network
+        self.feeder = build_feeder(network)
+        self.tap = tap
         self.households = Households([c.name for c in self.feeder.customers], seed, pv_share, offset)
         self.truth: dict[tuple[str, int], float] = {}
         self._noise = np.random.default_rng(seed)
@@ -28,7 +30,8 @@ class Plant:
 
     def solve(self, power: Phasors) -> tuple[Phasors, Phasors]:
         """Voltages (buses, live conductors, cases) and the transformer's currents, for power (customers, cases)."""
-        feeder, supply = self.feeder, self.feeder.supply
+        feeder = self.feeder
+        supply = self.feeder.supply
         ohms = feeder.transformer_ohms or supply.transformer_ohms(feeder.transformer_kva or 400)
         source = (self.tap * supply.phasors)[:, None]
         terminal_power = power[feeder.terminal_customer] * feeder.terminal_share[:, None]
@@ -72,7 +75,8 @@ class Plant:
         with write_whole(folder / "lines.csv") as file:
             file.write("name,from,to,length_m,r_ohm_per_km,x_ohm_per_km,phases,ampacity\n")
             for line in network.lines:
-                cable, phases = network.cables[line.cable], "".join(map(str, line.conductors))
+                cable = network.cables[line.cable]
+                phases = "".join(map(str, line.conductors))
                 ohms = f"{cable.r[0][0] / 2:g},{cable.x[0][0] / 2:g}"  # the neutral doubles a phase's own impedance
                 file.write(
                     f"{line.name},{line.from_bus},{line.to_bus},{line.length:g},{ohms},{phases},{cable.ampacity:g}\n"

@@ -83,7 +83,8 @@ class MeterServer(_Server):
 
     def _device(self, unit: int, words: Callable[[], Mapping[int, int]]) -> SimDevice:
         first = words()
-        lowest, highest = min(first), max(first)
+        lowest = min(first)
+        highest = max(first)
 
         async def refresh(
             function: int, start: int, address: int, _count: int, registers: list[int], _new: Any

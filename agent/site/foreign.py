@@ -17,7 +17,8 @@ class ForeignPayload:
 
     def __init__(self, sensor: SensorConfig, zone: tzinfo) -> None:
         self._values: Mapping[str, ValueConfig] = sensor.values
-        self._time, self._zone = sensor.time, zone
+        self._time = sensor.time
+        self._zone = zone
 
     def read(self, payload: bytes, now: float) -> dict[str, float | datetime]:
         """The fields of a `SensorMessage`. There are none if the message has none of the values."""
@@ -27,7 +28,8 @@ class ForeignPayload:
             raise ValueError("it is neither JSON nor a number") from None
         found: dict[str, float | datetime] = {}
         for channel, value in self._values.items():
-            whole, less = _number(value.path, data), _number(value.minus, data) if value.minus else 0.0
+            whole = _number(value.path, data)
+            less = _number(value.minus, data) if value.minus else 0.0
             if whole is not None and less is not None:
                 found[channel] = (whole - less) * value.scale
         if found and self._time:

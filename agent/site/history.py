@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 def load_history(path: Path, estimator: Estimator, now: float) -> History:
     """What the database holds for this feeder. Raises sqlite3.Error if it cannot be read."""
-    feeder, zone = estimator.feeder, estimator.settings.zone
+    feeder = estimator.feeder
+    zone = estimator.settings.zone
     with contextlib.closing(open_reader(path)) as db:
         available = stored_days(db).items()
         wanted = {name: days for name, days in available if name in feeder.customer_index or name.startswith(LINE_MARK)}
@@ -51,8 +52,11 @@ class Mismatches(NamedTuple):
 def mismatches(path: Path, estimator: Estimator) -> Mismatches:
     """Raises sqlite3.Error if the database cannot be read."""
     with contextlib.closing(open_reader(path)) as db:
-        stored, imported = stored_customers(db), days_by_zone(db)
-    customers, zone, names = estimator.feeder.customer_index, None, None
+        stored = stored_customers(db)
+        imported = days_by_zone(db)
+    customers = estimator.feeder.customer_index
+    zone = None
+    names = None
     newest = max((max(days) for days in imported.values()), default=0)
     in_use = [name for name, days in imported.items() if max(days) > newest - MOST_DAYS]
     if others := [name for name in in_use if not same_clock(find_zone(name), estimator.settings.zone)]:

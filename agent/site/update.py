@@ -26,7 +26,10 @@ class Update:
     """Making one changes nothing, and raises InputError for whatever is wrong with the parcel."""
 
     def __init__(self, site: Site, left_out: Collection[str], parcel: IO[bytes], now: float) -> None:
-        self._site, self._parcel, self._now, self._before = site, parcel, now, in_use(site)
+        self._site = site
+        self._parcel = parcel
+        self._now = now
+        self._before = in_use(site)
         self._label = label = read_label(parcel)
         present = self._before.parsed()
         network = present if label.network is None else parse_network(label.network, "the pushed network")
@@ -96,7 +99,8 @@ def _refuse_foreign(label: Label, site: Site, present: Network, pushed: Network)
             f"its network seems to be another site's: only {common} of its {len(theirs)} customers are among this "
             f"site's {len(present.customers)}, at the same bus. Check --network, or give --force if it is right"
         )
-    old, new = Supply.of(present), Supply.of(pushed)
+    old = Supply.of(present)
+    new = Supply.of(pushed)
     if old.service_phases != new.service_phases or abs(new.voltage / old.voltage - 1) > LARGEST_VOLTAGE_CHANGE:
         raise InputError(
             f"its supply is {new}, but the site's is {old}. Check --network, or give --force if it is right"

@@ -20,7 +20,8 @@ _BATCH = 500  # days
 
 def merge_history(db: Database, records: Iterable[DayRecord]) -> int:
     """Lay new values over the stored ones, within the caller's transaction. Returns the days that changed."""
-    remaining, changed = iter(records), 0
+    remaining = iter(records)
+    changed = 0
     while batch := list(islice(remaining, _BATCH)):
         days: dict[str, list[int]] = defaultdict(list)
         for series, day, _ in batch:
@@ -60,7 +61,8 @@ def add_history(db: Database, records: Iterable[DayRecord], zone: str | None) ->
                 days.add(record[1])
             yield record
 
-    changed, before = merge_history(db, noted()), days_by_zone(db)
+    changed = merge_history(db, noted())
+    before = days_by_zone(db)
     # The same local days may reach into one more UTC day at each end.
     replaced = {day + step for day in days for step in (-1, 0, 1)}
     after = {name: old - (days if name == zone else replaced) for name, old in before.items()}
@@ -80,7 +82,8 @@ def days_by_zone(db: Database) -> dict[str, set[int]]:
 def rename_customer(db: Database, old: str, new: str) -> int:
     """Where both have a value, the new name's stays. Returns the days that were carried over."""
     with transaction(db):
-        days, carried = stored_days(db), set[int]()
+        days = stored_days(db)
+        carried = set[int]()
         for series in [series for series in days if split_series(series)[0] == old]:
             target = customer_series(new, split_series(series)[1])
             kept = list(stored_records(db, [target], days[target]))
@@ -111,7 +114,8 @@ def stored_days(db: Database) -> dict[str, set[int]]:
 
 def intervals_per_day(db: Database, series: Collection[str], days: Collection[int]) -> int:
     """The fewest that hold all of these series on these days."""
-    rows, wanted = db.table("history").rows_where(select="series, day, length(watts) / 4 AS count"), set(days)
+    rows = db.table("history").rows_where(select="series, day, length(watts) / 4 AS count")
+    wanted = set(days)
     return math.lcm(*{row["count"] for row in rows if row["series"] in series and row["day"] in wanted})
 
 

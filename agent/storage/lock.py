@@ -69,7 +69,8 @@ class Lock:
         """False if the disk will not have them."""
         with contextlib.suppress(OSError):
             if not os.fstat(self._file).st_nlink:  # someone has deleted it
-                deleted, self._file = self._file, self._open(self._path)
+                deleted = self._file
+                self._file = self._open(self._path)
                 os.close(deleted)
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             os.pwrite(self._file, json.dumps(counters).encode().ljust(_SIZE), 0)

@@ -55,7 +55,8 @@ def stored_channels(db: Database, place: str) -> set[str]:
 def stored_readings(db: Database) -> Iterator[tuple[str, str, Reals, Reals]]:
     """Batches in the order they were taken: the place, clock flags, times, and values by CHANNELS."""
     for row in paged(db, "readings"):
-        data, used = row["data"], [CHANNELS.index(name) for name in row["channels"].split()]
+        data = row["data"]
+        used = [CHANNELS.index(name) for name in row["channels"].split()]
         count = len(data) // (8 + 4 * len(used))
         values = np.full((count, len(CHANNELS)), np.nan)
         values[:, used] = np.frombuffer(data, "<f4", offset=8 * count).reshape(count, len(used))

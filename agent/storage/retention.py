@@ -46,7 +46,8 @@ def recent_records(db: Database, last: int, most: int) -> Iterator[tuple[str, by
 
     Where they have been rolled up, the newest roll-ups stand in.
     """
-    first, newest_rollup = last - most * 5 // 4, db.execute("SELECT max(id) FROM rollups").fetchone()[0] or 0
+    first = last - most * 5 // 4
+    newest_rollup = db.execute("SELECT max(id) FROM rollups").fetchone()[0] or 0
     missing = (db.execute("SELECT min(id) FROM records").fetchone()[0] or last + 1) - first
     rollups = paged(db, "rollups", newest_rollup - min(missing, _ROLLUPS_A_WEEK))
     for row in chain(rollups, takewhile(lambda row: row["id"] <= last, paged(db, "records", first))):
@@ -71,7 +72,8 @@ def prune(db: Database, policy: Policy, tick: float, delivered: int) -> tuple[in
             rows = list(db.table(table).rows_where("id <= ? AND topic = 'estimate'", [newest]))
             longer = policy.roll_up([payload for row in rows if (payload := unpack(row["body"]))])
             db.table("rollups").insert_all({"tick": rows[-1]["tick"], "body": zlib.compress(each)} for each in longer)
-            last, lost = newest, lost + sum(number > delivered for number in ids)
+            last = newest
+            lost = lost + sum(number > delivered for number in ids)
         db.table(table).delete_where("id <= ?", [newest])
         return True
 
@@ -94,7 +96,8 @@ def prune(db: Database, policy: Policy, tick: float, delivered: int) -> tuple[in
 
 def prune_metered(db: Database) -> None:
     """Keep each metered line's newest days by count, so that a wrong clock cannot empty it."""
-    table, marks = db.table("history"), [LINE_MARK, chr(ord(LINE_MARK) + 1)]
+    table = db.table("history")
+    marks = [LINE_MARK, chr(ord(LINE_MARK) + 1)]
     for row in list(table.rows_where("series >= ? AND series < ?", marks, select="DISTINCT series")):
         series = row["series"]
         for newest_to_go in list(

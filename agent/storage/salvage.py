@@ -10,7 +10,8 @@ from sqlite_utils import Database
 from agent.storage.database import transaction
 
 TABLES = ("meta", "history", "records", "rollups", "readings")
-BATCH, HIGHEST_ID = 200, 2**32
+BATCH = 200
+HIGHEST_ID = 2**32
 _UNREADABLE = (sqlite3.DatabaseError, UnicodeError, MemoryError)
 Row = tuple[Any, ...]  # its rowid first
 
@@ -25,9 +26,11 @@ class Salvage(NamedTuple):
 
 
 def salvage(db: Database, old: Database) -> Salvage:
-    saved, lost = 0, dict[str, int | None]()
+    saved = 0
+    lost = dict[str, int | None]()
     for table in TABLES:
-        reader, ids = _Reader(old, table), list[int]()
+        reader = _Reader(old, table)
+        ids = list[int]()
         with transaction(db):
             for number, *row in reader.rows():
                 ids = [min([*ids, number]), max([*ids, number])]
@@ -45,8 +48,10 @@ def salvage(db: Database, old: Database) -> Salvage:
 
 class _Reader:
     def __init__(self, db: Database, table: str) -> None:
-        self._db, self._table = db, table
-        self.count, self.damaged = 0, False
+        self._db = db
+        self._table = table
+        self.count = 0
+        self.damaged = False
 
     def _fetch(self, condition: str, most: int) -> list[Row] | None:
         """None if that runs into damage."""
@@ -58,13 +63,16 @@ class _Reader:
 
     def rows(self) -> Iterator[Row]:
         """In batches; near damage one at a time; and past it by trying ids, in steps that grow."""
-        last, start, misses = 0, 1, 0
+        last = 0
+        start = 1
+        misses = 0
         while start < HIGHEST_ID:
             onward = f"rowid >= {start} ORDER BY rowid"
             found = self._fetch(onward, BATCH) if not misses else None
             found = self._fetch(onward, 1) if found is None else found
             if found is None or (found and found[-1][0] < start):
-                self.damaged, misses = True, misses + 1
+                self.damaged = True
+                misses = misses + 1
                 start += 1 + (start - last) // 100
                 continue
             for row in [*self._passed_over(last, start), *found]:
@@ -72,7 +80,9 @@ class _Reader:
                 yield row
             if not found:
                 return
-            last, start, misses = found[-1][0], found[-1][0] + 1, 0
+            last = found[-1][0]
+            start = found[-1][0] + 1
+            misses = 0
 
     def _passed_over(self, after: int, before: int) -> Iterator[Row]:
         """By a step of more than one."""

@@ -40,7 +40,9 @@ def _new_stream() -> int:
 
 class Store:
     def __init__(self, path: Path, policy: Policy, monotonic: Callable[[], float]) -> None:
-        self.path, self._policy, self._monotonic = path, policy, monotonic
+        self.path = path
+        self._policy = policy
+        self._monotonic = monotonic
         self.readings = ReadingBuffer()
         self.metered: list[DayRecord] = []
         self.problem: str | None = None  # why the last commit failed
@@ -58,7 +60,8 @@ class Store:
         except InputError:
             self._lock.close()
             raise
-        saved, spare = self.recall("counters", SavedCounters) or SavedCounters(), self._lock.counters()
+        saved = self.recall("counters", SavedCounters) or SavedCounters()
+        spare = self._lock.counters()
         self._counters: dict[str, int] = {
             name: max(getattr(saved, name), spare.get(name, 0)) for name in ("id", "estimate", "alarm")
         }
@@ -83,7 +86,8 @@ class Store:
 
     def _count_losses(self) -> None:
         if self._uncounted and self.db:
-            last, self._uncounted = self._waiting[0].id - 1 if self._waiting else self._counters["id"], False
+            last = self._waiting[0].id - 1 if self._waiting else self._counters["id"]
+            self._uncounted = False
             kept = self.db.table("records").count_where("id > ? AND id <= ?", [self.delivered, last])
             self.dropped += max(last - self.delivered - kept, 0)
 
@@ -161,7 +165,10 @@ class Store:
 
     def commit(self) -> None:
         if self._guarded(self._write):
-            self._waiting, self._meta, self.metered, self.problem = [], {}, [], None
+            self._waiting = []
+            self._meta = {}
+            self.metered = []
+            self.problem = None
             self.readings.clear()
         else:
             del self.metered[:-1000]
@@ -195,7 +202,8 @@ class Store:
             counters = SavedCounters.model_validate({**self._counters, **state, "tick": self.tick})
             database.write_meta(db, self._meta | {"counters": counters.model_dump()})
             self.used_bytes = used_bytes(db)
-        self.delivered, self.dropped = state["delivered"], state["dropped"]
+        self.delivered = state["delivered"]
+        self.dropped = state["dropped"]
 
     def _guarded(self, work: Callable[[Database], object]) -> bool:
         """Do the work, opening or replacing the database if need be. False if the disk will not have it."""
@@ -206,7 +214,8 @@ class Store:
                 work(self.db or self._open(check=True))
                 return True
             except (sqlite3.Error, OSError) as error:
-                self.problem, self.busy = str(error), database.error_code(error) == sqlite3.SQLITE_BUSY
+                self.problem = str(error)
+                self.busy = database.error_code(error) == sqlite3.SQLITE_BUSY
                 if last_try or not database.is_corruption(error):
                     break
                 with contextlib.suppress(sqlite3.Error, OSError):
@@ -222,11 +231,15 @@ class Store:
         aside = database.set_aside(self.path)  # before closing, which would write the WAL into the damaged file
         if self.db is not None:
             self.db.close()
-        self.db, self.damage = None, f"the database was damaged ({error}) and is kept as {aside.name}"
-        db, self._uncounted, outcome = self._open(), True, "none of it could be read"
+        self.db = None
+        self.damage = f"the database was damaged ({error}) and is kept as {aside.name}"
+        db = self._open()
+        self._uncounted = True
+        outcome = "none of it could be read"
         with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(database.open_damaged(aside)) as old:
             outcome = str(salvage(db, old))
-        self.damage, self.problem = f"{self.damage}; {outcome}", None
+        self.damage = f"{self.damage}; {outcome}"
+        self.problem = None
 
     def _bring_back(self, old: Database) -> None:
         """SQLite goes on writing to a file that has been deleted, and can still read it."""
@@ -241,7 +254,8 @@ class Store:
         for ending in (ending for ending, identity in now.items() if self._files.get(ending) == identity):
             os.unlink(f"{self.path}{ending}")  # a new database must not take up the old one's log
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        db, self._uncounted = self._open(), True
+        db = self._open()
+        self._uncounted = True
         with contextlib.closing(old):
             self.damage = f"the database was deleted or replaced while in use, and is made again; {salvage(db, old)}"
 

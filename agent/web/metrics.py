@@ -38,7 +38,9 @@ def as_text(metrics: Iterable[Metric]) -> bytes:
 
 
 def of_gateway(snapshot: Snapshot) -> Iterator[Metric]:
-    health, latest, site = snapshot.health, snapshot.latest, snapshot.site
+    health = snapshot.health
+    latest = snapshot.latest
+    site = snapshot.site
     stale = health.quality is None or health.quality.state == "stale"
     yield single("healthy", "1 if estimates are live and every part works", health.ok)
     yield single("estimate_stale", "1 if there is no live estimate", stale)

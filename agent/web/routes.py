@@ -22,8 +22,10 @@ class GatewayRoutes:
     home = "index.html"
 
     def __init__(self, snapshot: Snapshot, monotonic: Callable[[], float]) -> None:
-        self.snapshot, self._monotonic = snapshot, monotonic
-        self._cache, self._rendering = Cache(monotonic), threading.Lock()
+        self.snapshot = snapshot
+        self._monotonic = monotonic
+        self._cache = Cache(monotonic)
+        self._rendering = threading.Lock()
 
     def answer(self, path: str, query: Mapping[str, str]) -> Reply | None:
         """One at a time, so that many clients cannot crowd out the polling."""

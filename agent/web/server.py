@@ -18,7 +18,8 @@ from agent.site.config import WebConfig, split_listen
 
 log = logging.getLogger(__name__)
 MOST_CLIENTS = 48  # past it, the connection that has been open longest is closed
-JSON, TEXT = "application/json", "text/plain; charset=utf-8"
+JSON = "application/json"
+TEXT = "text/plain; charset=utf-8"
 METRICS = "text/plain; version=0.0.4; charset=utf-8"
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 _STATIC = {f"/{path.name}": path for path in Path(__file__).with_name("static").iterdir() if path.suffix in _TYPES}
@@ -40,7 +41,8 @@ class Cache:
     """However many clients ask, each answer is worked out once in a while."""
 
     def __init__(self, monotonic: Callable[[], float]) -> None:
-        self._monotonic, self._kept = monotonic, dict[str, tuple[float, bytes]]()
+        self._monotonic = monotonic
+        self._kept = dict[str, tuple[float, bytes]]()
 
     def get(self, name: str, render: Callable[[], bytes], seconds: float) -> bytes:
         now = self._monotonic()
@@ -87,14 +89,16 @@ class WebServer(socketserver.ThreadingTCPServer):
     request_queue_size = 64
 
     def __init__(self, web: WebConfig, routes: Routes | None = None) -> None:
-        listen, self._names = web.listen, {name.lower().rstrip(".") for name in web.hosts}
+        listen = web.listen
+        self._names = {name.lower().rstrip(".") for name in web.hosts}
         host, port = split_listen(listen)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             super().__init__((host, port), _Handler)
         except (OSError, TypeError) as error:
             raise InputError(f"web.listen: cannot listen on {listen}: {error}. Choose another address.") from None
-        self.routes, self._clients = routes, dict[Any, None]()
+        self.routes = routes
+        self._clients = dict[Any, None]()
         threading.Thread(target=self.serve_forever, args=(1.0,), daemon=True).start()
         log.info("status page at http://%s:%d/", listen.rpartition(":")[0], self.server_address[1])
 

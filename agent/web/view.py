@@ -13,7 +13,8 @@ from agent.web.shown import as_json, number
 
 
 def feeder(site: SiteMap) -> bytes:
-    rule, supply = site.rule, site.supply
+    rule = site.rule
+    supply = site.supply
     bus_number = {bus.name: k for k, bus in enumerate(site.buses)}
     fed_by = {bus.line: k for k, bus in enumerate(site.buses)}
     point_number: dict[tuple[str, int], int] = {point: k for k, point in enumerate(site.points)}
@@ -60,7 +61,8 @@ def health(snapshot: Snapshot) -> bytes:
 
 
 def state(snapshot: Snapshot) -> bytes:
-    site, quality = snapshot.site, snapshot.health.quality
+    site = snapshot.site
+    quality = snapshot.health.quality
     found = {
         "version": 1,
         "started": site.started,
@@ -133,7 +135,8 @@ def loading(snapshot: Snapshot) -> bytes:
         }
         return {"period": period, "phases": phases}
 
-    trend, now = snapshot.trend, snapshot.time
+    trend = snapshot.trend
+    now = snapshot.time
     spans = {"day": by_phase(trend.day(now), snapshot.site.report_interval), "week": by_phase(trend.week(now), HOUR)}
     return as_json({"version": 1, "columns": ["time", "mean", "peak"], **spans})
 

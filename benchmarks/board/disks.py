@@ -35,7 +35,9 @@ def _debian() -> Path:
     """It is kept until its recipe changes."""
     if missing := [package for program, package in PACKAGES.items() if not shutil.which(program, path=_PATH)]:
         raise RuntimeError(f"The board needs more of Debian's packages. Run: sudo apt-get install {' '.join(missing)}")
-    recipe, used, image = Path(__file__).with_name("image.sh"), WORK / "image.sh", WORK / "debian.qcow2"
+    recipe = Path(__file__).with_name("image.sh")
+    used = WORK / "image.sh"
+    image = WORK / "debian.qcow2"
     if not (used.exists() and used.read_text() == recipe.read_text()):
         WORK.mkdir(parents=True, exist_ok=True)
         used.unlink(missing_ok=True)

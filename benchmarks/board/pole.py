@@ -18,12 +18,15 @@ SITE_FILE = "/etc/feederlens/site.toml"
 
 class Pole:
     def __init__(self, folder: Path, network: Path, history_days: int, stack: contextlib.ExitStack) -> None:
-        self.plant, today = Plant(load_network(network), seed=1, tap=1.0), int(time.time() // DAY)
+        self.plant = Plant(load_network(network), seed=1, tap=1.0)
+        today = int(time.time() // DAY)
         office = folder / "kit"
         office.mkdir()
         (office / "network.json").write_bytes(network.read_bytes())
         self.plant.write_history(office / "history.csv", range(today - history_days, today))
-        card, kit, profile = new_card(folder / "card.qcow2"), pack_kit(office), load_profile("eastron-sdm630")
+        card = new_card(folder / "card.qcow2")
+        kit = pack_kit(office)
+        profile = load_profile("eastron-sdm630")
 
         self.served: list[tuple[float, dict[str, float]]] = []
 

@@ -92,7 +92,8 @@ def test_an_upgrade_from_the_first_release_keeps_its_data_and_sends_its_outbox(p
     pole.link.silent = True
     readings = patiently(lambda: query(pole, "SELECT max(id) FROM readings"))
     digests = f"SELECT hex(sha3_query('SELECT * FROM history; SELECT * FROM readings WHERE id <= {readings}'))"
-    old_process, data = pole.unit("MainPID"), query(pole, digests)
+    old_process = pole.unit("MainPID")
+    data = query(pole, digests)
     patiently(lambda: len(stored(pole).keys() - delivered(pole).keys()) >= 3)
     waiting = stored(pole)
 
@@ -102,7 +103,8 @@ def test_an_upgrade_from_the_first_release_keeps_its_data_and_sends_its_outbox(p
     record = next_record(pole, lambda record: "stream" in record)
     assert_all_arrive(pole, waiting)
     assert not [flag for flag in record["quality"]["flags"] if flag.startswith("history-") and flag != "history-coarse"]
-    assert (query(pole, digests), waiting.items() <= stored(pole).items()) == (data, True)
+    assert query(pole, digests) == data
+    assert waiting.items() <= stored(pole).items()
 
 
 def test_the_hardened_unit_starts_at_boot_and_reads_the_serial_meter(pole):
@@ -119,8 +121,11 @@ def test_the_hardened_unit_starts_at_boot_and_reads_the_serial_meter(pole):
     status = dict(
         line.split(":\t", 1) for line in pole.board.run(f"cat /proc/{pole.unit('MainPID')}/status").split("\n")
     )
-    assert (pole.board.run("uname -m"), pole.unit("NRestarts")) == ("aarch64", "0")
-    assert (status["Seccomp"], status["NoNewPrivs"], int(status["CapBnd"], 16)) == ("2", "1", 0)
+    assert pole.board.run("uname -m") == "aarch64"
+    assert pole.unit("NRestarts") == "0"
+    assert status["Seccomp"] == "2"
+    assert status["NoNewPrivs"] == "1"
+    assert int(status["CapBnd"], 16) == 0
     assert status["Uid"].split()[0] == pole.board.run("id -u feederlens")
     assert json.loads(pole.board.run(f"{COMMAND} status --json --config {SITE_FILE} || true"))["running"]
 
@@ -143,7 +148,8 @@ def test_a_reload_takes_up_new_settings_and_keeps_the_old_ones_after_a_mistake(p
     assert [next_record(pole)["valid_seconds"] <= 2 for _ in range(3)] == [True] * 3
     fetch = "from urllib.request import urlopen; print(urlopen('http://127.0.0.1:8080/api/state').read().decode())"
     assert json.loads(pole.board.run(f'python3 -c "{fetch}"'))["voltage"]
-    assert (pole.unit("MainPID"), pole.unit("ActiveState")) == (process, "active")
+    assert pole.unit("MainPID") == process
+    assert pole.unit("ActiveState") == "active"
 
 
 def test_an_agents_unit_runs_its_area(pole):
@@ -159,7 +165,8 @@ def test_the_unit_takes_a_pushed_network(pole, tmp_path):
     pole.configure(report_interval=2, more='[remote]\naccept = ["network"]')
     pole.board.run("systemctl reload feederlens")
     patiently(lambda: (pole.heard.on("/status")[-1]["about"] or {}).get("accepts"))
-    before, path = next_record(pole)["network"], tmp_path / "network.json"
+    before = next_record(pole)["network"]
+    path = tmp_path / "network.json"
     lines = tuple(replace(line, length=2 * line.length) for line in pole.plant.network.lines)
     path.write_text(dump_network(replace(pole.plant.network, lines=lines)))
     flags = "--site", "pole", "--network", path, "--replace-network", "--timeout", "120"
@@ -184,7 +191,10 @@ def test_the_watchdog_restarts_a_gateway_that_is_stopped(pole):
 
 def test_power_cuts_lose_no_committed_record_and_reuse_no_seq(pole):
     """Every fourth cut comes while the gateway starts. At every other one, records wait behind a silent link."""
-    chance, committed, waiting, while_starting = random.Random(15), {}, set(), 0
+    chance = random.Random(15)
+    committed = {}
+    waiting = set()
+    while_starting = 0
     pole.configure(report_interval=1, more="[storage]\ncommit_interval = 1")
     pole.board.run("sync; systemctl restart feederlens")
     for cut in range(CUTS):
@@ -210,5 +220,6 @@ def test_power_cuts_lose_no_committed_record_and_reuse_no_seq(pole):
     assert len({record["stream"] for record in now.values() if "stream" in record}) == 1
     assert query(pole, "PRAGMA integrity_check") == "ok"
     assert "corrupt" not in pole.board.run("ls /var/lib/feederlens")
-    assert (len(waiting) >= CUTS // 2, while_starting > 0) == (True, True)
+    assert len(waiting) >= CUTS // 2
+    assert while_starting > 0
     print(f"{len(now)} records, of which {len(waiting)} waited at a cut; {while_starting} cuts came during a start")

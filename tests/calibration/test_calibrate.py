@@ -55,7 +55,8 @@ class Office:
     def calibrate(self, *flags, voltages=True):
         result = self.run("calibrate", "--out", self.folder / "out.json", *flags, voltages=voltages)
         assert result.status == 0, result.err
-        self.network, self.said = load_network(self.folder / "out.json"), result.out
+        self.network = load_network(self.folder / "out.json")
+        self.said = result.out
         return self
 
     def wrong(self, network=None):
@@ -63,7 +64,8 @@ class Office:
 
     def drop_error(self, network):
         """In volts, at the metered customers, by a load flow with the true evening loads."""
-        power, found = self.plant.households.day(FIRST_DAY)[1020:1260:10].T, []
+        power = self.plant.households.day(FIRST_DAY)[1020:1260:10].T
+        found = []
         for each in (self.plant.network, network):
             feeder = build_feeder(each)
             order = np.array([self.plant.households.names.index(c.name) for c in feeder.customers])
@@ -228,7 +230,8 @@ def test_a_three_phase_meter_with_its_inputs_in_another_order(office):
 
 @pytest.mark.parametrize("voltages", [True, False])
 def test_a_meter_from_another_transformer_is_named(office, tmp_path, voltages):
-    other, name = Office(tmp_path, seed=9), office.single[3]
+    other = Office(tmp_path, seed=9)
+    name = office.single[3]
     office.meters.kilowatts[name] = other.meters.kilowatts[other.single[0]]
     office.meters.volts[name] = other.meters.volts[other.single[0]]
     said = office.calibrate(voltages=voltages).said
@@ -238,7 +241,8 @@ def test_a_meter_from_another_transformer_is_named(office, tmp_path, voltages):
 
 
 def test_a_voltage_from_elsewhere_and_a_large_gain_are_named(office, tmp_path):
-    other, (stranger, high, *_) = Office(tmp_path, seed=9), office.single
+    other = Office(tmp_path, seed=9)
+    (stranger, high, *_) = office.single
     office.meters.volts[stranger] = other.meters.volts[other.single[-1]]
     office.meters.volts[high] = (office.meters.volts[high] * 1.02).round(1)
     assert office.calibrate().is_mended()
@@ -301,7 +305,8 @@ def test_a_few_wild_values_spoil_nothing(office):
 
 def test_readings_are_shared_among_the_intervals_that_they_overlap():
     values = np.tile(as_reading({"v1": 230, "v2": 230, "v3": 230, "p1": 0}), (6, 1))
-    values[:, CHANNELS.index("p1")], values[5, CHANNELS.index("v2")] = [300, 600, 900, 300, 300, 300], 0
+    values[:, CHANNELS.index("p1")] = [300, 600, 900, 300, 300, 300]
+    values[5, CHANNELS.index("v2")] = 0
     means = {
         series: row for series, _, row in interval_means(Readings(MIDNIGHT + 600.0 * np.arange(6), values), Supply(230))
     }
@@ -344,7 +349,8 @@ def test_it_neither_overwrites_its_input_nor_takes_an_exact_network(office):
 def test_names_stay_text_in_the_report(office):
     name = min(office.wrong(office.records) & set(office.single))
     customers = tuple(replace(c, name="<b>x") if c.name == name else c for c in office.records.customers)
-    office.records, office.true["<b>x"] = replace(office.records, customers=customers), office.true[name]
+    office.records = replace(office.records, customers=customers)
+    office.true["<b>x"] = office.true[name]
     for columns in (office.meters.kilowatts, office.meters.volts):
         columns["<b>x"] = columns.pop(name)
     office.calibrate("--report", office.folder / "report.html")

@@ -61,9 +61,11 @@ def test_exact_records_have_no_doubt_and_no_unknown_phase(tmp_path):
 @pytest.mark.parametrize("method", ["learned", "paper"])
 def test_doubt_widens_the_band_and_is_flagged_but_moves_nothing(method):
     plant = Plant(demo_network(), 1)
-    exact, (time, reading) = trained(plant, method=method), next(minutes(plant, NOON + 7 * 3600, 1))
+    exact = trained(plant, method=method)
+    (time, reading) = next(minutes(plant, NOON + 7 * 3600, 1))
     plant.network = replace(plant.network, version=1, records=None)
-    sure, unsure = exact.step(time, 60, reading), trained(plant, method=method).step(time, 60, reading)
+    sure = exact.step(time, 60, reading)
+    unsure = trained(plant, method=method).step(time, 60, reading)
     np.testing.assert_array_equal(sure.voltages.phasors, unsure.voltages.phasors)
     assert unsure.quality.state == "good"
     assert set(unsure.quality.flags) - set(sure.quality.flags) == {"network-unverified"}
@@ -82,13 +84,15 @@ def test_the_band_holds_with_faulty_records_only_if_it_has_their_doubt(seed):
     coverage = {}
     for records in ("exact", "unverified"):
         days = Days(1, customers=50, seed=seed)
-        true, faulty = days.plant.network, replace(faulty_records(days.plant.network, seed), records=records)
+        true = days.plant.network
+        faulty = replace(faulty_records(days.plant.network, seed), records=records)
         recorded = {
             (a.bus, p): (b.bus, q)
             for a, b in zip(true.customers, faulty.customers, strict=True)
             for p, q in zip(a.phases, b.phases, strict=True)
         }
-        days.plant.network, days.points = faulty, [recorded[point] for point in days.points]
+        days.plant.network = faulty
+        days.points = [recorded[point] for point in days.points]
         coverage[records] = days.run().coverage()
     assert coverage["exact"] + 0.02 < coverage["unverified"] > 0.9
 
@@ -162,14 +166,16 @@ def test_a_file_of_voltages_needs_no_units_but_must_hold_volts(tmp_path):
 
 
 def test_measured_reactive_power_reaches_the_prior_and_the_pseudo_covariance():
-    plant, days = Plant(demo_network(), 1, pv_share=0), range(FIRST_DAY - 14, FIRST_DAY)
+    plant = Plant(demo_network(), 1, pv_share=0)
+    days = range(FIRST_DAY - 14, FIRST_DAY)
     records = list(plant.households.history(days))
     records += [(customer_series(name, "q"), day, -0.5 * watts) for name, day, watts in records if name == "house-2a"]
     ratio = learn_prior(plant.feeder, build_history(plant.feeder, records, list(days), UTC, MIDNIGHT)).reactive_ratio
     assert ratio[:2] == pytest.approx([-0.5, 0.3], abs=0.04)
 
     (layer,) = trained(plant, records=records, method="paper", layers=1).method.layers
-    Q, states = load_noise(layer.pseudo.step_covariance, layer.pseudo), len(layer.pseudo.along)
+    Q = load_noise(layer.pseudo.step_covariance, layer.pseudo)
+    states = len(layer.pseudo.along)
     at = [c.customer for c in layer.area.model.connections].index("house-2a")
     # C = E(i²) turns by twice the angle of the current's changes.
     assert np.angle(Q[at, states + at]) == pytest.approx(2 * np.arctan(0.5), abs=0.01)

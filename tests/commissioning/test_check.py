@@ -146,7 +146,8 @@ def test_a_load_that_is_several_times_off_is_reported_with_the_tolerance(night, 
 
 
 def test_the_true_load_fits_at_nearly_every_hour_and_three_times_it_seldom_does():
-    usual, times = trained(PLANT)._trained.usual, MIDNIGHT + 420 * np.arange(615)
+    usual = trained(PLANT)._trained.usual
+    times = MIDNIGHT + 420 * np.arange(615)
 
     def fitting(factor):
         readings = ({k: v * factor for k, v in PLANT.read(at).items()} for at in times)
@@ -159,7 +160,8 @@ def test_the_true_load_fits_at_nearly_every_hour_and_three_times_it_seldom_does(
 @pytest.mark.parametrize("hour", [9, 17, 19, 23])
 def test_a_ratio_that_is_twenty_times_too_low_is_found_outside_strong_sun_and_one_ct_at_night(hour):
     at = MIDNIGHT + 3600 * hour
-    values, usual = PLANT.read(at), trained(PLANT)._trained.usual.at(at)[""]
+    values = PLANT.read(at)
+    usual = trained(PLANT)._trained.usual.at(at)[""]
     assert not against_history({name: value / 20 for name, value in values.items()}, usual, 230)[0]
     if hour == 23:
         assert "on phase 2" in against_history(values | {"p2": values["p2"] / 5}, usual, 230)[1]

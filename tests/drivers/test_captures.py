@@ -66,7 +66,8 @@ def test_a_capture_decodes_to_its_stated_values(closing, number):
     values = meter.read(extras=True)
     for name, stated in (parts[0] | parts[1]).items():
         assert values[name] == pytest.approx(stated, abs=0.5 if name[0] in "pq" else 0.0005), name
-    assert ("q1" in values, "i2" in values) == (number != 7, number != 8)
+    assert ("q1" in values) == (number != 7)
+    assert ("i2" in values) == (number != 8)
     if number in (6, 7):  # power factor is not used, but its register is among the stated values
         factor = Register(3083, "float32").decode(meter.link.read(1, 3, 3083, 2), 3083, False)
         assert factor == pytest.approx({6: 1.0018685, 7: -0.514518}[number])

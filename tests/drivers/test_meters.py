@@ -93,7 +93,8 @@ def test_a_total_is_turned_round_with_the_cts_that_the_supply_uses():
 
 def test_a_sunspec_exponent_is_read_with_its_values_each_time(serve):
     body = [0x8000] * 105
-    body[17], body[20] = 123, 1
+    body[17] = 123
+    body[20] = 1
     words = sunspec(203, body, common=65)
     _, meter = serve(words, "sunspec")
     assert meter.read() == {"p1": 1230}
@@ -106,7 +107,8 @@ def test_a_sunspec_exponent_is_read_with_its_values_each_time(serve):
 def test_a_converter_that_answers_everything_with_zeros_is_refused(serve, profile):
     server, _ = serve({0: 0, 50100: 0}, profile)
     result = cli("meter", "read", "--profile", profile, "--url", server.url)
-    assert (result.status, result.out) == (1, "")
+    assert result.status == 1
+    assert result.out == ""
     assert "no SunSpec marker" in result.err or "every value is zero" in result.err
     assert "no unit gave plausible values" in cli("meter", "scan", "--url", server.url, "--units", "1").err
 

@@ -27,9 +27,16 @@ class ScriptedMeter:
     """Unit 1 answers each request with its own count as every value, so that a stale reply can be told apart."""
 
     def __init__(self, device=None):
-        self.device, self.requests, self.script, self.echo, self.held = device, [], [], False, b""
-        self.stray, self.hangs_up = b"", False
-        self.running, self.line, self.listener = True, None, None
+        self.device = device
+        self.requests = []
+        self.script = []
+        self.echo = False
+        self.held = b""
+        self.stray = b""
+        self.hangs_up = False
+        self.running = True
+        self.line = None
+        self.listener = None
         if device:
             self.url = f"rtu://{device}?baud=38400"
             self.plug_in()
@@ -46,7 +53,8 @@ class ScriptedMeter:
         self.line = line
 
     def unplug(self):
-        line, self.line = self.line, None
+        line = self.line
+        self.line = None
         time.sleep(0.05)
         self.device.unlink()
         os.close(line)
@@ -114,14 +122,16 @@ def test_a_wrong_or_late_reply_never_becomes_a_reading(scripted, closing, script
 
 @pytest.mark.parametrize(("echo", "option"), [(False, ""), (True, ""), (True, "&echo=1")])
 def test_an_echo_and_stray_bytes_before_the_reply_are_skipped(scripted, closing, echo, option):
-    meter, scripted.echo = meter_on(closing, scripted.url + option), echo
+    meter = meter_on(closing, scripted.url + option)
+    scripted.echo = echo
     for count, scripted.stray in enumerate([b"", b"\0", b"\xff", b"\x01", b"\x01\x04", b"\x01\x84\0"], 1):
         assert attempt(meter) == count
 
 
 def test_a_converter_that_closes_after_each_reply_loses_no_poll(closing):
     scripted = closing(ScriptedMeter())
-    meter, scripted.hangs_up = meter_on(closing, scripted.url), True
+    meter = meter_on(closing, scripted.url)
+    scripted.hangs_up = True
     assert [attempt(meter) for _ in range(4)] == [1, 2, 3, 4]
 
 
@@ -175,7 +185,8 @@ def test_the_urls_options_set_the_serial_line(tmp_path, closing):
 
 
 def test_a_dead_unit_does_not_disturb_the_others_on_its_line(scripted, closing):
-    link, polls = Link(parse_address(scripted.url)), []
+    link = Link(parse_address(scripted.url))
+    polls = []
     meters = {"": Meter(link, SDM630, 1, timeout=2), "dead": Meter(link, SDM630, 2, timeout=0.1)}
     closing(Pollers(meters, 0.1, Clock(), polls.append))
     wait_for(lambda: len(polls) >= 60)

@@ -9,7 +9,8 @@ from tests.support import LONG
 
 def to_augmented(phasors, reals=0):
     """T, which takes [a; b; r] to [a + jb; r; a - jb]."""
-    one, rest = np.eye(phasors), np.zeros((phasors, reals))
+    one = np.eye(phasors)
+    rest = np.zeros((phasors, reals))
     return np.block([[one, 1j * one, rest], [rest.T, rest.T, np.eye(reals)], [one, -1j * one, rest]])
 
 

@@ -14,7 +14,8 @@ pytestmark = pytest.mark.parametrize("method", ["learned", "paper"])
 class Running:
     def __init__(self, method, warm_up=10, **settings):
         self.plant = Plant(demo_network(), 1)
-        self.estimator, self.time = trained(self.plant, method=method, **settings), EVENING
+        self.estimator = trained(self.plant, method=method, **settings)
+        self.time = EVENING
         for _ in range(warm_up):
             self.step()
 
@@ -27,8 +28,10 @@ class Running:
 @pytest.mark.parametrize("factor", [10, 1000, 0])
 @pytest.mark.parametrize("channel", ["v1", "i2", "p3"])
 def test_only_the_faulty_channel_is_rejected_and_named(method, channel, factor):
-    clean, faulty = Running(method), Running(method)
-    expected, estimate = clean.step(), faulty.step(lambda values: values | {channel: values[channel] * factor})
+    clean = Running(method)
+    faulty = Running(method)
+    expected = clean.step()
+    estimate = faulty.step(lambda values: values | {channel: values[channel] * factor})
     assert dict(estimate.quality.rejected) == {channel: "spike" if factor else "zero"}
     assert np.abs(estimate.voltages.phasors - expected.voltages.phasors).max() < 0.5
     assert not faulty.step().quality.rejected
@@ -38,8 +41,10 @@ def test_zeros_are_held_back_twice_and_then_believed_as_an_outage(method):
     running = Running(method)
     steps = [running.step(lambda values: dict.fromkeys(values, 0.0)) for _ in range(4)]
     assert [np.abs(step.voltages.phasors).min() > 200 for step in steps] == [True, True, False, False]
-    assert (steps[0].quality.state, set(steps[0].quality.rejected.values())) == ("stale", {"zero"})
-    assert (np.abs(steps[2].voltages.phasors).max(), steps[2].quality.flags[-1]) == (0, "phase-lost")
+    assert steps[0].quality.state == "stale"
+    assert set(steps[0].quality.rejected.values()) == {"zero"}
+    assert np.abs(steps[2].voltages.phasors).max() == 0
+    assert steps[2].quality.flags[-1] == "phase-lost"
     assert mean_error(running.estimator, [running.step() for _ in range(3)][-1], running.plant.truth) < 1.5
 
 
@@ -93,7 +98,8 @@ def test_frozen_values_are_named(method, channels):
 @pytest.mark.parametrize(("factor", "reason"), [(10, "spike"), (0, "zero"), (1.15, "spike")])
 def test_a_faulty_sensor_is_named_and_changes_nothing(method, factor, reason):
     places = (Place("end", bus="23", phases=(1,)),)
-    clean, faulty = Running(method, places=places), Running(method, places=places)
+    clean = Running(method, places=places)
+    faulty = Running(method, places=places)
     estimate = faulty.step(remotes=lambda truth: [Remote("end", as_reading({"v1": truth["23", 1] * factor}))])
     assert dict(estimate.quality.rejected) == {"end/v1": reason}
     np.testing.assert_allclose(estimate.voltages.phasors, clean.step().voltages.phasors, atol=1e-6)
@@ -102,7 +108,8 @@ def test_a_faulty_sensor_is_named_and_changes_nothing(method, factor, reason):
 @pytest.mark.slow
 def test_corrupt_readings_barely_raise_the_error_and_clean_ones_are_kept(method, case):
     path, bad = case.corrupted(seed=3)
-    clean, corrupt = case.replay(f"--method={method}"), case.replay(f"--method={method}", readings=path)
+    clean = case.replay(f"--method={method}")
+    corrupt = case.replay(f"--method={method}", readings=path)
     assert case.error(corrupt) < 1.15 * case.error(clean)
     assert np.mean(clean.rejected) < 0.002
     assert np.mean(np.array(corrupt.rejected)[~np.array(bad)]) < 0.002
@@ -110,7 +117,8 @@ def test_corrupt_readings_barely_raise_the_error_and_clean_ones_are_kept(method,
 
 @pytest.mark.parametrize("seed", [0, *map(slow_case, range(1, 6))])
 def test_no_reading_however_wild_gives_a_value_that_is_not_finite(method, seed):
-    plant, random = Plant(demo_network(), 1), np.random.default_rng(seed)
+    plant = Plant(demo_network(), 1)
+    random = np.random.default_rng(seed)
     places = (Place("a", bus="23", line="line-14"), Place("b", customer="house-5a"))
     estimator = trained(plant, method=method, places=places)
     factors = np.array([1, 1, 1, 1, 1, 1, 0, -1, 10, 1e-9, 1e9, 1e300, np.nan, np.inf])

@@ -21,8 +21,10 @@ class Steady:
     """Every house draws what the prior expects, times a factor of the test's choosing."""
 
     def __init__(self, **settings):
-        self.plant, self.time = Plant(demo_network(), 1, pv_share=0), EVENING
-        self.feeder, noise = self.plant.feeder, np.random.default_rng(0)
+        self.plant = Plant(demo_network(), 1, pv_share=0)
+        self.time = EVENING
+        self.feeder = self.plant.feeder
+        noise = np.random.default_rng(0)
         days = range(int(MIDNIGHT // 86_400) - 14, int(MIDNIGHT // 86_400))
         names = [customer.name for customer in self.feeder.customers]
         history = [(name, day, noise.normal(800, 400, 48).astype(np.float32)) for name in names for day in days]
@@ -51,7 +53,9 @@ def sunshine(estimate):
 
 
 def test_learned_holds_the_phase_currents_as_phasors_and_updates_them_with_complex_measurements(monkeypatch):
-    steady, measured, update = Steady(), [], ackf.update
+    steady = Steady()
+    measured = []
+    update = ackf.update
     monkeypatch.setattr(ackf, "update", lambda x, y, *rest: measured.append(y) or update(x, y, *rest))
     usual = steady.step(steady.values()).boundary.current
     current = steady.step(steady.values(1 + steady.on_phase(2))).boundary.current
@@ -63,7 +67,8 @@ def test_learned_holds_the_phase_currents_as_phasors_and_updates_them_with_compl
     np.testing.assert_allclose(measured[1][:3] - measured[0][:3], current - usual, atol=0.6)
     assert np.abs(departure).argmax() == 1
     assert departure[1].imag / departure[1].real == pytest.approx(-0.3, abs=0.05)
-    at, conjugate = state.names.index("fast_current 1"), state.names.index("fast_current 1*")
+    at = state.names.index("fast_current 1")
+    conjugate = state.names.index("fast_current 1*")
     assert abs(state.P[at, conjugate]) > 0.8 * state.P[at, at].real  # its error is improper
 
 
@@ -97,7 +102,8 @@ def test_the_load_level_and_the_feeders_power_factor_are_remembered():
 def test_a_late_sensor_is_moved_by_what_has_changed_since():
     """It was read before the load doubled, so it must not pull the estimate back up."""
     steady = Steady(places=(Place("end", bus="23", phases=(1,)),))
-    end, point = steady.feeder.bus_index["23"], steady.estimator.points.index(("23", 1))
+    end = steady.feeder.bus_index["23"]
+    point = steady.estimator.points.index(("23", 1))
     for _ in range(30):
         values = steady.values()
         then = steady.volts[end, 0]
@@ -112,7 +118,8 @@ def test_a_late_sensor_is_moved_by_what_has_changed_since():
 def test_the_paper_method_corrects_a_current_along_the_loads_own_angle():
     """Without the pseudo-covariance, a voltage sensor would move it along the cable's impedance."""
     settings = {"method": "paper", "layers": 1, "places": (Place("end", bus="23", phases=(1,)),)}
-    blind, seeing = Steady(**settings), Steady(**settings)
+    blind = Steady(**settings)
+    seeing = Steady(**settings)
     blind.step(blind.values())
     values = seeing.values()
     seeing.step(values, remotes=[Remote("end", as_reading({"v1": seeing.volts[seeing.feeder.bus_index["23"], 0] - 2}))])
@@ -128,7 +135,8 @@ def test_the_paper_method_corrects_a_current_along_the_loads_own_angle():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_stretch_at_once_gives_what_single_steps_give(method, seed):
     """A replay takes stretches, and the gateway single steps. Some stretches are clean and some are not."""
-    plant, random = Plant(demo_network(), seed), np.random.default_rng(seed)
+    plant = Plant(demo_network(), seed)
+    random = np.random.default_rng(seed)
     settings = {"method": method, "places": (Place("end", bus="23"),) * (seed % 2)}
     steps = []
     for time, reading in minutes(plant, NOON - 600, 150):
@@ -137,7 +145,8 @@ def test_a_stretch_at_once_gives_what_single_steps_give(method, seed):
             reading[random.integers(12, size=random.choice([1, 12]))] *= random.choice([0, 0.9, 10, np.nan])
         remote = Remote("end", as_reading({"v2": plant.truth["23", 2]}), random.choice([0, 200]))
         steps.append(Step(time, 60, None if random.random() < 0.005 else reading.tolist(), [remote]))
-    single, stretches = trained(plant, **settings), list(trained(plant, **settings).run(steps))
+    single = trained(plant, **settings)
+    stretches = list(trained(plant, **settings).run(steps))
     estimates = [single.step(*step) for step in steps]
     assert len(stretches) == 6
     assert [quality for stretch in stretches for quality in stretch.qualities] == [each.quality for each in estimates]
@@ -148,7 +157,8 @@ def test_a_stretch_at_once_gives_what_single_steps_give(method, seed):
 
 def test_a_cloud_is_remembered_for_minutes():
     plant = Plant(demo_network(), 1, pv_share=0.6)
-    estimator, power = trained(plant), plant.households.at(NOON)
+    estimator = trained(plant)
+    power = plant.households.at(NOON)
     shaded = np.maximum(power.real, 300) + 1j * power.imag
     volts, current = plant.solve(shaded[:, None])
     reading = as_reading(dict(zip(CHANNELS, plant.meter(volts[0], current)[0], strict=False)))

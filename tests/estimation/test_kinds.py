@@ -21,7 +21,8 @@ EVENING = MIDNIGHT + 18.5 * 3600
 @pytest.mark.parametrize("method", ["learned", "paper"])
 @pytest.mark.parametrize("shape", ["between-phases", "pole-top", "radial", "ring", "split-phase", "three-wire"])
 def test_steady_loads_give_opendss_voltages(tmp_path, shape, method):
-    folder, network = SHARED / "shapes" / shape, tmp_path / "n.json"
+    folder = SHARED / "shapes" / shape
+    network = tmp_path / "n.json"
     cli("network", "import", folder, "--out", network)
     files = [f"--{name}={folder / name}.csv" for name in ("history", "readings")]
     rows = list(csv.DictReader(cli("replay", "--network", network, *files, "--method", method).out.splitlines()))
@@ -43,7 +44,8 @@ def test_varying_loads_are_estimated_better_than_by_allocation_and_within_the_ba
 
 def run(plant, change=lambda values: values, remotes=lambda: (), steps=30, **settings):
     """The mean error over some evening minutes, and the last estimate."""
-    estimator, errors = trained(plant, **settings), []
+    estimator = trained(plant, **settings)
+    errors = []
     for time in EVENING + 60 * np.arange(steps):
         estimate = estimator.step(time, 60, as_reading(change(plant.read(time))), remotes())
         errors.append(mean_error(estimator, estimate, plant.truth))
@@ -60,9 +62,11 @@ def test_both_methods_follow_any_kind_and_a_sensor_pins_its_place(kind):
     for method, share in (("learned", 0.5), ("paper", 0.7)):
         error, estimate = run(plant, method=method)
         drop = np.mean([abs(plant.truth[bus, k] - plant.truth["busbar", k]) for bus, k in plant.feeder.connected()])
-        assert (estimate.quality.state, error < share * drop) == ("good", True)
+        assert estimate.quality.state == "good"
+        assert error < share * drop
     bus, phase = max(plant.feeder.connected(), key=lambda point: (point[1], point[0]))
-    place, before = Place("far", bus=bus, phases=(phase,)), trained(plant)
+    place = Place("far", bus=bus, phases=(phase,))
+    before = trained(plant)
 
     def sensed():
         return [Remote("far", as_reading({f"v{phase}": plant.truth[bus, phase]}))]
@@ -102,8 +106,10 @@ METERS = {
 @pytest.mark.parametrize("meter", METERS)
 def test_a_meter_that_gives_the_same_in_other_channels_gives_the_same_estimates(meter):
     kind, change = METERS[meter]
-    (clean, _), (error, estimate) = run(plant_of(kind)), run(plant_of(kind), change)
-    assert (str(estimate.quality), error) == ("good history-coarse", pytest.approx(clean, rel=0.05))
+    (clean, _) = run(plant_of(kind))
+    (error, estimate) = run(plant_of(kind), change)
+    assert str(estimate.quality) == "good history-coarse"
+    assert error == pytest.approx(clean, rel=0.05)
 
 
 def test_one_element_across_a_split_phase_supply_is_used_and_flagged():
@@ -116,14 +122,17 @@ def test_one_element_across_a_split_phase_supply_is_used_and_flagged():
             "q1": power["q"],
         }
 
-    (clean, _), (error, estimate) = run(plant_of("split-phase")), run(plant_of("split-phase"), across)
-    assert (str(estimate.quality), error < 2.5 * clean) == ("degraded history-coarse meter-partial", True)
+    (clean, _) = run(plant_of("split-phase"))
+    (error, estimate) = run(plant_of("split-phase"), across)
+    assert str(estimate.quality) == "degraded history-coarse meter-partial"
+    assert error < 2.5 * clean
     assert run(plant_of("split-phase"), lambda values: ZEROS | {"i2": 0} | across(values))[0] == error
 
 
 def test_a_split_phase_meter_that_loses_its_second_element_does_not_halve_the_voltage():
     error, estimate = run(plant_of("split-phase"), lambda v: {name: v[name] for name in v if name[1:] == "1"}, steps=5)
-    assert (estimate.quality.state, error < 2) == ("degraded", True)
+    assert estimate.quality.state == "degraded"
+    assert error < 2
 
 
 @pytest.mark.parametrize(("shift", "state"), [(1.5, "good"), (5, "degraded")])
@@ -133,7 +142,8 @@ def test_a_star_point_that_may_be_off_centre_widens_the_band(shift, state):
         return only(values, "ipq") | {f"v{k + 1}": abs(star * np.exp(-2j * np.pi * k / 3) - shift) for k in range(3)}
 
     error, estimate = run(plant_of("three-wire"), to_earth, steps=5)
-    assert (estimate.quality.state, error < 1.5 * estimate.voltages.sd.min()) == (state, True)
+    assert estimate.quality.state == state
+    assert error < 1.5 * estimate.voltages.sd.min()
 
 
 @pytest.mark.parametrize(("factor", "reason"), [(-1, "ct-reversed"), (0, "ct-dead"), (2, "ct-ratio")])
@@ -141,15 +151,18 @@ def test_on_three_wires_the_other_two_currents_expose_and_replace_a_faulty_ct(fa
     def faulty(values):
         return values | {"i3": abs(factor) * values["i3"], "p3": factor * values["p3"], "q3": factor * values["q3"]}
 
-    (clean, _), (error, estimate) = run(plant_of("three-wire")), run(plant_of("three-wire"), faulty)
-    assert (estimate.quality.state, estimate.quality.rejected["i3"]) == ("degraded", reason)
+    (clean, _) = run(plant_of("three-wire"))
+    (error, estimate) = run(plant_of("three-wire"), faulty)
+    assert estimate.quality.state == "degraded"
+    assert estimate.quality.rejected["i3"] == reason
     assert error < 1.1 * clean
 
 
 def test_a_voltage_between_phases_follows_the_angles_that_the_transformer_makes():
     plant = plant_of("between-phases")
     known = replace(plant.network, transformer_ohms=(0.02, 0.15))
-    plant, estimator = Plant(known, 3), None
+    plant = Plant(known, 3)
+    estimator = None
     for ohms, within in (((0.02, 0.15), 0.25), ((0.0, 0.0), None)):
         places = (Place("pairs", bus="busbar", phases=(12, 23, 31)),)
         plant.network = replace(known, transformer_ohms=ohms)
@@ -161,6 +174,7 @@ def test_a_voltage_between_phases_follows_the_angles_that_the_transformer_makes(
 
 def test_the_transformers_load_includes_its_capacitors():
     plant = plant_of("capacitors")
-    estimator, values = trained(plant), plant.read(EVENING)
+    estimator = trained(plant)
+    values = plant.read(EVENING)
     power = estimator.through_transformer(estimator.step(EVENING, 60, as_reading(values)).boundary)
     np.testing.assert_allclose(power, [complex(values[f"p{k}"], values[f"q{k}"]) for k in (1, 2, 3)], rtol=0.01)

@@ -62,9 +62,12 @@ class Days:
             Step(MIDNIGHT + 60 * MINUTES * k, 60 * MINUTES, row, remotes[k])
             for k, row in enumerate(self.values.tolist())
         ]
-        stretches, at = list(estimator.run(steps)), [estimator.points.index(point) for point in self.points]
+        stretches = list(estimator.run(steps))
+        at = [estimator.points.index(point) for point in self.points]
         voltage, sd = np.abs(np.concatenate([stretch.voltages for stretch in stretches], axis=1))[..., at]
-        self.voltage, self.error, self.sd = voltage, np.abs(voltage - self.truth), sd
+        self.voltage = voltage
+        self.error = np.abs(voltage - self.truth)
+        self.sd = sd
         self.quality = [quality for stretch in stretches for quality in stretch.qualities]
         self.good = np.array([quality.state == "good" for quality in self.quality])
         return self
@@ -95,8 +98,10 @@ def without_fault(method):
     [("dead CT", "i2", "ct-dead"), ("reversed CT", "p2", "ct-reversed"), ("lost voltage input", "v2", "voltage-lost")],
 )
 def test_a_fault_is_named_at_once_left_out_and_taken_back(method, start, fault, channel, reason):
-    clean, days = without_fault(method), Days().fault(FAULTS[fault], [2], start, 40).run(method=method)
-    during, after = slice(start * HOUR, 40 * HOUR), slice(41 * HOUR, None)
+    clean = without_fault(method)
+    days = Days().fault(FAULTS[fault], [2], start, 40).run(method=method)
+    during = slice(start * HOUR, 40 * HOUR)
+    after = slice(41 * HOUR, None)
     assert set(days.named(channel)[during]) == {reason}
     assert {quality.state for quality in days.quality[during]} == {"degraded"}
     assert {name[1] for quality in days.quality for name in quality.rejected} == {"2"}
@@ -122,9 +127,11 @@ def test_a_wrong_ratio_is_named_within_hours_and_taken_back(factor, start):
 
 @pytest.mark.parametrize("factor", [0.3, 3])
 def test_a_wrong_ratio_on_all_phases_is_flagged_and_leaves_nothing_behind(factor):
-    clean, days = Days(3).run(), Days(3).fault((1, factor, factor, factor), [1, 2, 3], 25, 50).run()
+    clean = Days(3).run()
+    days = Days(3).fault((1, factor, factor, factor), [1, 2, 3], 25, 50).run()
     assert days.flagged("load-unlike-history")[29 * HOUR : 50 * HOUR].all()
-    assert (days.faults(), days.good[56 * HOUR :].all()) == ({"load-unlike-history"}, True)
+    assert days.faults() == {"load-unlike-history"}
+    assert days.good[56 * HOUR :].all()
     assert days.error[56 * HOUR :].mean() < 1.1 * clean.error[56 * HOUR :].mean()
 
 
@@ -144,7 +151,8 @@ def test_without_q_a_reversed_ct_is_found_after_dark_and_stays_named():
 def test_with_every_voltage_input_lost_the_estimate_is_stale_and_no_outage():
     days = Days(1).fault(FAULTS["lost voltage input"], [1, 2, 3], 3).run()
     assert {quality.state for quality in days.quality[3 * HOUR :]} == {"stale"}
-    assert (days.voltage.min() > 200, days.flagged("phase-lost").any()) == (True, False)
+    assert days.voltage.min() > 200
+    assert not days.flagged("phase-lost").any()
 
 
 def test_an_open_input_that_floats_at_half_voltage_is_lost_too():
@@ -170,14 +178,16 @@ def test_a_meter_on_a_line_is_watched_as_well():
     remotes = [[Remote("head", row)] * (k % 2 == 0) for k, row in enumerate(on_line.tolist())]
     days.run(remotes, places=(Place("head", line="line-pole-0"),))
     assert set(days.named("head/p2")[2 * HOUR :]) == {"ct-reversed"}
-    assert (set(days.named("p2")), days.coverage() > 0.9) == ({""}, True)
+    assert set(days.named("p2")) == {""}
+    assert days.coverage() > 0.9
 
 
 @pytest.mark.parametrize(("customers", "seed"), [(12, 21), (30, 22), (60, 23), (100, 24)])
 def test_pv_that_doubles_after_the_history_is_no_fault(customers, seed):
     days = Days(5, customers, seed, roofs=2, pv_share=0.5).run()
     assert days.values[:, WATTS].min() < -5000
-    assert (days.faults(), days.good.mean() > 0.97) == (set(), True)
+    assert days.faults() == set()
+    assert days.good.mean() > 0.97
 
 
 @pytest.mark.parametrize("kinds", ["vipq", "vip"])
@@ -210,7 +220,8 @@ def test_other_kinds_of_reactive_power_are_no_fault(site):
     days = Days(4, change=SITES[site]).run()
     # When a cloud passes, inverters that supply Q turn both P and Q, just as a reversed CT does.
     assert sum(bool(quality.rejected) for quality in days.quality) <= (3 if "supply" in site else 0)
-    assert (days.faults() & DOUBTS.keys(), days.good.mean() > 0.85) == (set(), True)
+    assert days.faults() & DOUBTS.keys() == set()
+    assert days.good.mean() > 0.85
 
 
 def test_a_real_overload_makes_the_busbar_sag_and_is_not_blamed_on_the_ct():
@@ -221,7 +232,8 @@ def test_a_real_overload_makes_the_busbar_sag_and_is_not_blamed_on_the_ct():
         return power
 
     days = Days(1, change=overload).run()
-    assert (days.faults(), days.flagged("load-unusual")[5 * HOUR :].mean() > 0.5) == (set(), True)
+    assert days.faults() == set()
+    assert days.flagged("load-unusual")[5 * HOUR :].mean() > 0.5
 
 
 @pytest.mark.parametrize(("kinds", "start"), [("vipq", 11), ("vip", 23)])
@@ -262,23 +274,29 @@ def test_a_sensor_at_zero_neither_excuses_a_reversed_ct_nor_overrules_a_live_one
     remotes = [[Remote("near", as_reading({"v2": 0})), Remote("far", as_reading({"v2": volts}))] for volts in far]
     assert days.run(remotes, places=places).voltage.min() > 200
     days.run([both[:1] for both in remotes], places=places)
-    assert (days.voltage[-1].min(), set(days.named("p2")[HOUR:])) == (0, {"ct-reversed"})
+    assert days.voltage[-1].min() == 0
+    assert set(days.named("p2")[HOUR:]) == {"ct-reversed"}
 
 
 @pytest.mark.parametrize("volts", [2, -2])
 def test_a_replaced_sensor_is_noticed_and_learned_again_within_hours(volts):
-    steady, days = Days(3, sensors=4).run(), Days(3, sensors=4)
+    steady = Days(3, sensors=4).run()
+    days = Days(3, sensors=4)
     days.sensed[:, 0] -= volts / 2
     days.sensed[44 * HOUR :, 0] += volts
-    name, after = f"s0/v{days.places[0].phases[0]}", slice(50 * HOUR, None)
+    name = f"s0/v{days.places[0].phases[0]}"
+    after = slice(50 * HOUR, None)
     assert "offset-changed" in days.run().named(name)[44 * HOUR : 50 * HOUR]
     assert days.estimator.offsets()[name].volts == pytest.approx(volts / 2, abs=0.25)
     assert days.error[after].mean() < 1.25 * steady.error[after].mean()
-    assert (steady.faults(), days.good[: 44 * HOUR].all(), days.good[56 * HOUR :].all()) == (set(), True, True)
+    assert steady.faults() == set()
+    assert days.good[: 44 * HOUR].all()
+    assert days.good[56 * HOUR :].all()
 
 
 def test_a_sensor_that_drifts_away_is_left_out():
-    alone, days = Days(4).run(), Days(4, sensors=2)
+    alone = Days(4).run()
+    days = Days(4, sensors=2)
     days.sensed[24 * HOUR :, 0] += np.linspace(0, 12, 72 * HOUR)
     assert set(days.run().named(f"s0/v{days.places[0].phases[0]}")[-12 * HOUR :]) == {"offset-too-large"}
     assert days.error[-24 * HOUR :].mean() < alone.error[-24 * HOUR :].mean()
@@ -294,7 +312,8 @@ def test_impedances_that_are_a_thousand_times_off_never_give_a_good_estimate(met
     days = Days(1, customers=30)
     days.plant.network = scaled(days.plant.network, factor)
     days.run(method=method)
-    assert (days.good.any(), days.flagged("network-implausible").all()) == (False, True)
+    assert not days.good.any()
+    assert days.flagged("network-implausible").all()
     assert days.flagged("estimate-impossible").all() == (factor > 1)
     assert ({quality.state for quality in days.quality} == {"stale"}) == (factor > 1)
 
@@ -313,7 +332,8 @@ def test_what_was_learned_without_history_does_not_reach_the_day_with_it():
     days = Days(2, change=lambda power: 4 * power, customers=20)
     days.records = [(name, day, 4 * watts) for name, day, watts in days.records]
     steps = [Step(MIDNIGHT + 600 * k, 600, row) for k, row in enumerate(days.values.tolist())]
-    carried, fresh = trained(days.plant, records=[]), Estimator(days.plant.network, Settings())
+    carried = trained(days.plant, records=[])
+    fresh = Estimator(days.plant.network, Settings())
     list(carried.run(steps[:144]))
     history = build_history(fresh.feeder, days.records, list(range(FIRST_DAY - 14, FIRST_DAY)), UTC, MIDNIGHT)
     voltages = []
@@ -325,7 +345,8 @@ def test_what_was_learned_without_history_does_not_reach_the_day_with_it():
 
 def random_fault(days, random):
     """One lasting fault of any kind, from a random moment of the second day."""
-    start, phases = random.uniform(24, 48), random.permutation([1, 2, 3])[: random.choice([1, 1, 1, 3])].tolist()
+    start = random.uniform(24, 48)
+    phases = random.permutation([1, 2, 3])[: random.choice([1, 1, 1, 3])].tolist()
     stop = random.choice([None, start + random.uniform(3, 20)])
     ratio = random.uniform(3, 10) ** random.choice([-1, 1])
     kinds = [*list(FAULTS.values())[:3], (1, ratio, ratio, ratio), "jump", "drift"]

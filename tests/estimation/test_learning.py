@@ -83,7 +83,8 @@ def test_each_customer_keeps_its_own_days_when_exports_cover_different_periods()
 
 
 def test_timed_loads_that_run_an_hour_early_are_noticed():
-    plant, days = Plant(demo_network(), 1), range(FIRST_DAY - 14, FIRST_DAY)
+    plant = Plant(demo_network(), 1)
+    days = range(FIRST_DAY - 14, FIRST_DAY)
 
     def load(hours):
         return 400 + 2000 * (abs(hours - 3) < 1.6) + 1500 * (abs(hours - 20) < 1.1)
@@ -99,7 +100,8 @@ def test_timed_loads_that_run_an_hour_early_are_noticed():
 
 def flows(plant, time, bus):
     """What a meter on the line into a bus would read."""
-    feeder, power = plant.feeder, plant.households.at(time)
+    feeder = plant.feeder
+    power = plant.households.at(time)
     beyond = (power[feeder.terminal_customer] * feeder.terminal_share) * feeder.below(feeder.bus_index[bus])
     by_phase = [beyond[feeder.terminal_phase == k].sum() for k in range(3)]
     return {f"p{k}": s.real for k, s in enumerate(by_phase, 1)} | {f"q{k}": s.imag for k, s in enumerate(by_phase, 1)}
@@ -111,7 +113,9 @@ def test_each_kind_of_sensor_in_a_subarea_improves_the_main_layer_too(kind):
     house = NAMES.index("house-23a")
     place = {"voltage": {"bus": "23"}, "customer": {"customer": "house-23a"}}.get(kind, {"line": "line-17"})
     settings = {"boundaries": ("14", "17"), "places": (Place("s", **place),)}
-    blind, seeing, errors = trained(plant, **settings), trained(plant, **settings), []
+    blind = trained(plant, **settings)
+    seeing = trained(plant, **settings)
+    errors = []
     main = len(blind.areas[0].model.points)
     for time, reading in minutes(plant, NOON + 4 * 3600, 400):
         power = flows(plant, time, "17")
@@ -135,7 +139,10 @@ def test_each_kind_of_sensor_in_a_subarea_improves_the_main_layer_too(kind):
 def test_slow_and_late_sensors_do_no_harm(every, late):
     plant = Plant(demo_network(), 2)
     places = (Place("s", bus="23"), Place("t", bus="5"))
-    blind, seeing, errors, sent = trained(plant, places=places), trained(plant, places=places), [], {}
+    blind = trained(plant, places=places)
+    seeing = trained(plant, places=places)
+    errors = []
+    sent = {}
     for k, (time, reading) in enumerate(minutes(plant, MIDNIGHT + 12 * 3600, 600)):
         if k % every == 0:
             volts = [{f"v{n}": plant.truth[place.bus, n] for n in (1, 2, 3)} for place in places]
@@ -148,8 +155,10 @@ def test_slow_and_late_sensors_do_no_harm(every, late):
 
 @pytest.mark.parametrize("method", ["learned", "paper"])
 def test_measured_line_power_corrects_the_shares_of_wrong_history(method):
-    plant, days = Plant(demo_network(), 2, pv_share=0), range(FIRST_DAY - 7, FIRST_DAY)
-    feeder, far = plant.feeder, plant.feeder.below(plant.feeder.bus_index["14"])
+    plant = Plant(demo_network(), 2, pv_share=0)
+    days = range(FIRST_DAY - 7, FIRST_DAY)
+    feeder = plant.feeder
+    far = plant.feeder.below(plant.feeder.bus_index["14"])
     beyond = {NAMES[k] for k in feeder.terminal_customer[far]}
     wrong = [(name, day, watts * (0.3 if name in beyond else 1)) for name, day, watts in plant.households.history(days)]
     measured = []

@@ -41,7 +41,8 @@ def test_voltages_and_angles_are_as_near_to_opendss_as_in_release_0_1_0(case, me
 
 def test_layers_cost_the_learned_method_nothing(case):
     sensors = "--sensors", case.folder / "sensors.csv"
-    one, many = case.replay("--layers=1", *sensors), case.replay("--layers=5", *sensors)
+    one = case.replay("--layers=1", *sensors)
+    many = case.replay("--layers=5", *sensors)
     np.testing.assert_allclose(many.voltage, one.voltage, atol=0.01)
     np.testing.assert_allclose(many.sd, one.sd, atol=0.01)
 
@@ -53,11 +54,13 @@ def test_layers_cost_the_paper_method_little(case):
 
 def test_an_earthed_neutral_costs_the_layers_little():
     plant = Plant(four_wire(2), 2)
-    one, many = trained(plant, layers=1), trained(plant, layers=4)
+    one = trained(plant, layers=1)
+    many = trained(plant, layers=4)
     order = [many.points.index(point) for point in one.points]
     assert len(many.areas) > 3
     for time, reading in minutes(plant, NOON, 20):
-        whole, layered = one.step(time, 60, reading), many.step(time, 60, reading)
+        whole = one.step(time, 60, reading)
+        layered = many.step(time, 60, reading)
         assert np.abs(whole.voltages.phasors - layered.voltages.phasors[order]).max() < 0.02
         assert mean_error(one, whole, plant.truth) < 1.5
 
@@ -108,7 +111,8 @@ def test_estimates_csv_has_the_fixed_columns_and_every_bus_on_request(case, tmp_
 
 def test_branch_currents_have_an_honest_band():
     plant = Plant(demo_network(), 3)
-    estimator, inside = trained(plant), []
+    estimator = trained(plant)
+    inside = []
     feeder = plant.feeder
     through = np.array(
         [
@@ -159,11 +163,13 @@ def test_scaling_factors_are_equations_11_and_12_without_pv():
 def test_it_works_with_any_history_and_says_which(method, days, annual, flag, state):
     network = demo_network()
     plant = Plant(replace(network, customers=tuple(replace(c, annual_kwh=annual) for c in network.customers)), 1)
-    estimator, errors = trained(plant, days, method=method), []
+    estimator = trained(plant, days, method=method)
+    errors = []
     for time, reading in minutes(plant, NOON + 6 * 3600, 60):
         estimate = estimator.step(time, 60, reading)
         errors.append(mean_error(estimator, estimate, plant.truth))
-    assert (flag in estimate.quality.flags, estimate.quality.state) == (True, state)
+    assert flag in estimate.quality.flags
+    assert estimate.quality.state == state
     assert np.mean(errors) < 1.5
 
 
@@ -171,7 +177,10 @@ def test_it_works_with_any_history_and_says_which(method, days, annual, flag, st
 @pytest.mark.parametrize("kept", ["v i", "v i p", "v i p total-q", "line-v i total-p total-q"])
 def test_a_meter_that_gives_less_works_with_a_wider_band(method, kept):
     plant = Plant(demo_network(), 1)
-    full, partial, errors, bands = trained(plant, method=method), trained(plant, method=method), [], []
+    full = trained(plant, method=method)
+    partial = trained(plant, method=method)
+    errors = []
+    bands = []
     for k in range(60):
         time = NOON + 7 * 3600 + 60 * k
         values = plant.read(time)
@@ -196,7 +205,8 @@ def test_the_band_widens_with_a_silent_meter_old_history_and_fine_polling():
             estimate = estimator.step(time, 60, reading)
         for k in range(silent):
             estimate = estimator.step(time + 60 * k, 60, None)
-            assert (estimate.quality.state, estimate.quality.flags[-1]) == ("stale", "meter-silent")
+            assert estimate.quality.state == "stale"
+            assert estimate.quality.flags[-1] == "meter-silent"
         return estimate.voltages.sd.mean()
 
     days = range(FIRST_DAY - 14, FIRST_DAY)

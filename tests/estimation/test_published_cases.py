@@ -182,6 +182,7 @@ def test_eight_measured_days_in_one_replay_beat_the_busbars_voltage():
 def test_substation_logs_replay_with_their_faults_named(published, log, named):
     network = published("six-bus").network_path
     result = cli("replay", "--network", network, "--readings", SHARED / "substation-logs" / f"{log}.csv")
-    assert (result.status, len(result.out.splitlines())) == (0, 1 + 2880 * 18)
+    assert result.status == 0
+    assert len(result.out.splitlines()) == 1 + 2880 * 18
     assert named in result.err
     assert named or ("frozen" not in result.err and "dead" not in result.err)

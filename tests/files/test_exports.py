@@ -73,7 +73,8 @@ def watts(tmp_path):
 )
 def test_whatever_changes_the_meaning_is_used_and_said(watts, text, flags, right, said):
     found, told = watts(text, **flags)
-    assert (found, said in told) == (right, True), told
+    assert found == right, told
+    assert said in told, told
 
 
 @pytest.mark.parametrize(
@@ -108,7 +109,8 @@ def test_files_that_disagree_are_reported_and_an_actual_beats_a_later_estimate(t
 
 
 def test_a_zone_that_may_or_may_not_have_summer_time_is_asked_for_in_summer(watts):
-    text, london = table("Time (GMT),b", 1, 2), ZoneInfo("Europe/London")
+    text = table("Time (GMT),b", 1, 2)
+    london = ZoneInfo("Europe/London")
     assert watts(text, site_zone=london)[0] == [1000, 2000]
     with pytest.raises(InputError, match=r"says GMT.*on BST then.*--timezone"):
         watts(text.replace("-01-", "-07-"), site_zone=london)
@@ -154,7 +156,8 @@ def test_green_button_xml_is_read_and_its_entities_are_refused(watts):
 
 @pytest.mark.parametrize("kind", ["gzip", "zip", "nested", "workbook"])
 def test_what_unpacks_past_the_limit_is_refused(tmp_path, kind):
-    large, packed = b"0" * 3 * 2**20, io.BytesIO()
+    large = b"0" * 3 * 2**20
+    packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr(
             "xl/workbook.xml" if kind == "workbook" else "a", gzip.compress(large) if kind == "nested" else large
@@ -172,7 +175,8 @@ def test_every_built_in_layout_loads_and_is_in_the_manual():
 
 def test_a_dry_run_stores_nothing_and_its_saved_layout_stands_for_the_flags(site, tmp_path):  # noqa: F811
     (tmp_path / "h.csv").write_text(table("Amser,Rhif,A,B", "house-2a,1,3", "house-2a,2,0"))
-    command, layout = ("history", "import", tmp_path / "h.csv", "--config", site), tmp_path / "mine.toml"
+    command = ("history", "import", tmp_path / "h.csv", "--config", site)
+    layout = tmp_path / "mine.toml"
     flags = "--value-column", "A", "--export-column", "B", "--unit", "kWh", "--stamp", "end"
     tried = cli(*command, *flags, "--dry-run", "--save-layout", layout).out
     assert not site.with_suffix(".db").exists()
@@ -192,7 +196,9 @@ def test_exported_history_imports_to_the_same(site, tmp_path):  # noqa: F811
     before = content(site)[0]
     cli("export", "history", "--config", site, "--out", tmp_path / "out.csv")
     day = cli("export", "history", "--config", site, "--from", START.date() + timedelta(days=2)).out.splitlines()
-    assert (day[0], len(day)) == ("time,house-2a (kW),house-2a (kvar),house-3a.2 (V)", 49)
+    assert day[0] == "time,house-2a (kW),house-2a (kvar),house-3a.2 (V)"
+    assert len(day) == 49
     site.with_suffix(".db").unlink()
     cli("history", "import", tmp_path / "out.csv", "--config", site)
-    assert (sorted(content(site)[0]), len(before)) == (sorted(before), 9)
+    assert sorted(content(site)[0]) == sorted(before)
+    assert len(before) == 9

@@ -10,9 +10,15 @@ import pytest
 from tests.support import SHARED, cli, needs_shared
 
 pytestmark = needs_shared
-FOLDER, GAP = SHARED / "faults" / "files", math.nan
-VIENNA, PACIFIC, MAP = "Europe/Vienna", "America/Los_Angeles", " --map map.csv"
-DAY, EVE, JUNE, NEM = "2026-01-14T00:00", "2026-01-13T23:00", "2026-06-14T", "2026-01-13T14:00"
+FOLDER = SHARED / "faults" / "files"
+GAP = math.nan
+VIENNA = "Europe/Vienna"
+PACIFIC = "America/Los_Angeles"
+MAP = " --map map.csv"
+DAY = "2026-01-14T00:00"
+EVE = "2026-01-13T23:00"
+JUNE = "2026-06-14T"
+NEM = "2026-01-13T14:00"
 #: The folder, the arguments, the site's zone; and then c1's first interval, the minutes of each, and their kW.
 RIGHT = [
     *(("containers", name, "UTC", DAY, 30, [1, 2]) for name in ("in.csv.gz", "in.xlsx", "with-readme.zip")),
@@ -90,7 +96,9 @@ def test_history_is_read_right(run, folder, arguments, zone, start, minutes, kil
 )
 def test_what_cannot_be_read_stops_with_its_cause_and_stores_nothing(run, folder, arguments, said):
     result, stored = run(folder, arguments)
-    assert (result.status, said in result.err, stored) == (1, True, {}), result.err
+    assert result.status == 1, result.err
+    assert said in result.err, result.err
+    assert stored == {}, result.err
 
 
 @pytest.mark.parametrize(
@@ -103,7 +111,8 @@ def test_what_cannot_be_read_stops_with_its_cause_and_stores_nothing(run, folder
 )
 def test_readings_are_read_right(monkeypatch, arguments):
     monkeypatch.chdir(FOLDER)
-    replay, plain = ("replay", "--network", "network.json", "--readings"), "readings-unit-ignored/plain.csv"
+    replay = ("replay", "--network", "network.json", "--readings")
+    plain = "readings-unit-ignored/plain.csv"
     right = cli(*replay, "readings-unit-ignored/reference.csv").out
     assert "2026-01-14T12:00:00Z,n2,2,230.4" in right
     assert cli(*replay, *arguments.split()).out == right

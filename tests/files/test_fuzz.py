@@ -117,7 +117,9 @@ def mutate(text, chance):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_a_damaged_file_raises_only_our_own_errors(tmp_path, kind):
-    (text, parse), path, refused = SAMPLES[kind], tmp_path / "sample.toml", 0
+    (text, parse) = SAMPLES[kind]
+    path = tmp_path / "sample.toml"
+    refused = 0
     path.write_text(text)
     parse(path)
     for seed in range(ROUNDS):

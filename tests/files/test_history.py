@@ -134,7 +134,8 @@ def test_running_totals_a_changing_interval_and_gaps_keep_their_energy(tmp_path)
     (tmp_path / "h.csv").write_text(wide(rows=rows))
     found, files = read(tmp_path / "h.csv", unit="kwh")
     assert files.summary.coverage["café"].kwh == pytest.approx(sum(row[1] for row in rows))
-    assert (found["café", min(found)[1]][0], found["café", max(found)[1]][0]) == (500, 1200)
+    assert found["café", min(found)[1]][0] == 500
+    assert found["café", max(found)[1]][0] == 1200
     assert "customers with gaps: 2: café (3 h), b (3 h)" in files.summary.lines()
 
 

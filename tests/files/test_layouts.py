@@ -47,17 +47,18 @@ class Export:
 
     def __post_init__(self):
         self.pick = pick = random.Random(self.seed).choice
-        self.zone, self.minutes = (
-            ZoneInfo(zone := pick([*ZONES])),
-            pick([15, 30, 30, 60] if "Aus" not in zone else [30]),
-        )
+        self.zone = ZoneInfo(zone := pick([*ZONES]))
+        self.minutes = pick([15, 30, 30, 60] if "Aus" not in zone else [30])
         first = datetime.fromisoformat(pick(ZONES[zone])).replace(tzinfo=self.zone).astimezone(UTC)
         self.starts = [first + timedelta(minutes=self.minutes * k) for k in range(3 * 1440 // self.minutes)]
         self.watts = 40.0 * np.random.default_rng(self.seed).integers(-40, 120, (len(CUSTOMERS), len(self.starts)))
-        self.words, self.unit = pick(LANGUAGES), pick(["kW", "kWh", "W", "Wh"])
+        self.words = pick(LANGUAGES)
+        self.unit = pick(["kW", "kWh", "W", "Wh"])
         self.shape = pick(["wide", "long", "two columns", "direction rows", "file per meter"])
-        self.stamps, self.clock = pick(["start", "end", "both"]), pick(["offset", "UTC", "local", "local", "apart"])
-        self.date, self.time = pick([*DATES]), pick(["%H:%M", "%H:%M:%S", "%I:%M %p"])
+        self.stamps = pick(["start", "end", "both"])
+        self.clock = pick(["offset", "UTC", "local", "local", "apart"])
+        self.date = pick([*DATES])
+        self.time = pick(["%H:%M", "%H:%M:%S", "%I:%M %p"])
         self.unit_in = pick(["heading", "title"] + ["column", "nowhere"] * (self.shape != "wide"))
         self.separator, self.decimal = pick([",.", ";,", "\t.", ";.", ",,", "|."])
         self.container = pick(["csv", "csv", "gz", "zip", "xlsx"])
@@ -125,10 +126,8 @@ class Export:
             return path
         cells = ([str(c).replace(".", self.decimal) if isinstance(c, float) else c for c in row] for row in rows)
         csv.writer(text := io.StringIO(), delimiter=self.separator).writerows(cells)
-        content, path = (
-            text.getvalue().encode(self.pick(["utf-8", "utf-8-sig", "utf-16", "cp1252"])),
-            path.with_suffix(".csv"),
-        )
+        content = text.getvalue().encode(self.pick(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+        path = path.with_suffix(".csv")
         if self.container == "zip":
             with zipfile.ZipFile(path.with_suffix(".zip"), "w") as archive:
                 archive.writestr("readme.txt", "Your data, as asked for.")
@@ -184,6 +183,7 @@ def test_a_history_is_read_back_equal_or_refused_with_a_flag(tmp_path, first):
             found = export.read(paths)
         except InputError as error:
             assert " --" in str(error), (export, error)
-            found, refused = export.read(paths, **export.flags()), refused + 1
+            found = export.read(paths, **export.flags())
+            refused = refused + 1
         assert found == export.truth(), export
     assert 0 < refused < 35

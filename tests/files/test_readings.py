@@ -114,7 +114,8 @@ def test_a_file_that_is_sorted_on_disk_gives_the_same(tmp_path, monkeypatch, ord
 def test_sensors_may_be_compressed_and_have_remarks(tmp_path):
     (tmp_path / "s.gz").write_bytes(gzip.compress(b"Time;Remarks;b7.2 (max);b7.2\n14.01.2026 12:00;new;240;231,5\n"))
     sensors = read_sensors(tmp_path / "s.gz", Dialect())
-    assert (sensors.values.tolist(), "Remarks, b7.2 (max)" in sensors.notes[0]) == ([[231.5]], True)
+    assert sensors.values.tolist() == [[231.5]]
+    assert "Remarks, b7.2 (max)" in sensors.notes[0]
 
 
 def test_sensor_rows_arrive_once_with_their_age(tmp_path):
@@ -132,8 +133,10 @@ def test_sensor_rows_arrive_once_with_their_age(tmp_path):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_estimates_are_written_with_three_decimals_and_names_as_text(seed):
-    random, file = np.random.default_rng(seed), io.StringIO()
-    sizes, angles = (10 ** random.uniform(-3, 5.5, 200)).round(3), random.uniform(-179, 179, 200).round(3)
+    random = np.random.default_rng(seed)
+    file = io.StringIO()
+    sizes = (10 ** random.uniform(-3, 5.5, 200)).round(3)
+    angles = random.uniform(-179, 179, 200).round(3)
     currents = Banded((sizes * np.exp(1j * np.radians(angles)))[None], sizes[None])
     stretch = Stretch(np.array([0.5]), SimpleNamespace(currents=lambda: currents), None, [Quality()])
     CurrentWriter(file, Supply(230), [Branch("=é,%", 1)] * 200).write(stretch)

@@ -38,14 +38,17 @@ class Fleet:
     """A collector in this process, on a clock that a test can move on."""
 
     def __init__(self, broker, database, closing):
-        self.ahead, self.database, self.sent = 0.0, database, 0
+        self.ahead = 0.0
+        self.database = database
+        self.sent = 0
         self.collector = closing(
             Collector(parse_url(broker.url)[0], database, Retention(30, 400), "test", wall=self.now)
         )
         self.routes = closing(FleetRoutes(database, self.collector, self.now))
         server = closing(PromptServer(WebConfig(listen="127.0.0.1:0"), self.routes))
         self.url = f"http://127.0.0.1:{server.server_address[1]}/"
-        self.db, self._sites = closing(open_fleet(database)), closing(Subscriber(broker.port, "nothing")).client
+        self.db = closing(open_fleet(database))
+        self._sites = closing(Subscriber(broker.port, "nothing")).client
         self.until(lambda: self.collector.connection.connected and not self.collector.connection.unanswered)
 
     def now(self):

@@ -15,7 +15,8 @@ from tests.web.awkward import SCRIPT, fetch
 
 @pytest.mark.parametrize("database", ["sqlite"], indirect=True)
 def test_the_neediest_site_comes_first_and_opens_to_its_trend_customers_and_alarms(fleet, rig, visit):
-    rig.time.wall, rig.plant.tap = time.time() - 1200, 1.11
+    rig.time.wall = time.time() - 1200
+    rig.plant.tap = 1.11
     rig.write("[alarms]\nhold = 0")
     rig.start()
     rig.step(20)
@@ -46,7 +47,8 @@ def test_the_neediest_site_comes_first_and_opens_to_its_trend_customers_and_alar
     expect(page.locator("#sites .name")).to_have_text([SCRIPT])
     page.click("#sites a")
     expect(page.locator("#worst")).to_contain_text(SCRIPT)
-    assert (page.locator("script").count(), fetch(fleet.url + "api/sites", "POST")[0]) == (1, 405)
+    assert page.locator("script").count() == 1
+    assert fetch(fleet.url + "api/sites", "POST")[0] == 405
     assert f'site="{SCRIPT}"' in fleet.get("metrics")
 
 
@@ -54,7 +56,9 @@ def test_the_neediest_site_comes_first_and_opens_to_its_trend_customers_and_alar
 def test_the_fleets_demo_shows_each_kind_of_need(rig):
     process = rig.spawn("demo", "--fleet", "--seconds", "14", stdout=-1, text=True)
     rows = dict(line.split(None, 1) for line in process.communicate()[0].splitlines() if line.startswith("tx-"))
-    assert (process.returncode, len(rows), next(iter(rows))) == (0, len(STORIES), "tx-04-blown-fuse")
+    assert process.returncode == 0
+    assert len(rows) == len(STORIES)
+    assert next(iter(rows)) == "tx-04-blown-fuse"
     expected = {
         "01": " V at ",
         "02": " V at ",

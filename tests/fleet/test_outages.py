@@ -70,7 +70,8 @@ class Sites:
         self._thread.start()
 
     def _run(self, folder, ports):
-        senders, first = [Sender(f"site-{k}", folder, port) for k, port in enumerate(ports)], time.time() - 10**6
+        senders = [Sender(f"site-{k}", folder, port) for k, port in enumerate(ports)]
+        first = time.time() - 10**6
         while self._running:
             if not self._making:
                 self._finished_making.set()

@@ -76,7 +76,8 @@ def test_a_running_gateway_takes_up_history_and_a_network_which_outlives_a_resta
         rig.heard.received.clear()
         return wait_for(lambda: [record for record in rig.heard.on("/estimate") if wanted(record)])[0]
 
-    today, first = int(time.time() // 86_400), (rig.folder / "network.json").read_text()
+    today = int(time.time() // 86_400)
+    first = (rig.folder / "network.json").read_text()
     rig.write(BOTH, interval=0.2, report=0.2)
     rig.plant.write_history(rig.folder / "history.csv", range(today - 7, today))
     process = rig.spawn()
@@ -302,7 +303,8 @@ def test_a_recording_that_is_played_later_changes_nothing(rig):
 def test_a_transfer_that_is_disturbed_ends_applied_once_or_says_that_it_was_not(rig, monkeypatch, closing, fault):
     monkeypatch.setattr(push, "LARGEST_PIECE", 4000)
     link = closing(Relay(rig.broker.port))
-    before, seen = stored(started(rig, url=link.url)), []
+    before = stored(started(rig, url=link.url))
+    seen = []
 
     def disturb():
         transfer = rig.gateway.remote._transfer

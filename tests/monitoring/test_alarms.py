@@ -30,7 +30,9 @@ def test_a_sunny_noon_raises_one_overvoltage_alarm_at_the_right_place_and_clears
     rig = closing(SiteRig(tmp_path, broker, plant))
     rig.add_history()
     rig.time.wall = NOON - 5 * 3600
-    gateway, truths, flows = rig.start(), [], set()
+    gateway = rig.start()
+    truths = []
+    flows = set()
     for step in range(660):
         rig.step()
         truths.append([plant.truth[point] for point in gateway.stepper.points.names])
@@ -43,7 +45,8 @@ def test_a_sunny_noon_raises_one_overvoltage_alarm_at_the_right_place_and_clears
     assert [alarm["certainty"] for alarm in alarms[:-1]] == ["possible", "likely"]
     true_peaks = dict(zip(gateway.stepper.points.names, np.max(truths, axis=0), strict=True))
     assert true_peaks[alarms[1]["place"], alarms[1]["phase"]] > max(253, max(true_peaks.values()) - 1)
-    assert (alarms[0]["subject"], flows) == ("line-7", {"import", "export"})
+    assert alarms[0]["subject"] == "line-7"
+    assert flows == {"import", "export"}
 
 
 def test_a_voltage_that_hovers_at_the_limit_does_not_flap(rig):
@@ -86,7 +89,8 @@ def test_each_kind_is_raised_and_cleared(tmp_path, broker, closing, kind):
     seen = [state for state in changes(rig, kind) if state != "updated"]
     assert seen[0] == "raised"
     assert seen.count("raised") == seen.count("cleared")
-    raised, customers = rig.alarms(kind)[0], rig.plant.feeder.customers
+    raised = rig.alarms(kind)[0]
+    customers = rig.plant.feeder.customers
     on_its_phase = {c.name for c in customers if raised["phase"] in (None, *c.phases)}
     if kind in ("phase-loss", "transformer-overload"):
         assert set(raised["customers"]) >= on_its_phase

@@ -28,6 +28,10 @@ def test_a_roll_up_keeps_the_extremes_and_weights_the_means_by_valid_time():
     minutes = [record(0, 228, 230, 233), record(1, 221, 236, 240, valid=20), record(2, 229, 231, 232)]
     first, second = map(json.loads, roll_up([*minutes, record(10, 200, 201, 202)]))
     (point,) = first["voltages"]
-    assert (point["lowest"], point["highest"], first["peak_kva"]) == (221, 240, 24)
+    assert point["lowest"] == 221
+    assert point["highest"] == 240
+    assert first["peak_kva"] == 24
     assert point["mean"] == first["meter"]["v1"] == pytest.approx((60 * 230 + 20 * 236 + 60 * 231) / 140, abs=1e-3)
-    assert (first["seq"], first["valid_seconds"], second["voltages"][0]["lowest"]) == (3, 140, 200)
+    assert first["seq"] == 3
+    assert first["valid_seconds"] == 140
+    assert second["voltages"][0]["lowest"] == 200

@@ -57,4 +57,5 @@ def test_a_replay_gives_the_voltage_of_the_sources_own_tool(tmp_path, source, fl
 def test_a_model_is_imported_and_checked_or_refused_by_name(tmp_path, source, status, said):
     name, *flags = source.split()
     result, _ = imported(tmp_path, FOLDER / name, *flags)
-    assert (result.status, said in result.err) == (status, True), result.err
+    assert result.status == status, result.err
+    assert said in result.err, result.err

@@ -67,7 +67,8 @@ def test_a_load_behind_an_open_line_is_named_and_left_out(tmp_path):
 
 def test_a_named_busbar_keeps_only_what_it_feeds(tmp_path):
     _, network = from_script(tmp_path, HEAD, "--busbar", "B1")
-    assert (network.busbar, [line.name for line in network.lines]) == ("b1", ["b"])
+    assert network.busbar == "b1"
+    assert [line.name for line in network.lines] == ["b"]
 
 
 def test_two_transformers_need_a_choice(tmp_path):
@@ -112,7 +113,8 @@ def test_a_pandapower_network_matches_pandapower(tmp_path):
     import pandapower.networks
 
     net = pandapower.networks.create_kerber_dorfnetz()
-    net.load["p_mw"], net.load["q_mvar"] = np.linspace(0.001, 0.008, len(net.load)), 0.001
+    net.load["p_mw"] = np.linspace(0.001, 0.008, len(net.load))
+    net.load["q_mvar"] = 0.001
     pandapower.to_json(net, tmp_path / "net.json")
     pandapower.runpp(net, numba=False)
     _, network = imported(tmp_path, tmp_path / "net.json")

@@ -25,7 +25,8 @@ def with_neutral(network, random):
     """An explicit neutral that is earthed at the busbar and at some houses, and conductors that are not alike."""
 
     def cable(size):
-        r, x = 0.05 + np.diag(random.uniform(0.2, 0.6, size)), random.uniform(0.2, 0.22, (size, size))
+        r = 0.05 + np.diag(random.uniform(0.2, 0.6, size))
+        x = random.uniform(0.2, 0.22, (size, size))
         return Cable(tuple(map(tuple, r.tolist())), tuple(map(tuple, (x + x.T + 0.25 * np.eye(size)).tolist())))
 
     lines = [
@@ -58,8 +59,10 @@ def renumbered(script):
 
 def solved_by_both(network, power, master):
     """Our voltages, and OpenDSS's, at every bus and phase; and the same for the transformer's currents."""
-    feeder, solver = build_feeder(network, all_buses=True), Solver(master)
-    supply, by_name = feeder.supply, dict(zip(sorted(c.name for c in network.customers), power, strict=True))
+    feeder = build_feeder(network, all_buses=True)
+    solver = Solver(master)
+    supply = feeder.supply
+    by_name = dict(zip(sorted(c.name for c in network.customers), power, strict=True))
     solver.solve(by_name)
     busbar = np.array([solver.voltage("busbar", phase) for phase in supply.phases])
     volts, current = load_flow(feeder, np.array([[by_name[c.name]] for c in feeder.customers]), busbar)
@@ -81,9 +84,11 @@ def test_an_imported_network_of_any_kind_has_opendss_voltages(tmp_path, kind, se
     write_dss(made, tmp_path / "plain.dss")
     (tmp_path / "Master.dss").write_text(renumbered((tmp_path / "plain.dss").read_text()))
     result = cli("network", "import", tmp_path / "Master.dss", "--out", tmp_path / "n.json")
-    assert (result.status, "checked:" in result.err) == (0, True), result.err
+    assert result.status == 0, result.err
+    assert "checked:" in result.err, result.err
     network = load_network(tmp_path / "n.json")
-    assert (network.supply, network.transformer_kva) == (made.supply, made.transformer_kva)
+    assert network.supply == made.supply
+    assert network.transformer_kva == made.transformer_kva
     assert network.nominal_voltage == pytest.approx(made.nominal_voltage, abs=0.01)
     assert [c.phases for c in network.customers] == [c.phases for c in made.customers]
     ours, theirs, our_amperes, their_amperes = solved_by_both(network, power, tmp_path / "plain.dss")
@@ -110,9 +115,11 @@ def test_the_areas_models_of_any_kind_give_the_load_flow_and_its_currents(kind):
     network, _ = random_case(kind, 2)
     feeder = build_feeder(network)
     cuts = [*compress(feeder.buses[1:], may_be_boundary(feeder)[1:])][::2]
-    models, supply = linear_models(feeder, cut_areas(feeder, boundaries=cuts)), feeder.supply
+    models = linear_models(feeder, cut_areas(feeder, boundaries=cuts))
+    supply = feeder.supply
     power = np.random.default_rng(0).uniform(-1500, 4000, (len(feeder.customers), 1)) * (1 + 0.3j)
-    flows, (volts, current) = power_flow(models, [c.name for c in feeder.customers], power), load_flow(feeder, power)
+    flows = power_flow(models, [c.name for c in feeder.customers], power)
+    (volts, current) = load_flow(feeder, power)
     assert len(models) > 1
     arriving = np.zeros(volts.shape[:2], complex)
     for model in models:
@@ -122,7 +129,8 @@ def test_the_areas_models_of_any_kind_give_the_load_flow_and_its_currents(kind):
         for (line, phase), amperes in zip(model.branches, model.current.at(*flows[model.name])[:, 0], strict=True):
             arriving[feeder.line_bus[line], phase - 1] = amperes * supply.phase_frames[phase - 1]
     # Each branch's current explains the drop along it.
-    count, tree = len(supply.phases), feeder.tree
+    count = len(supply.phases)
+    tree = feeder.tree
     drop = (tree.impedance[:, :count, :count] @ arriving[..., None])[..., 0]
     present = tree.conductors[:, :count]
     np.testing.assert_allclose(drop[present], (volts[tree.parent] - volts)[..., 0][present], atol=3e-4)
@@ -146,7 +154,8 @@ def test_a_boundary_cannot_cut_a_loop_and_a_sensor_on_it_says_nothing_of_the_nex
     with pytest.raises(InputError, match="would cut a loop"):
         cut_areas(feeder, boundaries=["pole-0"])
     radial = build_feeder(network_of_kind("radial", 24, 1))
-    assert (radial.feeds("pole-0", "pole-3"), feeder.feeds("pole-0", "pole-3")) == (True, False)
+    assert radial.feeds("pole-0", "pole-3")
+    assert not feeder.feeds("pole-0", "pole-3")
 
 
 @pytest.mark.parametrize("kind", ["capacitors", "three-wire", "split-phase"])

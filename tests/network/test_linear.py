@@ -21,7 +21,8 @@ def four_wire(seed):
     network = random_network(30, seed)
 
     def cable(size):
-        r, x = np.full((size, size), 0.05) + 0.4 * np.eye(size), np.full((size, size), 0.45) + 0.25 * np.eye(size)
+        r = np.full((size, size), 0.05) + 0.4 * np.eye(size)
+        x = np.full((size, size), 0.45) + 0.25 * np.eye(size)
         return Cable(tuple(map(tuple, r.tolist())), tuple(map(tuple, x.tolist())))
 
     lines = [
@@ -80,7 +81,8 @@ def test_dlf_is_the_product_of_impedances_and_bibc_on_a_plain_tree():
 def test_merging_buses_without_customers_changes_no_voltage():
     network = four_wire(5)
     network = replace(network, customers=network.customers[::5], earths=network.earths[:3])
-    merged, whole = build_feeder(network), build_feeder(network, all_buses=True)
+    merged = build_feeder(network)
+    whole = build_feeder(network, all_buses=True)
     assert len(merged.buses) < len(whole.buses) / 2
     same = [whole.bus_index[bus] for bus in merged.buses]
     present = merged.tree.conductors[:, :3]
@@ -94,7 +96,8 @@ def test_the_areas_linear_models_together_give_the_load_flow(make, layers, volts
     feeder = build_feeder(make(seed) if make else random_network(90, seed))
     models = linear_models(feeder, cut_areas(feeder, layers))
     power = np.random.default_rng(seed).uniform(-1500, 4000, (len(feeder.customers), 2)) * (1 + 0.3j)
-    flows, (expected, _) = power_flow(models, [c.name for c in feeder.customers], power), load_flow(feeder, power)
+    flows = power_flow(models, [c.name for c in feeder.customers], power)
+    (expected, _) = load_flow(feeder, power)
     assert len(models) >= layers
     for model in models:
         frames = feeder.supply.frames(phase for _, phase in model.points)[:, None]

@@ -44,7 +44,8 @@ def test_every_class_of_element_that_opendss_has_is_accounted_for(tmp_path):
         dss.Basic.SetActiveClass(name)
         if dss.ActiveClass.ActiveClassParent() != "Generic Object":
             in_circuit.add(name.lower())
-    assert (len(in_circuit) > 25, in_circuit - accounted) == (True, set())
+    assert len(in_circuit) > 25
+    assert in_circuit - accounted == set()
 
 
 @pytest.mark.parametrize(
@@ -123,7 +124,9 @@ def test_every_class_of_element_that_opendss_has_is_accounted_for(tmp_path):
 def test_the_supply_is_told_from_its_windings(tmp_path, script, supply, volts, phases):
     result, network = from_script(tmp_path, script)
     assert "checked:" in result.err
-    assert (network.supply, network.nominal_voltage, network.customers[0].phases) == (supply, volts, phases)
+    assert network.supply == supply
+    assert network.nominal_voltage == volts
+    assert network.customers[0].phases == phases
     assert bool(network.reverse_rotation) == ("lv.1.3.2" in script or supply == "two-phase")
 
 
@@ -147,7 +150,8 @@ def test_the_supply_is_told_from_its_windings(tmp_path, script, supply, volts, p
 )
 def test_what_one_meter_cannot_serve_is_refused_by_name(tmp_path, more, named):
     result, _ = from_script(tmp_path, HEAD + more)
-    assert (result.status, named in result.err) == (1, True), result.err
+    assert result.status == 1, result.err
+    assert named in result.err, result.err
 
 
 def test_a_high_leg_delta_is_refused(tmp_path):
@@ -188,8 +192,10 @@ def test_a_high_leg_delta_is_refused(tmp_path):
 )
 def test_switches_shunts_and_generators_are_modelled_or_listed(tmp_path, more, lines, customers, said):
     result, network = from_script(tmp_path, HEAD + more)
-    assert (said in result.err, "checked:" in result.err) == (True, True), result.err
-    assert (len(network.lines), len(network.customers)) == (lines, customers)
+    assert said in result.err, result.err
+    assert "checked:" in result.err, result.err
+    assert len(network.lines) == lines
+    assert len(network.customers) == customers
 
 
 def test_a_generator_is_part_of_a_load_only_on_the_same_phases(tmp_path):
@@ -222,7 +228,8 @@ def test_the_star_points_earth_is_kept(tmp_path):
 def test_the_check_catches_what_was_not_understood_and_names_the_place(tmp_path):
     script = START + DYN.format("lv", "") + FOUR_WIRE + "New Reactor.rod0 phases=1 bus1=lv.4 bus2=lv.0 r=1 x=0"
     result, _ = from_script(tmp_path, script)
-    assert (result.status, (tmp_path / "out.json").exists()) == (1, False)
+    assert result.status == 1
+    assert not (tmp_path / "out.json").exists()
     assert all(words in result.err for words in ("at bus b1", "line a", "star point is not on the neutral"))
     assert "warning: the supply's star" in from_script(tmp_path, script, "--tolerance", 50)[0].err
     charging = HEAD.replace("bus2=b2 length", "bus2=b2 c1=3e7 c0=3e7 length")
@@ -248,7 +255,8 @@ def test_files_are_found_as_on_windows_and_coordinates_are_kept(tmp_path):
     result, network = from_script(
         tmp_path, head + "Redirect Parts\\Loads.DSS ! all\nMakeBusList\nBuscoords XY.csv\nBuscoords gone.csv"
     )
-    assert (len(network.customers), network.coordinates) == (2, {"lv": (10, 20), "b2": (30, 40.5)})
+    assert len(network.customers) == 2
+    assert network.coordinates == {"lv": (10, 20), "b2": (30, 40.5)}
     assert "gone.csv are missing" in result.err
 
 
@@ -261,7 +269,8 @@ def test_all_writes_a_network_for_each_busbar_and_goes_on_past_a_fault(tmp_path)
     listed = imported(tmp_path, tmp_path / "town.dss")[0].err
     assert all(words in listed for words in ("15 LV busbars", "lv0 (100 kVA, 1 loads)", "and 3 more", "--all"))
     result = cli("network", "import", tmp_path / "town.dss", "--all", "--out", tmp_path / "sites")
-    assert (result.status, "1 of 15 busbars failed: lv3" in result.err) == (1, True)
+    assert result.status == 1
+    assert "1 of 15 busbars failed: lv3" in result.err
     found = {path.stem: load_network(path).customers[0].name for path in (tmp_path / "sites").iterdir()}
     assert found == {f"lv{k}": f"h{k}" for k in range(15) if k != 3}
 

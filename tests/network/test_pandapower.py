@@ -9,7 +9,10 @@ from agent.files.networks.pandapower import importer, tables
 from tests.network.test_importers import imported
 from tests.support import SHARED, needs_shared
 
-LV, A1, A2, B1 = 1, 2, 3, 4
+LV = 1
+A1 = 2
+A2 = 3
+B1 = 4
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +49,8 @@ def read(pp, net, tmp_path):
 
 def test_every_table_of_elements_that_pandapower_has_is_accounted_for(net):
     with_bus = {kind for kind, table in net.items() if set(getattr(table, "columns", ())) & set(tables.BUS_COLUMNS)}
-    assert (len(with_bus) > 20, with_bus - tables.MODELLED - tables.REFUSED.keys()) == (True, set())
+    assert len(with_bus) > 20
+    assert with_bus - tables.MODELLED - tables.REFUSED.keys() == set()
 
 
 def test_one_net_with_every_trap_that_can_be_modelled(pp, net, read):
@@ -70,7 +74,8 @@ def test_one_net_with_every_trap_that_can_be_modelled(pp, net, read):
     }
     assert network.shunts[0].kvar == pytest.approx(20 / 1.1**2)
     fuse = next(line for line in network.lines if line.name == "fuse")
-    assert (network.cables[fuse.cable].ampacity, network.coordinates["a2"]) == (63, (2, 20))
+    assert network.cables[fuse.cable].ampacity == 63
+    assert network.coordinates["a2"] == (2, 20)
     for words in ("1 closed loops", "4 lines have no zero-sequence", "sgen roof", "load load1", "checked:"):
         assert words in result.err
 
@@ -101,11 +106,9 @@ def test_what_one_meter_cannot_serve_is_refused_by_name(pp, net, read):
 
 def test_a_busbar_further_down_keeps_only_what_it_feeds(read):
     _, network = read("--busbar", "A1")
-    assert ([c.name for c in network.customers], len(network.lines), network.transformer_kva) == (
-        ["one", "load1"],
-        1,
-        None,
-    )
+    assert [c.name for c in network.customers] == ["one", "load1"]
+    assert len(network.lines) == 1
+    assert network.transformer_kva is None
 
 
 def test_two_transformers_behind_breakers_add_their_ratings(pp, net, read):
@@ -120,10 +123,13 @@ def test_a_three_phase_net_can_stand_for_another_supply(net, read):
     assert read("--supply", "split-phase")[1].nominal_voltage == 230
     net.bus.loc[LV:, "vn_kv"] = 0.24
     _, network = read("--supply", "split-phase")
-    assert (network.nominal_voltage, network.customers[0].phases, network.lines[0].conductors) == (120, (1, 2), (1, 2))
+    assert network.nominal_voltage == 120
+    assert network.customers[0].phases == (1, 2)
+    assert network.lines[0].conductors == (1, 2)
     net.trafo["vector_group"] = "Yd5"
     _, network = read()
-    assert (network.supply, network.customers[0].phases) == ("three-wire", (12, 23, 31))
+    assert network.supply == "three-wire"
+    assert network.customers[0].phases == (12, 23, 31)
 
 
 def test_a_workbook_gives_the_same_network(pp, net, read, tmp_path):
@@ -135,7 +141,9 @@ def test_a_workbook_gives_the_same_network(pp, net, read, tmp_path):
 def test_cgmes_is_read_unless_it_has_single_phases(tmp_path):
     sample = SHARED / "networks/cgmes/example_multivoltage.zip"
     result, network = imported(tmp_path, sample, "--busbar", "Bus LV0")
-    assert (len(network.customers), network.transformer_kva, "checked:" in result.err) == (12, 400, True)
+    assert len(network.customers) == 12
+    assert network.transformer_kva == 400
+    assert "checked:" in result.err
     with zipfile.ZipFile(sample) as archive:
         archive.extractall(tmp_path / "cim")
     equipment = tmp_path / "cim" / "example_multivoltage_EQ.xml"

@@ -25,7 +25,9 @@ def test_any_kind_comes_back_from_its_tables(tmp_path, kind):
     made = network_of_kind(kind, 15, 1)
     Plant(made, 1).write_tables(tmp_path)
     _, network = imported(tmp_path, tmp_path, "--supply", KINDS[kind].supply, "--busbar", "busbar")
-    assert (network.supply, network.nominal_voltage, network.shunts) == (made.supply, made.nominal_voltage, made.shunts)
+    assert network.supply == made.supply
+    assert network.nominal_voltage == made.nominal_voltage
+    assert network.shunts == made.shunts
     np.testing.assert_allclose(dlf(build_feeder(network)), dlf(build_feeder(made)), atol=1e-9)
 
 
@@ -43,7 +45,9 @@ def test_any_kind_comes_back_from_its_tables(tmp_path, kind):
 )
 def test_phases_and_the_supply_are_read_as_people_write_them(tmp_path, wires, spelled, flags, supply, volts, phases):
     _, network = from_tables(tmp_path, LINES.format(wires), spelled, *flags)
-    assert (network.supply, network.nominal_voltage, [c.phases for c in network.customers]) == (supply, volts, phases)
+    assert network.supply == supply
+    assert network.nominal_voltage == volts
+    assert [c.phases for c in network.customers] == phases
 
 
 @pytest.mark.parametrize(
@@ -72,7 +76,8 @@ def test_a_supply_that_is_in_doubt_stops_the_import(tmp_path, wires, spelled, fl
 )
 def test_what_may_be_meant_otherwise_is_imported_and_said(tmp_path, lines, flags, said):
     result, _ = from_tables(tmp_path, lines, ["2"], *flags)
-    assert (result.status, said in result.err) == (0, True), result.err
+    assert result.status == 0, result.err
+    assert said in result.err, result.err
 
 
 def test_every_tables_units_count(tmp_path):
@@ -80,7 +85,8 @@ def test_every_tables_units_count(tmp_path):
     (tmp_path / "customers.csv").write_text("name,bus,phases,annual_kwh (MWh)\nh,b2,1,3.5\n")
     (tmp_path / "capacitors.csv").write_text("name,bus,kvar (Mvar)\nc,b2,0.02\n")
     _, network = imported(tmp_path, tmp_path)
-    assert (network.customers[0].annual_kwh, network.shunts[0].kvar) == (3500, 20)
+    assert network.customers[0].annual_kwh == 3500
+    assert network.shunts[0].kvar == 20
 
 
 def test_an_open_point_units_parallel_cables_and_coordinates_are_read(tmp_path):
@@ -89,7 +95,8 @@ def test_an_open_point_units_parallel_cables_and_coordinates_are_read(tmp_path):
     (tmp_path / "coordinates.csv").write_text("Bus;Lat;Lon\nB1;51,5;-0,1\nelsewhere;1;2\n")
     result, network = from_tables(tmp_path, lines, ["1"])
     first = network.lines[0]
-    (own, mutual, _), (own_x, mutual_x, _) = network.cables[first.cable].r[0], network.cables[first.cable].x[0]
+    (own, mutual, _) = network.cables[first.cable].r[0]
+    (own_x, mutual_x, _) = network.cables[first.cable].x[0]
     assert (len(network.lines), first.length, own - mutual, own_x - mutual_x) == pytest.approx((2, 304.8, 0.5, 0.05))
     assert network.coordinates == {"b1": (-0.1, 51.5)}
     assert all(words in result.err for words in ("ignored: tie", "ignored: 'owner'", "elsewhere"))

@@ -29,7 +29,8 @@ def compare_with_a_plain_calculation(case, folder, rule, under, over):
     cli("replay", *case.replay_flags(), "--out", folder / "estimates.csv")
     flags = "--estimates", folder / "estimates.csv", "--network", case.network_path, "--rule", rule
     assert cli("report", *flags, "--out", folder / "report.html").status == 0
-    series, kva = {}, []
+    series = {}
+    kva = []
     for row in table(folder / "estimates.csv"):
         series.setdefault((row["bus"], int(row["phase"])), []).append(float(row["voltage"]))
         kva += [float(row["kva"])] if row["kva"] else []
@@ -38,7 +39,8 @@ def compare_with_a_plain_calculation(case, folder, rule, under, over):
     def means(values):
         return np.repeat(values, minutes).reshape(-1, 10).mean(axis=1)
 
-    rows, customers = table(folder / "report.csv"), {customer.name: customer for customer in case.network.customers}
+    rows = table(folder / "report.csv")
+    customers = {customer.name: customer for customer in case.network.customers}
     assert len(rows) == len(customers)
     for row in rows:
         customer = customers[row["customer"]]
@@ -48,14 +50,17 @@ def compare_with_a_plain_calculation(case, folder, rule, under, over):
         )
         counts = [volts.shape[1], 0, (volts < under).sum(axis=1).max(), (volts > over).sum(axis=1).max()]
         assert [int(row[f"{name}_intervals"]) for name in ("valid", "missing", "under", "over")] == counts
-    page, readings = (folder / "report.html").read_text(), case.readings.values
+    page = (folder / "report.html").read_text()
+    readings = case.readings.values
     peak = means(np.reshape(kva, (-1, 3)).sum(axis=1)).max()
     assert f"highest ten minutes {peak:.1f} kVA" in page
     assert peak == pytest.approx(means((readings[:, :3] * readings[:, 3:6]).sum(axis=1)).max() / 1000, rel=0.005)
     for phase, load in enumerate(np.reshape(kva, (-1, 3)).T, 1):
         assert f"phase {phase}</span></td><td>{load.mean():.1f}</td><td>{means(load).max():.1f}</td>" in page
     assert "not a compliance measurement" in page
-    assert ("src=" in page, "href=" in page, page.count("<figure")) == (False, False, 3)
+    assert "src=" not in page
+    assert "href=" not in page
+    assert page.count("<figure") == 3
     return rows
 
 
@@ -71,16 +76,15 @@ def test_the_melbourne_week_matches_a_plain_calculation_with_the_worst_first(tmp
     )
     outside = [float(row["outside_percent"]) for row in rows]
     assert outside == sorted(outside, reverse=True)
-    assert (rows[0]["valid_intervals"], rows[0]["estimated_verdict"], rows[-1]["estimated_verdict"]) == (
-        "1008",
-        "outside",
-        "within",
-    )
+    assert rows[0]["valid_intervals"] == "1008"
+    assert rows[0]["estimated_verdict"] == "outside"
+    assert rows[-1]["estimated_verdict"] == "within"
 
 
 def test_stored_history_counts_missing_intervals_apart_and_survives_being_rolled_up(rig):
     rig.write("[alarms]\nover = 215\n[storage]\noutbox_days = 0.02")
-    gateway, volts = rig.start(), []
+    gateway = rig.start()
+    volts = []
     customer = next(c for c in rig.plant.feeder.customers[::-1] if len(c.phases) == 1)
     point = gateway.stepper.points.names.index((customer.bus, customer.phases[0]))
     for minute in range(120):
@@ -96,7 +100,9 @@ def test_stored_history_counts_missing_intervals_apart_and_survives_being_rolled
         cli("report", "--config", rig.path, "--out", rig.folder / "r.html", "--means", rig.folder / "m.csv").status == 0
     )
     row = next(row for row in table(rig.folder / "r.csv") if row["customer"] == customer.name)
-    assert (row["valid_intervals"], row["missing_intervals"], row["over_intervals"]) == ("10", "2", "10")
+    assert row["valid_intervals"] == "10"
+    assert row["missing_intervals"] == "2"
+    assert row["over_intervals"] == "10"
     means = [row_ for row_ in table(rig.folder / "m.csv") if row_["customer"] == row["customer"]]
     expected = np.reshape(volts, (12, 10)).mean(axis=1)
     expected[3:5] = np.nan
@@ -119,7 +125,8 @@ def test_the_load_by_phase_is_the_same_from_the_store_and_from_its_export(tmp_pa
 def test_the_report_does_not_overwrite_its_input(tmp_path):
     (tmp_path / "week.csv").write_text("mine")
     result = cli("report", "--estimates", tmp_path / "week.csv", "--out", tmp_path / "week.html")
-    assert ("would be overwritten" in result.err, (tmp_path / "week.csv").read_text()) == (True, "mine")
+    assert "would be overwritten" in result.err
+    assert (tmp_path / "week.csv").read_text() == "mine"
 
 
 def report(rig, *flags):
@@ -154,10 +161,8 @@ def test_a_lost_phase_in_a_replay_interrupts_only_its_customers(case, tmp_path):
     folder = SimpleNamespace(folder=tmp_path)
     rows, page = report(folder, "--estimates", tmp_path / "estimates.csv", "--network", case.network_path)
     assert {("2" in row["phases"], row["minutes_without_supply"]) for row in rows} == {(True, "43.0"), (False, "0.0")}
-    assert (min(float(row["lowest"]) for row in rows) > 220, "2026-03-09 10:02|2026-03-09 10:45" in as_text(page)) == (
-        True,
-        True,
-    )
+    assert min(float(row["lowest"]) for row in rows) > 220
+    assert "2026-03-09 10:02|2026-03-09 10:45" in as_text(page)
 
 
 def test_records_from_the_future_do_not_set_the_period(rig):
@@ -168,4 +173,5 @@ def test_records_from_the_future_do_not_set_the_period(rig):
         rig.step(1 if leap > 0 else 30)
     rig.stop()
     rows, _ = report(rig)
-    assert (rows[0]["valid_intervals"], rows[0]["missing_intervals"]) == ("6", "1")
+    assert rows[0]["valid_intervals"] == "6"
+    assert rows[0]["missing_intervals"] == "1"

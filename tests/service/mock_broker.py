@@ -15,19 +15,31 @@ def packet(kind, body):
 
 
 def length(take):
-    total, shift = 0, 0
+    total = 0
+    shift = 0
     while (byte := take(1)[0]) & 128:
-        total, shift = total | (byte & 127) << shift, shift + 7
+        total = total | (byte & 127) << shift
+        shift = shift + 7
     return total | byte << shift
 
 
 class MockBroker:
     def __init__(self, receive_maximum=20, hang_ups=0, one_connection=False, tls=None, handshake=0, properties=b""):
-        self.receive_maximum, self.hang_ups, self.one_connection = receive_maximum, hang_ups, one_connection
-        self.tls, self.handshake, self.properties = tls, handshake, properties
+        self.receive_maximum = receive_maximum
+        self.hang_ups = hang_ups
+        self.one_connection = one_connection
+        self.tls = tls
+        self.handshake = handshake
+        self.properties = properties
         self.answer = lambda topic, payload: 0  # the reason code of a PUBACK
-        self.suback, self.violations, self.open = 0, 0, 0
-        self.accepted, self.versions, self.subscribed, self.protocols, self.client_ids = [], [], [], [], []
+        self.suback = 0
+        self.violations = 0
+        self.open = 0
+        self.accepted = []
+        self.versions = []
+        self.subscribed = []
+        self.protocols = []
+        self.client_ids = []
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"{'mqtts' if tls else 'mqtt'}://127.0.0.1:{self._listener.getsockname()[1]}"
         threading.Thread(target=self._accept, daemon=True).start()
@@ -92,7 +104,8 @@ class MockBroker:
                     self.violations += 1
                     return link.sendall(RECEIVE_MAXIMUM_EXCEEDED)
                 end = 2 + int.from_bytes(body[:2])
-                topic, payload = body[2:end].decode(), body[end + 2 + is_5 :]
+                topic = body[2:end].decode()
+                payload = body[end + 2 + is_5 :]
                 if not (code := self.answer(topic, payload)):
                     self.accepted.append((topic, payload))
                 due.append(packet(0x40, body[end : end + 2] + bytes([code]) * is_5))

@@ -9,7 +9,8 @@ import psutil
 from benchmarks.rig import Mosquitto
 from tests.support import SiteRig
 
-folder, interval = Path(sys.argv[1]), int(sys.argv[2])
+folder = Path(sys.argv[1])
+interval = int(sys.argv[2])
 cap = 24 if interval < 60 else 1.5
 broker = Mosquitto(folder)
 rig = SiteRig(folder, broker)
@@ -21,7 +22,10 @@ try:
     }
     rig.write(f"[storage]\nmax_megabytes = {cap}", interval=interval, report=max(interval, 60))
     rig.add_history()
-    store, memory, largest, outages = rig.start().store, [], 0, 0
+    store = rig.start().store
+    memory = []
+    largest = 0
+    outages = 0
     for number in range(30):
         if number % 7 == 3:
             broker.close()

@@ -69,7 +69,8 @@ def test_no_record_is_missing_after_an_outage_on_any_broker(tmp_path, closing, s
 def test_receive_maximum_is_obeyed(rig, closing, most):
     broker = closing(MockBroker(receive_maximum=most))
     outage(rig, closing(Relay(int(broker.url.rpartition(":")[2]))))
-    assert ([*dict.fromkeys(broker.seqs())], broker.violations) == (list(range(1, 41)), 0)
+    assert [*dict.fromkeys(broker.seqs())] == list(range(1, 41))
+    assert broker.violations == 0
     assert f"connected (MQTT 5, {most} in flight)" in part(rig).detail
 
 
@@ -93,8 +94,11 @@ def test_records_wait_for_a_limit_to_be_raised_and_block_nothing_else(rig, tmp_p
     rig.step(2)
     rig.until(lambda: heard.on("/status") and ("qos" in limit or heard.on("/alarm")))
     rig.until(lambda: cause in part(rig).detail and rig.gateway.publisher.records.connected)
-    assert (heard.on("/estimate"), rig.gateway.store.delivered, part(rig).ok) == ([], 0, False)
-    link.target, waiting = rig.broker.port, rig.gateway.store._counters["estimate"]
+    assert heard.on("/estimate") == []
+    assert rig.gateway.store.delivered == 0
+    assert not part(rig).ok
+    link.target = rig.broker.port
+    waiting = rig.gateway.store._counters["estimate"]
     strict.close()
     rig.until(lambda: part(rig).ok)
     rig.drain()
@@ -130,7 +134,8 @@ def test_a_broker_that_hangs_up_while_it_starts_is_still_spoken_to_in_version_5(
     broker = closing(MockBroker(hang_ups=hang_ups))
     rig.write("connections = 1", url=broker.url)
     rig.start()
-    assert (broker.versions[-1], "MQTT 5" in part(rig).detail) == (5, True)
+    assert broker.versions[-1] == 5
+    assert "MQTT 5" in part(rig).detail
 
 
 @needs_mosquitto
@@ -142,7 +147,8 @@ def test_connections_that_evict_each_other_become_one(rig, tmp_path, closing):
     rig.until(lambda: publisher.live is publisher.records and publisher.live.connected)
     rig.step(4)
     rig.until(lambda: len(heard.on("/boundary/14")) == 4 and len(heard.on("/estimate")) == 3)
-    assert (heard.on("/status")[-1]["state"], bool(heard.on("/model/14"))) == ("online", True)
+    assert heard.on("/status")[-1]["state"] == "online"
+    assert bool(heard.on("/model/14"))
     assert "would evict the running gateway" in cli("check", "--config", rig.path).out
 
 
@@ -165,7 +171,8 @@ def test_a_barred_topic_holds_its_own_records_and_no_others(rig, closing):
     rig.meter.close()
     rig.step(6)
     rig.until(lambda: any(b'"kind":"meter"' in payload for topic, payload in broker.accepted if "alarm" in topic))
-    assert (rig.gateway.store.delivered, "estimate: Not authorized" in part(rig).detail) == (0, True)
+    assert rig.gateway.store.delivered == 0
+    assert "estimate: Not authorized" in part(rig).detail
     broker.answer = lambda topic, payload: 0
     rig.until(lambda: part(rig).ok and not rig.gateway.store.backlog)
     assert [*dict.fromkeys(broker.seqs())][:30] == list(range(1, 31))
@@ -180,7 +187,8 @@ def test_a_second_connection_that_is_turned_down_is_given_up(rig, closing):
 
 
 def test_a_record_refused_for_a_quota_is_tried_again_soon(rig, closing):
-    broker, refusals = closing(MockBroker()), [0x97] * 2
+    broker = closing(MockBroker())
+    refusals = [0x97] * 2
     broker.answer = lambda topic, payload: refusals.pop() if refusals and b'"seq":3' in payload else 0
     rig.write(url=broker.url, interval=1, report=1)
     rig.start()
@@ -188,12 +196,14 @@ def test_a_record_refused_for_a_quota_is_tried_again_soon(rig, closing):
     rig.until(lambda: not refusals and 4 in broker.seqs())
     rig.time.advance(1)
     rig.until(lambda: not rig.gateway.store.backlog)
-    assert (sorted(broker.seqs()), rig.gateway.publisher.records.connections) == ([1, 2, 3, 4], 1)
+    assert sorted(broker.seqs()) == [1, 2, 3, 4]
+    assert rig.gateway.publisher.records.connections == 1
 
 
 def test_a_refusal_is_named_by_its_own_cause(rig, closing):
     broker = closing(MockBroker(properties=b"\x28\x00"))  # no wildcards
-    broker.suback, broker.answer = 0x87, lambda topic, payload: 0x97 * topic.endswith("/estimate")
+    broker.suback = 0x87
+    broker.answer = lambda topic, payload: 0x97 * topic.endswith("/estimate")
     rig.write(SENSOR, url=broker.url)
     refused = "refuses the subscription to feederlens/tx-0417/sensor/end: Not authorized"
     assert refused in cli("check", "--config", rig.path).out
@@ -211,7 +221,8 @@ def test_check_sends_the_largest_size_but_no_record_and_predicts_the_traffic(rig
     rig.step(3)
     rig.until(lambda: broker.seqs())
     sizes = {topic: len(payload) for topic, payload in broker.accepted[1:]}
-    assert (topic, len(trial)) == ("feederlens/tx-0417/status", pytest.approx(max(sizes.values()), rel=0.1))
+    assert topic == "feederlens/tx-0417/status"
+    assert len(trial) == pytest.approx(max(sizes.values()), rel=0.1)
     total, for_agents = (int(said.partition(words)[2].split()[0]) for words in ("about ", "of which "))
     assert total - for_agents == pytest.approx(
         30 * (1440 * sizes["feederlens/tx-0417/estimate"] + 288 * 1700) / 2**20, rel=0.1
@@ -222,7 +233,8 @@ def test_check_sends_the_largest_size_but_no_record_and_predicts_the_traffic(rig
 
 
 def test_a_slow_handshake_with_alpn_a_fixed_id_and_a_prefix(rig, tmp_path, closing):
-    ca, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    ca = trustme.CA()
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     ca.issue_cert("127.0.0.1").configure_cert(context)
     ca.cert_pem.write_to_path(tmp_path / "ca.pem")
     context.set_alpn_protocols(["x-mqtt"])
@@ -236,11 +248,9 @@ def test_a_slow_handshake_with_alpn_a_fixed_id_and_a_prefix(rig, tmp_path, closi
     wait_for(lambda: broker.client_ids)
     broker.handshake = 0
     rig.until(lambda: broker.seqs() and broker.subscribed)
-    assert ({*broker.protocols}, {*broker.client_ids}, broker.subscribed) == (
-        {"x-mqtt"},
-        {"thing-7"},
-        ["grid/lv/tx-0417/sensor/+"],
-    )
+    assert {*broker.protocols} == {"x-mqtt"}
+    assert {*broker.client_ids} == {"thing-7"}
+    assert broker.subscribed == ["grid/lv/tx-0417/sensor/+"]
     assert all(topic.startswith("grid/lv/tx-0417/") for topic, _ in broker.accepted)
 
 
@@ -277,21 +287,18 @@ def test_records_name_their_stream_and_network(rig):
         rig.stop()
         return wait_for(lambda: rig.heard.on("/estimate"))[0]
 
-    first, restarted = record(), record()
+    first = record()
+    restarted = record()
     for path in rig.folder.glob("site.db*"):
         path.unlink()
     (network := rig.folder / "network.json").write_text(network.read_text().replace('"length": ', '"length": 1', 1))
     replaced = record()
-    assert (restarted["stream"], restarted["network"], restarted["seq"] > 1) == (
-        first["stream"],
-        first["network"],
-        True,
-    )
-    assert (replaced["seq"], replaced["stream"] != first["stream"], replaced["network"] != first["network"]) == (
-        1,
-        True,
-        True,
-    )
+    assert restarted["stream"] == first["stream"]
+    assert restarted["network"] == first["network"]
+    assert restarted["seq"] > 1
+    assert replaced["seq"] == 1
+    assert replaced["stream"] != first["stream"]
+    assert replaced["network"] != first["network"]
 
 
 def test_a_renamed_site_goes_offline_under_its_old_name_and_leaves_no_profiles(rig, closing):
@@ -303,7 +310,8 @@ def test_a_renamed_site_goes_offline_under_its_old_name_and_leaves_no_profiles(r
     wait_for(lambda: rig.heard.on("tx-9/model/14") and rig.heard.on("tx-9/status"))
     late = closing(Subscriber(rig.broker.port))
     wait_for(lambda: late.on("tx-9/model/14") and late.on("tx-0417/status"))
-    assert (late.on("tx-0417/model/14"), late.on("tx-0417/status")[-1]["state"]) == ([], "offline")
+    assert late.on("tx-0417/model/14") == []
+    assert late.on("tx-0417/status")[-1]["state"] == "offline"
 
 
 def test_nothing_optional_stops_the_measuring(rig, closing):

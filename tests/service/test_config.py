@@ -57,4 +57,5 @@ def test_the_examples_are_valid_and_init_overwrites_nothing(tmp_path):
     assert cli("init", "--site", "tx-0417", "--out", "-").out == SITE
     assert validate(AgentSite, read_toml(ROOT / "config" / "agent.toml"), ROOT).area == "14"
     (tmp_path / "site.toml").write_text("mine")
-    assert (cli("init", "--out", tmp_path / "site.toml").status, (tmp_path / "site.toml").read_text()) == (1, "mine")
+    assert cli("init", "--out", tmp_path / "site.toml").status == 1
+    assert (tmp_path / "site.toml").read_text() == "mine"

@@ -87,13 +87,15 @@ def test_every_payload_fits_its_schema_and_the_schemas_are_current(rig):
     for _, topic, payload in rig.heard.received:
         kinds.add(kind := topic.split("/")[2])
         jsonschema.validate(message := json.loads(payload), json.loads(schemas()[f"{kind}.json"]))
-        assert (message["version"], message["time"][-1]) == (1, "Z")
+        assert message["version"] == 1
+        assert message["time"][-1] == "Z"
     assert kinds == {"status", "model", "boundary", "estimate", "alarm"}
 
 
 def test_a_record_covers_its_period_with_lowest_mean_and_highest(rig):
     rig.write(interval=10)
-    gateway, seen = rig.start(), []
+    gateway = rig.start()
+    seen = []
     base = rig.plant.read(rig.time.wall)
     for k in range(7):
         rig.values = lambda k=k: base | {"v1": 230.0 + k}
@@ -101,12 +103,10 @@ def test_a_record_covers_its_period_with_lowest_mean_and_highest(rig):
         seen.append(gateway.stepper.latest.voltage[10])
     rig.drain()
     (record,) = rig.heard.on("/estimate")
-    assert (record["start"][11:], record["time"][11:], record["readings"], record["valid_seconds"]) == (
-        "12:00:00Z",
-        "12:01:00Z",
-        6,
-        60,
-    )
+    assert record["start"][11:] == "12:00:00Z"
+    assert record["time"][11:] == "12:01:00Z"
+    assert record["readings"] == 6
+    assert record["valid_seconds"] == 60
     assert record["meter"]["v1"] == 232.5
     point = record["voltages"][10]
     assert [point["lowest"], point["mean"], point["highest"]] == pytest.approx(
@@ -198,11 +198,9 @@ def test_a_sensors_offset_is_learned_reported_and_kept_across_a_restart(rig):
     before = rig.gateway.estimator.memory().method
     rig.stop()
     after = rig.start().estimator.memory().method
-    assert (after.names, after.scales, after.shift) == (
-        before.names,
-        before.scales,
-        before.shift,
-    )
+    assert after.names == before.names
+    assert after.scales == before.scales
+    assert after.shift == before.shift
     np.testing.assert_allclose(after.x, before.x, atol=1e-9)
     np.testing.assert_allclose(after.P, before.P, atol=1e-9)
     assert rig.gateway.health().offsets["end/v1"].volts == pytest.approx(1.2, abs=0.3)
@@ -262,7 +260,8 @@ def test_the_demo_runs_the_whole_job():
     result = subprocess.run(
         [sys.executable, "-m", "agent", "demo", "--seconds", "5"], capture_output=True, text=True, timeout=90
     )
-    assert (result.returncode, "Traceback" in result.stderr) == (0, False)
+    assert result.returncode == 0
+    assert "Traceback" not in result.stderr
     assert "Status page: http://127.0.0.1:" in result.stdout
     assert float(result.stdout.partition("mean error ")[2].split()[0]) < 2
     assert time.monotonic() - start >= 5

@@ -85,7 +85,8 @@ def test_a_boot_in_1970_is_flagged_until_the_clock_is_set(rig):
     rig.time.wall = 20
     gateway = rig.start()
     rig.step(3)
-    assert ("clock-unset" in gateway.stepper.latest.quality.flags, states(rig, "clock")) == (True, ["raised"])
+    assert "clock-unset" in gateway.stepper.latest.quality.flags
+    assert states(rig, "clock") == ["raised"]
     rig.time.wall = NOON
     wait_for(lambda: gateway.stepper.latest.quality.state == "good", each=rig.step)
     assert states(rig, "clock") == ["raised", "cleared"]
@@ -111,7 +112,8 @@ def test_a_silent_meter(rig):
     assert states(rig, "meter") == ["raised", "cleared"]
     records = rig.heard.on("/estimate")
     assert [record["quality"]["state"] == "stale" for record in records] == [False] * 2 + [True] * 6 + [False] * 5
-    assert (records[5]["valid_seconds"], records[5]["meter"]) == (0, {})
+    assert records[5]["valid_seconds"] == 0
+    assert records[5]["meter"] == {}
     assert records[7]["voltages"][10]["sd"] > records[1]["voltages"][10]["sd"]
 
 
@@ -143,7 +145,8 @@ def test_a_dead_network_thread_is_replaced(rig):
     records._client.loop_stop()
     rig.step(3)
     rig.drain()
-    assert (records.connections > before, {record["seq"] for record in rig.heard.on("/estimate")}) == (True, {1, 2})
+    assert records.connections > before
+    assert {record["seq"] for record in rig.heard.on("/estimate")} == {1, 2}
 
 
 @needs_mosquitto
@@ -182,7 +185,8 @@ def test_a_silent_sensor_and_a_bad_channel_are_named_in_alarms(rig):
 
 def test_the_log_does_not_repeat_a_fault():
     now = [0.0]
-    quieter, passed = Quieter(lambda: now[0]), []
+    quieter = Quieter(lambda: now[0])
+    passed = []
     for _ in range(1300):
         record = logging.LogRecord("x", logging.WARNING, "file", 1, "meter %s is silent", ("a",), None)
         passed += [record.getMessage()] if quieter.filter(record) else []

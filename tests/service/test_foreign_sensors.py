@@ -38,12 +38,15 @@ def listening(rig, settings):
 
 @pytest.mark.parametrize("title", EXPECTED)
 def test_each_device_of_the_manual_is_read_as_it_comes(rig, title):
-    (settings, payload), (values, age) = EXAMPLES[title], EXPECTED[title]
+    (settings, payload) = EXAMPLES[title]
+    (values, age) = EXPECTED[title]
     inbox, send = listening(rig, settings)
     send(payload)
     (remote,) = rig.until(lambda: inbox.take(rig.time.monotonic))
-    assert (as_values(remote.reading), remote.age) == (pytest.approx(values), pytest.approx(age, abs=0.001))
-    assert (inbox.problems, EXAMPLES.keys()) == ({}, EXPECTED.keys())
+    assert as_values(remote.reading) == pytest.approx(values)
+    assert remote.age == pytest.approx(age, abs=0.001)
+    assert inbox.problems == {}
+    assert EXAMPLES.keys() == EXPECTED.keys()
 
 
 def test_other_news_on_the_topic_is_no_fault_once_values_have_come(rig):
@@ -85,7 +88,8 @@ def test_phases_that_come_in_messages_of_their_own_make_one_reading(rig):
 def test_a_payload_of_no_use_is_named_and_never_becomes_a_reading(rig, payload, cause):
     inbox, send = listening(rig, EXAMPLES["Tasmota"][0])
     send(payload)
-    assert (cause in rig.until(lambda: inbox.problems.get("plug")), inbox.take(0)) == (True, [])
+    assert cause in rig.until(lambda: inbox.problems.get("plug"))
+    assert inbox.take(0) == []
 
 
 @pytest.mark.parametrize("utc", ["2026-10-25T00:30:00Z", "2026-10-25T01:30:00Z"])

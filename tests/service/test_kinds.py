@@ -22,7 +22,8 @@ from tests.web.awkward import fetch
 def site(tmp_path, broker, closing):
     def site(kind, tap=1.0, profile="eastron-sdm630", more=""):
         rig = closing(SiteRig(tmp_path, broker, Plant(network_of_kind(kind, 14, 2), 2, tap=tap)))
-        rig.time.wall, rig.profile = EVENING, profile
+        rig.time.wall = EVENING
+        rig.profile = profile
         rig.write(more)
         rig.add_history()
         return rig
@@ -40,9 +41,11 @@ def test_a_split_phase_pole_top_raises_a_true_ansi_alarm_and_no_false_one(site):
     rig.step(15)
     alarm = next(message for message in rig.alarms("undervoltage") if message["certainty"] == "likely")
     limit = 228 if alarm["phase"] == 12 else 114
-    assert (alarm["limit"], rig.plant.truth[alarm["place"], alarm["phase"]] < limit) == (limit, True)
+    assert alarm["limit"] == limit
+    assert rig.plant.truth[alarm["place"], alarm["phase"]] < limit
     record = rig.heard.on("/estimate")[-1]
-    assert (record["quality"]["state"], record["meter"].keys()) == ("good", set(rig.plant.channels))
+    assert record["quality"]["state"] == "good"
+    assert record["meter"].keys() == set(rig.plant.channels)
     assert {point["phase"] for point in record["voltages"]} == {1, 2, 12}
     jsonschema.validate(record, json.loads((ROOT / "docs/schemas/estimate.json").read_text()))
 
@@ -68,7 +71,8 @@ def test_check_gateway_agent_and_report_agree_that_all_is_well(site, closing, mo
     rig.values = values
     monkeypatch.setattr(checks, "time", SimpleNamespace(**vars(checks.time) | {"time": lambda: EVENING}))
     checked = cli("check", "--config", rig.path)
-    assert (checked.status, f"limits {limits} V" in checked.out) == (0, True), checked.out
+    assert checked.status == 0, checked.out
+    assert f"limits {limits} V" in checked.out, checked.out
     area = rig.start().estimator.subareas[0].name
     agent = agent_for(rig, closing, area)
     rig.step()
@@ -80,7 +84,8 @@ def test_check_gateway_agent_and_report_agree_that_all_is_well(site, closing, mo
     assert both and [theirs[point] for point in both] == pytest.approx([own[point] for point in both], abs=1e-3)
     rig.time.wall += 59
     rig.step(21)
-    assert (rig.gateway.health().alarms, rig.gateway.health().quality.state) == ([], "good")
+    assert rig.gateway.health().alarms == []
+    assert rig.gateway.health().quality.state == "good"
     rig.stop()
     cli("export", "readings", "--config", rig.path, "--out", rig.folder / "readings.csv")
     files = f"--network={rig.folder}/network.json", f"--readings={rig.folder}/readings.csv"
@@ -93,7 +98,8 @@ def test_check_gateway_agent_and_report_agree_that_all_is_well(site, closing, mo
 def test_check_names_a_meter_that_does_not_fit_the_supply(site, monkeypatch):
     rig = site("split-phase", profile="eastron-sdm120")
     assert "has to lie across both legs" in cli("check", "--config", rig.path).out
-    rig.profile, rig.values = "eastron-sdm630", lambda: rig.plant.read(EVENING) | {"v3": 120, "i3": 40, "p3": 4800}
+    rig.profile = "eastron-sdm630"
+    rig.values = lambda: rig.plant.read(EVENING) | {"v3": 120, "i3": 40, "p3": 4800}
     rig.write()
     assert "current on input 3" in cli("check", "--config", rig.path).out
 

@@ -46,13 +46,19 @@ def test_a_meters_fault_raises_one_alarm_that_outlives_a_restart_and_is_no_outag
     rig.start()
     rig.step(20)
     health = rig.gateway.health()
-    assert (health.ok, words in health.parts["meter"].detail, quality(rig).state) == (False, True, "degraded")
+    assert not health.ok
+    assert words in health.parts["meter"].detail
+    assert quality(rig).state == "degraded"
     assert rig.gateway.stepper.latest.voltage.min() > 200
     times(rig)
     rig.step(40)
     raised, cleared = rig.alarms("bad-data")
-    assert (words in raised["message"], raised["phase"], cleared["state"]) == (True, 2, "cleared")
-    assert (changes(rig, "phase-loss"), rig.gateway.health().ok, str(quality(rig))) == ([], True, "good history-coarse")
+    assert words in raised["message"]
+    assert raised["phase"] == 2
+    assert cleared["state"] == "cleared"
+    assert changes(rig, "phase-loss") == []
+    assert rig.gateway.health().ok
+    assert str(quality(rig)) == "good history-coarse"
 
 
 def test_a_wrong_ratio_is_remembered_across_a_restart(rig):
@@ -96,7 +102,8 @@ def test_a_sensor_at_zero_raises_a_loss_of_supply_at_its_place_and_beyond(rig, c
     assert {point for point, value in volts.items() if value < 200} == beyond & volts.keys() != set()
     from_agents = [point for area in ("17", "21") for point in rig.heard.on(f"/area/{area}")[-1]["voltages"]]
     assert {(point["bus"], point["phase"]) for point in from_agents if point["voltage"] == 0} == beyond
-    assert (quality(rig).state, "supply-lost" in quality(rig).flags) == ("degraded", True)
+    assert quality(rig).state == "degraded"
+    assert "supply-lost" in quality(rig).flags
 
     rig.stop()
     rig.time.advance(7200)
@@ -106,11 +113,15 @@ def test_a_sensor_at_zero_raises_a_loss_of_supply_at_its_place_and_beyond(rig, c
     send_sensor(rig, "end", v2=rig.plant.truth["18", 2])
     rig.step()
     raised, cleared = rig.alarms("supply-loss")
-    assert (raised["place"], raised["phase"], "line-7" in raised["message"]) == ("18", 2, True)
+    assert raised["place"] == "18"
+    assert raised["phase"] == 2
+    assert "line-7" in raised["message"]
     feeder = rig.plant.feeder
     beyond = {c.name for c in feeder.customers if 2 in c.phases and feeder.feeds("18", c.bus)}
     assert set(raised["customers"]) == set(cleared["customers"]) == beyond != set()
-    assert (cleared["state"], changes(rig, "undervoltage"), quality(rig).state) == ("cleared", [], "good")
+    assert cleared["state"] == "cleared"
+    assert changes(rig, "undervoltage") == []
+    assert quality(rig).state == "good"
 
 
 @pytest.mark.parametrize(
@@ -134,7 +145,8 @@ def test_health_and_log_name_a_sensor_that_sends_the_wrong_thing(rig, caplog, pa
     assert [text for text in caplog.messages if text.startswith("sensor end:") and cause in text]
     send_sensor(rig, "end", v2=231.5)
     rig.step(2)
-    assert (changes(rig, "sensor"), gateway.health().parts["sensor end"].ok) == (["raised", "cleared"], True)
+    assert changes(rig, "sensor") == ["raised", "cleared"]
+    assert gateway.health().parts["sensor end"].ok
 
 
 def test_one_useless_message_raises_no_alarm_and_does_not_hide_a_later_silence(rig):
@@ -155,7 +167,8 @@ def test_an_outage_that_reads_nearly_zero_blames_no_ct(rig):
     rig.step(3)
     rig.values = lambda: {name: 0.7 if name[0] == "v" else 0.01 for name in rig.plant.read(rig.time.wall)}
     rig.step(5)
-    assert (changes(rig, "phase-loss"), "CT" in str(rig.alarms("bad-data"))) == (["raised"], False)
+    assert changes(rig, "phase-loss") == ["raised"]
+    assert "CT" not in str(rig.alarms("bad-data"))
 
 
 def rewrite_network(rig, **changed):
@@ -193,7 +206,8 @@ def test_offsets_start_afresh_when_the_network_changes(rig, changed, kept):
 
 def test_a_filter_that_starts_afresh_is_logged_and_flagged(rig, caplog):
     rig.add_history()
-    gateway, flagged = rig.start(), []
+    gateway = rig.start()
+    flagged = []
     rig.step(2)
     gateway.estimator.state.belief.x[:] = 1e9
     gateway.estimator.state = gateway.estimator.state._replace(steps=CHECK_EVERY - 1)
@@ -202,7 +216,8 @@ def test_a_filter_that_starts_afresh_is_logged_and_flagged(rig, caplog):
             rig.step()
             flagged.append("filter-restarted" in quality(rig).flags)
     assert flagged == [True] * 10 + [False] * 5
-    assert (caplog.text.count("the filter has started afresh"), quality(rig).state) == (1, "good")
+    assert caplog.text.count("the filter has started afresh") == 1
+    assert quality(rig).state == "good"
 
 
 def test_a_failed_relearn_is_flagged_and_tried_again_in_minutes(rig, monkeypatch, caplog):
@@ -219,7 +234,9 @@ def test_a_failed_relearn_is_flagged_and_tried_again_in_minutes(rig, monkeypatch
         patch.setattr(gateway.estimator, "train", lambda history: 1 / 0)
         rig.time.advance(DAY)
         pass_minutes(3)
-    assert (quality(rig).state, "history-not-learned" in quality(rig).flags) == ("degraded", True)
+    assert quality(rig).state == "degraded"
+    assert "history-not-learned" in quality(rig).flags
     assert "learning from the history failed" in caplog.text
     pass_minutes(6)
-    assert (quality(rig).state, changes(rig, "estimate")) == ("good", ["raised"])
+    assert quality(rig).state == "good"
+    assert changes(rig, "estimate") == ["raised"]

@@ -35,7 +35,8 @@ def test_no_record_is_missing_after_a_silent_link_a_broker_restart_and_a_gateway
     if not LONG:
         monkeypatch.setattr(connection, "KEEPALIVE", 1)
     broker = closing(Mosquitto(tmp_path, f"allow_anonymous true\npersistence true\npersistence_location {tmp_path}/"))
-    rig, link = closing(SiteRig(tmp_path, broker)), closing(Relay(broker.port))
+    rig = closing(SiteRig(tmp_path, broker))
+    link = closing(Relay(broker.port))
     rig.write("[alarms]\nhold = 0", url=link.url)
     rig.start()
     rig.step(5)
@@ -46,7 +47,8 @@ def test_no_record_is_missing_after_a_silent_link_a_broker_restart_and_a_gateway
         rig.step(30)
         assert rig.gateway.store.backlog >= 29
         during()
-        link.silent, returned = False, time.monotonic()
+        link.silent = False
+        returned = time.monotonic()
         rig.drain(120)
         print(f"delivery resumed {time.monotonic() - returned:.0f} s after the link")
 
@@ -70,11 +72,14 @@ def test_no_record_is_missing_after_a_silent_link_a_broker_restart_and_a_gateway
 @pytest.mark.long
 def test_kills_at_random_moments_lose_nothing_that_is_older_than_the_loss_window(rig):
     rig.write("[storage]\ncommit_interval = 0.2", interval=0.01, report=0.1)
-    chance, polls, read = random.Random(5), [], rig.values
+    chance = random.Random(5)
+    polls = []
+    read = rig.values
     values = read()
     rig.values = lambda: polls.append(time.time()) or values | {"v1": 230 + len(polls) % 100 / 100}
     for _ in range(200 if LONG else 6):
-        process, started = rig.spawn(), time.time()
+        process = rig.spawn()
+        started = time.time()
         if chance.random() < 0.9:
             wait_for(lambda started=started: polls and polls[-1] > started)
         time.sleep(chance.uniform(0, 1.5))
@@ -98,7 +103,8 @@ def test_kills_at_random_moments_lose_nothing_that_is_older_than_the_loss_window
     delivered = {record["seq"]: record for record in rig.heard.on("/estimate")}
     assert first_arrivals(rig, "estimate")[: len(committed)] == list(range(1, len(committed) + 1))
     assert all(delivered[record["seq"]] == record for record in committed)
-    assert ("Traceback" in rig.log, list(rig.folder.glob("*corrupt*"))) == (False, [])
+    assert "Traceback" not in rig.log
+    assert list(rig.folder.glob("*corrupt*")) == []
     print(f"{len(committed)} committed records, all delivered")
 
 
@@ -117,7 +123,9 @@ def test_two_brokers_fail_alone(rig, tmp_path, closing):
     rig.until(lambda: rig.gateway.publisher.records.connected and not rig.gateway.store.backlog)
     rig.step(3)
     rig.until(lambda: not rig.gateway.store.backlog)
-    assert (rig.heard.on("/boundary/14"), rig.heard.on("/model/14"), nearby.on("/estimate")) == ([], [], [])
+    assert rig.heard.on("/boundary/14") == []
+    assert rig.heard.on("/model/14") == []
+    assert nearby.on("/estimate") == []
     assert nearby.on("/status")
 
 
@@ -146,4 +154,6 @@ def test_thirty_days_with_outages_leave_memory_flat_and_the_database_within_its_
     print(result)
     assert result["growth_mib"] < 2
     assert result["file_mib"] <= result["cap_mib"] < 1.25 * result["file_mib"]
-    assert (result["backlog"], result["dropped"], result["outages"]) == (0, 0, 4)
+    assert result["backlog"] == 0
+    assert result["dropped"] == 0
+    assert result["outages"] == 4

@@ -50,7 +50,8 @@ def test_mutual_tls_delivers_records(rig, secured):
 def test_a_bad_certificate_is_refused_with_a_plain_reason(rig, secured, fault, reason):
     secured(**fault)
     result = cli("check", "--config", rig.path)
-    assert (result.status, reason in result.out) == (1, True)
+    assert result.status == 1
+    assert reason in result.out
     gateway = rig.start(connected=False)
     rig.step(3)
     rig.until(lambda: reason in gateway.publisher.records.problem)

@@ -37,7 +37,8 @@ def test_agents_over_mqtt_give_the_same_numbers_as_the_layers_in_one_process(rig
     rig.write(CUTS + f"agents = {json.dumps(AREAS)}\n{sensor}", interval=20, top=f'method = "{method}"')
     rig.add_history()
     rig.time.advance(1700)  # the run crosses into the next time slot
-    estimator, estimates = rig.start().estimator, []
+    estimator = rig.start().estimator
+    estimates = []
     step = estimator.step
     estimator.step = lambda *arguments: estimates.append(step(*arguments)) or estimates[-1]
     agents = [agent_for(rig, closing, area) for area in AREAS]
@@ -86,7 +87,9 @@ def test_results_turn_stale_when_boundaries_stop_and_recover_when_they_return(ri
     agent, _ = running
     rig.time.advance(5)
     first, stale = wait_for(lambda: rig.heard.on("/area/17")[1:] and rig.heard.on("/area/17"), each=agent.tend)
-    assert (stale["quality"]["state"], stale["time"], stale["voltages"]) == ("stale", first["time"], first["voltages"])
+    assert stale["quality"]["state"] == "stale"
+    assert stale["time"] == first["time"]
+    assert stale["voltages"] == first["voltages"]
     rig.step()
     wait_for(lambda: rig.heard.on("/area/17")[-1]["quality"]["state"] != "stale", each=agent.tend)
 
@@ -135,9 +138,11 @@ def test_the_gateway_feeds_the_areas_below_a_dead_agent_until_it_is_back(rig, cl
     upper, lower = (agent_for(rig, closing, area) for area in ("14", "17"))
 
     def boundaries_from(agents, readings):
-        before, heard = len(rig.heard.on("/boundary/17")), rig.gateway.inbox.agents_heard
+        before = len(rig.heard.on("/boundary/17"))
+        heard = rig.gateway.inbox.agents_heard
         for _ in range(readings):
-            results, now = len(rig.heard.on("/area/17")), rig.time.monotonic
+            results = len(rig.heard.on("/area/17"))
+            now = rig.time.monotonic
             rig.step()
             wait_for(
                 lambda results=results, now=now: (
@@ -194,4 +199,6 @@ def test_only_agents_areas_are_published_when_that_is_asked_for(rig):
 
 def test_a_name_stays_one_level_of_a_topic():
     name = topic("a/b", "boundary", "#+/ é")
-    assert (name.count("/"), set(name) & set("#+ "), last_name(name)) == (3, set(), "#+/ é")
+    assert name.count("/") == 3
+    assert set(name) & set("#+ ") == set()
+    assert last_name(name) == "#+/ é"

@@ -17,7 +17,8 @@ needs_systemd = pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="
 @pytest.mark.parametrize("unit", UNITS, ids=lambda unit: unit.name)
 def test_a_unit_verifies_and_is_hardened(unit):
     verdict = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
-    assert (verdict.returncode, unit.stem in verdict.stderr) == (0, False)
+    assert verdict.returncode == 0
+    assert unit.stem not in verdict.stderr
     report = subprocess.run(
         ["systemd-analyze", "security", "--offline=true", unit], capture_output=True, text=True
     ).stdout
@@ -56,7 +57,8 @@ def test_it_is_ready_without_meter_or_broker_and_feeds_the_watchdog(rig, closing
     process.send_signal(signal.SIGTERM)
     while (message := systemd.recv(100)) == b"WATCHDOG=1":
         pass
-    assert (message, process.wait(10)) == (b"STOPPING=1", 0)
+    assert message == b"STOPPING=1"
+    assert process.wait(10) == 0
 
 
 def test_a_loop_that_fails_does_not_feed_the_watchdog(rig, monkeypatch):
@@ -66,7 +68,9 @@ def test_a_loop_that_fails_does_not_feed_the_watchdog(rig, monkeypatch):
 
     rig.write(interval=0.05)
     monkeypatch.setenv("WATCHDOG_USEC", "1000")
-    supervisor, said, turns = Supervisor(), [], []
+    supervisor = Supervisor()
+    said = []
+    turns = []
     monkeypatch.setattr(supervisor, "notify", said.append)
     monkeypatch.setattr(Gateway, "tend", lambda self: 1 / 0)
 
@@ -75,4 +79,5 @@ def test_a_loop_that_fails_does_not_feed_the_watchdog(rig, monkeypatch):
         supervisor.stopping = gateway.stepper.steps >= 3
 
     Daemon(rig.path, supervisor, on_turn=on_turn).run()
-    assert (turns[-1], "WATCHDOG=1" in said) == (3, False)
+    assert turns[-1] == 3
+    assert "WATCHDOG=1" not in said

@@ -37,7 +37,8 @@ def test_whichever_page_is_damaged_every_readable_row_is_carried_over(opened, tm
                 store.readings.add("", opened.clock.wall + k, [230.0] * 17, "")
             add(store, size=400)
             store.delivered = store._counters["id"] - 20
-    whole, lock = opened.path.read_bytes(), (tmp_path / "site.db.lock").read_bytes()
+    whole = opened.path.read_bytes()
+    lock = (tmp_path / "site.db.lock").read_bytes()
     assert all(readable(opened.path, table) for table in TABLES) and len(whole) > 25 * 4096
     for start in range(0, len(whole), 4096):
         for path in tmp_path.iterdir():
@@ -52,7 +53,9 @@ def test_whichever_page_is_damaged_every_readable_row_is_carried_over(opened, tm
             assert len(after["history"]) == 40 or "rows of history" in store.damage or "none of it" in store.damage
             opened.clock.advance(8 * DAY)
             add(store)
-            assert (seqs(store)[-1], store.problem, store.db.table("readings").count) == (61, None, 0), start
+            assert seqs(store)[-1] == 61, start
+            assert store.problem is None, start
+            assert store.db.table("readings").count == 0, start
 
 
 @pytest.mark.parametrize(
@@ -69,7 +72,9 @@ def test_one_bad_byte_in_the_definitions_loses_no_record(opened, sound, damaged)
     opened.path.write_bytes(opened.path.read_bytes().replace(sound, damaged))
     with opened() as store:
         add(store)
-        assert (store.problem, "corrupt-1" in store.damage, seqs(store)) == (None, True, [1, 2, 3, 4])
+        assert store.problem is None
+        assert "corrupt-1" in store.damage
+        assert seqs(store) == [1, 2, 3, 4]
 
 
 def test_one_wild_tick_ages_nothing(opened):  # noqa: F811
@@ -101,7 +106,8 @@ def test_rows_are_found_past_a_wide_gap_and_a_bad_first_page(opened):  # noqa: F
     opened.path.write_bytes(data[:start] + b"\xff" * 4096 + data[start + 4096 :])
     lost = sum(b"%04d" % k * 20 in data[start : start + 4096] for k in range(400))
     with opened() as store:
-        assert (store.db.table("rollups").count, "rows of rollups" in store.damage) == (400 - lost, True)
+        assert store.db.table("rollups").count == 400 - lost
+        assert "rows of rollups" in store.damage
 
 
 @pytest.mark.parametrize("pattern", ["site.db", "site.db*", "site.db-*"])
@@ -112,13 +118,17 @@ def test_a_database_that_is_deleted_while_in_use_loses_nothing(opened, tmp_path,
         for path in tmp_path.glob(pattern):
             path.unlink()
         add(store, 2)
-        assert (store.problem, store.dropped, "deleted" in (store.damage or "")) == (None, 0, "-" not in pattern)
+        assert store.problem is None
+        assert store.dropped == 0
+        assert ("deleted" in (store.damage or "")) == ("-" not in pattern)
         stream = store.stream
         shutil.copytree(tmp_path, killed := tmp_path.with_name(f"{tmp_path.name}-killed"))
     shutil.rmtree(tmp_path)
     killed.rename(tmp_path)
     with opened() as store:
-        assert (seqs(store), store.db.table("history").count, store.stream) == ([1, 2, 3, 4, 5], 1, stream)
+        assert seqs(store) == [1, 2, 3, 4, 5]
+        assert store.db.table("history").count == 1
+        assert store.stream == stream
 
 
 def test_a_backup_is_one_whole_file_while_it_runs_and_after_a_kill(rig):

@@ -27,7 +27,8 @@ def opened(tmp_path):
         policy = Policy(7, 30, 400, megabytes * 2**20, lambda payloads: payloads[:1])
         return contextlib.closing(Store(tmp_path / "site.db", policy, lambda: clock.monotonic))
 
-    opened.clock, opened.path = clock, tmp_path / "site.db"
+    opened.clock = clock
+    opened.path = tmp_path / "site.db"
     return opened
 
 
@@ -128,10 +129,12 @@ def test_on_a_full_disk_records_go_out_from_memory_and_are_stored_when_there_is_
     with opened() as store:
         store.db.execute("PRAGMA max_page_count = 1")
         add(store, 5, size=4000)
-        assert ("full" in store.problem, seqs(store)) == (True, [1, 2, 3, 4, 5])
+        assert "full" in store.problem
+        assert seqs(store) == [1, 2, 3, 4, 5]
         store.db.execute("PRAGMA max_page_count = 100000")
         store.commit()
-        assert (store.problem, len(list(stored_estimates(store.db)))) == (None, 5)
+        assert store.problem is None
+        assert len(list(stored_estimates(store.db))) == 5
         store.db.execute("PRAGMA max_page_count = 1")
         add(store, 2, size=4000)
     with opened() as store:  # those two never reached the database, but their numbers are used up
@@ -150,11 +153,13 @@ def test_a_disk_too_full_to_open_for_writing_still_gives_up_its_outbox(opened, m
         patch.setattr(store_module.database, "open_writer", full)
         with opened() as store:
             add(store)
-            assert (store.problem, seqs(store)) == ("disk I/O error", [1, 2, 3])
+            assert store.problem == "disk I/O error"
+            assert seqs(store) == [1, 2, 3]
             store.delivered = 3
     with opened() as store:
         add(store)
-        assert (seqs(store), store.dropped) == ([4], 0)
+        assert seqs(store) == [4]
+        assert store.dropped == 0
 
 
 def test_memory_is_bounded_while_the_disk_is_full(opened, monkeypatch):
@@ -163,7 +168,8 @@ def test_memory_is_bounded_while_the_disk_is_full(opened, monkeypatch):
         store.db.execute("PRAGMA max_page_count = 1")
         add(store, 100, size=4000)
         waiting = seqs(store)
-        assert (waiting[-1], store.dropped + len(waiting)) == (100, 100)
+        assert waiting[-1] == 100
+        assert store.dropped + len(waiting) == 100
         assert len(waiting) < 15
 
 
@@ -174,7 +180,8 @@ def test_past_its_days_the_outbox_drops_the_oldest_and_counts_them(opened):
             opened.clock.advance(DAY)
             store.readings.add("", opened.clock.wall, [230.0] * 17, "")
             add(store)
-        assert (seqs(store), store.dropped) == (list(range(10, 41)), 9)
+        assert seqs(store) == list(range(10, 41))
+        assert store.dropped == 9
         assert len(list(stored_readings(store.db))) == 8
         assert len(list(stored_estimates(store.db))) == 40  # the dropped ones live on as roll-ups
         opened.clock.advance(3000 * DAY)
@@ -188,7 +195,8 @@ def test_the_size_cap_takes_delivered_records_before_undelivered_ones(opened):
             opened.clock.advance(60)
             add(store, size=4000)
             store.delivered = max(k - 100, 0)
-        assert (store.dropped, len(seqs(store))) == (0, 101)
+        assert store.dropped == 0
+        assert len(seqs(store)) == 101
         assert store.used_bytes < 2**20
 
 
@@ -197,13 +205,15 @@ def test_the_gateway_commits_later_while_an_import_holds_the_lock(opened):
 
         def slow_import():
             add(store)
-            assert (store.busy, seqs(store)) == (True, [1])
+            assert store.busy
+            assert seqs(store) == [1]
             yield "house", 100, np.full(48, 500, np.float32)
 
         with user_database(opened.path, write=True) as db:
             import_history(db, slow_import())
         store.commit()
-        assert (store.problem, len(list(stored_estimates(store.db)))) == (None, 1)
+        assert store.problem is None
+        assert len(list(stored_estimates(store.db))) == 1
 
 
 def test_a_database_of_format_1_opens_whole(opened):
@@ -211,7 +221,11 @@ def test_a_database_of_format_1_opens_whole(opened):
     with contextlib.closing(sqlite3.connect(opened.path)) as db:
         db.executescript(Path(__file__).with_name("format-1.sql").read_text())
     with opened() as store:
-        assert (store.damage, store.problem, seqs(store)) == (None, None, [2])
+        assert store.damage is None
+        assert store.problem is None
+        assert seqs(store) == [2]
         assert [watts.tolist() for *_, watts in stored_records(store.db, ["house"], [100])] == [[500] * 48]
         ((place, _, times, values),) = stored_readings(store.db)
-        assert (place, times.tolist(), values[0, :2].tolist()) == ("", [1.5], [230, 231])
+        assert place == ""
+        assert times.tolist() == [1.5]
+        assert values[0, :2].tolist() == [230, 231]

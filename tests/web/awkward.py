@@ -8,7 +8,8 @@ from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from tests.support import SiteRig
 
-SCRIPT, FORMULA = "<script>alert(1)</script>", "=1+1"
+SCRIPT = "<script>alert(1)</script>"
+FORMULA = "=1+1"
 
 
 def serve_awkward_names(tmp_path, broker, closing):

@@ -38,11 +38,13 @@ def lose_phase_2(rig):
 
 @pytest.mark.parametrize("width", [1280, 360])
 def test_a_customer_is_found_marked_and_shared_by_a_link(served, visit, width):
-    page, name = visit(served.url, width), f"{SCRIPT}b"
+    page = visit(served.url, width)
+    name = f"{SCRIPT}b"
     expect(page.locator("#verdict")).to_contain_text("outside limits")
     expect(page.locator("#diagram .customer")).to_have_count(44)
     volts = [float(text.split()[0]) for text in page.locator("#customers td.number").all_inner_texts()]
-    assert (volts[0] > 253, volts[:10] == sorted(volts, reverse=True)[:10]) == (True, True)
+    assert volts[0] > 253
+    assert volts[:10] == sorted(volts, reverse=True)[:10]
     expect(page.locator("#alarms")).to_contain_text(f"against 253 V, at {SCRIPT}")
     expect(page.locator("#profile .truth").first).to_be_attached()
     first = ring(page)
@@ -52,7 +54,8 @@ def test_a_customer_is_found_marked_and_shared_by_a_link(served, visit, width):
     page.press("#search", "Enter")
     expect(page.locator("#chosen h2")).to_have_text(name)
     expect(page.locator("#diagram .label.chosen")).to_contain_text(name)
-    assert (ring(page) != first, label_faults(page)) == (True, [])
+    assert ring(page) != first
+    assert label_faults(page) == []
 
     shared = visit(page.evaluate("document.getElementById('share').href"), width)
     expect(shared.locator("#chosen h2")).to_have_text(name)
@@ -60,7 +63,8 @@ def test_a_customer_is_found_marked_and_shared_by_a_link(served, visit, width):
         expect(shared.locator(f"#{span} .mean")).to_have_count(1)
     shared.click(f"#customers a:text-is('{FORMULA}a')")
     expect(shared.locator("#chosen h2")).to_have_text(f"{FORMULA}a")
-    assert (shared.locator("script").count(), label_faults(shared)) == (1, [])
+    assert shared.locator("script").count() == 1
+    assert label_faults(shared) == []
     shared.fill("#search", "2")
     shared.press("#search", "Enter")
     expect(shared.locator("#chosen h2")).to_have_text(re.compile("^2[ab]$"))
@@ -83,14 +87,18 @@ def test_the_map_zooms_pans_and_filters_and_an_update_keeps_the_view(served, vis
         expect(page.locator("#diagram .ring")).not_to_have_attribute("d", before)
     page.press("#diagram", "+")
     zoom(page).to_have_attribute("data-zoom", "3.00")
-    before, health = ring(page), page.inner_text("#trust")
+    before = ring(page)
+    health = page.inner_text("#trust")
     served.gateway.inbox.put(SCRIPT, [255.5] * 3 + [float("nan")] * 14, served.time.monotonic)
     served.step()
     expect(page.locator("#trust")).to_contain_text("255.5 V")
-    assert (ring(page), "255.5" in health, label_faults(page)) == (before, False, [])
+    assert ring(page) == before
+    assert "255.5" not in health
+    assert label_faults(page) == []
 
     page.click("#zoom-fit")
-    box, touch = page.locator("#diagram").bounding_box(), page.context.new_cdp_session(page)
+    box = page.locator("#diagram").bounding_box()
+    touch = page.context.new_cdp_session(page)
     for kind, apart in (("touchStart", 50), ("touchMove", 100), ("touchMove", 200), ("touchEnd", 0)):
         fingers = [{"x": box["x"] + 400 + side * apart, "y": box["y"] + 200} for side in (-1, 1) if apart]
         touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
@@ -107,7 +115,8 @@ def test_the_map_zooms_pans_and_filters_and_an_update_keeps_the_view(served, vis
     expect(page.locator("#chosen h2")).to_have_text(tapped)
     page.click("#colouring button:text('Loading')")
     expect(page.locator("#diagram .label").filter(has_text=re.compile(r"^\d+%$")).first).to_be_visible()
-    assert (tapped in on_2, label_faults(page)) == (True, [])
+    assert tapped in on_2
+    assert label_faults(page) == []
 
 
 def test_a_lost_phase_and_a_stale_estimate_are_never_green(served, visit):
@@ -118,7 +127,8 @@ def test_a_lost_phase_and_a_stale_estimate_are_never_green(served, visit):
     expect(page.locator("#diagram .customer.dead")).to_have_count(dead)
     expect(page.locator("#alarms tbody tr").first).to_contain_text(f"{dead}: ")
     expect(page.locator("#trust")).to_contain_text("Check the transformer's fuses")
-    assert (page.locator(".good").count(), page.locator("#diagram .cable.dead").count()) == (0, 0)
+    assert page.locator(".good").count() == 0
+    assert page.locator("#diagram .cable.dead").count() == 0
     page.click("#wires button:text('L2')")
     expect(page.locator("#diagram .cable:not(.dead)")).to_have_count(0)
 
@@ -188,8 +198,11 @@ def test_the_report_reads_on_a_phone_and_fits_a_printed_page(served, visit):
     cli("report", "--config", served.path, "--out", served.folder / "report.html")
     page = visit((served.folder / "report.html").as_uri(), 360)
     name = page.get_by_text(f"{SCRIPT}a", exact=True).last.bounding_box()
-    assert (name["height"] < 45, label_faults(page), page.locator("script").count()) == (True, [], 0)
-    assert (page.locator(".band").count() >= 3, page.locator(".cut").count() >= 1) == (True, True)
+    assert name["height"] < 45
+    assert label_faults(page) == []
+    assert page.locator("script").count() == 0
+    assert page.locator(".band").count() >= 3
+    assert page.locator(".cut").count() >= 1
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 680, "height": 1000})  # A4 within its margins
     assert label_faults(page) == []

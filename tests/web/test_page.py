@@ -52,10 +52,12 @@ def restart(rig):
 def test_the_last_day_and_the_alarms_outlive_a_restart(served):
     served.plant.tap = 0.99
     served.step(3)
-    before, alarms = api(served, "day?bus=1")["phases"]["1"], api(served, "alarms")["alarms"]
+    before = api(served, "day?bus=1")["phases"]["1"]
+    alarms = api(served, "alarms")["alarms"]
     restart(served)
     after = api(served, "day?bus=1")["phases"]["1"]
-    assert (len(before), len(after)) == (22, 23)
+    assert len(before) == 22
+    assert len(after) == 23
     assert after[5] == pytest.approx(before[5], abs=0.011)
     ended = [alarm for alarm in alarms if alarm["kind"] == "overvoltage" and alarm["until"]]
     assert ended[0]["since"] < ended[0]["until"] and ended[0] in api(served, "alarms")["alarms"]
@@ -69,7 +71,8 @@ def test_an_alarm_that_has_ended_is_shown_at_its_worst_for_a_week(served):
         peaks += [a for a in api(served, "alarms")["alarms"] if a["subject"] == "line-7" and a["kind"] == "overvoltage"]
         if tap == 1.12:
             restart(served)
-    assert (peaks[-1]["until"] is not None, peaks[-1]["value"]) == (True, max(each["value"] for each in peaks))
+    assert peaks[-1]["until"] is not None
+    assert peaks[-1]["value"] == max(each["value"] for each in peaks)
     assert (
         peaks[-1]["customer_count"]
         == max(each["customer_count"] for each in peaks)
@@ -99,12 +102,15 @@ def test_a_short_outage_leaves_the_rest_of_its_hour(served):
     served.values = read
     served.step(5)
     ((_, lowest, mean, _, _, off),) = api(served, "week?bus=1")["phases"]["1"]
-    assert (230 < lowest <= mean, off) == (True, 180)  # the first two readings of zero are held back
+    assert 230 < lowest <= mean
+    assert off == 180  # the first two readings of zero are held back
 
 
 def test_the_week_has_each_hours_range_also_from_roll_ups_and_from_another_network(rig):
     rig.write("[storage]\noutbox_days = 1", interval=1800, report=1800)
-    rig.url, volts, amperes = rig.serve(), [], []
+    rig.url = rig.serve()
+    volts = []
+    amperes = []
     for _ in range(101):
         rig.step()
         volts.append(rig.gateway.stepper.latest.voltage[0])
@@ -112,10 +118,12 @@ def test_the_week_has_each_hours_range_also_from_roll_ups_and_from_another_netwo
     assert rig.gateway.store.db.table("rollups").count > 40
     (network := rig.folder / "network.json").write_text(network.read_text().replace("[1]}", "[2]}", 1))
     restart(rig)
-    week, hours = api(rig, "week?bus=1"), np.reshape(volts[:100], (50, 2))
+    week = api(rig, "week?bus=1")
+    hours = np.reshape(volts[:100], (50, 2))
     expected = np.column_stack([hours.min(axis=1), hours.mean(axis=1), hours.max(axis=1)])
     np.testing.assert_allclose(np.array(week["phases"]["1"])[:50, 1:4], expected, atol=0.011)
-    loads, hours = np.array(api(rig, "loading")["week"]["phases"]["1"]), np.reshape(amperes[:100], (50, 2))
+    loads = np.array(api(rig, "loading")["week"]["phases"]["1"])
+    hours = np.reshape(amperes[:100], (50, 2))
     np.testing.assert_allclose(loads[:50, 1:], np.column_stack([hours.mean(axis=1), hours.max(axis=1)]), 0.02, 0.3)
 
 
@@ -138,7 +146,8 @@ def test_each_kind_of_sensor_stands_beside_its_estimate(rig, method):
     rig.gateway.inbox.put("volts", as_reading({"v2": rig.plant.truth["4", 2]}), rig.time.monotonic)
     rig.step()
     (volts,) = api(rig, "state")["sensors"]
-    assert (volts["place"], volts["estimate"]) == ("4", pytest.approx(volts["reading"], abs=0.3))
+    assert volts["place"] == "4"
+    assert volts["estimate"] == pytest.approx(volts["reading"], abs=0.3)
     for _ in range(5):
         meter = rig.values()
         sent = {
@@ -159,7 +168,8 @@ def test_each_kind_of_sensor_stands_beside_its_estimate(rig, method):
         ("total", "p"),
         ("volts", "v12"),
     }
-    assert (pairs["house", "p"]["reading"], pairs["house", "p"]["age"]) == (0.9, 61)
+    assert pairs["house", "p"]["reading"] == 0.9
+    assert pairs["house", "p"]["age"] == 61
     if method == "paper":
         assert pairs.pop(("house", "p"))["estimate"] is None
     for pair in pairs.values():
@@ -197,7 +207,8 @@ def test_awkward_names_stay_text_in_metrics_report_and_csv(served):
         assert any(cell.startswith("'=1+1") for cell in cells)
         assert not any(cell.startswith("=") or cell == "no data" for cell in cells)
     page = (folder / "stored.html").read_text()
-    assert ("<script" in page, "&lt;script&gt;alert(1)" in page) == (False, True)
+    assert "<script" not in page
+    assert "&lt;script&gt;alert(1)" in page
 
 
 def test_stalled_browsers_and_twenty_at_once_hold_up_neither_polling_nor_each_other(served, closing):
@@ -221,4 +232,6 @@ def test_only_listed_names_are_served_and_a_refusal_says_what_is_allowed(rig, cl
     assert [ask(host).status for host in (address, "[::1]:80", "gateway.example:8080")] == [200] * 3
     assert ask("other.example").status == (421 if hosts else 200)
     refused = ask(address, "POST")
-    assert (refused.status, refused.headers["Allow"], refused.headers["Date"][-3:]) == (405, "GET, HEAD", "GMT")
+    assert refused.status == 405
+    assert refused.headers["Allow"] == "GET, HEAD"
+    assert refused.headers["Date"][-3:] == "GMT"

@@ -14,7 +14,8 @@ from agent.files.words import MISSING, OTHER_UNITS, UNITS
 from agent.moments import iso
 from agent.network.plausible import Capacity
 
-LIKELY_VOLTS, UNUSED_VOLTS = (50, 1000), 5.0
+LIKELY_VOLTS = (50, 1000)
+UNUSED_VOLTS = 5.0
 FAR_BEYOND = 10.0  # times what a customer otherwise draws
 LEAP, NEARBY = 50, 500  # times a register's usual step; readings
 MOSTLY_POSSIBLE = 0.9  # of the values; with fewer, the unit is wrong, and not some rows
@@ -40,7 +41,8 @@ def without_placeholders(channel: Channel, rows: Rows, notes: Notes) -> Rows:
     otherwise = np.nanmax(size[~marked], initial=0)
     marked &= (size > FAR_BEYOND * otherwise) | (rows["value"] < -2 * otherwise)
     _report(notes, "meters with placeholders such as -9999, left as gaps", channel, marked, rows["time"], rows["line"])
-    rows["value"][marked], rows["rank"][marked] = np.nan, MISSING
+    rows["value"][marked] = np.nan
+    rows["rank"][marked] = MISSING
     return rows
 
 
@@ -56,7 +58,8 @@ def refuse_register(channel: Channel, values: Reals, most: float) -> None:
     """`most` is the largest value that an interval could have. A register rises, but for a reset or a drop-out."""
     values = values[np.isfinite(values)]
     steps = np.diff(values)
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    rises = (steps > 0).sum()
+    falls = (steps < 0).sum()
     if not rises or not (channel.unit.endswith("h") or channel.unit_assumed):
         return
     far_above_its_steps = np.median(values) > LEAP * np.median(steps[steps > 0])
@@ -81,7 +84,8 @@ def refuse_register(channel: Channel, values: Reals, most: float) -> None:
 def from_register(channel: Channel, rows: Rows, notes: Notes) -> Intervals:
     """What it gains from each reading to the next. A reset is a gap, and so is all of a drop-out or a spike."""
     rows = rows[np.isfinite(rows["value"])]
-    times, values = rows["time"].astype(np.int64), rows["value"]
+    times = rows["time"].astype(np.int64)
+    values = rows["value"]
     steps = np.diff(values)
     wrong = steps < 0
     if wrong.sum() > max(0.25 * len(steps), 2):
@@ -137,5 +141,6 @@ def in_watts(channel: Channel, found: Intervals, capacity: Capacity, notes: Note
             found.start,
             found.line,
         )
-        values[wild], found.rank[wild] = np.nan, MISSING
+        values[wild] = np.nan
+        found.rank[wild] = MISSING
     return found._replace(value=values if channel.sign > 0 else np.abs(values))

@@ -30,7 +30,8 @@ def in_words(plan: Plan, clock: TimeReader, units: Iterable[str]) -> str:
 
 def as_layout(plan: Plan, clock: TimeReader) -> Layout:
     """What the user said, and what was told from the file. The meter is left out: the next file has another."""
-    layout, dialect = plan.layout, plan.table.dialect
+    layout = plan.layout
+    dialect = plan.table.dialect
     found = {
         "title": "",
         "source": "",

@@ -51,7 +51,8 @@ def _name(element: Any) -> str:
 def _entries(source: Source) -> Iterator[_Entry]:
     from defusedxml import DefusedXmlException, ElementTree
 
-    entry, path = _Entry(), []
+    entry = _Entry()
+    path = []
     try:
         with reading(source.name), source.open() as file:
             for event, element in ElementTree.iterparse(file, ("start", "end"), forbid_dtd=True):
@@ -80,7 +81,9 @@ def _entries(source: Source) -> Iterator[_Entry]:
 def _take(entry: _Entry, name: str, element: Any) -> None:
     if name == "IntervalReading":
         parts = {_name(part): (part.text or "").strip() for part in element.iter()}
-        start, seconds, value = float(parts["start"]), int(parts["duration"]), float(parts.get("value") or "nan")
+        start = float(parts["start"])
+        seconds = int(parts["duration"])
+        value = float(parts.get("value") or "nan")
         if not (0 <= start < 7e9 and 0 <= seconds < 1e8 and not abs(value) > 1e30):
             raise ValueError(f"a reading starts at {parts['start'][:20]} and lasts {parts['duration'][:20]} s")
         entry.readings.append((start, seconds, value, ESTIMATED if parts.get("quality") in _ESTIMATES else ACTUAL))
@@ -132,7 +135,8 @@ def _multiplier(source: Source, kind: _Entry) -> float:
 def _channel(
     source: Source, options: Options, spool: Spool, notes: Notes, point: _Entry, kind: _Entry
 ) -> Channel | None:
-    unit, flow = kind.fields.get("uom", ""), kind.fields.get("flowDirection", "")
+    unit = kind.fields.get("uom", "")
+    flow = kind.fields.get("flowDirection", "")
     if not (unit or options.layout.unit):
         raise InputError(f"{source.name}: it states no unit for its readings. Give --unit Wh if that is the one.")
     if point.fields.get("kind", "0") != "0" or (unit and unit not in _UNITS) or flow not in _SIGNS:

@@ -71,7 +71,8 @@ class HistoryFiles:
                     raise
                 passed_over.append(error)
                 self.notes.add("files and sheets passed over, as they hold no history", source.name)
-        self._names, seen = some(source.name for source in sources), self._spool.meters.seen
+        self._names = some(source.name for source in sources)
+        seen = self._spool.meters.seen
         if len(passed_over) == len(sources):
             raise passed_over[0]
         if not any(seen.values()):
@@ -82,7 +83,8 @@ class HistoryFiles:
             )
 
     def _read(self, source: Source, progress: Progress, beside_import: bool) -> None:
-        start, into = source.start(self.options.dialect.encoding), (self.options, self._spool, self.notes)
+        start = source.start(self.options.dialect.encoding)
+        into = (self.options, self._spool, self.notes)
         if separator := nem_separator(source, start):
             read_nem12(source, separator, *into, progress)
         elif is_green_button(start):
@@ -94,7 +96,9 @@ class HistoryFiles:
 
     def records(self, advance: Progress = lambda _: None) -> Iterator[DayRecord]:
         """`advance` is told of each customer that is done."""
-        only_reactive, large, coverage = [], 0, self.summary.coverage
+        only_reactive = []
+        large = 0
+        coverage = self.summary.coverage
         try:
             for customer, every in self._spool.customers():
                 quantities = sorted({channel.quantity for channel in every})
@@ -140,7 +144,8 @@ class HistoryFiles:
                 )
             found: dict[Channel, Intervals] = {}
             for source, own in by_file.items():
-                usual, capacity = self._spacing(source, [*own.values()]), self.capacity.get(customer, UNKNOWN_CAPACITY)
+                usual = self._spacing(source, [*own.values()])
+                capacity = self.capacity.get(customer, UNKNOWN_CAPACITY)
                 found |= {channel: self._intervals(channel, rows, usual, capacity) for channel, rows in own.items()}
             return add_up(found, self.notes)
         except InputError as error:
@@ -151,7 +156,8 @@ class HistoryFiles:
 
     def _spacing(self, source: str, channels: list[Rows]) -> int | None:
         """A few rows that lie on the grid of the file's other customers are taken to have their interval."""
-        own, of_file = usual_spacing(channels), self._spacings.get(source)
+        own = usual_spacing(channels)
+        of_file = self._spacings.get(source)
         if max(map(len, channels)) < FEW_ROWS and of_file and (own or 0) % of_file == 0:
             return of_file
         if own and max(map(len, channels)) >= FEW_ROWS:

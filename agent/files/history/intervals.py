@@ -12,7 +12,8 @@ from agent.loads.history import DAY
 from agent.moments import iso
 
 #: So many equal gaps in a row show another interval, and not some missing rows. At either end of a file, fewer do.
-STEADY, STEADY_AT_END = 8, 3
+STEADY = 8
+STEADY_AT_END = 3
 IRREGULAR = 0.3  # with more of its rows off the grid, a channel has none
 JITTER = 0.1  # of an interval
 
@@ -40,7 +41,8 @@ def in_order(channel: Channel, rows: Rows) -> Rows:
     best = rows[last].repeat(np.diff(last, prepend=-1))
     differs = (rows["rank"] == best["rank"]) & (np.abs(rows["value"] - best["value"]) > 0)
     if differs.any() and not channel.revisable:
-        one, other = rows[differs][0], best[differs][0]
+        one = rows[differs][0]
+        other = best[differs][0]
         raise InputError(
             f"{channel} has different values for {iso(one['time'])}, in lines {one['line']} and {other['line']}. "
             "If the file is in local time across a clock change, give --timezone. If a column tells them apart, give "
@@ -98,13 +100,15 @@ def without_strays(rows: Rows, usual: int) -> tuple[Rows, Rows]:
         stray &= ~valued
     near = np.flatnonzero(stray & valued & (np.abs(off) <= JITTER * usual) & ~np.isin(times - off, times))
     near = near[np.unique((times - off)[near], return_index=True)[1]]
-    rows["time"][near], stray[near] = (times - off)[near], False
+    rows["time"][near] = (times - off)[near]
+    stray[near] = False
     return rows[~stray], rows[stray]
 
 
 def with_lengths(channel: Channel, rows: Rows, usual: int | None) -> Intervals:
     """As stated, or else the spacing of the rows, which may change within a file."""
-    times, lengths = rows["time"].astype(np.int64), rows["seconds"].astype(np.int64)
+    times = rows["time"].astype(np.int64)
+    lengths = rows["seconds"].astype(np.int64)
     lengths = np.where(lengths, 60 * np.maximum(np.round(lengths / 60), 1), 0).astype(np.int64)
     if not lengths.all():
         if usual is None:

@@ -24,7 +24,9 @@ def read_meter_map(
 
     table = open_table(path, dialect, by_headings(is_header), "the columns meter and customer")
     columns = table.column(meters) or 0, table.column(_CUSTOMERS) or 0
-    known, found, faults = {name.lower() for name in customers}, dict[str, str](), []
+    known = {name.lower() for name in customers}
+    found = dict[str, str]()
+    faults = []
     for line, cells in table.rows():
         meter, customer = (plain(cells[column]).lower() for column in columns)
         if customer not in known and not has_others:

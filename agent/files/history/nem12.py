@@ -36,7 +36,9 @@ def nem_separator(source: Source, start: list[str]) -> str | None:
 def read_nem12(
     source: Source, separator: str, options: Options, spool: Spool, notes: Notes, progress: Progress
 ) -> None:
-    number, minutes, day = -1, 0, make_rows(0)
+    number = -1
+    minutes = 0
+    day = make_rows(0)
 
     def close_day() -> None:
         day["value"][day["rank"] == MISSING] = np.nan
@@ -97,7 +99,10 @@ def _day(line: int, cells: list[str], minutes: int) -> Rows:
 
 
 def _channel(source: Source, cells: list[str], spool: Spool, notes: Notes) -> tuple[Channel | None, int]:
-    meter, suffix, unit, minutes = plain(cells[1]), plain(cells[4]).upper(), plain(cells[7]).lower(), int(cells[8])
+    meter = plain(cells[1])
+    suffix = plain(cells[4]).upper()
+    unit = plain(cells[7]).lower()
+    minutes = int(cells[8])
     if minutes < 1 or 1440 % minutes:
         raise ValueError(f"an interval of {minutes} minutes does not divide a day")
     if suffix[:1] in _SIGNS and unit not in UNITS:

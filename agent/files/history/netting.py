@@ -58,7 +58,9 @@ def add_up(channels: Mapping[Channel, Intervals], notes: Notes) -> Net | None:
     )
     if not len(edges):
         return None
-    sample, first, last = next(iter(channels)), int(edges.min() // DAY), int((edges.max() - 1) // DAY)
+    sample = next(iter(channels))
+    first = int(edges.min() // DAY)
+    last = int((edges.max() - 1) // DAY)
     if last - first > 366 * MOST_YEARS:
         raise InputError(
             f"{sample} runs from {iso(edges.min())} to {iso(edges.max())}, over {MOST_YEARS} years. Correct the dates."
@@ -70,7 +72,8 @@ def add_up(channels: Mapping[Channel, Intervals], notes: Notes) -> Net | None:
 
     registers: dict[tuple[str, int], dict[str, _Series]] = defaultdict(dict)
     for channel, found in channels.items():
-        own, new = registers[channel.meter.lower(), channel.sign], grid.laid_out(channel, found)
+        own = registers[channel.meter.lower(), channel.sign]
+        new = grid.laid_out(channel, found)
         own[channel.register] = grid.overlaid(own[channel.register], new, channel) if channel.register in own else new
     if sample.unit == "v":
         every = np.array([series.values for own in registers.values() for series in own.values()])
@@ -129,7 +132,8 @@ class _Grid:
     notes: Notes
 
     def laid_out(self, channel: Channel, found: Intervals) -> _Series:
-        values, rank = np.full(self.size, np.nan, np.float32), np.full(self.size, NO_ROW, np.int8)
+        values = np.full(self.size, np.nan, np.float32)
+        rank = np.full(self.size, NO_ROW, np.int8)
         first, last = (((side - self.start) // self.step).clip(0, self.size) for side in (found.start, found.end))
         # Rows without a value go first, so that they cover none.
         order = np.argsort(np.isfinite(found.value), kind="stable")
@@ -137,7 +141,8 @@ class _Grid:
         if cells.sum() > 4 * self.size:
             raise InputError(f"{channel} has intervals that overlap many times. Check --interval, and its end times.")
         at = np.repeat(first[order] - (np.cumsum(cells) - cells), cells) + np.arange(cells.sum())
-        values[at], rank[at] = np.repeat(found.value[order], cells), np.repeat(found.rank[order], cells)
+        values[at] = np.repeat(found.value[order], cells)
+        rank[at] = np.repeat(found.rank[order], cells)
         seconds = int(np.median(found.end - found.start)) if len(cells) else self.step
         return _Series(values, rank, frozenset([channel.source]), seconds)
 
@@ -147,7 +152,8 @@ class _Grid:
         if both.any():
             self._compare(np.where(both, old.values, 0), np.where(both, new.values, 0), old, new, channel)
         taken = np.where(new.known, ~old.known | (new.rank >= old.rank), ~old.known & (new.rank != NO_ROW))
-        values, rank = np.where(taken, new.values, old.values), np.where(taken, new.rank, old.rank)
+        values = np.where(taken, new.values, old.values)
+        rank = np.where(taken, new.rank, old.rank)
         return _Series(values, rank, old.sources | new.sources, new.seconds)
 
     def _compare(self, one: Reals, other: Reals, old: _Series, new: _Series, channel: Channel) -> None:
@@ -166,7 +172,8 @@ class _Grid:
         """Of one meter and direction. A register that has the whole of it is not added to its parts."""
         name = _whole(registers) if len(registers) > 1 else None
         parts = [series for other, series in registers.items() if other != name]
-        ranks, known = np.array([series.rank for series in parts]), np.array([series.known for series in parts])
+        ranks = np.array([series.rank for series in parts])
+        known = np.array([series.known for series in parts])
         summed = _Series(
             np.where(known.any(axis=0), np.nansum([series.values for series in parts], axis=0), np.nan),
             np.where(known | (ranks == MISSING), ranks, ranks.max(axis=0)).min(axis=0),

@@ -40,7 +40,10 @@ class Plan:
     """Each role takes its columns in turn, and the values are among those that are left."""
 
     def __init__(self, table: Table, layout: Layout, meters: Meters, voltages: bool) -> None:
-        self.table, self.layout, self._meters, self._voltages = table, layout, meters, voltages
+        self.table = table
+        self.layout = layout
+        self._meters = meters
+        self._voltages = voltages
         ignored = table.matching(layout.ignore_column)
         self.unused = [column for column in columns_of(table) if column.index not in ignored]
         self._numeric_columns = [column for column in self.unused if column.kind == "number"]
@@ -302,7 +305,9 @@ class Plan:
 
     def _only_meter(self) -> str:
         """By the flag, the lines above the header, the file's name, or a heading that the map has."""
-        known, facts, stem = self._meters.customer_of, self.table.facts, self.table.source.stem
+        known = self._meters.customer_of
+        facts = self.table.facts
+        stem = self.table.source.stem
         stated = [fact for name, fact in facts if key(name) in (*METERS, *MORE_METERS) and key(name) != "name"]
         in_title = [fact for _, fact in facts if fact in stated or len(fact) > 3]
         in_name = {part for part in re.split(r"[\s_]+", stem) if len(part) > 1 and known(part)}
@@ -312,7 +317,8 @@ class Plan:
             self.assumes_kilowatts = meter in headings
             return meter
         if len(self.values) == 1 and not is_generic(headings[0]):  # a wide table, of a meter that nobody has
-            self.values, self.wide = [self._by_meter(self.values[0].column) or self.values[0]], True
+            self.values = [self._by_meter(self.values[0].column) or self.values[0]]
+            self.wide = True
             return headings[0]
         remedy = "Give --meter CUSTOMER, name the file after its customer or meter, or give --meter-column"
         raise in_doubt(self.table, "it names no meter", remedy)

@@ -17,7 +17,8 @@ from agent.files.words import ACTUAL, MISSING, direction_in, rank_of, says_unocc
 
 class Qualities:
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._layout = plan, plan.layout
+        self._plan = plan
+        self._layout = plan.layout
         self._unknown: dict[tuple[Column, str], bool] = {}  # words, each with whether any of its rows is not zero
         self._saw_known = False
 
@@ -25,7 +26,8 @@ class Qualities:
         """(rows, values). `found` changes with them: to NaN where it is missing, and to zero where a word says so."""
         ranks = np.full(found.shape, ACTUAL)
         for column in self._plan.quality_columns:
-            cells, concerned = np.array(block.columns[column.index], object), self._concerned(column, values)
+            cells = np.array(block.columns[column.index], object)
+            concerned = self._concerned(column, values)
             for cell in sorted(set(block.columns[column.index])):
                 here = np.outer(cells == cell, concerned)
                 if key(cell) in map(key, self._layout.zero_word):
@@ -33,7 +35,8 @@ class Qualities:
                 elif (rank := self._rank(column, cell)) is None:
                     self._unknown[column, cell] = self._unknown.get((column, cell)) or not (found[here] == 0).all()
                 else:
-                    ranks[here], self._saw_known = np.minimum(ranks[here], rank), True
+                    ranks[here] = np.minimum(ranks[here], rank)
+                    self._saw_known = True
         found[ranks == MISSING] = math.nan
         return ranks
 

@@ -122,7 +122,9 @@ class Spool:
             return
         numbers = np.concatenate([part for part, _ in self._waiting])
         as_bytes = np.concatenate([rows.view(f"V{ROW.itemsize}") for _, rows in self._waiting])
-        self._waiting, self._count, start = [], 0, self._file.seek(0, 2)
+        self._waiting = []
+        self._count = 0
+        start = self._file.seek(0, 2)
         self._file.write(as_bytes[np.argsort(numbers, kind="stable")].tobytes())
         for number, count in zip(*(part.tolist() for part in np.unique(numbers, return_counts=True)), strict=True):
             self._pieces[number].append((start, count * ROW.itemsize))

@@ -51,13 +51,16 @@ class Summary:
         return [*layouts[:8], *more, self._held(), *self.remarks()]
 
     def _held(self) -> str:
-        covered, count = self.coverage.values(), len(self.customers)
+        covered = self.coverage.values()
+        count = len(self.customers)
         parts = [
             f"{_QUANTITIES[kind]} for {len(names)} of {count} customers" for kind, names in self.others.items() if names
         ]
         if covered:
-            start, end = min(got.start for got in covered), max(got.end for got in covered)
-            net, drawn = sum(got.kwh for got in covered), sum(got.kwh_in for got in covered)
+            start = min(got.start for got in covered)
+            end = max(got.end for got in covered)
+            net = sum(got.kwh for got in covered)
+            drawn = sum(got.kwh_in for got in covered)
             minutes = some((f"{seconds / 60:g}" for seconds, _ in self.notes.intervals.most_common()), 3)
             period = f"{iso(start)} to {iso(end)}, in intervals of {minutes} minutes"
             energy = f"{drawn:.3f} kWh in, {max(drawn - net, 0):.3f} kWh out, net {net:.3f} kWh"

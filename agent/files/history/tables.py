@@ -39,7 +39,9 @@ class TableReader:
         """`beside_import` says that another file or sheet has the same name, but with a word for import."""
         wanted = "a column of times and one of values, with a heading for each"
         self._table = table = Table(source, options.dialect, above_times(_is_header), wanted)
-        self._options, self._spool, self._notes = options, spool, notes
+        self._options = options
+        self._spool = spool
+        self._notes = notes
         self.layout = layout = options.layout if options.layout.title else options.layout.over(recognised(table))
         self._plan = plan = Plan(table, layout, spool.meters, options.voltages)
         of_layout = find_zone(layout.timezone) if layout.timezone else None
@@ -60,7 +62,8 @@ class TableReader:
         return not (value.is_active or self._options.voltages) and any(other.is_active for other in self._plan.values)
 
     def read(self, progress: Progress) -> None:
-        plan, notes = self._plan, self._notes
+        plan = self._plan
+        notes = self._notes
         for block in self._table.blocks(progress):
             numbers = self._numbers(block)
             if (wanted := np.asarray((numbers >= 0).any(axis=1))).any():
@@ -87,14 +90,16 @@ class TableReader:
         """(rows, values): the channel of each."""
         keys = block.cells([column.index for column in self._keys])
         for cells in (cells for cells in dict.fromkeys(keys) if cells not in self._series):
-            line, said = block.lines[keys.index(cells)], dict(zip(self._keys, map(plain, cells), strict=True))
+            line = block.lines[keys.index(cells)]
+            said = dict(zip(self._keys, map(plain, cells), strict=True))
             self._series[cells] = len(self._channels)
             self._channels.append([self._spool.number(self._channel(line, said, value)) for value in self._plan.values])
         present, which = np.unique(np.fromiter(map(self._series.__getitem__, keys), np.intp), return_inverse=True)
         return np.array([self._channels[k] for k in present.tolist()], np.intp).reshape(len(present), -1)[which]
 
     def _channel(self, line: int, said: dict[Column, str], value: Value) -> Channel | None:
-        plan, table = self._plan, self._table
+        plan = self._plan
+        table = self._table
         meter = said[plan.meter_column] if plan.meter_column else value.meter or plan.meter
         if not meter:
             raise table.fault(line, "the meter's id is empty. Fill it in, or remove the row.")
@@ -126,7 +131,8 @@ class TableReader:
 
     def _unit(self, line: int, stated: str, about: str, value: Value) -> str | None:
         """None where kW is assumed."""
-        plan, given = self._plan, self._options.layout.unit
+        plan = self._plan
+        given = self._options.layout.unit
         if not value.is_active:
             return value.unit
         if self._options.voltages and not (stated or value.unit):
@@ -141,7 +147,8 @@ class TableReader:
 
     def _direction(self, about: str, value: Value, unit: str | None) -> str | None:
         """The first of these that says. None where it is not clear."""
-        flag, in_heading = self.layout.direction, value.direction
+        flag = self.layout.direction
+        in_heading = value.direction
         in_row = self.layout.direction_of(about) if about else None
         if unit in OTHER_UNITS and words.has_word(about, words.LEADING):
             return "export"
@@ -155,14 +162,16 @@ class TableReader:
 
     def _unknown_direction(self, line: int, about: str, value: Value) -> InputError:
         if self._plan.direction_columns:
-            word, column = repr(about[:40]), self._plan.direction_columns[0]
+            word = repr(about[:40])
+            column = self._plan.direction_columns[0]
             cause = f"{word} is not a known direction. Give --import-word {word} or --export-word {word}"
             return self._table.fault(line, f"{cause}; or --ignore-column {column}.")
         cause = f"{value.column} may be import or export, by its heading or the title"
         return in_doubt(self._table, cause, "Give --direction import or --direction export")
 
     def _add(self, block: Block, numbers: Indices) -> None:
-        plan, table = self._plan, self._table
+        plan = self._plan
+        table = self._table
         used = np.flatnonzero((numbers >= 0).any(axis=0))
         values = [plan.values[k] for k in used.tolist()]
         found = np.column_stack([table.numbers_in(block, v.column.index, self._is_lenient(v)) for v in values])

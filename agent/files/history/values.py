@@ -132,14 +132,16 @@ def is_plain(heading: str) -> bool:
 
 def by_meter(column: Column, meters: Meters, voltages: bool) -> Value | None:
     """A column of a wide table. Its meter is the longest start of its heading that a customer has."""
-    heading, default = column.heading, Value(column, "v" if voltages else None)
+    heading = column.heading
+    default = Value(column, "v" if voltages else None)
     if meters.is_customer(heading):
         return replace(default, meter=heading)
     cuts = [len(heading), *(gap.start() for gap in reversed([*re.finditer(r"[\s_:.(\[-]+", heading)]) if gap.start())]
     cut = next((cut for cut in cuts if meters.customer_of(heading[:cut]) and _is_about(heading[cut:], voltages)), None)
     if cut is None:  # it is listed under what is left without its unit and direction
         cut = next((cut for cut in reversed(cuts) if _is_about(heading[cut:], voltages)), len(heading))
-    meter, rest = heading[:cut], heading[cut:]
+    meter = heading[:cut]
+    rest = heading[cut:]
     # A map may name a whole heading, such as "Exported to grid", which then still says what it holds.
     if (value := described(column, rest)) is None:
         return None
@@ -227,7 +229,8 @@ def day_columns(columns: Sequence[Column], meters: Meters) -> DayColumns | None:
     if len(clocks) >= 4:
         labels = [split_unit(column.heading)[0] for column in clocks]
         if all(ranges := [RANGE.fullmatch(label) for label in labels]):
-            labels, ends = [found[1] for found in ranges if found], False
+            labels = [found[1] for found in ranges if found]
+            ends = False
         elif ends := bool(re.fullmatch(r"(?i)(0?0|24):00(:00)?|12:00(:00)? ?am", labels[-1])):
             labels[-1] = "24:00"
         starts = bool(re.fullmatch(r"(?i)0?0:00(:00)?|12:00(:00)? ?am", labels[0]))

@@ -28,7 +28,8 @@ def write_history(
     within: Callable[[float], bool],
 ) -> int:
     """`per_day` rows for each day. A gap is an empty cell. Returns the number of rows."""
-    headings, count = [_heading(name) for name in series], 0
+    headings = [_heading(name) for name in series]
+    count = 0
     file.write(",".join(["time", *(csv_text(heading) for heading, _ in headings)]) + "\n")
     for day, stored in days:
         table = np.full((per_day, len(series)), np.nan)

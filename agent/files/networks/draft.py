@@ -67,7 +67,8 @@ class Draft:
         cable = Cable(r, x, ampacity)
         if cable not in self._cable_names:
             free = code if code not in self._cables else f"{code}#{len(self._cables)}"
-            self._cable_names[cable], self._cables[free] = free, cable
+            self._cable_names[cable] = free
+            self._cables[free] = cable
         wires = cast(Any, tuple(conductors))
         self.lines.append(Line(name, from_bus, to_bus, self._cable_names[cable], round(metres, 6), wires))
 
@@ -77,7 +78,8 @@ class Draft:
 
     def takes_as_net(self, generator: str, bus: str, phases: Sequence[int]) -> bool:
         """Whether a generator is part of a customer. Only one with the same conductors can hold it."""
-        wires, others = wires_of(phases), self._wires_at.get(bus, [])
+        wires = wires_of(phases)
+        others = self._wires_at.get(bus, [])
         if wires in others:
             self.ignore(generator, "a customer's history is net of its own generation")
         elif any(wires & other for other in others):
@@ -109,7 +111,8 @@ class Draft:
         self.left_out += [customer.name for customer in self.customers if customer.bus not in fed]
         self.customers = [customer for customer in self.customers if customer.bus in fed]
         lines = tuple(line for line in self.lines if line.from_bus in fed)
-        used, ohms = {line.cable for line in lines}, self.transformer_ohms
+        used = {line.cable for line in lines}
+        ohms = self.transformer_ohms
         return Network(
             version=2,
             name=self.name,
@@ -146,7 +149,9 @@ class Draft:
         """Customers of unknown phase take the phases at their buses in turn, with equal probabilities."""
         if not self.unknown_phase:
             return network
-        found, customers, service = walk_network(network), list(network.customers), Supply.of(network).service_phases
+        found = walk_network(network)
+        customers = list(network.customers)
+        service = Supply.of(network).service_phases
         unknown = [k for k, c in enumerate(customers) if c.name in self.unknown_phase]
         for turn, k in enumerate(unknown):
             here = phases_among(found.conductors(customers[k].bus), service) or service[:1]

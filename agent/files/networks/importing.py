@@ -70,7 +70,8 @@ def from_model(model: Source, busbar: str, choices: Choices, path: Path) -> tupl
 
 
 def from_draft(draft: Draft, choices: Choices, path: Path) -> tuple[Network, list[str]]:
-    draft.exact, draft.transformer_kva = choices.exact, choices.transformer_kva or draft.transformer_kva
+    draft.exact = choices.exact
+    draft.transformer_kva = choices.transformer_kva or draft.transformer_kva
     buses = {draft.busbar, *(bus for line in draft.lines for bus in (line.from_bus, line.to_bus))}
     draft.coordinates |= {bus: choices.coordinates[bus.lower()] for bus in buses if bus.lower() in choices.coordinates}
     if unknown := choices.coordinates.keys() - {bus.lower() for bus in buses}:

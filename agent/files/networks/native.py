@@ -51,7 +51,8 @@ def dump_network(network: Network) -> str:
     def row(item: dict[str, Any]) -> str:
         return json.dumps({key: value for key, value in item.items() if value is not None}, ensure_ascii=False)
 
-    single, listed = [], []
+    single = []
+    listed = []
     for key, value in asdict(network).items():
         if key in ("shunts", "coordinates") and not value:
             continue

@@ -70,13 +70,15 @@ class Graph:
 
 def find_busbars(graph: Graph, feeds: Sequence[Feed], loads: Mapping[str, int]) -> list[Busbar]:
     """One for each LV network. One that only feeds further transformers gives way to theirs."""
-    found, seen = [], set[str]()
+    found = []
+    seen = set[str]()
     queue = sorted((feed for feed in feeds if feed.steps_down), key=lambda feed: feed.above is None)
     for feed in queue:
         if feed.bus in seen:
             continue
         seen.update(island := graph.hops([feed.bus]))
-        count, onward = sum(loads.get(bus, 0) for bus in island), [other for other in feeds if other.above in island]
+        count = sum(loads.get(bus, 0) for bus in island)
+        onward = [other for other in feeds if other.above in island]
         if onward and not count:
             queue += onward
         else:

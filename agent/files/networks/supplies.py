@@ -36,10 +36,12 @@ def as_supply(network: Network, kind: SupplyKind) -> Network:
     if present != "three-phase":
         raise InputError(f"the model's supply is {present}, so it cannot be {kind}. Leave out --supply.")
     number = _numbers(network, kind)
-    cables, lines = dict[str, Cable](), []
+    cables = dict[str, Cable]()
+    lines = []
     for line in network.lines:
         kept = [k for k, wire in enumerate(line.conductors) if wire in number]
-        cable, name = network.cables[line.cable], line.cable + f" {kept}" * (len(kept) < len(line.conductors))
+        cable = network.cables[line.cable]
+        name = line.cable + f" {kept}" * (len(kept) < len(line.conductors))
         r, x = (tuple(tuple(matrix[i][k] for k in kept) for i in kept) for matrix in (cable.r, cable.x))
         cables[name] = replace(cable, r=r, x=x)
         lines.append(replace(line, cable=name, conductors=cast(Any, tuple(number[line.conductors[k]] for k in kept))))
@@ -65,7 +67,8 @@ def renumbering(network: Network, kind: SupplyKind) -> list[str]:
 
 def _numbers(network: Network, kind: SupplyKind) -> dict[int, int]:
     """The new number of each conductor that is kept: those that customers use, and then those that lines have."""
-    count, few = len(ANGLES[kind]), [c for c in network.customers if len(c.phases) < 3]
+    count = len(ANGLES[kind])
+    few = [c for c in network.customers if len(c.phases) < 3]
     used = sorted(wires_of(phase for c in few for phase in c.phases))
     if len(used) > count:
         raise InputError(f"customers are on phases {some(used)}, and a {kind} supply has {count}. Correct --supply.")

@@ -40,7 +40,8 @@ _PAIR = re.compile(r"l?([123abc])\s*[-\N{EN DASH}]\s*l?([123abc])")
 #: The headings that say whether a row counts, each with what "yes" means under it.
 _STATES = dict.fromkeys(("status", "state", "inservice", "closed", "enabled", "normalstate", "switchstate"), True)
 _STATES |= dict.fromkeys(("open", "isopen", "normallyopen", "nop"), False)
-_YES, _NO = {"1", "10", "yes", "y", "true"}, {"0", "00", "no", "n", "false"}
+_YES = {"1", "10", "yes", "y", "true"}
+_NO = {"0", "00", "no", "n", "false"}
 _IN = {"", "closed", "inservice", "on", "active", "nc"}
 _OUT = {"open", "outofservice", "off", "inactive", "disconnected"}
 _METRES = {"m": 1, "km": 1000, "ft": 0.3048, "kft": 304.8, "mi": 1609.344, "mile": 1609.344}
@@ -100,8 +101,10 @@ def _all_rows(
         key(cells[present["parallel"]]) in ("", "no", "n", "false") for _, cells in table.rows()
     ):
         del present["parallel"]
-    texts, phases_at = {name: table.column(names) or 0 for name, names in text.items()}, table.column(_PHASES)
-    states, file = _state_columns(table, draft), Path(table.source.name).name
+    texts = {name: table.column(names) or 0 for name, names in text.items()}
+    phases_at = table.column(_PHASES)
+    states = _state_columns(table, draft)
+    file = Path(table.source.name).name
     scales = [_scale(table, name, column) for name, column in present.items()]
     for k, heading in enumerate(table.header):
         if heading and k not in (*present.values(), *texts.values(), phases_at, *states):
@@ -213,14 +216,17 @@ def _state_columns(table: Table, draft: Draft) -> list[int]:
 
 class Tables:
     def __init__(self, name: str, dialect: Dialect) -> None:
-        self._dialect, self._spelling = dialect, dict[str, str]()
-        self._draft, self._behind_open_lines = Draft(name, states_voltage=False), set[str]()
+        self._dialect = dialect
+        self._spelling = dict[str, str]()
+        self._draft = Draft(name, states_voltage=False)
+        self._behind_open_lines = set[str]()
 
     def _bus(self, name: str) -> str:
         return self._spelling.setdefault(folded(name), name)
 
     def add_lines(self, path: Path) -> None:
-        draft, table = self._draft, _open(path, self._dialect, _LINE_TEXT | _LINE_NEEDS)
+        draft = self._draft
+        table = _open(path, self._dialect, _LINE_TEXT | _LINE_NEEDS)
         rows = list(_all_rows(table, _LINE_TEXT, _LINE_NUMBERS, draft))
         _check_unknown_states([row for row in rows if row.in_service], draft)
         for where, words, values, phases, in_service, _ in rows:
@@ -241,7 +247,8 @@ class Tables:
             draft.add_line(words["name"], *ends, "cable", ohms, values["length_m"], wires, rating)
 
     def add_customers(self, path: Path) -> None:
-        draft, text = self._draft, {"name": (*_NAME, "customer"), "bus": _BUS}
+        draft = self._draft
+        text = {"name": (*_NAME, "customer"), "bus": _BUS}
         table = _open(path, self._dialect, text | {"phases": _PHASES})
         rows = list(_rows(table, text, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True))
         _note_unknown_states(rows, draft)
@@ -252,7 +259,8 @@ class Tables:
             draft.add_customer(words["name"], self._bus(words["bus"]), phases or [1, 2, 3], annual_kwh)
 
     def add_capacitors(self, path: Path) -> None:
-        text, numbers = {"name": _NAME, "bus": _BUS}, {"kvar": ("kvar",)}
+        text = {"name": _NAME, "bus": _BUS}
+        numbers = {"kvar": ("kvar",)}
         for row in _rows(_open(path, self._dialect, {**text, **numbers}), text, numbers, self._draft):
             if row.unknown_state:
                 self._draft.faults.append(f"{row.where}: {row.unknown_state!r} is no state. Write closed or open.")
@@ -284,7 +292,8 @@ def _likely_supply(draft: Draft, voltage: float | None) -> SupplyKind | None:
     wires = {wire for line in draft.lines for wire in line.conductors}
     known = [customer for customer in draft.customers if customer.name not in draft.unknown_phase]
     few: Sequence[int] = [phase for customer in known if len(customer.phases) < 3 for phase in customer.phases]
-    low, found = bool(voltage and voltage < HIGHEST_STAR), dict[SupplyKind, str]()
+    low = bool(voltage and voltage < HIGHEST_STAR)
+    found = dict[SupplyKind, str]()
     if wires == {1}:
         found = {"single-phase": "every line has only phase 1"}
     elif wires == {1, 2} and low:

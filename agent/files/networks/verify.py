@@ -32,7 +32,8 @@ class Difference(NamedTuple):
 
 def loadings(network: Network) -> Iterator[dict[str, complex]]:
     """An uneven loading that gives a clear drop; then a lighter one, for a model that cannot carry the first."""
-    feeder, random = build_feeder(network), np.random.default_rng(0)
+    feeder = build_feeder(network)
+    random = np.random.default_rng(0)
     count = len(feeder.customers)
     power = random.uniform(0.2, 1, count) * (1 + 1j * random.uniform(0.1, 0.7, count))
     power *= [1.0 if customer.phases[0] in (1, 12) else 0.5 for customer in feeder.customers]
@@ -47,7 +48,8 @@ def loadings(network: Network) -> Iterator[dict[str, complex]]:
 def difference(trial: Trial) -> Difference:
     """Between the phasors at every bus. Our load flow takes the busbar's from the tool."""
     feeder = build_feeder(trial.network, all_buses=True)
-    supply, busbar = feeder.supply, trial.network.busbar
+    supply = feeder.supply
+    busbar = trial.network.busbar
     theirs = np.array([[trial.volts.get((bus, phase), 0j) for phase in supply.phases] for bus in feeder.buses])
     source = np.where([(busbar, phase) in trial.volts for phase in supply.phases], theirs[0], supply.phasors)
     power = np.array([[trial.power.get(customer.name, 0j)] for customer in feeder.customers])

@@ -24,7 +24,8 @@ class Conductors:
         for element in filter(is_series, elements):
             first, second = element.terminals
             for k, ends in enumerate(zip(first.nodes, second.nodes, strict=True)):
-                near, far = (first.bus, ends[0]), (second.bus, ends[1])
+                near = (first.bus, ends[0])
+                far = (second.bus, ends[1])
                 for start, end in ((near, far), (far, near)):
                     self._next[start] += [(end, element)] if first.closed[k] and second.closed[k] else []
         starts = {(busbar, node): number for number, node in enumerate(wiring.live, 1)}
@@ -58,7 +59,8 @@ class Conductors:
         """Nodes of lines that show themselves to be neutrals: they are earthed, or loads return on them."""
         yield from (node for node, others in self._next.items() if node[1] and any(not end[1] for end, _ in others))
         for element in (element for element in elements if len(element.buses) == 1):
-            (bus,), nodes = element.buses, [node for terminal in element.terminals for node in terminal.nodes]
+            (bus,) = element.buses
+            nodes = [node for terminal in element.terminals for node in terminal.nodes]
             earthing = element.kind in ("reactor", "line") and element.phases == 1 and 0 in nodes
             returning = element.kind in CUSTOMERS and len(nodes) > element.phases and nodes[-1] >= NEUTRAL
             if (earthing or returning) and self.is_on_a_line(bus, node := max(nodes) if earthing else nodes[-1]):

@@ -14,7 +14,8 @@ GENERATORS = {"pvsystem", "generator", "storage", "windgen"}
 CUSTOMERS = {"load", "indmach012", *GENERATORS}
 TRANSFORMERS = {"transformer", "autotrans"}
 #: They are read where they feed the busbar, or where they switch something. Any others are refused by name.
-SUPPLIES, SWITCHING = {"vsource", *TRANSFORMERS}, {"capcontrol", "swtcontrol"}
+SUPPLIES = {"vsource", *TRANSFORMERS}
+SWITCHING = {"capcontrol", "swtcontrol"}
 _FROM_HISTORY = "what customers draw and generate comes from their history"
 IGNORED = {
     **dict.fromkeys(("monitor", "energymeter", "sensor"), "they only measure"),
@@ -82,17 +83,20 @@ class Element:
 
 def read_elements(dss: Any) -> list[Element]:
     """Those that are enabled."""
-    found, element = [], dss.CktElement
+    found = []
+    element = dss.CktElement
     for full_name in dss.Circuit.AllElementNames():
         dss.Circuit.SetActiveElement(full_name)
         if not element.Enabled():
             continue
         kind, name = full_name.lower().split(".", 1)
-        buses, size = [bus.split(".")[0].lower() for bus in element.BusNames()], element.NumConductors()
+        buses = [bus.split(".")[0].lower() for bus in element.BusNames()]
+        size = element.NumConductors()
         if kind in IGNORED or kind in SWITCHING:
             terminals = [Terminal(bus, (1,), (True,)) for bus in buses]
         else:
-            nodes, terminals = element.NodeOrder(), []
+            nodes = element.NodeOrder()
+            terminals = []
             for k, bus in enumerate(buses):
                 some_open = element.IsOpen(k + 1, 0)
                 closed = tuple(not (some_open and element.IsOpen(k + 1, wire + 1)) for wire in range(size))

@@ -25,7 +25,8 @@ from agent.network.supply import PAIRS, Supply
 
 class OpenDssModel:
     def __init__(self, path: Path, frequency: float | None) -> None:
-        self._path, (dss, self._notes) = path, compile_model(path, frequency)
+        self._path = path
+        (dss, self._notes) = compile_model(path, frequency)
         self._dss = dss
         operate_switches(dss)
         self._elements = elements = read_elements(dss)
@@ -57,7 +58,8 @@ class OpenDssModel:
             raise InputError(
                 f"{self._path}: no transformer or source below 1.1 kV feeds bus {busbar}. Correct --busbar."
             )
-        inside, own = self._lines.below(busbar, self._supplies.keys()), self._supplies[feeding]
+        inside = self._lines.below(busbar, self._supplies.keys())
+        own = self._supplies[feeding]
         raise_faults(self._path, size_faults(len(inside), 0))
         found = self._wiring(own)
         draft = Draft(self._dss.Circuit.Name(), busbar, found.voltage, supply=found.kind, notes=[*self._notes])
@@ -139,7 +141,8 @@ class OpenDssModel:
         draft.suspects = [*dict.fromkeys(draft.suspects)]
 
     def _refusal(self, element: Element, busbar: str) -> str | None:
-        kind, where = element.kind, f"{element} at bus {some(element.buses)}"
+        kind = element.kind
+        where = f"{element} at bus {some(element.buses)}"
         if kind == "capacitor" and element.name in self._switched:
             return f"{where} is switched by a control, {ONE_METER}. Disable the control, and set its usual state."
         if kind in classes.IMPEDANCES or kind in classes.CUSTOMERS:

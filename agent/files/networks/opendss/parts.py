@@ -29,7 +29,10 @@ def _inverse(matrix: Phasors) -> Phasors:
 
 class Parts:
     def __init__(self, dss: Any, draft: Draft, conductors: Conductors, supply: Supply) -> None:
-        self._dss, self._draft, self._conductors, self._supply = dss, draft, conductors, supply
+        self._dss = dss
+        self._draft = draft
+        self._conductors = conductors
+        self._supply = supply
         self._names: set[str] = set()
         self.as_delta: list[Element] = []
 
@@ -52,7 +55,8 @@ class Parts:
 
     def _series_admittance(self, element: Element, carrying: list[int]) -> Phasors:
         """Among the conductors that carry current. A dead one has none, so it leaves the impedance matrix."""
-        size, closed = len(element.terminals[0].nodes), list(element.closed)
+        size = len(element.terminals[0].nodes)
+        closed = list(element.closed)
         siemens = -element.admittance(self._dss)[:size, size:][np.ix_(closed, closed)]
         if carrying == closed:
             return siemens
@@ -62,7 +66,8 @@ class Parts:
     def _about_line(self, element: Element) -> tuple[str, float, float | None]:
         dss = self._dss
         dss.Lines.Name(element.name)
-        code, unit = dss.Lines.LineCode(), dss.Lines.Units()
+        code = dss.Lines.LineCode()
+        unit = dss.Lines.Units()
         if code and not unit and not dss.Lines.IsSwitch():  # its length is then in the unit of its code
             dss.LineCodes.Name(code)
             unit = dss.LineCodes.Units()
@@ -78,7 +83,8 @@ class Parts:
 
     def add_shunt(self, element: Element) -> None:
         """An impedance with all its ends at one bus, or on earth."""
-        (bus,), draft = element.buses, self._draft
+        (bus,) = element.buses
+        draft = self._draft
         alike: dict[complex, list[int]] = defaultdict(list)
         for (one, other), siemens in self._between_nodes(element).items():
             ends = sorted(self._conductors.of(bus, node) or 0 for node in (one, other))
@@ -96,7 +102,8 @@ class Parts:
 
     def _between_nodes(self, element: Element) -> dict[tuple[int, int], complex]:
         """Its admittances, without a star point that floats. On three wires, one on earth floats too."""
-        (bus,), ends = element.buses, [node for terminal in element.terminals for node in terminal.nodes]
+        (bus,) = element.buses
+        ends = [node for terminal in element.terminals for node in terminal.nodes]
         nodes = sorted(set(ends))
         incidence = np.equal.outer(nodes, ends).astype(float)
         Y = incidence @ element.admittance(self._dss) @ incidence.T
@@ -115,7 +122,8 @@ class Parts:
 
     def add_customer(self, element: Element) -> str | None:
         """Returns its name, if it becomes a customer of its own."""
-        bus, draft = element.terminals[0].bus, self._draft
+        bus = element.terminals[0].bus
+        draft = self._draft
         phases = self._phases(element)
         if isinstance(phases, str):
             draft.faults.append(f"{element} {phases}")
@@ -139,7 +147,8 @@ class Parts:
 
     def _phases(self, element: Element) -> list[int] | str:
         """An empty list if it has no supply; or what is wrong with it."""
-        (bus, nodes, _), count = element.terminals[0], element.phases
+        (bus, nodes, _) = element.terminals[0]
+        count = element.phases
         delta = count > 1 and element.value(self._dss, "conn") in ("delta", "ll")
         coils = [(nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in element.closed if k < count]
         number = {node: self._conductors.of(bus, node) for node in nodes}

@@ -53,7 +53,8 @@ def windings(dss: Any, element: Element) -> list[Winding]:
     found = []
     for own, terminal in zip(stated, element.terminals, strict=True):
         delta = own["conn"] in ("delta", "ll") and element.phases > 1
-        kilovolts, rneut = float(own["kv"]), float(own.get("rneut", -1))
+        kilovolts = float(own["kv"])
+        rneut = float(own.get("rneut", -1))
         found.append(
             Winding(
                 element,
@@ -106,7 +107,8 @@ class Wiring(NamedTuple):
 
 def wiring(own: Sequence[Winding], volts: Mapping[int, complex]) -> Wiring | None:
     """`volts` has the busbar's nodes without load. None for a supply of no known kind."""
-    nodes, volts = {node for winding in own for node in winding.nodes}, {**volts, 0: 0j}
+    nodes = {node for winding in own for node in winding.nodes}
+    volts = {**volts, 0: 0j}
     if not nodes <= volts.keys():
         return None
     stars = [0] if 0 in nodes else [*dict.fromkeys(node for winding in own for node in winding.nodes[::-1])]

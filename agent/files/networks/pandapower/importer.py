@@ -34,7 +34,9 @@ _FROM_HISTORY = "what customers draw and generate comes from their history"
 
 class PandapowerModel:
     def __init__(self, path: Path, net: Any, passed_over: Sequence[str] = ()) -> None:
-        self._path, self._net, self._passed_over = path, net, passed_over
+        self._path = path
+        self._net = net
+        self._passed_over = passed_over
         self._names, self._renamed = unique_names(net.bus, "")
         self.buses: Collection[str] = set(self._names.values())
         self._index = {name: index for index, name in self._names.items()}
@@ -64,7 +66,8 @@ class PandapowerModel:
     def draft(self, busbar: str) -> Draft:
         if not self._kilovolts(busbar) < LOW_VOLTAGE_KV:
             raise InputError(f"{self._path}: bus {busbar} is not below 1.1 kV. Correct --busbar.")
-        supplies, island = {feed.bus for feed in self._feeds.values()}, self._lines.hops([busbar])
+        supplies = {feed.bus for feed in self._feeds.values()}
+        island = self._lines.hops([busbar])
         self._inside = inside = self._lines.below(busbar, supplies)
         raise_faults(self._path, size_faults(len(inside), 0))
         draft = Draft(str(self._net.name or self._path.stem), busbar, self._kilovolts(busbar) * 1000 / math.sqrt(3))
@@ -106,7 +109,8 @@ class PandapowerModel:
             group = str(getattr(own[0].row, "vector_group", "")).lower().rstrip("0123456789")
             if group in ("dd", "yd", "ynd", "dy", "yy", "yny") and draft.nominal_voltage < 145:
                 draft.wanted_supply = "three-wire"
-            size, r = own[0].number("vk_percent"), own[0].number("vkr_percent")
+            size = own[0].number("vk_percent")
+            r = own[0].number("vkr_percent")
             if draft.transformer_kva and size > r >= 0 and not group.startswith("y"):
                 base = 3 * draft.nominal_voltage**2 / (1e6 * own[0].number("sn_mva") * own[0].number("parallel", 1))
                 draft.transformer_ohms = complex(r, math.sqrt(size**2 - r**2)) / 100 * base
@@ -170,7 +174,8 @@ def _zero_sequence(line: Item) -> complex | None:
 
 
 def _add_line(draft: Draft, line: Item) -> str | None:
-    positive, parallel = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km")), line.number("parallel", 1)
+    positive = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km"))
+    parallel = line.number("parallel", 1)
     if not (math.isfinite(abs(positive)) and line.number("length_km") >= 0 and parallel >= 1):
         return "lacks its impedance, its length or its number in parallel. Fill them in."
     ohms = sequence_impedance(positive, _zero_sequence(line) or 4 * positive, 3) / parallel
@@ -196,7 +201,8 @@ def _add_impedance(draft: Draft, item: Item, kilovolts: float) -> str | None:
 
 def _add_switch(draft: Draft, switch: Item, switchboard: dict[str, set[str]]) -> None:
     """Buses that ideal switches join are one place, so a further switch between them changes nothing."""
-    (start, end), size = switch.buses, max(switch.number("z_ohm", 0), 0)
+    (start, end) = switch.buses
+    size = max(switch.number("z_ohm", 0), 0)
     if not size:
         joined = switchboard.get(start, {start})
         if end in joined:
@@ -210,7 +216,8 @@ def _add_switch(draft: Draft, switch: Item, switchboard: dict[str, set[str]]) ->
 
 def _add_customer(draft: Draft, item: Item) -> None:
     """Loads are customers. So is a generator or store, unless it has the same phases as one: history is net."""
-    (bus,), family = item.buses, PAIRS if str(getattr(item.row, "type", "")).lower() == "delta" else PHASES
+    (bus,) = item.buses
+    family = PAIRS if str(getattr(item.row, "type", "")).lower() == "delta" else PHASES
     used = [
         p for p, k in zip(family, "abc", strict=True) if item.number(f"p_{k}_mw", 0) or item.number(f"q_{k}_mvar", 0)
     ]

@@ -69,7 +69,9 @@ def unique_names(table: Any, prefix: str, taken: set[str] | None = None) -> tupl
 def read_items(path: Path, net: Any, bus_names: Mapping[int, str]) -> list[Item]:
     live = set(net.bus.index[net.bus.in_service.astype(bool)])
     opened = {(row.et, row.element, row.bus) for row in net.switch.itertuples() if not row.closed}
-    items, faults, taken = [], [], {"customers": set[str](), "lines": set[str]()}
+    items = []
+    faults = []
+    taken = {"customers": set[str](), "lines": set[str]()}
     tables = [kind for kind, table in net.items() if hasattr(table, "columns") and not kind.startswith(("res_", "_"))]
     for kind in sorted(tables, key=lambda kind: (*CUSTOMERS, *BRANCHES, kind).index(kind)):
         columns = ["bus", "element"] if kind == "switch" else [name for name in BUS_COLUMNS if name in net[kind]]
@@ -80,7 +82,8 @@ def read_items(path: Path, net: Any, bus_names: Mapping[int, str]) -> list[Item]
         for row in net[kind].itertuples():
             if not (row.et == "b" and row.closed if kind == "switch" else row.in_service):
                 continue
-            at, name = [getattr(row, column) for column in columns], names[row.Index]
+            at = [getattr(row, column) for column in columns]
+            name = names[row.Index]
             if missing := [bus for bus in at if bus not in bus_names]:
                 faults.append(f"{kind} {name} is at bus {missing[0]}, which does not exist. Remove it, or add the bus.")
                 continue

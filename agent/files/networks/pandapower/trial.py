@@ -49,7 +49,8 @@ def _fed_at(pandapower: Any, whole: Any, busbar: int, supply_side: Collection[in
     for kind in (*CUSTOMERS, *REFUSED, "controller"):
         if kind in net:
             net[kind] = net[kind].iloc[:0]
-    net.user_pf_options, net.sn_mva = {}, 1.0
+    net.user_pf_options = {}
+    net.sn_mva = 1.0
     pandapower.create_ext_grid(net, busbar, s_sc_max_mva=100, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
     return net
 
@@ -66,7 +67,8 @@ def _balanced(
     buses = [index[customer.bus] for customer in network.customers]
     pandapower.create_loads(net, buses, [each.real for each in drawn], [each.imag for each in drawn])
     pandapower.runpp(net, numba=False, init="flat")
-    names, frames = {number: name for name, number in index.items()}, Supply.of(network).phase_frames.tolist()
+    names = {number: name for name, number in index.items()}
+    frames = Supply.of(network).phase_frames.tolist()
     rows = net.res_bus.itertuples()
     return {(names[row.Index], k): _phasor(net, row) * frame for row in rows for k, frame in enumerate(frames, 1)}
 
@@ -74,19 +76,23 @@ def _balanced(
 def _unbalanced(
     pandapower: Any, net: Any, network: Network, power: Mapping[str, complex], index: Mapping[str, int]
 ) -> Volts:
-    net.shunt, net.switch["z_ohm"], lines = net.shunt.iloc[:0], 0.0, net.line
+    net.shunt = net.shunt.iloc[:0]
+    net.switch["z_ohm"] = 0.0
+    lines = net.line
     zero = [[number(value) for value in lines.get(f"{part}0_ohm_per_km", [None] * len(lines))] for part in "rx"]
     given = [abs(complex(r, x)) > 0 for r, x in zip(*zero, strict=True)]
     for part, stated in zip("rx", zero, strict=True):
         lines[f"{part}0_ohm_per_km"] = (4 * lines[f"{part}_ohm_per_km"]).mask(given, stated)
     lines["c0_nf_per_km"] = lines["g0_us_per_km"] = 0.0
     for customer in network.customers:
-        each, drawn = power[customer.name] / 1e6 / len(customer.phases), dict[str, float]()
+        each = power[customer.name] / 1e6 / len(customer.phases)
+        drawn = dict[str, float]()
         for phase in customer.phases:
             letter = "abc"[family_of(phase).index(phase)]
             drawn |= {f"p_{letter}_mw": each.real, f"q_{letter}_mvar": each.imag}
         connection = "delta" if customer.phases[0] in PAIRS else "wye"
         pandapower.create_asymmetric_load(net, index[customer.bus], type=connection, **drawn)
     pandapower.runpp_3ph(net, numba=False)
-    names, rows = {number: name for name, number in index.items()}, net.res_bus_3ph.itertuples()
+    names = {number: name for name, number in index.items()}
+    rows = net.res_bus_3ph.itertuples()
     return {(names[row.Index], k): _phasor(net, row, f"_{letter}") for row in rows for k, letter in enumerate("abc", 1)}
