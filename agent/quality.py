@@ -1,7 +1,7 @@
-"""How far an estimate can be trusted: its state, its flags, and the reasons for refusing a channel.
+"""How far an estimate can be trusted: its state, its flags and the reasons for refusing a channel.
 
-The strings are published, so they never change. A payload from a later release may bring others, so what is read from
-one is typed as a plain string.
+The kinds of alarm are here too. All these strings are published, so they never change. A payload from a later release
+may bring others, so what is read from one is typed as a plain string.
 """
 
 from collections.abc import Collection, Mapping
@@ -62,6 +62,28 @@ class Reason(StrEnum):
     OFFSET_CHANGED = "offset-changed"
     OFFSET_TOO_LARGE = "offset-too-large"
     NO_SUPPLY = "no-supply"  # a sensor's voltage is believed to be gone
+
+
+class AlarmKind(StrEnum):
+    """What an alarm is about. docs/monitoring.md says when each is raised."""
+
+    OVERVOLTAGE = "overvoltage"
+    UNDERVOLTAGE = "undervoltage"
+    UNBALANCE = "unbalance"
+    LINE_OVERLOAD = "line-overload"
+    TRANSFORMER_OVERLOAD = "transformer-overload"
+    PHASE_LOSS = "phase-loss"
+    SUPPLY_LOSS = "supply-loss"
+    BAD_DATA = "bad-data"
+    ESTIMATE = "estimate"
+    METER = "meter"
+    SENSOR = "sensor"
+    AGENT = "agent"
+    STORAGE = "storage"
+    STORAGE_CORRUPT = "storage-corrupt"
+    OUTBOX_OVERFLOW = "outbox-overflow"
+    LEFT_OUT = "left-out"
+    CLOCK = "clock"
 
 
 #: An estimate with only these flags is still good.

@@ -18,7 +18,7 @@ from agent.fleet import view
 from agent.fleet.schema import open_fleet
 from agent.fleet.sites import NEEDS
 from agent.messaging.schemas import BY_TOPIC
-from agent.quality import Flag, Reason
+from agent.quality import AlarmKind, Flag, Reason
 from agent.simulation.servers import free_port
 from agent.site import config
 from benchmarks.rig import wait_for
@@ -58,6 +58,12 @@ def test_every_key_profile_rule_flag_and_metric_is_documented():
     metrics = re.findall(r'\(\s*"([a-z_]+)",\s+"[A-Z1]', (ROOT / "agent" / "web" / "metrics.py").read_text())
     assert len(metrics) > 10
     assert [name for name in (*presets(), *metrics) if f"`{name}`" not in page("monitoring")] == []
+
+
+def test_the_table_of_alarms_has_exactly_the_real_kinds():
+    table = page("monitoring").partition("| Kind |")[2].partition("\n\n")[0]
+    first_column = "".join(re.findall(r"^\| (.*?) \|", table, re.MULTILINE))
+    assert re.findall(r"`(.*?)`", first_column) == list(AlarmKind)
 
 
 def test_the_collectors_needs_metrics_and_views_are_documented(tmp_path):
