@@ -24,7 +24,7 @@ def raise_faults(source: object, faults: list[str]) -> None:
         raise InputError("\n".join([f"{source}: {len(faults)} faults:", *lines]))
 
 
-def some(names: Iterable[object], most: int = 8) -> str:
+def some(names: Iterable[object], *, most: int = 8) -> str:
     """List the first few names and count the rest."""
     listed = [str(name) for name in names]
     return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")

@@ -91,5 +91,5 @@ def run(arguments: Arguments) -> int:
             for outcome in link.push([parcel for parcel in reached if not parcel.is_empty], arguments.timeout):
                 tell(outcome)
     if failed and len(paths) > 1:
-        note(f"{len(failed)} of {len(paths)} sites need another push: {printable(some(failed, 30))}")
+        note(f"{len(failed)} of {len(paths)} sites need another push: {printable(some(failed, most=30))}")
     return 1 if failed else 0

@@ -73,7 +73,7 @@ def run(arguments: Arguments) -> None:
 
     note(f"{steps} readings, {len(estimator.areas)} areas, method {settings.method}")
     if found:
-        note("quality: " + some((f"{what} ({count})" for what, count in found.most_common()), 20))
+        note("quality: " + some((f"{what} ({count})" for what, count in found.most_common()), most=20))
     if found["meter-silent"] + found["meter-no-voltage"] > steps / 2:
         note("warning: the meter is dead or gives no voltage for most readings, so these estimates are stale")
     for fault in replay.faults:

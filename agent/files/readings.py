@@ -39,7 +39,7 @@ def read_readings(
     told = {name.lower(): heading for name, heading in (channels or {}).items()}
     time = [told.pop("time")] if "time" in told else []
     if unknown := told.keys() - set(CHANNELS):
-        raise InputError(f"there is no channel {some(sorted(unknown))}. Give time, or {some(CHANNELS, 20)}.")
+        raise InputError(f"there is no channel {some(sorted(unknown))}. Give time, or {some(CHANNELS, most=20)}.")
     recording = Recording(path, dialect, _is_header, "time and columns such as v1, i1, p1 and q1", time, power_unit)
     found = _columns(recording, supply, told)
     scales = [recording.scale(column, named) for column, named in found.items()]

@@ -54,7 +54,7 @@ class Recording:
         if words.states_a_factor(column.heading):
             raise in_doubt(self.table, f"the column {column} states a factor", "Export its values without one")
         if named.unit and named.scale is None:
-            remedy = f"Export it in {some(UNITS[kind], 3)}, or give --ignore-column {column}"
+            remedy = f"Export it in {some(UNITS[kind], most=3)}, or give --ignore-column {column}"
             raise in_doubt(self.table, f"the column {column} is in {named.unit}, which does not fit it", remedy)
         if named.scale or kind not in "pq":
             return named.scale

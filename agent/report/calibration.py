@@ -55,7 +55,7 @@ def sections(found: Findings) -> dict[str, list[str]]:
             + ")"
             for move in sorted(found.moves, key=lambda move: -move.probability)
         ],
-        "Phases to check on site": [f"under 80% sure: {some(found.unsure, 30)}"] * bool(found.unsure),
+        "Phases to check on site": [f"under 80% sure: {some(found.unsure, most=30)}"] * bool(found.unsure),
         "Impedances": [
             f"{words[change.what].format(change.name)} is {change.factor:.2f} ± {2 * change.sd * change.factor:.2f} "
             "times the recorded one"

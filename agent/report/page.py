@@ -112,7 +112,7 @@ def _interruptions(means: Means, findings: Sequence[Finding], zone: tzinfo) -> s
     for cut in means.interruptions[:MOST_LISTED]:
         names = [f.customer.name for f in findings if not cut.columns.isdisjoint(f.columns)]
         phases = ", ".join(written([k]) for k in sorted({means.points[column][1] for column in cut.columns}))
-        who = f"all {len(names)}" if len(names) == len(findings) else some(sorted(names), 5)
+        who = f"all {len(names)}" if len(names) == len(findings) else some(sorted(names), most=5)
         rows.append((_local(cut.start, zone), _local(cut.end, zone), who, phases, number(cut.seconds / 60, 1)))
     more = len(means.interruptions) - MOST_LISTED
     return (

@@ -39,7 +39,9 @@ def build_estimator(site: Site, network: Network) -> Estimator:
     estimator = Estimator(network, settings)
     areas = [area.name for area in estimator.subareas]
     if unknown := [name for name in site.areas.agents if name not in areas]:
-        raise InputError(f"areas.agents: there is no area {some(unknown)}. The areas are: {some(areas, 30) or 'none'}.")
+        raise InputError(
+            f"areas.agents: there is no area {some(unknown)}. The areas are: {some(areas, most=30) or 'none'}."
+        )
     return estimator
 
 

@@ -132,7 +132,7 @@ class SensorConfig(Section):
     @model_validator(mode="after")
     def _names_channels(self) -> Self:
         if unknown := [channel for channel in self.values if channel not in CHANNELS]:
-            raise ValueError(f"values: there is no channel {some(unknown)}. Use {some(CHANNELS, 20)}")
+            raise ValueError(f"values: there is no channel {some(unknown)}. Use {some(CHANNELS, most=20)}")
         if self.time and not self.values:
             raise ValueError("time needs values, which say where the measurements lie. Add them")
         return self

@@ -77,8 +77,9 @@ class HistoryFiles:
             raise passed_over[0]
         if not any(seen.values()):
             raise InputError(
-                f"{self._names}: no meter matches a customer. The file has {some(seen, 4) or 'none'}; the network has "
-                f"{some(self.customers, 4)}. Give --map with a CSV that has the columns meter and customer; "
+                f"{self._names}: no meter matches a customer. The file has {some(seen, most=4) or 'none'}; "
+                f"the network has {some(self.customers, most=4)}. "
+                "Give --map with a CSV that has the columns meter and customer; "
                 "or --meter CUSTOMER for a file with one meter; or --meter-column."
             )
 
@@ -171,7 +172,9 @@ class HistoryFiles:
             if usual and not lengths_are_stated(rows, usual):
                 rows, strays = without_strays(rows, usual)
                 if valued := [f"line {line}" for line in strays["line"][np.isfinite(strays["value"])]]:
-                    self.notes.add("meters with rows off their grid, left out", f"{channel.meter} ({some(valued, 2)})")
+                    self.notes.add(
+                        "meters with rows off their grid, left out", f"{channel.meter} ({some(valued, most=2)})"
+                    )
             if channel.cumulative is None and channel.unit in UNITS:
                 hours = (usual or 3600) / 3600 if channel.unit.endswith("h") else 1
                 checks.refuse_register(channel, rows["value"], capacity.ordinary * hours / UNITS[channel.unit])

@@ -90,7 +90,7 @@ def load_layout(name: str) -> Layout:
     if not name.lower().endswith(".toml") and name.lower() not in layout_names():
         names = layout_names()
         raise InputError(
-            f"there is no layout {name!r}{suggestion(name, names)}. Give a .toml file, or {some(names, 20)}."
+            f"there is no layout {name!r}{suggestion(name, names)}. Give a .toml file, or {some(names, most=20)}."
         )
     try:
         data = tomllib.loads(read_text(path, 2**20))

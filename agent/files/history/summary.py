@@ -46,7 +46,7 @@ class Summary:
 
     def lines(self) -> list[str]:
         """How each file was read, what they held, and then the remarks."""
-        layouts = [f"{some(files, 3)}: {how}" for how, files in self.notes.layouts.items()]
+        layouts = [f"{some(files, most=3)}: {how}" for how, files in self.notes.layouts.items()]
         more = [f"... and {len(layouts) - 8} more"] * (len(layouts) > 8)
         return [*layouts[:8], *more, self._held(), *self.remarks()]
 
@@ -61,7 +61,7 @@ class Summary:
             end = max(got.end for got in covered)
             net = sum(got.kwh for got in covered)
             drawn = sum(got.kwh_in for got in covered)
-            minutes = some((f"{seconds / 60:g}" for seconds, _ in self.notes.intervals.most_common()), 3)
+            minutes = some((f"{seconds / 60:g}" for seconds, _ in self.notes.intervals.most_common()), most=3)
             period = f"{iso(start)} to {iso(end)}, in intervals of {minutes} minutes"
             energy = f"{drawn:.3f} kWh in, {max(drawn - net, 0):.3f} kWh out, net {net:.3f} kWh"
             parts.insert(0, f"history for {len(covered)} of {count} customers, {period}: {energy}")

@@ -101,7 +101,7 @@ class Draft:
         lost = f"left out {len(self.left_out)} loads with no path to busbar {self.busbar}: {', '.join(self.left_out)}"
         return [
             *(f"note: {line}" for line in self.notes + [lost] * bool(self.left_out)),
-            *(f"ignored: {some(dict.fromkeys(what), 4)}: {reason}" for reason, what in self.ignored.items()),
+            *(f"ignored: {some(dict.fromkeys(what), most=4)}: {reason}" for reason, what in self.ignored.items()),
             *(f"warning: {line}" for line in self.suspects),
         ]
 

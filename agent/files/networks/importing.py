@@ -54,7 +54,7 @@ def all_busbars(model: Source, path: Path) -> list[Busbar]:
 
 def _listed(busbars: list[Busbar]) -> str:
     sizes = (f"{b.bus} ({f'{b.kva:g} kVA, ' if b.kva else ''}{b.loads} loads)" for b in busbars)
-    return some(sizes, MOST_LISTED)
+    return some(sizes, most=MOST_LISTED)
 
 
 def from_model(model: Source, busbar: str, choices: Choices, path: Path) -> tuple[Network, list[str]]:
@@ -75,7 +75,9 @@ def from_draft(draft: Draft, choices: Choices, path: Path) -> tuple[Network, lis
     buses = {draft.busbar, *(bus for line in draft.lines for bus in (line.from_bus, line.to_bus))}
     draft.coordinates |= {bus: choices.coordinates[bus.lower()] for bus in buses if bus.lower() in choices.coordinates}
     if unknown := choices.coordinates.keys() - {bus.lower() for bus in buses}:
-        draft.notes.append(f"{len(unknown)} buses with coordinates are not in this network: {some(sorted(unknown), 4)}")
+        draft.notes.append(
+            f"{len(unknown)} buses with coordinates are not in this network: {some(sorted(unknown), most=4)}"
+        )
     kind = choices.supply or draft.wanted_supply or draft.supply
     try:
         network = as_supply(as_drafted := draft.network(), kind)

@@ -184,7 +184,7 @@ def _scale(table: Table, name: str, column: int) -> float:
     if units is not None and unit not in units:
         raise InputError(
             f"{table.source.name}: the unit of {table.header[column].lower()!r} is unknown. "
-            f"Convert the column to one of these, and put that in brackets: {some(filter(None, units), 4)}."
+            f"Convert the column to one of these, and put that in brackets: {some(filter(None, units), most=4)}."
         )
     return 1.0 if units is None else units[unit]
 
@@ -205,7 +205,7 @@ def _state_columns(table: Table, draft: Draft) -> list[int]:
         is_of_accounts = 2 * sum(cells[word] for word in words if key(word) == "open") > cells.total()
         if is_unknown:
             draft.suspects.append(
-                f"{heading!r} in {file} has {some(words, 4)}, and not closed or open, so every row counts"
+                f"{heading!r} in {file} has {some(words, most=4)}, and not closed or open, so every row counts"
             )
         elif not has_capacitors and (is_all_out or (is_of_accounts and table.column(_BUS) is not None)):
             draft.suspects.append(f"by {heading!r}, most of {file} would be out of service, so every row counts")
