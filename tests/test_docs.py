@@ -72,7 +72,9 @@ def test_the_collectors_needs_metrics_and_views_are_documented(tmp_path):
         *NEEDS
     ]
     assert re.findall(r'^  "?([a-z-]+)"?:', (ROOT / "agent/web/static/needs.js").read_text(), re.M) == [*NEEDS]
-    assert [m.name for m in view.metrics([], {}, True) if f"`{m.name.removeprefix('feederlens_')}" not in text] == []
+    assert [
+        m.name for m in view.metrics([], {}, is_well=True) if f"`{m.name.removeprefix('feederlens_')}" not in text
+    ] == []
     with contextlib.closing(open_fleet(str(tmp_path / "fleet.db"), write=True)) as db:
         for (name,) in db.run("SELECT name FROM sqlite_master WHERE type = 'view'"):
             (row,) = [line for line in text.splitlines() if line.startswith(f"| `{name}`")]

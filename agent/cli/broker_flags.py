@@ -4,7 +4,7 @@ from pathlib import Path
 
 from agent.cli.common import Arguments, Parser
 from agent.messaging.broker import Broker
-from agent.site.config import BrokerConfig, validate
+from agent.site.config import BrokerConfig, parse_config
 
 _KEYS = {
     "username": "NAME",
@@ -27,4 +27,4 @@ def add_broker(parser: Parser) -> None:
 
 def broker_of(arguments: Arguments) -> Broker:
     given = {key: value for key in _KEYS if (value := getattr(arguments, key)) is not None}
-    return validate(BrokerConfig, {"url": arguments.broker, **given}, Path("the command line")).resolve()
+    return parse_config(BrokerConfig, {"url": arguments.broker, **given}, Path("the command line")).resolve()

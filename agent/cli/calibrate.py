@@ -5,7 +5,7 @@ from agent.cli.common import Arguments, Parser, note, positive, printable, prote
 from agent.cli.meter_data import add_sources, input_paths, read_sources
 from agent.files.networks.native import dump_network
 from agent.files.text import write_whole
-from agent.report.calibration import render, sections, summary
+from agent.report.calibration import calibration_report, sections, summary
 
 
 def configure(parser: Parser) -> None:
@@ -28,7 +28,7 @@ def run(arguments: Arguments) -> None:
         file.write(dump_network(found.network))
         if arguments.report:
             with write_whole(arguments.report) as page:
-                page.write(render(found, sources.zone))
+                page.write(calibration_report(found, sources.zone))
     print("\n".join(summary(found)))
     listed = sections(found)
     for heading, lines in listed.items():

@@ -8,7 +8,7 @@ from agent.fleet.collector import Collector
 from agent.fleet.routes import FleetRoutes
 from agent.fleet.upkeep import Retention
 from agent.service.supervision import Supervisor, start_logging
-from agent.site.config import WebConfig, validate
+from agent.site.config import WebConfig, parse_config
 from agent.web.server import WebServer
 
 
@@ -36,7 +36,7 @@ def run(arguments: Arguments) -> None:
     if arguments.record_days > arguments.rollup_days:
         raise InputError("--record-days is more than --rollup-days, after which nothing is kept. Raise that too.")
     retention = Retention(arguments.record_days, arguments.rollup_days)
-    web = validate(WebConfig, {"listen": arguments.listen, "hosts": arguments.host}, Path("the command line"))
+    web = parse_config(WebConfig, {"listen": arguments.listen, "hosts": arguments.host}, Path("the command line"))
     broker = broker_of(arguments)
     supervisor = Supervisor()
     start_logging()
@@ -45,7 +45,9 @@ def run(arguments: Arguments) -> None:
         # The address is taken first, since holding it is what tells this collector from the others.
         server = stack.enter_context(contextlib.closing(WebServer(web)))
         listen = "{}:{}".format(*server.server_address)
-        collector = Collector(broker, arguments.database, retention, listen, arguments.share, supervisor.wake)
+        collector = Collector(
+            broker, arguments.database, retention, listen, shares=arguments.share, wake=supervisor.wake
+        )
         stack.callback(collector.close)
         server.routes = FleetRoutes(arguments.database, collector)
         supervisor.notify("READY=1")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from agent.cli.common import Arguments, Parser, note
 from agent.errors import InputError
-from agent.site.config import Site, validate
+from agent.site.config import Site, parse_config
 from drivers.errors import SetupError
 from drivers.profile import load_profile
 
@@ -37,7 +37,7 @@ def run(arguments: Arguments) -> None:
     text = string.Template(TEMPLATE.read_text()).substitute(values)
     path = arguments.out
     try:
-        validate(Site, tomllib.loads(text), path)
+        parse_config(Site, tomllib.loads(text), path)
         load_profile(arguments.profile, path.parent)
     except (SetupError, tomllib.TOMLDecodeError) as error:
         raise InputError(str(error)) from None

@@ -85,7 +85,7 @@ def run(arguments: Arguments) -> int:
             # All the networks take part, so that a name which two of them have is noticed even if one site is away.
             zone = _add_history(arguments, parcels, _zone(link, reached)) if arguments.history and reached else None
             for parcel in reached:
-                parcel.seal(arguments.replace_network, arguments.force, zone)
+                parcel.seal(zone, with_network=arguments.replace_network, forced=arguments.force)
                 if parcel.is_empty:
                     tell(Outcome(parcel.site, "not applied", "the files have none of its customers"))
             for outcome in link.push([parcel for parcel in reached if not parcel.is_empty], arguments.timeout):

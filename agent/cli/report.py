@@ -25,7 +25,7 @@ from agent.files.networks.native import load_network
 from agent.files.rules import Rule, find_rule, presets
 from agent.files.text import write_whole
 from agent.fleet.schema import open_fleet
-from agent.fleet.stored import StoredSite
+from agent.fleet.site_records import StoredSite
 from agent.moments import find_zone
 from agent.monitoring.records import parse_records
 from agent.network.model import Customer, Network
@@ -33,7 +33,7 @@ from agent.network.supply import Supply
 from agent.report.estimates import add_estimates
 from agent.report.findings import judge, write_means, write_summary
 from agent.report.means import Averager, Means, add_records
-from agent.report.page import render
+from agent.report.page import voltage_report
 from agent.site.assembly import site_rule
 from agent.site.config import Site, load_site
 from agent.site.network import site_network
@@ -143,7 +143,7 @@ def run(arguments: Arguments) -> None:
         )
     with write_whole(arguments.out) as file:
         rating = network.transformer_kva if network else source.rating
-        file.write(render(source.name, means, findings, rule, rating, len(supply.phases), source.zone))
+        file.write(voltage_report(source.name, means, findings, rule, rating, len(supply.phases), source.zone))
     with write_whole(summary_path) as file:
         write_summary(file, findings)
     if arguments.means:

@@ -8,7 +8,7 @@ from agent.service.polling import Poll, Pollers
 from agent.service.subarea import SubareaAgent
 from agent.service.supervision import Supervisor, start_logging
 from agent.site.assembly import build_meters
-from agent.site.config import AgentSite, Site, read_toml, validate
+from agent.site.config import AgentSite, Site, parse_config, read_toml
 
 
 def configure(parser: Parser) -> None:
@@ -24,7 +24,7 @@ def _settings(arguments: Arguments) -> AgentSite:
     path = arguments.config or Path("the command line")
     data = read_toml(path) if arguments.config else {}
     if "network" in data:
-        site = validate(Site, data, path)
+        site = parse_config(Site, data, path)
         broker = data["mqtt"].get("local") or {
             key: value for key, value in data["mqtt"].items() if key not in ("report_interval", "connections")
         }
@@ -34,7 +34,7 @@ def _settings(arguments: Arguments) -> AgentSite:
         data["mqtt"]["url"] = arguments.broker
     if not {"site", "area", "mqtt"} <= data.keys():
         raise InputError("an agent needs --broker, --site and --area, or a --config file that gives them.")
-    return validate(AgentSite, data, path)
+    return parse_config(AgentSite, data, path)
 
 
 def run(arguments: Arguments) -> None:

@@ -218,7 +218,7 @@ class Inspection:
         supply = self._estimator.feeder.supply if self._estimator else None
         with contextlib.closing(Link(parse_address(config.url))) as link:
             try:
-                values = believable(build_meter(config, link, site.folder, supply))
+                values = believable(build_meter(config, link, site.folder, supply=supply))
             except MeterError as error:
                 remedy = HELD if self._running else "Check the url, unit and cable, or try: feederlens meter scan"
                 raise InputError(f"{error}. {remedy}") from None

@@ -38,6 +38,7 @@ class Collector:
         database: str,
         retention: Retention,
         listen: str,
+        *,
         shares: bool = False,
         wake: Callable[[], object] = lambda: None,
         wall: Callable[[], float] = time.time,

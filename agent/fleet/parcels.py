@@ -32,7 +32,7 @@ class Parcel:
         with self._path.open("ab") as file:
             file.write(pack_days(records))
 
-    def seal(self, with_network: bool, forced: bool, zone: str | None) -> None:
+    def seal(self, zone: str | None, *, with_network: bool, forced: bool) -> None:
         customers = {customer.name: customer.bus for customer in self.network.customers}
         text = dump_network(self.network) if with_network else None
         self._label = pack(Label(site=self.site, customers=customers, forced=forced, zone=zone, network=text))

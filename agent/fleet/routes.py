@@ -23,7 +23,7 @@ MOST_SHOWN = 200
 class FleetRoutes:
     home = "fleet.html"
 
-    def __init__(self, database: str, collector: Collector, wall: Callable[[], float] = time.time) -> None:
+    def __init__(self, database: str, collector: Collector, *, wall: Callable[[], float] = time.time) -> None:
         self._database = database
         self._collector = collector
         self._wall = wall
@@ -49,7 +49,7 @@ class FleetRoutes:
             except InputError:
                 self.close()
                 if path == "/metrics":
-                    return HTTPStatus.OK, METRICS, as_text(view.metrics([], self._collector.counts, False))
+                    return HTTPStatus.OK, METRICS, as_text(view.metrics([], self._collector.counts, is_well=False))
                 return HTTPStatus.SERVICE_UNAVAILABLE, TEXT, b"The database cannot be read; the log has the cause\n"
 
     def _from_database(self, db: Sql, path: str, query: Mapping[str, str]) -> Reply | None:
@@ -65,7 +65,7 @@ class FleetRoutes:
             return (
                 HTTPStatus.OK,
                 METRICS,
-                as_text(view.metrics(sites, collector.counts, not collector.problems + collector.absent)),
+                as_text(view.metrics(sites, collector.counts, is_well=not collector.problems + collector.absent)),
             )
         if path == "/api/sites":
             return HTTPStatus.OK, JSON, as_json([view.listed(site) for site in sites])

@@ -141,7 +141,7 @@ def _episodes(db: Sql, site: str, since: float) -> tuple[Episode, ...]:
     return episodes
 
 
-def metrics(sites: Sequence[SiteState], counts: Mapping[str, int], is_well: bool) -> Iterator[Metric]:
+def metrics(sites: Sequence[SiteState], counts: Mapping[str, int], *, is_well: bool) -> Iterator[Metric]:
     yield single("collector_healthy", "1 if the broker and the database work", is_well)
     outcomes = (([name], counts.get(name, 0)) for name in ("stored", "repeated", "refused", "dropped"))
     yield family("collector_messages_total", "Messages since the start", ["outcome"], outcomes)

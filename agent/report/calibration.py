@@ -102,7 +102,7 @@ def _name(meter: VoltageMeter) -> str:
     return meter.customer + (f".{meter.number}" if meter.number else "")
 
 
-def render(found: Findings, zone: tzinfo) -> str:
+def calibration_report(found: Findings, zone: tzinfo) -> str:
     parts = [f"<p>{escape(line)}</p>" for line in summary(found)]
     for heading, lines in (sections(found) or {"Changes": ["The data shows nothing wrong in the records"]}).items():
         parts.append(f"<h2>{heading}</h2><ul>{''.join(f'<li>{escape(line)}.</li>' for line in lines)}</ul>")

@@ -126,7 +126,7 @@ def _local(time: float, zone: tzinfo) -> str:
     return f"{datetime.fromtimestamp(time, zone):%Y-%m-%d %H:%M}"
 
 
-def render(
+def voltage_report(
     name: str,
     means: Means,
     findings: Sequence[Finding],

@@ -33,7 +33,7 @@ def subscriptions(site: Site) -> Subscriptions:
 
 
 def _foreign_reader(sensor: SensorConfig, site: Site) -> Callable[[bytes, float], Mapping[str, object]]:
-    from agent.site.foreign import ForeignPayload  # only a site with such a sensor needs the path library
+    from agent.site.sensor_payloads import ForeignPayload  # only a site with such a sensor needs the path library
 
     return ForeignPayload(sensor, find_zone(site.timezone)).read
 

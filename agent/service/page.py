@@ -32,7 +32,7 @@ class Page:
         self._past = Past(self._map, site.database, gateway.store.last_id)
         self._agreement = Agreement(gateway.estimator)
         self._routes = GatewayRoutes(self._snapshot(), clock.monotonic)
-        self.server = WebServer(web, self._routes)
+        self.server = WebServer(web, routes=self._routes)
         self._past.start()
         gateway.recorder.on_record = self._past.add
         gateway.on_step = self._agreement.add

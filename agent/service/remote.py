@@ -26,7 +26,7 @@ from agent.messaging.pushes import Offered, Piece, PushedMessage, PushMessage, P
 from agent.moments import moment
 from agent.service.clock import Clock
 from agent.site.assembly import Assembly
-from agent.site.update import Update, not_allowed
+from agent.site.update import check_update, not_allowed
 from agent.storage.database import read_meta, transaction, user_database, write_meta
 from agent.storage.store import Store
 
@@ -155,7 +155,7 @@ class Receiver:
     def _apply(self, transfer: _Transfer) -> None:
         """That it was applied is committed together with the data."""
         try:
-            update = Update(self._site, self._left_out, transfer.file, self._clock.wall())
+            update = check_update(self._site, self._left_out, transfer.file, self._clock.wall())
             with user_database(self._site.database, write=True) as db, transaction(db):
                 done = update.store(db)
                 earlier = list((read_meta(db, APPLIED, dict[str, str]) or {}).items())[1 - MOST_REMEMBERED :]

@@ -26,7 +26,7 @@ from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from agent.simulation.servers import LOOPBACK, EmbeddedBroker, free_port
 from agent.site.assembly import assemble
-from agent.site.config import BrokerConfig, Site, WebConfig, validate
+from agent.site.config import BrokerConfig, Site, WebConfig, parse_config
 from agent.storage.database import user_database
 from agent.storage.history import import_history
 from agent.web.server import WebServer
@@ -88,7 +88,7 @@ class _Site:
             "areas": {"publish": "agents"},
             "alarms": {"hold": 0},
         }
-        return Gateway(assemble(validate(Site, settings, self._folder / "site.toml")), clock, wake)
+        return Gateway(assemble(parse_config(Site, settings, self._folder / "site.toml")), clock, wake)
 
     def poll(self, gateway: Gateway, clock: Clock, is_past: bool = False) -> None:
         values = self._plant.read(clock.wall())
@@ -127,7 +127,7 @@ def run_fleet(seconds: float | None, broker_url: str | None, supervisor: Supervi
         if collector.problems:
             raise InputError(f"{collector.problems[0]}.")
         listen = f"{LOOPBACK}:{free_port()}"
-        stack.callback(WebServer(WebConfig(listen=listen), FleetRoutes(database, collector)).close)
+        stack.callback(WebServer(WebConfig(listen=listen), routes=FleetRoutes(database, collector)).close)
         print(f"{len(STORIES)} sites, each with a day behind it. The fleet's page: http://{listen}/", flush=True)
         running: dict[_Site, Gateway] = {}
         for seed, story in enumerate(STORIES, 1):

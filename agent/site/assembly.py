@@ -52,7 +52,7 @@ def site_rule(site: Site, network_voltage: float) -> Rule:
     return find_rule(alarms.rule, network_voltage, alarms.nominal_voltage, **own)
 
 
-def build_meter(config: MeterConfig, link: Link, folder: Path, supply: Supply | None = None) -> Meter:
+def build_meter(config: MeterConfig, link: Link, folder: Path, *, supply: Supply | None = None) -> Meter:
     try:
         profile = load_profile(config.profile, folder)
     except SetupError as error:
@@ -64,7 +64,7 @@ def build_meter(config: MeterConfig, link: Link, folder: Path, supply: Supply | 
 
 
 def build_meters(
-    configs: Sequence[MeterConfig], folder: Path, supply: Supply | None = None, agent: bool = False
+    configs: Sequence[MeterConfig], folder: Path, *, supply: Supply | None = None, agent: bool = False
 ) -> dict[str, Meter]:
     """Meters by the name of their place, the transformer's first. Those at one address share one link."""
     links: dict[tuple[str, int], Link] = {}
@@ -75,7 +75,7 @@ def build_meters(
         if link.address != address:
             raise InputError(f"the meters on {address} have different line settings. Give them the same url.")
         name = config.name if agent else config.place and config.place.name
-        meters[name or TRANSFORMER] = build_meter(config, link, folder, supply)
+        meters[name or TRANSFORMER] = build_meter(config, link, folder, supply=supply)
     return meters
 
 
@@ -92,13 +92,13 @@ class Assembly:
     network_pushed: float | None = None  # when, if it was
 
 
-def assemble(site: Site, network: Network | None = None) -> Assembly:
+def assemble(site: Site, *, network: Network | None = None) -> Assembly:
     estimator = build_estimator(site, network or site_network(site))
     return Assembly(
         site,
         site,
         estimator,
-        build_meters(site.meters, site.folder, estimator.feeder.supply),
+        build_meters(site.meters, site.folder, supply=estimator.feeder.supply),
         site_rule(site, estimator.feeder.supply.service_voltage),
         site.mqtt.resolve(),
         site.mqtt.local.resolve() if site.mqtt.local else None,
@@ -120,7 +120,7 @@ def assemble_gateway(site: Site) -> Assembly:
 def assemble_what_works(site: Site, network: Network) -> Assembly:
     """Leave out a sensor, a further meter, an agent or a local broker that cannot be set up, and measure without it."""
     with contextlib.suppress(InputError):
-        return assemble(site, network)
+        return assemble(site, network=network)
     local = [site.mqtt.local] if site.mqtt.local else []
     optional: list[_Part] = [*local, *(m for m in site.meters if m.place), *site.sensors, *site.areas.agents]
     left_out: dict[str, str] = {}
@@ -128,7 +128,7 @@ def assemble_what_works(site: Site, network: Network) -> Assembly:
     def added(kept: list[_Part], parts: list[_Part]) -> list[_Part]:
         """Halving finds a few bad ones among many in few tries."""
         try:
-            assemble(_with_only(site, kept + parts), network)
+            assemble(_with_only(site, kept + parts), network=network)
         except InputError as error:
             if len(parts) > 1:
                 return added(added(kept, parts[: len(parts) // 2]), parts[len(parts) // 2 :])
@@ -136,8 +136,8 @@ def assemble_what_works(site: Site, network: Network) -> Assembly:
             return kept
         return kept + parts
 
-    assemble(_with_only(site, []), network)  # the rest is not optional
-    return replace(assemble(_with_only(site, added([], optional)), network), whole_site=site, left_out=left_out)
+    assemble(_with_only(site, []), network=network)  # the rest is not optional
+    return replace(assemble(_with_only(site, added([], optional)), network=network), whole_site=site, left_out=left_out)
 
 
 def _with_only(site: Site, parts: list[_Part]) -> Site:

@@ -21,7 +21,7 @@ from agent.moments import find_zone
 from agent.network.model import Name
 from drivers.address import parse_address
 
-MOST_BYTES = 2**20
+LARGEST_SITE_FILE = 2**20  # bytes
 
 
 def _beside_file(path: Path, info: ValidationInfo) -> Path:
@@ -48,10 +48,10 @@ def split_listen(text: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
-File = Annotated[Path, AfterValidator(_beside_file)]
-Positive = Annotated[float, Field(gt=0, le=1e7, strict=True)]
+PathBesideFile = Annotated[Path, AfterValidator(_beside_file)]
+PositiveSetting = Annotated[float, Field(gt=0, le=1e7, strict=True)]
 Interval = Annotated[float, Field(ge=0.01, le=3600, strict=True)]
-Phases = tuple[Literal[1, 2, 3], ...]
+MeterInputs = tuple[Literal[1, 2, 3], ...]
 
 
 class Section(BaseModel):
@@ -68,13 +68,13 @@ class MeterConfig(Section):
     line: Name | None = None
     bus: Name | None = None
     timeout: float = Field(default=0.8, ge=0.02, le=10)
-    ct_ratio: Positive = 1.0
-    vt_ratio: Positive = 1.0
-    reversed_cts: Phases = ()
-    phase_order: Phases = (1, 2, 3)
+    ct_ratio: PositiveSetting = 1.0
+    vt_ratio: PositiveSetting = 1.0
+    reversed_cts: MeterInputs = ()
+    phase_order: MeterInputs = (1, 2, 3)
     word_order: Literal["high-first", "low-first"] | None = None
     sunspec_base: int | None = Field(default=None, ge=0, le=65000)
-    voltage_sd: Positive = METER_VOLTAGE_SD
+    voltage_sd: PositiveSetting = METER_VOLTAGE_SD
 
     @model_validator(mode="after")
     def _is_an_order(self) -> Self:
@@ -123,8 +123,8 @@ class SensorConfig(Section):
     line: Name | None = None
     customer: Name | None = None
     phases: tuple[Literal[1, 2, 3, 12, 23, 31], ...] = Field(default=(1, 2, 3), min_length=1)
-    voltage_sd: Positive = Place.voltage_sd
-    timeout: Positive = 3600.0
+    voltage_sd: PositiveSetting = Place.voltage_sd
+    timeout: PositiveSetting = 3600.0
     topic: Annotated[str, _checked_by(topics.check_topic)] | None = None
     values: dict[str, ValueConfig] = {}
     time: JsonPath | None = None
@@ -151,11 +151,11 @@ class SensorConfig(Section):
 class BrokerConfig(Section):
     url: Annotated[str, _checked_by(broker.parse_url)] = Field(repr=False)
     username: str | None = None
-    password_file: File | None = None
+    password_file: PathBesideFile | None = None
     password_credential: Name | None = None
-    ca_file: File | None = None
-    cert_file: File | None = None
-    key_file: File | None = None
+    ca_file: PathBesideFile | None = None
+    cert_file: PathBesideFile | None = None
+    key_file: PathBesideFile | None = None
     alpn: Annotated[str, Field(pattern=r"^[!-~]{1,255}$")] | None = None
     strict_certificates: bool | None = None
     client_id: Name | None = None
@@ -179,7 +179,7 @@ class BrokerConfig(Section):
         return replace(
             address,
             username=self.username or address.username,
-            password=read_text(secret, MOST_BYTES).rstrip("\r\n") if secret else address.password,
+            password=read_text(secret, LARGEST_SITE_FILE).rstrip("\r\n") if secret else address.password,
             tls=self._tls() if secure else None,
             client_id=self.client_id,
             prefix=self.topic_prefix,
@@ -214,19 +214,19 @@ class AreasConfig(Section):
 
 
 class StorageConfig(Section):
-    commit_interval: Positive = 60.0
-    readings_days: Positive = 7.0
-    outbox_days: Positive = 30.0
-    rollup_days: Positive = 400.0
+    commit_interval: PositiveSetting = 60.0
+    readings_days: PositiveSetting = 7.0
+    outbox_days: PositiveSetting = 30.0
+    rollup_days: PositiveSetting = 400.0
     max_megabytes: float = Field(default=1024.0, ge=1, le=1e7)
 
 
 class AlarmsConfig(Section):
     rule: str | None = None
-    nominal_voltage: Positive | None = None
-    under: Positive | None = None
-    over: Positive | None = None
-    unbalance_percent: Positive | None = None
+    nominal_voltage: PositiveSetting | None = None
+    under: PositiveSetting | None = None
+    over: PositiveSetting | None = None
+    unbalance_percent: PositiveSetting | None = None
     hold: float = Field(default=300.0, ge=0, le=86_400)
     hysteresis_percent: float = Field(default=0.5, ge=0, le=10)
 
@@ -256,8 +256,8 @@ class _SiteFile(Section):
 
 
 class Site(_SiteFile):
-    network: File
-    database: File
+    network: PathBesideFile
+    database: PathBesideFile
     timezone: Annotated[str, _checked_by(find_zone)] = "UTC"
     method: MethodName = "learned"
     sensors: tuple[SensorConfig, ...] = ()
@@ -311,7 +311,7 @@ def _lower_keys(node: Any) -> Any:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        data: dict[str, Any] = _lower_keys(tomllib.loads(read_text(path, MOST_BYTES).replace("\xa0", " ")))
+        data: dict[str, Any] = _lower_keys(tomllib.loads(read_text(path, LARGEST_SITE_FILE).replace("\xa0", " ")))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: this is not valid TOML: {error}. Text goes in straight quotes, "
@@ -323,7 +323,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def validate(model: type[Model], data: dict[str, Any], path: Path) -> Model:
+def parse_config(model: type[Model], data: dict[str, Any], path: Path) -> Model:
     try:
         return model.model_validate(data, context=path.parent)
     except ValidationError as error:
@@ -332,4 +332,4 @@ def validate(model: type[Model], data: dict[str, Any], path: Path) -> Model:
 
 
 def load_site(path: Path) -> Site:
-    return validate(Site, read_toml(path), path)
+    return parse_config(Site, read_toml(path), path)

@@ -88,7 +88,7 @@ class WebServer(socketserver.ThreadingTCPServer):
     block_on_close = False
     request_queue_size = 64
 
-    def __init__(self, web: WebConfig, routes: Routes | None = None) -> None:
+    def __init__(self, web: WebConfig, *, routes: Routes | None = None) -> None:
         listen = web.listen
         self._names = {name.lower().rstrip(".") for name in web.hosts}
         host, port = split_listen(listen)

@@ -44,7 +44,7 @@ class Fleet:
         self.collector = closing(
             Collector(parse_url(broker.url)[0], database, Retention(30, 400), "test", wall=self.now)
         )
-        self.routes = closing(FleetRoutes(database, self.collector, self.now))
+        self.routes = closing(FleetRoutes(database, self.collector, wall=self.now))
         server = closing(PromptServer(WebConfig(listen="127.0.0.1:0"), self.routes))
         self.url = f"http://127.0.0.1:{server.server_address[1]}/"
         self.db = closing(open_fleet(database))

@@ -18,7 +18,7 @@ from agent.service.daemon import Daemon
 from agent.service.supervision import Supervisor
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
-from agent.site.update import Update
+from agent.site.update import PushedUpdate
 from agent.storage.database import user_database
 from agent.storage.history import stored_customers
 from benchmarks.cases import FIRST_DAY
@@ -113,7 +113,7 @@ def test_a_running_gateway_takes_up_history_and_a_network_which_outlives_a_resta
 
 def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
     supervisor = Supervisor()
-    store = Update.store
+    store = PushedUpdate.store
     running = []
     put_off = []
 
@@ -125,7 +125,7 @@ def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
         put_off.append(supervisor.reloading)
         return store(update, db)
 
-    monkeypatch.setattr(Update, "store", reloaded_meanwhile)
+    monkeypatch.setattr(PushedUpdate, "store", reloaded_meanwhile)
     rig.write(BOTH, interval=0.1)
     daemon = Daemon(rig.path, supervisor, on_turn=lambda gateway: running.append(gateway.estimator.network_digest))
     corrected(rig)

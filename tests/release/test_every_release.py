@@ -17,7 +17,7 @@ import pytest
 from agent.cli import COMMANDS, build_parser
 from agent.files.networks.native import dump_network, load_network
 from agent.service.polling import Poll
-from agent.site.config import AgentSite, load_site, read_toml, validate
+from agent.site.config import AgentSite, load_site, parse_config, read_toml
 from agent.storage.database import user_database
 from agent.storage.history import stored_days, stored_records
 from benchmarks.rig import wait_for
@@ -38,7 +38,7 @@ def test_its_site_files_mean_what_they_meant(release, monkeypatch):
     monkeypatch.chdir(release.folder)
     for name, then in release.json("site-files.json").items():
         path = Path(name)
-        site = validate(AgentSite, read_toml(path), path) if name.startswith("agent") else load_site(path)
+        site = parse_config(AgentSite, read_toml(path), path) if name.startswith("agent") else load_site(path)
         assert cut_to(then, site.model_dump(mode="json")) == then, name
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from agent.errors import InputError
-from agent.site.config import AgentSite, load_site, read_toml, validate
+from agent.site.config import AgentSite, load_site, parse_config, read_toml
 from tests.support import ROOT, cli
 
 SITE = (ROOT / "config" / "site.toml").read_text()
@@ -55,7 +55,7 @@ def test_a_decimal_comma_names_its_line(tmp_path):
 
 def test_the_examples_are_valid_and_init_overwrites_nothing(tmp_path):
     assert cli("init", "--site", "tx-0417", "--out", "-").out == SITE
-    assert validate(AgentSite, read_toml(ROOT / "config" / "agent.toml"), ROOT).area == "14"
+    assert parse_config(AgentSite, read_toml(ROOT / "config" / "agent.toml"), ROOT).area == "14"
     (tmp_path / "site.toml").write_text("mine")
     assert cli("init", "--out", tmp_path / "site.toml").status == 1
     assert (tmp_path / "site.toml").read_text() == "mine"

@@ -10,7 +10,7 @@ from agent.errors import InputError
 from agent.measurements.reading import as_values
 from agent.moments import find_zone
 from agent.site.config import SensorConfig, load_site
-from agent.site.foreign import ForeignPayload
+from agent.site.sensor_payloads import ForeignPayload
 from tests.support import ROOT
 
 MANUAL = (ROOT / "docs" / "sensors.md").read_text()
