@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from agent.fleet.database import connect
 from agent.messaging.broker import Broker
-from agent.messaging.connection import Connection
+from agent.messaging.connection import BrokerConnection
 from agent.messaging.payloads import EstimateMessage, PhaseLoad, QualityField, VoltageRange
 from agent.moments import moment
 from agent.monitoring.records import roll_up
@@ -62,7 +62,7 @@ class Sender:
 
     def __init__(self, name: str, folder: Path, port: int) -> None:
         self.store = Store(folder / f"{name}.db", Policy(7, 30, 400, 2**30, roll_up), time.monotonic)
-        self.connection = Connection(Broker(LOOPBACK, port), f"feederlens-{name}", lambda: None)
+        self.connection = BrokerConnection(Broker(LOOPBACK, port), f"feederlens-{name}", lambda: None)
         self.delivery = Delivery(name, self.store, self.connection, time.monotonic)
 
     def close(self) -> None:

@@ -65,7 +65,7 @@ class Link:
         return self.address.scheme == "tcp"
 
     def read(
-        self, unit: int, function: int, start: int, count: int, timeout: float = DEFAULT_TIMEOUT, pause: float = 0.0
+        self, unit: int, function: int, start: int, count: int, *, timeout: float = DEFAULT_TIMEOUT, pause: float = 0.0
     ) -> bytes:
         """The registers as big-endian bytes. `pause` is the silence that the unit needs before a request."""
         for parameters in self._parameters:

@@ -1,13 +1,12 @@
 """One unit on a link, read through its profile."""
 
 import contextlib
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
-from drivers import sunspec
 from drivers.errors import MeterError, NoReply
 from drivers.link import DEFAULT_TIMEOUT, Link
 from drivers.profile import QUANTITIES, Group, Profile, WordOrder
-from drivers.registers import Register, plan_blocks
+from drivers.registers import Register, find_sunspec_model, plan_blocks
 from drivers.wiring import Values, Wiring
 
 #: Quantities that are wanted only where the meter lacks the better ones.
@@ -18,6 +17,7 @@ _STAND_INS: dict[Group, Group] = {"line_voltage": "voltage", "total_active": "ac
 class Meter:
     link: Link
     profile: Profile
+    _: KW_ONLY
     unit: int = 1
     wiring: Wiring = field(default_factory=Wiring)
     word_order: WordOrder | None = None
@@ -28,7 +28,7 @@ class Meter:
     _blocks: list[range] = field(default_factory=list)
     _in_doubt: bool = False
 
-    def read(self, extras: bool = False) -> Values:
+    def read(self, *, extras: bool = False) -> Values:
         """Volts, amperes, watts and var, by the names of readings.csv. Any failed request drops the whole sample.
 
         `extras` adds the frequency, totals and line voltages where the meter will give them.
@@ -63,7 +63,9 @@ class Meter:
         return names.difference(["frequency"], *spare)
 
     def _request(self, start: int, count: int) -> bytes:
-        return self.link.read(self.unit, self.profile.function, start, count, self.timeout, self.profile.pause)
+        return self.link.read(
+            self.unit, self.profile.function, start, count, timeout=self.timeout, pause=self.profile.pause
+        )
 
     def _plan(self, registers: list[Register]) -> list[range]:
         return plan_blocks(registers, self.profile.max_registers, self.profile.max_gap)
@@ -72,7 +74,7 @@ class Meter:
         entries = self.profile.registers
         base = 0
         if models := self.profile.models:
-            model, base = sunspec.discover(self._request, models, self.sunspec_base)
+            model, base = find_sunspec_model(self._request, models, self.sunspec_base)
             entries = models[model]
         self._registers = self.profile.registers_of(entries, base)
         self._blocks = self._plan([self._registers[name] for name in self._needed(set(self._registers))])
@@ -93,6 +95,6 @@ class Meter:
             data = self._request(block.start, len(block))
             for name, register in self._registers.items():
                 inside = block.start <= (span := register.span).start and span.stop <= block.stop
-                if inside and (value := register.decode(data, block.start, low_first)) is not None:
+                if inside and (value := register.decode(data, block.start, low_word_first=low_first)) is not None:
                     values[name] = value
         return values

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from drivers.errors import SetupError
 from drivers.registers import Kind, Register
 
-FOLDER = Path(__file__).with_name("profiles")
+PROFILE_FOLDER = Path(__file__).with_name("profiles")
 WordOrder = Literal["high-first", "low-first"]
 Group = Literal[
     "voltage", "current", "active", "reactive", "line_voltage", "total_active", "total_reactive", "frequency"
@@ -78,12 +78,12 @@ class Profile(_Strict):
 
 
 def profile_names() -> list[str]:
-    return sorted(path.stem for path in FOLDER.glob("*.toml"))
+    return sorted(path.stem for path in PROFILE_FOLDER.glob("*.toml"))
 
 
-def load_profile(name: str, folder: Path = Path()) -> Profile:
+def load_profile(name: str, *, folder: Path = Path()) -> Profile:
     """A built-in profile by name, or a user's by a path that ends in .toml."""
-    path = folder / name if name.lower().endswith(".toml") else FOLDER / f"{name.lower()}.toml"
+    path = folder / name if name.lower().endswith(".toml") else PROFILE_FOLDER / f"{name.lower()}.toml"
     if not name.lower().endswith(".toml") and name.lower() not in profile_names():
         from difflib import get_close_matches
 

@@ -1,10 +1,12 @@
-"""Decode register words, and plan the fewest requests that fetch them."""
+"""Registers: decode their words, plan the fewest requests that fetch them, and find them in a SunSpec device."""
 
 import math
 import struct
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal
+
+from drivers.errors import LinkError, MeterError, NoReply
 
 Kind = Literal["float32", "int32", "uint32", "int16", "uint16"]
 FORMATS = {"float32": ">f", "int32": ">i", "uint32": ">I", "int16": ">h", "uint16": ">H"}
@@ -28,7 +30,7 @@ class Register:
         exponent = self.address if self.exponent is None else self.exponent
         return range(min(self.address, exponent), max(self.address + self.words, exponent + 1))
 
-    def decode(self, block: bytes, start: int, low_word_first: bool) -> float | None:
+    def decode(self, block: bytes, start: int, *, low_word_first: bool) -> float | None:
         at = 2 * (self.address - start)
         raw = block[at : at + 2 * self.words]
         if low_word_first:
@@ -51,3 +53,40 @@ def plan_blocks(registers: Iterable[Register], most: int, widest_gap: int) -> li
         else:
             blocks.append(span)
     return blocks
+
+
+BASES = (40000, 0, 50000)
+END = 0xFFFF
+MOST_MODELS = 64
+
+
+def find_sunspec_model(read: Callable[[int, int], bytes], wanted: Collection[int], base: int | None) -> tuple[int, int]:
+    """The id and address of the first wanted model. `read` takes an address and a count."""
+    bases = BASES if base is None else (base,)
+    start = next((address for address in bases if _marked(read, address)), None)
+    if start is None:
+        raise MeterError(
+            f"there is no SunSpec marker at address {', '.join(map(str, bases))}. "
+            "If the meter's manual gives another base address, set sunspec_base"
+        )
+    address = start + 2
+    found = list[int]()
+    while len(found) < MOST_MODELS and address < 65_400:
+        model, length = struct.unpack(">HH", read(address, 2))
+        if model in wanted:
+            return model, address
+        if model in (END, 0):
+            break
+        found.append(model)
+        address += 2 + length
+    raise MeterError(f"the SunSpec device has models {found}, but none of the meter models {sorted(wanted)}")
+
+
+def _marked(read: Callable[[int, int], bytes], address: int) -> bool:
+    """Some converters answer every address with zeros, so only the marker itself counts."""
+    try:
+        return read(address, 2) == b"SunS"
+    except (LinkError, NoReply):
+        raise
+    except MeterError:
+        return False

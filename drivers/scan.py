@@ -60,7 +60,7 @@ def _matches(link: Link, unit: int, profiles: Mapping[str, Profile], timeout: fl
     for name, profile in profiles.items():
         if profile.function in silent and not answered:
             continue
-        meter = Meter(link, profile, unit, timeout=timeout)
+        meter = Meter(link, profile, unit=unit, timeout=timeout)
         for order in (None, meter.other_word_order):
             try:
                 values = replace(meter, word_order=order).read(extras=True)

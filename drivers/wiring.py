@@ -6,7 +6,7 @@ Values = dict[str, float]
 _PAIRS = {frozenset("12"): "v12", frozenset("23"): "v23", frozenset("13"): "v31"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Wiring:
     """`reversed_cts` counts the meter's inputs. `phase_order` gives the network's phase on each input."""
 

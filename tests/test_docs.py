@@ -122,7 +122,7 @@ def test_the_example_payloads_have_exactly_the_real_fields():
 
 def test_the_example_profile_loads(tmp_path):
     (tmp_path / "mine.toml").write_text(re.findall(r"```toml\n(.*?)```", page("meters"), re.DOTALL)[0])
-    assert load_profile("mine.toml", tmp_path).title == "Example meter"
+    assert load_profile("mine.toml", folder=tmp_path).title == "Example meter"
 
 
 @pytest.mark.timeout(200)

@@ -46,7 +46,7 @@ def run(arguments: Arguments) -> None:
     else:
         with user_database(site.database, write=True) as db:
             used_zone = site.timezone if files.notes.used_site_zone else None
-            changed = import_history(db, records_with_progress(files), used_zone)
+            changed = import_history(db, records_with_progress(files), zone=used_zone)
         outcome = (
             f"stored {changed} new or changed customer-days" if changed else "the database already held all of this"
         )

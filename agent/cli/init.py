@@ -38,7 +38,7 @@ def run(arguments: Arguments) -> None:
     path = arguments.out
     try:
         parse_config(Site, tomllib.loads(text), path)
-        load_profile(arguments.profile, path.parent)
+        load_profile(arguments.profile, folder=path.parent)
     except (SetupError, tomllib.TOMLDecodeError) as error:
         raise InputError(str(error)) from None
     if str(path) == "-":

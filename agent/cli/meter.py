@@ -61,9 +61,17 @@ def _link(url: str) -> Iterator[Link]:
 
 def run_read(arguments: Arguments) -> None:
     with _link(arguments.url) as link:
-        wiring = Wiring(arguments.ct_ratio, arguments.vt_ratio)
-        settings = arguments.unit, wiring, arguments.word_order, arguments.sunspec_base, min(arguments.timeout, 60)
-        values = believable(Meter(link, load_profile(arguments.profile), *settings), extras=not arguments.json)
+        wiring = Wiring(ct_ratio=arguments.ct_ratio, vt_ratio=arguments.vt_ratio)
+        meter = Meter(
+            link,
+            load_profile(arguments.profile),
+            unit=arguments.unit,
+            wiring=wiring,
+            word_order=arguments.word_order,
+            sunspec_base=arguments.sunspec_base,
+            timeout=min(arguments.timeout, 60),
+        )
+        values = believable(meter, extras=not arguments.json)
     if arguments.json:
         print(
             json.dumps(

@@ -8,10 +8,9 @@ from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
-from agent.messaging.connection import Connection
-from agent.messaging.offer import ONLY_QOS_0, OVERHEAD
+from agent.messaging.connection import ANSWER_WITHIN, BrokerConnection, wait
+from agent.messaging.negotiation import ONLY_QOS_0, OVERHEAD
 from agent.messaging.payloads import QualityField, StatusMessage
-from agent.messaging.waiting import ANSWER_WITHIN, wait
 from agent.moments import moment
 from agent.monitoring.figures import Points
 from agent.monitoring.records import Period
@@ -63,7 +62,9 @@ def traffic(site: Site, estimator: Estimator) -> list[Traffic]:
 def monthly(site: str, broker: Broker, sent: list[Traffic]) -> str:
     def mebibytes(kinds: tuple[str, ...]) -> float:
         each = (
-            (len(broker.topic(site, t.kind, t.name)) + t.size + OVERHEAD) / t.every for t in sent if t.kind in kinds
+            (len(broker.topic(site, t.kind, name=t.name)) + t.size + OVERHEAD) / t.every
+            for t in sent
+            if t.kind in kinds
         )
         return MONTH * sum(each) / 2**20
 
@@ -72,12 +73,14 @@ def monthly(site: str, broker: Broker, sent: list[Traffic]) -> str:
     return f"about {records + live:,.0f} MiB a month before TCP and TLS, of which {live:,.0f} MiB are for agents"
 
 
-def obstacles(site: Site, connection: Connection, sent: list[Traffic], may_publish: bool) -> list[str]:
+def obstacles(site: Site, connection: BrokerConnection, sent: list[Traffic], may_publish: bool) -> list[str]:
     """A made-up record would reach the utility as real. So a status is published, padded to the largest size."""
     offer = connection.offer
     broker = connection.broker
     kinds = {each.kind for each in sent}
-    too_large = {t.kind: why for t in sent if (why := offer.too_large(broker.topic(site.site, t.kind, t.name), t.size))}
+    too_large = {
+        t.kind: why for t in sent if (why := offer.too_large(broker.topic(site.site, t.kind, name=t.name), t.size))
+    }
     found = [*connection.refusals.values(), *too_large.values()]
     if not offer.qos and "estimate" in kinds:
         found.append(ONLY_QOS_0)

@@ -22,8 +22,8 @@ from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.measurements.reading import TRANSFORMER
 from agent.measurements.usual import UsualLoad
+from agent.messaging.connection import connected
 from agent.messaging.payloads import StoredHealth
-from agent.messaging.waiting import connected
 from agent.moments import find_zone, iso
 from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST
@@ -53,7 +53,7 @@ HELD = "A running gateway may be holding the meter's only connection: stop it fi
 
 def believable(meter: Meter, extras: bool = False) -> Values:
     """Read once. Values that no live meter would give are an error, which says if the other word order mends them."""
-    values = meter.read(extras)
+    values = meter.read(extras=extras)
     if reason := implausible(values):
         other = meter.other_word_order
         with contextlib.suppress(MeterError):

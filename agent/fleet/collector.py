@@ -14,10 +14,9 @@ from agent.fleet.rows import AlarmRow, RecordRow, Refused, StatusRow, as_row
 from agent.fleet.schema import open_fleet
 from agent.fleet.upkeep import Retention, Upkeep
 from agent.messaging import limits
-from agent.messaging.broker import Broker
-from agent.messaging.connection import Connection, Inbound
-from agent.messaging.session import Session
-from agent.messaging.topics import site_and_kind
+from agent.messaging.broker import Broker, site_and_kind
+from agent.messaging.connection import BrokerConnection, Inbound
+from agent.messaging.negotiation import Session
 
 log = logging.getLogger(__name__)
 KINDS = ("estimate", "alarm", "status")
@@ -71,7 +70,9 @@ class Collector:
         session = Session(SESSION_SECONDS, MOST_ON_THEIR_WAY, group, [filters["estimate"], filters["alarm"]], shares)
         subscriptions = {topic: [topic] for topic in filters.values()}
         own_id = broker.client_id or f"{group}-{self._seat}"
-        self.connection = Connection(broker, own_id, wake, None, subscriptions, self._receive, session=session)
+        self.connection = BrokerConnection(
+            broker, own_id, wake, subscriptions=subscriptions, on_message=self._receive, session=session
+        )
 
     def _receive(self, message: Inbound) -> None:
         """Some brokers send a whole backlog at once. To wait here holds them back."""

@@ -10,8 +10,7 @@ from agent.errors import InputError, some
 from agent.files.networks.native import dump_network
 from agent.loads.history import DayRecord
 from agent.loads.series import split_series
-from agent.messaging.parcel import Label, pack, pack_days
-from agent.messaging.pushes import Offered, PushKind
+from agent.messaging.pushes import Label, Offered, PushKind, pack, pack_days
 from agent.network.model import Network
 
 

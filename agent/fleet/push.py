@@ -14,10 +14,10 @@ from pydantic import ValidationError
 from agent.errors import InputError
 from agent.fleet.parcels import Parcel
 from agent.messaging.broker import Broker
-from agent.messaging.connection import Connection, Inbound, Outbound
+from agent.messaging.connection import BrokerConnection, Inbound, connected
+from agent.messaging.outbound import Outbound
 from agent.messaging.payloads import StatusMessage
 from agent.messaging.pushes import Piece, PushedMessage, PushMessage
-from agent.messaging.waiting import connected
 from agent.moments import moment
 from agent.site.update import not_allowed
 
@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 
 
 class _Transfer:
-    def __init__(self, parcel: Parcel, connection: Connection, timeout: float) -> None:
+    def __init__(self, parcel: Parcel, connection: BrokerConnection, timeout: float) -> None:
         self._site = parcel.site
         self._connection = connection
         self._timeout = timeout
@@ -112,7 +112,9 @@ class _Transfer:
 class Office:
     """One connection for all the sites of a push."""
 
-    def __init__(self, connection: Connection, inbound: SimpleQueue[Inbound | None], sites: Sequence[str]) -> None:
+    def __init__(
+        self, connection: BrokerConnection, inbound: SimpleQueue[Inbound | None], sites: Sequence[str]
+    ) -> None:
         self._connection = connection
         self._inbound = inbound
         self._sites = {connection.broker.topic(site, kind): site for site in sites for kind in ("status", "pushed")}
@@ -166,7 +168,7 @@ def office(broker: Broker, sites: Sequence[str]) -> Iterator[Office]:
     inbound = SimpleQueue[Inbound | None]()
     topics = {topic: [topic] for site in sites for topic in (broker.topic(site, kind) for kind in ("status", "pushed"))}
     own_id = broker.client_id or f"feederlens-push-{secrets.token_hex(4)}"
-    with connected(broker, own_id, topics, inbound.put) as connection:
+    with connected(broker, own_id, topics, on_message=inbound.put) as connection:
         if problem := connection.problem or next(iter(connection.refusals.values()), None):
             raise InputError(f"broker {broker}: {problem}. Nothing was pushed.")
         yield Office(connection, inbound, sites)

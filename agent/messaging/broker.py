@@ -1,13 +1,35 @@
-"""A broker's address and credentials, as a site file gives them."""
+"""Where messages go: the names of topics, and a broker's address and credentials as a site file gives them."""
 
 import os
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from urllib.parse import unquote, urlsplit, urlunsplit
+from urllib.parse import quote, unquote, urlsplit, urlunsplit
 
 from agent.errors import InputError
-from agent.messaging import topics
+
+PREFIX = "feederlens"
+
+
+def check_prefix(prefix: str) -> None:
+    if not all(prefix.split("/")) or not prefix.isprintable() or set(prefix) & set("+#") or len(prefix) > 200:
+        raise ValueError("write it as one or more levels of a topic, without + or #, such as grid/lv")
+
+
+def check_topic(name: str) -> None:
+    if not name or not name.isprintable() or set(name) & set("+#") or len(name) > 500:
+        raise ValueError("write the whole topic of one device, without + or #")
+
+
+def site_and_kind(name: str, prefix: str) -> tuple[str, str]:
+    """Of a topic that is directly under a site."""
+    site, _, kind = name.removeprefix(f"{prefix}/").partition("/")
+    return unquote(site), kind
+
+
+def topic(site: str, kind: str, *, name: str | None = None, prefix: str = PREFIX) -> str:
+    return f"{prefix}/{quote(site, safe='')}/{kind}" + ("" if name is None else f"/{quote(name, safe='')}")
+
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
@@ -16,15 +38,16 @@ _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 class Broker:
     host: str
     port: int
+    _: KW_ONLY
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
     path: str | None = field(default=None, repr=False)  # for WebSockets; its query may hold a token
     client_id: str | None = None
-    prefix: str = topics.PREFIX
+    prefix: str = PREFIX
 
-    def topic(self, site: str, kind: str, name: str | None = None) -> str:
-        return topics.topic(site, kind, name, self.prefix)
+    def topic(self, site: str, kind: str, *, name: str | None = None) -> str:
+        return topic(site, kind, name=name, prefix=self.prefix)
 
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
@@ -40,7 +63,7 @@ def parse_url(url: str) -> tuple[Broker, bool]:
             parts.hostname.encode("idna")
             user, password = (part and unquote(part) for part in (parts.username, parts.password))
             path = urlunsplit(("", "", parts.path or "/mqtt", parts.query, "")) if is_web else None
-            broker = Broker(parts.hostname, port or _PORTS[parts.scheme], user, password, path=path)
+            broker = Broker(parts.hostname, port or _PORTS[parts.scheme], username=user, password=password, path=path)
             return broker, parts.scheme in ("mqtts", "wss")
     except ValueError:
         pass

@@ -8,9 +8,9 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
@@ -18,11 +18,10 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from agent.messaging import causes
+from agent.messaging import broker_errors
 from agent.messaging.broker import Broker
-from agent.messaging.offer import Offer
-from agent.messaging.session import Session
-from agent.messaging.versions import Mode, Versions
+from agent.messaging.negotiation import Mode, Offer, Session, Versions
+from agent.messaging.outbound import Outbound
 
 log = logging.getLogger(__name__)
 KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice this
@@ -37,7 +36,7 @@ MOST_UNSENT = 500  # live messages; past it, newer ones are dropped and not queu
 Subscriptions = Mapping[str, Sequence[str]]
 
 # Mosquitto answers so past its message_size_limit. The standard does not list that, and paho would hang up on it.
-ReasonCode.names[causes.PACKET_TOO_LARGE]["Packet too large"].append(PacketTypes.PUBACK)
+ReasonCode.names[broker_errors.PACKET_TOO_LARGE]["Packet too large"].append(PacketTypes.PUBACK)
 
 
 @dataclass(frozen=True)
@@ -48,17 +47,6 @@ class Inbound:
     receipt: tuple[int, int] | None = None  # in a lasting session: the connection and the packet, for `acknowledge`
 
 
-@dataclass
-class Outbound:
-    """A message that wants an answer. None is sent a second time: one that is lost is its sender's to repeat."""
-
-    topic: str
-    payload: bytes
-    retain: bool
-    state: Literal["pending", "accepted", "refused", "too large", "barred", "lost"] = "pending"
-    cause: str = ""
-
-
 class _Oversize(NamedTuple):
     """A limit that the broker did not announce. It may hang up on each message past it."""
 
@@ -67,7 +55,7 @@ class _Oversize(NamedTuple):
     cause: str
 
 
-class Connection:
+class BrokerConnection:
     """Callbacks run in paho's thread. They only note what happened and `wake` the owner, who then calls `tend`."""
 
     def __init__(
@@ -75,6 +63,7 @@ class Connection:
         broker: Broker,
         client_id: str,
         wake: Callable[[], object],
+        *,
         will: Callable[[], tuple[str, bytes]] | None = None,
         subscriptions: Subscriptions | None = None,
         on_message: Callable[[Inbound], object] | None = None,
@@ -186,16 +175,16 @@ class Connection:
 
     def _when_connect(self, _flags: object, reason: Any, properties: object) -> None:
         self._answered = True
-        if reason == causes.UNSUPPORTED_VERSION:
+        if reason == broker_errors.UNSUPPORTED_VERSION:
             self._versions.refused(self._mode)
             self._hurry = self._mode is not Mode.V311
             if self._mode is Mode.V311:
                 self._fail(f"it refuses this client: {reason}")
-        elif reason in (causes.NO_RETAIN, causes.NO_SUCH_QOS) and self._mode is Mode.V5_FULL:
+        elif reason in (broker_errors.NO_RETAIN, broker_errors.NO_SUCH_QOS) and self._mode is Mode.V5_FULL:
             self._versions.start_again()  # to learn its new offer
         elif reason.is_failure:
             self.rebuffs += 1
-            self._fail(f"it refuses this client: {causes.refusal(reason, of_login=True)}")
+            self._fail(f"it refuses this client: {broker_errors.refusal(reason, of_login=True)}")
         else:
             self.accepted_at = time.monotonic()
             self.offer = Offer() if self._mode is Mode.V311 else Offer.of(properties)
@@ -228,14 +217,14 @@ class Connection:
 
     def _when_subscribe(self, packet: int, reasons: Sequence[Any], _properties: object) -> None:
         if (topic := self.unanswered.get(packet)) and reasons[0].is_failure:
-            cause = "Check its ACL" if self._mode is Mode.V311 else causes.refusal(reasons[0])
+            cause = "Check its ACL" if self._mode is Mode.V311 else broker_errors.refusal(reasons[0])
             self._note(topic, f"it refuses the subscription to {topic}: {cause}")
         elif topic and self._session and reasons[0].value == 0:
             self._note(topic, f"it grants only QoS 0 for {topic}, so messages can be lost. Allow QoS 1")
         self.unanswered.pop(packet, None)
 
     def _when_connect_fail(self) -> None:
-        self._fail(causes.unreachable(sys.exception()))
+        self._fail(broker_errors.unreachable(sys.exception()))
 
     def _when_disconnect(self, flags: Any, reason: Any, _properties: object) -> None:
         if self.connected:
@@ -250,7 +239,7 @@ class Connection:
                 self._started = time.monotonic()
                 self._attempts = 2 ** min(self._brief, 5) // 4
             if flags.is_disconnect_packet_from_server and reason.is_failure:
-                self._fail(f"it ended the connection: {causes.refusal(reason)}")
+                self._fail(f"it ended the connection: {broker_errors.refusal(reason)}")
             elif self._brief > 2:
                 self._fail("it keeps hanging up. Check its ACL and size limit, and that no other client has this id")
             else:
@@ -314,7 +303,7 @@ class Connection:
         self._sent += 1
         return self._client.publish(topic, payload).rc == mqtt.MQTT_ERR_SUCCESS
 
-    def send(self, topic: str, payload: bytes, retain: bool = False) -> Outbound:
+    def send(self, topic: str, payload: bytes, *, retain: bool = False) -> Outbound:
         """At QoS 1, and retained, as far as the broker offers those. `tend` keeps its state up to date."""
         self._exchange()
         self._queued.append(message := Outbound(topic, payload, retain))
@@ -348,11 +337,11 @@ class Connection:
 
     def _settle(self, message: Outbound, reason: Any) -> None:
         if reason.is_failure:
-            message.state = "barred" if reason == causes.NOT_AUTHORISED else "refused"
-            message.cause = f"it refuses {message.topic}: {causes.refusal(reason)}"
-            if reason == causes.PACKET_TOO_LARGE:
+            message.state = "barred" if reason == broker_errors.NOT_AUTHORISED else "refused"
+            message.cause = f"it refuses {message.topic}: {broker_errors.refusal(reason)}"
+            if reason == broker_errors.PACKET_TOO_LARGE:
                 message.state = "too large"
-                self._oversize = _Oversize(len(message.payload), self._flying_on, causes.refusal(reason))
+                self._oversize = _Oversize(len(message.payload), self._flying_on, broker_errors.refusal(reason))
             self._note(message.topic, message.cause)
         else:
             message.state = "accepted"
@@ -387,3 +376,36 @@ class Connection:
         stopper.start()
         stopper.join(0.5 if was_connected else 0)
         self._exchange()
+
+
+ANSWER_WITHIN = 10.0  # seconds
+
+
+def wait(connection: BrokerConnection, done: Callable[[], bool], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while not done() and time.monotonic() < deadline:
+        time.sleep(0.02)
+        connection.tend()
+
+
+def settle(connection: BrokerConnection) -> None:
+    """Until it is up and subscribed, or else has its `problem`."""
+    wait(connection, lambda: connection.problem != UNTRIED, HANDSHAKE + 5)
+    if connection.problem == UNTRIED:
+        connection.problem = "it does not answer. Check its address"
+    wait(connection, lambda: not connection.connected or not connection.unanswered, ANSWER_WITHIN)
+
+
+@contextlib.contextmanager
+def connected(
+    broker: Broker,
+    client_id: str,
+    subscriptions: Subscriptions,
+    *,
+    on_message: Callable[[Inbound], object] | None = None,
+) -> Iterator[BrokerConnection]:
+    with contextlib.closing(
+        BrokerConnection(broker, client_id, lambda: None, subscriptions=subscriptions, on_message=on_message)
+    ) as connection:
+        settle(connection)
+        yield connection

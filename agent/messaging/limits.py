@@ -22,7 +22,7 @@ class Admission:
         self._buckets: dict[str, tuple[float, float]] = {}
         self.dropped = Counter[str]()
 
-    def admits(self, topic: str, size: int, largest: int, rate: float = RATE) -> bool:
+    def admits(self, topic: str, size: int, largest: int, *, rate: float = RATE) -> bool:
         """`topic` must be one of a known few."""
         if size > largest:
             return self.drop("oversize")

@@ -1,9 +1,16 @@
-"""The payloads of a push. `service/remote.py` describes the exchange."""
+"""A push from the office: its payloads, and the parcel that they carry. `service/remote.py` describes the exchange."""
 
-from typing import Literal
+import base64
+import gzip
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import IO, Literal
 
-from pydantic import Field
+import numpy as np
+from pydantic import ConfigDict, Field, ValidationError
 
+from agent.errors import InputError
+from agent.loads.history import DAY, DayRecord
 from agent.messaging.payloads import Payload
 from agent.wire import Plain
 
@@ -39,3 +46,75 @@ class PushedMessage(Payload):
     detail: str = Field(default="", description="What was applied, or why it was refused")
     ticket: str | None = None
     received: int = Field(default=0, ge=0, description="Bytes so far")
+
+
+LONGEST_LINE = 2**24  # bytes, which is also the largest network
+MOST_UNPACKED = 2**28
+LARGEST_VALUE = 1e9  # watts, var or volts
+_DAMAGED = "what it carries is damaged. Push it again, with the same release at both ends"
+
+
+class Label(Plain):
+    model_config = ConfigDict(extra="forbid")
+
+    version: Literal[1] = 1
+    site: str
+    customers: dict[str, str] = Field(description="Each one's bus, in the network that the office has used")
+    forced: bool = Field(default=False, description="It is meant for this site, even if that network is unlike its own")
+    zone: str | None = Field(default=None, description="The site's time zone, if the history's times were read in it")
+    network: str | None = Field(default=None, description="The text of a network.json")
+
+
+class _Day(Plain):
+    model_config = ConfigDict(extra="forbid")
+
+    series: str
+    day: int = Field(ge=0, lt=50_000)
+    values: str  # little-endian float32, in base64
+
+
+def pack(label: Label) -> bytes:
+    return gzip.compress(label.model_dump_json().encode() + b"\n")
+
+
+def pack_days(records: Iterable[DayRecord]) -> bytes:
+    """Any number of these may follow the label."""
+    days = (
+        _Day(series=series, day=day, values=base64.b64encode(values.astype("<f4").tobytes()).decode())
+        for series, day, values in records
+    )
+    return gzip.compress("".join(f"{day.model_dump_json()}\n" for day in days).encode())
+
+
+def _lines(file: IO[bytes]) -> Iterator[bytes]:
+    file.seek(0)
+    try:
+        with gzip.GzipFile(fileobj=file, mode="rb") as unpacked:
+            while line := unpacked.readline(LONGEST_LINE):
+                if len(line) == LONGEST_LINE or unpacked.tell() > MOST_UNPACKED:
+                    limits = f"{LONGEST_LINE >> 20} MiB for a network and {MOST_UNPACKED >> 20} MiB in all"
+                    raise InputError(f"unpacked, it is over the limits of {limits}. Push less at a time")
+                yield line
+    except (OSError, EOFError, zlib.error):
+        raise InputError(_DAMAGED) from None
+
+
+def read_label(file: IO[bytes]) -> Label:
+    try:
+        return Label.model_validate_json(next(_lines(file), b""))
+    except ValidationError:
+        raise InputError(_DAMAGED) from None
+
+
+def read_days(file: IO[bytes]) -> Iterator[DayRecord]:
+    lines = _lines(file)
+    next(lines, None)
+    for line in lines:
+        try:
+            day = _Day.model_validate_json(line)
+            values = np.frombuffer(base64.b64decode(day.values, validate=True), "<f4")
+        except ValueError:
+            raise InputError(_DAMAGED) from None
+        if not len(values) or DAY % len(values) or (np.abs(values) > LARGEST_VALUE).any():
+            raise InputError(_DAMAGED)
+        yield day.series, day.day, values

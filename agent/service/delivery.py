@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Callable
 
-from agent.messaging.connection import Connection, Outbound
-from agent.messaging.offer import ONLY_QOS_0
+from agent.messaging.connection import BrokerConnection
+from agent.messaging.negotiation import ONLY_QOS_0
+from agent.messaging.outbound import Outbound
 from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,7 @@ class _Pause:
 class Delivery:
     """A record that is too large, or whose topic is barred, is held in the outbox, and later ones go past it."""
 
-    def __init__(self, site: str, store: Store, connection: Connection, monotonic: Callable[[], float]) -> None:
+    def __init__(self, site: str, store: Store, connection: BrokerConnection, monotonic: Callable[[], float]) -> None:
         self._site = site
         self._store = store
         self._connection = connection

@@ -5,9 +5,8 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from agent.messaging.broker import Broker
-from agent.messaging.connection import Connection, Inbound, Subscriptions
-from agent.messaging.topics import topic
+from agent.messaging.broker import Broker, topic
+from agent.messaging.connection import BrokerConnection, Inbound, Subscriptions
 from agent.service.inbox import Inbox
 from agent.site.assembly import Assembly
 from agent.site.config import Site
@@ -18,7 +17,7 @@ AT_ONCE, RECENT = 0.4, 60.0  # seconds
 
 def push_subscriptions(site: Site) -> Subscriptions:
     """On the utility's broker, and never on the local one."""
-    pushes = topic(site.site, "push", None, site.mqtt.topic_prefix)
+    pushes = topic(site.site, "push", prefix=site.mqtt.topic_prefix)
     return {pushes: [pushes]} if site.remote.accept else {}
 
 
@@ -44,15 +43,30 @@ class Links:
         def receive(message: Inbound) -> None:
             (on_push if on_push and message.topic in pushes else inbox.receive)(message)
 
-        self._only_one = partial(Connection, broker, own_id, wake, will, {**inbox.subscriptions, **pushes}, receive)
+        self._only_one = partial(
+            BrokerConnection,
+            broker,
+            own_id,
+            wake,
+            will=will,
+            subscriptions={**inbox.subscriptions, **pushes},
+            on_message=receive,
+        )
         self._may_join = local is None and site.mqtt.connections is None
-        self._evicted: dict[Connection, float] = {}
+        self._evicted: dict[BrokerConnection, float] = {}
         if local is None and (site.mqtt.connections or (1 if broker.client_id else 2)) == 1:
             self.records = self.live = self._only_one()
         else:
             live_id = (local and local.client_id) or f"{own_id}-live"
-            self.records = Connection(broker, own_id, wake, will, pushes, on_push)
-            self.live = Connection(local or broker, live_id, wake, local_will, inbox.subscriptions, inbox.receive)
+            self.records = BrokerConnection(broker, own_id, wake, will=will, subscriptions=pushes, on_message=on_push)
+            self.live = BrokerConnection(
+                local or broker,
+                live_id,
+                wake,
+                will=local_will,
+                subscriptions=inbox.subscriptions,
+                on_message=inbox.receive,
+            )
 
     def tend(self) -> None:
         self.live.tend()

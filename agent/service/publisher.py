@@ -7,7 +7,8 @@ from agent.estimation.result import Estimate
 from agent.messaging.agent_data import DATA_FORMAT
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, pack_layer
-from agent.messaging.connection import Connection, Inbound, Outbound
+from agent.messaging.connection import BrokerConnection, Inbound
+from agent.messaging.outbound import Outbound
 from agent.messaging.payloads import About, Health, Limits, ModelMessage, Payload, QualityField, StatusMessage
 from agent.moments import moment
 from agent.service.clock import Clock
@@ -60,7 +61,7 @@ class Publisher:
         self._has_local_broker = assembly.local_broker is not None
         self._delivering = self.records
         self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
-        self._status_sent: dict[Connection, tuple[int, object, float]] = {}
+        self._status_sent: dict[BrokerConnection, tuple[int, object, float]] = {}
 
         self._inbox = inbox
         self._started = clock.monotonic()
@@ -80,15 +81,15 @@ class Publisher:
         return [*self._models, *self._retired]
 
     @property
-    def records(self) -> Connection:
+    def records(self) -> BrokerConnection:
         return self._links.records
 
     @property
-    def live(self) -> Connection:
+    def live(self) -> BrokerConnection:
         return self._links.live
 
     @property
-    def _with_status(self) -> list[Connection]:
+    def _with_status(self) -> list[BrokerConnection]:
         return [self.records, self.live] if self._has_local_broker else [self.records]
 
     def _last_words(self, broker: Broker) -> tuple[str, bytes]:

@@ -14,7 +14,7 @@ from agent.estimation.subarea import SubareaEstimator
 from agent.messaging import limits
 from agent.messaging.broker import Broker
 from agent.messaging.codec import boundary_message, read_boundary, unpack_layer
-from agent.messaging.connection import Connection, Inbound
+from agent.messaging.connection import BrokerConnection, Inbound
 from agent.messaging.payloads import (
     AreaMessage,
     BoundaryMessage,
@@ -49,7 +49,7 @@ class SubareaAgent:
         self._area = area
         self._clock = clock
         self._wake = wake
-        self._model_topic, self._boundary_topic = self._topic("model", area), self._topic("boundary", area)
+        self._model_topic, self._boundary_topic = self._topic("model", name=area), self._topic("boundary", name=area)
         self._admission = limits.Admission(clock.monotonic)
         self._waiting: deque[Inbound] = deque()
         self._model: _Model | None = None
@@ -59,7 +59,14 @@ class SubareaAgent:
         self._seq: dict[str, int] = {}
         subscriptions = {topic: [topic] for topic in (self._model_topic, self._boundary_topic)}
         own_id = broker.client_id or f"feederlens-{site}-area-{area}"
-        self.connection = Connection(broker, own_id, wake, None, subscriptions, self._receive, limits.MODEL_BYTES)
+        self.connection = BrokerConnection(
+            broker,
+            own_id,
+            wake,
+            subscriptions=subscriptions,
+            on_message=self._receive,
+            largest_message=limits.MODEL_BYTES,
+        )
 
     def _receive(self, message: Inbound) -> None:
         if message.topic not in (self._model_topic, self._boundary_topic):
@@ -67,7 +74,7 @@ class SubareaAgent:
         largest, rate = (limits.MODEL_BYTES, 2) if message.topic == self._model_topic else (limits.BOUNDARY_BYTES, 200)
         if len(self._waiting) >= 200 and message.topic != self._model_topic:
             self._admission.drop("rate")
-        elif self._admission.admits(message.topic, len(message.payload), largest, rate):
+        elif self._admission.admits(message.topic, len(message.payload), largest, rate=rate):
             self._waiting.append(message)
             self._wake()
 
@@ -129,7 +136,7 @@ class SubareaAgent:
             seq = self._seq.get(name, 0) + 1
             supply = layer.area.model.supply
             below = boundary_message(boundary, supply, name, model.id, seq, message.time, message.quality)
-            if self.connection.send_live(self._topic("boundary", name), below.encode()):
+            if self.connection.send_live(self._topic("boundary", name=name), below.encode()):
                 self._seq[name] = seq
         self._last = self._results(message, layer.area.model, estimate)
         self._send(self._last)
@@ -157,7 +164,7 @@ class SubareaAgent:
 
     def _send(self, message: AreaMessage) -> bool:
         message.dropped = dict(self._admission.dropped)
-        return self.connection.send_live(self._topic("area", self._area), message.encode())
+        return self.connection.send_live(self._topic("area", name=self._area), message.encode())
 
     def _mark_stale(self) -> None:
         now = self._clock.monotonic()
@@ -196,4 +203,6 @@ class SubareaAgent:
             return
         values = {name: value for name, value in poll.values.items() if abs(value) < 1e12}
         message = SensorMessage.model_validate({"time": moment(poll.wall) if poll.wall >= EARLIEST else None, **values})
-        self.connection.send_live(self._topic("sensor", poll.name), message.model_dump_json(exclude_none=True).encode())
+        self.connection.send_live(
+            self._topic("sensor", name=poll.name), message.model_dump_json(exclude_none=True).encode()
+        )

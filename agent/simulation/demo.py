@@ -13,9 +13,9 @@ from pathlib import Path
 from agent.errors import InputError
 from agent.files.networks.native import dump_network
 from agent.loads.history import DAY
-from agent.messaging.connection import Connection, Inbound
+from agent.messaging.broker import topic
+from agent.messaging.connection import BrokerConnection, Inbound
 from agent.messaging.payloads import AreaMessage
-from agent.messaging.topics import topic
 from agent.service.daemon import Daemon
 from agent.service.gateway import Gateway
 from agent.service.supervision import Supervisor
@@ -133,8 +133,12 @@ def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervis
             command = [sys.executable, "-m", "agent", "subarea", "--config", str(site), "--area", area]
             agent = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd=folder))
             stack.callback(agent.terminate)
-        watcher = Connection(
-            broker, "feederlens-demo-screen", lambda: None, None, {topic(SITE, "area") + "/+": []}, screen.on_area
+        watcher = BrokerConnection(
+            broker,
+            "feederlens-demo-screen",
+            lambda: None,
+            subscriptions={topic(SITE, "area") + "/+": []},
+            on_message=screen.on_area,
         )
         stack.callback(watcher.close)
 

@@ -16,7 +16,7 @@ from agent.fleet.sites import read_sites
 from agent.fleet.upkeep import Retention
 from agent.loads.history import DAY
 from agent.measurements.reading import TRANSFORMER
-from agent.messaging.waiting import settle
+from agent.messaging.connection import settle
 from agent.service.clock import Clock
 from agent.service.gateway import Gateway
 from agent.service.polling import Poll

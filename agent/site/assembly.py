@@ -54,13 +54,27 @@ def site_rule(site: Site, network_voltage: float) -> Rule:
 
 def build_meter(config: MeterConfig, link: Link, folder: Path, *, supply: Supply | None = None) -> Meter:
     try:
-        profile = load_profile(config.profile, folder)
+        profile = load_profile(config.profile, folder=folder)
     except SetupError as error:
         raise InputError(str(error)) from None
     order = (*config.phase_order, *PHASES[len(config.phase_order) :])
-    wiring = Wiring(config.ct_ratio, config.vt_ratio, config.reversed_cts, order, supply.phases if supply else PHASES)
-    settings = config.word_order, config.sunspec_base, config.timeout
-    return Meter(link, profile, config.unit, wiring, *settings, three_wire=bool(supply and not supply.neutral))
+    wiring = Wiring(
+        ct_ratio=config.ct_ratio,
+        vt_ratio=config.vt_ratio,
+        reversed_cts=config.reversed_cts,
+        phase_order=order,
+        phases=supply.phases if supply else PHASES,
+    )
+    return Meter(
+        link,
+        profile,
+        unit=config.unit,
+        wiring=wiring,
+        word_order=config.word_order,
+        sunspec_base=config.sunspec_base,
+        timeout=config.timeout,
+        three_wire=bool(supply and not supply.neutral),
+    )
 
 
 def build_meters(

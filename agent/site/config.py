@@ -16,7 +16,7 @@ from agent.files.text import read_text
 from agent.files.validation import describe
 from agent.measurements.reading import CHANNELS
 from agent.measurements.signals import Place
-from agent.messaging import broker, topics
+from agent.messaging import broker
 from agent.moments import find_zone
 from agent.network.model import Name
 from drivers.address import parse_address
@@ -125,7 +125,7 @@ class SensorConfig(Section):
     phases: tuple[Literal[1, 2, 3, 12, 23, 31], ...] = Field(default=(1, 2, 3), min_length=1)
     voltage_sd: PositiveSetting = Place.voltage_sd
     timeout: PositiveSetting = 3600.0
-    topic: Annotated[str, _checked_by(topics.check_topic)] | None = None
+    topic: Annotated[str, _checked_by(broker.check_topic)] | None = None
     values: dict[str, ValueConfig] = {}
     time: JsonPath | None = None
 
@@ -159,7 +159,7 @@ class BrokerConfig(Section):
     alpn: Annotated[str, Field(pattern=r"^[!-~]{1,255}$")] | None = None
     strict_certificates: bool | None = None
     client_id: Name | None = None
-    topic_prefix: Annotated[str, _checked_by(topics.check_prefix)] = topics.PREFIX
+    topic_prefix: Annotated[str, _checked_by(broker.check_prefix)] = broker.PREFIX
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -282,7 +282,7 @@ class Site(_SiteFile):
 
     def live_topic(self, kind: str, name: str | None = None) -> str:
         """On the broker that agents and sensors use."""
-        return topics.topic(self.site, kind, name, (self.mqtt.local or self.mqtt).topic_prefix)
+        return broker.topic(self.site, kind, name=name, prefix=(self.mqtt.local or self.mqtt).topic_prefix)
 
     def sensor_topic(self, sensor: SensorConfig) -> str:
         return sensor.topic or self.live_topic("sensor", sensor.name)

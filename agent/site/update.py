@@ -9,7 +9,7 @@ from sqlite_utils import Database
 from agent.errors import InputError, some
 from agent.files.networks.native import parse_network
 from agent.loads.series import QUANTITIES, split_series
-from agent.messaging.parcel import Label, read_days, read_label
+from agent.messaging.pushes import Label, read_days, read_label
 from agent.moments import find_zone, same_clock
 from agent.network.model import Network
 from agent.network.supply import Supply

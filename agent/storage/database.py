@@ -115,7 +115,7 @@ def transaction(db: Database) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def user_database(path: Path, write: bool = False) -> Iterator[Database]:
+def user_database(path: Path, *, write: bool = False) -> Iterator[Database]:
     """The database for a command, with SQLite's errors put in words."""
     if not write and not path.exists():
         raise InputError(f"{path}: there is no database yet. Start the gateway with: feederlens run")

@@ -45,7 +45,7 @@ def _overlaid(old: Watts, new: Watts) -> Watts:
     return np.where(np.isfinite(new), new, resample(old, count))
 
 
-def import_history(db: Database, records: Iterable[DayRecord], zone: str | None = None) -> int:
+def import_history(db: Database, records: Iterable[DayRecord], *, zone: str | None = None) -> int:
     """Store all of the records or none."""
     with transaction(db):
         return add_history(db, records, zone)

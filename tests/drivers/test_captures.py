@@ -69,7 +69,7 @@ def test_a_capture_decodes_to_its_stated_values(closing, number):
     assert ("q1" in values) == (number != 7)
     assert ("i2" in values) == (number != 8)
     if number in (6, 7):  # power factor is not used, but its register is among the stated values
-        factor = Register(3083, "float32").decode(meter.link.read(1, 3, 3083, 2), 3083, False)
+        factor = Register(3083, "float32").decode(meter.link.read(1, 3, 3083, 2), 3083, low_word_first=False)
         assert factor == pytest.approx({6: 1.0018685, 7: -0.514518}[number])
 
 

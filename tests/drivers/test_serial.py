@@ -187,7 +187,7 @@ def test_the_urls_options_set_the_serial_line(tmp_path, closing):
 def test_a_dead_unit_does_not_disturb_the_others_on_its_line(scripted, closing):
     link = Link(parse_address(scripted.url))
     polls = []
-    meters = {"": Meter(link, SDM630, 1, timeout=2), "dead": Meter(link, SDM630, 2, timeout=0.1)}
+    meters = {"": Meter(link, SDM630, unit=1, timeout=2), "dead": Meter(link, SDM630, unit=2, timeout=0.1)}
     closing(Pollers(meters, 0.1, Clock(), polls.append))
     wait_for(lambda: len(polls) >= 60)
     assert all(poll.values for poll in polls if poll.name == "")

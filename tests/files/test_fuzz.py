@@ -18,7 +18,7 @@ from agent.network.supply import Supply
 from agent.simulation.feeders import random_network
 from agent.site.config import load_site
 from drivers.errors import SetupError
-from drivers.profile import FOLDER, load_profile
+from drivers.profile import PROFILE_FOLDER, load_profile
 from tests.files import test_history, test_readings
 from tests.support import ROOT
 
@@ -101,7 +101,7 @@ SAMPLES = {
         ),
         load_site,
     ),
-    "profile": ((FOLDER / "sunspec.toml").read_text(), lambda path: load_profile(str(path))),
+    "profile": ((PROFILE_FOLDER / "sunspec.toml").read_text(), lambda path: load_profile(str(path))),
 }
 
 

@@ -12,7 +12,7 @@ import pytest
 
 from agent.files.networks.native import dump_network, load_network
 from agent.fleet import parcels, push
-from agent.messaging.parcel import pack_days
+from agent.messaging.pushes import pack_days
 from agent.network.model import digest
 from agent.service.daemon import Daemon
 from agent.service.supervision import Supervisor

@@ -9,8 +9,7 @@ import pytest
 from agent.errors import InputError
 from agent.messaging.broker import parse_url
 from agent.messaging.connection import Inbound
-from agent.messaging.parcel import Label, pack, pack_days, read_days, read_label
-from agent.messaging.pushes import PushMessage
+from agent.messaging.pushes import Label, PushMessage, pack, pack_days, read_days, read_label
 from agent.moments import moment
 from agent.service.subarea import SubareaAgent
 from benchmarks.cases import FIRST_DAY

@@ -9,7 +9,7 @@ import pytest
 from agent.estimation.learned.filter import CHECK_EVERY
 from agent.files.networks.native import dump_network
 from agent.loads.history import DAY
-from agent.messaging.topics import topic
+from agent.messaging.broker import topic
 from benchmarks.rig import wait_for
 from tests.monitoring.test_alarms import changes, steady
 from tests.service.test_end_to_end import send_sensor
@@ -138,7 +138,7 @@ def test_a_sensor_at_zero_raises_a_loss_of_supply_at_its_place_and_beyond(rig, c
 def test_health_and_log_name_a_sensor_that_sends_the_wrong_thing(rig, caplog, payload, cause):
     rig.write(END)
     gateway = rig.start()
-    rig.heard.client.publish(topic("tx-0417", "sensor", "end"), payload)
+    rig.heard.client.publish(topic("tx-0417", "sensor", name="end"), payload)
     rig.until(lambda: gateway.inbox.problems)
     rig.step(4)
     assert cause in gateway.health().parts["sensor end"].detail
@@ -153,7 +153,7 @@ def test_one_useless_message_raises_no_alarm_and_does_not_hide_a_later_silence(r
     rig.write(END + "timeout = 600")
     gateway = rig.start()
     send_sensor(rig, "end", v2=231.5)
-    rig.heard.client.publish(topic("tx-0417", "sensor", "end"), b'{"battery": 97}')
+    rig.heard.client.publish(topic("tx-0417", "sensor", name="end"), b'{"battery": 97}')
     rig.until(lambda: gateway.inbox.problems)
     rig.step(5)
     assert changes(rig, "sensor") == []

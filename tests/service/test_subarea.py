@@ -4,8 +4,7 @@ from urllib.parse import unquote
 
 import pytest
 
-from agent.messaging.broker import parse_url
-from agent.messaging.topics import topic
+from agent.messaging.broker import parse_url, topic
 from agent.service.subarea import SubareaAgent
 from agent.simulation.servers import MeterServer, encode
 from benchmarks.rig import wait_for
@@ -198,7 +197,7 @@ def test_only_agents_areas_are_published_when_that_is_asked_for(rig):
 
 
 def test_a_name_stays_one_level_of_a_topic():
-    name = topic("a/b", "boundary", "#+/ é")
+    name = topic("a/b", "boundary", name="#+/ é")
     assert name.count("/") == 3
     assert set(name) & set("#+ ") == set()
     assert last_name(name) == "#+/ é"
