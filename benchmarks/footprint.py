@@ -37,7 +37,7 @@ MIB = 2**20
 
 
 class Bench:
-    def __init__(self, folder: Path, stack: contextlib.ExitStack, python: str = sys.executable) -> None:
+    def __init__(self, folder: Path, stack: contextlib.ExitStack, *, python: str = sys.executable) -> None:
         self.folder = folder
         self._python = python
         self.replies = list[float]()
@@ -56,7 +56,9 @@ class Bench:
         self.broker = stack.enter_context(contextlib.closing(Mosquitto(folder)))
 
     @contextlib.contextmanager
-    def gateway(self, interval: float, url: str, more: str = "") -> Iterator[tuple[psutil.Process, Subscriber, float]]:
+    def gateway(
+        self, interval: float, url: str, *, more: str = ""
+    ) -> Iterator[tuple[psutil.Process, Subscriber, float]]:
         """The process, a subscriber to its boundaries, and the seconds to the first of them."""
         site = self.folder / "site.toml"
         site.write_text(
@@ -77,7 +79,7 @@ class Bench:
         with (
             contextlib.closing(Relay(self.broker.port)) as records,
             contextlib.closing(Relay(self.broker.port)) as live,
-            self.gateway(1, records.url, f'[mqtt.local]\nurl = "{live.url}"') as (process, _, started),
+            self.gateway(1, records.url, more=f'[mqtt.local]\nurl = "{live.url}"') as (process, _, started),
         ):
 
             def counters() -> np.ndarray:
@@ -148,7 +150,7 @@ class Bench:
             return store.backlog
 
 
-def network_in(folder: Path, model: Path | None, customers: int = 60) -> Network:
+def network_in(folder: Path, model: Path | None, *, customers: int = 60) -> Network:
     """Writes network.json, from an OpenDSS model or else with generated customers."""
     path = folder / "network.json"
     if model:
@@ -172,7 +174,7 @@ def main() -> None:
     WORK.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=WORK) as scratch, contextlib.ExitStack() as stack:
         name = network_in(Path(scratch), arguments.model).name
-        bench = Bench(Path(scratch), stack, arguments.python)
+        bench = Bench(Path(scratch), stack, python=arguments.python)
         rows = [*bench.steady(60 * arguments.minutes), bench.latency("Modbus reply to subscriber", 20)]
         bench.fill_outbox(4 * BACKLOG)
         rows.append(bench.latency("the same while a backlog drains", 12))

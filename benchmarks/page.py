@@ -90,7 +90,7 @@ def main() -> None:
         with bench.gateway(1, bench.broker.url) as (process, _, _):
             time.sleep(15)
             without = process.memory_info().rss
-        with bench.gateway(1, bench.broker.url, f'[web]\nlisten = "127.0.0.1:{port}"') as (process, _, _):
+        with bench.gateway(1, bench.broker.url, more=f'[web]\nlisten = "127.0.0.1:{port}"') as (process, _, _):
             start = time.monotonic()
             wait_for(lambda: process.cpu_percent(1) < 30, 300)
             recalled = time.monotonic() - start

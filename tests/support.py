@@ -153,7 +153,7 @@ class SiteRig:
     def serve(self, truth=None, hosts=()):
         """Start the gateway with its page, and return the page's address."""
         self.page = Page(
-            WebConfig(listen="127.0.0.1:0", hosts=hosts), self.start(), self.assembly.rule, self.time.clock, truth
+            WebConfig(listen="127.0.0.1:0", hosts=hosts), self.start(), self.assembly.rule, self.time.clock, truth=truth
         )
         return f"http://127.0.0.1:{self.page.server.server_address[1]}/"
 

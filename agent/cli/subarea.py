@@ -45,7 +45,7 @@ def run(arguments: Arguments) -> None:
     supervisor = Supervisor()
     clock = Clock()
     supervisor.handle_signals()
-    agent = SubareaAgent(broker, settings.site, settings.area or "", clock, supervisor.wake)
+    agent = SubareaAgent(broker, settings.site, settings.area or "", clock, wake=supervisor.wake)
     with (
         contextlib.closing(agent.connection),
         contextlib.closing(Pollers(meters, settings.interval, clock, supervisor.put)),

@@ -27,9 +27,9 @@ from agent.messaging.payloads import StoredHealth
 from agent.moments import find_zone, iso
 from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST
+from agent.service.connections import push_subscriptions
 from agent.service.health import ON_ONE
 from agent.service.inbox import subscriptions
-from agent.service.links import push_subscriptions
 from agent.site.assembly import build_estimator, build_meter, site_rule
 from agent.site.config import BrokerConfig, MeterConfig, Site, read_toml, split_listen
 from agent.site.history import load_history, mismatches, no_history

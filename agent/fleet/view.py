@@ -7,13 +7,13 @@ from prometheus_client.core import Metric
 from agent.fleet.database import Sql
 from agent.fleet.rows import pair_scale, unpacked, who
 from agent.fleet.sites import SiteState
-from agent.loads.history import DAY
+from agent.loads.history import DAY, HOUR
 from agent.messaging.payloads import ActiveAlarm, AlarmMessage, QualityField
 from agent.moments import iso
 from agent.monitoring.advice import advise
-from agent.monitoring.episodes import Episode, with_alarm
+from agent.monitoring.alarms import Episode, with_alarm
 from agent.monitoring.records import TEN_MINUTES
-from agent.monitoring.trend import HOUR, WEEK
+from agent.monitoring.trend import WEEK
 from agent.network.supply import PAIRS
 from agent.web import shown
 from agent.web.metrics import family, single

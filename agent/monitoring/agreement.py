@@ -13,11 +13,11 @@ from agent.measurements.signals import ALL_PHASES, Signal
 from agent.network.linear import Branch, Point
 from agent.network.supply import EVERY_PHASE, conductors_of
 
-Values = Mapping[str, float]
+_ByChannel = Mapping[str, float]
 _UNITS = {"v": "V", "i": "A", "p": "kW"}
 
 
-class Pair(NamedTuple):
+class Comparison(NamedTuple):
     sensor: str
     place: str  # the bus, line or customer
     channel: str
@@ -42,16 +42,16 @@ class Agreement:
         self._estimator = estimator
         self._points = {point: k for k, point in enumerate(estimator.points)}
         self._branches = {branch: k for k, branch in enumerate(estimator.branches)}
-        self.pairs: Mapping[tuple[str, str], Pair] = {}  # it is replaced, never changed
+        self.comparisons: Mapping[tuple[str, str], Comparison] = {}  # it is replaced, never changed
 
     def add(self, time: float, estimate: Estimate, remotes: Sequence[Remote]) -> None:
         quality = estimate.quality
         for remote in remotes:
             signals = [signal for signal in self._estimator.signals if signal.place.name == remote.name]
             values = as_values(remote.reading)
-            pairs = dict(self.pairs)
+            comparisons = dict(self.comparisons)
             for found in (*self._voltages(signals, values, estimate), *self._flows(signals, values, estimate)):
-                pairs[remote.name, found.channel] = Pair(
+                comparisons[remote.name, found.channel] = Comparison(
                     sensor=remote.name,
                     place=found.place,
                     channel=found.channel,
@@ -62,9 +62,9 @@ class Agreement:
                     sd=float(found.sd),
                     rejected=quality.rejected.get(f"{remote.name}/{found.channel}"),
                 )
-            self.pairs = pairs
+            self.comparisons = comparisons
 
-    def _voltages(self, signals: Sequence[Signal], values: Values, estimate: Estimate) -> Iterator[_Found]:
+    def _voltages(self, signals: Sequence[Signal], values: _ByChannel, estimate: Estimate) -> Iterator[_Found]:
         (volts, sd) = estimate.voltages
         supply = self._estimator.feeder.supply
         own = {signal.phase: signal for signal in signals if signal.kind == "v"}
@@ -76,7 +76,7 @@ class Agreement:
                 size = float(abs((volts[at] * supply.frames(parts)) @ [1, -1][: len(at)]))
                 yield _Found(bus, f"v{phase}", values[f"v{phase}"], size, hypot(*sd[at]))
 
-    def _flows(self, signals: Sequence[Signal], values: Values, estimate: Estimate) -> Iterator[_Found]:
+    def _flows(self, signals: Sequence[Signal], values: _ByChannel, estimate: Estimate) -> Iterator[_Found]:
         """P = V · Re(I), with the busbar's voltage standing in for that of the place."""
         top = estimate.boundary
         total = list[tuple[float, float]]()

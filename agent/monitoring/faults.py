@@ -1,9 +1,10 @@
-"""Alarms about what the estimator has refused, and about the estimates themselves."""
+"""What can be wrong with the estimates: refused channels, flags that call for action, and age."""
 
 from collections.abc import Mapping
 from functools import partial
 
-from agent.monitoring.board import Board, Detail, Key
+from agent.messaging.payloads import Health
+from agent.monitoring.alarms import Board, Detail, Key
 from agent.quality import DOUBTS, LASTING, Quality, Reason
 
 ESTIMATE = ("estimate", "gateway")
@@ -58,3 +59,13 @@ def _in_words(channels: Mapping[str, str]) -> str:
     faults = _faults(channels)
     phases = {reason: ", ".join(str(phase) for phase, why in faults if why == reason) for _, reason in faults}
     return "; ".join(LASTING[reason].format(listed) for reason, listed in phases.items())
+
+
+def aged(health: Health, estimate_age: float, patience: float) -> Health:
+    """The health when its estimate has that age: stale, if no other has followed in time."""
+    if health.quality is None:
+        return health
+    if estimate_age > patience:
+        stale = health.quality.model_copy(update={"state": "stale"})
+        health = health.model_copy(update={"ok": False, "flow": None, "quality": stale})
+    return health.model_copy(update={"estimate_age": round(estimate_age, 1)})

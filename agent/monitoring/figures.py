@@ -1,5 +1,6 @@
 """The figures that operators ask for, from one estimate."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import compress
 
@@ -9,10 +10,34 @@ from agent.arrays import Mask, Reals
 from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
 from agent.measurements.reading import TRANSFORMER, Reading
-from agent.monitoring.customers import Customers
+from agent.network.feeder import Feeder
 from agent.network.linear import Point
 from agent.network.supply import PAIRS
 from agent.quality import Quality
+
+LEAST_SHARE = 0.05  # of a customer's current; on a ring, a little of everyone's takes every line
+
+
+class Customers:
+    """Whom a place concerns. Each answer has a name once, in the order of the places that were asked for."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self._feeder = feeder
+        self._at: dict[tuple[str, int | None], list[str]] = {}
+        for customer in feeder.customers:
+            for phase in (*customer.phases, None):
+                self._at.setdefault((customer.bus, phase), []).append(customer.name)
+
+    def at(self, places: Iterable[tuple[str, int | None]]) -> list[str]:
+        """Those at each bus and phase. With no phase, all at the bus."""
+        return list(dict.fromkeys(name for place in places for name in self._at.get(place, ())))
+
+    def fed_through(self, places: Iterable[tuple[int, int]]) -> list[str]:
+        """Those whose current flows into each bus on that conductor (1 to 3). Bus 0 is the busbar."""
+        feeder = self._feeder
+        (buses, conductors) = np.array([*places], np.intp).reshape(-1, 2).T
+        _, terminals = np.nonzero(np.abs(feeder.carried(buses, conductors - 1)) >= LEAST_SHARE)
+        return [feeder.customers[k].name for k in dict.fromkeys(feeder.terminal_customer[terminals].tolist())]
 
 
 @dataclass(frozen=True, slots=True)

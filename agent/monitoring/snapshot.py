@@ -9,9 +9,9 @@ from agent.arrays import Reals
 from agent.estimation.estimator import Estimator
 from agent.files.rules import Rule
 from agent.messaging.payloads import Health
-from agent.monitoring.ageing import aged
-from agent.monitoring.agreement import Pair
-from agent.monitoring.episodes import Episode
+from agent.monitoring.agreement import Comparison
+from agent.monitoring.alarms import Episode
+from agent.monitoring.faults import aged
 from agent.monitoring.figures import Figures, Points
 from agent.monitoring.trend import Trend
 from agent.network.linear import Branch, Point
@@ -97,7 +97,7 @@ class Snapshot:
     patience: float  # the age at which an estimate is stale
     trend: Trend
     episodes: tuple[Episode, ...]
-    sensors: tuple[Pair, ...]
+    sensors: tuple[Comparison, ...]
     validation: SavedValidation | None
     truth: Mapping[tuple[str, int], float]
 

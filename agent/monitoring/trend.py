@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Reals
-from agent.loads.history import DAY
+from agent.loads.history import DAY, HOUR
 from agent.messaging.payloads import EstimateMessage
 from agent.monitoring.records import TEN_MINUTES, phase_loads, share_without_supply
 from agent.network.linear import Point
 
-HOUR = 3600
 WEEK = 7 * DAY
 RECENT_RECORDS = 60
 

@@ -37,6 +37,7 @@ class Daemon:
         self,
         path: Path,
         supervisor: Supervisor,
+        *,
         truth: "Truth | None" = None,
         on_turn: Callable[[Gateway], object] = lambda gateway: None,
     ) -> None:
@@ -74,8 +75,8 @@ class Daemon:
         site = assembly.site
         gc.collect()  # what reading the files has left, and any gateway before, makes room for this one
         with contextlib.ExitStack() as stack:
-            gateway = Gateway(assembly, self._clock, supervisor.wake)
-            stack.callback(lambda: gateway.close(not self._goes_on or supervisor.stopping, self._moving))
+            gateway = Gateway(assembly, self._clock, wake=supervisor.wake)
+            stack.callback(lambda: gateway.close(offline=not self._goes_on or supervisor.stopping, moving=self._moving))
             self._page = None
             self._page_tried = -math.inf
             self._goes_on = False
@@ -103,7 +104,7 @@ class Daemon:
                 from agent.service.page import Page  # a gateway without a page needs none of its code
 
                 self._page_tried = now
-                self._page = Page(web, gateway, assembly.rule, self._clock, self._truth)
+                self._page = Page(web, gateway, assembly.rule, self._clock, truth=self._truth)
                 gateway.left_out.pop("page", None)
         except InputError as error:
             gateway.left_out["page"] = str(error)

@@ -7,9 +7,9 @@ from datetime import datetime
 from agent.estimation.result import Estimate
 from agent.measurements.reading import TRANSFORMER, Reading, Remote, as_reading
 from agent.messaging.payloads import Condition, Health
-from agent.monitoring.board import Board, Change
+from agent.monitoring.alarms import AlarmChange, Board
+from agent.monitoring.limits import NetworkWatch
 from agent.monitoring.records import roll_up
-from agent.monitoring.watch import NetworkWatch
 from agent.service.clock import Clock
 from agent.service.health import HealthWatch
 from agent.service.inbox import Inbox
@@ -27,7 +27,7 @@ from agent.storage.store import Store
 
 
 class Gateway:
-    def __init__(self, assembly: Assembly, clock: Clock, wake: Callable[[], object] = lambda: None) -> None:
+    def __init__(self, assembly: Assembly, clock: Clock, *, wake: Callable[[], object] = lambda: None) -> None:
         self.site = site = assembly.site
         self.estimator = assembly.estimator
         self._clock = clock
@@ -82,7 +82,7 @@ class Gateway:
             self.learner.learn_soon()
         self.on_step(time, stepped.estimate, remotes)
 
-    def _record_alarm(self, change: Change, condition: Condition, worst: Condition | None) -> datetime:
+    def _record_alarm(self, change: AlarmChange, condition: Condition, worst: Condition | None) -> datetime:
         return self.recorder.alarm(change, condition, worst, self._clock.wall(), self.stepper.clock_watch.doubts)
 
     def tend(self) -> None:
@@ -107,7 +107,7 @@ class Gateway:
     def health(self) -> Health:
         return self._health.report(self.estimator.offsets())
 
-    def close(self, offline: bool = True, moving: bool = False) -> None:
+    def close(self, *, offline: bool = True, moving: bool = False) -> None:
         try:
             if self.remote:
                 self.remote.close()

@@ -7,9 +7,8 @@ from agent import __version__
 from agent.estimation.result import SensorOffset
 from agent.measurements.reading import TRANSFORMER
 from agent.messaging.payloads import Health, Offset, PartHealth, QualityField
-from agent.monitoring.ageing import aged
-from agent.monitoring.board import Board, Detail, Key
-from agent.monitoring.faults import FaultWatch
+from agent.monitoring.alarms import Board, Detail, Key
+from agent.monitoring.faults import FaultWatch, aged
 from agent.quality import Quality
 from agent.service.clock import Clock
 from agent.service.inbox import Inbox

@@ -12,9 +12,9 @@ from agent.messaging.outbound import Outbound
 from agent.messaging.payloads import About, Health, Limits, ModelMessage, Payload, QualityField, StatusMessage
 from agent.moments import moment
 from agent.service.clock import Clock
+from agent.service.connections import GatewayConnections
 from agent.service.delivery import Delivery
 from agent.service.inbox import Inbox
-from agent.service.links import Links
 from agent.site.assembly import Assembly
 from agent.storage.store import Store
 
@@ -56,7 +56,7 @@ class Publisher:
     ) -> None:
         self._site, self._estimator, self._clock = site, estimator, _ = assembly.site, assembly.estimator, clock
         self._store = store
-        self._links = Links(assembly, inbox, wake, self._last_words, on_push)
+        self._connections = GatewayConnections(assembly, inbox, wake, self._last_words, on_push)
         self._about = about(assembly)
         self._has_local_broker = assembly.local_broker is not None
         self._delivering = self.records
@@ -82,11 +82,11 @@ class Publisher:
 
     @property
     def records(self) -> BrokerConnection:
-        return self._links.records
+        return self._connections.records
 
     @property
     def live(self) -> BrokerConnection:
-        return self._links.live
+        return self._connections.live
 
     @property
     def _with_status(self) -> list[BrokerConnection]:
@@ -166,7 +166,7 @@ class Publisher:
 
     def tend(self, summary: object, health: Callable[[], Health]) -> None:
         """`summary` changes when the status is worth sending again."""
-        self._links.tend()
+        self._connections.tend()
         if self._delivering is not self.records:  # the two connections have become one
             self.delivery.collect()
             self._delivering = self.records
@@ -195,5 +195,5 @@ class Publisher:
                 self._withdraw_models()
             for connection in self._with_status if offline or moving else ():
                 connection.send(*self._last_words(connection.broker), retain=True)
-            self._links.close()
+            self._connections.close()
             self.delivery.collect()

@@ -13,7 +13,7 @@ from agent.measurements.reading import CHANNELS, PHASES, TRANSFORMER, WATTS, Rea
 from agent.measurements.signals import Place
 from agent.messaging.payloads import AlarmMessage, Condition, Record
 from agent.moments import moment
-from agent.monitoring.board import Change
+from agent.monitoring.alarms import AlarmChange
 from agent.monitoring.figures import Figures, Points
 from agent.monitoring.records import Period
 from agent.service.stepping import Stepped
@@ -66,7 +66,12 @@ class Recorder:
         return record.model_copy(update={"stream": self._store.stream, "network": self._network}).encode()
 
     def alarm(
-        self, change: Change, condition: Condition, worst: Condition | None, time: float, clock_flags: Sequence[str]
+        self,
+        change: AlarmChange,
+        condition: Condition,
+        worst: Condition | None,
+        time: float,
+        clock_flags: Sequence[str],
     ) -> datetime:
         log.log(logging.INFO if change == "cleared" else logging.WARNING, "alarm %s: %s", change, condition.message)
         when = moment(time)

@@ -16,7 +16,7 @@ from agent.loads.history import LocalTime
 from agent.measurements.ct_ratio import Ratios
 from agent.measurements.cts import CtMemory
 from agent.messaging.payloads import ActiveAlarm, Condition, Health, StoredHealth
-from agent.monitoring.board import Board, Raised
+from agent.monitoring.alarms import Board, Raised
 from agent.service.clock import Clock
 from agent.storage import state as stored
 from agent.storage.store import Store

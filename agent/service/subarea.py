@@ -43,7 +43,7 @@ class _Model(NamedTuple):
 
 class SubareaAgent:
     def __init__(
-        self, broker: Broker, site: str, area: str, clock: Clock, wake: Callable[[], object] = lambda: None
+        self, broker: Broker, site: str, area: str, clock: Clock, *, wake: Callable[[], object] = lambda: None
     ) -> None:
         self._topic = partial(broker.topic, site)
         self._area = area

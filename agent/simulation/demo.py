@@ -149,7 +149,7 @@ def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervis
             # A short demo on a slow machine still waits for its agents' first results.
             supervisor.stopping |= seconds is not None and elapsed >= seconds + (0 if screen.errors else 50)
 
-        Daemon(site, supervisor, lambda: plant.truth, on_turn).run()
+        Daemon(site, supervisor, truth=lambda: plant.truth, on_turn=on_turn).run()
     if not screen.errors:
         raise InputError(f"no agent gave an estimate. The broker at {broker}: {watcher.problem or 'connected'}.")
     mean = sum(error for error, _ in screen.errors) / len(screen.errors)

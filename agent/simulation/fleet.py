@@ -88,7 +88,7 @@ class _Site:
             "areas": {"publish": "agents"},
             "alarms": {"hold": 0},
         }
-        return Gateway(assemble(parse_config(Site, settings, self._folder / "site.toml")), clock, wake)
+        return Gateway(assemble(parse_config(Site, settings, self._folder / "site.toml")), clock, wake=wake)
 
     def poll(self, gateway: Gateway, clock: Clock, is_past: bool = False) -> None:
         values = self._plant.read(clock.wall())

@@ -8,7 +8,7 @@ from typing import SupportsFloat
 
 from agent.messaging.payloads import ActiveAlarm, Condition
 from agent.moments import iso
-from agent.monitoring.episodes import Episode
+from agent.monitoring.alarms import Episode
 from agent.monitoring.trend import WEEK
 
 MOST_NAMED = 20  # customers of one alarm

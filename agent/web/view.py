@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 
+from agent.loads.history import HOUR
 from agent.moments import iso
 from agent.monitoring.advice import advise
 from agent.monitoring.snapshot import Bus, SiteMap, Snapshot
-from agent.monitoring.trend import HOUR, Span
+from agent.monitoring.trend import Span
 from agent.network.supply import EVERY_PHASE
 from agent.web import shown
 from agent.web.shown import as_json, number

@@ -8,9 +8,9 @@ import pytest
 from agent.estimation.estimator import Estimator, Settings
 from agent.files.rules import find_rule
 from agent.moments import moment
-from agent.monitoring.board import Board
+from agent.monitoring.alarms import Board
 from agent.monitoring.figures import Figures, Points
-from agent.monitoring.watch import NetworkWatch
+from agent.monitoring.limits import NetworkWatch
 from agent.quality import Quality
 from agent.simulation.feeders import demo_network
 

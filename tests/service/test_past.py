@@ -6,9 +6,9 @@ import pytest
 
 from agent.messaging.payloads import AlarmMessage
 from agent.moments import moment
-from agent.monitoring.episodes import with_alarm
+from agent.monitoring.alarms import with_alarm
 from agent.monitoring.trend import WEEK
-from agent.service.past import Past
+from agent.service.page import Past
 from benchmarks.rig import wait_for
 from tests.support import NOON
 from tests.web.awkward import fetch

@@ -21,7 +21,7 @@ def push_subscriptions(site: Site) -> Subscriptions:
     return {pushes: [pushes]} if site.remote.accept else {}
 
 
-class Links:
+class GatewayConnections:
     """`records` and `live` are the same connection where the broker allows only one."""
 
     def __init__(

@@ -1,13 +1,14 @@
-"""Raise and clear alarms, each after its condition has held."""
+"""Raise and clear alarms, each after its condition has held, and keep their history."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import datetime
 from typing import Literal, NamedTuple
 
-from agent.messaging.payloads import ActiveAlarm, Condition
+from agent.messaging.payloads import ActiveAlarm, AlarmMessage, Condition
 
-Change = Literal["raised", "updated", "cleared"]
+AlarmChange = Literal["raised", "updated", "cleared"]
 Key = tuple[str, str]  # kind and subject
+MOST_EPISODES = 100  # that have ended
 
 
 class Detail(NamedTuple):
@@ -53,7 +54,7 @@ def _worse(before: Condition, now: Condition) -> Condition:
 
 class Board:
     def __init__(
-        self, monotonic: Callable[[], float], emit: Callable[[Change, Condition, Condition | None], datetime]
+        self, monotonic: Callable[[], float], emit: Callable[[AlarmChange, Condition, Condition | None], datetime]
     ) -> None:
         """`emit` sends a change, with the worst of one that is cleared, and returns its time."""
         self._monotonic = monotonic
@@ -118,3 +119,29 @@ class Board:
         """Clear restored alarms that nothing watches any more, as when a line is renamed or a sensor is removed."""
         for key in [key for key in self._raised if key not in watched]:
             self._clear(key)
+
+
+class Episode(NamedTuple):
+    told: Condition  # once it has ended, at its worst
+    since: datetime | None  # None if it was raised before the records that were read
+    until: datetime | None  # None while it lasts
+
+
+def with_alarm(episodes: tuple[Episode, ...], alarm: AlarmMessage) -> tuple[Episode, ...]:
+    """The one that changed last comes last."""
+    key = alarm.kind, alarm.subject
+    lasting = next((e for e in episodes if e.until is None and (e.told.kind, e.told.subject) == key), None)
+    since = alarm.time if alarm.state == "raised" else lasting.since if lasting else None
+    if alarm.state == "cleared":
+        worst = alarm.worst and alarm.worst.model_copy(
+            update={"customers": alarm.customers}
+        )  # release 0.1.0 tells none
+        episode = Episode(worst or (lasting.told if lasting else alarm), since, alarm.time)
+    else:
+        episode = Episode(alarm, since, None)
+    kept = [other for other in episodes if other is not lasting]
+    kept.append(episode)
+    ended = [each for each in kept if each.until is not None]
+    if len(ended) > MOST_EPISODES:
+        kept.remove(ended[0])
+    return tuple(kept)

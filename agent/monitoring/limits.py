@@ -13,7 +13,7 @@ from agent.arrays import Indices, Reals
 from agent.estimation.result import BAND
 from agent.files.rules import Rule
 from agent.measurements.signals import Signal
-from agent.monitoring.board import Board, Detail, Key
+from agent.monitoring.alarms import Board, Detail, Key
 from agent.monitoring.figures import Figures, Points
 from agent.network.supply import wires_of
 from agent.quality import Flag, Reason
