@@ -122,7 +122,9 @@ def read_readings(
     _one_of("power_unit", power_unit, (None, "W", "kW"))
     dialect = _dialect(timezone, date_order, decimal, encoding, ignore_column)
     supply = Supply.of(network)
-    readings = readings_files.read_readings(Path(path), dialect, supply, power_unit, len(network.customers), channel)
+    readings = readings_files.read_readings(
+        Path(path), dialect, supply, power_unit=power_unit, customers=len(network.customers), channels=channel
+    )
     _warn(readings.notes)
     return readings
 

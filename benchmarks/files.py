@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from agent.files.networks.native import dump_network
-from agent.files.recording import MOST_BYTES
+from agent.files.recording import MOST_RECORDING_BYTES
 from agent.moments import iso
 from agent.simulation.feeders import random_network
 from benchmarks.cases import command, print_markdown
@@ -66,7 +66,7 @@ def readings(folder: Path) -> list[tuple[object, ...]]:
     time = START
     with (path := folder / "readings.csv").open("w") as file:
         file.write("time,v1,v2,v3,i1,i2,i3,p1,p2,p3,q1,q2,q3\n")
-        while file.tell() < MOST_BYTES - MIB // 4:
+        while file.tell() < MOST_RECORDING_BYTES - MIB // 4:
             volts = random.normal(232, 0.2, (1000, 3))
             watts = random.normal(1500, 50, (1000, 3))
             for row in np.hstack([volts, watts / volts / 0.96, watts, watts * 0.2917]).tolist():

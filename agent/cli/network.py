@@ -20,7 +20,7 @@ from agent.files.networks.formats import file_in, is_table, main_file, open_mode
 from agent.files.networks.importing import Choices, all_busbars, choose_busbar, from_draft, from_model
 from agent.files.networks.native import dump_network, load_network
 from agent.files.networks.tables import Tables, read_coordinates
-from agent.files.networks.verify import TOLERANCE
+from agent.files.networks.verify import IMPORT_TOLERANCE
 from agent.files.text import write_whole
 from agent.network.model import Network
 from agent.network.supply import ANGLES, Supply, written
@@ -51,9 +51,9 @@ def configure(parser: Parser) -> None:
     command.add_argument(
         "--tolerance",
         type=positive,
-        default=TOLERANCE,
+        default=IMPORT_TOLERANCE,
         metavar="PERCENT",
-        help=f"the most that may differ from the source's own load flow; default: {TOLERANCE}",
+        help=f"the most that may differ from the source's own load flow; default: {IMPORT_TOLERANCE}",
     )
     command.add_argument("--transformer-kva", type=positive, metavar="KVA", help="for overload alarms")
     command.add_argument("--frequency", type=positive, metavar="HZ", help="for an OpenDSS model that sets none")

@@ -37,9 +37,9 @@ def readings_of(network: Network, arguments: Arguments, zone: tzinfo | None = No
         arguments.readings,
         replace(given, zone=given.zone or zone),
         Supply.of(network),
-        arguments.power_unit,
-        len(network.customers),
-        dict(arguments.channel),
+        power_unit=arguments.power_unit,
+        customers=len(network.customers),
+        channels=dict(arguments.channel),
     )
     for line in readings.notes:
         note(line)

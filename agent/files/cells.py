@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from agent.files.text import FORMULA_MARKS
 
-MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "\N{EN DASH}", "\N{EM DASH}"}
+BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "\N{EN DASH}", "\N{EM DASH}"}
 GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 SPACES = str.maketrans({"\N{MINUS SIGN}": "-"} | dict.fromkeys(" '\xa0\u202f\u2009\u2019"))
 _UNIT = re.compile(r"(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]])?", re.DOTALL)
@@ -42,7 +42,7 @@ def folded(name: str) -> str:
 
 def parse_number(cell: str, decimal: str) -> float:
     text = plain(cell).translate(SPACES)
-    if text.lower() in MISSING:
+    if text.lower() in BLANKS:
         return math.nan
     whole, mark, fraction = text.partition(decimal)
     thousands = "," if decimal == "." else "."
@@ -71,7 +71,7 @@ def likely_number(cell: str) -> float:
 
 
 def is_blank(cell: str) -> bool:
-    return plain(cell).lower() in MISSING
+    return plain(cell).lower() in BLANKS
 
 
 def find_column(header: Sequence[str], names: Iterable[str]) -> int | None:

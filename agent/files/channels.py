@@ -9,8 +9,8 @@ from agent.files.words import as_unit, direction_in, has_word, words_in
 
 #: For each kind of channel, what takes a unit to volts, amperes, watts or var. Loggers often label Q like P.
 _POWER = {"w": 1.0, "kw": 1e3, "mw": 1e6}
-UNITS = {"v": {"v": 1.0, "kv": 1e3}, "i": {"a": 1.0, "ka": 1e3, "ma": 1e-3}, "p": _POWER}
-UNITS["q"] = {"var": 1.0, "kvar": 1e3, "mvar": 1e6} | _POWER
+CHANNEL_UNITS = {"v": {"v": 1.0, "kv": 1e3}, "i": {"a": 1.0, "ka": 1e3, "ma": 1e-3}, "p": _POWER}
+CHANNEL_UNITS["q"] = {"var": 1.0, "kvar": 1e3, "mvar": 1e6} | _POWER
 _KINDS = {
     "v": "voltage|volts?|spannung|tension|spanning|[vu]rms|[vu]",
     "i": "current|strom|courant|stroom|amps|[ia]rms|i",
@@ -48,7 +48,7 @@ class Named(NamedTuple):
 
     @property
     def scale(self) -> float | None:
-        return UNITS[self.channel[0]].get(self.unit or "")
+        return CHANNEL_UNITS[self.channel[0]].get(self.unit or "")
 
 
 def in_brackets(heading: str, channel: str) -> Named | None:
@@ -62,8 +62,8 @@ def in_brackets(heading: str, channel: str) -> Named | None:
 
 
 def _sign(text: str) -> int:
-    if has_word(text, (*words.LEADING, "lag", "induct")):
-        return -1 if has_word(text, words.LEADING) else 1
+    if has_word(text, (*words.LEADING_STEMS, "lag", "induct")):
+        return -1 if has_word(text, words.LEADING_STEMS) else 1
     return {"import": 1, "export": -1}.get(direction_in(text, codes=False) or "", 0)
 
 
@@ -75,7 +75,7 @@ def channel_in(heading: str) -> Named | None:
         return None
     if len(said) > 2 and said[-1] != "n":
         said = [word for word in said if word != "n"]
-    by_unit = [kind for kind, units in UNITS.items() if as_unit(split_unit(heading)[1]) in units][:1]
+    by_unit = [kind for kind, units in CHANNEL_UNITS.items() if as_unit(split_unit(heading)[1]) in units][:1]
     spellings = ["".join(said), *(kind + "".join(said) for kind in by_unit if said)]
     found = next(filter(None, (form.fullmatch(text) for text in spellings for form in _FORMS)), None)
     if found is None or (not found["phase"] and found[0].endswith("n") and found[0] != "tension"):  # the neutral's
@@ -85,6 +85,6 @@ def channel_in(heading: str) -> Named | None:
     if (named := in_brackets(heading, kind + _PHASES.get(phase, phase))) is None:
         return None
     sign = named.sign or _sign(name) or {"+": 1, "-": -1}.get(plain(name)[-1:], 0)
-    unit = named.unit or found["unit"] or (found[kind] if found[kind] in UNITS[kind] and kind in "pq" else None)
+    unit = named.unit or found["unit"] or (found[kind] if found[kind] in CHANNEL_UNITS[kind] and kind in "pq" else None)
     extreme = named.extreme or not words.EXTREMES.isdisjoint(words_in(name))
     return Named(named.channel, unit, sign * (kind in "pq"), extreme)

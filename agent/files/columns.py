@@ -12,11 +12,10 @@ import numpy as np
 
 from agent.errors import InputError
 from agent.files.cells import find_column, is_blank, is_number, key, plain
-from agent.files.spellings import RANGE, time_kind, zone_in
 from agent.files.table import Block, Table
-from agent.files.times import TimeColumns, TimeReader
+from agent.files.time_formats import RANGE, time_kind, zone_in
+from agent.files.times import TimeColumns, TimeReader, Zone
 from agent.files.words import END_STEMS, ENDS, has_word, words_in
-from agent.files.zones import Zone
 
 STAMPS = ("timestamp", "datetime", "isodatetime", "timeutc", "timestamputc", "datetimeutc", "utc", "localtime", "ts")
 STARTS = ("start", "starttime", "intervalstart", "periodstart", "from", "readingtime", "datumtijd", "zeitstempel")
@@ -25,7 +24,7 @@ CLOCKS = ("vantijdstip", "fromtime", "deheure", "starttime", "time", "tijd", "ze
 END_STAMPS = ("end", "endtime", "intervalend", "periodend", "intervalending", "to")
 HOURS = {"hour", "hr", "he", "hora", "heure", "stunde", "uur", "ora"}
 PERIODS = {"period", "periodo", "periode", "interval", "slot", "hh", "sp"}
-ZONES = ("timezone", "tz", "utcoffset", "zeitzone", "tijdzone", "fuseauhoraire")
+ZONE_HEADINGS = ("timezone", "tz", "utcoffset", "zeitzone", "tijdzone", "fuseauhoraire")
 SAMPLED = 300  # different cells of each column
 
 
@@ -119,7 +118,7 @@ class Timing(NamedTuple):
     def columns(self) -> list[Column]:
         return [*self.time, *self.end, *([self.zone] if self.zone else [])]
 
-    def layout(self, of_ends: bool = False) -> TimeColumns:
+    def layout(self, *, of_ends: bool = False) -> TimeColumns:
         own = self.end if of_ends else self.time
         tails = [found[3] for cell in own[-1].cells if (found := RANGE.fullmatch(cell))]
         # An offset from UTC has two values at most.
@@ -147,7 +146,7 @@ def find_timing(table: Table, columns: Sequence[Column], named: Sequence[int], f
 
 def _is_zone(column: Column) -> bool:
     by_content = column.kind == "text" and key(column.heading) == "zone" and all(map(zone_in, column.cells))
-    return bool(column.cells) and (key(column.heading) in ZONES or by_content)
+    return bool(column.cells) and (key(column.heading) in ZONE_HEADINGS or by_content)
 
 
 def _by_heading(headed: list[Column], moments: Sequence[list[Column]], columns: Sequence[Column]) -> list[Column]:
@@ -200,7 +199,7 @@ def _follows(table: Table, start: list[Column], end: list[Column]) -> bool:
     block = Block(first.lines[:SAMPLED], [cells[:SAMPLED] for cells in first.columns])
     try:
         starts, ends = (
-            TimeReader(table, TimeColumns([c.index for c in m]), Zone(UTC), "dmy").read(block).first
+            TimeReader(table, TimeColumns([c.index for c in m]), Zone(UTC), likely_order="dmy").read(block).first
             for m in (start, end)
         )
     except InputError:

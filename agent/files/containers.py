@@ -14,16 +14,16 @@ from agent.errors import InputError
 from agent.files.text import NotATable, decode, open_bytes
 from agent.files.workbook import is_workbook, sheets
 
-MOST_BYTES = 8 * 2**30  # unpacked
+MOST_FILE_BYTES = 8 * 2**30  # unpacked
 MOST_GZIP = 2 * 2**30  # its size shows only by unpacking it, which takes a second or two for each GiB
 MOST_MEMBERS = 10_000
-LONGEST_LINE = 2**20
+LONGEST_TEXT_LINE = 2**20
 BLOCK = 2**18  # characters
 _DAMAGED = (OSError, EOFError, RuntimeError, NotImplementedError, UnicodeError, zipfile.BadZipFile, zlib.error)
 
 
 @dataclass(frozen=True)
-class Source:
+class TextSource:
     """Text that can be read more than once."""
 
     name: str
@@ -34,15 +34,15 @@ class Source:
 
     def blocks(self, encoding: str | None) -> Iterator[str]:
         """Whole lines, many at a time. None ends inside a quoted cell."""
-        with reading(self.name), decode(self.open(), self.name, encoding) as file:
+        with reading(self.name), decode(self.open(), self.name, encoding=encoding) as file:
             while text := file.read(BLOCK):
-                rest = [file.readline(LONGEST_LINE)]
+                rest = [file.readline(LONGEST_TEXT_LINE)]
                 quotes = text.count('"')
-                if len(rest[0]) == LONGEST_LINE:
+                if len(rest[0]) == LONGEST_TEXT_LINE:
                     raise NotATable(f"{self.name}: a line is over 1 MiB long. Check that this is a CSV file.")
                 while (quotes := quotes + rest[-1].count('"')) % 2 and rest[-1] and len(rest) < 100:
-                    rest.append(file.readline(LONGEST_LINE // 100))
-                yield text + "".join(rest) + (file.readline(LONGEST_LINE) if rest[-1][-1:] not in "\n" else "")
+                    rest.append(file.readline(LONGEST_TEXT_LINE // 100))
+                yield text + "".join(rest) + (file.readline(LONGEST_TEXT_LINE) if rest[-1][-1:] not in "\n" else "")
 
     def start(self, encoding: str | None) -> list[str]:
         """Its first lines."""
@@ -58,10 +58,10 @@ def reading(name: object) -> Iterator[None]:
         raise InputError(f"{name}: cannot be read: {error}. Copy or export it again.") from None
 
 
-def sources_in(path: Path, most_bytes: int = MOST_BYTES) -> list[Source]:
+def sources_in(path: Path, *, most_bytes: int = MOST_FILE_BYTES) -> list[TextSource]:
     """`most_bytes` holds for the file, and for all that it unpacks to."""
     open_bytes(path, most_bytes).close()
-    whole = Source(str(path), path.stat().st_size, lambda: open_bytes(path, most_bytes), path.stem)
+    whole = TextSource(str(path), path.stat().st_size, lambda: open_bytes(path, most_bytes), path.stem)
     return list(_Unpacker(path, most_bytes).unpacked(whole, depth=0))
 
 
@@ -77,7 +77,7 @@ class _Unpacker:
         if self._bytes > most:
             raise InputError(f"{self._path}: it unpacks to over the limit of {most >> 20:,} MiB. Split it.")
 
-    def unpacked(self, source: Source, depth: int) -> Iterator[Source]:
+    def unpacked(self, source: TextSource, depth: int) -> Iterator[TextSource]:
         """An archive may hold workbooks and further archives, but those hold only text."""
         with reading(source.name), source.open() as file:
             mark = file.read(4)
@@ -88,7 +88,7 @@ class _Unpacker:
         else:
             yield source
 
-    def _gunzipped(self, source: Source) -> Source:
+    def _gunzipped(self, source: TextSource) -> TextSource:
         def opened() -> IO[bytes]:
             file = gzip.GzipFile(fileobj=(raw := source.open()))
             file.myfileobj = cast(None, raw)  # so that it is closed too
@@ -98,9 +98,9 @@ class _Unpacker:
         with reading(source.name), opened() as file:
             while part := file.read(2**22):
                 self._count(len(part), min(self._most, MOST_GZIP))
-        return Source(source.name, self._bytes - before, opened, Path(source.stem).stem, source.packed)
+        return TextSource(source.name, self._bytes - before, opened, Path(source.stem).stem, source.packed)
 
-    def _members_of(self, source: Source, depth: int) -> Iterator[Source]:
+    def _members_of(self, source: TextSource, depth: int) -> Iterator[TextSource]:
         with reading(source.name):
             archive = zipfile.ZipFile(_seekable(source) if depth else self._path)
         if is_workbook(archive):
@@ -108,7 +108,7 @@ class _Unpacker:
             for name, size, opened in found:
                 self._count(size, self._most)
                 one = len(found) == 1
-                yield Source(
+                yield TextSource(
                     source.name + f":{name}" * (not one),
                     size,
                     opened,
@@ -131,14 +131,14 @@ class _Unpacker:
             name = f"{source.name}:{member.filename}"
             stem = PurePosixPath(member.filename).stem
             opened = _opener(archive, member)
-            yield from self.unpacked(Source(name, member.file_size, opened, stem, len(members) > 1), depth + 1)
+            yield from self.unpacked(TextSource(name, member.file_size, opened, stem, len(members) > 1), depth + 1)
 
 
 def _opener(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Callable[[], IO[bytes]]:
     return lambda: archive.open(member)
 
 
-def _seekable(source: Source) -> IO[bytes]:
+def _seekable(source: TextSource) -> IO[bytes]:
     copy = tempfile.SpooledTemporaryFile(2**16)  # noqa: SIM115  (the archive keeps it)
     with source.open() as file:
         while part := file.read(2**20):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from agent.files.cells import is_blank, is_number, plain
-from agent.files.spellings import time_kind
+from agent.files.time_formats import time_kind
 from agent.files.words import as_unit
 
 HEADER_WITHIN = 40  # lines

@@ -11,7 +11,7 @@ import numpy as np
 from agent.arrays import Reals
 from agent.measurements.series import Sliced
 
-AT_ONCE = 2**20  # numbers that are sorted in memory
+SORTED_AT_ONCE = 2**20  # numbers that are sorted in memory
 Merge = Callable[[Reals], Reals]
 
 
@@ -19,7 +19,7 @@ class OnDisk:
     def __init__(self, width: int) -> None:
         self._width = width
         self._rows = 0
-        self._file = tempfile.SpooledTemporaryFile(8 * AT_ONCE)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(8 * SORTED_AT_ONCE)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
     def append(self, rows: Reals) -> range:
@@ -67,7 +67,7 @@ def by_time(parts: Iterable[Reals], width: int, merge: Merge) -> Sliced:
         return merge(rows[np.argsort(rows[:, 0], kind="stable")])
 
     stored = OnDisk(width)
-    size = max(AT_ONCE // width, 1)
+    size = max(SORTED_AT_ONCE // width, 1)
     runs = [stored.append(in_order(batch)) for batch in _batches(parts, size)]
     if len(runs) <= 1:
         return stored[:].copy()

@@ -31,6 +31,7 @@ def read_readings(
     path: Path,
     dialect: Dialect,
     supply: Supply,
+    *,
     power_unit: str | None = None,
     customers: int = 0,
     channels: Mapping[str, str] | None = None,
@@ -40,7 +41,9 @@ def read_readings(
     time = [told.pop("time")] if "time" in told else []
     if unknown := told.keys() - set(CHANNELS):
         raise InputError(f"there is no channel {some(sorted(unknown))}. Give time, or {some(CHANNELS, most=20)}.")
-    recording = Recording(path, dialect, _is_header, "time and columns such as v1, i1, p1 and q1", time, power_unit)
+    recording = Recording(
+        path, dialect, _is_header, "time and columns such as v1, i1, p1 and q1", time=time, power_unit=power_unit
+    )
     found = _columns(recording, supply, told)
     scales = [recording.scale(column, named) for column, named in found.items()]
     rows = recording.read(found)
@@ -135,7 +138,7 @@ def _choice(recording: Recording, channel: str, own: Mapping[Column, Named]) -> 
     raise in_doubt(recording.table, f"the columns {some(own)} {cause} {channel}", remedy)
 
 
-def _typical(values: Reals, share: float = 0.5) -> float:
+def _typical(values: Reals, *, share: float = 0.5) -> float:
     known = np.sort(values[np.isfinite(values) & (values != 0)])
     return float(known[int(len(known) * share)]) if len(known) else math.nan
 
@@ -177,7 +180,7 @@ def _check_powers(path: Path, values: Reals, supply: Supply, least: float) -> No
         raise InputError(
             f"{path}: the powers are far too small for the currents. If they are in kW, give --power-unit kW."
         )
-    if math.isnan(volts) and (high := _typical(apparent, 0.95)) < least:
+    if math.isnan(volts) and (high := _typical(apparent, share=0.95)) < least:
         raise InputError(
             f"{path}: the powers name no unit, and seldom add up to more than {high:.3g}. "
             "Give --power-unit kW, or --power-unit W."

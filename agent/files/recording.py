@@ -11,19 +11,18 @@ from agent.arrays import Mask, Reals
 from agent.errors import InputError, some
 from agent.files import words
 from agent.files.cells import is_blank, key, likely_number, plain
-from agent.files.channels import UNITS, Named
+from agent.files.channels import CHANNEL_UNITS, Named
 from agent.files.columns import Column, columns_of, concerned, find_timing, in_doubt
 from agent.files.header import IsHeader, above_times
 from agent.files.ondisk import by_time
 from agent.files.steadiness import Survey
 from agent.files.table import Block, open_table
 from agent.files.text import Dialect
-from agent.files.times import RepeatedHour, TimeReader
-from agent.files.zones import find_zone_of
+from agent.files.times import RepeatedHour, TimeReader, find_zone_of
 from agent.measurements.series import Sliced
 from agent.moments import iso
 
-MOST_BYTES = 512 * 2**20
+MOST_RECORDING_BYTES = 512 * 2**20
 #: Amperes and watts on one phase: twice what a CT's secondary of 5 A gives at 250 V.
 MOST_ON_A_SECONDARY = {"i": 10.0, "p": 2500.0}
 
@@ -35,11 +34,12 @@ class Recording:
         dialect: Dialect,
         is_header: IsHeader,
         wanted: str,
+        *,
         time: Sequence[str] = (),
         power_unit: str | None = None,
     ) -> None:
         """`time` names the columns of the time, where the user has. `power_unit` is for headings that have none."""
-        self.table = table = open_table(path, dialect, above_times(is_header), wanted, MOST_BYTES)
+        self.table = table = open_table(path, dialect, above_times(is_header), wanted, most_bytes=MOST_RECORDING_BYTES)
         columns = columns_of(table)
         timing = find_timing(table, columns, table.matching(time), "the heading time")
         self._clock = TimeReader(table, timing.layout(), find_zone_of(table, timing.time[-1].heading, UTC))
@@ -54,14 +54,14 @@ class Recording:
         if words.states_a_factor(column.heading):
             raise in_doubt(self.table, f"the column {column} states a factor", "Export its values without one")
         if named.unit and named.scale is None:
-            remedy = f"Export it in {some(UNITS[kind], most=3)}, or give --ignore-column {column}"
+            remedy = f"Export it in {some(CHANNEL_UNITS[kind], most=3)}, or give --ignore-column {column}"
             raise in_doubt(self.table, f"the column {column} is in {named.unit}, which does not fit it", remedy)
         if named.scale or kind not in "pq":
             return named.scale
         if self._power_unit:
-            return UNITS["p"][self._power_unit.lower()]
+            return CHANNEL_UNITS["p"][self._power_unit.lower()]
         stated = words.units_in_title(self.table.title)
-        scales = {UNITS["q"][unit] for unit in stated if unit in UNITS["q"]}
+        scales = {CHANNEL_UNITS["q"][unit] for unit in stated if unit in CHANNEL_UNITS["q"]}
         if len(scales) > 1:
             raise in_doubt(self.table, "the title names several units", "Put the unit in each heading: p1 (kW)")
         return next(iter(scales), None)
@@ -125,7 +125,7 @@ class Recording:
             return False
         units = {words.as_unit(word) for cell in self._cells(column) for word in re.split(r"[\s/,;]+", cell)}
         for used, named in channels.items():
-            scales = UNITS[named.channel[0]]
+            scales = CHANNEL_UNITS[named.channel[0]]
             scale = self.scale(used, named) or 1
             if any(scales[unit] != scale for unit in units if unit in scales):
                 return True

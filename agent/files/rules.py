@@ -27,7 +27,7 @@ def presets() -> dict[str, dict[str, Any]]:
 
 
 def find_rule(
-    name: str | None, network_voltage: float, nominal_voltage: float | None = None, **own: float | None
+    name: str | None, network_voltage: float, *, nominal_voltage: float | None = None, **own: float | None
 ) -> Rule:
     """A preset with the user's own limits laid over it.
 

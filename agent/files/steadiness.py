@@ -65,7 +65,7 @@ class Course:
 class Survey:
     """Looks through a table, once for each column that it is asked about."""
 
-    def __init__(self, table: Table, keys: Sequence[Column | None] = ()) -> None:
+    def __init__(self, table: Table, *, keys: Sequence[Column | None] = ()) -> None:
         """The cells of `keys` tell the table's series apart."""
         self._table = table
         self._keys = [column.index for column in keys if column]

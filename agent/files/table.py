@@ -15,7 +15,7 @@ import numpy as np
 from agent.arrays import Mask, Reals
 from agent.errors import InputError, some
 from agent.files.cells import GROUPED, SPACES, find_column, key, parse_number, plain, split_unit
-from agent.files.containers import MOST_BYTES, Source, sources_in
+from agent.files.containers import MOST_FILE_BYTES, TextSource, sources_in
 from agent.files.header import Finder
 from agent.files.text import Dialect, NotATable
 
@@ -46,9 +46,11 @@ class Block(NamedTuple):
         return [*zip(*(self.columns[column] for column in columns), strict=True)] if columns else [()] * len(self.lines)
 
 
-def open_table(path: Path, dialect: Dialect, find: Finder, wanted: str, most_bytes: int = MOST_BYTES) -> "Table":
+def open_table(
+    path: Path, dialect: Dialect, find: Finder, wanted: str, *, most_bytes: int = MOST_FILE_BYTES
+) -> "Table":
     """The one table in a file, an archive or a workbook that has such a header."""
-    sources = sources_in(path, most_bytes)
+    sources = sources_in(path, most_bytes=most_bytes)
     found = []
     for source in sources:
         try:
@@ -66,7 +68,7 @@ def open_table(path: Path, dialect: Dialect, find: Finder, wanted: str, most_byt
 
 
 class Table:
-    def __init__(self, source: Source, dialect: Dialect, find: Finder, wanted: str) -> None:
+    def __init__(self, source: TextSource, dialect: Dialect, find: Finder, wanted: str) -> None:
         self.source = source
         self.dialect = dialect
         start = source.start(dialect.encoding)
@@ -112,7 +114,7 @@ class Table:
 
     def blocks(self, progress: Progress | None = None) -> Iterator[Block]:
         """The rows that have content, padded to the header's width."""
-        for lines, rows in read_blocks(self.source, self.dialect, self.separator, self._skip, progress):
+        for lines, rows in read_blocks(self.source, self.dialect, self.separator, skip=self._skip, progress=progress):
             if set(map(len, rows)) == {len(self.header)}:
                 columns = [*zip(*rows, strict=True)]
                 if all(cell.strip(_NOTHING) and cell != self.header[0] for cell in set(columns[0])):
@@ -176,7 +178,7 @@ class Table:
         """Of one row. NaN for a cell that is empty or says that it has no value."""
         return [self._number(line, cells[k], k, self._decimal_for([cells[k]], k)) for k in columns]
 
-    def numbers_in(self, block: Block, column: int, lenient: bool = False) -> Reals:
+    def numbers_in(self, block: Block, column: int, *, lenient: bool = False) -> Reals:
         """Of one column. If `lenient`, a cell that is no number is NaN too."""
         cells = block.columns[column]
         if (decimal := self._decimal_for(cells, column)) == ".":
@@ -187,10 +189,13 @@ class Table:
             except ValueError:
                 pass
         first_lines = dict(zip(cells[::-1], block.lines[::-1], strict=True))
-        known = {cell: self._number(first_lines[cell], cell, column, decimal, lenient) for cell in dict.fromkeys(cells)}
+        known = {
+            cell: self._number(first_lines[cell], cell, column, decimal, lenient=lenient)
+            for cell in dict.fromkeys(cells)
+        }
         return np.fromiter(map(known.__getitem__, cells), float, len(cells))
 
-    def _number(self, line: int, cell: str, column: int, decimal: str, lenient: bool = False) -> float:
+    def _number(self, line: int, cell: str, column: int, decimal: str, *, lenient: bool = False) -> float:
         try:
             return parse_number(cell, decimal)
         except ValueError:
@@ -213,7 +218,7 @@ def has_content(cells: list[str]) -> bool:
 
 
 def read_blocks(
-    source: Source, dialect: Dialect, separator: str, skip: int = 0, progress: Progress | None = None
+    source: TextSource, dialect: Dialect, separator: str, *, skip: int = 0, progress: Progress | None = None
 ) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
     """Rows as they are, each with the number of its last line."""
     before = 0

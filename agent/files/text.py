@@ -91,7 +91,7 @@ def open_bytes(path: Path, most_bytes: int) -> IO[bytes]:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path and its permissions.") from None
 
 
-def decode(raw: IO[bytes], source: object, encoding: str | None = None) -> TextIO:
+def decode(raw: IO[bytes], source: object, *, encoding: str | None = None) -> TextIO:
     """Wrap a stream of bytes in the encoding that it marks or shows."""
     buffered = io.BufferedReader(raw, SAMPLE_BYTES)  # type: ignore[type-var]
     start = buffered.peek(SAMPLE_BYTES)[:4096]

@@ -1,11 +1,11 @@
-"""Read a table's times: with day and month in either order, and in local time across a clock change."""
+"""Read a table's times: in its zone, with day and month in either order, and across a clock change."""
 
 import contextlib
 import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +13,53 @@ import numpy as np
 from agent.arrays import Mask, Reals
 from agent.errors import InputError
 from agent.files.cells import plain
-from agent.files.spellings import RANGE, counted, date_parts, order_matters, spelled, without_zone
 from agent.files.table import Block, Table
-from agent.files.zones import ASK_FOR_ZONE, Zone
+from agent.files.time_formats import OFFSETS, RANGE, counted, date_parts, order_matters, spelled, without_zone, zone_in
+from agent.files.words import words_in
 
 MOST_KNOWN = 120_000  # times; a long file repeats them for each meter
 Cells = tuple[str, ...]
 _MIDNIGHT = re.compile(r"(?i)[ T]+(?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? am)$")
+ASK_FOR_ZONE = "Give --timezone, such as Europe/Brussels, or Etc/GMT-1 for UTC+1 all year."
+#: The zone just after the time at which a file was made says nothing of the rows. The group has all before that zone.
+_WHEN_MADE = re.compile(
+    r"(?i)(\b(?:generated|created|printed|prepared|issued|exported|downloaded|erstellt)\b"
+    r"(?:(?!\b(?:from|period|times?)\b)[^:]){0,60}(?:(?<!\d):[^:]{0,24})?"
+    r"\d:\d\d(?::\d\d)?(?: ?[ap]m)?) ?\(?[a-z]{3,4}\b(?! times\b)(?:[-+][\d:]+)?"
+)
+
+
+class Zone(NamedTuple):
+    zone: tzinfo
+    is_sites: bool = False
+    #: Where the file has a name such as CET, which may or may not include summer time: that, and its offset.
+    stated: tuple[str, timedelta | None] | None = None
+
+    @property
+    def offsets(self) -> set[timedelta | None]:
+        """In winter and in summer."""
+        return {datetime(2026, month, 15, tzinfo=self.zone).utcoffset() for month in (1, 7)}
+
+
+def find_zone_of(table: Table, heading: str, site: tzinfo, *, of_layout: tzinfo | None = None) -> Zone:
+    """`heading` is that of the times. UTC there holds over the flag, which may be meant for other files."""
+    in_heading = zone_in(re.sub(r"(?i)(?<=[a-z])utc$", " UTC", heading.replace("_", " ")))
+    if in_heading and in_heading[1][0].lower() == "utc":
+        return Zone(UTC)
+    if table.dialect.zone:
+        return Zone(table.dialect.zone)
+    # In a title, a short name counts only in capitals: "West" is no zone.
+    title = re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", _WHEN_MADE.sub(r"\1", table.title))
+    usual = Zone(of_layout or site, is_sites=of_layout is None)
+    if not (stated := in_heading or zone_in(title)):
+        return usual
+    zone, found = stated
+    if not found["name"] or found["name"].lower() == "utc":
+        return Zone(zone)
+    named = {timedelta(hours=OFFSETS[word]) for word in words_in(found.string) if word in OFFSETS}
+    if len(named) > 1 and named == usual.offsets:  # as in "CET or CEST"
+        return usual
+    return usual._replace(stated=(found[0], zone.utcoffset(None)))
 
 
 class TimeColumns(NamedTuple):
@@ -40,7 +80,7 @@ class Times(NamedTuple):
 class TimeReader:
     """Times without an offset are in `zone`. `likely_order` is for a file whose dates leave it open."""
 
-    def __init__(self, table: Table, layout: TimeColumns, zone: Zone, likely_order: str | None = None) -> None:
+    def __init__(self, table: Table, layout: TimeColumns, zone: Zone, *, likely_order: str | None = None) -> None:
         self._table = table
         self.layout = layout
         self.zone = zone.zone
@@ -52,7 +92,7 @@ class TimeReader:
         self.used_zone = False  # whether a time was read in `zone`
         self.saw_24 = False
 
-    def read(self, block: Block, label: str | None = None) -> Times:
+    def read(self, block: Block, *, label: str | None = None) -> Times:
         """`label` is the time of day, where the columns have only the date."""
         rows = block.cells(self._columns)
         rows = rows if label is None else [(date, label, *zone) for date, *zone in rows]
@@ -65,7 +105,7 @@ class TimeReader:
         both = np.fromiter(map(self._known.__getitem__, rows), complex, len(rows))
         return Times(both.real, both.imag)
 
-    def refuse_skipped(self, block: Block, skipped: Mask, label: str = "") -> None:
+    def refuse_skipped(self, block: Block, skipped: Mask, *, label: str = "") -> None:
         """For rows that have a value at a time that does not exist."""
         for row in np.flatnonzero(skipped)[:1]:
             text = " ".join([*(block.columns[column][row] for column in self.layout.columns), label]).strip()
@@ -153,7 +193,7 @@ class TimeReader:
             return counted(text)
         if self.date_order is None and order_matters(parts):
             self.date_order = "dmy" if parts["mark"] == "." else self._find_order()
-        return spelled(parts, self.date_order == "dmy")
+        return spelled(parts, day_first=self.date_order == "dmy")
 
     def _find_order(self) -> str:
         """Look through the file for a day over 12."""

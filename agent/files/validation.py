@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import ValidationError
 
 
-def describe(error: ValidationError, data: Any, is_toml: bool = False) -> list[str]:
+def describe(error: ValidationError, data: Any, *, is_toml: bool = False) -> list[str]:
     """One fault a line. A list item is named by its `name` where it has one. Values are left out: some are secret."""
     faults = []
     for item in error.errors(include_url=False):

@@ -38,9 +38,9 @@ _CODES: dict[str, Direction] = {
     r"b\d|a-|-a|(1-\d:)?2\.(8|29)\.\d.*|out": "export",
     r"e\d|a\+|\+a|(1-\d:)?1\.(8|29)\.\d.*|in": "import",
 }
-REACTIVE = ("reactiv", "reaktiv", "reactief", "blind", "reattiv")
-APPARENT = ("apparent", "schein", "aparent")
-LEADING = ("lead", "capacit", "kapazit")
+REACTIVE_STEMS = ("reactiv", "reaktiv", "reactief", "blind", "reattiv")
+APPARENT_STEMS = ("apparent", "schein", "aparent")
+LEADING_STEMS = ("lead", "capacit", "kapazit")
 EXTREMES = set(
     _stems("min max minimum maximum maximal maximale maxima maximo massima massimo minima thd nominal std stdev")
 )
@@ -131,7 +131,7 @@ def unit_in(heading: str) -> str | None:
     return next((_SPELLED.get(word, word) for word in last if word in ("w", "v", "volt", "volts", "voltage")), None)
 
 
-def direction_in(text: str, codes: bool = True) -> Direction | None:
+def direction_in(text: str, *, codes: bool = True) -> Direction | None:
     """Without `codes`, short forms such as B1 do not count, since a meter may be called that."""
     words = words_in(text)
     joined = "".join(words)

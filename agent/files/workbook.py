@@ -14,7 +14,7 @@ from typing import IO, Any
 
 from agent.errors import InputError
 
-MOST_UNPACKED = 512 * 2**20
+MOST_WORKBOOK_BYTES = 512 * 2**20
 #: openpyxl streams the sheets, but holds all else in memory, at ten times its size or more.
 MOST_BESIDE_SHEETS = 16 * 2**20
 Sheet = tuple[str, int, Callable[[], IO[bytes]]]  # its name, its size, and what opens it
@@ -41,9 +41,9 @@ def sheets(archive: zipfile.ZipFile, name: str, most_bytes: int) -> list[Sheet]:
 
     sizes = {member.filename: member.file_size for member in archive.infolist()}
     beside = sum(size for part, size in sizes.items() if not part.startswith(("xl/worksheets/sheet", "xl/media/")))
-    if sum(sizes.values()) > min(most_bytes, MOST_UNPACKED) or beside > MOST_BESIDE_SHEETS:
+    if sum(sizes.values()) > min(most_bytes, MOST_WORKBOOK_BYTES) or beside > MOST_BESIDE_SHEETS:
         raise InputError(
-            f"{name}: the workbook is over the limit of {min(most_bytes, MOST_UNPACKED) >> 20} MiB unpacked, or "
+            f"{name}: the workbook is over the limit of {min(most_bytes, MOST_WORKBOOK_BYTES) >> 20} MiB unpacked, or "
             f"{MOST_BESIDE_SHEETS >> 20} MiB of texts and styles. Save it as CSV."
         )
     folder = _Folder()
@@ -53,7 +53,7 @@ def sheets(archive: zipfile.ZipFile, name: str, most_bytes: int) -> list[Sheet]:
             workbook = openpyxl.load_workbook(archive.fp, read_only=True, data_only=True, keep_links=False)
             for number, sheet in enumerate(workbook.worksheets):
                 with open(os.path.join(folder.path, str(number)), "w", encoding="utf-8", newline="") as file:
-                    size = _write(sheet, file, min(most_bytes, MOST_UNPACKED))
+                    size = _write(sheet, file, min(most_bytes, MOST_WORKBOOK_BYTES))
                 found += [(sheet.title, size, folder.opener(str(number)))] * bool(size)
     except Exception as error:  # openpyxl has no one error type for a bad file
         raise InputError(f"{name}: the workbook cannot be read: {error}. Save it again, or as CSV.") from None

@@ -13,8 +13,7 @@ from agent.files.cells import find_column, plain
 from agent.files.header import by_headings
 from agent.files.table import Block, Table, open_table
 from agent.files.text import Dialect
-from agent.files.times import TimeColumns, TimeReader
-from agent.files.zones import Zone
+from agent.files.times import TimeColumns, TimeReader, Zone
 from agent.monitoring.records import share_without_supply
 from agent.network.supply import EVERY_PHASE, conductors_of
 from agent.report.means import Averager, Estimates

@@ -49,7 +49,7 @@ def site_rule(site: Site, network_voltage: float) -> Rule:
     """`network_voltage` is that of ordinary customers."""
     alarms = site.alarms
     own = {"under": alarms.under, "over": alarms.over, "unbalance_percent": alarms.unbalance_percent}
-    return find_rule(alarms.rule, network_voltage, alarms.nominal_voltage, **own)
+    return find_rule(alarms.rule, network_voltage, nominal_voltage=alarms.nominal_voltage, **own)
 
 
 def build_meter(config: MeterConfig, link: Link, folder: Path, *, supply: Supply | None = None) -> Meter:

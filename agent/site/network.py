@@ -14,7 +14,7 @@ from typing import NamedTuple
 from sqlite_utils import Database
 
 from agent.errors import InputError
-from agent.files.networks.native import MOST_BYTES, parse_network
+from agent.files.networks.native import MOST_NETWORK_BYTES, parse_network
 from agent.files.text import read_text
 from agent.network.model import Network
 from agent.site.config import Site
@@ -45,7 +45,7 @@ def _text(saved: SavedNetwork) -> str:
 
 
 def in_file(site: Site) -> NetworkText:
-    return NetworkText(read_text(site.network, MOST_BYTES), str(site.network), None)
+    return NetworkText(read_text(site.network, MOST_NETWORK_BYTES), str(site.network), None)
 
 
 def in_use(site: Site) -> NetworkText:

@@ -164,7 +164,7 @@ def test_what_unpacks_past_the_limit_is_refused(tmp_path, kind):
         )
     (tmp_path / "h").write_bytes(gzip.compress(large) if kind == "gzip" else packed.getvalue())
     with pytest.raises(InputError, match="limit of 2 MiB"):
-        sources_in(tmp_path / "h", 2 * 2**20)
+        sources_in(tmp_path / "h", most_bytes=2 * 2**20)
 
 
 def test_every_built_in_layout_loads_and_is_in_the_manual():

@@ -104,7 +104,7 @@ def test_a_file_that_is_sorted_on_disk_gives_the_same(tmp_path, monkeypatch, ord
     random = np.random.default_rng(1)
     rows = [f"{1767225600 + k},{volts:.2f}" for k, volts in enumerate(random.normal(230, 1, 3000))]
     right = read(tmp_path, "\n".join(["time,v1", *rows]))
-    monkeypatch.setattr("agent.files.ondisk.AT_ONCE", 300)
+    monkeypatch.setattr("agent.files.ondisk.SORTED_AT_ONCE", 300)
     monkeypatch.setattr("agent.files.containers.BLOCK", 2000)
     rows = {"rising": rows, "falling": rows[::-1]}.get(order) or random.permutation(rows + rows[::3])
     np.testing.assert_array_equal(read(tmp_path, "\n".join(["time,v1", *rows])), right)

@@ -37,8 +37,8 @@ def single(count, *buses, kv=0.23):
 def test_every_class_of_element_that_opendss_has_is_accounted_for(tmp_path):
     (tmp_path / "m.dss").write_text(HEAD)
     dss = compile_model(tmp_path / "m.dss")[0]
-    accounted = {*elements.IMPEDANCES, *elements.CUSTOMERS, *elements.SUPPLIES, *elements.SWITCHING}
-    accounted |= {*elements.IGNORED, *elements.REFUSED}
+    accounted = {*elements.IMPEDANCES, *elements.CUSTOMER_CLASSES, *elements.SUPPLIES, *elements.SWITCHING}
+    accounted |= {*elements.IGNORED, *elements.REFUSED_CLASSES}
     in_circuit = set()
     for name in dss.Basic.Classes():
         dss.Basic.SetActiveClass(name)

@@ -50,7 +50,7 @@ def read(pp, net, tmp_path):
 def test_every_table_of_elements_that_pandapower_has_is_accounted_for(net):
     with_bus = {kind for kind, table in net.items() if set(getattr(table, "columns", ())) & set(tables.BUS_COLUMNS)}
     assert len(with_bus) > 20
-    assert with_bus - tables.MODELLED - tables.REFUSED.keys() == set()
+    assert with_bus - tables.MODELLED - tables.REFUSED_TABLES.keys() == set()
 
 
 def test_one_net_with_every_trap_that_can_be_modelled(pp, net, read):

@@ -63,7 +63,7 @@ def _first_values(plan: Plan, clock: TimeReader) -> tuple[Reals, Reals]:
     for value in plan.values:
         if value.is_active:
             values.append(plan.table.numbers_in(block, value.column.index, lenient=True))
-            times.append(clock.read(block, value.time_of_day).first)
+            times.append(clock.read(block, label=value.time_of_day).first)
     known = np.isfinite(np.concatenate(values) + np.concatenate(times))
     moments, which = np.unique(np.concatenate(times)[known], return_inverse=True)
     hours = np.array([datetime.fromtimestamp(moment, clock.zone).hour for moment in moments.tolist()], float)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from agent.errors import InputError
-from agent.files.containers import Source, reading
+from agent.files.containers import TextSource, reading
 from agent.files.history.notes import SKIPPED, Notes
 from agent.files.history.spool import NET, Channel, Options, Spool, make_rows
 from agent.files.table import Progress
@@ -48,7 +48,7 @@ def _name(element: Any) -> str:
     return str(element.tag).rpartition("}")[2]
 
 
-def _entries(source: Source) -> Iterator[_Entry]:
+def _entries(source: TextSource) -> Iterator[_Entry]:
     from defusedxml import DefusedXmlException, ElementTree
 
     entry = _Entry()
@@ -95,7 +95,7 @@ def _take(entry: _Entry, name: str, element: Any) -> None:
         entry.fields.setdefault(name, (element.text or "").strip())
 
 
-def read_green_button(source: Source, options: Options, spool: Spool, notes: Notes, progress: Progress) -> None:
+def read_green_button(source: TextSource, options: Options, spool: Spool, notes: Notes, progress: Progress) -> None:
     """The first pass finds what each block is of, since that may come after it."""
     about = [entry for entry in _entries(source) if entry.kind not in ("", "IntervalBlock")]
     latest: dict[str, _Entry] = {}
@@ -125,7 +125,7 @@ def read_green_button(source: Source, options: Options, spool: Spool, notes: Not
     notes.layouts["Green Button XML, in UTC"].append(source.name)
 
 
-def _multiplier(source: Source, kind: _Entry) -> float:
+def _multiplier(source: TextSource, kind: _Entry) -> float:
     power = kind.fields.get("powerOfTenMultiplier") or "0"
     if not (power.removeprefix("-").isdecimal() and len(power) < 4 and abs(int(power)) <= 12):
         raise InputError(f"{source.name}: {power[:20]!r} is no power of ten. Export it again.")
@@ -133,7 +133,7 @@ def _multiplier(source: Source, kind: _Entry) -> float:
 
 
 def _channel(
-    source: Source, options: Options, spool: Spool, notes: Notes, point: _Entry, kind: _Entry
+    source: TextSource, options: Options, spool: Spool, notes: Notes, point: _Entry, kind: _Entry
 ) -> Channel | None:
     unit = kind.fields.get("uom", "")
     flow = kind.fields.get("flowDirection", "")

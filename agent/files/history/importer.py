@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from agent.errors import InputError, raise_faults, some
-from agent.files.containers import Source, sources_in
+from agent.files.containers import TextSource, sources_in
 from agent.files.history import checks
 from agent.files.history.greenbutton import is_green_button, read_green_button
 from agent.files.history.intervals import (
@@ -60,7 +60,7 @@ class HistoryFiles:
         self._spacings: dict[str, int] = {}  # by file
         self._unread: list[str] = []  # why some reactive power or voltage was left out
 
-    def read(self, sources: Sequence[Source], progress: Progress = lambda _: None) -> None:
+    def read(self, sources: Sequence[TextSource], progress: Progress = lambda _: None) -> None:
         passed_over = []
         imports = {_but_direction(s.stem) for s in sources if direction_in(s.stem, codes=False) == "import"}
         for source in sources:
@@ -83,7 +83,7 @@ class HistoryFiles:
                 "or --meter CUSTOMER for a file with one meter; or --meter-column."
             )
 
-    def _read(self, source: Source, progress: Progress, beside_import: bool) -> None:
+    def _read(self, source: TextSource, progress: Progress, beside_import: bool) -> None:
         start = source.start(self.options.dialect.encoding)
         into = (self.options, self._spool, self.notes)
         if separator := nem_separator(source, start):

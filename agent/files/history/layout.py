@@ -57,7 +57,7 @@ class Layout(BaseModel):
     def direction_of(self, cell: str, codes: bool = True) -> Direction | None:
         if key(cell) in map(key, self.export_word):
             return "export"
-        return "import" if key(cell) in map(key, self.import_word) else direction_in(cell, codes)
+        return "import" if key(cell) in map(key, self.import_word) else direction_in(cell, codes=codes)
 
     def stated(self) -> dict[str, Any]:
         return {name: value for name, value in self if value is not None and value not in ((), "")}

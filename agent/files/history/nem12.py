@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.errors import InputError
 from agent.files.cells import parse_number, plain
-from agent.files.containers import Source
+from agent.files.containers import TextSource
 from agent.files.header import HEADER_WITHIN
 from agent.files.history.notes import SKIPPED, Notes
 from agent.files.history.spool import Channel, Options, Rows, Spool, make_rows
@@ -23,7 +23,7 @@ _OTHER_SIGNS = {"Q": 1, "K": -1, "V": 1}  # reactive import and export, and volt
 _RANKS = {"N": MISSING, "E": ESTIMATED, "S": ESTIMATED, "F": SUBSTITUTED}
 
 
-def nem_separator(source: Source, start: list[str]) -> str | None:
+def nem_separator(source: TextSource, start: list[str]) -> str | None:
     """The file's separator if it is NEM12."""
     for line in start[:HEADER_WITHIN]:
         if match := _START.match(line[:1000]):
@@ -34,7 +34,7 @@ def nem_separator(source: Source, start: list[str]) -> str | None:
 
 
 def read_nem12(
-    source: Source, separator: str, options: Options, spool: Spool, notes: Notes, progress: Progress
+    source: TextSource, separator: str, options: Options, spool: Spool, notes: Notes, progress: Progress
 ) -> None:
     number = -1
     minutes = 0
@@ -98,7 +98,7 @@ def _day(line: int, cells: list[str], minutes: int) -> Rows:
     )
 
 
-def _channel(source: Source, cells: list[str], spool: Spool, notes: Notes) -> tuple[Channel | None, int]:
+def _channel(source: TextSource, cells: list[str], spool: Spool, notes: Notes) -> tuple[Channel | None, int]:
     meter = plain(cells[1])
     suffix = plain(cells[4]).upper()
     unit = plain(cells[7]).lower()

@@ -51,14 +51,14 @@ class Plan:
         exports = self._take(self._named("--export-column", layout.export_column))
         self._take_times()
         self.meter_column = self._meter_column(has_values=bool(self.by_day or loads or exports))
-        self._by_meters = Survey(table, [self.meter_column])
+        self._by_meters = Survey(table, keys=[self.meter_column])
         self.unit_column = self._take_one(lambda c: key(c.heading) in UNIT_HEADINGS) or self._take_one(self._is_units)
         self.direction_columns = self._direction_columns()
         self.phase_column = self._take_one(lambda c: key(c.heading) == "phase")
         self.quality_columns = self._take([column for column in self._undecided() if self._is_quality(column)])
         self.multiplier_column = self._take_one(lambda c: is_multiplier(c.heading) and c.has_digits)
         self.length_column = self._take_one(lambda c: key(_name(c)) in LENGTHS and c.kind == "number")
-        self._by_series = Survey(table, [self.meter_column, self.unit_column, *self.direction_columns])
+        self._by_series = Survey(table, keys=[self.meter_column, self.unit_column, *self.direction_columns])
 
         self.wide = False  # whether the headings name the meters
         self.assumes_kilowatts = False  # as in a wide table, where no unit is stated
@@ -202,7 +202,9 @@ class Plan:
         cells = column.cells
         said = [self.layout.direction_of(cell, codes=False) for cell in cells]
         few = len(cells) <= FEW_WORDS
-        of_other_power = few and any(words.has_word(cell, words.REACTIVE + words.APPARENT) for cell in cells)
+        of_other_power = few and any(
+            words.has_word(cell, words.REACTIVE_STEMS + words.APPARENT_STEMS) for cell in cells
+        )
         if not (of_other_power or "export" in said or all(said)) or self._is_class_of_customers(column):
             return False
         if of_other_power:

@@ -9,7 +9,7 @@ from agent.errors import InputError
 from agent.files import words
 from agent.files.cells import plain
 from agent.files.columns import Column, in_doubt, known_time_columns
-from agent.files.containers import Source
+from agent.files.containers import TextSource
 from agent.files.header import above_times
 from agent.files.history.description import as_layout, in_words
 from agent.files.history.file_names import direction_by_name
@@ -21,9 +21,8 @@ from agent.files.history.spool import Channel, Options, Spool, make_rows
 from agent.files.history.stamps import lengths_to_ends, stated_lengths
 from agent.files.history.values import Value, input_in, register_name, unit_of
 from agent.files.table import Block, Progress, Table
-from agent.files.times import TimeReader, Times
+from agent.files.times import TimeReader, Times, find_zone_of
 from agent.files.words import OTHER_UNITS, UNITS, as_unit, unit_in
-from agent.files.zones import find_zone_of
 from agent.moments import find_zone
 
 Cells = tuple[str, ...]
@@ -35,7 +34,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 class TableReader:
-    def __init__(self, source: Source, options: Options, spool: Spool, notes: Notes, beside_import: bool) -> None:
+    def __init__(self, source: TextSource, options: Options, spool: Spool, notes: Notes, beside_import: bool) -> None:
         """`beside_import` says that another file or sheet has the same name, but with a word for import."""
         wanted = "a column of times and one of values, with a heading for each"
         self._table = table = Table(source, options.dialect, above_times(_is_header), wanted)
@@ -45,9 +44,11 @@ class TableReader:
         self.layout = layout = options.layout if options.layout.title else options.layout.over(recognised(table))
         self._plan = plan = Plan(table, layout, spool.meters, options.voltages)
         of_layout = find_zone(layout.timezone) if layout.timezone else None
-        self._zone = zone = find_zone_of(table, plan.timing.time[-1].heading, options.site_zone, of_layout)
-        self._clock = TimeReader(table, plan.times, zone, layout.date_order)
-        self._ends = plan.timing.end and TimeReader(table, plan.timing.layout(of_ends=True), zone, layout.date_order)
+        self._zone = zone = find_zone_of(table, plan.timing.time[-1].heading, options.site_zone, of_layout=of_layout)
+        self._clock = TimeReader(table, plan.times, zone, likely_order=layout.date_order)
+        self._ends = plan.timing.end and TimeReader(
+            table, plan.timing.layout(of_ends=True), zone, likely_order=layout.date_order
+        )
         self._keys = [c for c in (plan.meter_column, plan.unit_column, plan.phase_column, *plan.direction_columns) if c]
         self._series: dict[Cells, int] = {}  # each set of cells that tells series apart, and its row of `_channels`
         self._channels: list[list[int]] = []  # the number of a channel for each of the plan's values
@@ -150,12 +151,12 @@ class TableReader:
         flag = self.layout.direction
         in_heading = value.direction
         in_row = self.layout.direction_of(about) if about else None
-        if unit in OTHER_UNITS and words.has_word(about, words.LEADING):
+        if unit in OTHER_UNITS and words.has_word(about, words.LEADING_STEMS):
             return "export"
         if in_heading in ("export", "net export"):
             return in_heading
         if self._plan.direction_columns and in_row is None:
-            return "import" if words.has_word(about, words.REACTIVE) else flag
+            return "import" if words.has_word(about, words.REACTIVE_STEMS) else flag
         # A heading's word for import may only be the usual one for a value.
         found = in_row or flag or self._by_name or in_heading or self._plan.direction or "import"
         return flag if found == "unclear" else found
@@ -174,14 +175,16 @@ class TableReader:
         table = self._table
         used = np.flatnonzero((numbers >= 0).any(axis=0))
         values = [plan.values[k] for k in used.tolist()]
-        found = np.column_stack([table.numbers_in(block, v.column.index, self._is_lenient(v)) for v in values])
+        found = np.column_stack([table.numbers_in(block, v.column.index, lenient=self._is_lenient(v)) for v in values])
         found *= self._factors(block, values)
         ranks = self._qualities.ranks(block, values, found)
         labels = [*dict.fromkeys(value.time_of_day for value in values)]
-        times = Times(*np.stack([self._clock.read(block, label) for label in labels], axis=-1))
+        times = Times(*np.stack([self._clock.read(block, label=label) for label in labels], axis=-1))
         skipped = np.isnan(times.first) & np.ones(found.shape, bool)
         for k in np.flatnonzero(skipped.any(axis=0)):  # a zero there only fills the hour that the clocks skip
-            self._clock.refuse_skipped(block, skipped[:, k] & (np.abs(found[:, k]) > 0), values[k].time_of_day or "")
+            self._clock.refuse_skipped(
+                block, skipped[:, k] & (np.abs(found[:, k]) > 0), label=values[k].time_of_day or ""
+            )
         rows = make_rows(
             found.shape,
             time=times.first,

@@ -12,9 +12,9 @@ from agent.files import words
 from agent.files.cells import key, split_unit
 from agent.files.columns import Column, in_doubt
 from agent.files.history.spool import TOTAL, Meters
-from agent.files.spellings import RANGE, time_kind
 from agent.files.steadiness import Survey
 from agent.files.table import Table
+from agent.files.time_formats import RANGE, time_kind
 from agent.files.words import OTHER_UNITS, UNITS, Direction, direction_in, has_word, unit_in, words_in
 
 _VALUES = {
@@ -90,9 +90,9 @@ def input_in(text: str) -> str:
 
 def unit_of(text: str, unit: str | None) -> str | None:
     """A text that says reactive or apparent changes what a unit of power stands for."""
-    if has_word(text, words.APPARENT) or (has_word(text, words.REACTIVE) and unit is None):
+    if has_word(text, words.APPARENT_STEMS) or (has_word(text, words.REACTIVE_STEMS) and unit is None):
         return "va"
-    return unit.replace("w", "var") if unit in UNITS and unit and has_word(text, words.REACTIVE) else unit
+    return unit.replace("w", "var") if unit in UNITS and unit and has_word(text, words.REACTIVE_STEMS) else unit
 
 
 def described(column: Column, text: str, codes: bool = True) -> Value | None:
@@ -105,7 +105,9 @@ def described(column: Column, text: str, codes: bool = True) -> Value | None:
         return Value(column, unit, input=input_in(text))
     if unit is not None and unit not in UNITS and unit not in OTHER_UNITS:
         return None
-    direction = "export" if unit in OTHER_UNITS and has_word(text, words.LEADING) else direction_in(text, codes)
+    direction = (
+        "export" if unit in OTHER_UNITS and has_word(text, words.LEADING_STEMS) else direction_in(text, codes=codes)
+    )
     return Value(column, unit, direction, cumulative=has_word(text, _CUMULATIVE) or None)
 
 
@@ -125,7 +127,7 @@ def is_plain(heading: str) -> bool:
         word in _QUANTITIES
         or words.is_direction_alone(word)
         or _INPUT.fullmatch(word)
-        or has_word(word, words.REACTIVE)
+        or has_word(word, words.REACTIVE_STEMS)
         for word in rest
     )
 
@@ -162,7 +164,8 @@ def _is_about(rest: str, voltages: bool) -> bool:
     if voltages or unit_in(rest) == "v":
         said = [word for word in said if not re.fullmatch(r"[lvu]?[123]n?", word)]
     return all(
-        direction_in(word, codes=False) or has_word(word, (*words.REACTIVE, *words.LEADING, "lag")) for word in said
+        direction_in(word, codes=False) or has_word(word, (*words.REACTIVE_STEMS, *words.LEADING_STEMS, "lag"))
+        for word in said
     )
 
 

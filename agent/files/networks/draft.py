@@ -72,7 +72,7 @@ class Draft:
         wires = cast(Any, tuple(conductors))
         self.lines.append(Line(name, from_bus, to_bus, self._cable_names[cable], round(metres, 6), wires))
 
-    def add_customer(self, name: str, bus: str, phases: Sequence[int], annual_kwh: float | None = None) -> None:
+    def add_customer(self, name: str, bus: str, phases: Sequence[int], *, annual_kwh: float | None = None) -> None:
         self.customers.append(Customer(name, bus, cast(Any, tuple(phases)), annual_kwh))
         self._wires_at.setdefault(bus, []).append(wires_of(phases))
 
@@ -89,7 +89,7 @@ class Draft:
             )
         return wires in others
 
-    def add_shunt(self, name: str, bus: str, phases: Sequence[int], kvar: float, kw: float = 0.0) -> None:
+    def add_shunt(self, name: str, bus: str, phases: Sequence[int], kvar: float, *, kw: float = 0.0) -> None:
         self.shunts.append(Shunt(name, bus, cast(Any, tuple(phases)), round(kvar, 6), round(max(kw, 0), 6)))
 
     def ignore(self, what: str, reason: str) -> None:
@@ -136,7 +136,7 @@ class Draft:
         if faults := self.faults + find_faults(network):
             raise_faults(source, faults + [line for line in self.remarks if line.startswith("note: left out")])
 
-    def finish(self, source: object, network: Network | None = None) -> Network:
+    def finish(self, source: object, *, network: Network | None = None) -> Network:
         """Checked, and with a doubt beside every value."""
         network = self._with_guessed_phases(network or self.network())
         if self.exact and self.unknown_phase:

@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 
 from agent.errors import InputError
-from agent.files.networks.native import MOST_BYTES
+from agent.files.networks.native import MOST_NETWORK_BYTES
 from agent.files.networks.opendss.importer import OpenDssModel
 from agent.files.networks.pandapower import files
 from agent.files.networks.pandapower.importer import PandapowerModel
-from agent.files.networks.source import Source
+from agent.files.networks.source import SourceModel
 from agent.files.text import open_bytes
 
 READ = (
@@ -39,7 +39,7 @@ def file_in(folder: Path, *names: str) -> Path | None:
 def main_file(source: Path) -> Path:
     """A folder of CGMES profiles stands for itself."""
     if not source.is_dir():
-        open_bytes(source, MOST_BYTES).close()
+        open_bytes(source, MOST_NETWORK_BYTES).close()
         return source
     if found := file_in(source, "Master.dss", "lines.csv"):
         return found
@@ -52,7 +52,7 @@ def is_table(path: Path) -> bool:
     return path.suffix.lower() in (".csv", ".tsv")
 
 
-def open_model(path: Path, frequency: float | None) -> Source:
+def open_model(path: Path, frequency: float | None) -> SourceModel:
     suffix = ".xml" if path.is_dir() else path.suffix.lower()
     if suffix == ".json" and files.is_pandapower_json(path):
         return PandapowerModel(path, files.from_json(path))
@@ -61,11 +61,12 @@ def open_model(path: Path, frequency: float | None) -> Source:
     if suffix in (".xml", ".zip"):
         if files.is_cgmes(profiles := files.profiles_in(path)):
             try:
-                return PandapowerModel(path, *files.from_cgmes(path, profiles))
+                net, passed_over = files.from_cgmes(path, profiles)
+                return PandapowerModel(path, net, passed_over=passed_over)
             except InputError as error:
                 raise InputError(f"{error} {READ}.") from None
         raise InputError(f"{path}: this holds no CGMES. If it is an archive of other files, unpack it. {READ}.")
-    with open_bytes(path, MOST_BYTES) as file:
+    with open_bytes(path, MOST_NETWORK_BYTES) as file:
         text = file.read()
     other = next((what for what, suffixes in _OTHERS.items() if suffix in suffixes), None)
     if suffix == ".dss" or (other is None and suffix != ".json" and _SCRIPT.search(text.replace(b"\0", b""))):

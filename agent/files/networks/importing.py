@@ -6,14 +6,14 @@ from pathlib import Path
 
 from agent.errors import InputError, some, suggestion
 from agent.files.networks.draft import Draft
-from agent.files.networks.source import Busbar, Source
-from agent.files.networks.supplies import as_supply, modelled_voltage, renumbering, stated_voltage
-from agent.files.networks.verify import TOLERANCE, verified
+from agent.files.networks.source import LvBusbar, SourceModel
+from agent.files.networks.supply_kinds import as_supply, modelled_voltage, renumbering, stated_voltage
+from agent.files.networks.verify import IMPORT_TOLERANCE, verified
 from agent.network.model import Network, SupplyKind
 from agent.network.plausible import doubt_without_history
 from agent.network.topology import walk
 
-MOST_LISTED = 12  # busbars
+MOST_BUSBARS_LISTED = 12  # busbars
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,11 @@ class Choices:
     voltage: float | None = None
     transformer_kva: float | None = None
     exact: bool = False
-    tolerance: float = TOLERANCE
+    tolerance: float = IMPORT_TOLERANCE
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # by the bus's name in lower case
 
 
-def choose_busbar(model: Source, named: str | None, path: Path) -> tuple[str, list[str]]:
+def choose_busbar(model: SourceModel, named: str | None, path: Path) -> tuple[str, list[str]]:
     """Also returns what to say about the choice."""
     if named is not None:
         spelled = {bus.lower(): bus for bus in model.buses}
@@ -46,18 +46,18 @@ def choose_busbar(model: Source, named: str | None, path: Path) -> tuple[str, li
     )
 
 
-def all_busbars(model: Source, path: Path) -> list[Busbar]:
+def all_busbars(model: SourceModel, path: Path) -> list[LvBusbar]:
     if not model.busbars:
         raise InputError(f"{path}: no transformer or source in service is below 1.1 kV. Import an LV model.")
     return model.busbars
 
 
-def _listed(busbars: list[Busbar]) -> str:
+def _listed(busbars: list[LvBusbar]) -> str:
     sizes = (f"{b.bus} ({f'{b.kva:g} kVA, ' if b.kva else ''}{b.loads} loads)" for b in busbars)
-    return some(sizes, most=MOST_LISTED)
+    return some(sizes, most=MOST_BUSBARS_LISTED)
 
 
-def from_model(model: Source, busbar: str, choices: Choices, path: Path) -> tuple[Network, list[str]]:
+def from_model(model: SourceModel, busbar: str, choices: Choices, path: Path) -> tuple[Network, list[str]]:
     """The network, and all that there is to say about it."""
     draft = model.draft(busbar)
     draft.check(as_modelled := draft.network(), path)
@@ -92,7 +92,7 @@ def from_draft(draft: Draft, choices: Choices, path: Path) -> tuple[Network, lis
         more = (volts / network.nominal_voltage) ** 2 if draft.states_voltage else 1
         shunts = tuple(replace(shunt, kvar=shunt.kvar * more, kw=shunt.kw * more) for shunt in network.shunts)
         network = replace(network, nominal_voltage=volts, shunts=shunts)
-    network = draft.finish(path, network)
+    network = draft.finish(path, network=network)
     if loops := walk(network.busbar, network.lines).loops:
         names = some(line.name for line in loops)
         draft.notes.append(f"it has {len(loops)} closed loops, through line {names}; check that none is open on site")

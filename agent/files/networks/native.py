@@ -13,7 +13,7 @@ from agent.files.validation import describe
 from agent.network.faults import find_faults, size_faults
 from agent.network.model import Network
 
-MOST_BYTES = 64 * 2**20
+MOST_NETWORK_BYTES = 64 * 2**20
 
 
 def validate_network(data: dict[str, Any], source: object) -> Network:
@@ -25,7 +25,7 @@ def validate_network(data: dict[str, Any], source: object) -> Network:
 
 
 def load_network(path: Path) -> Network:
-    return parse_network(read_text(path, MOST_BYTES), path)
+    return parse_network(read_text(path, MOST_NETWORK_BYTES), path)
 
 
 def parse_network(text: str, path: object) -> Network:

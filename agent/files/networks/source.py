@@ -26,16 +26,16 @@ class Feed(NamedTuple):
     three_phase: bool = True
 
 
-class Busbar(NamedTuple):
+class LvBusbar(NamedTuple):
     bus: str
     kva: float | None
     loads: int
     three_phase: bool
 
 
-class Source(Protocol):
+class SourceModel(Protocol):
     #: Where a transformer or a source feeds an LV network. Of several that feed the same one, only the first.
-    busbars: list[Busbar]
+    busbars: list[LvBusbar]
     buses: Collection[str]
 
     def draft(self, busbar: str) -> Draft: ...
@@ -53,7 +53,7 @@ class Graph:
             for bus in buses:
                 self._next[bus].update(buses)
 
-    def hops(self, starts: Iterable[str], avoiding: str | None = None) -> dict[str, int]:
+    def hops(self, starts: Iterable[str], *, avoiding: str | None = None) -> dict[str, int]:
         """Each bus that can be reached, with the number of steps to it."""
         found = dict.fromkeys(queue := list(starts), 0)
         for bus in queue:
@@ -68,7 +68,7 @@ class Graph:
         return set(island) if busbar in supplies else island - self.hops(island & supplies, avoiding=busbar).keys()
 
 
-def find_busbars(graph: Graph, feeds: Sequence[Feed], loads: Mapping[str, int]) -> list[Busbar]:
+def find_busbars(graph: Graph, feeds: Sequence[Feed], loads: Mapping[str, int]) -> list[LvBusbar]:
     """One for each LV network. One that only feeds further transformers gives way to theirs."""
     found = []
     seen = set[str]()
@@ -84,5 +84,5 @@ def find_busbars(graph: Graph, feeds: Sequence[Feed], loads: Mapping[str, int]) 
         else:
             own = [other for other in feeds if other.bus == feed.bus]
             kva = sum(other.kva or 0 for other in own) or None
-            found.append(Busbar(feed.bus, kva, count, any(other.three_phase for other in own)))
+            found.append(LvBusbar(feed.bus, kva, count, any(other.three_phase for other in own)))
     return found

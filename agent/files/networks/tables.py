@@ -11,14 +11,14 @@ from agent.errors import InputError, raise_faults, some
 from agent.files.cells import find_column, folded, key, plain, split_unit
 from agent.files.header import by_headings
 from agent.files.networks.draft import Draft, sequence_impedance
-from agent.files.networks.supplies import HIGHEST_STAR
+from agent.files.networks.supply_kinds import HIGHEST_STAR
 from agent.files.table import Table, open_table
 from agent.files.text import Dialect
 from agent.network.faults import size_faults
 from agent.network.model import MOST_BUSES, SupplyKind
 from agent.network.supply import PAIRS, pair_of, wires_of
 
-MOST_BYTES = 32 * 2**20
+MOST_TABLE_BYTES = 32 * 2**20
 DEFAULT_VOLTAGE: dict[SupplyKind | None, float] = {"three-wire": 230 / math.sqrt(3), "split-phase": 120.0}
 _NAME = ("name", "id")
 _LINE_TEXT = {"name": (*_NAME, "line"), "from": ("from", "frombus", "bus1"), "to": ("to", "tobus", "bus2")}
@@ -93,7 +93,7 @@ def _counts(heading: str, cell: str) -> bool | None:
 
 
 def _all_rows(
-    table: Table, text: _Columns, numbers: _Columns, draft: Draft, may_be_unknown: bool = False
+    table: Table, text: _Columns, numbers: _Columns, draft: Draft, *, may_be_unknown: bool = False
 ) -> Iterator[_Row]:
     """Bad rows become faults."""
     present = {name: column for name, names in numbers.items() if (column := table.column(names)) is not None}
@@ -138,9 +138,9 @@ def _all_rows(
 
 
 def _rows(
-    table: Table, text: _Columns, numbers: _Columns, draft: Draft, may_be_unknown: bool = False
+    table: Table, text: _Columns, numbers: _Columns, draft: Draft, *, may_be_unknown: bool = False
 ) -> Iterator[_Row]:
-    return (row for row in _all_rows(table, text, numbers, draft, may_be_unknown) if row.in_service)
+    return (row for row in _all_rows(table, text, numbers, draft, may_be_unknown=may_be_unknown) if row.in_service)
 
 
 def _note_unknown_states(rows: Sequence[_Row], draft: Draft) -> None:
@@ -166,7 +166,9 @@ def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
     def is_header(cells: list[str]) -> bool:
         return all(find_column(cells, names) is not None for names in needed.values())
 
-    return open_table(path, dialect, by_headings(is_header), f"the columns {', '.join(needed)}", MOST_BYTES)
+    return open_table(
+        path, dialect, by_headings(is_header), f"the columns {', '.join(needed)}", most_bytes=MOST_TABLE_BYTES
+    )
 
 
 def _scale(table: Table, name: str, column: int) -> float:
@@ -256,7 +258,7 @@ class Tables:
             if not phases:
                 draft.unknown_phase.add(words["name"])
             annual_kwh = None if math.isnan(values["kwh"]) else values["kwh"]
-            draft.add_customer(words["name"], self._bus(words["bus"]), phases or [1, 2, 3], annual_kwh)
+            draft.add_customer(words["name"], self._bus(words["bus"]), phases or [1, 2, 3], annual_kwh=annual_kwh)
 
     def add_capacitors(self, path: Path) -> None:
         text = {"name": _NAME, "bus": _BUS}

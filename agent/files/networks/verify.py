@@ -11,7 +11,7 @@ from agent.network.loadflow import at_terminals, load_flow, voltage_changes
 from agent.network.model import Network
 from agent.network.reduction import build_feeder
 
-TOLERANCE = 0.1  # percent of nominal voltage
+IMPORT_TOLERANCE = 0.1  # percent of nominal voltage
 TEST_DROP = 0.05  # of nominal voltage, at the worst customer
 MOST_WATTS = 30_000.0  # for each customer
 
@@ -30,7 +30,7 @@ class Difference(NamedTuple):
     start: str  # where it first reaches half of that
 
 
-def loadings(network: Network) -> Iterator[dict[str, complex]]:
+def trial_loadings(network: Network) -> Iterator[dict[str, complex]]:
     """An uneven loading that gives a clear drop; then a lighter one, for a model that cannot carry the first."""
     feeder = build_feeder(network)
     random = np.random.default_rng(0)

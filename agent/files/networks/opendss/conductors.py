@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from agent.files.networks.opendss.elements import CUSTOMERS, IMPEDANCES, Element
-from agent.files.networks.opendss.supply import Wiring
+from agent.files.networks.opendss.elements import CUSTOMER_CLASSES, IMPEDANCES, Element
+from agent.files.networks.opendss.windings import BusbarWiring
 from agent.network.model import NEUTRAL
 
 Node = tuple[str, int]  # a bus and one of its nodes
@@ -17,7 +17,7 @@ def is_series(element: Element) -> bool:
 class Conductors:
     """Each node is a phase, a neutral, or dead. Node 0 is the earth, which counts as a neutral."""
 
-    def __init__(self, busbar: str, wiring: Wiring, elements: Sequence[Element]) -> None:
+    def __init__(self, busbar: str, wiring: BusbarWiring, elements: Sequence[Element]) -> None:
         self.faults: dict[Element, str] = {}
         self._number: dict[Node, int] = {}
         self._next: dict[Node, list[tuple[Node, Element]]] = defaultdict(list)
@@ -62,6 +62,6 @@ class Conductors:
             (bus,) = element.buses
             nodes = [node for terminal in element.terminals for node in terminal.nodes]
             earthing = element.kind in ("reactor", "line") and element.phases == 1 and 0 in nodes
-            returning = element.kind in CUSTOMERS and len(nodes) > element.phases and nodes[-1] >= NEUTRAL
+            returning = element.kind in CUSTOMER_CLASSES and len(nodes) > element.phases and nodes[-1] >= NEUTRAL
             if (earthing or returning) and self.is_on_a_line(bus, node := max(nodes) if earthing else nodes[-1]):
                 yield bus, node

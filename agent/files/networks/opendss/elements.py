@@ -11,7 +11,7 @@ from agent.files.networks.source import ONE_METER
 
 IMPEDANCES = {"line", "reactor", "capacitor"}
 GENERATORS = {"pvsystem", "generator", "storage", "windgen"}
-CUSTOMERS = {"load", "indmach012", *GENERATORS}
+CUSTOMER_CLASSES = {"load", "indmach012", *GENERATORS}
 TRANSFORMERS = {"transformer", "autotrans"}
 #: They are read where they feed the busbar, or where they switch something. Any others are refused by name.
 SUPPLIES = {"vsource", *TRANSFORMERS}
@@ -23,7 +23,7 @@ IGNORED = {
     **dict.fromkeys(("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"), _FROM_HISTORY),
     **dict.fromkeys(("regcontrol", "upfccontrol"), "the meter measures the voltage that they set"),
 }
-REFUSED = {
+REFUSED_CLASSES = {
     **dict.fromkeys(("isource", "vccs", "vsconverter"), f"is a source that history does not cover, {ONE_METER}"),
     **dict.fromkeys(("gicsource", "gicline", "gictransformer"), "belongs to a study of geomagnetic currents"),
     "upfc": f"is a regulator, {ONE_METER}",

@@ -36,7 +36,7 @@ def _without_comment(text: bytes) -> bytes:
     return found[0].strip() if found else text
 
 
-def compile_model(path: Path, frequency: float | None = None) -> tuple[Any, list[str]]:
+def compile_model(path: Path, *, frequency: float | None = None) -> tuple[Any, list[str]]:
     """Run the model in a fresh OpenDSS engine, and return the engine with notes for the user."""
     try:
         import opendssdirect

@@ -1,4 +1,4 @@
-"""An OpenDSS model as a `Source`. Every element below the busbar is modelled, refused by name, or listed as ignored."""
+"""An OpenDSS model as a `SourceModel`. Each element below the busbar is modelled, refused, or listed as ignored."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -14,10 +14,10 @@ from agent.files.networks.opendss.conductors import Conductors, is_series
 from agent.files.networks.opendss.elements import Element, read_elements
 from agent.files.networks.opendss.engine import compile_model
 from agent.files.networks.opendss.parts import Parts
-from agent.files.networks.opendss.supply import Winding, Wiring, rating, secondaries, wiring
-from agent.files.networks.opendss.trial import Bench, Volts, operate_switches
+from agent.files.networks.opendss.trial import Bench, NodeVolts, operate_switches
+from agent.files.networks.opendss.windings import BusbarWiring, Winding, rating, secondaries, wiring
 from agent.files.networks.source import ONE_METER, SECOND_SUPPLY, Feed, Graph, find_busbars
-from agent.files.networks.verify import Trial, loadings
+from agent.files.networks.verify import Trial, trial_loadings
 from agent.network.faults import size_faults
 from agent.network.model import NEUTRAL, Earth, Network
 from agent.network.supply import PAIRS, Supply
@@ -26,7 +26,7 @@ from agent.network.supply import PAIRS, Supply
 class OpenDssModel:
     def __init__(self, path: Path, frequency: float | None) -> None:
         self._path = path
-        (dss, self._notes) = compile_model(path, frequency)
+        (dss, self._notes) = compile_model(path, frequency=frequency)
         self._dss = dss
         operate_switches(dss)
         self._elements = elements = read_elements(dss)
@@ -84,7 +84,7 @@ class OpenDssModel:
             draft.supply = "three-wire" if between else draft.supply
         return draft
 
-    def _wiring(self, own: Sequence[Winding]) -> Wiring:
+    def _wiring(self, own: Sequence[Winding]) -> BusbarWiring:
         lines = [element for element in self._touching([own[0].bus]) if is_series(element)]
         if found := wiring(own, self._bench.without_load(own)) or wiring(own, self._bench.without_lines(own, lines)):
             return found
@@ -94,7 +94,7 @@ class OpenDssModel:
             "Check its windings' nodes."
         )
 
-    def _add_supply(self, draft: Draft, own: Sequence[Winding], found: Wiring) -> None:
+    def _add_supply(self, draft: Draft, own: Sequence[Winding], found: BusbarWiring) -> None:
         draft.transformer_kva = rating(own)
         ohms = [(winding.element.phases, winding.ohms) for winding in own if winding.ohms]
         if len(ohms) == len(own) and found.kind in ("three-phase", "two-phase"):
@@ -145,10 +145,10 @@ class OpenDssModel:
         where = f"{element} at bus {some(element.buses)}"
         if kind == "capacitor" and element.name in self._switched:
             return f"{where} is switched by a control, {ONE_METER}. Disable the control, and set its usual state."
-        if kind in classes.IMPEDANCES or kind in classes.CUSTOMERS:
+        if kind in classes.IMPEDANCES or kind in classes.CUSTOMER_CLASSES:
             return None
         if kind not in classes.SUPPLIES:
-            return f"{where} {classes.REFUSED.get(kind, 'cannot be modelled')}. Disable it in the model."
+            return f"{where} {classes.REFUSED_CLASSES.get(kind, 'cannot be modelled')}. Disable it in the model."
         own = [w for bus in element.buses for w in self._supplies.get(bus, ()) if w.element is element]
         if any(winding.steps_down for winding in own):
             return f"{where} {SECOND_SUPPLY.format(busbar)}"
@@ -178,14 +178,14 @@ class OpenDssModel:
         supply = Supply.of(network)
         volts = {c.name: float(np.abs(supply.nominal(c.phases[:1]))[0]) for c in network.customers}
         buses = {network.busbar, *(bus for line in network.lines for bus in (line.from_bus, line.to_bus))}
-        for loading in loadings(network):
+        for loading in trial_loadings(network):
             power = {name: loading[name] for name in self._loads}
             solved = self._bench.with_loads({load: (power[name], volts[name]) for name, load in self._loads.items()})
             if solved:
                 yield Trial("OpenDSS", network, power, dict(self._to_neutral(solved, buses)))
                 return
 
-    def _to_neutral(self, solved: Volts, buses: Collection[str]) -> Iterator[tuple[tuple[str, int], complex]]:
+    def _to_neutral(self, solved: NodeVolts, buses: Collection[str]) -> Iterator[tuple[tuple[str, int], complex]]:
         for bus in buses:
             volts = {k: solved.get((bus, nodes[0]), 0j) for k, nodes in self._conductors.nodes_at[bus].items()}
             neutral = volts.pop(NEUTRAL, 0j)

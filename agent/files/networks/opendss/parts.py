@@ -98,7 +98,7 @@ class Parts:
                 if one == 0 and self._has_own_neutral(bus):
                     draft.suspects += [f"{element} returns through earth, and is taken to return on the neutral"]
         for kva, phases in alike.items():
-            draft.add_shunt(element.name, bus, sorted(phases), -kva.imag * len(phases), kva.real * len(phases))
+            draft.add_shunt(element.name, bus, sorted(phases), -kva.imag * len(phases), kw=kva.real * len(phases))
 
     def _between_nodes(self, element: Element) -> dict[tuple[int, int], complex]:
         """Its admittances, without a star point that floats. On three wires, one on earth floats too."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from agent.files.networks.opendss.elements import CUSTOMERS, IGNORED, REFUSED, Element
-from agent.files.networks.opendss.supply import Winding, windings
+from agent.files.networks.opendss.elements import CUSTOMER_CLASSES, IGNORED, REFUSED_CLASSES, Element
+from agent.files.networks.opendss.windings import Winding, windings
 
-Volts = dict[tuple[str, int], complex]  # by bus and node
+NodeVolts = dict[tuple[str, int], complex]  # by bus and node
 
 
 def operate_switches(dss: Any) -> None:
@@ -32,12 +32,14 @@ def operate_switches(dss: Any) -> None:
 class Bench:
     def __init__(self, dss: Any, elements: Collection[Element]) -> None:
         self._dss = dss
-        self._enable((each for each in elements if each.kind in CUSTOMERS or each.kind in REFUSED), False)
+        self._enable(
+            (each for each in elements if each.kind in CUSTOMER_CLASSES or each.kind in REFUSED_CLASSES), enabled=False
+        )
         dss.Text.Command("set mode=snapshot controlmode=off loadmodel=powerflow loadmult=1 year=0 algorithm=normal")
         dss.Text.Command("set tolerance=1e-6 maxiterations=200")
         self._idle = self._solve() or {}
 
-    def _solve(self) -> Volts | None:
+    def _solve(self) -> NodeVolts | None:
         dss = self._dss
         try:
             dss.Solution.Solve()
@@ -65,12 +67,12 @@ class Bench:
 
     def without_lines(self, own: Collection[Winding], lines: Collection[Element]) -> dict[int, complex]:
         """The same with the busbar's lines off, so that a short circuit beyond them does not distort it."""
-        self._enable(lines, False)
+        self._enable(lines, enabled=False)
         volts = self._solve() or {}
-        self._enable(lines, True)
+        self._enable(lines, enabled=True)
         return {node: volts.get((winding.bus, node), 0j) for winding in own for node in winding.nodes if node}
 
-    def _enable(self, elements: Iterable[Element], enabled: bool) -> None:
+    def _enable(self, elements: Iterable[Element], *, enabled: bool) -> None:
         for element in elements:
             element.activate(self._dss)
             self._dss.CktElement.Enabled(enabled)
@@ -81,7 +83,7 @@ class Bench:
             load.activate(self._dss)
             self._dss.Properties.Value("conn", "delta")
 
-    def with_loads(self, loads: Mapping[Element, tuple[complex, float]]) -> Volts | None:
+    def with_loads(self, loads: Mapping[Element, tuple[complex, float]]) -> NodeVolts | None:
         """Each has its VA, and the nominal volts across each of its coils. None if there is no solution."""
         dss = self._dss
         for load, (power, volts) in loads.items():
@@ -95,5 +97,5 @@ class Bench:
             ).items():
                 dss.Properties.Value(name, str(value))
         solved = self._solve()
-        self._enable(loads, False)
+        self._enable(loads, enabled=False)
         return solved

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from agent.errors import InputError, missing_extra, some
-from agent.files.networks.native import MOST_BYTES
+from agent.files.networks.native import MOST_NETWORK_BYTES
 from agent.files.text import open_bytes, read_text
 
-MOST_UNPACKED = 512 * 2**20
+MOST_MODEL_BYTES = 512 * 2**20
 _CLASS = re.compile(rb"<cim:(\w+)\s+rdf:ID=")
 #: pandapower would take all of these as balanced, and on three phases.
 _BY_PHASE = re.compile(
@@ -58,7 +58,7 @@ def _reading(path: Path, remedy: str) -> Iterator[Any]:
 def is_pandapower_json(path: Path) -> bool:
     """A file that is no JSON at all is an error."""
     try:
-        data = json.loads(read_text(path, MOST_BYTES))
+        data = json.loads(read_text(path, MOST_NETWORK_BYTES))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not JSON ({error}). Save it again with pandapower.to_json.") from None
     return isinstance(data, dict) and data.get("_class") == "pandapowerNet"
@@ -66,7 +66,7 @@ def is_pandapower_json(path: Path) -> bool:
 
 def from_json(path: Path) -> Any:
     with _reading(path, "Save it again with pandapower.to_json") as pandapower:
-        return pandapower.from_json_string(read_text(path, MOST_BYTES), convert=True)
+        return pandapower.from_json_string(read_text(path, MOST_NETWORK_BYTES), convert=True)
 
 
 def from_excel(path: Path) -> Any:
@@ -84,8 +84,8 @@ def from_excel(path: Path) -> Any:
 def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED:
-                raise InputError(f"{path}: it unpacks to over {MOST_UNPACKED >> 20} MiB. Export a smaller part.")
+            if sum(member.file_size for member in archive.infolist()) > MOST_MODEL_BYTES:
+                raise InputError(f"{path}: it unpacks to over {MOST_MODEL_BYTES >> 20} MiB. Export a smaller part.")
             yield archive
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path}: the archive is damaged: {error}. Copy or export it again.") from None
@@ -103,7 +103,7 @@ def profiles_in(path: Path) -> list[bytes]:
     files = sorted(file for file in (path if path.is_dir() else path.parent).iterdir() if file.suffix.lower() == ".xml")
     found = []
     for file in (file for file in files if path.is_dir() or model(file) == model(path)):
-        with open_bytes(file, MOST_UNPACKED) as opened:
+        with open_bytes(file, MOST_MODEL_BYTES) as opened:
             found.append(opened.read())
     return found
 

@@ -1,4 +1,4 @@
-"""A pandapower net as a `Source`. Every element below the busbar is modelled, refused by name, or listed as ignored."""
+"""A pandapower net as a `SourceModel`. Each element below the busbar is modelled, refused, or listed as ignored."""
 
 import json
 import math
@@ -11,29 +11,29 @@ from agent.errors import InputError, raise_faults, some
 from agent.files.networks.draft import Draft, sequence_impedance
 from agent.files.networks.pandapower.tables import (
     BRANCHES,
-    CUSTOMERS,
+    CUSTOMER_TABLES,
     MODELLED,
-    REFUSED,
+    REFUSED_TABLES,
     SWITCH,
     Item,
-    number,
+    cell_number,
     read_items,
     unique_names,
 )
 from agent.files.networks.pandapower.trial import trials
 from agent.files.networks.source import LOW_VOLTAGE_KV, ONE_METER, SECOND_SUPPLY, Feed, Graph, find_busbars
 from agent.files.networks.verify import Trial
+from agent.measurements.reading import PHASES
 from agent.network.faults import size_faults
 from agent.network.model import Network
 from agent.network.supply import PAIRS
 
-PHASES = (1, 2, 3)
 SWITCH_ANGLE = (2 + 1j) / math.sqrt(5)  # pandapower gives a switch's impedance twice as much R as X
 _FROM_HISTORY = "what customers draw and generate comes from their history"
 
 
 class PandapowerModel:
-    def __init__(self, path: Path, net: Any, passed_over: Sequence[str] = ()) -> None:
+    def __init__(self, path: Path, net: Any, *, passed_over: Sequence[str] = ()) -> None:
         self._path = path
         self._net = net
         self._passed_over = passed_over
@@ -50,7 +50,7 @@ class PandapowerModel:
 
     def _kilovolts(self, bus: str) -> float:
         """NaN for a winding that is switched off."""
-        return number(self._net.bus.vn_kv[self._index[bus]]) if bus else math.nan
+        return cell_number(self._net.bus.vn_kv[self._index[bus]]) if bus else math.nan
 
     def _feeds_of(self, item: Item) -> Iterator[Feed]:
         if _is_source(item) and self._kilovolts(item.buses[0]) < LOW_VOLTAGE_KV:
@@ -60,7 +60,7 @@ class PandapowerModel:
             sizes = ("sn_mva",) * 2 if item.kind == "trafo" else ("sn_hv_mva", "sn_mv_mva", "sn_lv_mva")
             for bus, size in zip(item.buses, sizes, strict=True):
                 if bus != above and self._kilovolts(bus) < LOW_VOLTAGE_KV:
-                    kva = 1000 * item.number(size) * item.number("parallel", 1) * item.number("df", 1)
+                    kva = 1000 * item.number(size) * item.number("parallel", default=1) * item.number("df", default=1)
                     yield Feed(bus, above, self._kilovolts(above) >= LOW_VOLTAGE_KV, kva if kva > 0 else None)
 
     def draft(self, busbar: str) -> Draft:
@@ -85,7 +85,7 @@ class PandapowerModel:
         if elsewhere := [load.name for load in others if load.buses[0] in self._hops]:
             draft.notes.append(f"{len(elsewhere)} loads are not beyond this busbar: {some(elsewhere)}")
         renamed = [f"bus {bus}" for bus in self._renamed if bus in inside]
-        renamed = [str(item) for item in touching if item.renamed and item.kind in CUSTOMERS] + renamed
+        renamed = [str(item) for item in touching if item.renamed and item.kind in CUSTOMER_TABLES] + renamed
         if renamed:
             draft.notes.append(f"these have no name of their own, and go by their index: {some(renamed)}")
         for what in self._passed_over:
@@ -97,9 +97,9 @@ class PandapowerModel:
             x, y, *_ = json.loads(self._net.bus.geo[self._index[bus]])["coordinates"]
         except (AttributeError, LookupError, TypeError, ValueError):
             return None
-        return (number(x), number(y)) if abs(number(x)) + abs(number(y)) < 1e9 else None
+        return (cell_number(x), cell_number(y)) if abs(cell_number(x)) + abs(cell_number(y)) < 1e9 else None
 
-    def _add_supply(self, draft: Draft, own: Sequence[Item], whole: bool) -> None:
+    def _add_supply(self, draft: Draft, own: Sequence[Item], *, whole: bool) -> None:
         """`whole` says that the busbar's meter sees all of its load."""
         ratings = [feed.kva or math.nan for (item, _), feed in self._feeds.items() if item in own]
         draft.transformer_kva = sum(ratings) if whole and sum(ratings) > 0 else None
@@ -112,15 +112,21 @@ class PandapowerModel:
             size = own[0].number("vk_percent")
             r = own[0].number("vkr_percent")
             if draft.transformer_kva and size > r >= 0 and not group.startswith("y"):
-                base = 3 * draft.nominal_voltage**2 / (1e6 * own[0].number("sn_mva") * own[0].number("parallel", 1))
+                base = (
+                    3
+                    * draft.nominal_voltage**2
+                    / (1e6 * own[0].number("sn_mva") * own[0].number("parallel", default=1))
+                )
                 draft.transformer_ohms = complex(r, math.sqrt(size**2 - r**2)) / 100 * base
 
     def _add_items(self, draft: Draft, items: Sequence[Item]) -> None:
         switchboard: dict[str, set[str]] = {}  # for each bus, those that switches join it to
-        for item in sorted(items, key=lambda item: CUSTOMERS.index(item.kind) if item.kind in CUSTOMERS else -1):
+        for item in sorted(
+            items, key=lambda item: CUSTOMER_TABLES.index(item.kind) if item.kind in CUSTOMER_TABLES else -1
+        ):
             if item.kind == "switch":
                 _add_switch(draft, item, switchboard)
-            elif item.kind in CUSTOMERS:
+            elif item.kind in CUSTOMER_TABLES:
                 _add_customer(draft, item)
             elif fault := self._add_other(draft, item):
                 draft.faults.append(f"{item} at bus {some(item.buses)} {fault}")
@@ -142,16 +148,20 @@ class PandapowerModel:
             beyond = f"or import what it feeds with --busbar {feeds[0].bus}"
             return f"is a further transformer or a regulator, {ONE_METER}. Put a load in its place, {beyond}."
         if item.kind not in MODELLED:
-            return f"{REFUSED.get(item.kind, 'cannot be modelled')}. Take it out of service."
+            return f"{REFUSED_TABLES.get(item.kind, 'cannot be modelled')}. Take it out of service."
         if item.kind == "line":
             return _add_line(draft, item)
         if item.kind == "impedance":
             return _add_impedance(draft, item, kilovolts)
-        if item.number("step_dependency_table", 0) or self._is_switched(item):
+        if item.number("step_dependency_table", default=0) or self._is_switched(item):
             return f"is switched in steps, {ONE_METER}. Remove its controller or table, and set its usual step."
-        scale = 1000 * item.number("step", 1) * (kilovolts / item.number("vn_kv", kilovolts)) ** 2
+        scale = 1000 * item.number("step", default=1) * (kilovolts / item.number("vn_kv", default=kilovolts)) ** 2
         draft.add_shunt(
-            item.name, item.buses[0], PHASES, -scale * item.number("q_mvar"), scale * item.number("p_mw", 0)
+            item.name,
+            item.buses[0],
+            PHASES,
+            -scale * item.number("q_mvar"),
+            kw=scale * item.number("p_mw", default=0),
         )
         return None
 
@@ -165,7 +175,7 @@ class PandapowerModel:
 
 
 def _is_source(item: Item) -> bool:
-    return item.kind == "ext_grid" or (item.kind == "gen" and bool(item.number("slack", 0)))
+    return item.kind == "ext_grid" or (item.kind == "gen" and bool(item.number("slack", default=0)))
 
 
 def _zero_sequence(line: Item) -> complex | None:
@@ -175,12 +185,12 @@ def _zero_sequence(line: Item) -> complex | None:
 
 def _add_line(draft: Draft, line: Item) -> str | None:
     positive = complex(line.number("r_ohm_per_km"), line.number("x_ohm_per_km"))
-    parallel = line.number("parallel", 1)
+    parallel = line.number("parallel", default=1)
     if not (math.isfinite(abs(positive)) and line.number("length_km") >= 0 and parallel >= 1):
         return "lacks its impedance, its length or its number in parallel. Fill them in."
     ohms = sequence_impedance(positive, _zero_sequence(line) or 4 * positive, 3) / parallel
     code = line.row.std_type if isinstance(line.row.std_type, str) and line.row.std_type else "cable"
-    rating = _amperes(line.number("max_i_ka") * line.number("df", 1) * parallel)
+    rating = _amperes(line.number("max_i_ka") * line.number("df", default=1) * parallel)
     draft.add_line(line.name, line.buses[0], line.buses[1], code, ohms, 1000 * line.number("length_km"), PHASES, rating)
     return None
 
@@ -191,7 +201,7 @@ def _amperes(kiloamperes: float) -> float | None:
 
 def _add_impedance(draft: Draft, item: Item, kilovolts: float) -> str | None:
     forth, back, zero = (complex(item.number(f"r{way}_pu"), item.number(f"x{way}_pu")) for way in ("ft", "tf", "ft0"))
-    if forth != back or any(item.number(f"{part}_pu", 0) for part in ("gf", "bf", "gt", "bt")):
+    if forth != back or any(item.number(f"{part}_pu", default=0) for part in ("gf", "bf", "gt", "bt")):
         return "is not the same both ways, or has a shunt part. Put a line in its place."
     base = kilovolts**2 / item.number("sn_mva")
     ohms = sequence_impedance(forth, zero if abs(zero) > 0 else forth, 3) * base
@@ -202,7 +212,7 @@ def _add_impedance(draft: Draft, item: Item, kilovolts: float) -> str | None:
 def _add_switch(draft: Draft, switch: Item, switchboard: dict[str, set[str]]) -> None:
     """Buses that ideal switches join are one place, so a further switch between them changes nothing."""
     (start, end) = switch.buses
-    size = max(switch.number("z_ohm", 0), 0)
+    size = max(switch.number("z_ohm", default=0), 0)
     if not size:
         joined = switchboard.get(start, {start})
         if end in joined:
@@ -219,7 +229,9 @@ def _add_customer(draft: Draft, item: Item) -> None:
     (bus,) = item.buses
     family = PAIRS if str(getattr(item.row, "type", "")).lower() == "delta" else PHASES
     used = [
-        p for p, k in zip(family, "abc", strict=True) if item.number(f"p_{k}_mw", 0) or item.number(f"q_{k}_mvar", 0)
+        p
+        for p, k in zip(family, "abc", strict=True)
+        if item.number(f"p_{k}_mw", default=0) or item.number(f"q_{k}_mvar", default=0)
     ]
     if item.kind in ("load", "asymmetric_load", "motor") or not draft.takes_as_net(str(item), bus, used or family):
         draft.add_customer(item.name, bus, used or family)

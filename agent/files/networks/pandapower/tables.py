@@ -10,11 +10,11 @@ from typing import Any
 from agent.errors import raise_faults
 from agent.files.networks.source import ONE_METER
 
-CUSTOMERS = ("load", "asymmetric_load", "motor", "sgen", "asymmetric_sgen", "storage")
+CUSTOMER_TABLES = ("load", "asymmetric_load", "motor", "sgen", "asymmetric_sgen", "storage")
 BRANCHES = ("line", "impedance", "switch")
-MODELLED = {*CUSTOMERS, *BRANCHES, "shunt"}
+MODELLED = {*CUSTOMER_TABLES, *BRANCHES, "shunt"}
 #: Any other table with a bus is refused too, unless it feeds the busbar.
-REFUSED = {
+REFUSED_TABLES = {
     **dict.fromkeys(("gen", "svc", "ssc", "tcsc"), f"regulates the voltage, {ONE_METER}"),
     **dict.fromkeys(("ward", "xward", "ext_grid"), f"stands for another grid, {ONE_METER}"),
     **dict.fromkeys(("dcline", "vsc", "vsc_stacked", "vsc_bipolar"), f"is a converter, {ONE_METER}"),
@@ -25,12 +25,12 @@ BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 _SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
-def number(value: Any, otherwise: float = math.nan) -> float:
+def cell_number(value: Any, *, default: float = math.nan) -> float:
     """A table marks what is missing with None, NaN or NA."""
     try:
-        return otherwise if math.isnan(found := float(value)) else found
+        return default if math.isnan(found := float(value)) else found
     except (TypeError, ValueError):
-        return otherwise
+        return default
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +44,11 @@ class Item:
     def __str__(self) -> str:
         return f"{self.kind} {self.name}"
 
-    def number(self, column: str, otherwise: float = math.nan) -> float:
-        return number(getattr(self.row, column, None), otherwise)
+    def number(self, column: str, *, default: float = math.nan) -> float:
+        return cell_number(getattr(self.row, column, None), default=default)
 
 
-def unique_names(table: Any, prefix: str, taken: set[str] | None = None) -> tuple[dict[int, str], list[str]]:
+def unique_names(table: Any, prefix: str, *, taken: set[str] | None = None) -> tuple[dict[int, str], list[str]]:
     """Each row's own name; its index where that is missing or not unique. Also returns those that were made up."""
     taken = set() if taken is None else taken
     given = table["name"].where(table["name"].notna(), "") if "name" in table else [""] * len(table)
@@ -73,12 +73,12 @@ def read_items(path: Path, net: Any, bus_names: Mapping[int, str]) -> list[Item]
     faults = []
     taken = {"customers": set[str](), "lines": set[str]()}
     tables = [kind for kind, table in net.items() if hasattr(table, "columns") and not kind.startswith(("res_", "_"))]
-    for kind in sorted(tables, key=lambda kind: (*CUSTOMERS, *BRANCHES, kind).index(kind)):
+    for kind in sorted(tables, key=lambda kind: (*CUSTOMER_TABLES, *BRANCHES, kind).index(kind)):
         columns = ["bus", "element"] if kind == "switch" else [name for name in BUS_COLUMNS if name in net[kind]]
         if not columns or (kind != "switch" and "in_service" not in net[kind]):
             continue
-        shared = taken["customers"] if kind in CUSTOMERS else taken["lines"] if kind in BRANCHES else None
-        names, made_up = unique_names(net[kind], kind, shared)
+        shared = taken["customers"] if kind in CUSTOMER_TABLES else taken["lines"] if kind in BRANCHES else None
+        names, made_up = unique_names(net[kind], kind, taken=shared)
         for row in net[kind].itertuples():
             if not (row.et == "b" and row.closed if kind == "switch" else row.in_service):
                 continue
@@ -89,8 +89,8 @@ def read_items(path: Path, net: Any, bus_names: Mapping[int, str]) -> list[Item]
                 continue
             closed = [bus for bus in at if bus in live and (_SWITCHED.get(kind), row.Index, bus) not in opened]
             # A transformer with three windings works on with two, and a load at a dead bus is still to be named.
-            if len(closed) == len(at) or kind in CUSTOMERS or (kind == "trafo3w" and len(closed) == 2):
-                buses = tuple(bus_names[bus] if bus in closed or kind in CUSTOMERS else "" for bus in at)
+            if len(closed) == len(at) or kind in CUSTOMER_TABLES or (kind == "trafo3w" and len(closed) == 2):
+                buses = tuple(bus_names[bus] if bus in closed or kind in CUSTOMER_TABLES else "" for bus in at)
                 items.append(Item(kind, name, name in made_up, buses, row))
     raise_faults(path, faults)
     return items

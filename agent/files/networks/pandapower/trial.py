@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 from agent.files.networks.pandapower.files import quietly
-from agent.files.networks.pandapower.tables import CUSTOMERS, REFUSED, SWITCH, number
-from agent.files.networks.verify import Trial, loadings
+from agent.files.networks.pandapower.tables import CUSTOMER_TABLES, REFUSED_TABLES, SWITCH, cell_number
+from agent.files.networks.verify import Trial, trial_loadings
 from agent.network.model import Network
 from agent.network.supply import PAIRS, Supply, family_of
 
-Volts = dict[tuple[str, int], complex]
-Solver = Callable[[Any, Any, Network, Mapping[str, complex], Mapping[str, int]], Volts]
+PhaseVolts = dict[tuple[str, int], complex]
+Solver = Callable[[Any, Any, Network, Mapping[str, complex], Mapping[str, int]], PhaseVolts]
 
 
 def trials(whole: Any, network: Network, index: Mapping[str, int], supply_side: Collection[int]) -> Iterator[Trial]:
@@ -27,7 +27,7 @@ def trials(whole: Any, network: Network, index: Mapping[str, int], supply_side: 
         (replace(network, lines=ideal, shunts=()), _unbalanced),
     ]
     for case, solve in cases:
-        for power in loadings(case):
+        for power in trial_loadings(case):
             with quietly() as pandapower:
                 try:
                     net = _fed_at(pandapower, whole, index[network.busbar], supply_side)
@@ -46,7 +46,7 @@ def _fed_at(pandapower: Any, whole: Any, busbar: int, supply_side: Collection[in
 
     graph = create_nxgraph(whole, include_trafos=False, include_trafo3ws=False, nogobuses=supply_side)
     net = copy.deepcopy(select_subnet(whole, set(connected_component(graph, busbar)), include_switch_buses=False))
-    for kind in (*CUSTOMERS, *REFUSED, "controller"):
+    for kind in (*CUSTOMER_TABLES, *REFUSED_TABLES, "controller"):
         if kind in net:
             net[kind] = net[kind].iloc[:0]
     net.user_pf_options = {}
@@ -55,14 +55,14 @@ def _fed_at(pandapower: Any, whole: Any, busbar: int, supply_side: Collection[in
     return net
 
 
-def _phasor(net: Any, row: Any, phase: str = "") -> complex:
+def _phasor(net: Any, row: Any, *, phase: str = "") -> complex:
     volts = getattr(row, f"vm{phase}_pu") * net.bus.vn_kv[row.Index] * 1000 / math.sqrt(3)
     return cmath.rect(volts, math.radians(getattr(row, f"va{phase}_degree")))
 
 
 def _balanced(
     pandapower: Any, net: Any, network: Network, power: Mapping[str, complex], index: Mapping[str, int]
-) -> Volts:
+) -> PhaseVolts:
     drawn = [power[customer.name] / 1e6 for customer in network.customers]
     buses = [index[customer.bus] for customer in network.customers]
     pandapower.create_loads(net, buses, [each.real for each in drawn], [each.imag for each in drawn])
@@ -75,11 +75,11 @@ def _balanced(
 
 def _unbalanced(
     pandapower: Any, net: Any, network: Network, power: Mapping[str, complex], index: Mapping[str, int]
-) -> Volts:
+) -> PhaseVolts:
     net.shunt = net.shunt.iloc[:0]
     net.switch["z_ohm"] = 0.0
     lines = net.line
-    zero = [[number(value) for value in lines.get(f"{part}0_ohm_per_km", [None] * len(lines))] for part in "rx"]
+    zero = [[cell_number(value) for value in lines.get(f"{part}0_ohm_per_km", [None] * len(lines))] for part in "rx"]
     given = [abs(complex(r, x)) > 0 for r, x in zip(*zero, strict=True)]
     for part, stated in zip("rx", zero, strict=True):
         lines[f"{part}0_ohm_per_km"] = (4 * lines[f"{part}_ohm_per_km"]).mask(given, stated)
@@ -95,4 +95,8 @@ def _unbalanced(
     pandapower.runpp_3ph(net, numba=False)
     names = {number: name for name, number in index.items()}
     rows = net.res_bus_3ph.itertuples()
-    return {(names[row.Index], k): _phasor(net, row, f"_{letter}") for row in rows for k, letter in enumerate("abc", 1)}
+    return {
+        (names[row.Index], k): _phasor(net, row, phase=f"_{letter}")
+        for row in rows
+        for k, letter in enumerate("abc", 1)
+    }

@@ -97,7 +97,7 @@ def rating(own: Sequence[Winding]) -> float | None:
     return sum(min(whole, sum(w.kva for w in own if w.element is unit)) for unit, whole in units.items())
 
 
-class Wiring(NamedTuple):
+class BusbarWiring(NamedTuple):
     kind: SupplyKind
     live: tuple[int, ...]  # the nodes that become phases 1 to 3
     neutral: int | None  # its node
@@ -105,7 +105,7 @@ class Wiring(NamedTuple):
     voltage: float
 
 
-def wiring(own: Sequence[Winding], volts: Mapping[int, complex]) -> Wiring | None:
+def wiring(own: Sequence[Winding], volts: Mapping[int, complex]) -> BusbarWiring | None:
     """`volts` has the busbar's nodes without load. None for a supply of no known kind."""
     nodes = {node for winding in own for node in winding.nodes}
     volts = {**volts, 0: 0j}
@@ -115,13 +115,13 @@ def wiring(own: Sequence[Winding], volts: Mapping[int, complex]) -> Wiring | Non
     for star in stars if not any(winding.delta for winding in own) else ():
         live = sorted(nodes - {star})
         if found := _kind([volts[node] - volts[star] for node in live]):
-            return Wiring(found[0], tuple(live), star, found[1], own[0].volts)
+            return BusbarWiring(found[0], tuple(live), star, found[1], own[0].volts)
     corners = [volts[node] for node in sorted(nodes)]
     found = _kind([each - sum(corners) / 3 for each in corners]) if len(nodes) == 3 and 0 not in nodes else None
     if found is None:
         return None
     voltage = own[0].volts / (math.sqrt(3) if own[0].element.phases == 1 else 1)
-    return Wiring("three-wire", tuple(sorted(nodes)), None, found[1], voltage)
+    return BusbarWiring("three-wire", tuple(sorted(nodes)), None, found[1], voltage)
 
 
 def _kind(phasors: Sequence[complex]) -> tuple[SupplyKind, bool] | None:

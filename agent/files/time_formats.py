@@ -28,7 +28,7 @@ _ZONE = re.compile(
     rf"|(?P<name>{'|'.join(OFFSETS)}))(?![\w/])",
     re.IGNORECASE,
 )
-Kind = Literal["stamp", "date", "clock"]
+TimeKind = Literal["stamp", "date", "clock"]
 
 
 def zone_in(text: str) -> tuple[tzinfo, re.Match[str]] | None:
@@ -59,7 +59,7 @@ def date_parts(text: str) -> re.Match[str] | None:
     return _PARTS.fullmatch(" ".join(text.lower().split()))
 
 
-def time_kind(cell: str) -> Kind | None:
+def time_kind(cell: str) -> TimeKind | None:
     """Bare numbers are none, as only a heading can say that they are times."""
     text = plain(cell)
     if not 4 <= len(text) <= 80 or not any(character.isdigit() for character in text):
@@ -81,7 +81,7 @@ def order_matters(parts: re.Match[str]) -> bool:
     return a.isdigit() and b.isdigit() and len(a) <= 2 and int(a) != int(b)
 
 
-def spelled(match: re.Match[str], day_first: bool) -> datetime:
+def spelled(match: re.Match[str], *, day_first: bool) -> datetime:
     a = match["a"]
     b = match["b"]
     c = match["c"]
