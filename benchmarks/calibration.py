@@ -53,7 +53,7 @@ class Field:
         path.write_text(dump_network(replace(self.case.network, records="unverified")))
         return path
 
-    def calibrated(self, name: str, voltages: bool = True) -> Network:
+    def calibrated(self, name: str, *, voltages: bool = True) -> Network:
         out = self.case.work / "calibrated.json"
         files = {"history": "history", "readings": "readings-history"}
         files |= {"voltages": "voltages"} if voltages else {}
@@ -93,11 +93,10 @@ class Field:
         random = np.random.default_rng(1)
         step = float(np.diff(Series.read(case.folder / "history.csv").times[:2])[0])
         each = round(step / case.clean_readings.interval)
-        true, estimate = (
-            v.reshape(-1, each, v.shape[1]).mean(axis=1) for v in (case.truth.values, case.estimate().voltage)
-        )
+        true = case.truth.values.reshape(-1, each, len(case.points)).mean(axis=1)
+        estimate = case.estimate().voltage.reshape(-1, each, len(case.points)).mean(axis=1)
         inputs = {
-            c.name + f".{phase}" * (len(c.phases) > 1): case.points.index((c.bus, phase))
+            f"{c.name}.{phase}" if len(c.phases) > 1 else c.name: case.points.index((c.bus, phase))
             for c in case.network.customers
             for phase in c.phases
             if c.name in self.metered and c.bus != case.network.busbar
@@ -119,7 +118,9 @@ def accuracy(fields: list[Field]) -> None:
         "faulty records": [field.outcome(load_network(field.records("records"))) for field in fields],
         "those, calibrated": [field.outcome(field.calibrated("records")) for field in fields],
         "no phases, calibrated": [field.outcome(field.calibrated("records-no-phases")) for field in fields],
-        "the same from power alone": [field.outcome(field.calibrated("records-no-phases", False)) for field in fields],
+        "the same from power alone": [
+            field.outcome(field.calibrated("records-no-phases", voltages=False)) for field in fields
+        ],
         "true network, calibrated": [field.outcome(field.calibrated("true")) for field in fields],
     }
     names = [field.case.name for field in fields]
@@ -152,7 +153,7 @@ def accuracy(fields: list[Field]) -> None:
     )
 
 
-def time_and_memory(work: Path, customers: int = 300, days: int = 28) -> None:
+def time_and_memory(work: Path, *, customers: int = 300, days: int = 28) -> None:
     plant = Plant(random_network(customers, 1), 1)
     SmartMeters.of(plant, range(FIRST_DAY - days, FIRST_DAY), seed=1, minutes=15).write(work)
     (work / "records.json").write_text(dump_network(faulty_records(plant.network, 1)))

@@ -62,7 +62,7 @@ def command(*arguments: object) -> str:
     return out.getvalue()
 
 
-def generate(folder: Path, customers: int, seed: int, minutes: int = 1440, kind: str | None = None) -> Path:
+def generate(folder: Path, customers: int, seed: int, *, minutes: int = 1440, kind: str | None = None) -> Path:
     """Two weeks of half-hourly history, then one-minute readings, with OpenDSS's voltages as the truth."""
     network = network_of_kind(kind, customers, seed) if kind else random_network(customers, seed)
     plant = Plant(network, seed)
@@ -139,6 +139,7 @@ class Case:
 
     def estimate(
         self,
+        *,
         readings: Readings | None = None,
         sensors: Sensors | Path | None = None,
         method: MethodName = "learned",

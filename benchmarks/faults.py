@@ -38,7 +38,9 @@ def meter_fault(case: Case, fault: str, phase: int) -> tuple[Run, float]:
     """From the second day on. Also gives the percentage of readings that are good, from two hours after that."""
     clean = case.clean_readings
     first, judged = np.searchsorted(clean.times[:], clean.times[:][0] + DAY + np.array([0, GRACE]))
-    run = case.estimate(replace(clean, values=with_fault(clean.values[:], FAULTS[fault], [phase], slice(first, None))))
+    run = case.estimate(
+        readings=replace(clean, values=with_fault(clean.values[:], FAULTS[fault], [phase], slice(first, None)))
+    )
     return run, float(100 * np.mean([quality.startswith("good") for quality in run.quality[judged:]]))
 
 

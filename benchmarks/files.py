@@ -33,19 +33,23 @@ def measure(checkout: Path, *arguments: object, cap: int = resource.RLIM_INFINIT
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
     )
     _, status, used = os.wait4(process.pid, 0)
-    return f"{used.ru_utime + used.ru_stime:.0f} s" + ", and fails" * bool(status), f"{used.ru_maxrss / 1024:.0f} MiB"
+    cpu = f"{used.ru_utime + used.ru_stime:.0f} s"
+    if status:
+        cpu += ", and fails"
+    return cpu, f"{used.ru_maxrss / 1024:.0f} MiB"
 
 
 def history(folder: Path, checkouts: list[Path]) -> list[tuple[object, ...]]:
     """A row for each meter and half hour of a year."""
     random = np.random.default_rng(1)
-    network = replace(
-        random_network(CUSTOMERS, 1), version=1, records=None, transformer_ohms=None
-    )  # any release reads it
+    # Any release reads this version.
+    network = replace(random_network(CUSTOMERS, 1), version=1, records=None, transformer_ohms=None)
     (folder / "network.json").write_text(dump_network(network))
-    command("init", "--out", site := folder / "site.toml")
+    site = folder / "site.toml"
+    command("init", "--out", site)
     times = [iso(START + 1800 * k) for k in range(365 * 48)]
-    with (path := folder / "history.csv").open("w") as file:
+    path = folder / "history.csv"
+    with path.open("w") as file:
         file.write("meter,time,kwh\n")
         for customer in network.customers:
             energy = random.gamma(1.5, 0.15, len(times)).tolist()
@@ -61,16 +65,19 @@ def history(folder: Path, checkouts: list[Path]) -> list[tuple[object, ...]]:
 
 def readings(folder: Path) -> list[tuple[object, ...]]:
     """A file at the size limit, at 1 Hz. It has the newest row first, so that it must be sorted."""
-    (network := folder / "small.json").write_text(dump_network(random_network(3, 1)))
+    network = folder / "small.json"
+    network.write_text(dump_network(random_network(3, 1)))
     random = np.random.default_rng(1)
     time = START
-    with (path := folder / "readings.csv").open("w") as file:
+    path = folder / "readings.csv"
+    with path.open("w") as file:
         file.write("time,v1,v2,v3,i1,i2,i3,p1,p2,p3,q1,q2,q3\n")
         while file.tell() < MOST_RECORDING_BYTES - MIB // 4:
             volts = random.normal(232, 0.2, (1000, 3))
             watts = random.normal(1500, 50, (1000, 3))
             for row in np.hstack([volts, watts / volts / 0.96, watts, watts * 0.2917]).tolist():
-                file.write(",".join([iso(time := time - 1), *(f"{value:.5f}" for value in row)]) + "\n")
+                time -= 1
+                file.write(",".join([iso(time), *(f"{value:.5f}" for value in row)]) + "\n")
     used = measure(HERE, "replay", "--network", network, "--readings", path, cap=CAP)
     return [(f"replay of {START - time:,} readings, {path.stat().st_size / MIB:.0f} MiB", HERE.name, *used)]
 

@@ -39,14 +39,14 @@ def run_sites(names: list[str], folder: Path, port: int, payloads: list[bytes], 
         for _ in payloads:
             site.store.add("estimate", lambda seq: payloads[seq - 1])
         site.store.commit()
-    wait_for(lambda: all(site.connection.connected for site in sites), LONGEST)
+    wait_for(lambda: all(site.connection.connected for site in sites), seconds=LONGEST)
     together.wait(LONGEST)
 
     def pump() -> None:
         for site in sites:
             site.delivery.pump()
 
-    wait_for(lambda: not any(site.store.backlog for site in sites), LONGEST, pump)
+    wait_for(lambda: not any(site.store.backlog for site in sites), seconds=LONGEST, each=pump)
 
 
 def real_status(folder: Path) -> bytes:
@@ -62,7 +62,8 @@ class Office:
     """A collector as a process, which may be away while the sites deliver."""
 
     def __init__(self, broker: Mosquitto, database: str) -> None:
-        self.page = f"http://127.0.0.1:{(port := free_port())}/"
+        port = free_port()
+        self.page = f"http://127.0.0.1:{port}/"
         self.database = database
         self._command = [sys.executable, "-m", "agent", "collect", "--broker", broker.url, "--database", database]
         self._command += ["--listen", f"127.0.0.1:{port}"]
@@ -89,7 +90,7 @@ class Office:
 
     def wait_until(self, query: str, expected: int) -> None:
         with contextlib.closing(open_fleet(self.database)) as db:
-            wait_for(lambda: db.run(query) == [(expected,)], LONGEST, lambda: time.sleep(0.25))
+            wait_for(lambda: db.run(query) == [(expected,)], seconds=LONGEST, each=lambda: time.sleep(0.25))
 
     def catch_up(self, total: int) -> list[str]:
         start = time.monotonic()
@@ -177,7 +178,7 @@ def main() -> None:
         for office in offices.values():
             with office.running():
                 time.sleep(0.5)  # it has a session at the broker now
-        client = stack.enter_context(contextlib.closing(Subscriber(broker.port, "nothing"))).client
+        client = stack.enter_context(contextlib.closing(Subscriber(broker.port, pattern="nothing"))).client
         for name in names:
             client.publish(f"feederlens/{name}/status", status, qos=1)
         rows = deliver(broker, folder, names, [record(k + 1, now - 60 * (count - k)).encode() for k in range(count)])

@@ -65,7 +65,7 @@ class Bench:
             f'site = "bench"\nnetwork = "network.json"\ndatabase = "site.db"\ninterval = {interval}\n'
             f'[[meters]]\nprofile = "eastron-sdm630"\nurl = "{self.meter.url}"\n[mqtt]\nurl = "{url}"\n{more}'
         )
-        with contextlib.closing(Subscriber(self.broker.port, "feederlens/bench/boundary/+")) as subscriber:
+        with contextlib.closing(Subscriber(self.broker.port, pattern="feederlens/bench/boundary/+")) as subscriber:
             start = time.monotonic()
             command = [self._python, "-m", "agent", "run", "--config", str(site)]
             with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=unit_environment()) as process:

@@ -14,7 +14,7 @@ import numpy as np
 from agent.files.networks.native import dump_network, load_network
 from agent.network.model import Line, Network
 from agent.network.reduction import build_feeder
-from agent.simulation.feeders import KINDS
+from agent.simulation.feeders import NETWORK_KINDS
 from benchmarks.cases import Case, command, generate, print_markdown
 from benchmarks.footprint import Bench
 from benchmarks.peers import allocation
@@ -73,7 +73,7 @@ def accuracy() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         work = Path(scratch)
-        for kind in KINDS:
+        for kind in NETWORK_KINDS:
             found = np.array(
                 [figures(Case(generate(work / f"{kind}-{s}", CUSTOMERS, s, kind=kind), work)) for s in SEEDS]
             )

@@ -22,7 +22,7 @@ class Score(NamedTuple):
     good: float  # percent
 
 
-def score(folder: Path, sensors: Path | None = None) -> Score:
+def score(folder: Path, *, sensors: Path | None = None) -> Score:
     """All days go through one replay."""
     network = feederlens.read_network(folder / "network.json")
     readings = feederlens.read_readings(folder / "readings.csv", network)
@@ -46,7 +46,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sensors", type=Path, metavar="CSV")
     arguments = parser.parse_args()
-    found = score(arguments.folder, arguments.sensors)
+    found = score(arguments.folder, sensors=arguments.sensors)
     print_markdown(["error, V", "the busbar's, V", "in the band, %", "good, %"], [[f"{value:.3g}" for value in found]])
 
 

@@ -73,7 +73,7 @@ def keeps_its_view(browser: Browser, url: str) -> str:
 
         before = view()
         readings = set[str]()
-        wait_for(lambda: len(readings) > 3, 60, lambda: readings.add(page.inner_text("#health")))
+        wait_for(lambda: len(readings) > 3, seconds=60, each=lambda: readings.add(page.inner_text("#health")))
         return f"{'kept' if view() == before else 'LOST'}; {len(label_faults(page))} labels clipped or overlapping"
 
 
@@ -92,7 +92,7 @@ def main() -> None:
             without = process.memory_info().rss
         with bench.gateway(1, bench.broker.url, more=f'[web]\nlisten = "127.0.0.1:{port}"') as (process, _, _):
             start = time.monotonic()
-            wait_for(lambda: process.cpu_percent(1) < 30, 300)
+            wait_for(lambda: process.cpu_percent(1) < 30, seconds=300)
             recalled = time.monotonic() - start
             with chromium() as browser:
                 first, *loads = seconds_to_draw(browser, url)

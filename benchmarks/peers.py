@@ -17,8 +17,10 @@ from benchmarks.cases import Case, Run, Series
 pgm: Any = power_grid_model
 REACTIVE_RATIO = 0.3
 # power-grid-model's best settings on the six published cases. No looser tolerance leaves its errors unchanged.
-MEAN_SMOOTHING, SPREAD_SMOOTHING = 60, 90  # minutes
-TOLERANCE, DEFAULT_TOLERANCE = 1e-2, 1e-8  # per unit
+MEAN_SMOOTHING = 60  # minutes
+SPREAD_SMOOTHING = 90  # minutes
+TOLERANCE = 1e-2  # per unit
+DEFAULT_TOLERANCE = 1e-8  # per unit
 SENSOR_TOLERANCE = 1e-4  # sensors give no angles, which slows its iteration
 SENSOR_SD = 0.15  # volts
 METER_SD = 0.05

@@ -19,7 +19,8 @@ from paho.mqtt.enums import CallbackAPIVersion
 from agent.simulation.servers import LOOPBACK, free_port
 
 _PATH = os.environ.get("PATH", "") + ":/usr/sbin:/usr/local/sbin"
-MOSQUITTO, NATS = (shutil.which(name, path=_PATH) for name in ("mosquitto", "nats-server"))
+MOSQUITTO = shutil.which("mosquitto", path=_PATH)
+NATS = shutil.which("nats-server", path=_PATH)
 
 
 def unit_environment() -> dict[str, str]:
@@ -29,7 +30,7 @@ def unit_environment() -> dict[str, str]:
     return os.environ | dict(setting.split("=") for line in settings for setting in line)
 
 
-def wait_for(condition: Callable[[], Any], seconds: float = 30, each: Callable[[], object] = lambda: None) -> Any:
+def wait_for(condition: Callable[[], Any], *, seconds: float = 30, each: Callable[[], object] = lambda: None) -> Any:
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         if time.monotonic() > deadline:
@@ -40,11 +41,12 @@ def wait_for(condition: Callable[[], Any], seconds: float = 30, each: Callable[[
 
 
 class Mosquitto:
-    def __init__(self, folder: Path, settings: str = "allow_anonymous true") -> None:
+    def __init__(self, folder: Path, *, settings: str = "allow_anonymous true") -> None:
         self.port = free_port()
         self.url = f"mqtt://{LOOPBACK}:{self.port}"
         self._config = folder / f"mosquitto-{self.port}.conf"
-        user = "user root\n" * (os.geteuid() == 0)  # it would otherwise become a user who cannot read the folder
+        # Started by root, it would otherwise become a user who cannot read the folder.
+        user = "user root\n" if os.geteuid() == 0 else ""
         self._config.write_text(
             f"{user}max_queued_messages 0\nset_tcp_nodelay true\nlistener {self.port} {LOOPBACK}\n{settings}\n"
         )
@@ -67,7 +69,7 @@ class Mosquitto:
 class Nats:
     """`routes` has the cluster's ports, and `number` is this node's place among them."""
 
-    def __init__(self, folder: Path, routes: Sequence[int] = (), number: int = 0) -> None:
+    def __init__(self, folder: Path, *, routes: Sequence[int] = (), number: int = 0) -> None:
         self.port = free_port()
         self.url = f"mqtt://{LOOPBACK}:{self.port}"
         config = folder / f"nats-{number}.conf"
@@ -88,8 +90,8 @@ class Nats:
     @classmethod
     def cluster(cls, folder: Path, size: int) -> list["Nats"]:
         routes = [free_port() for _ in range(size)]
-        nodes = [cls(folder, routes, number) for number in range(size)]
-        wait_for(lambda: any("metadata leader" in node._log.read_text() for node in nodes), 60)
+        nodes = [cls(folder, routes=routes, number=number) for number in range(size)]
+        wait_for(lambda: any("metadata leader" in node._log.read_text() for node in nodes), seconds=60)
         return nodes
 
     def close(self) -> None:
@@ -160,9 +162,10 @@ class Relay:
 class Subscriber:
     """A plain paho client, independent of the product's."""
 
-    def __init__(self, port: int, pattern: str = "feederlens/#", user: str | None = None, session: str = "") -> None:
+    def __init__(self, port: int, *, pattern: str = "feederlens/#", user: str | None = None, session: str = "") -> None:
         self.received: list[tuple[float, str, bytes]] = []
-        self.client = client = mqtt.Client(CallbackAPIVersion.VERSION2, session, clean_session=not session)
+        client = mqtt.Client(CallbackAPIVersion.VERSION2, session, clean_session=not session)
+        self.client = client
         ready = threading.Event()
         client.on_connect = lambda *_: client.subscribe(pattern, qos=1)  # type: ignore[assignment]
         client.on_subscribe = lambda *_: ready.set()

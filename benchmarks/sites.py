@@ -24,16 +24,18 @@ from agent.storage.store import Store
 POSTGRES = os.environ.get("FEEDERLENS_POSTGRES")
 
 
-def record(seq: int, start: float, customers: int = 55, volts: float = 240.0) -> EstimateMessage:
+def record(seq: int, start: float, *, customers: int = 55, volts: float = 240.0) -> EstimateMessage:
     """One minute. Its last digits are noise, so that it compresses as a real one does."""
     noise = random.Random(seq)
 
     def point(number: int) -> VoltageRange:
         mean = round(volts - noise.random(), 3)
-        (below, above, sd) = (round(noise.random(), 3) for _ in range(3))
+        below = round(noise.random(), 3)
+        above = round(noise.random(), 3)
+        sd = round(noise.random(), 3)
         lowest = round(mean - below, 3)
         highest = round(mean + above, 3)
-        names = (f"load{number - 2}",) * (number > 2)
+        names = (f"load{number - 2}",) if number > 2 else ()
         bus = str(16 * max(number - 2, 0))
         return VoltageRange(
             bus=bus, phase=number % 3 + 1, lowest=lowest, mean=mean, highest=highest, sd=sd, customers=names

@@ -41,15 +41,20 @@ def _connection(each: Customer | Shunt, supply: Supply, neutral: int) -> tuple[s
     return ".".join(map(str, (*each.phases, neutral))), f"phases={count} kv={kilovolts * (3**0.5 if count > 1 else 1)}"
 
 
+def _matrix(rows: Sequence[Sequence[float]]) -> str:
+    return " | ".join(" ".join(map(str, row)) for row in rows)
+
+
 def write_dss(network: Network, path: Path) -> None:
     """The network behind an 11 kV source and its transformer."""
     has_neutral = {bus for line in network.lines if NEUTRAL in line.conductors for bus in (line.from_bus, line.to_bus)}
     supply = Supply.of(network)
     script = ["Clear", "Set DefaultBaseFrequency=50"]
     script += ["New Circuit.generated basekv=11 pu=1.04"]
-    script += [f"New Transformer.{each}" for each in _transformers(network, NEUTRAL * bool(has_neutral))]
+    script += [f"New Transformer.{each}" for each in _transformers(network, NEUTRAL if has_neutral else 0)]
     for name, cable in network.cables.items():
-        r, x = (" | ".join(" ".join(map(str, row)) for row in matrix) for matrix in (cable.r, cable.x))
+        r = _matrix(cable.r)
+        x = _matrix(cable.x)
         zero = " | ".join(" ".join("0" for _ in row) for row in cable.r)
         script.append(
             f"New Linecode.{name} nphases={len(cable.r)} units=km rmatrix=[{r}] xmatrix=[{x}] cmatrix=[{zero}]"
@@ -61,10 +66,11 @@ def write_dss(network: Network, path: Path) -> None:
     for k, earth in enumerate(network.earths):
         script.append(f"New Reactor.e{k} phases=1 bus1={earth.bus}.4 bus2={earth.bus}.0 R={earth.r} X={earth.x}")
     for c in network.customers:
-        nodes, rest = _connection(c, supply, NEUTRAL * (c.bus in has_neutral))
+        nodes, rest = _connection(c, supply, NEUTRAL if c.bus in has_neutral else 0)
         script.append(f"New Load.{c.name} bus1={c.bus}.{nodes} {rest} kw=1")
     for shunt in network.shunts:
-        nodes, rest = _connection(shunt, supply, neutral := NEUTRAL * (shunt.bus in has_neutral))
+        neutral = NEUTRAL if shunt.bus in has_neutral else 0
+        nodes, rest = _connection(shunt, supply, neutral)
         star = "" if shunt.phases[0] in PAIRS else f"bus2={shunt.bus}" + f".{neutral}" * len(shunt.phases)
         script.append(f"New Capacitor.{shunt.name} bus1={shunt.bus}.{nodes} {star} {rest} kvar={shunt.kvar}")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -73,7 +79,8 @@ def write_dss(network: Network, path: Path) -> None:
 
 class Solver:
     def __init__(self, master: Path) -> None:
-        self._dss = dss = compile_model(master)[0]
+        dss = compile_model(master)[0]
+        self._dss = dss
         for command in ("load..* model=1 vminpu=0.3 vmaxpu=2", "pvsystem..* enabled=no", "invcontrol..* enabled=no"):
             dss.Text.Command(f"batchedit {command}")
         dss.Text.Command("set mode=snapshot controlmode=off tolerance=1e-7 maxiterations=200")
@@ -93,7 +100,9 @@ class Solver:
 
     def voltage(self, bus: str, phase: int) -> complex:
         """To the local neutral, or between two phases."""
-        start, end, *_ = *conductors_of(phase), NEUTRAL
+        live = conductors_of(phase)
+        start = live[0]
+        end = live[1] if phase in PAIRS else NEUTRAL
         return complex(self._volts[f"{bus}.{start}"] - self._volts.get(f"{bus}.{end}", 0))
 
     def transformer_currents(self, busbar: str, phases: Sequence[int]) -> Phasors:
@@ -101,7 +110,6 @@ class Solver:
         found = np.zeros(len(phases), complex)
         for _ in self._dss.Transformers:
             buses = np.repeat([name.split(".")[0] for name in element.BusNames()], element.NumConductors())
-            found -= (np.equal.outer(phases, element.NodeOrder()) & (buses == busbar)) @ np.array(
-                element.Currents()
-            ).view(complex)
+            at_busbar = np.equal.outer(phases, element.NodeOrder()) & (buses == busbar)
+            found -= at_busbar @ np.array(element.Currents()).view(complex)
         return found

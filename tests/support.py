@@ -127,7 +127,7 @@ class SiteRig:
         self.write()
 
     def start_meter(self, port=0):
-        return MeterServer({1: lambda: encode(SDM630, self.values())}, port)
+        return MeterServer({1: lambda: encode(SDM630, self.values())}, port=port)
 
     def write(self, more="", interval=60, report=60, top="", url=None):
         self.path.write_text(
@@ -176,7 +176,7 @@ class SiteRig:
             self.time.advance(self.gateway.site.interval)
 
     def until(self, condition, seconds=30):
-        return wait_for(condition, seconds, self.gateway.tend if self.gateway else lambda: None)
+        return wait_for(condition, seconds=seconds, each=self.gateway.tend if self.gateway else lambda: None)
 
     def drain(self, seconds=30):
         """Until the broker has every record, and the subscriber has the last."""

@@ -51,7 +51,7 @@ def check_direction(active: Reals, total: Reals) -> None:
         )
 
 
-def check_fit(metered: Reals, total: Reals, share_metered: float, by_phase: bool) -> None:
+def check_fit(metered: Reals, total: Reals, share_metered: float, *, by_phase: bool) -> None:
     """Both are (intervals, phases): the changes at the smart meters, on the phases that fit best, and in all.
 
     Where most customers lie between two phases, the phases are too alike to be tested `by_phase`.

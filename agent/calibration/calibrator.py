@@ -1,8 +1,8 @@
 """The steps of a calibration, in their order.
 
-1. Clocks, foreign meters and phases, from power                 power.py
+1. Clocks, foreign meters and phases, from power                 evidence.py
 2. A load flow over the history                                  flow.py
-3. Each meter's phase and clock, from its voltage                voltage.py
+3. Each meter's phase and clock, from its voltage                evidence.py
 4. The phases of customers without a meter                       unmetered.py
 5. Impedances and gains                                          impedances.py
 
@@ -18,11 +18,10 @@ from agent.arrays import Indices, Phasors, Reals
 from agent.calibration import impedances, unmetered
 from agent.calibration.agreement import check_direction, check_fit, common_lag, no_agreement
 from agent.calibration.data import MeterData, shifted
-from agent.calibration.flow import Flow, Loads, Solved, watts_shown
-from agent.calibration.phases import Phases
-from agent.calibration.power import weigh_power
+from agent.calibration.evidence import weigh_power, weigh_voltage
+from agent.calibration.flow import FlowSolver, HistoryFlow, Loads, watts_shown
+from agent.calibration.phases import PhaseProbabilities
 from agent.calibration.residuals import Residuals
-from agent.calibration.voltage import weigh_voltage
 from agent.loads.history import DAY, fallback_levels
 from agent.loads.profiles import APPLIANCE_WATTS
 from agent.measurements.angles import BusbarAngles
@@ -38,7 +37,7 @@ PHASE_ROUNDS = 3
 ENERGY_ROUNDS = 10
 AS_NUMBERED = 3.0  # log-odds for each input that it has its own phase's number
 LEAST_WATTS = 20.0
-FEWEST_INTERVALS = 48  # of one meter, for it to count
+FEWEST_METER_INTERVALS = 48  # of one meter, for it to count
 
 
 class Calibrator:
@@ -47,7 +46,7 @@ class Calibrator:
     def __init__(self, network: Network, data: MeterData) -> None:
         self.records = with_stated_doubt(network)
         self.data = data
-        self.phases = Phases(self.records)
+        self.phases = PhaseProbabilities(self.records)
         self.shown = watts_shown(data.supply)
         self.factors = impedances.Factors.of_records(self.records)
         self._flow = self._new_flow()
@@ -60,7 +59,9 @@ class Calibrator:
         self.voltage_file_lag = self.power_file_lag * bool(data.inputs) if lag is None else lag
         self._active, self._reactive, self.voltage = (
             np.where(
-                usable & (np.isfinite(moved := shifted(values, lag)).sum(axis=0) >= FEWEST_INTERVALS), moved, np.nan
+                usable & (np.isfinite(moved := shifted(values, lag)).sum(axis=0) >= FEWEST_METER_INTERVALS),
+                moved,
+                np.nan,
             )
             for values, lag in (
                 (data.active, self.power_file_lag),
@@ -73,10 +74,10 @@ class Calibrator:
         self.input_terminal: dict[int, int] = {}
         self.fit: impedances.Fit | None = None
         self.residuals: Residuals | None = None
-        self._solved: Solved | None = None
+        self._solved: HistoryFlow | None = None
 
-    def _new_flow(self) -> Flow:
-        return Flow(build_feeder(with_every_choice(self.factors.applied(), self.phases.groups)))
+    def _new_flow(self) -> FlowSolver:
+        return FlowSolver(build_feeder(with_every_choice(self.factors.applied(), self.phases.groups)))
 
     @property
     def feeder(self) -> Feeder:
@@ -116,8 +117,8 @@ class Calibrator:
             raise no_agreement("power")
         if self.metered.any():
             by_phase = not data.supply.rotates or (self.feeder.terminal_phase < len(PAIRS)).mean() > 0.5
-            check_fit(self.power.metered, self.power.total, float(self.metered.mean()), bool(by_phase))
-        phases.weigh("power", self.power.log_likelihood, self.metered)
+            check_fit(self.power.metered, self.power.total, float(self.metered.mean()), by_phase=bool(by_phase))
+        phases.weigh("power", self.power.log_likelihood, own=self.metered)
 
         active = _filled(self._active, round(DAY / data.step))
         usable = data.usable
@@ -141,7 +142,7 @@ class Calibrator:
         return data.busbar + 1j * quadrature
 
     @property
-    def solved(self) -> Solved:
+    def solved(self) -> HistoryFlow:
         """The load flow for the phases and impedances as they now stand."""
         used = self.phases.used(self.feeder)
         if self._solved is None or (used != self._solved.used).any():
@@ -177,7 +178,7 @@ class Calibrator:
                 log_likelihood[customer, feeder.terminal_phase[feeder.terminal_customer == customer]] = sum(
                     inputs.values()
                 )
-        self.phases.weigh("voltage", log_likelihood, np.isin(np.arange(len(log_likelihood)), list(by_customer)))
+        self.phases.weigh("voltage", log_likelihood, own=np.isin(np.arange(len(log_likelihood)), list(by_customer)))
         self.input_terminal = {}
         for customer, inputs in by_customer.items():
             self.input_terminal |= self._order(customer, inputs)

@@ -179,6 +179,7 @@ def gather(
     records: Sequence[DayRecord],
     days: Sequence[int],
     supply: Supply,
+    *,
     period: tuple[float | None, float | None] = (None, None),
 ) -> MeterData:
     """Lay out some days in a row, at the coarsest interval that any kind of series usually has."""

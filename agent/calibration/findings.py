@@ -16,8 +16,8 @@ from agent.network.model import Network
 from agent.network.supply import EVERY_PHASE, Supply, family_of
 
 FEWEST_DAYS = 3
-MOST_DAYS = 56
-MOST_CUSTOMERS = 1000
+MOST_CALIBRATION_DAYS = 56
+MOST_CALIBRATED_CUSTOMERS = 1000
 SHOWN_FROM, SMALLEST_CHANGE = 3.0, 0.1  # standard deviations; the log of a factor
 FEWEST_TURNED = 9  # customers
 METERS_SD, LEAST_UNEXPLAINED = 0.01, 200.0  # of the metered load, for the meters' own errors; watts
@@ -31,7 +31,7 @@ class Move(NamedTuple):
     metered: bool
 
 
-class Change(NamedTuple):
+class ImpedanceChange(NamedTuple):
     """An impedance that the data clearly shows to be wrong."""
 
     what: str  # "line", "R" or "X"
@@ -62,7 +62,7 @@ class Findings:
     turned: dict[int, int]  # if nearly all records differ in one way: the meter's phase for each of theirs
     unsure: list[str]  # customers whose phase is still under 80% sure
     recorded_sureness: list[float]  # of each phase, before
-    changes: list[Change]
+    changes: list[ImpedanceChange]
     meters: list[VoltageMeter]
     file_lags: dict[str, float]  # seconds by which the files of power, and of voltage, are ahead
     power_lags: dict[str, float]  # the same by customer, beyond the file's
@@ -109,8 +109,10 @@ def calibrate(network: Network, data: MeterData) -> Findings:
 def _check(network: Network, data: MeterData) -> None:
     if network.records == "exact":
         raise InputError("this network is marked exact, so nothing in it can move. Import it again without --exact.")
-    if len(network.customers) > MOST_CUSTOMERS:
-        raise InputError(f"{len(network.customers)} customers is over calibration's limit of {MOST_CUSTOMERS}.")
+    if len(network.customers) > MOST_CALIBRATED_CUSTOMERS:
+        raise InputError(
+            f"{len(network.customers)} customers is over calibration's limit of {MOST_CALIBRATED_CUSTOMERS}."
+        )
     together = data.usable & np.isfinite(np.hstack([data.active, data.voltage])).any(axis=1)
     if (days := together.sum() * data.step / DAY) < FEWEST_DAYS or data.step > 3600:
         raise InputError(
@@ -154,13 +156,13 @@ def _turned(records: Network, corrected: Network) -> dict[int, int]:
     return {old: new for old, new in zip(phases, best, strict=True) if old != new} if alike else {}
 
 
-def _changes(work: Calibrator) -> list[Change]:
+def _changes(work: Calibrator) -> list[ImpedanceChange]:
     factors = work.factors
     network = work.records
     named = [("line", line.name) for line in network.lines] + [(part, name) for part in "RX" for name in network.cables]
     clear = (np.abs(factors.logs) > np.maximum(SHOWN_FROM * factors.sd, SMALLEST_CHANGE)).tolist()
     return [
-        Change(*name, float(np.exp(log)), float(sd))
+        ImpedanceChange(*name, float(np.exp(log)), float(sd))
         for name, log, sd, shown in zip(named, factors.logs, factors.sd, clear, strict=True)
         if shown
     ]

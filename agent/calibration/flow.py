@@ -13,7 +13,7 @@ from agent.network.supply import EVERY_PHASE, SIGNS, Supply
 from agent.network.sweep import N
 
 ITERATIONS = 3
-AT_ONCE = 128  # terminals
+TERMINALS_AT_ONCE = 128  # terminals
 LEAST_CONSUMED = 100.0  # watts, by a customer that exports
 
 
@@ -30,7 +30,7 @@ class Loads:
 
 
 @dataclass(frozen=True)
-class Solved:
+class HistoryFlow:
     """A terminal is one phase that a customer is, or could be, connected to."""
 
     used: Reals  # (terminals,): each one's share of its customer's power
@@ -56,7 +56,7 @@ def watts_shown(supply: Supply) -> Reals:
     return shown
 
 
-class Flow:
+class FlowSolver:
     """For a feeder with every choice of phase. Phasors are in the frame of their own phase, and in single precision."""
 
     def __init__(self, feeder: Feeder) -> None:
@@ -71,7 +71,7 @@ class Flow:
 
         frames = self._frames[self.place]
         to_phases = supply.signs(phases) / self._frames[:, None]
-        cases = np.array_split(np.diag(frames), len(frames) // AT_ONCE + 1, axis=1)
+        cases = np.array_split(np.diag(frames), len(frames) // TERMINALS_AT_ONCE + 1, axis=1)
         #: -DLF: (buses, phases, terminals), in volts per ampere
         self._at_buses = np.concatenate(
             [(to_phases @ voltage_changes(feeder, some)).astype(np.complex64) for some in cases], axis=2
@@ -82,7 +82,7 @@ class Flow:
         self._per_volt = at_terminals(feeder, voltages(feeder, *idle)) / frames[:, None]
         self._into_shunts = inflow(feeder, *idle) / supply.phase_frames[:, None]
 
-    def solve(self, loads: Loads, used: Reals) -> Solved:
+    def solve(self, loads: Loads, used: Reals) -> HistoryFlow:
         """What the smart meters miss of a phase's P is shared among the unmetered, by energy. Q goes by consumption."""
         at = np.flatnonzero(used)
         owner = self.feeder.terminal_customer[at]
@@ -114,9 +114,9 @@ class Flow:
         every_share = np.zeros((len(share), len(used)))
         every_active[:, at] = active
         every_share[:, at] = share
-        return Solved(used, voltage, every_active, current, unexplained, every_share)
+        return HistoryFlow(used, voltage, every_active, current, unexplained, every_share)
 
-    def drops(self, solved: Solved) -> Drops:
+    def drops(self, solved: HistoryFlow) -> Drops:
         feeder = self.feeder
         at = np.flatnonzero(solved.used)
         frames = self._frames

@@ -13,14 +13,14 @@ from agent.network.reduction import build_feeder
 from agent.network.spurs import find_groups, with_phases
 from agent.network.supply import EVERY_PHASE, family_of
 
-Source = Literal["power", "voltage", "neighbours", "energy"]
+EvidenceSource = Literal["power", "voltage", "neighbours", "energy"]
 SUREST, SUREST_WITHOUT_METER = 0.999, 0.9  # neighbours without a meter can pass for each other
 OPEN_BELOW = 0.7
 MOVES_AT = 1.5  # times as likely as the recorded phase
 RECORDS_WORTH = 5  # customers: the weight of the usual share of wrong records, against this site's own
 
 
-class Phases:
+class PhaseProbabilities:
     """Arrays are by customer, in the feeder's order, and by EVERY_PHASE. A group shares its evidence."""
 
     def __init__(self, records: Network) -> None:
@@ -44,10 +44,10 @@ class Phases:
             self.movable[members] = True
         self._prior = self._stated
         self._hedged = np.full(len(customers), -1)
-        self.evidence: dict[Source, Reals] = {}
+        self.evidence: dict[EvidenceSource, Reals] = {}
         self._has_own = np.zeros(len(customers), bool)
 
-    def weigh(self, source: Source, log_likelihood: Reals, own: Mask | None = None) -> None:
+    def weigh(self, source: EvidenceSource, log_likelihood: Reals, *, own: Mask | None = None) -> None:
         """`own` marks the customers whose own meter gave this evidence."""
         total = np.zeros_like(log_likelihood)
         np.add.at(total, self._group_of, log_likelihood)
@@ -67,7 +67,7 @@ class Phases:
         learned = self._recorded * (1 - share) + others * share / np.maximum(others.sum(axis=1, keepdims=True), 1)
         self._prior = np.where(doubted[:, None], learned, self._stated)
 
-    def probability(self, without: Source | None = None) -> Reals:
+    def probability(self, without: EvidenceSource | None = None) -> Reals:
         with np.errstate(divide="ignore"):
             logs = np.log(self._prior) + sum(part for source, part in self.evidence.items() if source != without)
         odds = np.exp(logs - logs.max(axis=1, keepdims=True))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Indices, Reals
-from agent.calibration.flow import Flow, Loads, Solved
+from agent.calibration.flow import FlowSolver, HistoryFlow, Loads
 from agent.loads.history import REACTIVE_RATIO
 from agent.loads.prior import IMBALANCE, RATIO_SPREAD
 
@@ -35,7 +35,9 @@ class Residuals:
     noise: Reals  # the covariance that is there even where every customer is metered
 
     @classmethod
-    def of(cls, flow: Flow, loads: Loads, solved: Solved, terminals: Indices, measured: Reals) -> "Residuals":
+    def of(
+        cls, flow: FlowSolver, loads: Loads, solved: HistoryFlow, terminals: Indices, measured: Reals
+    ) -> "Residuals":
         feeder = flow.feeder
         used = solved.used
         rest = measured - solved.voltage[:, terminals]
@@ -59,7 +61,7 @@ class Residuals:
             terminals, values, mean, per_watt, flow.on_phase, shared + np.diag(own_noise(values) + LEAST_NOISE**2)
         )
 
-    def weights(self, loads: Loads, solved: Solved, unmetered_sd: Reals) -> Weights:
+    def weights(self, loads: Loads, solved: HistoryFlow, unmetered_sd: Reals) -> Weights:
         """`unmetered_sd` is by terminal. The phases' totals are known, so only the shares between them count."""
         apart = self.per_watt - self.per_watt @ solved.share.T @ self.on_phase.T
         modelled = self.noise + (apart * unmetered_sd**2) @ apart.T
@@ -88,7 +90,7 @@ class Residuals:
         ]
         return Weights(np.linalg.inv(covariance), patterns, of_patterns)
 
-    def with_transformer(self, solved: Solved) -> tuple[Reals, Reals, Reals]:
+    def with_transformer(self, solved: HistoryFlow) -> tuple[Reals, Reals, Reals]:
         """y as it is before the unexplained power is shared out, its covariance without the unmetered, and h."""
         on_phase = self.on_phase.T
         unexplained = solved.unexplained - solved.unexplained.mean(axis=0)

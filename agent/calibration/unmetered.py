@@ -14,11 +14,11 @@ import numpy as np
 
 from agent.arrays import Reals
 
-INTERVALS_PER_SAMPLE = 8
+INTERVALS_PER_PATTERN_SAMPLE = 8
 VARIANCES = np.geomspace(0.02, 50, 25)  # times what is usual for such a customer
 VARIANCE_SD = 1.2  # of its log
 ENERGY_SD = 0.45  # of a customer's mean load in these weeks, about its annual one
-SWEEPS = 3
+PATTERN_SWEEPS = 3
 NEIGHBOURS = 3
 
 
@@ -31,7 +31,7 @@ def weigh_patterns(
     """
     fit = _Fit(np.diff(residuals, axis=0) / np.sqrt(2), noise, patterns, log_prior)
     found = [np.zeros_like(prior) for prior in log_prior]
-    for _ in range(SWEEPS):
+    for _ in range(PATTERN_SWEEPS):
         for k in range(len(patterns)):
             # Neighbours can pass for each other, so each choice is tried with the best answer of each neighbour.
             found[k] = np.max([fit.choose(k, other) for other in fit.neighbours(k)], axis=0)
@@ -41,7 +41,7 @@ def weigh_patterns(
 class _Fit:
     def __init__(self, y: Reals, noise: Reals, patterns: Sequence[Reals], log_prior: Sequence[Reals]) -> None:
         self._S = y.T @ y / len(y)
-        self._samples = len(y) / INTERVALS_PER_SAMPLE
+        self._samples = len(y) / INTERVALS_PER_PATTERN_SAMPLE
         self._patterns = patterns
         self._log_prior = log_prior
         self._chosen = [pattern[:, prior.argmax()] for pattern, prior in zip(patterns, log_prior, strict=True)]

@@ -23,7 +23,7 @@ from agent.network.linear import Point
 from agent.network.model import Customer
 
 BLOCKS = 8
-FEWEST_INTERVALS = 12  # of one meter
+FEWEST_SCORED_INTERVALS = 12  # of one meter
 FEWEST_FOR_NOISE = 6  # meters
 MOST_NOISE = 0.35  # volts: that of a meter that gives whole volts
 WARM_UP = 3 * DAY  # of history, before which the estimates say little about the site
@@ -69,7 +69,7 @@ def validate(
     (estimate, sd) = _interval_means(data, len(points), replay.stretches())
     matched = _match(customers, data, points, measured, estimate)
     errors = {k: measured[:, k] - estimate[:, at] for k, at in matched.items()}
-    errors = {k: error for k, error in errors.items() if np.isfinite(error[scored]).sum() >= FEWEST_INTERVALS}
+    errors = {k: error for k, error in errors.items() if np.isfinite(error[scored]).sum() >= FEWEST_SCORED_INTERVALS}
     if not errors:
         raise InputError("no smart meter has enough voltages beside live estimates. Give a longer period.")
     noise = _noise(np.array([*errors.values()]).T)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 
 from agent.cli.common import Arguments, Parser, note, positive, print_table, progress
-from agent.commissioning.checks import HELD, believable
+from agent.commissioning.checks import METER_HELD, believable
 from agent.commissioning.wiring import Expected, wiring_faults
 from agent.errors import InputError
 from agent.measurements.reading import CHANNELS, VARS
@@ -56,7 +56,7 @@ def _link(url: str) -> Iterator[Link]:
     except SetupError as error:
         raise InputError(f"{error}.") from None
     except MeterError as error:
-        raise InputError(f"{error}. Check the url, unit and cable. {HELD}.") from None
+        raise InputError(f"{error}. Check the url, unit and cable. {METER_HELD}.") from None
 
 
 def run_read(arguments: Arguments) -> None:

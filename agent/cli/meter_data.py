@@ -5,7 +5,7 @@ from datetime import UTC, tzinfo
 from pathlib import Path
 
 from agent.calibration.data import MeterData, as_readings, gather, interval_means, shared_days
-from agent.calibration.findings import MOST_DAYS
+from agent.calibration.findings import MOST_CALIBRATION_DAYS
 from agent.cli.common import Arguments, Parser, add_config, add_period, dialect, note, period
 from agent.cli.history_files import add_history_flags, read_history
 from agent.cli.readings_file import add_readings_flags, readings_of
@@ -83,16 +83,18 @@ def read_sources(arguments: Arguments, spare_days: float = 0) -> Sources:
         with user_database(site.database) as db:
             stored = {series: days for series, days in stored_days(db).items() if not series.startswith(LINE_MARK)}
             available += [(series, day) for series, days in stored.items() for day in days]
-            days = shared_days(available, start, end, MOST_DAYS)
+            days = shared_days(available, start, end, MOST_CALIBRATION_DAYS)
             # A replay also learns from the weeks before.
-            records[:0] = stored_records(db, stored, range(days[0] - MOST_DAYS, days[-1] + 1)) if days else ()
-    if not (days := shared_days(available, start, end, MOST_DAYS)):
+            records[:0] = (
+                stored_records(db, stored, range(days[0] - MOST_CALIBRATION_DAYS, days[-1] + 1)) if days else ()
+            )
+    if not (days := shared_days(available, start, end, MOST_CALIBRATION_DAYS)):
         raise InputError(
             "there is too little data, so nothing was done: the smart meters and the transformer's meter have "
             "no day in common. The transformer's V and P are needed for each phase."
         )
     end = min(end or (days[-1] + 1) * DAY, (days[-1] + 1) * DAY) - spare_days * DAY
-    data = gather(build_feeder(network).customers, records, days, supply, (start, end))
+    data = gather(build_feeder(network).customers, records, days, supply, period=(start, end))
     if data.unclear:
         note(
             f"not using the voltages of {some(data.unclear)}: each has one for several phases. Name the columns "

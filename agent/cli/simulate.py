@@ -31,15 +31,17 @@ def run(arguments: Arguments) -> None:
     mark.touch()
     plant = Plant(demo_network(), seed=1)
     profile = load_profile("eastron-sdm630")
-    plant.write_tables(folder, faulty_records(plant.network, seed=1) if arguments.faulty_records else None)
+    plant.write_tables(folder, records=faulty_records(plant.network, seed=1) if arguments.faulty_records else None)
     SmartMeters.of(plant, range(today - 14, today), seed=1, share=1).write(folder)
     supervisor = Supervisor()
     supervisor.handle_signals()
     with contextlib.ExitStack() as stack:
-        meter = MeterServer({1: lambda: encode(profile, plant.read(time.time()))}, arguments.meter_port)
+        meter = MeterServer({1: lambda: encode(profile, plant.read(time.time()))}, port=arguments.meter_port)
         stack.callback(meter.close)
         if arguments.broker_port is not None:
-            print(f"broker at {stack.enter_context(contextlib.closing(EmbeddedBroker(arguments.broker_port))).url}")
+            print(
+                f"broker at {stack.enter_context(contextlib.closing(EmbeddedBroker(port=arguments.broker_port))).url}"
+            )
         print(f"meter at {meter.url}, unit 1; the office's files are in {folder}. Ctrl-C stops it.", flush=True)
         while not supervisor.stopping:
             supervisor.wait()

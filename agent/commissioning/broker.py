@@ -73,7 +73,7 @@ def monthly(site: str, broker: Broker, sent: list[Traffic]) -> str:
     return f"about {records + live:,.0f} MiB a month before TCP and TLS, of which {live:,.0f} MiB are for agents"
 
 
-def obstacles(site: Site, connection: BrokerConnection, sent: list[Traffic], may_publish: bool) -> list[str]:
+def obstacles(site: Site, connection: BrokerConnection, sent: list[Traffic], *, may_publish: bool) -> list[str]:
     """A made-up record would reach the utility as real. So a status is published, padded to the largest size."""
     offer = connection.offer
     broker = connection.broker

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 
 from agent.commissioning.broker import Traffic, monthly, obstacles, traffic
 from agent.commissioning.load import against_history, dead_cts
-from agent.commissioning.wiring import CHECK_RATIO, Expected, expect, on_supply, wiring_faults
+from agent.commissioning.wiring import CHECK_RATIO, Expected, expected_at_meter, on_supply, wiring_faults
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Trained
 from agent.files.validation import describe
@@ -44,14 +44,14 @@ from drivers.scan import implausible
 from drivers.wiring import Values
 
 Level = Literal["ok", "note", "PROBLEM"]
-LEADING = (
+Q_LEADING = (
     "Q is leading, by {:.1f} kvar, where most loads lag. Compare with the meter's display: if that shows it as "
     "inductive, copy its profile and turn the sign of the scale for Q."
 )
-HELD = "A running gateway may be holding the meter's only connection: stop it first"
+METER_HELD = "A running gateway may be holding the meter's only connection: stop it first"
 
 
-def believable(meter: Meter, extras: bool = False) -> Values:
+def believable(meter: Meter, *, extras: bool = False) -> Values:
     """Read once. Values that no live meter would give are an error, which says if the other word order mends them."""
     values = meter.read(extras=extras)
     if reason := implausible(values):
@@ -220,7 +220,7 @@ class Inspection:
             try:
                 values = believable(build_meter(config, link, site.folder, supply=supply))
             except MeterError as error:
-                remedy = HELD if self._running else "Check the url, unit and cable, or try: feederlens meter scan"
+                remedy = METER_HELD if self._running else "Check the url, unit and cable, or try: feederlens meter scan"
                 raise InputError(f"{error}. {remedy}") from None
         expected = Expected()
         usual = None
@@ -229,8 +229,8 @@ class Inspection:
             feeder = self._estimator.feeder
             now = LocalTime(find_zone(site.timezone))(time.time())
             bus = feeder.line_bus[config.line.lower()] if config.line else 0
-            expected = expect(feeder, self._history, now, bus, site.timezone.upper() != "UTC")
-            values, faults = on_supply(values, feeder.supply, config.place is None)
+            expected = expected_at_meter(feeder, self._history, now, bus, zone_known=site.timezone.upper() != "UTC")
+            values, faults = on_supply(values, feeder.supply, at_transformer=config.place is None)
             if config.bus and not config.line:
                 values = {name: value for name, value in values.items() if name[0] == "v"}
             elif self._trained:
@@ -248,11 +248,11 @@ class Inspection:
                 self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
             var = sum(values.get(f"q{k}", 0) for k in "123") or values.get("q", 0)
             if expected.q_follows_load and sum(watts) > 1000 and var < -0.15 * sum(watts):
-                self._say("note", part, LEADING.format(-var / 1000))
+                self._say("note", part, Q_LEADING.format(-var / 1000))
             if usual and supply:
-                self._load(part, values, usual, supply.voltage, expected.zone_known)
+                self._load(part, values, usual, supply.voltage, zone_known=expected.zone_known)
 
-    def _load(self, part: str, values: Values, usual: UsualLoad, volts: float, zone_known: bool) -> None:
+    def _load(self, part: str, values: Values, usual: UsualLoad, volts: float, *, zone_known: bool) -> None:
         if (compared := against_history(values, usual, volts)) is None:
             return
         fits, words = compared
@@ -276,7 +276,9 @@ class Inspection:
         wanted = {**(subscriptions(site) if is_live else {}), **(push_subscriptions(site) if is_main else {})}
         with connected(broker, own_id, wanted) as connection:
             problems = (
-                [connection.problem] if connection.problem else obstacles(site, connection, sent, not self._running)
+                [connection.problem]
+                if connection.problem
+                else obstacles(site, connection, sent, may_publish=not self._running)
             )
         for problem in problems:
             self._say("PROBLEM", part, f"{broker}: {problem}")

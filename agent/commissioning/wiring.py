@@ -46,7 +46,9 @@ class Expected:
     q_follows_load: bool = True  # as in `Usual`
 
 
-def expect(feeder: Feeder, history: History | None, local_time: float, bus: int, zone_known: bool) -> Expected:
+def expected_at_meter(
+    feeder: Feeder, history: History | None, local_time: float, bus: int, *, zone_known: bool
+) -> Expected:
     """For a meter on the branch into `bus`."""
     hour = local_time % DAY / 3600
     dark = True if zone_known and not NIGHT[1] < hour < NIGHT[0] else None
@@ -67,7 +69,7 @@ def expect(feeder: Feeder, history: History | None, local_time: float, bus: int,
     return Expected(feeder.supply, dark, exports, min(most or math.inf, 4 * peak + 5000), zone_known)
 
 
-def on_supply(values: Values, supply: Supply, at_transformer: bool) -> tuple[Values, list[str]]:
+def on_supply(values: Values, supply: Supply, *, at_transformer: bool) -> tuple[Values, list[str]]:
     """The values as the estimator takes them, and the faults that show on the way."""
     reading = Elements(supply, at_transformer=at_transformer).sorted(as_reading(values))
     faults = []

@@ -11,8 +11,8 @@ from agent.arrays import Mask, Phasors, Reals, blocks
 from agent.estimation.boundary import BoundaryLayout
 from agent.measurements.signals import Signal
 from agent.network.doubt import EXACT, RecordDoubt
-from agent.network.flow import Flow
 from agent.network.linear import LinearModel, Point, Response
+from agent.network.loadflow import Flow
 from agent.network.supply import PAIRS, conductors_of
 
 

@@ -10,8 +10,8 @@ from agent.estimation.area import Area, signal_phasors
 from agent.loads.factors import loadings, value_spreads
 from agent.loads.prior import Prior
 from agent.measurements.signals import Place, Signal
-from agent.network.flow import Sensitivities
 from agent.network.linear import Point
+from agent.network.loadflow import Sensitivities
 
 TIMES_OF_DAY = 8
 MOST_POINTS = 800  # on a larger feeder, an even sample stands for all

@@ -20,7 +20,7 @@ DAY = 86_400
 REACTIVE_RATIO = 0.3  # Q over P of a typical household
 HALF_LIFE_DAYS = 14
 OLD_AFTER_DAYS = 30
-MOST_DAYS = 84
+MOST_HISTORY_DAYS = 84
 Watts = Reals  # held as float32, since history is the largest thing in memory
 #: A series' name, a UTC day since 1970, and mean watts in equal intervals over that day, NaN where unknown.
 DayRecord = tuple[str, int, Watts]
@@ -50,9 +50,9 @@ def choose_days(available: Mapping[str, Collection[int]], today: int) -> list[in
         ranked.append(listed[np.argsort(remoteness(listed, today), kind="stable")].tolist())
     for depth in (56, 28, 14, 7, 3, 1):
         chosen = np.array(sorted({day for days in ranked for day in days[:depth]}), np.intp)
-        if len(chosen) <= MOST_DAYS:
+        if len(chosen) <= MOST_HISTORY_DAYS:
             break
-    return sorted(chosen[np.argsort(remoteness(chosen, today))[:MOST_DAYS]].tolist())
+    return sorted(chosen[np.argsort(remoteness(chosen, today))[:MOST_HISTORY_DAYS]].tolist())
 
 
 class LocalTime:
@@ -127,7 +127,13 @@ class History:
 
 
 def build_history(
-    feeder: Feeder, records: Iterable[DayRecord], days: Sequence[int], zone: tzinfo, now: float, until: float = math.inf
+    feeder: Feeder,
+    records: Iterable[DayRecord],
+    days: Sequence[int],
+    zone: tzinfo,
+    now: float,
+    *,
+    until: float = math.inf,
 ) -> History:
     """Lay out the records of the given UTC days. Intervals that end after `until` are left out."""
     local = LocalTime(zone)

@@ -43,7 +43,7 @@ class _Candidates:
                     np.stack([np.nan_to_num(power + np.outer(sun, self._roof)) * known, known]),
                 )
 
-    def profiles(self, weekend: int, without: Reals | float = 0.0) -> tuple[Reals, Mask]:
+    def profiles(self, weekend: int, *, without: Reals | float = 0.0) -> tuple[Reals, Mask]:
         """The five candidates (slots, customers, 5), and which customers have data behind them."""
         same = self.sums[weekend] - without
         both = same + self.sums[1 - weekend]
@@ -59,7 +59,7 @@ class _Candidates:
     def trials(self) -> Iterator[tuple[Reals, Reals]]:
         """For each day, the errors of the candidates made without it, and their weights."""
         for weekend, part in self.days():
-            candidates, has = self.profiles(weekend, part)
+            candidates, has = self.profiles(weekend, without=part)
             candidates -= (part[0] / np.maximum(part[1], 1e-12))[..., None]
             yield candidates, part[1] * has
 

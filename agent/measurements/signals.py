@@ -31,7 +31,7 @@ class Place:
         """Those whose voltage it measures, or whose current. Without a neutral, 1 and 2 together stand for 12."""
         if not of_voltage:
             return wires_of(self.phases) & {*supply.phases}
-        listed = {*self.phases, *(() if supply.neutral else phases_among(self.phases, PAIRS))}
+        listed = {*self.phases, *(() if supply.neutral else phases_among(self.phases, family=PAIRS))}
         return listed & {*supply.service_phases, *supply.pairs}
 
 

@@ -16,7 +16,7 @@ DEFAULT_LAYERS = 3
 LARGEST_AREA = 48  # customers; a feeder too big for three layers of this size gets more layers
 
 
-def cut_areas(feeder: Feeder, layers: int | None = None, boundaries: Collection[str] = ()) -> list[int]:
+def cut_areas(feeder: Feeder, *, layers: int | None = None, boundaries: Collection[str] = ()) -> list[int]:
     """The root bus of each area, parents first. The main area's root is the busbar, bus 0."""
     if boundaries:
         for name in boundaries:

@@ -20,7 +20,7 @@ WRONG_PHASE = 0.2
 Probabilities = tuple[float, float, float]
 
 
-def phase_probability(phase: int, choices: tuple[int, ...], wrong: float = WRONG_PHASE) -> Probabilities:
+def phase_probability(phase: int, choices: tuple[int, ...], *, wrong: float = WRONG_PHASE) -> Probabilities:
     others = max(len(choices) - 1, 1)
     weights = [1 - wrong if k == phase else wrong / others * (k in choices) for k in family_of(phase)]
     first, second, third = (round(weight / sum(weights), 4) for weight in weights)

@@ -79,8 +79,8 @@ class Feeder:
         """Those whose voltage is estimated."""
         live = self.conductors_at(bus)
         if not self.supply.neutral:
-            return [*phases_among(live, PAIRS)]
-        return [*live, *phases_among(live, sorted(self.pairs[bus]))] if bus in self.pairs else live
+            return [*phases_among(live, family=PAIRS)]
+        return [*live, *phases_among(live, family=sorted(self.pairs[bus]))] if bus in self.pairs else live
 
     def below(self, bus: int) -> Mask:
         """The terminals that the tree feeds through a bus."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.network.areas import cut_areas
-from agent.network.flow import linear_flow, nominal_currents
 from agent.network.linear import LinearModel
+from agent.network.loadflow import linear_flow, nominal_currents
 from agent.network.model import Network
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
@@ -77,7 +77,7 @@ def worst_drop(models: Sequence[LinearModel], customers: Sequence[str], watts: R
 def doubt_without_history(network: Network) -> str | None:
     """What is wrong with a network's impedances if its customers are houses; None if nothing is."""
     feeder = build_feeder(network)
-    models = linear_models(feeder, cut_areas(feeder, None, ()))
+    models = linear_models(feeder, cut_areas(feeder, layers=None, boundaries=()))
     names = [c.name for c in feeder.customers]
     drop = worst_drop(models, names, np.full(len(names), HOUSE_PEAK))
     return impedance_doubt(drop, f"{HOUSE_PEAK / 1000:g} kW at each customer")

@@ -20,7 +20,7 @@ CONDUCTORS = (1, 2, 3, NEUTRAL)
 
 
 def build_feeder(
-    network: Network, keep: Collection[str] = (), all_buses: bool = False, sensed: Collection[tuple[str, int]] = ()
+    network: Network, *, keep: Collection[str] = (), all_buses: bool = False, sensed: Collection[tuple[str, int]] = ()
 ) -> Feeder:
     """Buses named in `keep` stay, but only `all_buses` makes them outputs. `sensed` has sensors' buses and phases."""
     whole = walk_network(network)
@@ -97,7 +97,7 @@ def _with_loops_opened(whole: Walk) -> tuple[Walk, dict[str, str]]:
     opened = [replace(line, to_bus=f"{line.to_bus} (by line {line.name})") for line in whole.loops]
     ties = {new.to_bus: old.to_bus for new, old in zip(opened, whole.loops, strict=True)}
     lines = [line for bus in whole.order for line in reversed(whole.feeding[bus])]
-    return walk(whole.order[0], lines + opened, whole.live), ties
+    return walk(whole.order[0], lines + opened, live=whole.live), ties
 
 
 def _kept_buses(found: Walk, wanted: set[str]) -> list[str]:

@@ -23,7 +23,7 @@ class Group:
 def find_groups(network: Network) -> list[Group]:
     found = walk_network(network)
     service = Supply.of(network).service_phases
-    offered = {bus: phases_among(found.conductors(bus), service) for bus in found.order}
+    offered = {bus: phases_among(found.conductors(bus), family=service) for bus in found.order}
     first: dict[str, str] = {}  # for each bus of a spur, the spur's first bus
     lines: dict[str, list[str]] = {}
     for bus, parent in ((bus, found.parent[bus]) for bus in found.order[1:]):
@@ -36,7 +36,7 @@ def find_groups(network: Network) -> list[Group]:
         if customer.bus in first:
             on_spur.setdefault(first[customer.bus], []).append(customer.name)
         elif len(customer.phases) == 1:
-            choices = phases_among(found.conductors(customer.bus), family_of(customer.phases[0]))
+            choices = phases_among(found.conductors(customer.bus), family=family_of(customer.phases[0]))
             groups.append(Group((customer.name,), (), choices))
     # A spur that is part of a loop, or has a shunt, is held on its phase by that.
     ends = [bus for line in found.loops for bus in (line.from_bus, line.to_bus)]

@@ -43,7 +43,7 @@ def pair_of(conductors: Iterable[int]) -> int:
     return next(pair for pair in PAIRS if set(conductors_of(pair)) == both)
 
 
-def phases_among(conductors: Iterable[int], family: Iterable[int] = EVERY_PHASE) -> tuple[int, ...]:
+def phases_among(conductors: Iterable[int], *, family: Iterable[int] = EVERY_PHASE) -> tuple[int, ...]:
     """Those of a family of phases that these conductors offer."""
     present = set(conductors)
     return tuple(phase for phase in family if present.issuperset(conductors_of(phase)))
@@ -96,7 +96,7 @@ class Supply:
 
     @cached_property
     def pairs(self) -> tuple[int, ...]:
-        return phases_among(self.phases, PAIRS)
+        return phases_among(self.phases, family=PAIRS)
 
     @property
     def service_phases(self) -> tuple[int, ...]:

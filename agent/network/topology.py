@@ -83,7 +83,9 @@ def reach(starts: Iterable[str], touching: dict[str, list[Line]]) -> set[str]:
     return found
 
 
-def walk(busbar: str, lines: Sequence[Line], live: tuple[int, ...] = (1, 2, 3), earthed: Collection[str] = ()) -> Walk:
+def walk(
+    busbar: str, lines: Sequence[Line], *, live: tuple[int, ...] = (1, 2, 3), earthed: Collection[str] = ()
+) -> Walk:
     touching = lines_by_bus(lines)
     found = Walk([], {}, {busbar: []}, [], live, earthed)
     has_loops = False
@@ -105,11 +107,15 @@ def walk(busbar: str, lines: Sequence[Line], live: tuple[int, ...] = (1, 2, 3), 
         return found
     routes, loops = _shortest_routes(busbar, touching)
     # In their own order, so that the buses' order does not depend on the phases of spurs.
-    return replace(walk(busbar, [line for line in lines if id(line) in routes], live, earthed), loops=loops)
+    return replace(
+        walk(busbar, [line for line in lines if id(line) in routes], live=live, earthed=earthed), loops=loops
+    )
 
 
 def walk_network(network: Network) -> Walk:
-    return walk(network.busbar, network.lines, Supply.of(network).phases, {earth.bus for earth in network.earths})
+    return walk(
+        network.busbar, network.lines, live=Supply.of(network).phases, earthed={earth.bus for earth in network.earths}
+    )
 
 
 def _shortest_routes(busbar: str, touching: dict[str, list[Line]]) -> tuple[set[int], list[Line]]:

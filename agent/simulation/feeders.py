@@ -22,7 +22,14 @@ _DEMO_CHAINS = (
 
 
 def _line(
-    draft: Draft, start: str, end: str, cable: str, metres: float, phases: tuple[int, ...] = (1, 2, 3), name: str = ""
+    draft: Draft,
+    start: str,
+    end: str,
+    cable: str,
+    metres: float,
+    *,
+    phases: tuple[int, ...] = (1, 2, 3),
+    name: str = "",
 ) -> None:
     ohms, amperes = CABLES[cable]
     impedance = sequence_impedance(ohms, 4 * ohms, len(phases))
@@ -62,12 +69,12 @@ def random_network(customers: int, seed: int) -> Network:
             poles.append(f"pole-{house // 2}")
             _line(draft, start, poles[-1], "main-185" if len(poles) < 7 else "branch-95", random.uniform(20, 50))
         phases = (1, 2, 3) if random.random() < 0.1 else (int(random.integers(1, 4)),)
-        _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), phases)
+        _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), phases=phases)
         draft.add_customer(f"house-{house}", f"door-{house}", phases)
     return draft.finish("the generated network")
 
 
-class Kind(NamedTuple):
+class NetworkKind(NamedTuple):
     supply: SupplyKind
     voltage: float
     phases: tuple[tuple[int, ...], ...]  # that a house may have, each as likely as the others
@@ -76,22 +83,22 @@ class Kind(NamedTuple):
 
 
 _STAR = ((1,), (2,), (3,)) * 3 + ((1, 2, 3),)
-KINDS = {
-    "radial": Kind("three-phase", 230.0, _STAR),
-    "ring": Kind("three-phase", 230.0, _STAR, ties=1),
-    "mesh": Kind("three-phase", 230.0, _STAR, ties=4),
-    "between-phases": Kind("three-phase", 230.0, (*_STAR, (12,), (23,), (31,), PAIRS)),
-    "capacitors": Kind("three-phase", 230.0, _STAR, capacitors=2),
-    "three-wire": Kind("three-wire", 230 / 3**0.5, ((12,), (23,), (31,)) * 3 + (PAIRS,)),
-    "two-phase": Kind("two-phase", 230.0, ((1,), (2,)) * 3 + ((1, 2), (12,))),
-    "split-phase": Kind("split-phase", 120.0, ((1,), (2,), (12,), (1, 2))),
-    "single-phase": Kind("single-phase", 230.0, ((1,),)),
+NETWORK_KINDS = {
+    "radial": NetworkKind("three-phase", 230.0, _STAR),
+    "ring": NetworkKind("three-phase", 230.0, _STAR, ties=1),
+    "mesh": NetworkKind("three-phase", 230.0, _STAR, ties=4),
+    "between-phases": NetworkKind("three-phase", 230.0, (*_STAR, (12,), (23,), (31,), PAIRS)),
+    "capacitors": NetworkKind("three-phase", 230.0, _STAR, capacitors=2),
+    "three-wire": NetworkKind("three-wire", 230 / 3**0.5, ((12,), (23,), (31,)) * 3 + (PAIRS,)),
+    "two-phase": NetworkKind("two-phase", 230.0, ((1,), (2,)) * 3 + ((1, 2), (12,))),
+    "split-phase": NetworkKind("split-phase", 120.0, ((1,), (2,), (12,), (1, 2))),
+    "single-phase": NetworkKind("single-phase", 230.0, ((1,),)),
 }
 
 
 def network_of_kind(name: str, customers: int, seed: int) -> Network:
     """Two streets with a pole for every two houses. The first tie joins their far ends."""
-    kind = KINDS[name]
+    kind = NETWORK_KINDS[name]
     random = np.random.default_rng(seed)
     draft = Draft(f"{name}-{customers}-{seed}", "busbar", kind.voltage, 4.0 * customers, True, kind.supply)
     live = (1, 2, 3)[: len(ANGLES[kind.supply])]
@@ -103,14 +110,14 @@ def network_of_kind(name: str, customers: int, seed: int) -> Network:
             start = poles[-1] if len(poles) < 4 or random.random() < 0.7 else poles[random.integers(2, len(poles))]
             poles.append(f"pole-{house // 2}")
             cable = "main-185" if len(poles) < 5 else "branch-95"
-            _line(draft, start, poles[-1], cable, span * random.uniform(0.6, 1.4), live)
+            _line(draft, start, poles[-1], cable, span * random.uniform(0.6, 1.4), phases=live)
         phases = kind.phases[random.integers(len(kind.phases))]
         wires = tuple(sorted(wires_of(phases)))
-        _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), wires)
+        _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), phases=wires)
         draft.add_customer(f"house-{house}", f"door-{house}", phases)
     for tie in range(kind.ties):
         first, second = (poles[random.integers(1, len(poles)) if tie else -1] for poles in streets)
-        _line(draft, first, second, "branch-95", span * random.uniform(1, 3), live, f"tie-{tie}")
+        _line(draft, first, second, "branch-95", span * random.uniform(1, 3), phases=live, name=f"tie-{tie}")
     for k in range(kind.capacitors):
         draft.add_shunt(f"capacitor-{k}", streets[k % 2][-1], PAIRS if k % 2 else live, customers / 4)
     return draft.finish("the generated network")

@@ -16,11 +16,11 @@ from agent.network.spurs import find_groups, with_phases
 from agent.simulation.plant import Plant
 
 FILES = ("history.csv", "voltages.csv", "readings.csv")
-MINUTES, SAMPLED_EVERY = 30, 5  # of an interval; between its load flows
+INTERVAL_MINUTES, SAMPLED_EVERY = 30, 5  # of an interval; between its load flows
 VOLTAGE_GAIN, POWER_GAIN, VOLTAGE_NOISE = 0.005, 0.01, 0.1  # at most; at most; volts
 
 
-def faulty_records(network: Network, seed: int, wrong_phase: float = WRONG_PHASE) -> Network:
+def faulty_records(network: Network, seed: int, *, wrong_phase: float = WRONG_PHASE) -> Network:
     """With a share of the phases wrong, and the usual errors in cables and lengths."""
     random = np.random.default_rng(seed)
     phase = {customer.name: customer.phases[0] for customer in network.customers}
@@ -54,7 +54,9 @@ class SmartMeters:
     transformer: dict[str, Reals]
 
     @classmethod
-    def of(cls, plant: Plant, days: range, seed: int, share: float = 0.85, minutes: int = MINUTES) -> "SmartMeters":
+    def of(
+        cls, plant: Plant, days: range, seed: int, *, share: float = 0.85, minutes: int = INTERVAL_MINUTES
+    ) -> "SmartMeters":
         """A `share` of the customers has one."""
         feeder = plant.feeder
         random = np.random.default_rng(seed)

@@ -65,7 +65,7 @@ class _Site:
         network = replace(random_network(14 + seed, seed), transformer_kva=160.0, transformer_ohms=(0.01, 0.03))
         self.story = story
         self._folder = folder
-        self._plant = Plant(network, seed, story.pv_share, offset, story.tap)
+        self._plant = Plant(network, seed, pv_share=story.pv_share, offset=offset, tap=story.tap)
         self._settings = {"site": story.name, "network": "network.json", "database": "site.db"}
         self._settings["timezone"] = f"Etc/GMT{-offset:+d}"
         self._broker_url = broker_url
@@ -80,7 +80,7 @@ class _Site:
         with user_database(folder / "site.db", write=True) as db:
             import_history(db, self._plant.households.history(range(last_day - 7, last_day)))
 
-    def gateway(self, interval: float, clock: Clock, wake: Callable[[], object] = lambda: None) -> Gateway:
+    def gateway(self, interval: float, clock: Clock, *, wake: Callable[[], object] = lambda: None) -> Gateway:
         settings = self._settings | {
             "interval": interval,
             "meters": [{"profile": "eastron-sdm630", "url": f"tcp://{LOOPBACK}:502"}],
@@ -90,7 +90,7 @@ class _Site:
         }
         return Gateway(assemble(parse_config(Site, settings, self._folder / "site.toml")), clock, wake=wake)
 
-    def poll(self, gateway: Gateway, clock: Clock, is_past: bool = False) -> None:
+    def poll(self, gateway: Gateway, clock: Clock, *, is_past: bool = False) -> None:
         values = self._plant.read(clock.wall())
         if self.story.loses_phase and not is_past:
             values |= {f"{kind}2": 0.0 for kind in "vipq"}
@@ -133,7 +133,7 @@ def run_fleet(seconds: float | None, broker_url: str | None, supervisor: Supervi
         for seed, story in enumerate(STORIES, 1):
             if not supervisor.stopping:
                 (site := _Site(story, seed, folder / story.name, url, offset)).live_through_a_day()
-                running[site] = site.gateway(LIVE_STEP, clock, supervisor.wake)
+                running[site] = site.gateway(LIVE_STEP, clock, wake=supervisor.wake)
         stack.callback(_close_all, running)
         print("All are running. Ctrl-C stops them.", flush=True)
         start = due = time.monotonic()

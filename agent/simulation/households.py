@@ -8,8 +8,8 @@ import numpy as np
 from agent.arrays import Phasors, Reals
 from agent.loads.history import DAY, DayRecord
 
-MINUTES = 1440
-_HOURS = np.arange(MINUTES) / 60
+MINUTES_A_DAY = 1440
+_HOURS = np.arange(MINUTES_A_DAY) / 60
 
 
 def _bump(centre: Reals | float, width: float) -> Reals:
@@ -19,7 +19,7 @@ def _bump(centre: Reals | float, width: float) -> Reals:
 class Households:
     """The same seed and day always give the same loads. `offset` is local time less UTC, in whole hours."""
 
-    def __init__(self, names: Sequence[str], seed: int, pv_share: float = 0.3, offset: int = 0) -> None:
+    def __init__(self, names: Sequence[str], seed: int, *, pv_share: float = 0.3, offset: int = 0) -> None:
         self.names = list(names)
         self._seed = seed
         self._offset = offset
@@ -38,19 +38,19 @@ class Households:
     def _local_day(self, day: int) -> Phasors:
         random = np.random.default_rng([self._seed, day])
         count = len(self.names)
-        steps = np.zeros((MINUTES + 300, count))
+        steps = np.zeros((MINUTES_A_DAY + 300, count))
         for rate, watts, minutes in ((0.006, 2000, 5), (0.002, 1200, 35), (0.008, 200, 70)):  # kettles; ovens; lights
-            start, house = np.nonzero(random.random((MINUTES, count)) < rate * self._habit)
+            start, house = np.nonzero(random.random((MINUTES_A_DAY, count)) < rate * self._habit)
             size = watts * random.uniform(0.6, 1.4, len(start))
             np.add.at(steps, (start, house), size)
             np.add.at(
                 steps, (start + 1 + random.exponential(minutes, len(start)).clip(max=280).astype(int), house), -size
             )
         charging = (_HOURS[:, None] - random.normal(19, 1.5, count)) % 24 < random.uniform(0, 3.5, count)
-        gross = self._standby + steps.cumsum(axis=0)[:MINUTES] + 3600 * charging * self._has_car
-        cover = np.convolve(random.normal(size=MINUTES + 14), np.ones(15) / math.sqrt(15), "valid") + random.normal(
-            0.8, 0.7
-        )
+        gross = self._standby + steps.cumsum(axis=0)[:MINUTES_A_DAY] + 3600 * charging * self._has_car
+        cover = np.convolve(
+            random.normal(size=MINUTES_A_DAY + 14), np.ones(15) / math.sqrt(15), "valid"
+        ) + random.normal(0.8, 0.7)
         sun = np.sin(np.pi * (_HOURS - 6) / 13).clip(0) ** 1.5 * (0.3 + 0.65 / (1 + np.exp(-3 * cover)))
         return np.asarray(gross * (1 + 1j * self._ratio) - np.outer(sun, self.roof))
 
@@ -59,7 +59,7 @@ class Households:
         if self._cached is None or self._cached[0] != day:
             first, hours = divmod(24 * day + self._offset, 24)
             power = np.vstack([self._local_day(first + k) for k in range(1 + bool(hours))])
-            self._cached = day, power[60 * hours : 60 * hours + MINUTES]
+            self._cached = day, power[60 * hours : 60 * hours + MINUTES_A_DAY]
         return self._cached[1]
 
     def at(self, time: float) -> Phasors:

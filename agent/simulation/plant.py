@@ -16,11 +16,13 @@ from agent.simulation.households import Households
 
 
 class Plant:
-    def __init__(self, network: Network, seed: int, pv_share: float = 0.3, offset: int = 0, tap: float = 1.04) -> None:
+    def __init__(
+        self, network: Network, seed: int, *, pv_share: float = 0.3, offset: int = 0, tap: float = 1.04
+    ) -> None:
         self.network = network
         self.feeder = build_feeder(network)
         self.tap = tap
-        self.households = Households([c.name for c in self.feeder.customers], seed, pv_share, offset)
+        self.households = Households([c.name for c in self.feeder.customers], seed, pv_share=pv_share, offset=offset)
         self.truth: dict[tuple[str, int], float] = {}
         self._noise = np.random.default_rng(seed)
         supply = self.feeder.supply
@@ -36,7 +38,7 @@ class Plant:
         source = (self.tap * supply.phasors)[:, None]
         terminal_power = power[feeder.terminal_customer] * feeder.terminal_share[:, None]
         busbar = source - ohms * inflow(feeder, np.conj(terminal_power / (feeder.terminal_signs @ source)), source)
-        volts, current = load_flow(feeder, power, busbar)
+        volts, current = load_flow(feeder, power, busbar=busbar)
         return volts, inflow(feeder, current, busbar)
 
     def meter(self, busbar: Phasors, current: Phasors) -> np.ndarray:
@@ -69,7 +71,7 @@ class Plant:
                 for slot, watts in enumerate(self.households.half_hours(day).tolist()):
                     file.write(",".join([iso(day * DAY + 1800 * slot), *(f"{w / 1000:.3f}" for w in watts)]) + "\n")
 
-    def write_tables(self, folder: Path, records: Network | None = None) -> None:
+    def write_tables(self, folder: Path, *, records: Network | None = None) -> None:
         """lines.csv and customers.csv, as an office without a modelling tool would send them."""
         network = records or self.network
         with write_whole(folder / "lines.csv") as file:

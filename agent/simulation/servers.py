@@ -75,7 +75,9 @@ def encode(profile: Profile, values: Mapping[str, float]) -> dict[int, int]:
 class MeterServer(_Server):
     """Each unit is a function that gives its register words. It is asked again when its lowest register is read."""
 
-    def __init__(self, units: Mapping[int, Callable[[], Mapping[int, int]]], port: int = 0, rtu: bool = False) -> None:
+    def __init__(
+        self, units: Mapping[int, Callable[[], Mapping[int, int]]], *, port: int = 0, rtu: bool = False
+    ) -> None:
         super().__init__(port)
         self.url = f"{'rtu+tcp' if rtu else 'tcp'}://{LOOPBACK}:{self.port}"
         self.functions: set[int] = set()
@@ -104,7 +106,7 @@ class MeterServer(_Server):
 
 
 class EmbeddedBroker(_Server):
-    def __init__(self, port: int = 0, websockets: bool = False) -> None:
+    def __init__(self, *, port: int = 0, websockets: bool = False) -> None:
         try:
             from amqtt.broker import Broker
         except ImportError:

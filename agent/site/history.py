@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator
-from agent.loads.history import DAY, MOST_DAYS, History, build_history, choose_days
+from agent.loads.history import DAY, MOST_HISTORY_DAYS, History, build_history, choose_days
 from agent.loads.series import LINE_MARK, REACTIVE, customer_series
 from agent.moments import find_zone, same_clock
 from agent.storage.database import open_reader
@@ -58,7 +58,7 @@ def mismatches(path: Path, estimator: Estimator) -> Mismatches:
     zone = None
     names = None
     newest = max((max(days) for days in imported.values()), default=0)
-    in_use = [name for name, days in imported.items() if max(days) > newest - MOST_DAYS]
+    in_use = [name for name, days in imported.items() if max(days) > newest - MOST_HISTORY_DAYS]
     if others := [name for name in in_use if not same_clock(find_zone(name), estimator.settings.zone)]:
         zone = (
             f"times were read in {some(others)}, but the site's timezone is now {estimator.settings.zone}. "

@@ -16,10 +16,13 @@ from benchmarks.rig import wait_for
 def memory(pole: Pole) -> str:
     """Once it has run for three more records."""
     before = len(pole.heard.on("/estimate"))
-    wait_for(lambda: len(pole.heard.on("/estimate")) >= before + 3, 600, lambda: time.sleep(1))
+    wait_for(lambda: len(pole.heard.on("/estimate")) >= before + 3, seconds=600, each=lambda: time.sleep(1))
     status = pole.board.run(f"cat /proc/{pole.unit('MainPID')}/status")
-    now, peak = (int(status.partition(name)[2].split()[0]) / 1024 for name in ("VmRSS:", "VmHWM:"))
-    return f"{now:.1f} MiB ({peak:.1f})"
+
+    def mebibytes(name: str) -> float:
+        return int(status.partition(name)[2].split()[0]) / 1024
+
+    return f"{mebibytes('VmRSS:'):.1f} MiB ({mebibytes('VmHWM:'):.1f})"
 
 
 def main() -> None:

@@ -77,15 +77,16 @@ class Board:
         assert self._process is not None
         self._process.wait(300)
 
-    def run(self, script: str, seconds: float = 1800) -> str:
+    def run(self, script: str, *, seconds: float = 1800) -> str:
         """What the script prints. It runs as root, and must succeed."""
-        started = self._ask("guest-exec", {"path": "/bin/sh", "arg": ["-ec", script], "capture-output": True})
+        started = self._ask("guest-exec", arguments={"path": "/bin/sh", "arg": ["-ec", script], "capture-output": True})
         deadline = time.monotonic() + seconds
-        while not (status := self._ask("guest-exec-status", started))["exited"]:
+        while not (status := self._ask("guest-exec-status", arguments=started))["exited"]:
             if time.monotonic() > deadline:
                 raise TimeoutError(f"still running after {seconds} s: {script}")
             time.sleep(0.3)
-        out, errors = (base64.b64decode(status.get(f"{name}-data", "")).decode() for name in ("out", "err"))
+        out = base64.b64decode(status.get("out-data", "")).decode()
+        errors = base64.b64decode(status.get("err-data", "")).decode()
         if status.get("exitcode") != 0:
             raise RuntimeError(f"failed: {script}\n{out}{errors}")
         return out.strip()
@@ -93,7 +94,7 @@ class Board:
     def write(self, path: str, text: str) -> None:
         self.run(f"echo {base64.b64encode(text.encode()).decode()} | base64 --decode >{path}")
 
-    def _ask(self, command: str, arguments: dict[str, Any] | None = None, patience: float = 120) -> Any:
+    def _ask(self, command: str, *, arguments: dict[str, Any] | None = None, patience: float = 120) -> Any:
         number = time.monotonic_ns()  # answers to earlier questions may still be on their way
         with socket.socket(socket.AF_UNIX) as line, line.makefile("rb") as answers:
             line.settimeout(patience)

@@ -36,7 +36,8 @@ class Pole:
 
         meter = MeterServer({1: registers}, rtu=True)
         stack.callback(meter.close)
-        self.broker = broker = stack.enter_context(contextlib.closing(Mosquitto(folder)))
+        broker = stack.enter_context(contextlib.closing(Mosquitto(folder)))
+        self.broker = broker
         self.heard = stack.enter_context(contextlib.closing(Subscriber(broker.port)))
         self.link = stack.enter_context(contextlib.closing(Relay(broker.port)))
         self.board = stack.enter_context(contextlib.closing(Board(card, kit, meter.port, self.link.port)))
@@ -45,7 +46,7 @@ class Pole:
         """`first` or `current`."""
         return self.board.run(f"PIP_NO_INDEX=1 PIP_FIND_LINKS=/media/wheels /media/{release}/systemd/install.sh")
 
-    def configure(self, report_interval: float = 60, more: str = "") -> None:
+    def configure(self, *, report_interval: float = 60, more: str = "") -> None:
         """The meter is given time, since an emulated processor is slow."""
         self.board.write(
             SITE_FILE,
@@ -61,5 +62,5 @@ class Pole:
             "systemctl enable --now feederlens"
         )
 
-    def unit(self, setting: str, name: str = "feederlens") -> str:
+    def unit(self, setting: str, *, name: str = "feederlens") -> str:
         return self.board.run(f"systemctl show --value --property={setting} {name}")

@@ -38,7 +38,7 @@ def pole(tmp_path_factory):
 
 
 def patiently(condition, seconds=400):
-    return wait_for(condition, seconds, lambda: time.sleep(0.5))
+    return wait_for(condition, seconds=seconds, each=lambda: time.sleep(0.5))
 
 
 def next_record(pole, wanted=lambda record: True):
@@ -158,7 +158,7 @@ def test_an_agents_unit_runs_its_area(pole):
     pole.board.run(f"systemctl start feederlens-subarea@{area}")
     patiently(lambda: any(m["quality"]["state"] != "stale" for m in pole.heard.on(f"/area/{area}")))
     pole.board.run(f"systemctl stop feederlens-subarea@{area}")
-    assert pole.unit("Result", f"feederlens-subarea@{area}") == "success"
+    assert pole.unit("Result", name=f"feederlens-subarea@{area}") == "success"
 
 
 def test_the_unit_takes_a_pushed_network(pole, tmp_path):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from agent.calibration.data import interval_means, shared_days
-from agent.calibration.findings import MOST_DAYS
+from agent.calibration.findings import MOST_CALIBRATION_DAYS
 from agent.files.networks.native import dump_network, load_network
 from agent.loads.history import DAY
 from agent.loads.series import transformer_series
@@ -32,7 +32,7 @@ DAYS = range(FIRST_DAY - 14, FIRST_DAY)
 def simulated(seed, customers, share, kind):
     network = network_of_kind(kind, customers, seed) if kind else random_network(customers, seed)
     plant = Plant(network, seed)
-    return plant, SmartMeters.of(plant, DAYS, seed, share)
+    return plant, SmartMeters.of(plant, DAYS, seed, share=share)
 
 
 class Office:
@@ -42,7 +42,7 @@ class Office:
         self.folder = folder
         self.plant, meters = simulated(seed, customers, share, kind)
         self.meters = deepcopy(meters)
-        self.records = faulty_records(self.plant.network, seed, wrong_phase)
+        self.records = faulty_records(self.plant.network, seed, wrong_phase=wrong_phase)
         self.true = {c.name: c.phases for c in self.plant.network.customers}
         self.single = [name for name in self.meters.kilowatts if len(self.true[name]) == 1]
 
@@ -324,8 +324,8 @@ def test_with_too_little_data_nothing_is_written(office, flags):
 def test_it_uses_the_latest_eight_weeks_that_both_kinds_of_meter_have_or_those_asked_for():
     stored = [(transformer_series("p1"), day) for day in range(100, 200)]
     stored += [("house", day) for day in range(90, 190)]
-    assert shared_days(stored, None, None, MOST_DAYS) == list(range(190 - 8 * 7, 190))
-    assert shared_days(stored, 110 * DAY, 120 * DAY, MOST_DAYS) == list(range(110, 120))
+    assert shared_days(stored, None, None, MOST_CALIBRATION_DAYS) == list(range(190 - 8 * 7, 190))
+    assert shared_days(stored, 110 * DAY, 120 * DAY, MOST_CALIBRATION_DAYS) == list(range(110, 120))
 
 
 def test_intervals_of_over_an_hour_are_refused(office):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from agent.calibration.flow import Flow, Loads
+from agent.calibration.flow import FlowSolver, Loads
 from agent.network.model import Cable, Customer, Line, Network
 from agent.network.reduction import build_feeder
 from agent.simulation.feeders import network_of_kind
@@ -37,7 +37,7 @@ def solved_on_one_line(active, reactive, unmetered):
         reactive=np.array([reactive], float),
         unmetered=np.array(unmetered, float),
     )
-    return Flow(build_feeder(network)).solve(loads, np.ones(len(active)))
+    return FlowSolver(build_feeder(network)).solve(loads, np.ones(len(active)))
 
 
 def test_the_lines_losses_are_not_taken_for_load():
@@ -77,7 +77,7 @@ def test_the_reactive_power_that_a_load_between_two_phases_shows_on_each_is_not_
     total = power[:3] + volts * np.array([between, -between, 0])
     unknown = np.full((1, 4), np.nan)
     loads = Loads(np.full((1, 3), VOLTS), total.real[None], total.imag[None], power.real[None], unknown, np.zeros(4))
-    solved = Flow(build_feeder(network)).solve(loads, np.ones(4))
+    solved = FlowSolver(build_feeder(network)).solve(loads, np.ones(4))
     assert np.abs(solved.current[0]) == pytest.approx([*np.abs(power[:3]) / VOLTS, abs(between)], rel=0.001)
 
 
@@ -107,7 +107,7 @@ def test_with_every_customer_metered_it_gives_opendss_voltages_and_nothing_is_un
         unmetered=np.zeros(len(power)),
     )
     used = np.array([1 / len(feeder.customers[k].phases) for k in feeder.terminal_customer])
-    solved = Flow(feeder).solve(loads, used)
+    solved = FlowSolver(feeder).solve(loads, used)
     true = [abs(solver.voltage(customer.bus, phase)) for customer in feeder.customers for phase in customer.phases]
     amperes = np.abs(power)[feeder.terminal_customer] * used / true
     losses = total.real.sum() - power.real.sum()

@@ -10,7 +10,7 @@ import pytest
 
 from agent.commissioning import checks
 from agent.commissioning.load import against_history
-from agent.commissioning.wiring import Expected, expect, wiring_faults
+from agent.commissioning.wiring import Expected, expected_at_meter, wiring_faults
 from agent.files.networks.native import dump_network
 from agent.loads.history import DAY, build_history
 from agent.simulation.feeders import demo_network
@@ -25,7 +25,7 @@ NIGHT = MIDNIGHT + 23 * 3600
 
 
 def faults(values, at, history=HISTORY):
-    return " ".join(wiring_faults(values, expect(PLANT.feeder, history, at, 0, zone_known=False)))
+    return " ".join(wiring_faults(values, expected_at_meter(PLANT.feeder, history, at, 0, zone_known=False)))
 
 
 def rewired(values, currents):

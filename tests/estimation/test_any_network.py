@@ -24,9 +24,9 @@ from agent.moments import moment
 from agent.monitoring.figures import Points
 from agent.monitoring.records import Period
 from agent.network.areas import may_be_boundary
-from agent.network.faults import find_faults
+from agent.network.consistency import find_faults
 from agent.network.reduction import build_feeder
-from agent.simulation.feeders import KINDS, network_of_kind
+from agent.simulation.feeders import NETWORK_KINDS, network_of_kind
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
 from tests.network.test_kinds import with_neutral
@@ -252,7 +252,7 @@ def check_site(kind, seed):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", NETWORK_KINDS)
 def test_any_site_replays_with_finite_results(kind):
     for seed in range(200 if LONG else 12):
         check_site(kind, seed)

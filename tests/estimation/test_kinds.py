@@ -8,7 +8,7 @@ import pytest
 
 from agent.measurements.reading import Remote, as_reading
 from agent.measurements.signals import Place
-from agent.simulation.feeders import KINDS, network_of_kind
+from agent.simulation.feeders import NETWORK_KINDS, network_of_kind
 from agent.simulation.plant import Plant
 from benchmarks.cases import Case, generate
 from benchmarks.peers import allocation
@@ -56,7 +56,7 @@ def plant_of(kind, customers=18):
     return Plant(network_of_kind(kind, customers, 3), 3)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", NETWORK_KINDS)
 def test_both_methods_follow_any_kind_and_a_sensor_pins_its_place(kind):
     plant = plant_of(kind)
     for method, share in (("learned", 0.5), ("paper", 0.7)):

@@ -27,7 +27,7 @@ class Days:
     """Some days on a generated feeder. `values` and `sensed` can be changed before `run`."""
 
     def __init__(self, days=2, customers=60, seed=11, sensors=0, change=lambda power: power, roofs=1, pv_share=0.3):
-        self.plant = plant = Plant(random_network(customers, seed), seed, pv_share)
+        self.plant = plant = Plant(random_network(customers, seed), seed, pv_share=pv_share)
         self.records = list(plant.households.history(range(FIRST_DAY - 14, FIRST_DAY)))
         plant.households.roof *= roofs
         power = np.vstack([plant.households.day(FIRST_DAY + day)[::MINUTES] for day in range(days)])

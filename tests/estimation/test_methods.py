@@ -125,7 +125,7 @@ def test_branch_currents_have_an_honest_band():
         true = (
             through
             @ load_flow(
-                feeder, plant.households.at(time)[:, None], plant.solve(plant.households.at(time)[:, None])[0][0]
+                feeder, plant.households.at(time)[:, None], busbar=plant.solve(plant.households.at(time)[:, None])[0][0]
             )[1]
         )
         inside += (np.abs(np.abs(current) - np.abs(true[:, 0])) <= 1.96 * sd)[through.any(axis=1)].tolist()

@@ -146,7 +146,7 @@ def test_slow_sensors_and_corrupt_readings(published, tmp_path, name):
     slow = Series(sensors.names, sensors.times[seldom], sensors.values[seldom]).write(tmp_path / "slow.csv")
     assert case.error(case.estimate(sensors=slow)) <= alone
     corrupt = read_readings(case.corrupted(seed=2)[0], case.network)
-    assert case.error(case.estimate(corrupt)) <= 1.15 * alone
+    assert case.error(case.estimate(readings=corrupt)) <= 1.15 * alone
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from agent.measurements.reading import Remote, Step, as_reading
 from agent.measurements.signals import Place
 from agent.messaging.codec import unpack_layer
 from agent.messaging.payloads import ModelMessage
-from agent.network.flow import Sensitivities, power_flow
+from agent.network.loadflow import Sensitivities, power_flow
 from agent.simulation.feeders import demo_network, network_of_kind
 from agent.simulation.plant import Plant
 from benchmarks.rig import wait_for

@@ -48,7 +48,7 @@ class Fleet:
         server = closing(PromptServer(WebConfig(listen="127.0.0.1:0"), self.routes))
         self.url = f"http://127.0.0.1:{server.server_address[1]}/"
         self.db = closing(open_fleet(database))
-        self._sites = closing(Subscriber(broker.port, "nothing")).client
+        self._sites = closing(Subscriber(broker.port, pattern="nothing")).client
         self.until(lambda: self.collector.connection.connected and not self.collector.connection.unanswered)
 
     def now(self):

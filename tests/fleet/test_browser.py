@@ -21,7 +21,7 @@ def test_the_neediest_site_comes_first_and_opens_to_its_trend_customers_and_alar
     rig.start()
     rig.step(20)
     rig.drain()
-    awkward = record(1, time.time() - 60, 3)
+    awkward = record(1, time.time() - 60, customers=3)
     awkward.voltages[-1].customers = (SCRIPT,)
     fleet.send(quote(SCRIPT, safe=""), "estimate", awkward)
     fleet.settle()

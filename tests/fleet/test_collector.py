@@ -24,7 +24,7 @@ only_sqlite = pytest.mark.parametrize("database", ["sqlite"], indirect=True)
 def minutes(seqs, last=None, volts=240.0, **changes):
     """Records of three customers. That with the seq `last` ends now."""
     start = time.time() // 60 * 60 - 60 * ((last or max(seqs)) + 1)
-    return [record(seq, start + 60 * seq, 3, volts).model_copy(update=changes) for seq in seqs]
+    return [record(seq, start + 60 * seq, customers=3, volts=volts).model_copy(update=changes) for seq in seqs]
 
 
 def alarm(seq, state, kind="overvoltage", **fields):
@@ -66,9 +66,9 @@ def test_a_clock_that_jumps_makes_no_gap_and_hides_nothing_newer(fleet):
     now = time.time()
     starts = [*(now - 900 + 60 * k for k in range(5)), 1000, 1060, *(now - 1530 + 60 * k for k in range(5)), now + 500]
     for seq, start in enumerate(starts, 1):
-        fleet.send("a", "estimate", record(seq, start, 3))
+        fleet.send("a", "estimate", record(seq, start, customers=3))
         fleet.settle()
-    fleet.send("a", "estimate", record(len(starts) + 1, now - 60, 3, volts=270))
+    fleet.send("a", "estimate", record(len(starts) + 1, now - 60, customers=3, volts=270))
     fleet.send("a", "alarm", alarm(5, "cleared", "phase-loss").model_copy(update={"time": moment(now + 365 * DAY)}))
     fleet.settle()
     replaced = {"stream": "new", "time": moment(fleet.now())}
@@ -123,7 +123,7 @@ def test_it_takes_what_release_0_1_0_sent_and_reports_on_it(fleet, tmp_path):
 
 def test_old_records_become_roll_ups_that_still_know_repeats_and_gaps(fleet):
     start = time.time() // 600 * 600 - DAY
-    records = [record(seq, start + 60 * seq, 3, 230 + seq % 10) for seq in range(450) if seq != 13]
+    records = [record(seq, start + 60 * seq, customers=3, volts=230 + seq % 10) for seq in range(450) if seq != 13]
     fleet.send("a", "estimate", *records)
     fleet.send("b", "estimate", *minutes([1]))
     fleet.settle()

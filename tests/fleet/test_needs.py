@@ -23,7 +23,7 @@ def point(volts, phase=1, sd=0.1, bus="end"):
 
 def minute(*points, **changes):
     """It ends at noon."""
-    return record(1, NOON - 60, 3).model_copy(update={"voltages": list(points), **changes})
+    return record(1, NOON - 60, customers=3).model_copy(update={"voltages": list(points), **changes})
 
 
 def row_of(message):

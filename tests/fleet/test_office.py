@@ -105,7 +105,7 @@ def stores_what_is_published(client, topic, database):
 def test_collect_logs_in_with_a_password_file_under_the_example_acl(tmp_path, database, guarded, closing):  # noqa: F811
     (tmp_path / "password").write_text("utility-password\n")
     closing(Process(guarded.url, database, "--username", "utility", "--password-file", f"{tmp_path}/password")).ready()
-    site = closing(Subscriber(guarded.port, "feederlens/tx-0417/push", user="tx-0417"))
+    site = closing(Subscriber(guarded.port, pattern="feederlens/tx-0417/push", user="tx-0417"))
     assert stores_what_is_published(site.client, "feederlens/tx-0417/estimate", database) == 1
 
 
@@ -113,7 +113,7 @@ def test_collect_logs_in_with_a_password_file_under_the_example_acl(tmp_path, da
 @only_sqlite
 def test_collect_takes_a_topic_prefix(broker, database, closing):
     closing(Process(broker.url, database, "--topic-prefix", "grid/lv")).ready()
-    site = closing(Subscriber(broker.port, "nothing"))
+    site = closing(Subscriber(broker.port, pattern="nothing"))
     assert stores_what_is_published(site.client, "grid/lv/tx-0417/estimate", database) == 1
 
 

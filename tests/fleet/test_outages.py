@@ -36,7 +36,7 @@ class Process:
             with contextlib.suppress(OSError):
                 return fetch(self.page + "healthz")[0] == 200
 
-        wait_for(answers, 60)
+        wait_for(answers, seconds=60)
         return self
 
     def messages(self, outcome):
@@ -50,11 +50,11 @@ class Process:
 def wait_until_subscribed(port, *collectors):
     """A broker holds nothing for a collector before that. The probes have too long a name, and are only counted."""
     topic = f"feederlens/{'x' * (LONGEST_SITE + 1)}/estimate"
-    with contextlib.closing(Subscriber(port, "nothing")) as prober:
+    with contextlib.closing(Subscriber(port, pattern="nothing")) as prober:
         wait_for(
             lambda: all(collector.messages("dropped") for collector in collectors),
-            60,
-            lambda: prober.client.publish(topic, b"probe", qos=1).wait_for_publish(1),
+            seconds=60,
+            each=lambda: prober.client.publish(topic, b"probe", qos=1).wait_for_publish(1),
         )
 
 
@@ -78,7 +78,7 @@ class Sites:
             elif not any(sender.store.backlog > 200 for sender in senders):
                 for sender in senders:
                     for _ in range(2):
-                        sender.store.add("estimate", lambda seq: record(seq, first + 60 * seq, 2).encode())
+                        sender.store.add("estimate", lambda seq: record(seq, first + 60 * seq, customers=2).encode())
                     sender.store.commit()
                 self.made += 2
             for sender in senders:
@@ -89,7 +89,7 @@ class Sites:
 
     def make(self, more):
         wanted = self.made + more
-        wait_for(lambda: self.made >= wanted, 90)
+        wait_for(lambda: self.made >= wanted, seconds=90)
 
     def assert_each_is_stored_once(self, database, seconds=60):
         self._making = False
@@ -98,7 +98,7 @@ class Sites:
         query = "SELECT site, count(*), count(DISTINCT seq), max(seq) FROM site_records GROUP BY site ORDER BY site"
         with contextlib.closing(open_fleet(database)) as db:
             with contextlib.suppress(TimeoutError):
-                wait_for(lambda: db.run(query) == expected, seconds, lambda: time.sleep(0.1))
+                wait_for(lambda: db.run(query) == expected, seconds=seconds, each=lambda: time.sleep(0.1))
             assert db.run(query) == expected
 
     def close(self):
@@ -151,7 +151,7 @@ def test_two_collectors_on_a_nats_cluster_lose_nothing_with_a_node(tmp_path, dat
     collectors = [closing(Process(link.url, database)).ready() for link in links[:2]]
     wait_until_subscribed(nodes[2].port, *collectors)
     sites = closing(Sites(tmp_path, [link.port for link in links]))
-    wait_for(lambda: count(database) > 60, 60, lambda: time.sleep(0.1))
+    wait_for(lambda: count(database) > 60, seconds=60, each=lambda: time.sleep(0.1))
     nodes[0].process.kill()
     links[0].target = nodes[2].port
     sites.make(60)

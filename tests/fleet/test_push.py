@@ -52,7 +52,9 @@ def pushed(rig, *flags, url=None, network="network.json", history=True, meanwhil
     with ThreadPoolExecutor(1) as office:
         result = office.submit(cli, "push", "--broker", url or rig.broker.url, *flags)
         wait_for(
-            result.done, 60, lambda: [meanwhile(), *(each.gateway.tend() for each in (rig, *others) if each.gateway)]
+            result.done,
+            seconds=60,
+            each=lambda: [meanwhile(), *(each.gateway.tend() for each in (rig, *others) if each.gateway)],
         )
     return result.result()
 
@@ -121,7 +123,7 @@ def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
         supervisor.reloading = True
         # The turn that is under way may have missed the request, but the next has seen it.
         turns = len(running)
-        wait_for(lambda: len(running) >= turns + 2 or not supervisor.reloading, 10, supervisor.wake)
+        wait_for(lambda: len(running) >= turns + 2 or not supervisor.reloading, seconds=10, each=supervisor.wake)
         put_off.append(supervisor.reloading)
         return store(update, db)
 
@@ -135,7 +137,7 @@ def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
             wait_for(lambda: rig.heard.on("/status"))
             assert pushed(rig, "--replace-network", network="corrected.json", history=False).status == 0
             assert put_off == [True]
-            wait_for(lambda: running[-1] == digest(load_network(rig.folder / "corrected.json")), 10)
+            wait_for(lambda: running[-1] == digest(load_network(rig.folder / "corrected.json")), seconds=10)
         finally:
             supervisor.stopping = True
 
@@ -329,7 +331,7 @@ def test_a_transfer_that_is_disturbed_ends_applied_once_or_says_that_it_was_not(
 
 @pytest.mark.parametrize("limit", ["max_packet_size 3000", "message_size_limit 3000"])
 def test_it_fits_the_brokers_limit(tmp_path, closing, limit):
-    rig = closing(SiteRig(tmp_path, closing(Mosquitto(tmp_path, f"allow_anonymous true\n{limit}"))))
+    rig = closing(SiteRig(tmp_path, closing(Mosquitto(tmp_path, settings=f"allow_anonymous true\n{limit}"))))
     assert pushed(started(rig)).status == 0
     assert 500 < max(len(base64.b64decode(m["piece"]["data"])) for m in rig.heard.on("/push") if "piece" in m) < 3000
 

@@ -43,12 +43,12 @@ def test_collect_connects_with_a_ca_file_and_a_client_certificate(tmp_path, data
         f"keyfile {tmp_path}/broker.pem",
         f"listener {plain_port} 127.0.0.1",  # for the site
     ]
-    broker = closing(Mosquitto(tmp_path, "\n".join(settings)))
+    broker = closing(Mosquitto(tmp_path, settings="\n".join(settings)))
     flags = ["--ca-file", f"{tmp_path}/ca.pem"]
     flags += ["--cert-file", f"{tmp_path}/client.pem"]
     flags += ["--key-file", f"{tmp_path}/client.key"]
     closing(Process(broker.url.replace("mqtt", "mqtts"), database, *flags)).ready()
-    site = closing(Subscriber(plain_port, "nothing"))
+    site = closing(Subscriber(plain_port, pattern="nothing"))
     assert stores_what_is_published(site.client, "feederlens/tx-0417/estimate", database) == 1
 
 
@@ -101,10 +101,10 @@ def test_with_the_manuals_settings_mosquitto_holds_over_1000_messages_across_a_r
     (settings,) = re.findall(r"```ini\n(persistence .*?)```", (ROOT / "docs" / "fleet.md").read_text(), re.DOTALL)
     default = "max_queued_messages 1000"  # the rig lifts this limit, which is for the manual's settings to do
     broker = closing(
-        Mosquitto(tmp_path, f"allow_anonymous true\n{default}\npersistence_location {tmp_path}/\n{settings}")
+        Mosquitto(tmp_path, settings=f"allow_anonymous true\n{default}\npersistence_location {tmp_path}/\n{settings}")
     )
     Subscriber(broker.port, session="collector").close()
-    site = closing(Subscriber(broker.port, "nothing"))
+    site = closing(Subscriber(broker.port, pattern="nothing"))
     sent = [site.client.publish("feederlens/a/estimate", str(seq), qos=1) for seq in range(1100)]
     wait_for(sent[-1].is_published)
     site.close()

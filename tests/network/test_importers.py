@@ -122,7 +122,7 @@ def test_a_pandapower_network_matches_pandapower(tmp_path):
     result = dict(zip(net.bus.name, net.res_bus.vm_pu * feeder.nominal_voltage, strict=True))
     power = {f"load{row.Index}": complex(row.p_mw, row.q_mvar) * 1e6 for row in net.load.itertuples()}
     busbar = result[network.busbar] * np.exp(-2j * np.pi / 3 * np.arange(3))
-    volts = np.abs(load_flow(feeder, np.array([[power[c.name]] for c in feeder.customers]), busbar)[0][:, 0, 0])
+    volts = np.abs(load_flow(feeder, np.array([[power[c.name]] for c in feeder.customers]), busbar=busbar)[0][:, 0, 0])
     difference = np.abs(volts - [result[bus] for bus in feeder.buses]).max() * 100 / feeder.nominal_voltage
     print(f"{difference:.2g}%")
     assert np.ptp(volts) > 3

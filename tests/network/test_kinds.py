@@ -10,13 +10,12 @@ import pytest
 from agent.errors import InputError
 from agent.files.networks.native import dump_network, load_network
 from agent.network.areas import cut_areas, may_be_boundary
-from agent.network.faults import find_faults
-from agent.network.flow import power_flow
-from agent.network.loadflow import inflow, load_flow
+from agent.network.consistency import find_faults
+from agent.network.loadflow import inflow, load_flow, power_flow
 from agent.network.model import NEUTRAL, Cable, Earth
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
-from agent.simulation.feeders import KINDS, network_of_kind
+from agent.simulation.feeders import NETWORK_KINDS, network_of_kind
 from benchmarks.solver import Solver, write_dss
 from tests.support import LONG, cli
 
@@ -65,7 +64,7 @@ def solved_by_both(network, power, master):
     by_name = dict(zip(sorted(c.name for c in network.customers), power, strict=True))
     solver.solve(by_name)
     busbar = np.array([solver.voltage("busbar", phase) for phase in supply.phases])
-    volts, current = load_flow(feeder, np.array([[by_name[c.name]] for c in feeder.customers]), busbar)
+    volts, current = load_flow(feeder, np.array([[by_name[c.name]] for c in feeder.customers]), busbar=busbar)
     points = [
         (k, phase) for k, bus in enumerate(feeder.buses) if bus in feeder.reported for phase in feeder.phases_at(k)
     ]
@@ -78,7 +77,7 @@ def solved_by_both(network, power, master):
 
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(24 if LONG else 3))
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", NETWORK_KINDS)
 def test_an_imported_network_of_any_kind_has_opendss_voltages(tmp_path, kind, seed):
     made, power = random_case(kind, seed)
     write_dss(made, tmp_path / "plain.dss")
@@ -110,7 +109,7 @@ def test_a_phase_that_arrives_only_round_the_ring_is_solved(tmp_path):
     np.testing.assert_allclose(ours, theirs, atol=0.005)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", NETWORK_KINDS)
 def test_the_areas_models_of_any_kind_give_the_load_flow_and_its_currents(kind):
     network, _ = random_case(kind, 2)
     feeder = build_feeder(network)

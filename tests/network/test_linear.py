@@ -6,8 +6,7 @@ import pytest
 from agent.files.networks.importing import Choices, from_model
 from agent.files.networks.opendss.importer import OpenDssModel
 from agent.network.areas import cut_areas
-from agent.network.flow import power_flow
-from agent.network.loadflow import load_flow, voltage_changes
+from agent.network.loadflow import load_flow, power_flow, voltage_changes
 from agent.network.model import Cable, Earth
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
@@ -46,7 +45,7 @@ def worst_difference(master, seed):
     solver = Solver(master)
     solver.solve({customer.name: value for customer, value in zip(feeder.customers, power, strict=True)})
     busbar = np.array([solver.voltage(feeder.buses[0], phase) for phase in (1, 2, 3)])
-    volts = load_flow(feeder, power[:, None], busbar)[0][..., 0]
+    volts = load_flow(feeder, power[:, None], busbar=busbar)[0][..., 0]
     points = zip(*np.nonzero(feeder.tree.conductors[:, :3]), strict=True)
     assert np.abs(volts - busbar).max() > 0.2
     return (
@@ -94,7 +93,7 @@ def test_merging_buses_without_customers_changes_no_voltage():
 def test_the_areas_linear_models_together_give_the_load_flow(make, layers, volts, seed):
     """Only earth paths that cross a boundary are approximated."""
     feeder = build_feeder(make(seed) if make else random_network(90, seed))
-    models = linear_models(feeder, cut_areas(feeder, layers))
+    models = linear_models(feeder, cut_areas(feeder, layers=layers))
     power = np.random.default_rng(seed).uniform(-1500, 4000, (len(feeder.customers), 2)) * (1 + 0.3j)
     flows = power_flow(models, [c.name for c in feeder.customers], power)
     (expected, _) = load_flow(feeder, power)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from agent.network.reduction import build_feeder
-from agent.simulation.feeders import KINDS, network_of_kind
+from agent.simulation.feeders import NETWORK_KINDS, network_of_kind
 from agent.simulation.plant import Plant
 from tests.network.test_importers import imported
 from tests.network.test_linear import dlf
@@ -20,11 +20,11 @@ def from_tables(tmp_path, lines, phases, *flags):
     return imported(tmp_path, tmp_path, *flags)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", NETWORK_KINDS)
 def test_any_kind_comes_back_from_its_tables(tmp_path, kind):
     made = network_of_kind(kind, 15, 1)
     Plant(made, 1).write_tables(tmp_path)
-    _, network = imported(tmp_path, tmp_path, "--supply", KINDS[kind].supply, "--busbar", "busbar")
+    _, network = imported(tmp_path, tmp_path, "--supply", NETWORK_KINDS[kind].supply, "--busbar", "busbar")
     assert network.supply == made.supply
     assert network.nominal_voltage == made.nominal_voltage
     assert network.shunts == made.shunts

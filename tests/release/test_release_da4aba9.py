@@ -251,8 +251,8 @@ def test_the_collector_goes_on_knows_repeats_and_closes_a_gap(fleet):
     rows = [row for row in fleet.then["views"]["site_records"] if row["site"] == "tx-rolled"]
     first = min(row["epoch"] for row in rows)
     starts = {row["seq"]: row["epoch"] for row in rows}
-    repeats = [record(2, first + 60, 3), record(27, starts[27], 3)]  # the first is within a roll-up
-    fresh = [record(seq, starts[27] + 60 * (seq - 27), 3) for seq in (28, 29, 31)]
+    repeats = [record(2, first + 60, customers=3), record(27, starts[27], customers=3)]  # the first is within a roll-up
+    fresh = [record(seq, starts[27] + 60 * (seq - 27), customers=3) for seq in (28, 29, 31)]
     fleet.send("tx-rolled", "estimate", *repeats, *fresh)
     fleet.settle()
     seqs = [row["seq"] for row in fleet.view("site_records") if row["site"] == "tx-rolled"]

@@ -22,7 +22,9 @@ SENSOR = '[[sensors]]\nname = "end"\nbus = "22"'
 
 def mosquitto(settings):
     return pytest.param(
-        lambda folder: Mosquitto(folder, f"allow_anonymous true\n{settings}"), marks=needs_mosquitto, id=settings
+        lambda folder: Mosquitto(folder, settings=f"allow_anonymous true\n{settings}"),
+        marks=needs_mosquitto,
+        id=settings,
     )
 
 
@@ -84,7 +86,7 @@ def test_receive_maximum_is_obeyed(rig, closing, most):
     ],
 )
 def test_records_wait_for_a_limit_to_be_raised_and_block_nothing_else(rig, tmp_path, closing, limit, cause):
-    strict = closing(Mosquitto(tmp_path, f"allow_anonymous true\n{limit}"))
+    strict = closing(Mosquitto(tmp_path, settings=f"allow_anonymous true\n{limit}"))
     heard = closing(Subscriber(strict.port))
     rig.write("[alarms]\nhold = 0", url=(link := closing(Relay(strict.port))).url)
     assert cause in cli("check", "--config", rig.path).out
@@ -114,7 +116,9 @@ def test_records_wait_for_a_limit_to_be_raised_and_block_nothing_else(rig, tmp_p
 
 @needs_mosquitto
 def test_an_agent_that_starts_late_gets_its_model_from_a_broker_that_retains_nothing(tmp_path, closing):
-    broker = closing(Mosquitto(tmp_path, "allow_anonymous true\nretain_available false\nmax_inflight_messages 1"))
+    broker = closing(
+        Mosquitto(tmp_path, settings="allow_anonymous true\nretain_available false\nmax_inflight_messages 1")
+    )
     rig = closing(SiteRig(tmp_path, broker))
     rig.write('[areas]\nboundaries = ["14"]\nagents = ["14"]', interval=20)
     rig.start()
@@ -140,7 +144,7 @@ def test_a_broker_that_hangs_up_while_it_starts_is_still_spoken_to_in_version_5(
 
 @needs_mosquitto
 def test_connections_that_evict_each_other_become_one(rig, tmp_path, closing):
-    broker = closing(Mosquitto(tmp_path, "allow_anonymous true\nuse_username_as_clientid true"))
+    broker = closing(Mosquitto(tmp_path, settings="allow_anonymous true\nuse_username_as_clientid true"))
     heard = closing(Subscriber(broker.port, user="utility"))
     rig.write('username = "tx-0417"\n[areas]\nboundaries = ["14"]', url=broker.url)
     publisher = rig.start(connected=False).publisher

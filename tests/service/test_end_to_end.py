@@ -241,7 +241,7 @@ def test_records_reach_a_broker_that_speaks_only_mqtt_311(tmp_path, closing):
     rig = closing(SiteRig(tmp_path, closing(EmbeddedBroker())))
     rig.write(interval=1, report=1)
     rig.start(connected=False)
-    wait_for(lambda: rig.heard.on("/estimate") and rig.heard.on("/status"), 15, each=rig.step)
+    wait_for(lambda: rig.heard.on("/estimate") and rig.heard.on("/status"), seconds=15, each=rig.step)
 
 
 def test_the_integrators_example_prints_the_worst_voltage(rig):

@@ -34,7 +34,9 @@ def test_no_record_is_missing_after_a_silent_link_a_broker_restart_and_a_gateway
 ):
     if not LONG:
         monkeypatch.setattr(connection, "KEEPALIVE", 1)
-    broker = closing(Mosquitto(tmp_path, f"allow_anonymous true\npersistence true\npersistence_location {tmp_path}/"))
+    broker = closing(
+        Mosquitto(tmp_path, settings=f"allow_anonymous true\npersistence true\npersistence_location {tmp_path}/")
+    )
     rig = closing(SiteRig(tmp_path, broker))
     link = closing(Relay(broker.port))
     rig.write("[alarms]\nhold = 0", url=link.url)

@@ -24,7 +24,9 @@ def secured(rig, tmp_path, closing):
         own.cert_chain_pems[0].write_to_path(tmp_path / "client.pem")
         own.private_key_pem.write_to_path(tmp_path / "client.key")
         files = f"cafile {tmp_path}/broker-ca.pem\ncertfile {tmp_path}/broker.pem\nkeyfile {tmp_path}/broker.pem"
-        broker = closing(Mosquitto(tmp_path, f"{files}\nrequire_certificate true\nuse_identity_as_username true"))
+        broker = closing(
+            Mosquitto(tmp_path, settings=f"{files}\nrequire_certificate true\nuse_identity_as_username true")
+        )
         keys = 'ca_file = "ca.pem"\n' + 'cert_file = "client.pem"\nkey_file = "client.key"' * client
         rig.write(keys, url=broker.url.replace("mqtt", "mqtts"))
 
@@ -63,7 +65,9 @@ def guarded(tmp_path, closing):
     passwords = tmp_path / "passwords"
     passwords.write_text("".join(f"{user}:{user}-password\n" for user in USERS))
     subprocess.run(["mosquitto_passwd", "-U", passwords], check=True)
-    return closing(Mosquitto(tmp_path, f"password_file {passwords}\nacl_file {ROOT / 'config' / 'mosquitto.acl'}"))
+    return closing(
+        Mosquitto(tmp_path, settings=f"password_file {passwords}\nacl_file {ROOT / 'config' / 'mosquitto.acl'}")
+    )
 
 
 @pytest.mark.parametrize("source", ['password_file = "secret"', 'password_credential = "secret"'])
@@ -122,7 +126,7 @@ def trusted_by_the_system(rig, tmp_path, closing, monkeypatch):
         signer = ca if signed_by_it else trustme.CA()
         pem = tmp_path / "broker.pem"
         signer.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
-        broker = closing(Mosquitto(tmp_path, f"allow_anonymous true\ncertfile {pem}\nkeyfile {pem}"))
+        broker = closing(Mosquitto(tmp_path, settings=f"allow_anonymous true\ncertfile {pem}\nkeyfile {pem}"))
         rig.write(url=broker.url.replace("mqtt", "mqtts"))
 
     return trusted_by_the_system

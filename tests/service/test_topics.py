@@ -40,7 +40,7 @@ def test_the_status_is_repeated_every_five_minutes_while_nothing_changes(rig):
 
 @pytest.mark.parametrize("limit", ["max_qos 0", "max_inflight_messages 1", "retain_available false"])
 def test_an_agent_works_on_a_strict_broker(tmp_path, closing, limit):
-    broker = closing(Mosquitto(tmp_path, f"allow_anonymous true\n{limit}"))
+    broker = closing(Mosquitto(tmp_path, settings=f"allow_anonymous true\n{limit}"))
     rig = closing(SiteRig(tmp_path, broker))
     rig.write(HANDED_OVER, interval=10)
     agent = SubareaAgent(parse_url(broker.url)[0], "tx-0417", "14", rig.time.clock)

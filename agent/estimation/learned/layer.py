@@ -25,8 +25,8 @@ from agent.arrays import Phasors, Reals, blocks, in_parts
 from agent.estimation.area import Area
 from agent.loads.factors import loadings
 from agent.loads.prior import IMBALANCE, Prior
-from agent.network.flow import usual_voltages
 from agent.network.linear import Response
+from agent.network.loadflow import usual_voltages
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from agent.arrays import Reals
 from agent.estimation.area import Area, signal_phasors
 from agent.estimation.paper.layer import EMPTY_VARIANCE, PseudoData
 from agent.loads.yesterday import Changes, Yesterday
-from agent.network.flow import linear_flow, nominal_currents, power_flow
+from agent.network.loadflow import linear_flow, nominal_currents, power_flow
 
 KEPT_CORRELATION = 0.3  # a week of samples cannot support a full covariance
 

@@ -9,8 +9,8 @@ import numpy as np
 from agent.arrays import Phasors
 from agent.errors import raise_faults, some
 from agent.files.networks.native import validate_network
+from agent.network.consistency import find_faults
 from agent.network.doubt import phase_probability, with_stated_doubt
-from agent.network.faults import find_faults
 from agent.network.model import Cable, Customer, Earth, Line, Network, Shunt, SupplyKind
 from agent.network.supply import Supply, phases_among, wires_of
 from agent.network.topology import walk, walk_network
@@ -154,9 +154,9 @@ class Draft:
         service = Supply.of(network).service_phases
         unknown = [k for k, c in enumerate(customers) if c.name in self.unknown_phase]
         for turn, k in enumerate(unknown):
-            here = phases_among(found.conductors(customers[k].bus), service) or service[:1]
+            here = phases_among(found.conductors(customers[k].bus), family=service) or service[:1]
             phase: Any = here[turn % len(here)]
-            even = phase_probability(phase, here, 1 - 1 / len(here)) if len(here) > 1 else None
+            even = phase_probability(phase, here, wrong=1 - 1 / len(here)) if len(here) > 1 else None
             customers[k] = replace(customers[k], phases=(phase,), phase_probability=even)
         self.notes.append(f"{len(unknown)} customers have no recorded phase; `feederlens calibrate` finds it")
         return replace(network, customers=tuple(customers))

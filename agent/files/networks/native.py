@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from agent.errors import InputError, raise_faults
 from agent.files.text import read_text
 from agent.files.validation import describe
-from agent.network.faults import find_faults, size_faults
+from agent.network.consistency import find_faults, size_faults
 from agent.network.model import Network
 
 MOST_NETWORK_BYTES = 64 * 2**20

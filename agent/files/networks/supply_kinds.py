@@ -78,8 +78,8 @@ def _numbers(network: Network, kind: SupplyKind) -> dict[int, int]:
 
 
 def _connected(each: Connected, number: Mapping[int, int], kind: SupplyKind) -> Connected:
-    wires = [[number[wire] for wire in conductors_of(phase)] for phase in phases_among(number, each.phases)]
+    wires = [[number[wire] for wire in conductors_of(phase)] for phase in phases_among(number, family=each.phases)]
     phases: list[int] = [pair_of(both) if len(both) > 1 else both[0] for both in wires]
     if kind == "three-wire" and len(phases) > 1 and not set(phases) & set(PAIRS):
-        phases = [*phases_among(phases, PAIRS)]
+        phases = [*phases_among(phases, family=PAIRS)]
     return replace(each, phases=cast(Any, tuple(phases or [1])))

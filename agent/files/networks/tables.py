@@ -14,7 +14,7 @@ from agent.files.networks.draft import Draft, sequence_impedance
 from agent.files.networks.supply_kinds import HIGHEST_STAR
 from agent.files.table import Table, open_table
 from agent.files.text import Dialect
-from agent.network.faults import size_faults
+from agent.network.consistency import size_faults
 from agent.network.model import MOST_BUSES, SupplyKind
 from agent.network.supply import PAIRS, pair_of, wires_of
 

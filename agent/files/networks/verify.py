@@ -54,7 +54,7 @@ def difference(trial: Trial) -> Difference:
     source = np.where([(busbar, phase) in trial.volts for phase in supply.phases], theirs[0], supply.phasors)
     power = np.array([[trial.power.get(customer.name, 0j)] for customer in feeder.customers])
     try:
-        ours = load_flow(feeder, power, source)[0][..., 0]
+        ours = load_flow(feeder, power, busbar=source)[0][..., 0]
     except InputError:
         return Difference(math.inf, trial.tool, "the whole network, which our load flow cannot solve", "")
     phases = supply.service_phases

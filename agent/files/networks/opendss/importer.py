@@ -18,7 +18,7 @@ from agent.files.networks.opendss.trial import Bench, NodeVolts, operate_switche
 from agent.files.networks.opendss.windings import BusbarWiring, Winding, rating, secondaries, wiring
 from agent.files.networks.source import ONE_METER, SECOND_SUPPLY, Feed, Graph, find_busbars
 from agent.files.networks.verify import Trial, trial_loadings
-from agent.network.faults import size_faults
+from agent.network.consistency import size_faults
 from agent.network.model import NEUTRAL, Earth, Network
 from agent.network.supply import PAIRS, Supply
 

@@ -153,7 +153,7 @@ class Parts:
         coils = [(nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in element.closed if k < count]
         number = {node: self._conductors.of(bus, node) for node in nodes}
         floats = not delta and count > 1 and (number[nodes[-1]] is None or not self._supply.neutral)
-        pairs = phases_among([number[node] or 0 for node, _ in coils], PAIRS)
+        pairs = phases_among([number[node] or 0 for node, _ in coils], family=PAIRS)
         if floats and pairs and number[nodes[-1]] in (None, NEUTRAL):
             self.as_delta.append(element)
             return [*pairs]

@@ -24,7 +24,7 @@ from agent.files.networks.pandapower.trial import trials
 from agent.files.networks.source import LOW_VOLTAGE_KV, ONE_METER, SECOND_SUPPLY, Feed, Graph, find_busbars
 from agent.files.networks.verify import Trial
 from agent.measurements.reading import PHASES
-from agent.network.faults import size_faults
+from agent.network.consistency import size_faults
 from agent.network.model import Network
 from agent.network.supply import PAIRS
 

@@ -1,10 +1,13 @@
-"""What the smart meters' power says: each customer's phase, each meter's clock, and whether it belongs here at all.
+"""What a smart meter's own data says about its phase and its clock, and whether it belongs here at all.
 
-A change in a customer's power shows on its phase of the transformer's meter:
+Power: a change in a customer's power shows on its phase of the transformer's meter,
 
     ΔP of a phase = Σ ΔP of its metered customers + noise
 
 The noise is the unmetered customers. It comes in bursts, so it is taken as Student's t.
+
+Voltage: for each phase that a meter could be on, its drop from the busbar is regressed on the modelled drop, its own
+power and a constant. So wrong impedances and the meter's gain do no harm. The best fit is the likeliest phase.
 """
 
 from collections.abc import Sequence
@@ -15,10 +18,15 @@ import numpy as np
 from agent.arrays import Mask, Reals
 from agent.calibration.data import changes, shifted
 
-DEGREES = 3
+DEGREES_OF_FREEDOM = 3  # of Student's t
 TRUST = 0.4  # of the log-likelihood: changes in a row are not independent, and neighbours' habits are alike
-CONVINCING = 15.0  # log-odds for a wrong clock, or for a meter from elsewhere
-SWEEPS = 4
+CONVINCING_POWER = 15.0  # log-odds for a wrong clock, or for a meter from elsewhere
+POWER_SWEEPS = 4
+
+INTERVALS_PER_VOLTAGE_SAMPLE = 6  # residuals last a few intervals
+CONVINCING_VOLTAGE = 10.0  # log-odds for a wrong clock
+LEAST_EXPLAINED = 0.25  # of the variance of a meter's changes; one on this transformer has more
+LARGEST_RESOLUTION = 2  # volts between the values that a coarse meter can give
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,7 @@ def weigh_power(
     lag = [0] * len(shares)
     log_likelihood = np.zeros_like(expected)
     foreign = np.zeros(len(shares), bool)
-    for sweep in range(SWEEPS):
+    for sweep in range(POWER_SWEEPS):
         scale = np.maximum(np.quantile(np.abs(rest), 0.6, axis=0), 0.02 * Y.std(axis=0) + 1)
         for k in metered:
             rest += np.outer(own[:, k], shares[k])
@@ -54,10 +62,10 @@ def weigh_power(
             tried = lags if sweep in (1, 2) else [lag[k]]
             series = {each: changes(shifted(active[:, k], each))[known] for each in tried}
             fits = {each: _gain(rest, x, choices, scale) for each, x in series.items()}
-            lag[k] = max(fits, key=lambda each: fits[each].max() - CONVINCING * (each != 0))
+            lag[k] = max(fits, key=lambda each: fits[each].max() - CONVINCING_POWER * (each != 0))
             own[:, k] = series[lag[k]]
             fit = fits[lag[k]]
-            foreign[k] = sweep > 0 and fit.max() < -CONVINCING
+            foreign[k] = sweep > 0 and fit.max() < -CONVINCING_POWER
             weights = np.exp(fit - fit.max())
             shares[k] = weights @ choices / weights.sum() * ~foreign[k]
             if movable[k]:
@@ -69,10 +77,12 @@ def weigh_power(
 def _gain(rest: Reals, x: Reals, choices: Reals, scale: Reals) -> Reals:
     """For each choice of shares on the phases, how much better the rest is explained with a meter's changes in it."""
     choice, phase = np.nonzero(choices)
-    spread = DEGREES * scale[phase] ** 2
+    spread = DEGREES_OF_FREEDOM * scale[phase] ** 2
     rest = rest[:, phase]
     ratio = (spread + rest**2) / (spread + (rest - np.outer(x, choices[choice, phase])) ** 2)
-    return np.asarray(TRUST * (DEGREES + 1) / 2 * np.bincount(choice, np.log(ratio).sum(axis=0), len(choices)))
+    return np.asarray(
+        TRUST * (DEGREES_OF_FREEDOM + 1) / 2 * np.bincount(choice, np.log(ratio).sum(axis=0), len(choices))
+    )
 
 
 def _regression(X: Reals, Y: Reals, expected: Reals, movable: Mask) -> Reals:
@@ -83,3 +93,37 @@ def _regression(X: Reals, Y: Reals, expected: Reals, movable: Mask) -> Reals:
     shares = expected.copy()
     shares[movable] += np.linalg.solve(free.T @ free + pull, free.T @ rest)
     return np.asarray(shares.clip(0, 1))
+
+
+@dataclass(frozen=True)
+class VoltageEvidence:
+    log_likelihood: Reals  # for each phase that it could be on
+    lag: int
+    fits: bool
+
+
+def weigh_voltage(measured: Reals, busbar: Reals, modelled: Reals, own: Reals, lags: Sequence[int]) -> VoltageEvidence:
+    """`busbar` and `modelled` are (intervals, phases). All are NaN where there is no data."""
+    fits = {lag: _residuals(shifted(measured, lag), busbar, modelled, own) for lag in lags}
+    samples = np.isfinite(measured + own).sum() / INTERVALS_PER_VOLTAGE_SAMPLE
+    likely = {lag: -samples / 2 * np.log(np.nanmean(rest**2, axis=0) + 1e-6) for lag, rest in fits.items()}
+    lag = max(likely, key=lambda each: likely[each].max() - CONVINCING_VOLTAGE * (each != 0))
+    left, before = (np.nanvar(np.diff(x)) for x in (fits[lag][:, likely[lag].argmax()], measured))
+    # A coarse meter's own steps can never be explained.
+    steps = np.diff(np.unique(measured[np.isfinite(measured)]))
+    rounding = min(float(np.median(steps)), LARGEST_RESOLUTION) ** 2 / 6 if len(steps) else np.inf
+    explained = left < (1 - LEAST_EXPLAINED) * before + rounding + 0.05 and len(steps) > 0
+    return VoltageEvidence(likely[lag] - likely[lag].max(), lag, bool(explained))
+
+
+def _residuals(measured: Reals, busbar: Reals, modelled: Reals, own: Reals) -> Reals:
+    known = np.isfinite(measured + own)
+    rest = np.full(busbar.shape, np.nan)
+    for phase in range(busbar.shape[1]):
+        drop = (modelled - busbar)[known, phase]
+        X = np.column_stack([drop, own[known] / 1000, np.ones(len(drop))])
+        y = (measured - modelled[:, phase])[known]
+        # The modelled drop is right to a half or so.
+        pull = np.diag([INTERVALS_PER_VOLTAGE_SAMPLE * 4 * y.var(), 1e-6, 1e-6])
+        rest[known, phase] = y - X @ np.linalg.solve(X.T @ X + pull + 1e-9 * np.eye(len(pull)), X.T @ y)
+    return rest

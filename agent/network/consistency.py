@@ -18,7 +18,7 @@ from agent.network.supply import PAIRS, Supply, wires_of
 from agent.network.topology import Walk, walk_network
 
 
-def size_faults(buses: int, customers: int, loops: int = 0, shunts: int = 0) -> list[str]:
+def size_faults(buses: int, customers: int, *, loops: int = 0, shunts: int = 0) -> list[str]:
     return [
         f"{count:,} {what} is over the limit of {most:,}. Model one transformer's feeders per site."
         for count, most, what in (
@@ -49,7 +49,9 @@ def find_faults(network: Network) -> list[str]:
     for name, cable in network.cables.items():
         faults += _cable_faults(name, cable)
     found = walk_network(network)
-    faults += size_faults(0, 0, len(found.loops)) + _line_faults(network, found) + _connection_faults(network, found)
+    faults += (
+        size_faults(0, 0, loops=len(found.loops)) + _line_faults(network, found) + _connection_faults(network, found)
+    )
     if not network.customers:
         faults.append("there are no customers. Add the loads that this busbar feeds.")
     return faults
