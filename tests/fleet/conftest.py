@@ -45,7 +45,7 @@ class Fleet:
             Collector(parse_url(broker.url)[0], database, Retention(30, 400), "test", wall=self.now)
         )
         self.routes = closing(FleetRoutes(database, self.collector, wall=self.now))
-        server = closing(PromptServer(WebConfig(listen="127.0.0.1:0"), self.routes))
+        server = closing(PromptServer(WebConfig(listen="127.0.0.1:0"), routes=self.routes))
         self.url = f"http://127.0.0.1:{server.server_address[1]}/"
         self.db = closing(open_fleet(database))
         self._sites = closing(Subscriber(broker.port, pattern="nothing")).client
