@@ -27,7 +27,10 @@ def raise_faults(source: object, faults: list[str]) -> None:
 def some(names: Iterable[object], *, most: int = 8) -> str:
     """List the first few names and count the rest."""
     listed = [str(name) for name in names]
-    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")
+    text = ", ".join(listed[:most])
+    if len(listed) > most:
+        text += f" and {len(listed) - most} more"
+    return text
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -86,7 +86,8 @@ def read_history(
     `timezone` is that of times without an offset, and also the customers' clock.
     """
     _is_a("network", network, Network, "read_network")
-    unit = unit and str(unit).lower()
+    if unit:
+        unit = str(unit).lower()
     dialect = _dialect(timezone, date_order, decimal, encoding)
     _one_of("unit", unit, (None, *UNITS))
     _one_of("stamp", stamp, (None, "start", "end"))
@@ -94,13 +95,18 @@ def read_history(
         raise InputError(f"interval is {interval!r}. Give the minutes of each value, as a number above zero.")
     if not isinstance(paths, str | PathLike | list | tuple | set | Iterator):
         raise TypeError(f"paths is a {type(paths).__name__}. Give the path of a file, or a list of paths.")
-    files = [Path(path) for path in ([paths] if isinstance(paths, str | PathLike) else paths)]
+    if isinstance(paths, str | PathLike):
+        paths = [paths]
+    files = [Path(path) for path in paths]
     if not files:
         return Consumption(zone=dialect.zone or UTC)
-    # Only a layout can say that values which look like a register are none.
-    keys = {"unit": unit, "interval": interval, "stamp": stamp, "cumulative": bool(cumulative) or None, "meter": meter}
-    options = Options(dialect, UTC, stated_layout(None if layout is None else str(layout), keys))
-    history = read_history_files(files, [network], options, None if map is None else Path(map)).in_memory()
+    keys: dict[str, object] = {"unit": unit, "interval": interval, "stamp": stamp, "meter": meter}
+    if cumulative:  # only a layout can say that values which look like a register are none
+        keys["cumulative"] = True
+    layout_name = None if layout is None else str(layout)
+    options = Options(dialect=dialect, site_zone=UTC, layout=stated_layout(layout_name, keys))
+    meter_map = None if map is None else Path(map)
+    history = read_history_files(files, [network], options, meter_map=meter_map).in_memory()
     _warn(history.notes)
     return history
 
@@ -120,7 +126,7 @@ def read_readings(
     """Read the transformer meter's readings. The keywords are the flags of `feederlens replay`."""
     _is_a("network", network, Network, "read_network")
     _one_of("power_unit", power_unit, (None, "W", "kW"))
-    dialect = _dialect(timezone, date_order, decimal, encoding, ignore_column)
+    dialect = _dialect(timezone, date_order, decimal, encoding, ignored=ignore_column)
     supply = Supply.of(network)
     readings = readings_files.read_readings(
         Path(path), dialect, supply, power_unit=power_unit, customers=len(network.customers), channels=channel
@@ -139,7 +145,9 @@ def read_sensors(
     encoding: str | None = None,
 ) -> Sensors:
     """Read measurements from other places. The keywords are the flags of `feederlens replay`."""
-    return sensors_files.read_sensors(Path(path), _dialect(timezone, date_order, decimal, encoding, ignore_column))
+    return sensors_files.read_sensors(
+        Path(path), _dialect(timezone, date_order, decimal, encoding, ignored=ignore_column)
+    )
 
 
 def replay(
@@ -170,32 +178,51 @@ def replay(
 
     run = Replay(network, history, readings, sensors, Settings(method=method, layers=layers))
     _warn(run.notes)
+    result = _result_of(run, readings)
+    _warn(run.faults)
+    return result
+
+
+def _result_of(run: Replay, readings: Readings) -> Result:
     points = run.estimator.points
     frames = run.estimator.feeder.supply.frames(point.phase for point in points)
-    shape = len(readings.times), len(points)
+    shape = (len(readings.times), len(points))
     phasors = np.empty(shape, complex)
     voltage_sd = np.empty(shape)
     quality = list[str]()
     for stretch in run.stretches():
         rows = slice(len(quality), len(quality) + len(stretch.times))
-        phasors[rows], voltage_sd[rows] = stretch.voltages
+        estimated, sd = stretch.voltages
+        phasors[rows] = estimated
+        voltage_sd[rows] = sd
         quality += map(str, stretch.qualities)
-    _warn(run.faults)
-    times = np.round(readings.times[:] * 1000).astype("datetime64[ms]")
-    return Result(times, [(bus, phase) for bus, phase in points], np.abs(phasors), voltage_sd, quality, phasors, frames)
+    return Result(
+        times=np.round(readings.times[:] * 1000).astype("datetime64[ms]"),
+        points=[(bus, phase) for bus, phase in points],
+        voltage=np.abs(phasors),
+        voltage_sd=voltage_sd,
+        quality=quality,
+        _phasors=phasors,
+        _frames=frames,
+    )
 
 
 def _dialect(
-    timezone: str | None, date_order: str | None, decimal: str | None, encoding: str | None, ignored: Iterable[str] = ()
+    timezone: str | None,
+    date_order: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    *,
+    ignored: Iterable[str] = (),
 ) -> Dialect:
     _one_of("date_order", date_order, (None, "dmy", "mdy"))
     _one_of("decimal", decimal, (None, ".", ","))
     return Dialect(
-        None if timezone is None else find_zone(str(timezone)),
-        date_order,
-        decimal,
-        encoding and str(encoding),
-        (ignored,) if isinstance(ignored, str) else tuple(ignored),
+        zone=None if timezone is None else find_zone(str(timezone)),
+        date_order=date_order,
+        decimal=decimal,
+        encoding=str(encoding) if encoding else encoding,
+        ignored=(ignored,) if isinstance(ignored, str) else tuple(ignored),
     )
 
 

@@ -12,12 +12,14 @@ def moment(time: float) -> datetime:
 
 def iso(time: float) -> str:
     exact = moment(time)
-    return exact.isoformat(timespec="milliseconds" if exact.microsecond else "seconds")[:-6] + "Z"
+    text = exact.isoformat(timespec="milliseconds" if exact.microsecond else "seconds")
+    return text.removesuffix("+00:00") + "Z"
 
 
 def same_clock(one: tzinfo, other: tzinfo) -> bool:
     """Whether two zones agree all year, whatever their names."""
-    days = [datetime(datetime.now(UTC).year, month, 15, tzinfo=UTC) for month in range(1, 13)]
+    year = datetime.now(UTC).year
+    days = [datetime(year, month, 15, tzinfo=UTC) for month in range(1, 13)]
     return all(day.astimezone(one).utcoffset() == day.astimezone(other).utcoffset() for day in days)
 
 

@@ -20,14 +20,17 @@ class _Packed(Plain):
 
 def _pack(array: np.ndarray) -> Any:
     array = array.astype(array.dtype.newbyteorder("<"))
-    return {"type": array.dtype.str, "shape": list(array.shape), "data": base64.b64encode(array.tobytes()).decode()}
+    data = base64.b64encode(array.tobytes()).decode()
+    return {"type": array.dtype.str, "shape": list(array.shape), "data": data}
 
 
 def _unpack(kinds: str, axes: int, value: object) -> np.ndarray:
+    """`kinds` are numpy's letters for the types that are accepted."""
     if isinstance(value, np.ndarray):
         return value
     packed = _Packed.model_validate(value)
-    array = np.frombuffer(base64.b64decode(packed.data, validate=True), packed.type).reshape(packed.shape)
+    data = base64.b64decode(packed.data, validate=True)
+    array = np.frombuffer(data, packed.type).reshape(packed.shape)
     if array.dtype.kind not in kinds or array.ndim != axes or not np.isfinite(array).all():
         raise ValueError("an array is of the wrong kind, or is not finite")
     return array

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from agent import __version__
 from agent.errors import InputError
 
+INTERRUPTED = 130  # the exit status that a shell gives to Ctrl-C
+
 COMMANDS = {
     "demo": "run the whole job on a simulated feeder",
     "simulate": "serve a simulated meter to practise commissioning on",
@@ -56,9 +58,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(f"feederlens: {error}", file=sys.stderr)
     except BrokenPipeError:
+        # The reader has gone, as `head` does. Python flushes the output again at exit, which must not fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         print(f"feederlens: {error}. Check the path, its permissions and the free space.", file=sys.stderr)
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
     return 1

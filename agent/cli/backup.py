@@ -1,7 +1,7 @@
 import sqlite3
 from pathlib import Path
 
-from agent.cli.common import Arguments, Parser, add_config
+from agent.cli.command_line import Arguments, Parser, add_config
 from agent.errors import InputError
 from agent.site.config import load_site
 from agent.storage.database import back_up, is_corruption
@@ -23,7 +23,9 @@ def run(arguments: Arguments) -> None:
     try:
         back_up(database, copy)
     except sqlite3.Error as error:
-        damaged = "Restart the gateway: it sets the damaged file aside and saves what it can"
-        remedy = damaged if is_corruption(error) else "Run this as the gateway's user, and check the room for the copy"
+        if is_corruption(error):
+            remedy = "Restart the gateway: it sets the damaged file aside and saves what it can"
+        else:
+            remedy = "Run this as the gateway's user, and check the room for the copy"
         raise InputError(f"{database} could not be copied: {error}. {remedy}.") from None
     print(f"wrote {copy}, {copy.stat().st_size / 2**20:.1f} MiB")

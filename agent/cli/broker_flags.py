@@ -1,8 +1,6 @@
 """The flags that name the utility's broker, for the office's commands."""
 
-from pathlib import Path
-
-from agent.cli.common import Arguments, Parser
+from agent.cli.command_line import COMMAND_LINE, Arguments, Parser
 from agent.messaging.broker import Broker
 from agent.site.config import BrokerConfig, parse_config
 
@@ -26,5 +24,9 @@ def add_broker(parser: Parser) -> None:
 
 
 def broker_of(arguments: Arguments) -> Broker:
-    given = {key: value for key in _KEYS if (value := getattr(arguments, key)) is not None}
-    return parse_config(BrokerConfig, {"url": arguments.broker, **given}, Path("the command line")).resolve()
+    given = {"url": arguments.broker}
+    for key in _KEYS:
+        value = getattr(arguments, key)
+        if value is not None:
+            given[key] = value
+    return parse_config(BrokerConfig, given, COMMAND_LINE).resolve()

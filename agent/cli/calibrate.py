@@ -1,7 +1,7 @@
 from pathlib import Path
 
 from agent.calibration.findings import calibrate
-from agent.cli.common import Arguments, Parser, note, positive, printable, protect
+from agent.cli.command_line import Arguments, Parser, note, positive, printable, protect
 from agent.cli.meter_data import add_sources, input_paths, read_sources
 from agent.files.networks.native import dump_network
 from agent.files.text import write_whole
@@ -22,7 +22,7 @@ def run(arguments: Arguments) -> None:
     inputs = input_paths(arguments)
     protect(inputs, arguments.out)
     protect([*inputs, arguments.out], arguments.report)
-    sources = read_sources(arguments, arguments.spare_days)
+    sources = read_sources(arguments, spare_days=arguments.spare_days)
     found = calibrate(sources.network, sources.data)
     with write_whole(arguments.out) as file:
         file.write(dump_network(found.network))
@@ -32,7 +32,12 @@ def run(arguments: Arguments) -> None:
     print("\n".join(summary(found)))
     listed = sections(found)
     for heading, lines in listed.items():
-        print(f"\n{heading}:", *(f"  {printable(line)}" for line in lines), sep="\n")
+        print(f"\n{heading}:")
+        for line in lines:
+            print(f"  {printable(line)}")
     if not listed:
         print("The data shows nothing wrong in the records.")
-    note(f"wrote {arguments.out}" + (f" and {arguments.report}" if arguments.report else ""))
+    if arguments.report:
+        note(f"wrote {arguments.out} and {arguments.report}")
+    else:
+        note(f"wrote {arguments.out}")

@@ -1,6 +1,6 @@
 import logging
 
-from agent.cli.common import Arguments, Parser, add_config
+from agent.cli.command_line import Arguments, Parser, add_config
 from agent.commissioning.checks import Inspection
 
 
@@ -11,7 +11,14 @@ def configure(parser: Parser) -> None:
 
 def run(arguments: Arguments) -> int:
     logging.getLogger("agent.messaging").setLevel(logging.ERROR)  # the report says the same
-    inspection = Inspection(arguments.config, lambda level, part, text: print(f"{level:8}{part}: {text}", flush=True))
+    inspection = Inspection(arguments.config, _print_finding)
     inspection.run()
-    print(f"\nProblems to mend: {inspection.problems}" if inspection.problems else "\nThe site is ready.")
-    return 1 if inspection.problems else 0
+    if inspection.problems:
+        print(f"\nProblems to mend: {inspection.problems}")
+        return 1
+    print("\nThe site is ready.")
+    return 0
+
+
+def _print_finding(level: str, part: str, text: str) -> None:
+    print(f"{level:8}{part}: {text}", flush=True)

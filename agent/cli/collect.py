@@ -1,8 +1,7 @@
 import contextlib
-from pathlib import Path
 
 from agent.cli.broker_flags import add_broker, broker_of
-from agent.cli.common import Arguments, Parser, positive
+from agent.cli.command_line import COMMAND_LINE, Arguments, Parser, positive
 from agent.errors import InputError
 from agent.fleet.collector import Collector
 from agent.fleet.routes import FleetRoutes
@@ -36,7 +35,7 @@ def run(arguments: Arguments) -> None:
     if arguments.record_days > arguments.rollup_days:
         raise InputError("--record-days is more than --rollup-days, after which nothing is kept. Raise that too.")
     retention = Retention(arguments.record_days, arguments.rollup_days)
-    web = parse_config(WebConfig, {"listen": arguments.listen, "hosts": arguments.host}, Path("the command line"))
+    web = parse_config(WebConfig, {"listen": arguments.listen, "hosts": arguments.host}, COMMAND_LINE)
     broker = broker_of(arguments)
     supervisor = Supervisor()
     start_logging()

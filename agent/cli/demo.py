@@ -1,6 +1,6 @@
 import logging
 
-from agent.cli.common import Arguments, Parser, positive
+from agent.cli.command_line import Arguments, Parser, positive
 from agent.errors import InputError
 from agent.messaging.broker import parse_url
 from agent.service.supervision import Supervisor, start_logging
@@ -24,4 +24,7 @@ def run(arguments: Arguments) -> None:
     logging.getLogger().setLevel(logging.ERROR if arguments.fleet else logging.WARNING)
     supervisor = Supervisor()
     supervisor.handle_signals()
-    (run_fleet if arguments.fleet else run_demo)(arguments.seconds, arguments.broker, supervisor)
+    if arguments.fleet:
+        run_fleet(arguments.seconds, arguments.broker, supervisor)
+    else:
+        run_demo(arguments.seconds, arguments.broker, supervisor)

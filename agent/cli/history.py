@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from agent.cli.common import Arguments, Parser, add_config, printable, protect
-from agent.cli.history_files import add_history_flags, read_history, records_with_progress
+from agent.cli.command_line import Arguments, Parser, add_config, printable, protect
+from agent.cli.input_files import add_history_flags, history_files_of, records_with_progress
 from agent.errors import InputError, some, suggestion
 from agent.files.text import write_whole
 from agent.moments import find_zone
@@ -38,18 +38,20 @@ def run(arguments: Arguments) -> None:
     protect([*arguments.files, arguments.config, arguments.map, site.network, site.database], arguments.save_layout)
     network = site_network(site)
     zone = find_zone(site.timezone)
-    files = read_history(arguments.files, [network], arguments, zone, arguments.voltages)
+    files = history_files_of(arguments.files, [network], arguments, zone=zone, voltages=arguments.voltages)
     if arguments.save_layout and files.layout is None:
         raise InputError("these files are no tables, and need no layout. Leave out --save-layout.")
     if arguments.dry_run:
-        outcome = f"a dry run, so none of these {sum(1 for _ in records_with_progress(files))} customer-days is stored"
+        days = sum(1 for _ in records_with_progress(files))
+        outcome = f"a dry run, so none of these {days} customer-days is stored"
     else:
         with user_database(site.database, write=True) as db:
             used_zone = site.timezone if files.notes.used_site_zone else None
             changed = import_history(db, records_with_progress(files), zone=used_zone)
-        outcome = (
-            f"stored {changed} new or changed customer-days" if changed else "the database already held all of this"
-        )
+        if changed:
+            outcome = f"stored {changed} new or changed customer-days"
+        else:
+            outcome = "the database already held all of this"
     print("\n".join([*map(printable, files.summary.lines()), outcome]))
     if arguments.save_layout and files.layout:
         with write_whole(arguments.save_layout) as file:
@@ -68,10 +70,10 @@ def run_rename(arguments: Arguments) -> None:
     if old in customers:
         raise InputError(f"{site.network} still has a customer {arguments.old!r}, who would lose the history.")
     with user_database(site.database, write=True) as db:
-        strays = sorted(stored_customers(db).difference(customers))
-        if old not in strays:
+        orphans = sorted(stored_customers(db).difference(customers))
+        if old not in orphans:
             raise InputError(
-                f"there is no history for {arguments.old!r}. Names without a customer: {some(strays) or 'none'}."
+                f"there is no history for {arguments.old!r}. Names without a customer: {some(orphans) or 'none'}."
             )
         days = rename_customer(db, old, new)
     print(f"carried {days} days of history from {arguments.old} over to {arguments.new}")

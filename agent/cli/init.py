@@ -3,7 +3,7 @@ import string
 import tomllib
 from pathlib import Path
 
-from agent.cli.common import Arguments, Parser, note
+from agent.cli.command_line import Arguments, Parser, note
 from agent.errors import InputError
 from agent.site.config import Site, parse_config
 from drivers.errors import SetupError
@@ -33,7 +33,8 @@ def configure(parser: Parser) -> None:
 
 def run(arguments: Arguments) -> None:
     values = {name: json.dumps(getattr(arguments, name), ensure_ascii=False) for name in (*DEFAULTS, "unit")}
-    values |= {"web": "" if arguments.listen else "# ", "listen": json.dumps(arguments.listen or "127.0.0.1:8080")}
+    values["web"] = "" if arguments.listen else "# "  # without --listen, the page's section is commented out
+    values["listen"] = json.dumps(arguments.listen or "127.0.0.1:8080")
     text = string.Template(TEMPLATE.read_text()).substitute(values)
     path = arguments.out
     try:

@@ -1,9 +1,9 @@
 import argparse
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
-from agent.cli.common import Arguments, Parser, note, positive, print_table, progress
+from agent.cli.command_line import Arguments, Parser, note, positive, print_table, progress
 from agent.commissioning.checks import METER_HELD, believable
 from agent.commissioning.wiring import Expected, wiring_faults
 from agent.errors import InputError
@@ -16,12 +16,29 @@ from drivers.profile import load_profile, profile_names
 from drivers.scan import scan_unit
 from drivers.wiring import Wiring
 
+LONGEST_TIMEOUT = 60  # seconds
+#: The rows of a reading's table, each with its channels for the three phases and the total.
+_TABLE = {
+    "V": ("v1", "v2", "v3", ""),
+    "V line to line": ("v12", "v23", "v31", ""),
+    "A": ("i1", "i2", "i3", ""),
+    "W": ("p1", "p2", "p3", "p"),
+    "var": ("q1", "q2", "q3", "q"),
+    "Hz": ("", "", "", "frequency"),
+}
+
 
 def _units(text: str) -> list[int]:
+    """From a list such as 1,5,20-30."""
     spans = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
-    if not all(0 <= span[0] <= span[-1] <= 255 for span in spans):
-        raise argparse.ArgumentTypeError("units run from 0 to 255")
-    return [unit for span in spans for unit in range(span[0], span[-1] + 1)]
+    units: list[int] = []
+    for span in spans:
+        first = span[0]
+        last = span[-1]
+        if not 0 <= first <= last <= 255:
+            raise argparse.ArgumentTypeError("units run from 0 to 255")
+        units += range(first, last + 1)
+    return units
 
 
 def configure(parser: Parser) -> None:
@@ -69,30 +86,29 @@ def run_read(arguments: Arguments) -> None:
             wiring=wiring,
             word_order=arguments.word_order,
             sunspec_base=arguments.sunspec_base,
-            timeout=min(arguments.timeout, 60),
+            timeout=min(arguments.timeout, LONGEST_TIMEOUT),
         )
         values = believable(meter, extras=not arguments.json)
     if arguments.json:
-        print(
-            json.dumps(
-                {name: float(f"{values[name]:.8g}") if name in values else None for name in CHANNELS[: VARS.stop]}
-            )
-        )
+        _print_as_json(values)
     else:
-        rows = [("", "phase 1", "phase 2", "phase 3", "total")]
-        for title, names in (
-            ("V", ("v1", "v2", "v3", "")),
-            ("V line to line", ("v12", "v23", "v31", "")),
-            ("A", ("i1", "i2", "i3", "")),
-            ("W", ("p1", "p2", "p3", "p")),
-            ("var", ("q1", "q2", "q3", "q")),
-            ("Hz", ("", "", "", "frequency")),
-        ):
-            if values.keys() & set(names):
-                rows.append((title, *(f"{values[name]:.2f}" if name in values else "-" for name in names)))  # type: ignore[arg-type]
-        print_table(rows)
+        _print_as_table(values)
     for fault in wiring_faults(values, Expected()):
         note(f"warning: wiring: {fault}.")
+
+
+def _print_as_json(values: Mapping[str, float]) -> None:
+    rounded = {name: float(f"{value:.8g}") for name, value in values.items()}
+    print(json.dumps({name: rounded.get(name) for name in CHANNELS[: VARS.stop]}))
+
+
+def _print_as_table(values: Mapping[str, float]) -> None:
+    rows = [["", "phase 1", "phase 2", "phase 3", "total"]]
+    for title, names in _TABLE.items():
+        if any(name in values for name in names):
+            cells = [f"{values[name]:.2f}" if name in values else "-" for name in names]
+            rows.append([title, *cells])
+    print_table(rows)
 
 
 def run_scan(arguments: Arguments) -> None:
@@ -100,7 +116,7 @@ def run_scan(arguments: Arguments) -> None:
     rows: list[tuple[object, ...]] = []
     with _link(arguments.url) as link, progress(len(arguments.units), " units") as advance:
         for unit in arguments.units:
-            for match in scan_unit(link, unit, profiles, min(arguments.timeout, 60)):
+            for match in scan_unit(link, unit, profiles, min(arguments.timeout, LONGEST_TIMEOUT)):
                 volts = ", ".join(f"{match.values[name]:.1f}" for name in ("v1", "v2", "v3") if name in match.values)
                 setting = f'word_order = "{match.word_order}"' if match.word_order else ""
                 rows.append((unit, match.profile, f"{volts} V", setting))

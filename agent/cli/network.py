@@ -2,7 +2,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from agent.cli.common import (
+from agent.cli.command_line import (
     Arguments,
     Parser,
     add_config,
@@ -22,11 +22,14 @@ from agent.files.networks.native import dump_network, load_network
 from agent.files.networks.tables import Tables, read_coordinates
 from agent.files.networks.verify import IMPORT_TOLERANCE
 from agent.files.text import write_whole
+from agent.network.feeder import Feeder
 from agent.network.model import Network
 from agent.network.supply import ANGLES, Supply, written
 from agent.site.assembly import build_estimator
 from agent.site.config import load_site
 from agent.site.network import site_network
+
+LONGEST_FILE_NAME = 100  # characters
 
 
 def configure(parser: Parser) -> None:
@@ -87,17 +90,25 @@ def _places(path: Path | None, arguments: Arguments) -> dict[str, tuple[float, f
 def run_import(arguments: Arguments) -> None:
     source = main_file(arguments.source)
     from_tables = bool(arguments.customers) or is_table(source)
-    customers, capacitors, coordinates = (
-        getattr(arguments, table) or (file_in(source.parent, f"{table}.csv") if from_tables else None)
-        for table in ("customers", "capacitors", "coordinates")
-    )
+
+    def table_path(name: str) -> Path | None:
+        """As its flag gives it, or else beside lines.csv."""
+        given: Path | None = getattr(arguments, name)
+        if given or not from_tables:
+            return given
+        return file_in(source.parent, f"{name}.csv")
+
+    customers = table_path("customers")
+    capacitors = table_path("capacitors")
+    coordinates = table_path("coordinates")
     protect([source, customers, capacitors, coordinates], arguments.out)
     places = _places(coordinates, arguments)
     choices = Choices(
         arguments.supply, arguments.voltage, arguments.transformer_kva, arguments.exact, arguments.tolerance, places
     )
     if from_tables:
-        _write(*_from_tables(source, customers, capacitors, arguments, choices), arguments.out)
+        network, remarks = _from_tables(source, customers, capacitors, arguments, choices)
+        _write(network, remarks, arguments.out)
     elif capacitors:
         raise InputError("--capacitors goes with lines.csv. Put the capacitors in the model itself.")
     elif arguments.all:
@@ -138,16 +149,21 @@ def _import_all(source: Path, arguments: Arguments, choices: Choices) -> None:
     except OSError as error:
         raise InputError(f"{folder}: cannot be made: {error.strerror}. Choose another --out.") from None
     for busbar in busbars:
-        name = re.sub(r"[^\w-]", "_", busbar.bus)[:100]
+        name = re.sub(r"[^\w-]", "_", busbar.bus)[:LONGEST_FILE_NAME]
         while name.lower() in taken:
             name += "_"
         taken.add(name.lower())
+        out = folder / f"{name}.json"
         try:
-            protect([source], folder / f"{name}.json")
-            _write(*from_model(model, busbar.bus, choices, source), folder / f"{name}.json")
+            protect([source], out)
+            network, remarks = from_model(model, busbar.bus, choices, source)
+            _write(network, remarks, out)
         except InputError as error:
-            note(f"{'failed' if busbar.loads else 'passed over'}: busbar {busbar.bus}: {error}")
-            failed += [busbar.bus] * bool(busbar.loads)
+            if busbar.loads:
+                note(f"failed: busbar {busbar.bus}: {error}")
+                failed.append(busbar.bus)
+            else:
+                note(f"passed over: busbar {busbar.bus}: {error}")
     if failed:
         raise InputError(f"{len(failed)} of {len(busbars)} busbars failed: {some(failed)}. The others are in {folder}.")
 
@@ -158,10 +174,9 @@ def _write(network: Network, remarks: list[str], out: Path | None) -> None:
     for line in remarks:
         note(line)
     counts = f"{len(network.lines)} lines, {len(network.customers)} customers"
-    note(
-        f"busbar {network.busbar}, {Supply.of(network)}: {counts}"
-        + f", {len(network.shunts)} shunts" * bool(network.shunts)
-    )
+    if network.shunts:
+        counts += f", {len(network.shunts)} shunts"
+    note(f"busbar {network.busbar}, {Supply.of(network)}: {counts}")
 
 
 def run_show(arguments: Arguments) -> None:
@@ -174,25 +189,39 @@ def run_show(arguments: Arguments) -> None:
         estimator = Estimator(network, Settings(layers=arguments.layers, boundaries=tuple(arguments.boundary)))
     else:
         raise InputError("name a network.json, or give --config site.toml.")
-    feeder = estimator.feeder
-    buses = len({network.busbar, *(bus for line in network.lines for bus in (line.from_bus, line.to_bus))})
+    _print_summary(network, estimator.feeder)
+    print()
+    _print_areas(estimator)
+    if arguments.buses:
+        print()
+        _print_buses(estimator.feeder)
+
+
+def _print_summary(network: Network, feeder: Feeder) -> None:
     rating = f"{network.transformer_kva:g} kVA" if network.transformer_kva else "no rating"
-    counts = Counter[int](phase for customer in feeder.customers for phase in customer.phases)
-    by_phase = ", ".join(
-        f"{counts[k]} on phase {written([k])}" for k in sorted({*feeder.supply.service_phases, *counts})
-    )
     print(f"{network.name}: busbar {network.busbar}, {feeder.supply}, transformer {rating}")
     print(f"the records are {network.records or 'unverified'}")
+
+    buses = {network.busbar}
+    for line in network.lines:
+        buses.update((line.from_bus, line.to_bus))
+    length = sum(line.length for line in network.lines)
     print(
-        f"{buses} buses, {sum(line.length for line in network.lines):.0f} m "
-        f"in {len(network.lines)} lines, {len(network.earths)} earths, "
+        f"{len(buses)} buses, {length:.0f} m in {len(network.lines)} lines, {len(network.earths)} earths, "
         f"{len(feeder.ties)} loops, {len(network.shunts)} shunts"
     )
-    print(f"{len(feeder.customers)} customers ({by_phase}); the furthest is {feeder.distance.max():.0f} m away\n")
-    main = estimator.areas[0].name
+
+    counts = Counter[int](phase for customer in feeder.customers for phase in customer.phases)
+    phases = sorted({*feeder.supply.service_phases, *counts})
+    by_phase = ", ".join(f"{counts[phase]} on phase {written([phase])}" for phase in phases)
+    print(f"{len(feeder.customers)} customers ({by_phase}); the furthest is {feeder.distance.max():.0f} m away")
+
+
+def _print_areas(estimator: Estimator) -> None:
+    feeder = estimator.feeder
     parents = estimator.parents
     layer = dict[str, int]()
-    shown = {main: "(main)"}
+    shown = {estimator.areas[0].name: "(main)"}
     rows: list[tuple[object, ...]] = [("area", "layer", "below", "customers", "distance")]
     for area in estimator.areas:
         parent = parents.get(area.name, "")
@@ -202,12 +231,13 @@ def run_show(arguments: Arguments) -> None:
         distance = feeder.distance[feeder.bus_index[area.name.lower()]]
         rows.append((name, layer[area.name], above, len(area.model.customers), f"{distance:.0f} m"))
     print_table(rows)
-    if arguments.buses:
-        rows = [("bus", "fed by line", "distance", "customers")]
-        for k, bus in enumerate(feeder.buses):
-            names = (
-                feeder.customers[c].name for c in dict.fromkeys(feeder.terminal_customer[feeder.terminal_bus == k])
-            )
-            rows.append((bus, feeder.branch_names[k], f"{feeder.distance[k]:.0f} m", " ".join(names)))
-        print()
-        print_table(rows)
+
+
+def _print_buses(feeder: Feeder) -> None:
+    rows = [("bus", "fed by line", "distance", "customers")]
+    for k, bus in enumerate(feeder.buses):
+        # A customer has a terminal for each of its phases, and is listed once.
+        customers = dict.fromkeys(feeder.terminal_customer[feeder.terminal_bus == k])
+        names = " ".join(feeder.customers[customer].name for customer in customers)
+        rows.append((bus, feeder.branch_names[k], f"{feeder.distance[k]:.0f} m", names))
+    print_table(rows)

@@ -3,8 +3,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from agent.cli.broker_flags import add_broker, broker_of
-from agent.cli.common import Arguments, Parser, note, positive, printable
-from agent.cli.history_files import add_history_flags, read_history, records_with_progress
+from agent.cli.command_line import Arguments, Parser, note, positive, printable
+from agent.cli.input_files import add_history_flags, history_files_of, records_with_progress
 from agent.errors import InputError, some
 from agent.files.networks.native import load_network
 from agent.fleet.parcels import Parcel, owners_of, share_out
@@ -34,7 +34,8 @@ def _networks(arguments: Arguments) -> dict[str, Path]:
     in_folder = sorted(arguments.sites.glob("*.json")) if arguments.sites else []
     if arguments.sites and not in_folder:
         raise InputError(f"{arguments.sites}: there is no network in it. Name each site's network SITE.json.")
-    pairs = [*zip(arguments.site, arguments.network, strict=True), *((path.stem, path) for path in in_folder)]
+    pairs = list(zip(arguments.site, arguments.network, strict=True))
+    pairs += [(path.stem, path) for path in in_folder]
     if not pairs or len(dict(pairs)) < len(pairs):
         raise InputError("name each site once: with --site and --network, or in the folder of --sites.")
     return dict(pairs)
@@ -42,15 +43,24 @@ def _networks(arguments: Arguments) -> dict[str, Path]:
 
 def _zone(link: Office, parcels: Sequence[Parcel]) -> str | None:
     """That of all the sites which say theirs, if they agree."""
-    zones = {about.timezone for p in parcels if (about := (status := link.statuses.get(p.site)) and status.about)}
+    zones = set()
+    for parcel in parcels:
+        status = link.statuses.get(parcel.site)
+        if status and status.about:
+            zones.add(status.about.timezone)
     return zones.pop() if len(zones) == 1 else None
 
 
 def _add_history(arguments: Arguments, parcels: Sequence[Parcel], zone: str | None) -> str | None:
     """Returns the zone, if it was needed."""
     networks = [parcel.network for parcel in parcels]
-    files = read_history(
-        arguments.history, networks, arguments, find_zone(zone or "UTC"), arguments.voltages, of_fleet=True
+    files = history_files_of(
+        arguments.history,
+        networks,
+        arguments,
+        zone=find_zone(zone or "UTC"),
+        voltages=arguments.voltages,
+        of_fleet=True,
     )
     if files.notes.used_site_zone and zone is None:
         raise InputError(
@@ -67,23 +77,33 @@ def run(arguments: Arguments) -> int:
     paths = _networks(arguments)
     broker = broker_of(arguments)
     failed = list[str]()
-    kinds = ["history"] * bool(arguments.history) + ["network"] * arguments.replace_network
+    kinds = []
+    if arguments.history:
+        kinds.append("history")
+    if arguments.replace_network:
+        kinds.append("network")
 
     def tell(outcome: Outcome) -> None:
         print(printable(f"{outcome.site}: {outcome.state}: {' '.join(outcome.detail.split())}"), flush=True)
-        failed.extend([outcome.site] * (outcome.state != "applied"))
+        if outcome.state != "applied":
+            failed.append(outcome.site)
 
     with tempfile.TemporaryDirectory() as folder:
         parcels = [
             Parcel(site, load_network(path), Path(folder, str(k))) for k, (site, path) in enumerate(paths.items())
         ]
         with office(broker, [*paths]) as link:
-            obstacles = {site: cause for site in paths if (cause := link.obstacle(site, kinds))}
-            for site, cause in obstacles.items():
-                tell(Outcome(site, "not applied", cause))
-            reached = [parcel for parcel in parcels if parcel.site not in obstacles]
-            # All the networks take part, so that a name which two of them have is noticed even if one site is away.
-            zone = _add_history(arguments, parcels, _zone(link, reached)) if arguments.history and reached else None
+            reached = []
+            for parcel in parcels:
+                obstacle = link.obstacle(parcel.site, kinds)
+                if obstacle:
+                    tell(Outcome(parcel.site, "not applied", obstacle))
+                else:
+                    reached.append(parcel)
+            zone = None
+            if arguments.history and reached:
+                # All networks take part, so that a name which two of them have is noticed even if one site is away.
+                zone = _add_history(arguments, parcels, _zone(link, reached))
             for parcel in reached:
                 parcel.seal(zone, with_network=arguments.replace_network, forced=arguments.force)
                 if parcel.is_empty:

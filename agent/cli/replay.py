@@ -2,9 +2,8 @@ import contextlib
 from collections import Counter
 from pathlib import Path
 
-from agent.cli.common import Arguments, Parser, counting, dialect, note, progress, protect
-from agent.cli.history_files import add_history_flags, history_in_memory
-from agent.cli.readings_file import add_readings_flags, readings_of
+from agent.cli.command_line import Arguments, Parser, counting, dialect, note, progress, protect
+from agent.cli.input_files import add_history_flags, add_readings_flags, history_in_memory, readings_of
 from agent.errors import some
 from agent.estimation.estimator import METHODS, Settings
 from agent.estimation.replay import Replay
@@ -12,7 +11,7 @@ from agent.files.estimates import CurrentWriter, VoltageWriter
 from agent.files.networks.native import load_network
 from agent.files.sensors import read_sensors
 from agent.files.text import write_whole
-from agent.quality import DOUBTS
+from agent.quality import DOUBTS, Flag
 
 
 def configure(parser: Parser) -> None:
@@ -39,7 +38,7 @@ def run(arguments: Arguments) -> None:
     network = load_network(arguments.network)
     given = dialect(arguments)
     readings = readings_of(network, arguments)
-    sensors = arguments.sensors and read_sensors(arguments.sensors, given)
+    sensors = read_sensors(arguments.sensors, given) if arguments.sensors else None
     history = history_in_memory(network, arguments)
     settings = Settings(
         method=arguments.method,
@@ -51,8 +50,15 @@ def run(arguments: Arguments) -> None:
     for line in replay.notes:
         note(line)
 
-    estimator = replay.estimator
     steps = len(readings.times)
+    found = _write_estimates(replay, steps, arguments)
+    note(f"{steps} readings, {len(replay.estimator.areas)} areas, method {settings.method}")
+    _note_findings(replay, steps, found)
+
+
+def _write_estimates(replay: Replay, steps: int, arguments: Arguments) -> Counter[str]:
+    """Returns how many readings had each flag and each rejection."""
+    estimator = replay.estimator
     found = Counter[str]()
     with contextlib.ExitStack() as stack:
         supply = estimator.feeder.supply
@@ -70,15 +76,19 @@ def run(arguments: Arguments) -> None:
                 found.update(quality.flags)
                 found.update(f"{channel} rejected as {why}" for channel, why in quality.rejected.items())
             advance(len(stretch.times))
+    return found
 
-    note(f"{steps} readings, {len(estimator.areas)} areas, method {settings.method}")
+
+def _note_findings(replay: Replay, steps: int, found: Counter[str]) -> None:
     if found:
-        note("quality: " + some((f"{what} ({count})" for what, count in found.most_common()), most=20))
-    if found["meter-silent"] + found["meter-no-voltage"] > steps / 2:
+        counts = [f"{what} ({count})" for what, count in found.most_common()]
+        note(f"quality: {some(counts, most=20)}")
+    if found[Flag.METER_SILENT] + found[Flag.METER_NO_VOLTAGE] > steps / 2:
         note("warning: the meter is dead or gives no voltage for most readings, so these estimates are stale")
     for fault in replay.faults:
         note(f"error: {fault}")
-    for flag in filter(found.get, DOUBTS):
-        note(f"warning: {DOUBTS[flag]}.")
-    for name, (volts, sd) in estimator.offsets().items():
+    for flag, advice in DOUBTS.items():
+        if found[flag]:
+            note(f"warning: {advice}.")
+    for name, (volts, sd) in replay.estimator.offsets().items():
         note(f"sensor {name}: offset {volts:+.2f} V (standard deviation {sd:.2f})")

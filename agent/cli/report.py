@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from agent.cli.common import (
+from agent.cli.command_line import (
     Arguments,
     Parser,
     add_config,
@@ -39,6 +39,8 @@ from agent.site.config import Site, load_site
 from agent.site.network import site_network
 from agent.storage.database import user_database
 from agent.storage.retention import stored_estimates
+
+LONGEST_PERIOD = 800  # days
 
 
 def configure(parser: Parser) -> None:
@@ -81,35 +83,62 @@ class _Source:
 
 
 def _averager(arguments: Arguments, zone: tzinfo) -> Averager:
-    return Averager(*period(arguments, zone), min(arguments.days, 800), time.time())
+    start, end = period(arguments, zone)
+    return Averager(start, end, min(arguments.days, LONGEST_PERIOD), time.time())
 
 
 def _from_site(arguments: Arguments, site: Site | None, network: Network | None) -> _Source:
     given = dialect(arguments)
-    averager = _averager(arguments, zone := given.zone or (find_zone(site.timezone) if site else UTC))
-    if arguments.estimates:
-        add_estimates(averager, arguments.estimates, given)
-    elif site:
+    zone = given.zone or (find_zone(site.timezone) if site else UTC)
+    averager = _averager(arguments, zone)
+    if site and not arguments.estimates:
         with user_database(site.database) as db:
             add_records(averager, parse_records(stored_estimates(db)))
-    name = site.site if site else network.name if network else arguments.estimates.stem
-    means = averager.means(arguments.estimates or (site and site.database))
-    return _Source(name, means, zone, partial(site_rule, site) if site else None)
+        means = averager.means(site.database)
+    else:
+        add_estimates(averager, arguments.estimates, given)
+        means = averager.means(arguments.estimates)
+    if site:
+        return _Source(site.site, means, zone, rule=partial(site_rule, site))
+    return _Source(network.name if network else arguments.estimates.stem, means, zone)
 
 
 def _from_collector(arguments: Arguments) -> _Source:
     with contextlib.closing(open_fleet(arguments.database)) as db:
         stored = StoredSite(db, arguments.site)
         about = stored.about
-        averager = _averager(
-            arguments, zone := dialect(arguments).zone or find_zone(about.timezone if about else "UTC")
-        )
-        add_records(averager, stored.records(*period(arguments, zone), arguments.days))
+        zone = dialect(arguments).zone or find_zone(about.timezone if about else "UTC")
+        averager = _averager(arguments, zone)
+        start, end = period(arguments, zone)
+        add_records(averager, stored.records(start, end, arguments.days))
     source = _Source(arguments.site, averager.means(db.name), zone, customers=stored.customers())
     if about is None:
         return source
     rule = Rule(source="the gateway's site file", **dict(about.limits))
     return replace(source, rule=lambda volts: rule, rating=about.transformer_kva)
+
+
+def _input_paths(arguments: Arguments, site: Site | None) -> list[Path | None]:
+    paths = [arguments.estimates, arguments.network, arguments.config]
+    if site:
+        paths.append(site.database)
+    if arguments.database:
+        paths.append(Path(arguments.database))
+    return paths
+
+
+def _network(arguments: Arguments, site: Site | None) -> Network | None:
+    if arguments.network:
+        return load_network(arguments.network)
+    if site:
+        return site_network(site)
+    return None
+
+
+def _customers(network: Network | None, source: _Source) -> Sequence[Customer]:
+    if network:
+        return network.customers
+    return source.customers or _buses_as_customers(source.means)
 
 
 def run(arguments: Arguments) -> None:
@@ -120,22 +149,19 @@ def run(arguments: Arguments) -> None:
             "give --config site.toml for the stored history, or --estimates for a replay's output, "
             "or --database and --site for the collector's."
         )
-    site = arguments.config and load_site(arguments.config)
+    site = load_site(arguments.config) if arguments.config else None
     summary_path = arguments.csv or arguments.out.with_suffix(".csv")
-    inputs = [arguments.estimates, arguments.network, arguments.config, site and site.database]
-    inputs.append(arguments.database and Path(arguments.database))
+    inputs = _input_paths(arguments, site)
     protect([*inputs, summary_path], arguments.out)
     protect(inputs, summary_path, arguments.means)
-    network = load_network(arguments.network) if arguments.network else site_network(site) if site else None
+    network = _network(arguments, site)
     source = _from_collector(arguments) if of_fleet else _from_site(arguments, site, network)
     means = source.means
 
     supply = Supply.of(network) if network else means.likely_supply()
     volts = supply.service_voltage
     rule = source.rule(volts) if source.rule and not arguments.rule else find_rule(arguments.rule, volts)
-    findings = judge(
-        means, network.customers if network else source.customers or _buses_as_customers(means), rule, supply
-    )
+    findings = judge(means, _customers(network, source), rule, supply)
     if not any(finding.columns for finding in findings):
         raise InputError(
             f"{arguments.network or (site and site.network)}: none of its customers' buses are in the estimates. "
@@ -149,7 +175,8 @@ def run(arguments: Arguments) -> None:
     if arguments.means:
         with write_whole(arguments.means) as file:
             write_means(file, means, findings)
-    tally = ", ".join(f"{count} {verdict}" for verdict, count in Counter(f.verdict for f in findings).items())
+    verdicts = Counter(finding.verdict for finding in findings)
+    tally = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
     note(f"wrote {arguments.out} and {summary_path}. By {rule.title}, from estimates: {tally}")
     if means.interruptions:
         note(f"interruptions of supply, listed apart and left out of the statistics: {len(means.interruptions)}")

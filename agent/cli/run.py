@@ -1,4 +1,4 @@
-from agent.cli.common import Arguments, Parser, add_config
+from agent.cli.command_line import Arguments, Parser, add_config
 from agent.service.daemon import Daemon
 from agent.service.supervision import Supervisor, start_logging
 

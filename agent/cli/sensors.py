@@ -4,8 +4,8 @@ from dataclasses import asdict
 from datetime import UTC
 from pathlib import Path
 
-from agent.cli.common import Arguments, Parser, add_config, counting, dialect, print_table
-from agent.cli.history_files import add_history_flags, history_in_memory
+from agent.cli.command_line import Arguments, Parser, add_config, counting, dialect, print_table
+from agent.cli.input_files import add_history_flags, history_in_memory
 from agent.errors import InputError
 from agent.estimation.estimator import Estimator, Settings
 from agent.estimation.placement import suggest
@@ -21,9 +21,8 @@ from agent.site.network import site_network
 
 
 def configure(parser: Parser) -> None:
-    command = parser.add_subparsers(required=True).add_parser(
-        "suggest", help="rank places for the next voltage sensors"
-    )
+    commands = parser.add_subparsers(required=True)
+    command = commands.add_parser("suggest", help="rank places for the next voltage sensors")
     command.add_argument("--count", "-n", type=counting, default=5, metavar="N", help="default: 5")
     add_config(command, required=False)
     command.add_argument("--network", type=Path, metavar="network.json", help="in place of --config")
@@ -58,7 +57,7 @@ def run(arguments: Arguments) -> None:
         bands = [{"before": round(BAND * item.before, 4), "after": round(BAND * item.after, 4)} for item in found]
         print(json.dumps([asdict(item) | band for item, band in zip(found, bands, strict=True)]))
         return
-    rows = [
-        (k, s.bus, s.phase, f"±{BAND * s.before:.2f} V", f"±{BAND * s.after:.2f} V") for k, s in enumerate(found, 1)
-    ]
-    print_table([("rank", "bus", "phase", "mean 95% band before", "after"), *rows])
+    rows: list[tuple[object, ...]] = [("rank", "bus", "phase", "mean 95% band before", "after")]
+    for rank, item in enumerate(found, 1):
+        rows.append((rank, item.bus, item.phase, f"±{BAND * item.before:.2f} V", f"±{BAND * item.after:.2f} V"))
+    print_table(rows)

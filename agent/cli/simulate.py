@@ -2,7 +2,7 @@ import contextlib
 import time
 from pathlib import Path
 
-from agent.cli.common import Arguments, Parser
+from agent.cli.command_line import Arguments, Parser
 from agent.errors import InputError
 from agent.loads.history import DAY
 from agent.service.supervision import Supervisor
@@ -11,6 +11,8 @@ from agent.simulation.field import FILES, SmartMeters, faulty_records
 from agent.simulation.plant import Plant
 from agent.simulation.servers import EmbeddedBroker, MeterServer, encode
 from drivers.profile import load_profile
+
+DAYS_OF_HISTORY = 14
 
 
 def configure(parser: Parser) -> None:
@@ -32,16 +34,16 @@ def run(arguments: Arguments) -> None:
     plant = Plant(demo_network(), seed=1)
     profile = load_profile("eastron-sdm630")
     plant.write_tables(folder, records=faulty_records(plant.network, seed=1) if arguments.faulty_records else None)
-    SmartMeters.of(plant, range(today - 14, today), seed=1, share=1).write(folder)
+    SmartMeters.of(plant, range(today - DAYS_OF_HISTORY, today), seed=1, share=1).write(folder)
     supervisor = Supervisor()
     supervisor.handle_signals()
     with contextlib.ExitStack() as stack:
         meter = MeterServer({1: lambda: encode(profile, plant.read(time.time()))}, port=arguments.meter_port)
         stack.callback(meter.close)
         if arguments.broker_port is not None:
-            print(
-                f"broker at {stack.enter_context(contextlib.closing(EmbeddedBroker(port=arguments.broker_port))).url}"
-            )
+            broker = EmbeddedBroker(port=arguments.broker_port)
+            stack.callback(broker.close)
+            print(f"broker at {broker.url}")
         print(f"meter at {meter.url}, unit 1; the office's files are in {folder}. Ctrl-C stops it.", flush=True)
         while not supervisor.stopping:
             supervisor.wait()

@@ -1,7 +1,7 @@
 import contextlib
-from pathlib import Path
+from typing import Any
 
-from agent.cli.common import Arguments, Parser, add_config
+from agent.cli.command_line import COMMAND_LINE, Arguments, Parser, add_config
 from agent.errors import InputError
 from agent.service.clock import Clock
 from agent.service.polling import Poll, Pollers
@@ -19,17 +19,24 @@ def configure(parser: Parser) -> None:
     parser.set_defaults(run=run)
 
 
+def _agents_broker(mqtt: dict[str, Any]) -> dict[str, Any]:
+    """From the gateway's section: its local broker, or else its main one, without what is only the gateway's."""
+    if mqtt.get("local"):
+        return {key: value for key, value in mqtt["local"].items() if key != "client_id"}
+    return {key: value for key, value in mqtt.items() if key not in ("client_id", "report_interval", "connections")}
+
+
 def _settings(arguments: Arguments) -> AgentSite:
     """From an agent's file or the gateway's own, with the flags laid over it."""
-    path = arguments.config or Path("the command line")
+    path = arguments.config or COMMAND_LINE
     data = read_toml(path) if arguments.config else {}
     if "network" in data:
         site = parse_config(Site, data, path)
-        broker = data["mqtt"].get("local") or {
-            key: value for key, value in data["mqtt"].items() if key not in ("report_interval", "connections")
-        }
-        data = {"site": site.site, "mqtt": {key: value for key, value in broker.items() if key != "client_id"}}
-    data |= {key: value for key in ("site", "area") if (value := getattr(arguments, key))}
+        data = {"site": site.site, "mqtt": _agents_broker(data["mqtt"])}
+    if arguments.site:
+        data["site"] = arguments.site
+    if arguments.area:
+        data["area"] = arguments.area
     if arguments.broker and isinstance(data.setdefault("mqtt", {}), dict):
         data["mqtt"]["url"] = arguments.broker
     if not {"site", "area", "mqtt"} <= data.keys():
@@ -52,7 +59,8 @@ def run(arguments: Arguments) -> None:
     ):
         supervisor.notify("READY=1")
         while not supervisor.stopping:
-            if isinstance(event := supervisor.wait(), Poll):
+            event = supervisor.wait()
+            if isinstance(event, Poll):
                 agent.on_poll(event)
             agent.tend()
             supervisor.feed_watchdog()

@@ -1,7 +1,7 @@
 import json
 
 from agent.calibration.validation import Validation, validate
-from agent.cli.common import Arguments, Parser, note, print_table
+from agent.cli.command_line import Arguments, Parser, note, print_table
 from agent.cli.meter_data import add_sources, read_sources
 from agent.errors import InputError
 from agent.estimation.estimator import METHODS, Settings
@@ -30,7 +30,7 @@ def run(arguments: Arguments) -> None:
     network = sources.network
     if not data.inputs:
         raise InputError("there are no smart-meter voltages to compare with. Give --voltages, or import some.")
-    power = [r for r in sources.records if is_customers(r[0]) and split_series(r[0])[1] in (ACTIVE, REACTIVE)]
+    power = [(series, day, values) for series, day, values in sources.records if _is_customers_power(series)]
     readings = readings.between(data.start, data.start + data.step * len(data.times))
     if not len(readings.times):
         raise InputError("there are no readings in that period. Check --from and --to.")
@@ -49,6 +49,13 @@ def run(arguments: Arguments) -> None:
         _print(found, data.supply.service_voltage)
 
 
+def _is_customers_power(series: str) -> bool:
+    if not is_customers(series):
+        return False
+    _, quantity = split_series(series)
+    return quantity in (ACTIVE, REACTIVE)
+
+
 def _store(site: Site, network: Network, method: str, found: Validation) -> None:
     """For the status page. A trial of another network or method must not replace the result of the site's own."""
     overall = found.overall
@@ -63,7 +70,7 @@ def _store(site: Site, network: Network, method: str, found: Validation) -> None
         busbar_error=overall.busbar_error,
     )
     try:
-        if (saved.network, method) != (digest(site_network(site)), site.method):
+        if saved.network != digest(site_network(site)) or method != site.method:
             raise InputError("it is not for the site's own network and method.")
         with user_database(site.database, write=True) as db, transaction(db):
             write_meta(db, {VALIDATION: saved.model_dump()})
@@ -75,15 +82,15 @@ def _print(found: Validation, nominal_voltage: float) -> None:
     rows: list[tuple[object, ...]] = [
         ("customer", "phase", "error V", "in band %", "busbar's error V", "meter's gain %")
     ]
-    for s in sorted(found.scores, key=lambda score: -score.error):
+    for score in sorted(found.scores, key=lambda score: -score.error):
         rows.append(
             (
-                s.customer,
-                s.phase,
-                f"{s.error:.2f}",
-                f"{s.coverage:.0f}",
-                f"{s.busbar_error:.2f}",
-                f"{100 * s.gain:+.2f}",
+                score.customer,
+                score.phase,
+                f"{score.error:.2f}",
+                f"{score.coverage:.0f}",
+                f"{score.busbar_error:.2f}",
+                f"{100 * score.gain:+.2f}",
             )
         )
     print_table(rows)

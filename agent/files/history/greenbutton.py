@@ -6,17 +6,29 @@ from typing import Any
 
 from agent.errors import InputError
 from agent.files.containers import TextSource, reading
-from agent.files.history.notes import SKIPPED, Notes
-from agent.files.history.spool import NET, Channel, Options, Spool, make_rows
+from agent.files.history.spool import NET, Channel, ChannelRows, Options, Spool, make_rows
+from agent.files.history.summary import SKIPPED, Notes
 from agent.files.table import Progress
 from agent.files.words import ACTUAL, ESTIMATED
+from agent.loads.history import HOUR
 
 #: ESPI's codes.
 _UNITS = {"72": "wh", "38": "w", "73": "varh", "63": "var", "29": "v"}
 _SIGNS = {"": 1, "0": 1, "1": 1, "4": 1, "19": -1}  # none, forward, net, reverse
 _REGISTERS = {"1", "2", "3", "9"}  # of accumulationBehaviour
 _ESTIMATES = {"7", "8", "9", "10", "12"}  # of a reading's quality
-_AT_ONCE = 5_000
+_NET_FLOW = "4"
+_ELECTRICITY = "0"  # as a usage point's kind
+_ENTRY_KINDS = ("UsagePoint", "MeterReading", "ReadingType", "IntervalBlock")
+
+_READINGS_AT_ONCE = 5_000
+_SHORTEST_DAY = 23 * HOUR
+#: Anything beyond these is a fault in the file.
+_LATEST_START = 7e9  # seconds since 1970
+_LONGEST_DURATION = 1e8  # seconds
+_LARGEST_READING = 1e30
+_MOST_FIELDS = 100  # of one entry
+_LARGEST_EXPONENT = 12
 
 
 def is_green_button(start: list[str]) -> bool:
@@ -40,8 +52,11 @@ class _Entry:
     def owns(self, other: "_Entry") -> bool:
         """By the links that it names, or by the other's address lying below its own."""
         related = {link.rstrip("/") for link in self.links.get("related", ())}
-        below = self.link("self") and (other.link("self") or other.link("up")).startswith(self.link("self") + "/")
-        return bool(below or related & {other.link("self"), other.link("up")})
+        if related & {other.link("self"), other.link("up")}:
+            return True
+        own_address = self.link("self")
+        other_address = other.link("self") or other.link("up")
+        return bool(own_address) and other_address.startswith(own_address + "/")
 
 
 def _name(element: Any) -> str:
@@ -59,17 +74,19 @@ def _entries(source: TextSource) -> Iterator[_Entry]:
                 name = _name(element)
                 if event == "start":
                     path.append(element)
-                    entry = _Entry() if name == "entry" else entry
-                    if name in ("UsagePoint", "MeterReading", "ReadingType", "IntervalBlock") and not entry.kind:
+                    if name == "entry":
+                        entry = _Entry()
+                    if name in _ENTRY_KINDS and not entry.kind:
                         entry.kind = name
                     continue
                 path.pop()
+                # The parts of a reading are kept until it ends. All else is dropped once it is read, to save memory.
                 if name != "IntervalReading" and any(_name(above) == "IntervalReading" for above in path[-2:]):
                     continue
                 _take(entry, name, element)
                 if path:
                     path[-1].remove(element)
-                if name == "entry" or (len(entry.readings) >= _AT_ONCE and entry.links):
+                if name == "entry" or (len(entry.readings) >= _READINGS_AT_ONCE and entry.links):
                     yield entry
                     entry.readings = []
     except DefusedXmlException:
@@ -84,14 +101,15 @@ def _take(entry: _Entry, name: str, element: Any) -> None:
         start = float(parts["start"])
         seconds = int(parts["duration"])
         value = float(parts.get("value") or "nan")
-        if not (0 <= start < 7e9 and 0 <= seconds < 1e8 and not abs(value) > 1e30):
+        if not (0 <= start < _LATEST_START and 0 <= seconds < _LONGEST_DURATION) or abs(value) > _LARGEST_READING:
             raise ValueError(f"a reading starts at {parts['start'][:20]} and lasts {parts['duration'][:20]} s")
-        entry.readings.append((start, seconds, value, ESTIMATED if parts.get("quality") in _ESTIMATES else ACTUAL))
+        rank = ESTIMATED if parts.get("quality") in _ESTIMATES else ACTUAL
+        entry.readings.append((start, seconds, value, rank))
     elif name == "link":
         entry.links.setdefault(element.get("rel", ""), []).append(element.get("href", ""))
     elif name == "title":
         entry.title = (element.text or "").strip()
-    elif len(entry.fields) < 100:
+    elif len(entry.fields) < _MOST_FIELDS:
         entry.fields.setdefault(name, (element.text or "").strip())
 
 
@@ -103,31 +121,48 @@ def read_green_button(source: TextSource, options: Options, spool: Spool, notes:
         latest[entry.kind] = entry
         if entry.kind != "IntervalBlock" or not entry.readings:
             continue
-
-        def one(kind: str, linked: list[_Entry]) -> _Entry:
-            """Without links, the only one there is, or else the last before this block."""
-            every = [each for each in about if each.kind == kind]
-            found = [each for each in linked if each.kind == kind] or every[: len(every) == 1]
-            return found[0] if found else latest.get(kind, _Entry())
-
-        meter_reading = one("MeterReading", [each for each in about if each.owns(entry)])
-        point = one("UsagePoint", [each for each in about if each.owns(meter_reading) or each.owns(entry)])
-        kind = one("ReadingType", [each for each in about if meter_reading.owns(each)])
-        if channel := _channel(source, options, spool, notes, point, kind):
-            starts, seconds, values, ranks = zip(*entry.readings, strict=True)
-            rows = make_rows(len(starts), time=starts, seconds=seconds, value=values, rank=ranks)
-            rows["value"] *= _multiplier(source, kind)
-            # Registers are read at the end of their interval. Daily sums beside finer values count for less.
-            rows["time"] += rows["seconds"] * bool(channel.cumulative)
-            rows["rank"][rows["seconds"] >= 23 * 3600] = ESTIMATED
+        point, reading_type = _described_by(entry, about, latest)
+        channel = _channel(source, options, spool, notes, point, reading_type)
+        if channel:
+            rows = _rows(entry, channel, _multiplier(source, reading_type))
             spool.add(spool.number(channel), rows)
     progress(source.size)
     notes.layouts["Green Button XML, in UTC"].append(source.name)
 
 
+def _described_by(block: _Entry, about: list[_Entry], latest: dict[str, _Entry]) -> tuple[_Entry, _Entry]:
+    """A block's usage point, and its type of reading."""
+
+    def one(kind: str, linked: list[_Entry]) -> _Entry:
+        """Without links, the only one there is, or else the last before this block."""
+        for each in linked:
+            if each.kind == kind:
+                return each
+        every = [each for each in about if each.kind == kind]
+        if len(every) == 1:
+            return every[0]
+        return latest.get(kind, _Entry())
+
+    meter_reading = one("MeterReading", [each for each in about if each.owns(block)])
+    point = one("UsagePoint", [each for each in about if each.owns(meter_reading) or each.owns(block)])
+    reading_type = one("ReadingType", [each for each in about if meter_reading.owns(each)])
+    return point, reading_type
+
+
+def _rows(block: _Entry, channel: Channel, multiplier: float) -> ChannelRows:
+    starts, seconds, values, ranks = zip(*block.readings, strict=True)
+    rows = make_rows(len(starts), time=starts, seconds=seconds, value=values, rank=ranks)
+    rows["value"] *= multiplier
+    if channel.cumulative:  # a register is read at the end of its interval
+        rows["time"] += rows["seconds"]
+    # Daily sums beside finer values count for less.
+    rows["rank"][rows["seconds"] >= _SHORTEST_DAY] = ESTIMATED
+    return rows
+
+
 def _multiplier(source: TextSource, kind: _Entry) -> float:
     power = kind.fields.get("powerOfTenMultiplier") or "0"
-    if not (power.removeprefix("-").isdecimal() and len(power) < 4 and abs(int(power)) <= 12):
+    if not (power.removeprefix("-").isdecimal() and len(power) < 4 and abs(int(power)) <= _LARGEST_EXPONENT):
         raise InputError(f"{source.name}: {power[:20]!r} is no power of ten. Export it again.")
     return float(10.0 ** int(power))
 
@@ -139,8 +174,9 @@ def _channel(
     flow = kind.fields.get("flowDirection", "")
     if not (unit or options.layout.unit):
         raise InputError(f"{source.name}: it states no unit for its readings. Give --unit Wh if that is the one.")
-    if point.fields.get("kind", "0") != "0" or (unit and unit not in _UNITS) or flow not in _SIGNS:
-        notes.add(SKIPPED, f"service {point.fields.get('kind', '0')}, unit {unit}, direction {flow or 'none'}")
+    service = point.fields.get("kind", _ELECTRICITY)
+    if service != _ELECTRICITY or (unit and unit not in _UNITS) or flow not in _SIGNS:
+        notes.add(SKIPPED, f"service {service}, unit {unit}, direction {flow or 'none'}")
         return None
     names = [name for name in (point.title, point.link("self").rpartition("/")[2], source.stem) if name]
     meter = options.layout.meter or next(filter(spool.meters.customer_of, names), names[0])
@@ -148,7 +184,7 @@ def _channel(
     return Channel(
         source=f"{source.name} ({reading_type})",
         meter=meter,
-        register=NET if flow == "4" else "",
+        register=NET if flow == _NET_FLOW else "",
         unit=_UNITS.get(unit) or options.layout.unit or "",
         sign=_SIGNS[flow],
         cumulative=kind.fields.get("accumulationBehaviour") in _REGISTERS,

@@ -16,8 +16,19 @@ from agent.files.validation import describe
 from agent.files.words import Direction, direction_in
 from agent.moments import find_zone
 
-FOLDER = Path(__file__).with_name("layouts")
-Texts = Annotated[tuple[str, ...], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+LAYOUTS_FOLDER = Path(__file__).with_name("layouts")
+LARGEST_LAYOUT = 2**20  # bytes
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+def _in_lower_case(value: object) -> object:
+    return str(value).lower() if value else value
+
+
+Texts = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 Unit = Literal["w", "kw", "mw", "wh", "kwh", "mwh"]
 
 
@@ -42,7 +53,7 @@ class Layout(BaseModel):
     missing_word: Texts = ()  # these three are for a column about quality
     actual_word: Texts = ()
     zero_word: Texts = ()
-    unit: Annotated[Unit | None, BeforeValidator(lambda value: value and str(value).lower())] = None
+    unit: Annotated[Unit | None, BeforeValidator(_in_lower_case)] = None
     interval: float | None = Field(default=None, gt=0, le=1e6)  # minutes
     stamp: Literal["start", "end"] | None = None
     cumulative: bool | None = None
@@ -54,10 +65,12 @@ class Layout(BaseModel):
     def seconds(self) -> int | None:
         return None if self.interval is None else 60 * max(round(self.interval), 1)
 
-    def direction_of(self, cell: str, codes: bool = True) -> Direction | None:
+    def direction_of(self, cell: str, *, codes: bool = True) -> Direction | None:
         if key(cell) in map(key, self.export_word):
             return "export"
-        return "import" if key(cell) in map(key, self.import_word) else direction_in(cell, codes=codes)
+        if key(cell) in map(key, self.import_word):
+            return "import"
+        return direction_in(cell, codes=codes)
 
     def stated(self) -> dict[str, Any]:
         return {name: value for name, value in self if value is not None and value not in ((), "")}
@@ -81,22 +94,26 @@ def checked_layout(data: dict[str, Any], source: object) -> Layout:
 
 
 def layout_names() -> list[str]:
-    return sorted(path.stem for path in FOLDER.glob("*.toml"))
+    return sorted(path.stem for path in LAYOUTS_FOLDER.glob("*.toml"))
 
 
 def load_layout(name: str) -> Layout:
     """A built-in layout by name, or a user's by a path that ends in .toml."""
-    path = Path(name) if name.lower().endswith(".toml") else FOLDER / f"{name.lower()}.toml"
-    if not name.lower().endswith(".toml") and name.lower() not in layout_names():
+    if name.lower().endswith(".toml"):
+        path = Path(name)
+    elif name.lower() in layout_names():
+        path = LAYOUTS_FOLDER / f"{name.lower()}.toml"
+    else:
         names = layout_names()
         raise InputError(
             f"there is no layout {name!r}{suggestion(name, names)}. Give a .toml file, or {some(names, most=20)}."
         )
     try:
-        data = tomllib.loads(read_text(path, 2**20))
+        data = tomllib.loads(read_text(path, LARGEST_LAYOUT))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}. Compare it with docs/history.md.") from None
-    return checked_layout({"title": path.name} | {name.lower(): value for name, value in data.items()}, path)
+    keys = {written.lower(): value for written, value in data.items()}
+    return checked_layout({"title": path.name} | keys, path)
 
 
 def stated_layout(name: str | None, keys: dict[str, Any]) -> Layout:
@@ -112,5 +129,7 @@ def _built_in() -> list[Layout]:
 
 def recognised(table: Table) -> Layout:
     """The built-in layout that has this table's headings, or an empty one."""
-    fitting = (each for each in _built_in() if all(table.matching(mark.split("|")) for mark in each.marks))
-    return next(fitting, Layout())
+    for layout in _built_in():
+        if all(table.matching(mark.split("|")) for mark in layout.marks):
+            return layout
+    return Layout()

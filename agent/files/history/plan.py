@@ -11,11 +11,11 @@ from agent.files.cells import key, split_unit
 from agent.files.columns import Column, columns_of, find_timing, in_doubt
 from agent.files.history.attributes import measurements
 from agent.files.history.layout import Layout
-from agent.files.history.spool import Meters
+from agent.files.history.meters import Meters
 from agent.files.history.stamps import LENGTHS, time_columns
 from agent.files.history.title import title_direction, title_multiplier, title_unit
 from agent.files.history.values import (
-    Value,
+    ValueColumn,
     by_meter,
     day_columns,
     described,
@@ -39,7 +39,7 @@ def _name(column: Column) -> str:
 class Plan:
     """Each role takes its columns in turn, and the values are among those that are left."""
 
-    def __init__(self, table: Table, layout: Layout, meters: Meters, voltages: bool) -> None:
+    def __init__(self, table: Table, layout: Layout, meters: Meters, *, voltages: bool) -> None:
         self.table = table
         self.layout = layout
         self._meters = meters
@@ -62,7 +62,10 @@ class Plan:
 
         self.wide = False  # whether the headings name the meters
         self.assumes_kilowatts = False  # as in a wide table, where no unit is stated
-        self.values = self.by_day.values if self.by_day else self._told_values(loads, exports) or self._found_values()
+        if self.by_day:
+            self.values = self.by_day.values
+        else:
+            self.values = self._told_values(loads, exports) or self._found_values(())
         self.meter = None if self.meter_column or self.wide else self._only_meter()
         self._take([value.column for value in self.values])
         refuse_doubtful(table, self.values, self.unused if not self.wide else [], self._by_series)
@@ -102,9 +105,15 @@ class Plan:
         return [*columns]
 
     def _take_one(self, fits: Callable[[Column], bool]) -> Column | None:
-        return next(iter(self._take([column for column in self._undecided() if fits(column)][:1])), None)
+        return self._take_first([column for column in self._undecided() if fits(column)])
 
-    def _named(self, flag: str, patterns: Sequence[str], one_each: bool = False) -> list[Column]:
+    def _take_first(self, columns: Sequence[Column]) -> Column | None:
+        if not columns:
+            return None
+        self._take(columns[:1])
+        return columns[0]
+
+    def _named(self, flag: str, patterns: Sequence[str], *, one_each: bool = False) -> list[Column]:
         found = []
         for pattern in patterns:
             matching = [column for k in self.table.matching([pattern]) for column in self.unused if column.index == k]
@@ -120,25 +129,33 @@ class Plan:
         candidates = [c for c in self.unused if c in named or (c in self._undecided() and c not in of_day)]
         self.timing = find_timing(self.table, candidates, [column.index for column in named], "--time-column")
         first, *more = self.timing.time
-        self.by_day = by_day if not more and (first.is_dates or first.kind == "number") else None
-        self._take([*self.timing.columns, *(of_day if self.by_day else ())])
+        has_only_dates = not more and (first.is_dates or first.kind == "number")
+        self.by_day = by_day if has_only_dates else None
+        self._take(self.timing.columns)
+        if self.by_day:
+            self._take(list(of_day))
 
-    def _meter_column(self, has_values: bool) -> Column | None:
+    def _meter_column(self, *, has_values: bool) -> Column | None:
         """By its heading; or else, in any language, the one whose cells are meters that customers have."""
         if self.layout.meter_column:
-            return self._take(self._named("--meter-column", [self.layout.meter_column], one_each=True))[0]
-        if not has_values and any(
-            self._meters.is_customer(_name(c)) and not is_generic(c.heading) for c in self.unused
-        ):
+            return self._take_first(self._named("--meter-column", [self.layout.meter_column], one_each=True))
+        if not has_values and any(map(self._is_headed_by_a_customer, self.unused)):
             return None
         headed = [c for name in (*METERS, *MORE_METERS) for c in self._undecided() if key(_name(c)) == name]
-        numeric = sum(column.is_numeric for column in self.unused) + has_values
-        by_content = [c for c in self._undecided() if self._holds_meters(c) and numeric > c.is_numeric]
+        numeric = sum(column.is_numeric for column in self.unused)
+        if has_values:
+            numeric += 1
+        # A column of numbers must be left for the values.
+        by_content = [c for c in self._undecided() if self._holds_meters(c) and numeric > int(c.is_numeric)]
         if both := [column for column in headed if column in by_content]:
-            return self._take(both[:1])[0]
+            return self._take_first(both)
         if any(self._owner(self._by_meter(column)) for column in self.unused if column.is_numeric):
             by_content = []
-        return next(iter(self._take((sorted(by_content, key=lambda column: column.is_numeric) or headed)[:1])), None)
+        text_first = sorted(by_content, key=lambda column: column.is_numeric)
+        return self._take_first(text_first or headed)
+
+    def _is_headed_by_a_customer(self, column: Column) -> bool:
+        return self._meters.is_customer(_name(column)) and not is_generic(column.heading)
 
     def _holds_meters(self, column: Column) -> bool:
         """A value may happen to be a meter's number, but most of them will not."""
@@ -175,8 +192,11 @@ class Plan:
         return self._by_meters.of(quality).is_steady
 
     def _without_meter(self, heading: str) -> str:
-        gaps = reversed([gap.start() for gap in re.finditer(r"[\W_]+", heading)])
-        return next((heading[gap:] for gap in gaps if self._meters.customer_of(heading[:gap])), heading)
+        gaps = [gap.start() for gap in re.finditer(r"[\W_]+", heading)]
+        for gap in reversed(gaps):
+            if self._meters.customer_of(heading[:gap]):
+                return heading[gap:]
+        return heading
 
     def _marks_only_rows_with_values(self, column: Column) -> bool:
         """Whether a column calls some rows missing, though they look like any others."""
@@ -202,9 +222,8 @@ class Plan:
         cells = column.cells
         said = [self.layout.direction_of(cell, codes=False) for cell in cells]
         few = len(cells) <= FEW_WORDS
-        of_other_power = few and any(
-            words.has_word(cell, words.REACTIVE_STEMS + words.APPARENT_STEMS) for cell in cells
-        )
+        other_powers = words.REACTIVE_STEMS + words.APPARENT_STEMS
+        of_other_power = few and any(words.has_word(cell, other_powers) for cell in cells)
         if not (of_other_power or "export" in said or all(said)) or self._is_class_of_customers(column):
             return False
         if of_other_power:
@@ -238,54 +257,60 @@ class Plan:
         names_both = not exporting and any(is_plain(cell) and said[cell] == "unclear" for cell in said)
         return names_both or words.may_be_of_customers(column.heading)
 
-    def _by_meter(self, column: Column) -> Value | None:
-        return by_meter(column, self._meters, self._voltages)
+    def _by_meter(self, column: Column) -> ValueColumn | None:
+        return by_meter(column, self._meters, voltages=self._voltages)
 
-    def _owner(self, value: Value | None) -> str | None:
+    def _owner(self, value: ValueColumn | None) -> str | None:
         return self._meters.customer_of(value.meter or "") if value else None
 
-    def _of_known_meter(self, column: Column) -> Value | None:
+    def _of_known_meter(self, column: Column) -> ValueColumn | None:
         """A map may name a heading such as "Usage", but that does not make the table wide."""
         value = self._by_meter(column)
-        if (
-            value
-            and self._owner(value)
-            and (self._meters.is_customer(value.meter or "") or not is_generic(column.heading))
-        ):
+        if not value or not self._owner(value):
+            return None
+        if self._meters.is_customer(value.meter or "") or not is_generic(column.heading):
             return value
         return None
 
-    def _told_values(self, loads: Sequence[Column], exports: Sequence[Column]) -> list[Value]:
+    def _told_values(self, loads: Sequence[Column], exports: Sequence[Column]) -> list[ValueColumn]:
         """Those that the user names. With only exports named, the others are found as usual."""
         found = []
+        add_up = len(loads) > 1 or len(exports) > 1
         for column in [*loads, *exports]:
             value = None if self.meter_column else self._of_known_meter(column)
             self.wide |= bool(value)
-            value = value or described(column, column.heading) or Value(column, words.unit_in(column.heading))
+            value = (
+                value or described(column, column.heading) or ValueColumn(column, unit=words.unit_in(column.heading))
+            )
             if column in exports or value.direction in ("export", "unclear"):
                 value = replace(value, direction="export" if column in exports else "import")
-            found.append(replace(value, register=key(column.heading) * (max(len(loads), len(exports)) > 1)))
+            found.append(replace(value, register=key(column.heading) if add_up else ""))
         if not found:
             return []
         rest = self._measurements(numeric_values(self.unused), found)
-        for value in rest if loads and not exports else ():
-            if value.is_active and value.direction == "export":
-                remedy = f"Give --export-column {value.column}, or --ignore-column {value.column}"
-                raise in_doubt(self.table, f"the column {value.column} looks like export", remedy)
+        if loads and not exports:
+            self._refuse_unnamed_export(rest)
         if exports and not loads and any(value.is_active for value in rest):
             return found + self._found_values(found)
         return found + [value for value in rest if not value.is_active and not self.wide]
 
-    def _measurements(self, candidates: Sequence[Value], told: Sequence[Value] = ()) -> list[Value]:
+    def _refuse_unnamed_export(self, values: Sequence[ValueColumn]) -> None:
+        for value in values:
+            if value.is_active and value.direction == "export":
+                remedy = f"Give --export-column {value.column}, or --ignore-column {value.column}"
+                raise in_doubt(self.table, f"the column {value.column} looks like export", remedy)
+
+    def _measurements(self, candidates: Sequence[ValueColumn], told: Sequence[ValueColumn]) -> list[ValueColumn]:
         return measurements(self.table, candidates, told, self._by_series)
 
-    def _found_values(self, told: Sequence[Value] = ()) -> list[Value]:
+    def _found_values(self, told: Sequence[ValueColumn]) -> list[ValueColumn]:
         if self.meter_column or self.layout.meter or not self._headings_are_meters():
-            return narrow_values(self.table, self._measurements(numeric_values(self.unused), told), self._voltages)
+            measured = self._measurements(numeric_values(self.unused), told)
+            return narrow_values(self.table, measured, voltages=self._voltages)
         self.wide = True
         found = filter(None, map(self._by_meter, self.unused))
         found_values = [value for value in found if value.column.is_numeric or self._owner(value)]
-        return self._each_once(self._measurements(found_values))
+        return self._each_once(self._measurements(found_values, ()))
 
     def _headings_are_meters(self) -> bool:
         owners = {self._owner(self._by_meter(column)) for column in self.unused} - {None}
@@ -296,7 +321,7 @@ class Plan:
         unknown = [column for column in unknown if not words.is_rating(column.heading)]
         return not owners and len(unknown) > 1 and not any(map(self._meters.customer_of, named_elsewhere))
 
-    def _each_once(self, values: list[Value]) -> list[Value]:
+    def _each_once(self, values: list[ValueColumn]) -> list[ValueColumn]:
         """The same heading twice is settled row by row: its values must agree."""
         counts = Counter(value.meaning for value in values)
         twice = [value for value in values if counts[value.meaning] > 1 and value.is_active and self._owner(value)]
@@ -314,8 +339,13 @@ class Plan:
         in_title = [fact for _, fact in facts if fact in stated or len(fact) > 3]
         in_name = {part for part in re.split(r"[\s_]+", stem) if len(part) > 1 and known(part)}
         headings = [name for value in self.values for name in (value.column.heading, _name(value.column))]
-        candidates = [*in_title, stem, *headings, *(in_name if len(in_name) == 1 and not stated else ())]
-        if meter := self.layout.meter or next(filter(known, candidates), None) or next(iter(stated), None):
+        candidates = [*in_title, stem, *headings]
+        if len(in_name) == 1 and not stated:
+            candidates += in_name
+        with_customer = next(filter(known, candidates), None)
+        first_stated = next(iter(stated), None)
+        meter = self.layout.meter or with_customer or first_stated
+        if meter:
             self.assumes_kilowatts = meter in headings
             return meter
         if len(self.values) == 1 and not is_generic(headings[0]):  # a wide table, of a meter that nobody has

@@ -1,10 +1,11 @@
 """Hold parsed values on disk, by customer, so that a long import needs little memory."""
 
+import os
 import tempfile
 import weakref
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, field
 from datetime import UTC, tzinfo
 from typing import Any
 
@@ -12,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from agent.arrays import Indices
-from agent.files.cells import folded
 from agent.files.history.layout import Layout
+from agent.files.history.meters import Meters
 from agent.files.text import Dialect
 from agent.files.words import ACTUAL, UNITS
 from agent.loads.series import ACTIVE, REACTIVE, VOLTAGE
@@ -29,10 +30,15 @@ ROW = np.dtype(
         ("line", "u4"),
     ]
 )
-Rows = NDArray[np.void]
-NET, TOTAL = "net", "total"  # registers that include others
+ChannelRows = NDArray[np.void]
+#: Registers that include others.
+NET = "net"
+TOTAL = "total"
+NO_CHANNEL = -1  # as a channel's number
 FEW_ROWS = 12  # too few to show their own interval
 _BUFFERED = 150_000  # rows
+_PIECE_OVERHEAD = 20  # rows; each waiting array takes about that much memory besides its own
+_IN_MEMORY = 2**23  # bytes, before the spool goes to disk
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class Channel:
     meter: str
     register: str  # one of several that add up, such as a tariff; empty for all of its direction
     unit: str
+    _: KW_ONLY
     sign: int = 1  # -1 for export
     stamps_end: bool = False
     cumulative: bool | None = None  # None if nobody has said
@@ -60,60 +67,49 @@ class Channel:
 
     @property
     def quantity(self) -> str:
-        return ACTIVE if self.unit in UNITS else VOLTAGE + self.input if self.unit == "v" else REACTIVE
+        if self.unit in UNITS:
+            return ACTIVE
+        if self.unit == "v":
+            return VOLTAGE + self.input
+        return REACTIVE
+
+    @property
+    def is_energy(self) -> bool:
+        return self.unit.endswith("h")
 
     def __str__(self) -> str:
         return f"{self.source}: {self.meter}"
 
 
-def make_rows(shape: Any, **fields: ArrayLike) -> Rows:
+def make_rows(shape: Any, **fields: ArrayLike) -> ChannelRows:
     rows = np.zeros(shape, ROW)
     for name, values in ({"rank": ACTUAL} | fields).items():
         rows[name] = values
     return rows
 
 
-class Meters:
-    """Which customer a meter belongs to, without regard to letter case."""
-
-    def __init__(self, customers: Collection[str], mapped: Mapping[str, str | None]) -> None:
-        self._own = {folded(name): name.lower() for name in customers}
-        self._all = {**self._own, **{folded(meter): customer for meter, customer in mapped.items()}}
-        #: Every meter that the files have, with its customer.
-        self.seen: dict[str, str | None] = {}
-
-    def customer_of(self, meter: str) -> str | None:
-        return self._all.get(folded(meter))
-
-    def is_customer(self, name: str) -> bool:
-        return folded(name) in self._own
-
-    def wants(self, meter: str) -> bool:
-        self.seen[meter] = self.customer_of(meter)
-        return self.seen[meter] is not None
-
-
 class Spool:
     def __init__(self, meters: Meters) -> None:
         self.meters = meters
-        self._file = tempfile.SpooledTemporaryFile(2**23)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self.close = weakref.finalize(self, self._file.close)
         self._numbers: dict[Channel, int] = {}
-        self._waiting: list[tuple[Indices, Rows]] = []
+        self._waiting: list[tuple[Indices, ChannelRows]] = []
         self._pieces: dict[int, list[tuple[int, int]]] = defaultdict(list)  # by channel: where, and how many bytes
         self._count = 0
 
     def number(self, channel: Channel | None) -> int:
-        """-1 for none, or for one that no customer has."""
+        """`NO_CHANNEL` for none, or for one that no customer has."""
         if channel is None or not self.meters.wants(channel.meter):
-            return -1
+            return NO_CHANNEL
         return self._numbers.setdefault(channel, len(self._numbers))
 
-    def add(self, numbers: ArrayLike, rows: Rows) -> None:
+    def add(self, numbers: ArrayLike, rows: ChannelRows) -> None:
         """Rows, each with its channel's number."""
         numbers = np.broadcast_to(numbers, rows.shape)
-        self._waiting.append((numbers[numbers >= 0], rows[numbers >= 0]))
-        self._count += rows.size + 20
+        wanted = numbers != NO_CHANNEL
+        self._waiting.append((numbers[wanted], rows[wanted]))
+        self._count += rows.size + _PIECE_OVERHEAD
         if self._count > _BUFFERED:
             self._flush()
 
@@ -124,13 +120,14 @@ class Spool:
         as_bytes = np.concatenate([rows.view(f"V{ROW.itemsize}") for _, rows in self._waiting])
         self._waiting = []
         self._count = 0
-        start = self._file.seek(0, 2)
+        start = self._file.seek(0, os.SEEK_END)
         self._file.write(as_bytes[np.argsort(numbers, kind="stable")].tobytes())
-        for number, count in zip(*(part.tolist() for part in np.unique(numbers, return_counts=True)), strict=True):
+        present, counts = np.unique(numbers, return_counts=True)
+        for number, count in zip(present.tolist(), counts.tolist(), strict=True):
             self._pieces[number].append((start, count * ROW.itemsize))
             start += count * ROW.itemsize
 
-    def customers(self) -> Iterator[tuple[str, dict[Channel, Rows]]]:
+    def customers(self) -> Iterator[tuple[str, dict[Channel, ChannelRows]]]:
         """Each customer's channels, with their rows in the files' order. Those with few rows come last."""
         self._flush()
         own: dict[str, dict[Channel, int]] = defaultdict(dict)
@@ -139,14 +136,16 @@ class Spool:
                 own[self.meters.customer_of(channel.meter) or ""][channel] = number
 
         def has_few(customer: str) -> bool:
-            return all(
-                sum(size for _, size in self._pieces[n]) < FEW_ROWS * ROW.itemsize for n in own[customer].values()
-            )
+            return all(self._rows_in(number) < FEW_ROWS for number in own[customer].values())
 
         for customer in sorted(own, key=has_few):
             yield customer, {channel: self._read(self._pieces[number]) for channel, number in own[customer].items()}
 
-    def _read(self, pieces: list[tuple[int, int]]) -> Rows:
+    def _rows_in(self, number: int) -> int:
+        return sum(size for _, size in self._pieces[number]) // ROW.itemsize
+
+    def _read(self, pieces: list[tuple[int, int]]) -> ChannelRows:
+
         data = bytearray()
         for start, size in pieces:
             self._file.seek(start)

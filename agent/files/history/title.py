@@ -30,10 +30,12 @@ _OF_CUSTOMERS = re.compile(r"(?i)\b(?:with|without|including|net of|mit|ohne|ave
 _MULTIPLY = re.compile(r"(?i)\b(multiplier|multiply by)\W*(\d+)\b")
 
 
-def title_unit(table: Table, needed: bool) -> str | None:
-    stated = [unit for name, fact in table.facts if key(name) in UNIT_HEADINGS and (unit := as_unit(fact))]
+def title_unit(table: Table, *, needed: bool) -> str | None:
+    stated = [as_unit(fact) for name, fact in table.facts if key(name) in UNIT_HEADINGS]
+    known = [unit for unit in stated if unit]
     mentioned = [unit for unit in units_in_title(table.title) if unit != "kv"]
-    units = stated or [unit for unit in mentioned if unit in UNITS] or mentioned
+    of_active_power = [unit for unit in mentioned if unit in UNITS]
+    units = known or of_active_power or mentioned
     if needed and len(units) > 1:
         raise in_doubt(table, "the title names several units", "Give --unit kW or --unit kWh")
     return next(iter(units), None)
@@ -49,7 +51,9 @@ def title_direction(table: Table, layout: Layout) -> Direction | None:
         is_identifier = fact.isdecimal() and len(fact) > 8
         if is_of_customers(name) or is_identifier:
             title = re.sub(rf"{re.escape(name)}\W*{re.escape(fact)}", "", title)
-    mentioned = direction_in(_OF_CUSTOMERS.sub("", _OF_THE_FILE.sub("", title)), codes=False)
+    title = _OF_THE_FILE.sub("", title)
+    title = _OF_CUSTOMERS.sub("", title)
+    mentioned = direction_in(title, codes=False)
     return "unclear" if mentioned in ("export", "net export") else None
 
 
@@ -61,12 +65,15 @@ def _says_only_export(fact: str) -> bool:
 def title_multiplier(table: Table, layout: Layout) -> float:
     ignored = set(map(key, layout.ignore_column))
     stated = [(name, fact) for name, fact in table.facts if is_multiplier(name)] or _MULTIPLY.findall(table.title)
-    for name, fact in stated[:1]:
-        if key(name) in ignored or fact == "1:1":
-            break
-        factor = fact.lstrip("x\N{MULTIPLICATION SIGN} ")
-        if not is_number(factor) or re.search(r"[.,]\d{3}$", factor) or factor.startswith(("-", "0 ")) or factor == "0":
-            remedy = f"Write it as a plain number; or, if the values already have it, give --ignore-column {name!r}"
-            raise in_doubt(table, f"the title states the factor {fact!r}", remedy)
-        return parse_number(factor, "," if "," in factor else ".")
-    return 1.0
+    if not stated:
+        return 1.0
+    name, fact = stated[0]
+    if key(name) in ignored or fact == "1:1":
+        return 1.0
+    factor = fact.lstrip("x\N{MULTIPLICATION SIGN} ")
+    may_have_thousands = re.search(r"[.,]\d{3}$", factor)
+    is_not_positive = factor.startswith(("-", "0 ")) or factor == "0"
+    if not is_number(factor) or may_have_thousands or is_not_positive:
+        remedy = f"Write it as a plain number; or, if the values already have it, give --ignore-column {name!r}"
+        raise in_doubt(table, f"the title states the factor {fact!r}", remedy)
+    return parse_number(factor, "," if "," in factor else ".")

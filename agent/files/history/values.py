@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ from agent.errors import some
 from agent.files import words
 from agent.files.cells import key, split_unit
 from agent.files.columns import Column, in_doubt
-from agent.files.history.spool import TOTAL, Meters
+from agent.files.history.meters import Meters
+from agent.files.history.spool import TOTAL
 from agent.files.steadiness import Survey
 from agent.files.table import Table
 from agent.files.time_formats import RANGE, time_kind
@@ -50,13 +51,21 @@ _QUANTITIES = {"q", "energia", "energie", "activa", "attiva", "spannung", "tensi
 _CUMULATIVE = ("cumul", "kumul", "zahlerstand", "meterstand", "today")
 _VOLTAGE = re.compile(r"(?i)(?:volt(?:age|s)?[ _]+[lvu]?|[vu][ _]?l?)[123](?:[ _-]?n)?")
 _INPUT = re.compile(r"(?i)(?<![a-z0-9])(?:[lvu]?([123])n?|(?:^|phase[ _]?)([abc]))(?![a-z0-9])")
+_NONZERO_DIGIT = re.compile("[1-9]")
+#: In the headings of a table with a row per day.
+_MIDNIGHT_AS_START = re.compile(r"(?i)0?0:00(:00)?|12:00(:00)? ?am")
+_MIDNIGHT_AS_END = re.compile(r"(?i)(0?0|24):00(:00)?|12:00(:00)? ?am")
+_NUMBERED = re.compile(r"\D*(\d{1,3})\D*")
+_FEWEST_CLOCKS = 4
+_FEWEST_NUMBERED = 24
 
 
 @dataclass(frozen=True)
-class Value:
+class ValueColumn:
     """A column of values. What it leaves open comes from each row's other cells, or from the whole file."""
 
     column: Column
+    _: KW_ONLY
     unit: str | None = None
     direction: Direction | None = None
     meter: str | None = None
@@ -78,37 +87,51 @@ class Value:
 class DayColumns(NamedTuple):
     """Of a table with a row per day."""
 
-    values: list[Value]
+    values: list[ValueColumn]
     ends: bool | None  # whether their headings are the intervals' ends
+
+
+def has_nonzero_digit(cell: str) -> bool:
+    """Whether a cell holds a value other than zero, whatever its decimal mark."""
+    return bool(_NONZERO_DIGIT.search(cell))
 
 
 def input_in(text: str) -> str:
     """The number of the input in a text such as 'L2' or 'Phase B', or none."""
     found = _INPUT.search(text.strip())
-    return (found[1] or str("abc".index(found[2].lower()) + 1)) if found else ""
+    if not found:
+        return ""
+    digit, letter = found.groups()
+    return digit or str("abc".index(letter.lower()) + 1)
 
 
 def unit_of(text: str, unit: str | None) -> str | None:
     """A text that says reactive or apparent changes what a unit of power stands for."""
     if has_word(text, words.APPARENT_STEMS) or (has_word(text, words.REACTIVE_STEMS) and unit is None):
         return "va"
-    return unit.replace("w", "var") if unit in UNITS and unit and has_word(text, words.REACTIVE_STEMS) else unit
+    if unit and unit in UNITS and has_word(text, words.REACTIVE_STEMS):
+        return unit.replace("w", "var")
+    return unit
 
 
-def described(column: Column, text: str, codes: bool = True) -> Value | None:
+def described(column: Column, text: str, *, codes: bool = True) -> ValueColumn | None:
     """From what a heading says besides its meter. None for something that history has no use for."""
-    unit = unit_of(text, unit_in(text) or ("v" if _VOLTAGE.fullmatch(text.strip()) else None))
+    unit = unit_in(text)
+    if not unit and _VOLTAGE.fullmatch(text.strip()):
+        unit = "v"
+    unit = unit_of(text, unit)
     is_extreme = not words.EXTREMES.isdisjoint(words_in(text))
-    if is_extreme or has_word(text, _NOT_VALUES) or "/" + (unit or "?") in text.lower().replace(" ", ""):
+    is_per_unit = "/" + (unit or "?") in text.lower().replace(" ", "")  # as a price per kWh is
+    if is_extreme or is_per_unit or has_word(text, _NOT_VALUES):
         return None
     if unit == "v":
-        return Value(column, unit, input=input_in(text))
+        return ValueColumn(column, unit=unit, input=input_in(text))
     if unit is not None and unit not in UNITS and unit not in OTHER_UNITS:
         return None
-    direction = (
-        "export" if unit in OTHER_UNITS and has_word(text, words.LEADING_STEMS) else direction_in(text, codes=codes)
-    )
-    return Value(column, unit, direction, cumulative=has_word(text, _CUMULATIVE) or None)
+    is_leading = unit in OTHER_UNITS and has_word(text, words.LEADING_STEMS)
+    direction = "export" if is_leading else direction_in(text, codes=codes)
+    cumulative = True if has_word(text, _CUMULATIVE) else None
+    return ValueColumn(column, unit=unit, direction=direction, cumulative=cumulative)
 
 
 def is_generic(heading: str) -> bool:
@@ -132,28 +155,44 @@ def is_plain(heading: str) -> bool:
     )
 
 
-def by_meter(column: Column, meters: Meters, voltages: bool) -> Value | None:
-    """A column of a wide table. Its meter is the longest start of its heading that a customer has."""
+def by_meter(column: Column, meters: Meters, *, voltages: bool) -> ValueColumn | None:
+    """A column of a wide table, whose heading is a meter and then what is measured."""
     heading = column.heading
-    default = Value(column, "v" if voltages else None)
+    default_unit = "v" if voltages else None
     if meters.is_customer(heading):
-        return replace(default, meter=heading)
-    cuts = [len(heading), *(gap.start() for gap in reversed([*re.finditer(r"[\s_:.(\[-]+", heading)]) if gap.start())]
-    cut = next((cut for cut in cuts if meters.customer_of(heading[:cut]) and _is_about(heading[cut:], voltages)), None)
-    if cut is None:  # it is listed under what is left without its unit and direction
-        cut = next((cut for cut in reversed(cuts) if _is_about(heading[cut:], voltages)), len(heading))
+        return ValueColumn(column, unit=default_unit, meter=heading)
+    cut = _end_of_meter(heading, meters, voltages=voltages)
     meter = heading[:cut]
     rest = heading[cut:]
-    # A map may name a whole heading, such as "Exported to grid", which then still says what it holds.
-    if (value := described(column, rest)) is None:
+    value = described(column, rest)
+    if value is None:
         return None
-    if not meters.is_customer(meter) and (whole := described(column, heading, codes=False)):
+    # A map may name a whole heading, such as "Exported to grid", which then still says what it holds.
+    whole = None if meters.is_customer(meter) else described(column, heading, codes=False)
+    if whole:
         value = replace(value, unit=value.unit or whole.unit, direction=value.direction or whole.direction)
-    unit = value.unit or default.unit
-    return replace(value, meter=meter, unit=unit, input=input_in(rest.strip(" _:.")) if unit == "v" else "")
+    unit = value.unit or default_unit
+    voltage_input = input_in(rest.strip(" _:.")) if unit == "v" else ""
+    return replace(value, meter=meter, unit=unit, input=voltage_input)
 
 
-def _is_about(rest: str, voltages: bool) -> bool:
+def _end_of_meter(heading: str, meters: Meters, *, voltages: bool) -> int:
+    """The meter is the longest start of the heading that a customer has.
+
+    One that nobody has is listed under what is left without its unit and direction.
+    """
+    cuts = [gap.start() for gap in re.finditer(r"[\s_:.(\[-]+", heading) if gap.start()]
+    cuts.append(len(heading))
+    for cut in reversed(cuts):
+        if meters.customer_of(heading[:cut]) and _is_about(heading[cut:], voltages=voltages):
+            return cut
+    for cut in cuts:
+        if _is_about(heading[cut:], voltages=voltages):
+            return cut
+    return len(heading)
+
+
+def _is_about(rest: str, *, voltages: bool) -> bool:
     """Whether what follows a meter's name says only what is measured. Anything may stand in brackets."""
     name, _ = split_unit(rest)
     said = [
@@ -169,18 +208,21 @@ def _is_about(rest: str, voltages: bool) -> bool:
     )
 
 
-def numeric_values(columns: Sequence[Column]) -> list[Value]:
+def numeric_values(columns: Sequence[Column]) -> list[ValueColumn]:
     """What the columns of a table whose headings name no meters could hold."""
-    return [value for column in columns if column.is_numeric and (value := described(column, column.heading))]
+    found = [described(column, column.heading) for column in columns if column.is_numeric]
+    return [value for value in found if value]
 
 
-def narrow_values(table: Table, found: Sequence[Value], voltages: bool) -> list[Value]:
+def narrow_values(table: Table, found: Sequence[ValueColumn], *, voltages: bool) -> list[ValueColumn]:
     """Of those that are found: one column for each direction, and any of reactive power or voltage."""
     others = [value for value in found if not value.is_active]
     active = _headed_as_power([value for value in found if value.is_active])
     if not active and not others:
         active = [_only_one_that_varies(table, found)]
-    if max(Counter(value.direction == "export" for value in active).values(), default=0) > 1:
+    exports = sum(value.direction == "export" for value in active)
+    loads = len(active) - exports
+    if loads > 1 or exports > 1:
         raise in_doubt(
             table,
             f"the columns {some(value.column for value in active)} could each hold the values",
@@ -193,15 +235,23 @@ def narrow_values(table: Table, found: Sequence[Value], voltages: bool) -> list[
     return in_volts + [value for value in others if (value.unit == "v") not in unclear]
 
 
-def _headed_as_power(values: Sequence[Value]) -> list[Value]:
+def _headed_as_power(values: Sequence[ValueColumn]) -> list[ValueColumn]:
     """Beside a column that is plainly the values, one such as "Demand class" is not. Nor is a net beside its parts."""
     plain = [value for value in values if value.unit or is_generic(value.column.heading)]
-    kept = [v for v in values if v in plain or (v.direction and (not plain or v.direction not in ("import", "net")))]
+
+    def is_kept(value: ValueColumn) -> bool:
+        if value in plain:
+            return True
+        if plain and value.direction in ("import", "net"):
+            return False
+        return value.direction is not None
+
+    kept = [value for value in values if is_kept(value)]
     has_both = {"import", "export"} <= {value.direction for value in kept}
     return [value for value in kept if not (has_both and value.direction == "net")]
 
 
-def _only_one_that_varies(table: Table, values: Sequence[Value]) -> Value:
+def _only_one_that_varies(table: Table, values: Sequence[ValueColumn]) -> ValueColumn:
     """In any language, that must be the values."""
     filled = [value for value in values if value.column.cells]
     varying = filled if len(filled) == 1 else [value for value in filled if len(value.column.cells) > 1]
@@ -210,41 +260,68 @@ def _only_one_that_varies(table: Table, values: Sequence[Value]) -> Value:
     return varying[0]
 
 
-def refuse_doubtful(table: Table, values: Sequence[Value], unused: Sequence[Column], survey: Survey) -> None:
+def refuse_doubtful(table: Table, values: Sequence[ValueColumn], unused: Sequence[Column], survey: Survey) -> None:
     """A heading that states a factor; or an unknown column that has values just when the load has none."""
     for value in values:
         if words.states_a_factor(value.column.heading):
             raise in_doubt(table, f"the column {value.column} states a factor", "Export its values without one")
-    if len(loads := [value.column for value in values if value.is_active]) != 1:
+    loads = [value.column for value in values if value.is_active]
+    if len(loads) != 1:
         return
     for column in unused:
-        if column.kind == "number" and len(column.cells) > 3 and described(column, column.heading):
-            pairs = zip(loads[0].first_cells, column.first_cells, strict=True)
-            both = [bool(re.search("[1-9]", load)) for load, other in pairs if re.search("[1-9]", other)]
-            if sum(both) < len(both) / 2 and len(loads[0].cells) > 1 and not survey.of(column).is_steady:
-                remedy = f"Give --export-column {column}, or --ignore-column {column}"
-                raise in_doubt(table, f"the column {column} looks like export", remedy)
+        may_hold_values = column.kind == "number" and len(column.cells) > 3 and described(column, column.heading)
+        if may_hold_values and _takes_turns(column, loads[0]) and not survey.of(column).is_steady:
+            remedy = f"Give --export-column {column}, or --ignore-column {column}"
+            raise in_doubt(table, f"the column {column} looks like export", remedy)
+
+
+def _takes_turns(column: Column, load: Column) -> bool:
+    """Whether most of a column's values come where a load that moves has none."""
+    pairs = zip(load.first_cells, column.first_cells, strict=True)
+    with_load = [has_nonzero_digit(drawn) for drawn, own in pairs if has_nonzero_digit(own)]
+    return sum(with_load) < len(with_load) / 2 and len(load.cells) > 1
 
 
 def day_columns(columns: Sequence[Column], meters: Meters) -> DayColumns | None:
     """Their headings are times of day, or the numbers of the intervals."""
     clocks = [column for column in columns if time_kind(split_unit(column.heading)[0]) == "clock"]
-    if len(clocks) >= 4:
-        labels = [split_unit(column.heading)[0] for column in clocks]
-        if all(ranges := [RANGE.fullmatch(label) for label in labels]):
-            labels = [found[1] for found in ranges if found]
-            ends = False
-        elif ends := bool(re.fullmatch(r"(?i)(0?0|24):00(:00)?|12:00(:00)? ?am", labels[-1])):
-            labels[-1] = "24:00"
-        starts = bool(re.fullmatch(r"(?i)0?0:00(:00)?|12:00(:00)? ?am", labels[0]))
-        values = [Value(c, unit_in(c.heading), time_of_day=label) for c, label in zip(clocks, labels, strict=True)]
-        return DayColumns(values, ends if ends != starts else None)
-    numbered = [(c, found) for c in columns if (found := re.fullmatch(r"(\D*)(\d{1,3})\D*", c.heading))]
-    numbers = [int(found[2]) for _, found in numbered]
-    in_a_row = len(numbers) >= 24 and numbers[0] in (0, 1) and all(b == a + 1 for a, b in pairwise(numbers))
-    if not in_a_row or any(meters.customer_of(split_unit(column.heading)[0]) for column, _ in numbered):
+    if len(clocks) >= _FEWEST_CLOCKS:
+        return _by_clock(clocks)
+    return _by_number(columns, meters)
+
+
+def _by_clock(columns: Sequence[Column]) -> DayColumns:
+    labels = [split_unit(column.heading)[0] for column in columns]
+    ranges = [RANGE.fullmatch(label) for label in labels]
+    are_ends = False
+    if all(ranges):
+        labels = [found[1] for found in ranges if found]
+    elif _MIDNIGHT_AS_END.fullmatch(labels[-1]):
+        are_ends = True
+        labels[-1] = "24:00"
+    are_starts = bool(_MIDNIGHT_AS_START.fullmatch(labels[0]))
+    values = [_at_time_of_day(column, label) for column, label in zip(columns, labels, strict=True)]
+    return DayColumns(values, None if are_ends == are_starts else are_ends)
+
+
+def _by_number(columns: Sequence[Column], meters: Meters) -> DayColumns | None:
+    values = []
+    numbers = []
+    for column in columns:
+        if found := _NUMBERED.fullmatch(column.heading):
+            values.append(_at_time_of_day(column, found[1]))
+            numbers.append(int(found[1]))
+    if len(numbers) < _FEWEST_NUMBERED or numbers[0] not in (0, 1):
         return None
-    return DayColumns([Value(c, unit_in(c.heading), time_of_day=n[2]) for c, n in numbered], numbers[0] == 1)
+    if any(after != before + 1 for before, after in pairwise(numbers)):
+        return None
+    if any(meters.customer_of(split_unit(value.column.heading)[0]) for value in values):
+        return None
+    return DayColumns(values, ends=numbers[0] == 1)
+
+
+def _at_time_of_day(column: Column, label: str) -> ValueColumn:
+    return ValueColumn(column, unit=unit_in(column.heading), time_of_day=label)
 
 
 def register_name(text: str) -> str:

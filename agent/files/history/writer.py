@@ -15,9 +15,13 @@ from agent.moments import iso
 def _heading(series: str) -> tuple[str, float]:
     """With the watts, var or volts in its unit."""
     customer, quantity = split_series(series)
-    if quantity in (ACTIVE, REACTIVE):
-        return f"{customer} ({'kW' if quantity == ACTIVE else 'kvar'})", 1000.0
-    return f"{customer}{'.' * len(quantity[1:])}{quantity[1:]} (V)", 1.0
+    if quantity == ACTIVE:
+        return f"{customer} (kW)", 1000.0
+    if quantity == REACTIVE:
+        return f"{customer} (kvar)", 1000.0
+    if number := quantity[1:]:  # of the meter's voltage input
+        return f"{customer}.{number} (V)", 1.0
+    return f"{customer} (V)", 1.0
 
 
 def write_history(
@@ -28,15 +32,23 @@ def write_history(
     within: Callable[[float], bool],
 ) -> int:
     """`per_day` rows for each day. A gap is an empty cell. Returns the number of rows."""
-    headings = [_heading(name) for name in series]
+    headings = []
+    scales = []
+    for name in series:
+        heading, scale = _heading(name)
+        headings.append(csv_text(heading))
+        scales.append(scale)
+    file.write(",".join(["time", *headings]) + "\n")
+
     count = 0
-    file.write(",".join(["time", *(csv_text(heading) for heading, _ in headings)]) + "\n")
     for day, stored in days:
         table = np.full((per_day, len(series)), np.nan)
-        for k, (name, (_, scale)) in enumerate(zip(series, headings, strict=True)):
-            table[:, k] = resample(stored[name], per_day) / scale if name in stored else np.nan
+        for k, name in enumerate(series):
+            if name in stored:
+                table[:, k] = resample(stored[name], per_day) / scales[k]
         for slot, row in enumerate(table):
-            if within(time := day * DAY + slot * DAY / per_day):
+            time = day * DAY + slot * DAY / per_day
+            if within(time):
                 cells = ("" if math.isnan(value) else f"{value:.7g}" for value in row.tolist())
                 file.write(",".join([iso(time), *cells]) + "\n")
                 count += 1

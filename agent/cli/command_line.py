@@ -5,7 +5,7 @@ import contextlib
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, datetime, tzinfo
+from datetime import datetime, tzinfo
 from pathlib import Path
 
 from agent.errors import InputError
@@ -14,6 +14,8 @@ from agent.moments import find_zone
 
 Parser = argparse.ArgumentParser
 Arguments = argparse.Namespace
+#: It stands in a message where a file's name would, when the faulty setting came from a flag.
+COMMAND_LINE = Path("the command line")
 
 
 def note(text: str) -> None:
@@ -32,11 +34,11 @@ def counting(text: str) -> int:
     return int(text)
 
 
-def add_config(parser: Parser, required: bool = True) -> None:
+def add_config(parser: Parser, *, required: bool = True) -> None:
     parser.add_argument("--config", type=Path, required=required, metavar="site.toml", help="the site file")
 
 
-def add_dialect(parser: Parser, times: bool = True) -> None:
+def add_dialect(parser: Parser, *, times: bool = True) -> None:
     group = parser.add_argument_group("where a file is ambiguous")
     if times:
         group.add_argument("--timezone", metavar="ZONE", help="of times without an offset, such as Europe/Brussels")
@@ -49,8 +51,15 @@ def add_dialect(parser: Parser, times: bool = True) -> None:
 
 
 def dialect(arguments: Arguments) -> Dialect:
-    zone, order, ignored = (getattr(arguments, name, None) for name in ("timezone", "date_order", "ignore_column"))
-    return Dialect(zone and find_zone(zone), order, arguments.decimal, arguments.encoding, tuple(ignored or ()))
+    """A command whose files have no times lacks the flags about those."""
+    zone = getattr(arguments, "timezone", None)
+    return Dialect(
+        zone=find_zone(zone) if zone else None,
+        date_order=getattr(arguments, "date_order", None),
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+        ignored=tuple(getattr(arguments, "ignore_column", ())),
+    )
 
 
 def add_period(parser: Parser) -> None:
@@ -58,7 +67,7 @@ def add_period(parser: Parser) -> None:
     parser.add_argument("--to", dest="end", metavar="TIME", help="the end, which is not included")
 
 
-def period(arguments: Arguments, zone: tzinfo = UTC) -> tuple[float | None, float | None]:
+def period(arguments: Arguments, zone: tzinfo) -> tuple[float | None, float | None]:
     def seconds(text: str | None) -> float | None:
         if text is None:
             return None

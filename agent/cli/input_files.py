@@ -1,16 +1,22 @@
-"""The flags that describe history files, shared by the commands that read them."""
+"""The flags that describe files of history and of readings, shared by the commands that read them."""
 
+import argparse
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import UTC, tzinfo
+from functools import partial
 from pathlib import Path
 
-from agent.cli.common import Arguments, Parser, add_dialect, dialect, note, positive, progress
+from agent.cli.command_line import Arguments, Parser, add_dialect, dialect, note, positive, progress
 from agent.files.history.importer import HistoryFiles, read_history_files
 from agent.files.history.layout import Layout, layout_names, stated_layout
 from agent.files.history.spool import Options
+from agent.files.readings import read_readings
 from agent.files.words import UNITS
 from agent.loads.history import Consumption, DayRecord
+from agent.measurements.series import Readings
 from agent.network.model import Network
+from agent.network.supply import Supply
 
 _REPEATABLE = {
     "--time-column": ("COLUMN", "of the times; give it twice for a date and a time of day"),
@@ -51,20 +57,23 @@ def _layout(arguments: Arguments) -> Layout:
     return stated_layout(arguments.layout, {key: getattr(arguments, key) for key in keys})
 
 
-def read_history(
+def history_files_of(
     paths: Sequence[Path],
     networks: Sequence[Network],
     arguments: Arguments,
+    *,
     zone: tzinfo = UTC,
     voltages: bool = False,
     of_fleet: bool = False,
 ) -> HistoryFiles:
-    options = Options(dialect(arguments), zone, _layout(arguments), voltages)
-    return read_history_files(paths, networks, options, arguments.map, lambda size: progress(size, "B"), of_fleet)
+    options = Options(dialect=dialect(arguments), site_zone=zone, layout=_layout(arguments), voltages=voltages)
+    bar = partial(progress, unit="B")
+    return read_history_files(paths, networks, options, meter_map=arguments.map, progress=bar, of_fleet=of_fleet)
 
 
 def records_with_progress(files: HistoryFiles) -> Iterator[DayRecord]:
-    with progress(len(set(files.summary.meters.values()) - {None}), " customers") as advance:
+    customers = set(files.summary.meters.values()) - {None}
+    with progress(len(customers), " customers") as advance:
         yield from files.records(advance)
 
 
@@ -72,7 +81,42 @@ def history_in_memory(network: Network, arguments: Arguments) -> Consumption:
     """The content of --history, which may be absent."""
     if not arguments.history:
         return Consumption(zone=dialect(arguments).zone or UTC)
-    files = read_history(arguments.history, [network], arguments)
+    files = history_files_of(arguments.history, [network], arguments)
     history = files.in_memory()
     note("\n".join(files.summary.lines()))
     return history
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    channel, _, heading = text.partition("=")
+    if not heading:
+        raise argparse.ArgumentTypeError("must be a channel and a heading, as in 'v1=Spannung 1'")
+    return channel.strip(), heading.strip()
+
+
+def add_readings_flags(parser: Parser) -> None:
+    parser.add_argument("--power-unit", choices=("W", "kW"), help="of the readings' P and Q, where no heading gives it")
+    parser.add_argument(
+        "--channel",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=COLUMN",
+        help="the readings' column for v1, p2 and so on, or for time; repeatable",
+    )
+
+
+def readings_of(network: Network, arguments: Arguments, *, zone: tzinfo | None = None) -> Readings:
+    """The content of --readings."""
+    given = dialect(arguments)
+    readings = read_readings(
+        arguments.readings,
+        replace(given, zone=given.zone or zone),
+        Supply.of(network),
+        power_unit=arguments.power_unit,
+        customers=len(network.customers),
+        channels=dict(arguments.channel),
+    )
+    for line in readings.notes:
+        note(line)
+    return readings
