@@ -12,6 +12,7 @@ from agent.files.text import FORMULA_MARKS
 BLANKS = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "\N{EN DASH}", "\N{EM DASH}"}
 GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 SPACES = str.maketrans({"\N{MINUS SIGN}": "-"} | dict.fromkeys(" '\xa0\u202f\u2009\u2019"))
+TOO_LARGE = 1e30  # loggers write such numbers where they have no value
 _UNIT = re.compile(r"(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]])?", re.DOTALL)
 
 
@@ -20,7 +21,9 @@ def plain(cell: str) -> str:
     cell = cell.strip().strip("\ufeff\u200b")
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
-    return cell[1:] if cell.startswith("'") and (cell[1:].startswith(FORMULA_MARKS) or cell[1:].isdigit()) else cell
+    if cell.startswith("'") and (cell[1:].startswith(FORMULA_MARKS) or cell[1:].isdigit()):
+        return cell[1:]
+    return cell
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -48,8 +51,9 @@ def parse_number(cell: str, decimal: str) -> float:
     thousands = "," if decimal == "." else "."
     if thousands in text and not GROUPED[thousands].fullmatch(whole):
         raise ValueError(cell)
-    value = float(whole.replace(thousands, "") + (mark and ".") + fraction)
-    if not abs(value) < 1e30:
+    digits = whole.replace(thousands, "")
+    value = float(f"{digits}.{fraction}" if mark else digits)
+    if not abs(value) < TOO_LARGE:
         raise ValueError(cell)
     return value
 
@@ -64,7 +68,8 @@ def is_number(cell: str) -> bool:
 
 def likely_number(cell: str) -> float:
     """With the last mark as the decimal one, where that can be. It serves to compare sizes. NaN for a text."""
-    for decimal in ",." if cell.rfind(",") > cell.rfind(".") else ".,":
+    marks = ",." if cell.rfind(",") > cell.rfind(".") else ".,"
+    for decimal in marks:
         with contextlib.suppress(ValueError):
             return parse_number(cell, decimal)
     return math.nan
@@ -82,5 +87,8 @@ def find_column(header: Sequence[str], names: Iterable[str]) -> int | None:
 
 @lru_cache(maxsize=4)
 def _columns_by_key(header: tuple[str, ...]) -> dict[str, int]:
-    columns = list(enumerate(header))[::-1]
-    return {key(split_unit(cell)[0]): k for k, cell in columns} | {key(cell): k for k, cell in columns}
+    """Of several with one key, a whole heading comes before one without its unit, and then the leftmost."""
+    from_the_right = list(enumerate(header))[::-1]
+    without_units = {key(split_unit(cell)[0]): k for k, cell in from_the_right}
+    whole = {key(cell): k for k, cell in from_the_right}
+    return without_units | whole

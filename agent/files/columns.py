@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agent.arrays import Reals
 from agent.errors import InputError
 from agent.files.cells import find_column, is_blank, is_number, key, plain
 from agent.files.table import Block, Table
-from agent.files.time_formats import RANGE, time_kind, zone_in
+from agent.files.time_formats import AT_MIDNIGHT, RANGE, time_kind, zone_in
 from agent.files.times import TimeColumns, TimeReader, Zone
 from agent.files.words import END_STEMS, ENDS, has_word, words_in
 
@@ -26,6 +27,10 @@ HOURS = {"hour", "hr", "he", "hora", "heure", "stunde", "uur", "ora"}
 PERIODS = {"period", "periodo", "periode", "interval", "slot", "hh", "sp"}
 ZONE_HEADINGS = ("timezone", "tz", "utcoffset", "zeitzone", "tijdzone", "fuseauhoraire")
 SAMPLED = 300  # different cells of each column
+SAMPLED_FOR_KIND = 9  # of those
+MOST_COLUMNS_SHOWN = 20
+MOST_PERIODS_A_DAY = 300  # five minutes each, on the day when the clocks go back
+LONGEST_MONTH = 31 * 86_400  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +45,17 @@ class Column:
     @cached_property
     def cells(self) -> list[str]:
         """Some different ones that are not blank."""
-        return [plain(cell) for cell in [*dict.fromkeys(self.first_cells)][:SAMPLED] if not is_blank(cell)]
+        different = list(dict.fromkeys(self.first_cells))
+        return [plain(cell) for cell in different[:SAMPLED] if not is_blank(cell)]
 
     @cached_property
     def kind(self) -> str:
         """What most of its first cells are: a number, stamp, date, clock or text; or empty."""
-        kinds = [
-            "number" if is_number(cell) and not time_kind(cell) else time_kind(cell) or "text"
-            for cell in self.cells[:9]
-        ]
+        kinds = [_kind_of_cell(cell) for cell in self.cells[:SAMPLED_FOR_KIND]]
         kind = max(kinds, key=kinds.count, default="empty")
-        return "stamp" if kind == "date" and "stamp" in kinds else kind
+        if kind == "date" and "stamp" in kinds:  # some programs leave the time out at midnight
+            return "stamp"
+        return kind
 
     @property
     def is_numeric(self) -> bool:
@@ -72,8 +77,13 @@ class Column:
     @property
     def is_dates(self) -> bool:
         """A spreadsheet writes a date with its midnight."""
-        midnight = re.compile(r"(?i)[ T]+(0?0:00(:00(\.0+)?)?|12:00(:00)? am)$")
-        return self.kind == "date" or (self.kind == "stamp" and all(map(midnight.search, self.cells)))
+        return self.kind == "date" or (self.kind == "stamp" and all(map(AT_MIDNIGHT.search, self.cells)))
+
+
+def _kind_of_cell(cell: str) -> str:
+    if kind := time_kind(cell):
+        return kind
+    return "number" if is_number(cell) else "text"
 
 
 def columns_of(table: Table) -> list[Column]:
@@ -87,11 +97,14 @@ def columns_of(table: Table) -> list[Column]:
 def in_doubt(table: Table, cause: str, remedy: str) -> InputError:
     """An error that shows the columns."""
     columns = columns_of(table)
-    shown = [
-        f"  #{c.index + 1} {c.heading[:60]!r}: {' | '.join(cell[:30] for cell in c.cells[:2])}" for c in columns[:20]
-    ]
-    more = [f"  ... and {len(columns) - 20} more"] * (len(columns) > 20)
-    return InputError("\n".join([f"{table.source.name}: {cause}. Its columns are:", *shown, *more, f"{remedy}."]))
+    lines = [f"{table.source.name}: {cause}. Its columns are:"]
+    for column in columns[:MOST_COLUMNS_SHOWN]:
+        examples = " | ".join(cell[:30] for cell in column.cells[:2])
+        lines.append(f"  #{column.index + 1} {column.heading[:60]!r}: {examples}")
+    if len(columns) > MOST_COLUMNS_SHOWN:
+        lines.append(f"  ... and {len(columns) - MOST_COLUMNS_SHOWN} more")
+    lines.append(f"{remedy}.")
+    return InputError("\n".join(lines))
 
 
 def known_time_columns(header: Sequence[str]) -> list[int]:
@@ -116,32 +129,46 @@ class Timing(NamedTuple):
 
     @property
     def columns(self) -> list[Column]:
-        return [*self.time, *self.end, *([self.zone] if self.zone else [])]
+        columns = [*self.time, *self.end]
+        if self.zone:
+            columns.append(self.zone)
+        return columns
 
     def layout(self, *, of_ends: bool = False) -> TimeColumns:
         own = self.end if of_ends else self.time
-        tails = [found[3] for cell in own[-1].cells if (found := RANGE.fullmatch(cell))]
-        # An offset from UTC has two values at most.
-        ranges = len(set(tails)) > 2 or (0 < len(set(tails)) == len(own[-1].cells) > 1)
-        return TimeColumns(
-            [column.index for column in own], self.zone.index if self.zone else None, of_ends, ranges=ranges
-        )
+        zone_column = self.zone.index if self.zone else None
+        return TimeColumns([column.index for column in own], zone_column, ends=of_ends, ranges=_has_ranges(own[-1]))
+
+
+def _has_ranges(column: Column) -> bool:
+    """Whether 00:00-00:15 is from and to. Otherwise its tail is an offset from UTC, which has two values at most."""
+    matches = map(RANGE.fullmatch, column.cells)
+    tails = {found[3] for found in matches if found}
+    each_has_its_own = len(tails) == len(column.cells)
+    return len(tails) > 2 or (len(tails) == 2 and each_has_its_own)
 
 
 def find_timing(table: Table, columns: Sequence[Column], named: Sequence[int], flag: str) -> Timing:
     """`named` are the columns of the time, if the user has said. `flag` is the way to say it."""
     zone = next(filter(_is_zone, columns), None)
     moments = _moments(columns)
-    headed = [c for k in named or known_time_columns(table.header) for c in columns if c.index == k]
-    time = headed if named else _by_heading(headed, moments, columns) or _by_content(table, moments)
+    indices = named or known_time_columns(table.header)
+    headed = [column for index in indices for column in columns if column.index == index]
+    time = headed
+    if not named:
+        time = _by_heading(headed, moments, columns) or _by_content(table, moments)
     if not time or (time != headed and _has_another_date(time, moments, columns)):
         raise in_doubt(table, "it is not clear which column has the time", f"Name it with {flag}")
     others = [moment for moment in moments if moment[-1] is not time[-1]]
     if says_end(time[-1].heading) and not named:  # a start is the plainer of the two
-        start = next((moment for moment in others if _follows(table, moment, time)), None)
-        return Timing(start, time, zone) if start else Timing(time, [], zone)
-    ends = [m for m in others if (says_end(m[-1].heading) or not headed) and _follows(table, time, m)]
-    return Timing(time, ends[0] if ends else [], zone)
+        for start in others:
+            if _follows(table, start, time):
+                return Timing(start, time, zone)
+        return Timing(time, [], zone)
+    for end in others:
+        if (says_end(end[-1].heading) or not headed) and _follows(table, time, end):
+            return Timing(time, end, zone)
+    return Timing(time, [], zone)
 
 
 def _is_zone(column: Column) -> bool:
@@ -163,32 +190,48 @@ def _by_heading(headed: list[Column], moments: Sequence[list[Column]], columns: 
 
 def _by_content(table: Table, moments: Sequence[list[Column]]) -> list[Column]:
     """The only time there is, or the only one that has an end."""
-    starts = [moment for moment in moments if len(moments) == 1 or any(_follows(table, moment, m) for m in moments)]
+    if len(moments) == 1:
+        return moments[0]
+    starts = [start for start in moments if any(_follows(table, start, end) for end in moments)]
     return starts[0] if len(starts) == 1 else []
 
 
 def _has_another_date(time: list[Column], moments: Sequence[list[Column]], columns: Sequence[Column]) -> bool:
     """One that the time of day could as well go with."""
+    if len(time) != 2:
+        return False
+    chosen = time[0].cells
     spare = [column for column in columns if column.is_dates and not any(column in moment for moment in moments)]
-    return len(time) == 2 and any(len(c.cells) >= len(time[0].cells) and c.cells != time[0].cells for c in spare)
+    return any(len(column.cells) >= len(chosen) and column.cells != chosen for column in spare)
 
 
 def _periods(columns: Sequence[Column]) -> list[Column]:
     """Those that number the intervals of a day."""
-    named = [column for column in columns if (HOURS | PERIODS).intersection(words_in(column.heading))]
-    whole = [column for column in named if column.cells and all(cell.isdecimal() for cell in column.cells)]
-    return [c for c in whole if max(map(int, c.cells)) <= 300 and (len(c.cells) > 1 or HOURS & {*words_in(c.heading)})]
+    return [column for column in columns if _numbers_periods(column)]
+
+
+def _numbers_periods(column: Column) -> bool:
+    said = words_in(column.heading)
+    if (HOURS | PERIODS).isdisjoint(said):
+        return False
+    if not column.cells or not all(cell.isdecimal() for cell in column.cells):
+        return False
+    if max(map(int, column.cells)) > MOST_PERIODS_A_DAY:
+        return False
+    # One value throughout, under "interval", is its length.
+    return len(column.cells) > 1 or not HOURS.isdisjoint(said)
 
 
 def _moments(columns: Sequence[Column]) -> list[list[Column]]:
     """Each way to get a time from the columns. A time of day goes with the nearest date before it."""
     dates = [column for column in columns if column.is_dates]
     clocks = [column for column in columns if column.kind == "clock"] or _periods(columns)[:1]
-    stamps = [[column] for column in columns if column.kind == "stamp" and not column.is_dates]
-    paired = [
-        [next((d for d in reversed(dates) if d.index < clock.index), dates[0]), clock] for clock in clocks if dates
-    ]
-    return stamps + paired or [[date] for date in dates]
+    moments = [[column] for column in columns if column.kind == "stamp" and not column.is_dates]
+    if dates:
+        for clock in clocks:
+            before = [date for date in dates if date.index < clock.index]
+            moments.append([before[-1] if before else dates[0], clock])
+    return moments or [[date] for date in dates]
 
 
 def _follows(table: Table, start: list[Column], end: list[Column]) -> bool:
@@ -198,19 +241,23 @@ def _follows(table: Table, start: list[Column], end: list[Column]) -> bool:
     first = table.first_block()
     block = Block(first.lines[:SAMPLED], [cells[:SAMPLED] for cells in first.columns])
     try:
-        starts, ends = (
-            TimeReader(table, TimeColumns([c.index for c in m]), Zone(UTC), likely_order="dmy").read(block).first
-            for m in (start, end)
-        )
+        starts = _times_in(table, block, start)
+        ends = _times_in(table, block, end)
     except InputError:
         return False
     spacing = np.diff(np.unique(starts))
-    longest = float(np.median(spacing)) if len(spacing) else 31 * 86_400
+    longest = float(np.median(spacing)) if len(spacing) else LONGEST_MONTH
     return bool(((ends > starts) & (ends - starts <= longest)).mean() >= 0.5)
+
+
+def _times_in(table: Table, block: Block, moment: list[Column]) -> Reals:
+    layout = TimeColumns([column.index for column in moment])
+    return TimeReader(table, layout, Zone(UTC), likely_order="dmy").read(block).first
 
 
 def concerned(quality: Column, every: Sequence[Column], values: Sequence[Column]) -> list[bool]:
     """Which values a column about quality is about: all; or, if each follows its own value, that one."""
     before = {column.index - 1 for column in every}
-    own = len(every) > 1 and before <= {column.index for column in values}
-    return [not own or column.index == quality.index - 1 for column in values]
+    if len(every) > 1 and before <= {column.index for column in values}:
+        return [column.index == quality.index - 1 for column in values]
+    return [True for _ in values]

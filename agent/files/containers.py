@@ -17,9 +17,12 @@ from agent.files.workbook import is_workbook, sheets
 MOST_FILE_BYTES = 8 * 2**30  # unpacked
 MOST_GZIP = 2 * 2**30  # its size shows only by unpacking it, which takes a second or two for each GiB
 MOST_MEMBERS = 10_000
-LONGEST_TEXT_LINE = 2**20
+LONGEST_TEXT_LINE = 2**20  # characters
+MOST_LINES_IN_A_CELL = 100
 BLOCK = 2**18  # characters
 _DAMAGED = (OSError, EOFError, RuntimeError, NotImplementedError, UnicodeError, zipfile.BadZipFile, zlib.error)
+_GZIP_MARK = b"\x1f\x8b"
+_ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
 
 
 @dataclass(frozen=True)
@@ -36,13 +39,22 @@ class TextSource:
         """Whole lines, many at a time. None ends inside a quoted cell."""
         with reading(self.name), decode(self.open(), self.name, encoding=encoding) as file:
             while text := file.read(BLOCK):
-                rest = [file.readline(LONGEST_TEXT_LINE)]
-                quotes = text.count('"')
-                if len(rest[0]) == LONGEST_TEXT_LINE:
-                    raise NotATable(f"{self.name}: a line is over 1 MiB long. Check that this is a CSV file.")
-                while (quotes := quotes + rest[-1].count('"')) % 2 and rest[-1] and len(rest) < 100:
-                    rest.append(file.readline(LONGEST_TEXT_LINE // 100))
-                yield text + "".join(rest) + (file.readline(LONGEST_TEXT_LINE) if rest[-1][-1:] not in "\n" else "")
+                yield text + self._rest_of_row(file, text.count('"'))
+
+    def _rest_of_row(self, file: IO[str], quotes: int) -> str:
+        """Read on to the end of a line that lies outside quotes. `quotes` counts those that the block has so far."""
+        line = file.readline(LONGEST_TEXT_LINE)
+        if len(line) == LONGEST_TEXT_LINE:
+            raise NotATable(f"{self.name}: a line is over 1 MiB long. Check that this is a CSV file.")
+        lines = [line]
+        quotes += line.count('"')
+        while quotes % 2 and line and len(lines) < MOST_LINES_IN_A_CELL:
+            line = file.readline(LONGEST_TEXT_LINE // MOST_LINES_IN_A_CELL)
+            lines.append(line)
+            quotes += line.count('"')
+        if line and not line.endswith("\n"):
+            lines.append(file.readline(LONGEST_TEXT_LINE))
+        return "".join(lines)
 
     def start(self, encoding: str | None) -> list[str]:
         """Its first lines."""
@@ -81,16 +93,17 @@ class _Unpacker:
         """An archive may hold workbooks and further archives, but those hold only text."""
         with reading(source.name), source.open() as file:
             mark = file.read(4)
-        if depth < 2 and mark.startswith(b"\x1f\x8b"):
+        if depth < 2 and mark.startswith(_GZIP_MARK):
             yield from self.unpacked(self._gunzipped(source), depth + 1)
-        elif depth < 3 and mark in (b"PK\x03\x04", b"PK\x05\x06"):
+        elif depth < 3 and mark in _ZIP_MARKS:
             yield from self._members_of(source, depth)
         else:
             yield source
 
     def _gunzipped(self, source: TextSource) -> TextSource:
         def opened() -> IO[bytes]:
-            file = gzip.GzipFile(fileobj=(raw := source.open()))
+            raw = source.open()
+            file = gzip.GzipFile(fileobj=raw)
             file.myfileobj = cast(None, raw)  # so that it is closed too
             return cast(IO[bytes], file)
 
@@ -104,19 +117,10 @@ class _Unpacker:
         with reading(source.name):
             archive = zipfile.ZipFile(_seekable(source) if depth else self._path)
         if is_workbook(archive):
-            found = sheets(archive, source.name, self._most)
-            for name, size, opened in found:
-                self._count(size, self._most)
-                one = len(found) == 1
-                yield TextSource(
-                    source.name + f":{name}" * (not one),
-                    size,
-                    opened,
-                    source.stem if one else name,
-                    source.packed or not one,
-                )
+            yield from self._sheets_of(source, archive)
             return
-        members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX")]
+        files = [member for member in archive.infolist() if not member.is_dir()]
+        members = [member for member in files if not member.filename.startswith("__MACOSX")]
         self._members += len(members)
         if "mimetype" in archive.namelist() and not depth:
             raise InputError(
@@ -130,8 +134,18 @@ class _Unpacker:
         for member in members:
             name = f"{source.name}:{member.filename}"
             stem = PurePosixPath(member.filename).stem
-            opened = _opener(archive, member)
-            yield from self.unpacked(TextSource(name, member.file_size, opened, stem, len(members) > 1), depth + 1)
+            inner = TextSource(name, member.file_size, _opener(archive, member), stem, packed=len(members) > 1)
+            yield from self.unpacked(inner, depth + 1)
+
+    def _sheets_of(self, source: TextSource, workbook: zipfile.ZipFile) -> Iterator[TextSource]:
+        """A workbook's only sheet goes by the name of the workbook."""
+        found = sheets(workbook, source.name, self._most)
+        for name, size, opened in found:
+            self._count(size, self._most)
+            if len(found) == 1:
+                yield TextSource(source.name, size, opened, source.stem, packed=source.packed)
+            else:
+                yield TextSource(f"{source.name}:{name}", size, opened, name, packed=True)
 
 
 def _opener(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Callable[[], IO[bytes]]:

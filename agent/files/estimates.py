@@ -28,19 +28,17 @@ class _Writer:
 
     def _steps(self, stretch: Stretch, values: Banded) -> list[list[str]]:
         """Each step's rows, as far as the quality."""
-        # Rounding first keeps "-0.000" out.
         columns = np.stack([np.abs(values.phasors), degrees(values.phasors, self._frames), values.sd], axis=-1)
+        rounded = columns.round(3) + 0.0  # adding zero keeps "-0.000" out
+        times = map(iso, stretch.times.tolist())
         steps = []
-        for time, quality, numbers in zip(
-            map(iso, stretch.times.tolist()), stretch.qualities, (columns.round(3) + 0.0).tolist(), strict=True
-        ):
+        for time, quality, numbers in zip(times, stretch.qualities, rounded.tolist(), strict=True):
             text = csv_text(str(quality))
-            steps.append(
-                [
-                    f"{time},{name},{size:.3f},{angle:.3f},{sd:.3f},{text}"
-                    for name, (size, angle, sd) in zip(self._names, numbers, strict=True)
-                ]
-            )
+            rows = [
+                f"{time},{name},{size:.3f},{angle:.3f},{sd:.3f},{text}"
+                for name, (size, angle, sd) in zip(self._names, numbers, strict=True)
+            ]
+            steps.append(rows)
         return steps
 
 

@@ -10,6 +10,7 @@ from agent.files.time_formats import time_kind
 from agent.files.words import as_unit
 
 HEADER_WITHIN = 40  # lines
+ROWS_THAT_SHOW_A_TABLE = 3
 SEPARATORS = ",;\t|"
 IsHeader = Callable[[list[str]], bool]
 
@@ -51,26 +52,40 @@ def by_headings(is_header: IsHeader) -> Finder:
 
     def find(lines: Sequence[str]) -> Header | None:
         for number, line in enumerate(lines[:HEADER_WITHIN]):
-            if splits := [(cells, mark) for mark in SEPARATORS if is_header(cells := split(line, mark))]:
-                cells, separator = max(splits, key=lambda each: len(each[0]))
-                return _with_units(Header([*map(plain, cells)], separator, [*lines[:number]], number + 1), lines)
+            header = _widest_header(line, is_header)
+            if header:
+                cells, separator = header
+                return _header_at(lines, number, cells, separator)
         return None
 
     return find
 
 
+def _widest_header(line: str, is_header: IsHeader) -> tuple[list[str], str] | None:
+    """The cells and the separator that make a line the header with the most columns."""
+    splits = [(split(line, separator), separator) for separator in SEPARATORS]
+    headers = [(cells, separator) for cells, separator in splits if is_header(cells)]
+    return max(headers, key=lambda header: len(header[0]), default=None)
+
+
+def _header_at(lines: Sequence[str], number: int, cells: list[str], separator: str) -> Header:
+    header = Header([plain(cell) for cell in cells], separator, title=list(lines[:number]), skip=number + 1)
+    return _with_units(header, lines)
+
+
 def _with_units(header: Header, lines: Sequence[str]) -> Header:
     """A row of nothing but units under the header belongs to it."""
     for number, line in enumerate(lines[header.skip : header.skip + 3], header.skip):
-        below = [*map(plain, split(line, header.separator)), *[""] * len(header.cells)]
-        if any(below):
-            if not _is_units(below):
-                break
-            cells = [
-                f"{name} ({unit.strip('()[]')})" if as_unit(unit) else name
-                for name, unit in zip(header.cells, below, strict=False)
-            ]
-            return header._replace(cells=cells, skip=number + 1)
+        below = [plain(cell) for cell in split(line, header.separator)]
+        if not any(below):
+            continue
+        if not _is_units(below):
+            break
+        cells = list(header.cells)
+        for column, unit in enumerate(below[: len(cells)]):
+            if as_unit(unit):
+                cells[column] += f" ({unit.strip('()[]')})"
+        return header._replace(cells=cells, skip=number + 1)
     return header
 
 
@@ -96,34 +111,39 @@ def above_times(is_header: IsHeader) -> Finder:
 
     def find(lines: Sequence[str]) -> Header | None:
         known = by_headings(lambda cells: is_header(cells) and not _has_date(cells))(lines)
-        found = [header for mark in SEPARATORS if (header := _above_rows(lines, mark))]
+        found = filter(None, (_above_rows(lines, separator) for separator in SEPARATORS))
         shown = min(found, key=lambda header: (header.skip, -len(header.cells)), default=None)
-        if (
-            known
-            and shown
-            and known.skip < shown.skip
-            and (is_header(shown.cells) or not any(map(is_number, shown.cells)))
-        ):
+        if known is None or shown is None:
+            return known or shown
+        # A line of the title may have the usual headings too. The line just above the rows is then the header.
+        if known.skip < shown.skip and (is_header(shown.cells) or not any(map(is_number, shown.cells))):
             return shown
-        return known or shown
+        return known
 
     return find
 
 
 def _above_rows(lines: Sequence[str], separator: str) -> Header | None:
+    """The header of the first few rows that each have a date, and have a number among them."""
     rows = [(number, split(line, separator)) for number, line in enumerate(lines[: HEADER_WITHIN + 10])]
     rows = [(number, cells) for number, cells in rows if not all(map(is_blank, cells))]
     dated = [len(cells) > 1 and _has_date(cells) for _, cells in rows]
     for k, (number, cells) in enumerate(rows):
-        if not (all(dated[k : k + 3]) and any(is_number(cell) for _, row in rows[k : k + 3] for cell in row)):
+        few = slice(k, k + ROWS_THAT_SHOW_A_TABLE)
+        if not all(dated[few]) or not any(is_number(cell) for _, row in rows[few] for cell in row):
             continue
         above = [(at, row) for at, row in rows[max(k - 2, 0) : k] if not _has_date(row)]
-        if len(above) == 2 and _is_units(above[1][1]) and not above[1][1][0].strip():
-            above.pop()
-        if above and not dated[k - 1] and sum(map(bool, above[-1][1])) > 1 and any(map(bool, cells)):
+        if len(above) == 2:
+            _, nearest = above[-1]
+            if _is_units(nearest) and not nearest[0].strip():
+                above.pop()
+        if above and not dated[k - 1]:
             at, names = above[-1]
-            return _with_units(Header([*map(plain, names)], separator, [*lines[:at]], at + 1), lines)
-        if not any(dated[:k]):  # it has none
-            return Header([f"#{column}" for column in range(1, len(cells) + 1)], separator, [*lines[:number]], number)
-        return None
+            if sum(map(bool, names)) > 1:
+                return _header_at(lines, at, names, separator)
+        if any(dated[:k]):
+            return None
+        # The table has no header, so its columns go by their numbers.
+        numbered = [f"#{column}" for column in range(1, len(cells) + 1)]
+        return Header(numbered, separator, title=list(lines[:number]), skip=number)
     return None

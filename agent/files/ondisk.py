@@ -12,6 +12,7 @@ from agent.arrays import Reals
 from agent.measurements.series import Sliced
 
 SORTED_AT_ONCE = 2**20  # numbers that are sorted in memory
+_NUMBER_BYTES = 8
 Merge = Callable[[Reals], Reals]
 
 
@@ -19,7 +20,7 @@ class OnDisk:
     def __init__(self, width: int) -> None:
         self._width = width
         self._rows = 0
-        self._file = tempfile.SpooledTemporaryFile(8 * SORTED_AT_ONCE)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(_NUMBER_BYTES * SORTED_AT_ONCE)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
     def append(self, rows: Reals) -> range:
@@ -34,8 +35,10 @@ class OnDisk:
 
     def __getitem__(self, rows: slice) -> Reals:
         start, stop, _ = rows.indices(self._rows)
-        self._file.seek(8 * self._width * start)
-        return np.frombuffer(self._file.read(8 * self._width * max(stop - start, 0))).reshape(-1, self._width)
+        row_bytes = _NUMBER_BYTES * self._width
+        self._file.seek(row_bytes * start)
+        data = self._file.read(row_bytes * max(stop - start, 0))
+        return np.frombuffer(data).reshape(-1, self._width)
 
 
 class View:
@@ -77,11 +80,18 @@ def by_time(parts: Iterable[Reals], width: int, merge: Merge) -> Sliced:
 
     if all(time(one[-1]) < time(other[0]) for one, other in pairwise(runs)):
         return stored
-    marks = sorted(time(row) for run in runs for row in run[:: max(size // len(runs), 1)])
+    # Times that are spread evenly through each run cut the whole into periods of about one batch each.
+    stride = max(size // len(runs), 1)
+    marks = sorted(time(row) for run in runs for row in run[::stride])
+    edges = [-np.inf, *marks[:: len(runs)], np.inf]
     merged = OnDisk(width)
-    for period in pairwise([-np.inf, *marks[:: len(runs)], np.inf]):
-        pieces = ([run.start + bisect_left(run, edge, key=time) for edge in period] for run in runs)
-        merged.append(in_order(np.concatenate([stored[start:stop] for start, stop in pieces])))
+    for begin, end in pairwise(edges):
+        pieces = []
+        for run in runs:
+            start = run.start + bisect_left(run, begin, key=time)
+            stop = run.start + bisect_left(run, end, key=time)
+            pieces.append(stored[start:stop])
+        merged.append(in_order(np.concatenate(pieces)))
     return merged
 
 
@@ -90,7 +100,8 @@ def _batches(parts: Iterable[Reals], size: int) -> Iterator[Reals]:
     count = 0
     for part in parts:
         waiting.append(part)
-        if (count := count + len(part)) >= size:
+        count += len(part)
+        if count >= size:
             yield np.concatenate(waiting)
             waiting = []
             count = 0

@@ -24,6 +24,11 @@ from agent.network.supply import Supply
 #: Watts. A feeder that seldom passes this much on each phase, or for each customer, was probably recorded in kW.
 LEAST_A_PHASE = 100.0
 LEAST_A_CUSTOMER = 20.0
+NEAR_LINE_VOLTAGE = 0.15  # as a share of it
+#: The voltages that a meter on this network may typically read, as shares of the nominal one.
+LOWEST_TYPICAL_VOLTAGE = 0.7
+HIGHEST_TYPICAL_VOLTAGE = 1.3
+MOST_ON_AN_UNUSED_INPUT = 1.0  # amperes
 _NAME_IT = "--channel, as in --channel 'v1=Spannung 1'"
 
 
@@ -41,9 +46,8 @@ def read_readings(
     time = [told.pop("time")] if "time" in told else []
     if unknown := told.keys() - set(CHANNELS):
         raise InputError(f"there is no channel {some(sorted(unknown))}. Give time, or {some(CHANNELS, most=20)}.")
-    recording = Recording(
-        path, dialect, _is_header, "time and columns such as v1, i1, p1 and q1", time=time, power_unit=power_unit
-    )
+    wanted = "time and columns such as v1, i1, p1 and q1"
+    recording = Recording(path, dialect, _is_header, wanted, time=time, power_unit=power_unit)
     found = _columns(recording, supply, told)
     scales = [recording.scale(column, named) for column, named in found.items()]
     rows = recording.read(found)
@@ -54,23 +58,27 @@ def read_readings(
         for numbers, named, scale in zip(part[:, 1:].T, found.values(), scales, strict=True):
             k = CHANNELS.index(named.channel)
             signed = -np.abs(numbers) if named.sign < 0 else numbers
-            values[:, k] = signed * (scale or 1) + (values[:, k] if k in started else 0)
+            earlier = values[:, k] if k in started else 0  # the flow's other direction
+            values[:, k] = signed * (scale or 1) + earlier
             started.add(k)
         return values
 
     values = view(rows, by_channel)
     notes = recording.notes
     volts = _typical(np.concatenate(sample(values))[:, ByPhase.of(supply.phases).volts])
-    if len(supply.phases) == len(CHANNELS[VOLTS]) and abs(volts / supply.line_voltage - 1) < 0.15:
+    if len(supply.phases) == len(CHANNELS[VOLTS]) and abs(volts / supply.line_voltage - 1) < NEAR_LINE_VOLTAGE:
         values = view(values, _as_line_voltages)
         notes.append(f"{path}: v1 to v3 are near {volts:.0f} V, so they are taken as line-to-line")
     some_values = np.concatenate(sample(values))
     notes += _check_voltages(path, some_values, supply)
     if power_unit is None:
-        unstated = any(n.channel[0] == "p" and not scale for n, scale in zip(found.values(), scales, strict=True))
-        least = max(LEAST_A_PHASE * len(supply.phases), LEAST_A_CUSTOMER * customers)
-        _check_powers(path, some_values, supply, least * unstated)
-    if _typical(np.abs(some_values[:, len(supply.phases) + AMPERES.start : AMPERES.stop])) > 1:
+        unscaled = [named for named, scale in zip(found.values(), scales, strict=True) if not scale]
+        least = 0.0
+        if any(named.channel[0] == "p" for named in unscaled):
+            least = max(LEAST_A_PHASE * len(supply.phases), LEAST_A_CUSTOMER * customers)
+        _check_powers(path, some_values, supply, least)
+    unused_currents = some_values[:, AMPERES.start + len(supply.phases) : AMPERES.stop]
+    if _typical(np.abs(unused_currents)) > MOST_ON_AN_UNUSED_INPUT:
         notes.append(f"{path}: it has current on more phases than the network's {len(supply.phases)}; that is not used")
     return Readings(view(rows, lambda part: part[:, 0]), values, dialect.zone or UTC, tuple(notes))
 
@@ -81,27 +89,40 @@ def _is_header(cells: list[str]) -> bool:
 
 def _columns(recording: Recording, supply: Supply, told: Mapping[str, str]) -> dict[Column, Named]:
     """Those that hold a channel, or one direction of it."""
-    table = recording.table
-    found = dict[Column, Named]()
-    for channel, heading in told.items():
-        if not (matching := [c for c in recording.columns if c.index in table.matching([heading])]):
-            raise in_doubt(table, f"it has no column {heading!r}", "Correct --channel")
-        named = channel_in(matching[0].heading) or in_brackets(matching[0].heading, channel)
-        found[matching[0]] = Named(channel, named and named.unit)
+    found = _told_columns(recording, told)
     candidates: dict[str, dict[Column, Named]] = defaultdict(dict)
     for column in recording.columns:
-        if column not in found and (named := channel_in(column.heading)):
-            channel = named.channel + "1" * (named.channel in ("v", "i") and len(supply.phases) == 1)
-            if channel in CHANNELS and channel not in told:
-                candidates[channel][column] = named._replace(channel=channel)
+        named = channel_in(column.heading)
+        if column in found or named is None:
+            continue
+        channel = named.channel
+        if channel in ("v", "i") and len(supply.phases) == 1:
+            channel += "1"
+        if channel in CHANNELS and channel not in told:
+            candidates[channel][column] = named._replace(channel=channel)
     needed = {f"{kind}{phase}" for kind in "vp" for phase in range(1, len(supply.phases) + 1)}
+    has_all_needed = needed <= {*told, *candidates}
     for channel, own in candidates.items():
-        if channel in needed or not needed <= {*told, *candidates}:
-            found |= _choice(recording, channel, own)
-        else:
+        if has_all_needed and channel not in needed:
             found |= _optional_choice(recording, channel, own, candidates.get("p1", {}))
+        else:
+            found |= _choice(recording, channel, own)
     if not found:
-        raise in_doubt(table, "no column is known as a voltage, a current or a power", f"Name them with {_NAME_IT}")
+        cause = "no column is known as a voltage, a current or a power"
+        raise in_doubt(recording.table, cause, f"Name them with {_NAME_IT}")
+    return found
+
+
+def _told_columns(recording: Recording, told: Mapping[str, str]) -> dict[Column, Named]:
+    """Those that the user names. Their headings give only the unit."""
+    found = {}
+    for channel, heading in told.items():
+        indices = recording.table.matching([heading])
+        column = next((column for column in recording.columns if column.index in indices), None)
+        if column is None:
+            raise in_doubt(recording.table, f"it has no column {heading!r}", "Correct --channel")
+        named = channel_in(column.heading) or in_brackets(column.heading, channel)
+        found[column] = Named(channel, named.unit if named else None)
     return found
 
 
@@ -113,8 +134,9 @@ def _optional_choice(
     A column that names no phase, and stands still while the first phase's `powers` move, is a rating or a limit.
     """
     survey = recording.survey
-    if not all(survey.of(column).is_steady for column in powers):
-        unphased = [column for column in own if not re.search("[123]", column.heading) and channel in ("p", "q", "i1")]
+    powers_move = not all(survey.of(column).is_steady for column in powers)
+    if powers_move and channel in ("p", "q", "i1"):
+        unphased = [column for column in own if not re.search("[123]", column.heading)]
         ratings = [column for column in unphased if key(column.heading) != channel and survey.of(column).levels - {0}]
         own = {column: named for column, named in own.items() if column not in ratings}
     means = [named for named in own.values() if not named.extreme]
@@ -131,14 +153,22 @@ def _choice(recording: Recording, channel: str, own: Mapping[Column, Named]) -> 
     whole = {column: named for column, named in fitting.items() if not named.sign}
     if len(whole) > 1:
         whole = {column: named for column, named in whole.items() if key(column.heading) == channel} or whole
-    if len(whole) == 1 or (not whole and sorted(named.sign for named in fitting.values()) == [-1, 1]):
-        return whole or fitting
-    cause = "could each be" if whole else "give only one direction of" if means else "give only extremes of"
+    if len(whole) == 1:
+        return whole
+    if sorted(named.sign for named in fitting.values()) == [-1, 1]:
+        return fitting
+    if whole:
+        cause = "could each be"
+    elif means:
+        cause = "give only one direction of"
+    else:
+        cause = "give only extremes of"
     remedy = f"Give --channel '{channel}=HEADING' to use one as it is, or leave them out with --ignore-column"
     raise in_doubt(recording.table, f"the columns {some(own)} {cause} {channel}", remedy)
 
 
 def _typical(values: Reals, *, share: float = 0.5) -> float:
+    """A quantile of the values that are known and not zero."""
     known = np.sort(values[np.isfinite(values) & (values != 0)])
     return float(known[int(len(known) * share)]) if len(known) else math.nan
 
@@ -154,19 +184,22 @@ def _check_voltages(path: Path, values: Reals, supply: Supply) -> list[str]:
     """Refuse what cannot be of this network."""
     volts = _typical(values[:, ByPhase.of(supply.phases).volts])
     nominal = supply.voltage
-    second = [k for k, name in enumerate(CHANNELS) if name[1:] in ("2", "12")]
-    if one_element := bool(supply.pairs and not supply.rotates and not (np.abs(values[:, second]) > 0).any()):
+    second_element = [k for k, name in enumerate(CHANNELS) if name[1:] in ("2", "12")]
+    is_split_phase = bool(supply.pairs) and not supply.rotates
+    has_one_element = is_split_phase and not (np.abs(values[:, second_element]) > 0).any()
+    if has_one_element:
         nominal = supply.line_voltage
     elif math.isnan(volts) and supply.pairs:
         volts = _typical(values[:, LINE_VOLTS])
         nominal = supply.line_voltage
-    if not 0.7 < volts / nominal < 1.3 and not math.isnan(volts):
-        raise InputError(
-            f"{path}: the voltage is near {volts:.4g} V, but the network's is {nominal:.4g} V"
-            + " across both legs, where a meter with one element has to be" * one_element
-            + ". Check the network, the VT ratio, and the unit, which a heading may give: v1 (kV)."
-        )
-    return [f"{path}: it has one element, which is taken to lie across both legs"] * one_element
+    if not math.isnan(volts) and not LOWEST_TYPICAL_VOLTAGE < volts / nominal < HIGHEST_TYPICAL_VOLTAGE:
+        cause = f"{path}: the voltage is near {volts:.4g} V, but the network's is {nominal:.4g} V"
+        if has_one_element:
+            cause += " across both legs, where a meter with one element has to be"
+        raise InputError(f"{cause}. Check the network, the VT ratio, and the unit, which a heading may give: v1 (kV).")
+    if has_one_element:
+        return [f"{path}: it has one element, which is taken to lie across both legs"]
+    return []
 
 
 def _check_powers(path: Path, values: Reals, supply: Supply, least: float) -> None:
@@ -175,12 +208,14 @@ def _check_powers(path: Path, values: Reals, supply: Supply, least: float) -> No
     phases = np.hypot(values[:, own.watts], np.nan_to_num(values[:, own.vars])).sum(axis=1)
     total = np.hypot(values[:, TOTAL_WATTS], np.nan_to_num(values[:, TOTAL_VARS]))
     apparent = np.where(np.isfinite(phases), phases, total)
+    # V = |S| / |I|, which comes out a thousand times too small if S is in kVA.
     volts = _typical(apparent / (np.abs(values[:, own.amperes]).sum(axis=1) + 1e-9))
     if volts < 0.01 * supply.voltage:
         raise InputError(
             f"{path}: the powers are far too small for the currents. If they are in kW, give --power-unit kW."
         )
-    if math.isnan(volts) and (high := _typical(apparent, share=0.95)) < least:
+    high = _typical(apparent, share=0.95)
+    if math.isnan(volts) and high < least:
         raise InputError(
             f"{path}: the powers name no unit, and seldom add up to more than {high:.3g}. "
             "Give --power-unit kW, or --power-unit W."

@@ -25,6 +25,7 @@ from agent.moments import iso
 MOST_RECORDING_BYTES = 512 * 2**20
 #: Amperes and watts on one phase: twice what a CT's secondary of 5 A gives at 250 V.
 MOST_ON_A_SECONDARY = {"i": 10.0, "p": 2500.0}
+MOST_UNKNOWN_QUALITIES = 20  # words that are kept for the note
 
 
 class Recording:
@@ -39,7 +40,8 @@ class Recording:
         power_unit: str | None = None,
     ) -> None:
         """`time` names the columns of the time, where the user has. `power_unit` is for headings that have none."""
-        self.table = table = open_table(path, dialect, above_times(is_header), wanted, most_bytes=MOST_RECORDING_BYTES)
+        table = open_table(path, dialect, above_times(is_header), wanted, most_bytes=MOST_RECORDING_BYTES)
+        self.table = table
         columns = columns_of(table)
         timing = find_timing(table, columns, table.matching(time), "the heading time")
         self._clock = TimeReader(table, timing.layout(), find_zone_of(table, timing.time[-1].heading, UTC))
@@ -112,11 +114,14 @@ class Recording:
         if "ct" not in words.words_in(column.heading) and not key(column.heading).startswith("ct"):
             return True
         for used, named in channels.items():
-            if named.channel[0] in MOST_ON_A_SECONDARY and named.channel[1:]:
-                size = np.abs(self.table.numbers_in(self.table.first_block(), used.index, lenient=True))
-                beyond = size * (self.scale(used, named) or 1) > MOST_ON_A_SECONDARY[named.channel[0]]
-                if beyond.mean() > 0.5:
-                    return False
+            kind = named.channel[0]
+            is_of_a_phase = len(named.channel) > 1
+            if kind not in MOST_ON_A_SECONDARY or not is_of_a_phase:
+                continue
+            size = np.abs(self.table.numbers_in(self.table.first_block(), used.index, lenient=True))
+            is_primary = size * (self.scale(used, named) or 1) > MOST_ON_A_SECONDARY[kind]
+            if is_primary.mean() > 0.5:
+                return False
         return True
 
     def _gives_another_unit(self, column: Column, channels: Mapping[Column, Named]) -> bool:
@@ -159,16 +164,20 @@ class Recording:
         for block in self.table.blocks():
             times = self._clock.read(block)
             self._clock.refuse_skipped(block, np.isnan(times.first))
-            rows = np.column_stack([repeated.settled(times), *(self.table.numbers_in(block, c.index) for c in used)])
+            settled = repeated.settled(times)
+            numbers = [self.table.numbers_in(block, column.index) for column in used]
+            rows = np.column_stack([settled, *numbers])
             missing = np.zeros((len(rows), len(used)), bool)
             for column in quality:
                 missing |= np.outer(_marked_missing(block, column, unknown), concerned(column, quality, used))
             rows[:, 1:][missing] = np.nan
-            bad = bad + int(missing.any(axis=1).sum())
+            bad += int(missing.any(axis=1).sum())
             yield rows
         name = self.table.source.name
-        self.notes += [f"{name}: values in {bad} rows are left out, by their {some(quality)}"] * bool(bad)
-        self.notes += [f"{name}: rows are taken as good whose quality is {some(unknown)}"] * bool(unknown)
+        if bad:
+            self.notes.append(f"{name}: values in {bad} rows are left out, by their {some(quality)}")
+        if unknown:
+            self.notes.append(f"{name}: rows are taken as good whose quality is {some(unknown)}")
 
     def _merged(self, rows: Reals) -> Reals:
         """Rows of one time are merged, as long as they agree."""
@@ -177,9 +186,10 @@ class Recording:
             return rows
         highest = np.fmax.reduceat(rows, firsts)
         lowest = np.fmin.reduceat(rows, firsts)
-        for time in highest[(highest > lowest).any(axis=1), 0][:1]:
+        disagreeing = highest[(highest > lowest).any(axis=1), 0]
+        if len(disagreeing):
             raise InputError(
-                f"{self.table.source.name}: two rows for {iso(time)} differ. "
+                f"{self.table.source.name}: two rows for {iso(disagreeing[0])} differ. "
                 "If the file is in local time across a clock change, give --timezone; otherwise remove one."
             )
         return np.asarray(highest)
@@ -188,6 +198,6 @@ class Recording:
 def _marked_missing(block: Block, column: Column, unknown: dict[str, None]) -> Mask:
     """Words that are not known are added to `unknown`."""
     ranks = {cell: words.rank_of(column.heading, cell) for cell in set(block.columns[column.index])}
-    if len(unknown) < 20:
+    if len(unknown) < MOST_UNKNOWN_QUALITIES:
         unknown |= dict.fromkeys(sorted(repr(cell[:30]) for cell, rank in ranks.items() if rank is None))
     return np.array([ranks[cell] == words.MISSING for cell in block.columns[column.index]])

@@ -7,6 +7,10 @@ from typing import Any
 
 from agent.errors import InputError
 
+HIGHEST_ANSI_VOLTAGE = 150.0  # volts; a network below it has the North American rule by default
+SAME_VOLTAGE_CLASS = 0.15  # as a share of the rule's nominal voltage
+_NO_UPPER_LIMIT = 1e9  # volts
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -18,7 +22,7 @@ class Rule:
     outside_percent: float = 0.0
     each_side_percent: float = 100.0
     never_under: float = 0.0
-    never_over: float = 1e9
+    never_over: float = _NO_UPPER_LIMIT
     unbalance_percent: float = 2.0
 
 
@@ -35,18 +39,22 @@ def find_rule(
     scaled to it only when the two are of different classes.
     """
     known = presets()
-    name = (name or ("ansi-c84.1" if network_voltage < 150 else "en50160")).lower()
+    if not name:
+        name = "ansi-c84.1" if network_voltage < HIGHEST_ANSI_VOLTAGE else "en50160"
+    name = name.lower()
     if name not in known:
         raise InputError(f"there is no voltage rule {name!r}. Choose one of {', '.join(known)}.")
     rule = Rule(**known[name])
-    if nominal_voltage is None and abs(network_voltage / rule.nominal_voltage - 1) > 0.15:
+    if nominal_voltage is None and abs(network_voltage / rule.nominal_voltage - 1) > SAME_VOLTAGE_CLASS:
         nominal_voltage = network_voltage
     ratio = (nominal_voltage or rule.nominal_voltage) / rule.nominal_voltage
     volts = ("nominal_voltage", "under", "over", "never_under", "never_over")
     changes: dict[str, Any] = {key: round(getattr(rule, key) * ratio, 2) for key in volts}
     changes |= {key: value for key, value in own.items() if value is not None}
     if own.get("under") or own.get("over"):
-        changes |= {"title": f"{rule.title} with the site's own limits", "never_under": 0.0, "never_over": 1e9}
+        changes["title"] = f"{rule.title} with the site's own limits"
+        changes["never_under"] = 0.0
+        changes["never_over"] = _NO_UPPER_LIMIT
     rule = replace(rule, **changes)
     if rule.under >= rule.over:
         raise InputError(

@@ -26,10 +26,11 @@ def sensor_heading(place: Place, channel: str) -> str | None:
     if channel in CHANNELS[VOLTS] + CHANNELS[LINE_VOLTS]:
         return f"{place.bus}.{channel[1:]}" if place.bus else None
     if place.line:
-        return (
-            f"line:{place.line}.{channel}" if channel in CHANNELS[AMPERES] + CHANNELS[WATTS] + CHANNELS[VARS] else None
-        )
-    return f"customer:{place.customer}.{channel}" if place.customer and channel[0] != "v" else None
+        is_a_flow = channel in CHANNELS[AMPERES] + CHANNELS[WATTS] + CHANNELS[VARS]
+        return f"line:{place.line}.{channel}" if is_a_flow else None
+    if place.customer and channel[0] != "v":
+        return f"customer:{place.customer}.{channel}"
+    return None
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -42,13 +43,16 @@ def _place(path: Path, heading: str) -> tuple[Place, str] | None:
     match = _SENSOR.fullmatch(name)
     if match is None and not _MEANT_AS_ONE.fullmatch(name):
         return None
+    # A bus has only a phase after its name. A line or a customer has a quantity there.
     if match is None or bool(match["kind"]) == match["channel"].isdigit():
         raise InputError(f"{path}: the heading {heading!r} is not understood. Write it as {_FORMS}.")
     kind = match["kind"]
     target = match["name"]
     channel = match["channel"]
-    if kind:
-        return Place(f"{kind}:{target}", **{kind: target}), channel  # type: ignore[arg-type]
+    if kind == "line":
+        return Place(f"line:{target}", line=target), channel
+    if kind == "customer":
+        return Place(f"customer:{target}", customer=target), channel
     return Place(name, bus=target, phases=(int(channel),)), f"v{channel}"
 
 
@@ -60,13 +64,18 @@ def read_sensors(path: Path, dialect: Dialect) -> Sensors:
     scales = []
     for column in recording.columns:
         found = _place(path, column.heading)
-        if found and (named := in_brackets(column.heading, found[1])) and not named.extreme:
-            if named.sign:
-                raise in_doubt(recording.table, f"{column} is only one direction", "Give the net flow in one column")
-            places[found[0].name] = found[0]
-            used[column] = named
-            channels.append((found[0].name, CHANNELS.index(named.channel)))
-            scales.append(recording.scale(column, named) or 1.0)
+        if found is None:
+            continue
+        place, channel = found
+        named = in_brackets(column.heading, channel)
+        if named is None or named.extreme:
+            continue
+        if named.sign:
+            raise in_doubt(recording.table, f"{column} is only one direction", "Give the net flow in one column")
+        places[place.name] = place
+        used[column] = named
+        channels.append((place.name, CHANNELS.index(named.channel)))
+        scales.append(recording.scale(column, named) or 1.0)
     if not used:
         raise in_doubt(recording.table, "no column names a sensor", f"Write their headings as {_FORMS}")
     rows = recording.read(used)

@@ -79,16 +79,12 @@ class Survey:
     def look_at(self, columns: Sequence[Column]) -> None:
         """All in one pass, which ends as soon as each is seen to move."""
         following: dict[Column, dict[tuple[str, ...], _Series]] = {c: {} for c in columns if c not in self._known}
-        for block in self._table.blocks() if following else ():
+        if not following:
+            return
+        for block in self._table.blocks():
             keys = block.cells(self._keys)
             for column, every in list(following.items()):
-                cells = block.columns[column.index]
-                spellings = {cell: _level(cell) for cell in set(cells) if not is_blank(cell)}
-                for series, cell in zip(keys, cells, strict=True):
-                    if cell in spellings:
-                        if series not in every:
-                            every[series] = _Series()
-                        every[series].add(spellings[cell])
+                _add_cells(every, keys, block.columns[column.index])
                 if any(series.changes > MANY_CHANGES and series.changes_often for series in every.values()):
                     self._known[column] = Course(is_steady=False)
                     del following[column]
@@ -96,6 +92,16 @@ class Survey:
                 break
         for column, every in following.items():
             self._known[column] = _course(list(every.values()))
+
+
+def _add_cells(every: dict[tuple[str, ...], _Series], keys: Sequence[tuple[str, ...]], cells: Sequence[str]) -> None:
+    """Add each cell that is not blank to the series of its row."""
+    levels = {cell: _level(cell) for cell in set(cells) if not is_blank(cell)}
+    for series, cell in zip(keys, cells, strict=True):
+        if cell in levels:
+            if series not in every:
+                every[series] = _Series()
+            every[series].add(levels[cell])
 
 
 def _level(cell: str) -> str:

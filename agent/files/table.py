@@ -14,7 +14,7 @@ import numpy as np
 
 from agent.arrays import Mask, Reals
 from agent.errors import InputError, some
-from agent.files.cells import GROUPED, SPACES, find_column, key, parse_number, plain, split_unit
+from agent.files.cells import GROUPED, SPACES, TOO_LARGE, find_column, key, parse_number, plain, split_unit
 from agent.files.containers import MOST_FILE_BYTES, TextSource, sources_in
 from agent.files.header import Finder
 from agent.files.text import Dialect, NotATable
@@ -43,7 +43,10 @@ class Block(NamedTuple):
 
     def cells(self, columns: Sequence[int]) -> list[tuple[str, ...]]:
         """For each row, those in some columns."""
-        return [*zip(*(self.columns[column] for column in columns), strict=True)] if columns else [()] * len(self.lines)
+        if not columns:
+            return [()] * len(self.lines)
+        chosen = [self.columns[column] for column in columns]
+        return list(zip(*chosen, strict=True))
 
 
 def open_table(
@@ -58,12 +61,11 @@ def open_table(
         except NotATable:
             if len(sources) == 1:
                 raise
-    if len(found) != 1:
+    if not found:
+        raise InputError(f"{path}: nothing in it has {wanted}.")
+    if len(found) > 1:
         names = some(table.source.stem for table in found)
-        raise InputError(
-            f"{path}: "
-            + (f"it has several such tables: {names}. Give one." if found else f"nothing in it has {wanted}.")
-        )
+        raise InputError(f"{path}: it has several such tables: {names}. Give one.")
     return found[0]
 
 
@@ -74,7 +76,8 @@ class Table:
         start = source.start(dialect.encoding)
         if not "".join(start).strip():
             raise NotATable(f"{source.name}: the file is empty. Export it again.")
-        if (header := find(start)) is None:
+        header = find(start)
+        if header is None:
             kind = {"<": "this is XML or HTML, and ", "{": "this is JSON, and "}.get(start[0].lstrip()[:1], "")
             raise NotATable(f"{source.name}: {kind}no header row was found. It needs {wanted}.")
         self.header = header.cells
@@ -102,28 +105,40 @@ class Table:
         """The columns that a user names: by heading, with or without its unit, with * for any text; or as #3."""
         found = []
         for pattern in patterns:
-            spelled = _as_key(pattern)
-            exact = [k for k, heading in enumerate(self.header) if pattern.lower() in (heading.lower(), f"#{k + 1}")]
-            found += exact or [
-                k
-                for k, heading in enumerate(self.header)
-                if spelled
-                and any(fnmatch.fnmatchcase(key(each), spelled) for each in (heading, split_unit(heading)[0]))
-            ]
-        return [*dict.fromkeys(found)]
+            found += self._named_exactly(pattern) or self._named_loosely(pattern)
+        return list(dict.fromkeys(found))
+
+    def _named_exactly(self, pattern: str) -> list[int]:
+        return [k for k, heading in enumerate(self.header) if pattern.lower() in (heading.lower(), f"#{k + 1}")]
+
+    def _named_loosely(self, pattern: str) -> list[int]:
+        wanted = _as_key(pattern)
+        if not wanted:
+            return []
+        found = []
+        for k, heading in enumerate(self.header):
+            without_unit, _ = split_unit(heading)
+            if fnmatch.fnmatchcase(key(heading), wanted) or fnmatch.fnmatchcase(key(without_unit), wanted):
+                found.append(k)
+        return found
 
     def blocks(self, progress: Progress | None = None) -> Iterator[Block]:
         """The rows that have content, padded to the header's width."""
         for lines, rows in read_blocks(self.source, self.dialect, self.separator, skip=self._skip, progress=progress):
+            # Most blocks have only full rows of data, and their first column shows that without a look at each row.
             if set(map(len, rows)) == {len(self.header)}:
                 columns = [*zip(*rows, strict=True)]
                 if all(cell.strip(_NOTHING) and cell != self.header[0] for cell in set(columns[0])):
                     yield Block(lines, columns)
                     continue
-            if kept := [
-                (line, row) for line, cells in zip(lines, rows, strict=True) if (row := self._fitted(line, cells))
-            ]:
-                yield Block([line for line, _ in kept], [*zip(*(row for _, row in kept), strict=True)])
+            kept_lines = []
+            kept_rows = []
+            for line, cells in zip(lines, rows, strict=True):
+                if row := self._fitted(line, cells):
+                    kept_lines.append(line)
+                    kept_rows.append(row)
+            if kept_rows:
+                yield Block(kept_lines, list(zip(*kept_rows, strict=True)))
 
     def _fitted(self, line: int, cells: list[str]) -> list[str] | None:
         """None for a row that is empty, a comment, or the header again."""
@@ -132,8 +147,10 @@ class Table:
             return None
         if any(cell.strip() for cell in cells[width:]):
             raise self.fault(line, f"{len(cells)} cells under {width} headings. Quote cells that hold commas.")
-        cells = (cells + [""] * width)[:width]
-        return None if cells[0] == self.header[0] and [*map(plain, cells)] == self.header else cells
+        cells = cells[:width] + [""] * (width - len(cells))
+        if cells[0] == self.header[0] and [plain(cell) for cell in cells] == self.header:
+            return None
+        return cells
 
     def rows(self) -> Iterator[Row]:
         for block in self.blocks():
@@ -151,27 +168,38 @@ class Table:
     def _settle_decimal(self, columns: Sequence[int]) -> str:
         """Read on until a number shows which mark is the decimal one."""
         unsure: tuple[int, str] | None = None
+        for line, cell, marks in self._numbers_with_marks(columns):
+            may_be_grouped = len(set(marks)) == 1 and GROUPED[marks[0]].fullmatch(cell)
+            is_point_between_commas = self.separator == "," and marks == ["."]
+            if not may_be_grouped or is_point_between_commas:
+                return marks[-1]
+            if unsure is None:
+                unsure = (line, cell)
+        if unsure is None:
+            return "."
+        line, cell = unsure
+        if self.likely_decimal and cell.count(self.likely_decimal) == 1:
+            return self.likely_decimal
+        raise self.fault(line, f"{cell} may hold a decimal or a thousands mark. Give --decimal . or --decimal ,")
+
+    def _numbers_with_marks(self, columns: Sequence[int]) -> Iterator[tuple[int, str, list[str]]]:
+        """Each number that has points or commas: its line, its text, and those marks."""
         for block in self.blocks():
             for column in columns:
                 for line, written in zip(block.lines, block.columns[column], strict=True):
                     marks = [character for character in written if character in ".,"]
-                    if not marks or not (cell := plain(written).translate(SPACES))[-1].isdigit():
+                    if not marks:
                         continue
-                    is_grouped = len(set(marks)) == 1 and GROUPED[marks[0]].fullmatch(cell)
-                    if not is_grouped or (self.separator, *marks) == (",", "."):
-                        return marks[-1]
-                    unsure = unsure or (line, cell)
-        if unsure and self.likely_decimal and unsure[1].count(self.likely_decimal) == 1:
-            return self.likely_decimal
-        if unsure:
-            raise self.fault(
-                unsure[0], f"{unsure[1]} may hold a decimal or a thousands mark. Give --decimal . or --decimal ,"
-            )
-        return "."
+                    cell = plain(written).translate(SPACES)
+                    if cell[-1].isdigit():
+                        yield line, cell, marks
 
     def _decimal_for(self, cells: Iterable[str], column: int) -> str:
-        if self._decimal is None and ("." in (text := "".join(cells)) or "," in text):
-            self._decimal = self._settle_decimal([*dict.fromkeys([*self._numeric, column])])
+        if self._decimal is None:
+            text = "".join(cells)
+            if "." in text or "," in text:
+                columns = list(dict.fromkeys([*self._numeric, column]))
+                self._decimal = self._settle_decimal(columns)
         return self._decimal or "."
 
     def numbers(self, line: int, cells: list[str], columns: Sequence[int]) -> list[float]:
@@ -181,10 +209,11 @@ class Table:
     def numbers_in(self, block: Block, column: int, *, lenient: bool = False) -> Reals:
         """Of one column. If `lenient`, a cell that is no number is NaN too."""
         cells = block.columns[column]
-        if (decimal := self._decimal_for(cells, column)) == ".":
+        decimal = self._decimal_for(cells, column)
+        if decimal == ".":  # plain numbers are by far the commonest, and `float` reads them fastest
             try:
                 values = np.fromiter(map(float, cells), float, len(cells))
-                if not (np.abs(values) >= 1e30).any():
+                if not (np.abs(values) >= TOO_LARGE).any():
                     return values
             except ValueError:
                 pass

@@ -82,7 +82,8 @@ def _warn_once(message: str) -> None:
 
 def open_bytes(path: Path, most_bytes: int) -> IO[bytes]:
     try:
-        if (size := path.stat().st_size) > most_bytes:
+        size = path.stat().st_size
+        if size > most_bytes:
             raise InputError(
                 f"{path}: {size / 2**20:,.0f} MiB is over the limit of {most_bytes >> 20:,} MiB. Split it."
             )
@@ -91,15 +92,24 @@ def open_bytes(path: Path, most_bytes: int) -> IO[bytes]:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path and its permissions.") from None
 
 
+def _shown_encoding(start: bytes) -> str | None:
+    """From a byte-order mark; or from the zeros that UTF-16 has in every other byte of plain text."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return None
+
+
 def decode(raw: IO[bytes], source: object, *, encoding: str | None = None) -> TextIO:
     """Wrap a stream of bytes in the encoding that it marks or shows."""
     buffered = io.BufferedReader(raw, SAMPLE_BYTES)  # type: ignore[type-var]
     start = buffered.peek(SAMPLE_BYTES)[:4096]
-    if kind := next((kind for mark, kind in _NOT_TEXT.items() if start.startswith(mark)), None):
-        raise NotATable(f"{source}: this is {kind}, which is not read here. Save it as CSV.")
-    encoding = encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    if encoding is None and start.count(0) > len(start) // 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    for mark, kind in _NOT_TEXT.items():
+        if start.startswith(mark):
+            raise NotATable(f"{source}: this is {kind}, which is not read here. Save it as CSV.")
+    encoding = encoding or _shown_encoding(start)
     if encoding is None and not _is_utf8(buffered.peek(SAMPLE_BYTES)):
         _warn_once(f"note: {source} is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8.")
     try:
@@ -139,4 +149,6 @@ def csv_text(text: str) -> str:
     """A CSV cell that a spreadsheet shows as text and never runs."""
     if text.startswith(FORMULA_MARKS):
         text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',;"\r\n\t') else text
+    if any(mark in text for mark in ',;"\r\n\t'):
+        return '"' + text.replace('"', '""') + '"'
+    return text

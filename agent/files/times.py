@@ -14,12 +14,22 @@ from agent.arrays import Mask, Reals
 from agent.errors import InputError
 from agent.files.cells import plain
 from agent.files.table import Block, Table
-from agent.files.time_formats import OFFSETS, RANGE, counted, date_parts, order_matters, spelled, without_zone, zone_in
+from agent.files.time_formats import (
+    AT_MIDNIGHT,
+    OFFSETS,
+    RANGE,
+    counted,
+    date_parts,
+    order_matters,
+    spelled,
+    without_zone,
+    zone_in,
+)
 from agent.files.words import words_in
 
 MOST_KNOWN = 120_000  # times; a long file repeats them for each meter
 Cells = tuple[str, ...]
-_MIDNIGHT = re.compile(r"(?i)[ T]+(?:0?0:00(?::00(?:\.0+)?)?|12:00(?::00)? am)$")
+ROWS_FOR_DIRECTION = 8  # that many earlier rows show whether a file runs forwards or backwards
 ASK_FOR_ZONE = "Give --timezone, such as Europe/Brussels, or Etc/GMT-1 for UTC+1 all year."
 #: The zone just after the time at which a file was made says nothing of the rows. The group has all before that zone.
 _WHEN_MADE = re.compile(
@@ -43,15 +53,20 @@ class Zone(NamedTuple):
 
 def find_zone_of(table: Table, heading: str, site: tzinfo, *, of_layout: tzinfo | None = None) -> Zone:
     """`heading` is that of the times. UTC there holds over the flag, which may be meant for other files."""
-    in_heading = zone_in(re.sub(r"(?i)(?<=[a-z])utc$", " UTC", heading.replace("_", " ")))
-    if in_heading and in_heading[1][0].lower() == "utc":
-        return Zone(UTC)
+    spaced = re.sub(r"(?i)(?<=[a-z])utc$", " UTC", heading.replace("_", " "))
+    in_heading = zone_in(spaced)
+    if in_heading:
+        _, found = in_heading
+        if found[0].lower() == "utc":
+            return Zone(UTC)
     if table.dialect.zone:
         return Zone(table.dialect.zone)
+    title = _WHEN_MADE.sub(r"\1", table.title)
     # In a title, a short name counts only in capitals: "West" is no zone.
-    title = re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", _WHEN_MADE.sub(r"\1", table.title))
+    title = re.sub(r"(?<![\w/])(?!utc)[A-Za-z]?[a-z]{2,3}(?![\w/])", "", title)
     usual = Zone(of_layout or site, is_sites=of_layout is None)
-    if not (stated := in_heading or zone_in(title)):
+    stated = in_heading or zone_in(title)
+    if stated is None:
         return usual
     zone, found = stated
     if not found["name"] or found["name"].lower() == "utc":
@@ -86,7 +101,9 @@ class TimeReader:
         self.zone = zone.zone
         self._likely_order = likely_order
         self._stated = zone.stated
-        self._columns = [*layout.columns, *([] if layout.zone_column is None else [layout.zone_column])]
+        self._columns = list(layout.columns)
+        if layout.zone_column is not None:
+            self._columns.append(layout.zone_column)
         self.date_order = table.dialect.date_order
         self._known: dict[Cells, complex] = {}  # the first and the second reading, as one number
         self.used_zone = False  # whether a time was read in `zone`
@@ -95,7 +112,8 @@ class TimeReader:
     def read(self, block: Block, *, label: str | None = None) -> Times:
         """`label` is the time of day, where the columns have only the date."""
         rows = block.cells(self._columns)
-        rows = rows if label is None else [(date, label, *zone) for date, *zone in rows]
+        if label is not None:
+            rows = [(date, label, *zone) for date, *zone in rows]
         if len(self._known) > MOST_KNOWN:
             self._known.clear()
         if new := {cells for cells in rows if cells not in self._known}:
@@ -107,22 +125,28 @@ class TimeReader:
 
     def refuse_skipped(self, block: Block, skipped: Mask, *, label: str = "") -> None:
         """For rows that have a value at a time that does not exist."""
-        for row in np.flatnonzero(skipped)[:1]:
-            text = " ".join([*(block.columns[column][row] for column in self.layout.columns), label]).strip()
-            raise self._table.fault(
-                block.lines[row],
-                f"{text} does not exist in {self.zone}, where the clocks go forward then. Give the file's --timezone.",
-            )
+        if not skipped.any():
+            return
+        row = np.flatnonzero(skipped)[0]
+        cells = [block.columns[column][row] for column in self.layout.columns]
+        text = " ".join([*cells, label]).strip()
+        raise self._table.fault(
+            block.lines[row],
+            f"{text} does not exist in {self.zone}, where the clocks go forward then. Give the file's --timezone.",
+        )
 
     def _text(self, cells: Cells) -> tuple[str, tzinfo | None]:
         parts = [plain(cell) for cell in cells]
         stated = parts.pop() if self.layout.zone_column is not None else ""
         if len(parts) > 1:
-            parts[0] = _MIDNIGHT.sub("", parts[0])
+            parts[0] = AT_MIDNIGHT.sub("", parts[0])
         text = " ".join(parts[:1] if self.layout.period else parts).strip()
-        if (both := RANGE.fullmatch(text)) and (both[2] or self.layout.ranges):
+        both = RANGE.fullmatch(text)
+        if both and (both[2] or self.layout.ranges):
             text = both[1]
-        return without_zone(f"{text} {re.sub(r'^(?=[-+])', 'UTC', stated)}".strip())
+        if stated.startswith(("-", "+")):
+            stated = "UTC" + stated
+        return without_zone(f"{text} {stated}".strip())
 
     def _candidates(self, line: int, cells: Cells) -> complex:
         try:
@@ -146,9 +170,11 @@ class TimeReader:
 
     def _check_stated_zone(self, line: int, moment: datetime) -> None:
         """A name such as CET counts only for a time without an offset. In summer it may or may not mean CEST."""
-        if self._stated is None or moment.utcoffset() == self._stated[1]:
+        if self._stated is None:
             return
         name, offset = self._stated
+        if moment.utcoffset() == offset:
+            return
         if offset not in Zone(self.zone).offsets:
             cause = f"it says that its times are in {name}, which is not the time in {self.zone}"
             raise InputError(f"{self._table.source.name}: {cause}. {ASK_FOR_ZONE}")
@@ -163,7 +189,8 @@ class TimeReader:
         rows: Counter[datetime] = Counter()  # in each hour on the clock
         for cells, count in counts.items():
             with contextlib.suppress(ValueError, OverflowError):
-                rows[self._parse(cells).replace(minute=0, second=0, microsecond=0, tzinfo=None)] += count
+                hour = self._parse(cells).replace(minute=0, second=0, microsecond=0, tzinfo=None)
+                rows[hour] += count
         for before, usual in rows.items():
             hour = before + timedelta(hours=1)
             occurs = len(set(_readings(hour.replace(tzinfo=self.zone))))
@@ -178,7 +205,8 @@ class TimeReader:
             except ValueError:
                 pass
         text, zone = self._text(cells)
-        self.saw_24 |= bool(re.search(r"[ T]24[:.h]00", text))
+        if re.search(r"[ T]24[:.h]00", text):
+            self.saw_24 = True
         moment = self._moment(text)
         return moment.replace(tzinfo=moment.tzinfo or zone)
 
@@ -201,10 +229,16 @@ class TimeReader:
         for block in self._table.blocks():
             dates = block.columns[self._columns[0]]
             for date in dict.fromkeys(dates):
-                if (parts := date_parts(re.split(r"[ T]+\d\d?[:.h]\d\d", plain(date))[0])) and order_matters(parts):
-                    if max(int(parts["a"]), int(parts["b"])) > 12:
-                        return "dmy" if int(parts["a"]) > 12 else "mdy"
-                    example = example or (block.lines[dates.index(date)], date)
+                without_clock = re.split(r"[ T]+\d\d?[:.h]\d\d", plain(date))[0]
+                parts = date_parts(without_clock)
+                if parts is None or not order_matters(parts):
+                    continue
+                if int(parts["a"]) > 12:
+                    return "dmy"
+                if int(parts["b"]) > 12:
+                    return "mdy"
+                if example is None:
+                    example = (block.lines[dates.index(date)], date)
         if self._likely_order:
             return self._likely_order
         line, date = example or (1, "its dates")
@@ -213,6 +247,7 @@ class TimeReader:
 
 
 def _readings(moment: datetime) -> list[float]:
+    """The UTC seconds of a local time: twice the same as a rule, and none if the clocks skip it."""
     first = moment.timestamp()
     second = moment.replace(fold=1).timestamp()
     return [first, second] if first <= second else []
@@ -234,20 +269,33 @@ class RepeatedHour:
         found = np.concatenate([self._before, times.first])
         offset = len(self._before)
         for row in np.flatnonzero(times.second > times.first).tolist():
-            earlier = found[max(offset + row - 8, 0) : offset + row]
-            found[offset + row] = time = self._choice(
-                earlier, float(times.first[row]), float(times.second[row]), times.first[row + 1 :]
-            )
+            at = offset + row
+            earlier = found[max(at - ROWS_FOR_DIRECTION, 0) : at]
+            later = times.first[row + 1 :]
+            time = self._choice(earlier, float(times.first[row]), float(times.second[row]), later)
+            found[at] = time
             self._taken.add(time)
-        self._before = found[-8:].copy()
+        self._before = found[-ROWS_FOR_DIRECTION:].copy()
         return found[offset:]
 
     def _choice(self, earlier: Reals, first: float, second: float, later: Reals) -> float:
         last = float(earlier[-1]) if len(earlier) else math.nan
-        self._paired |= last in (first, second)
+        if last in (first, second):
+            self._paired = True
         if (first in self._taken) != (second in self._taken):
             return second if first in self._taken else first
-        steps = np.diff(earlier if len(earlier) > 1 else np.concatenate([earlier, [first], later[:1]])[:2])
-        if not self._paired and (steps[steps != 0][-1:] < 0).any():
+        if self._paired:
+            return first
+        if _runs_backwards(earlier, first, later):
             return first if second >= last else second
-        return second if first <= last and not self._paired else first
+        return second if first <= last else first
+
+
+def _runs_backwards(earlier: Reals, time: float, later: Reals) -> bool:
+    """By the last step among the earlier rows; at the start of a series, by its first step."""
+    shown = earlier
+    if len(earlier) < 2:
+        shown = np.concatenate([earlier, [time], later[:1]])[:2]
+    steps = np.diff(shown)
+    moves = steps[steps != 0]
+    return len(moves) > 0 and bool(moves[-1] < 0)

@@ -79,7 +79,10 @@ _DIRECTION_WORDS = _stems("direction richtung richting riktning retning direccio
 UNIT_HEADINGS = ("unit", "units", "uom", "eenheid", "unité", "unite", "einheit")
 
 #: How far a value is to be believed. Of two for one interval, the higher holds.
-MISSING, ESTIMATED, SUBSTITUTED, ACTUAL = range(4)
+MISSING = 0
+ESTIMATED = 1
+SUBSTITUTED = 2
+ACTUAL = 3
 _RANKS = {
     MISSING: "missing invalid null bad error fault nodata fehl ungultig ontbre manquant mangler outage unavailable",
     ESTIMATED: "estim ersatz geschat voorlop provis interpol substit forecast beregn stipul midlert berechn",
@@ -87,13 +90,18 @@ _RANKS = {
 }
 _LETTERS = {"a": ACTUAL, "r": ACTUAL, "g": ACTUAL, "l1": ACTUAL, "f": SUBSTITUTED, "l2": SUBSTITUTED}
 _LETTERS |= {"e": ESTIMATED, "s": ESTIMATED, "l3": ESTIMATED}
+_YES = ("y", "yes", "true", "1")
+_NO = ("n", "no", "false", "0")
+_NEGATIONS = ("not", "no", "nicht", "niet", "non")
 
 
 @lru_cache(maxsize=4096)
 def words_in(text: str) -> tuple[str, ...]:
     """In lower case, and without accents. ActivePower is two words, and kWh is one."""
-    bare = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", plain(text)))
-    return tuple(re.findall(r"[^\W_]+", "".join(c for c in bare if not unicodedata.combining(c)).lower()))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", plain(text))
+    decomposed = unicodedata.normalize("NFKD", spaced)
+    bare = "".join(character for character in decomposed if not unicodedata.combining(character))
+    return tuple(re.findall(r"[^\W_]+", bare.lower()))
 
 
 def has_word(text: str, stems: tuple[str, ...]) -> bool:
@@ -110,45 +118,65 @@ def as_unit(text: str) -> str | None:
 
 def _unit(found: re.Match[str]) -> str:
     """kWh/h is a power."""
-    return found[1].removesuffix("h" * bool(found[2])) if found[1] else "k" * bool(found[3]) + "wh"
+    symbol, per_hour, kilo = found.groups()
+    if not symbol:  # it is spelled out
+        return "kwh" if kilo else "wh"
+    return symbol.removesuffix("h") if per_hour else symbol
 
 
 def units_in(text: str) -> list[str]:
     """Those that cannot be mistaken for other words."""
-    spelled = [
-        _SPELLED[word] for word in words_in(text) if word in _SPELLED and "watt" in word and "hour" not in text.lower()
-    ]
     joined = re.sub(r"\b([km]) (?=wh?\b|varh?\b)", r"\1", text.lower())  # as in "K Wh"
-    return [*dict.fromkeys([*map(_unit, _UNIT.finditer(joined)), *spelled])]
+    units = [_unit(found) for found in _UNIT.finditer(joined)]
+    if "hour" not in text.lower():
+        units += [_SPELLED[word] for word in words_in(text) if word in _SPELLED and "watt" in word]
+    return list(dict.fromkeys(units))
 
 
 def unit_in(heading: str) -> str | None:
     """A single letter counts only in brackets, or as the last word of several."""
     name, bracketed = split_unit(heading)
-    if unit := as_unit(bracketed) or next(reversed(units_in(heading)), None):
+    if unit := as_unit(bracketed):
         return unit
-    last = [*words_in(bracketed), *words_in(name)[-1:]]
-    return next((_SPELLED.get(word, word) for word in last if word in ("w", "v", "volt", "volts", "voltage")), None)
+    if units := units_in(heading):
+        return units[-1]
+    for word in (*words_in(bracketed), *words_in(name)[-1:]):
+        if word in ("w", "v", "volt", "volts", "voltage"):
+            return _SPELLED.get(word, word)
+    return None
 
 
 def direction_in(text: str, *, codes: bool = True) -> Direction | None:
     """Without `codes`, short forms such as B1 do not count, since a meter may be called that."""
     words = words_in(text)
     joined = "".join(words)
-    if "togrid" in joined or "fromgrid" in joined:
-        return "export" if "togrid" in joined else "import"
+    if "togrid" in joined:
+        return "export"
+    if "fromgrid" in joined:
+        return "import"
     exports = has_word(text, _EXPORT) or "feedin" in joined
     imports = has_word(text, _IMPORT)
     if "net" in words or "netto" in words:
         return "net export" if exports and not imports else "net"
-    if exports or imports:
-        return "unclear" if exports and imports else "export" if exports else "import"
+    if exports and imports:
+        return "unclear"
+    if exports:
+        return "export"
+    if imports:
+        return "import"
     if {"lieferung", "abgabe", "dodavka"} & set(words):  # these are used for both
         return "unclear"
-    bare = re.sub(
-        r"\b(active|energy|power)\b", "", _UNIT.sub("", split_unit(text)[0].lower().replace("_", " "))
-    ).strip()
-    return next((found for code, found in _CODES.items() if codes and re.fullmatch(code, bare)), None)
+    return _direction_by_code(text) if codes else None
+
+
+def _direction_by_code(text: str) -> Direction | None:
+    name, _ = split_unit(text)
+    without_units = _UNIT.sub("", name.lower().replace("_", " "))
+    bare = re.sub(r"\b(active|energy|power)\b", "", without_units).strip()
+    for code, direction in _CODES.items():
+        if re.fullmatch(code, bare):
+            return direction
+    return None
 
 
 def is_direction_alone(word: str) -> bool:
@@ -241,17 +269,23 @@ def rank_of(heading: str, cell: str) -> int | None:
     """From a cell of a column about quality. None for a word that is not known."""
     words = words_in(cell)
     word = "".join(words)
-    says = words_in(heading)
-    if word in ("y", "yes", "true", "1", "n", "no", "false", "0") and says[-1:] in (("estimated",), ("valid",)):
-        yes = word in ("y", "yes", "true", "1")
-        return (ESTIMATED if yes else ACTUAL) if says[-1] == "estimated" else ACTUAL if yes else MISSING
+    last_of_heading = words_in(heading)[-1:]
+    if word in _YES + _NO and last_of_heading == ("estimated",):
+        return ESTIMATED if word in _YES else ACTUAL
+    if word in _YES + _NO and last_of_heading == ("valid",):
+        return ACTUAL if word in _YES else MISSING
     if word == "n" and has_word(heading, ("quali",)):
         return MISSING
-    if word in ("", "0") or re.sub(r"\d\d$", "", word) in _LETTERS:
-        return _LETTERS.get(re.sub(r"\d\d$", "", word), ACTUAL)
+    if word in ("", "0"):
+        return ACTUAL
+    letter = re.sub(r"\d\d$", "", word)  # the number of a method may follow it, as in E52
+    if letter in _LETTERS:
+        return _LETTERS[letter]
     if word.endswith(("frei", "free", "less", "los")):  # as in "error-free"
         return ACTUAL if has_word(word, ("fehl", "error", "fault")) else None
-    rank = next((rank for rank, stems in _RANKS.items() if has_word(f"{cell} {word}", _stems(stems))), None)
-    if {"not", "no", "nicht", "niet", "non"} & set(words[:1]) and not word.startswith("nodata"):
+    if words[0] in _NEGATIONS and not word.startswith("nodata"):
         return None
-    return rank
+    for rank, stems in _RANKS.items():
+        if has_word(f"{cell} {word}", _stems(stems)):
+            return rank
+    return None

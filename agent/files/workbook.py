@@ -41,9 +41,10 @@ def sheets(archive: zipfile.ZipFile, name: str, most_bytes: int) -> list[Sheet]:
 
     sizes = {member.filename: member.file_size for member in archive.infolist()}
     beside = sum(size for part, size in sizes.items() if not part.startswith(("xl/worksheets/sheet", "xl/media/")))
-    if sum(sizes.values()) > min(most_bytes, MOST_WORKBOOK_BYTES) or beside > MOST_BESIDE_SHEETS:
+    limit = min(most_bytes, MOST_WORKBOOK_BYTES)
+    if sum(sizes.values()) > limit or beside > MOST_BESIDE_SHEETS:
         raise InputError(
-            f"{name}: the workbook is over the limit of {min(most_bytes, MOST_WORKBOOK_BYTES) >> 20} MiB unpacked, or "
+            f"{name}: the workbook is over the limit of {limit >> 20} MiB unpacked, or "
             f"{MOST_BESIDE_SHEETS >> 20} MiB of texts and styles. Save it as CSV."
         )
     folder = _Folder()
@@ -53,8 +54,9 @@ def sheets(archive: zipfile.ZipFile, name: str, most_bytes: int) -> list[Sheet]:
             workbook = openpyxl.load_workbook(archive.fp, read_only=True, data_only=True, keep_links=False)
             for number, sheet in enumerate(workbook.worksheets):
                 with open(os.path.join(folder.path, str(number)), "w", encoding="utf-8", newline="") as file:
-                    size = _write(sheet, file, min(most_bytes, MOST_WORKBOOK_BYTES))
-                found += [(sheet.title, size, folder.opener(str(number)))] * bool(size)
+                    size = _write(sheet, file, limit)
+                if size:
+                    found.append((sheet.title, size, folder.opener(str(number))))
     except Exception as error:  # openpyxl has no one error type for a bad file
         raise InputError(f"{name}: the workbook cannot be read: {error}. Save it again, or as CSV.") from None
     if not found:
@@ -72,10 +74,12 @@ def _write(sheet: Any, file: io.TextIOWrapper, most_bytes: int) -> int:
         cells = [_text(value) for value in row]
         while cells and not cells[-1]:
             cells.pop()
-        has_content |= bool(cells)
-        if (size := size + writer.writerow(cells) + len(row)) > most_bytes:
+        if cells:
+            has_content = True
+        size += writer.writerow(cells) + len(row)
+        if size > most_bytes:
             raise ValueError(f"sheet {sheet.title!r} is over the limit of {most_bytes >> 20} MiB")
-    return file.tell() * has_content
+    return file.tell() if has_content else 0
 
 
 def _text(value: object) -> str:
@@ -87,9 +91,8 @@ def _text(value: object) -> str:
         case datetime():
             return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
         case time():
-            return _text(
-                timedelta(hours=value.hour, minutes=value.minute, seconds=value.second + value.microsecond / 1e6)
-            )
+            second = value.second + value.microsecond / 1e6
+            return _text(timedelta(hours=value.hour, minutes=value.minute, seconds=second))
         case timedelta():
             minutes, seconds = divmod(round(value.total_seconds()), 60)
             return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
