@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from agent.arrays import Phasors
+from agent.arrays import Phasors, Reals
 from agent.errors import raise_faults, some
 from agent.files.networks.native import validate_network
 from agent.network.consistency import find_faults
@@ -15,10 +15,21 @@ from agent.network.model import Cable, Customer, Earth, Line, Network, Shunt, Su
 from agent.network.supply import Supply, phases_among, wires_of
 from agent.network.topology import walk, walk_network
 
+MOST_OHMS_PER_KM = 1e9
+#: A neutral of the phase conductor's size gives a zero-sequence impedance of this many times the positive one.
+ZERO_SEQUENCE_RATIO = 4
+
 
 def sequence_impedance(positive: complex, zero: complex, phases: int) -> Phasors:
     """The phase matrix of a symmetrical line whose return path is folded in."""
-    return np.asarray(np.full((phases, phases), (zero - positive) / 3) + np.eye(phases) * positive, complex)
+    # Z = Zm + Z₁ I, with the mutual impedance Zm = (Z₀ - Z₁) / 3 in every place
+    mutual = np.full((phases, phases), (zero - positive) / 3)
+    return np.asarray(mutual + np.eye(phases) * positive, complex)
+
+
+def _rounded(matrix: Reals) -> tuple[tuple[float, ...], ...]:
+    rounded = matrix.round(6) + 0.0  # adding zero keeps -0.0 out
+    return tuple(tuple(row) for row in rounded.tolist())
 
 
 @dataclass
@@ -60,11 +71,10 @@ class Draft:
         ampacity: float | None,
     ) -> None:
         """Add a line. Lines with equal data share one cable, named after the first one's code."""
-        if not np.abs(ohms_per_km).max() < 1e9:
+        if not np.abs(ohms_per_km).max() < MOST_OHMS_PER_KM:
             self.faults.append(f"line {name} has no usable impedance. Correct it.")
             ohms_per_km = np.eye(len(conductors), dtype=complex)
-        r, x = (tuple(map(tuple, (part.round(6) + 0.0).tolist())) for part in (ohms_per_km.real, ohms_per_km.imag))
-        cable = Cable(r, x, ampacity)
+        cable = Cable(_rounded(ohms_per_km.real), _rounded(ohms_per_km.imag), ampacity)
         if cable not in self._cable_names:
             free = code if code not in self._cables else f"{code}#{len(self._cables)}"
             self._cable_names[cable] = free
@@ -98,12 +108,13 @@ class Draft:
     @property
     def remarks(self) -> list[str]:
         """All that the user should read, but for faults."""
-        lost = f"left out {len(self.left_out)} loads with no path to busbar {self.busbar}: {', '.join(self.left_out)}"
-        return [
-            *(f"note: {line}" for line in self.notes + [lost] * bool(self.left_out)),
-            *(f"ignored: {some(dict.fromkeys(what), most=4)}: {reason}" for reason, what in self.ignored.items()),
-            *(f"warning: {line}" for line in self.suspects),
-        ]
+        remarks = [f"note: {note}" for note in self.notes]
+        if self.left_out:
+            names = ", ".join(self.left_out)
+            remarks.append(f"note: left out {len(self.left_out)} loads with no path to busbar {self.busbar}: {names}")
+        for reason, what in self.ignored.items():
+            remarks.append(f"ignored: {some(dict.fromkeys(what), most=4)}: {reason}")
+        return remarks + [f"warning: {suspect}" for suspect in self.suspects]
 
     def network(self) -> Network:
         """What the busbar feeds, as it stands."""

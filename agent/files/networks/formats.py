@@ -28,6 +28,11 @@ _OTHERS = {
     "a Vision or Gaia file": (".vnf", ".gnf"),
 }
 _SCRIPT = re.compile(rb"(?im)^\W*(clear|redirect|compile|new\s+(object=)?\W?circuit)\b")
+_OTHER_JSON = {
+    b'"busbar"': "already a network.json",
+    b'"is_batch"': "power-grid-model's JSON",
+    b'"features"': "GeoJSON",
+}
 
 
 def file_in(folder: Path, *names: str) -> Path | None:
@@ -59,23 +64,23 @@ def open_model(path: Path, frequency: float | None) -> SourceModel:
     if suffix == ".xlsx":
         return PandapowerModel(path, files.from_excel(path))
     if suffix in (".xml", ".zip"):
-        if files.is_cgmes(profiles := files.profiles_in(path)):
-            try:
-                net, passed_over = files.from_cgmes(path, profiles)
-                return PandapowerModel(path, net, passed_over=passed_over)
-            except InputError as error:
-                raise InputError(f"{error} {READ}.") from None
-        raise InputError(f"{path}: this holds no CGMES. If it is an archive of other files, unpack it. {READ}.")
+        return _open_cgmes(path)
     with open_bytes(path, MOST_NETWORK_BYTES) as file:
         text = file.read()
     other = next((what for what, suffixes in _OTHERS.items() if suffix in suffixes), None)
-    if suffix == ".dss" or (other is None and suffix != ".json" and _SCRIPT.search(text.replace(b"\0", b""))):
-        return OpenDssModel(path, frequency)
     if suffix == ".json":
-        marks = {
-            b'"busbar"': "already a network.json",
-            b'"is_batch"': "power-grid-model's JSON",
-            b'"features"': "GeoJSON",
-        }
-        other = next((what for mark, what in marks.items() if mark in text), "JSON, but not pandapower's")
+        other = next((what for mark, what in _OTHER_JSON.items() if mark in text), "JSON, but not pandapower's")
+    if suffix == ".dss" or (other is None and _SCRIPT.search(text.replace(b"\0", b""))):
+        return OpenDssModel(path, frequency)
     raise InputError(f"{path}: this is {other or 'a file of an unknown type'}, which is not read. {READ}.")
+
+
+def _open_cgmes(path: Path) -> SourceModel:
+    profiles = files.profiles_in(path)
+    if not files.is_cgmes(profiles):
+        raise InputError(f"{path}: this holds no CGMES. If it is an archive of other files, unpack it. {READ}.")
+    try:
+        net, passed_over = files.from_cgmes(path, profiles)
+        return PandapowerModel(path, net, passed_over=passed_over)
+    except InputError as error:
+        raise InputError(f"{error} {READ}.") from None

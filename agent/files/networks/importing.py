@@ -35,9 +35,11 @@ def choose_busbar(model: SourceModel, named: str | None, path: Path) -> tuple[st
         if named.lower() not in spelled:
             raise InputError(f"{path}: there is no bus {named!r}{suggestion(named, model.buses)}. Correct --busbar.")
         return spelled[named.lower()], []
-    if len(busbars := all_busbars(model, path)) == 1:
+    busbars = all_busbars(model, path)
+    if len(busbars) == 1:
         return busbars[0].bus, []
-    if len(three_phase := [busbar for busbar in busbars if busbar.three_phase]) == 1:
+    three_phase = [busbar for busbar in busbars if busbar.three_phase]
+    if len(three_phase) == 1:
         others = _listed([busbar for busbar in busbars if not busbar.three_phase])
         return three_phase[0].bus, [f"note: there are also these smaller busbars, for --busbar or --all: {others}"]
     raise InputError(
@@ -53,14 +55,19 @@ def all_busbars(model: SourceModel, path: Path) -> list[LvBusbar]:
 
 
 def _listed(busbars: list[LvBusbar]) -> str:
-    sizes = (f"{b.bus} ({f'{b.kva:g} kVA, ' if b.kva else ''}{b.loads} loads)" for b in busbars)
-    return some(sizes, most=MOST_BUSBARS_LISTED)
+    return some(map(_with_size, busbars), most=MOST_BUSBARS_LISTED)
+
+
+def _with_size(busbar: LvBusbar) -> str:
+    rating = f"{busbar.kva:g} kVA, " if busbar.kva else ""
+    return f"{busbar.bus} ({rating}{busbar.loads} loads)"
 
 
 def from_model(model: SourceModel, busbar: str, choices: Choices, path: Path) -> tuple[Network, list[str]]:
     """The network, and all that there is to say about it."""
     draft = model.draft(busbar)
-    draft.check(as_modelled := draft.network(), path)
+    as_modelled = draft.network()
+    draft.check(as_modelled, path)
     try:
         check = verified(model.trials(as_modelled), draft.suspects, choices.tolerance)
     except InputError as error:
@@ -72,15 +79,11 @@ def from_model(model: SourceModel, busbar: str, choices: Choices, path: Path) ->
 def from_draft(draft: Draft, choices: Choices, path: Path) -> tuple[Network, list[str]]:
     draft.exact = choices.exact
     draft.transformer_kva = choices.transformer_kva or draft.transformer_kva
-    buses = {draft.busbar, *(bus for line in draft.lines for bus in (line.from_bus, line.to_bus))}
-    draft.coordinates |= {bus: choices.coordinates[bus.lower()] for bus in buses if bus.lower() in choices.coordinates}
-    if unknown := choices.coordinates.keys() - {bus.lower() for bus in buses}:
-        draft.notes.append(
-            f"{len(unknown)} buses with coordinates are not in this network: {some(sorted(unknown), most=4)}"
-        )
+    _add_coordinates(draft, choices.coordinates)
     kind = choices.supply or draft.wanted_supply or draft.supply
     try:
-        network = as_supply(as_drafted := draft.network(), kind)
+        as_drafted = draft.network()
+        network = as_supply(as_drafted, kind)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     draft.notes += renumbering(as_drafted, kind)
@@ -89,12 +92,22 @@ def from_draft(draft: Draft, choices: Choices, path: Path) -> tuple[Network, lis
     if choices.voltage:
         volts = round(stated_voltage(choices.voltage, kind), 2)
         # A shunt keeps its impedance, unless this is the only voltage that its kvar could be meant at.
-        more = (volts / network.nominal_voltage) ** 2 if draft.states_voltage else 1
-        shunts = tuple(replace(shunt, kvar=shunt.kvar * more, kw=shunt.kw * more) for shunt in network.shunts)
+        ratio = (volts / network.nominal_voltage) ** 2 if draft.states_voltage else 1
+        shunts = tuple(replace(shunt, kvar=shunt.kvar * ratio, kw=shunt.kw * ratio) for shunt in network.shunts)
         network = replace(network, nominal_voltage=volts, shunts=shunts)
     network = draft.finish(path, network=network)
     if loops := walk(network.busbar, network.lines).loops:
         names = some(line.name for line in loops)
         draft.notes.append(f"it has {len(loops)} closed loops, through line {names}; check that none is open on site")
-    doubt = doubt_without_history(network)
-    return network, draft.remarks + [f"warning: {doubt}."] * bool(doubt)
+    remarks = draft.remarks
+    if doubt := doubt_without_history(network):
+        remarks.append(f"warning: {doubt}.")
+    return network, remarks
+
+
+def _add_coordinates(draft: Draft, coordinates: Mapping[str, tuple[float, float]]) -> None:
+    buses = {draft.busbar, *(bus for line in draft.lines for bus in (line.from_bus, line.to_bus))}
+    draft.coordinates |= {bus: coordinates[bus.lower()] for bus in buses if bus.lower() in coordinates}
+    if unknown := coordinates.keys() - {bus.lower() for bus in buses}:
+        names = some(sorted(unknown), most=4)
+        draft.notes.append(f"{len(unknown)} buses with coordinates are not in this network: {names}")

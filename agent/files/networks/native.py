@@ -38,11 +38,14 @@ def parse_network(text: str, path: object) -> Network:
         raise InputError(f"{path}: this is not a feederlens network. {again}")
     if isinstance(data["version"], int) and data["version"] > 2:
         raise InputError(f"{path}: format version {data['version']} is from a newer release. Upgrade feederlens.")
-    lines, customers = (len(part) if isinstance(part := data.get(key), list) else 0 for key in ("lines", "customers"))
-    raise_faults(path, size_faults(lines, customers))
+    raise_faults(path, size_faults(_length(data.get("lines")), _length(data.get("customers"))))
     network = validate_network(data, path)
     raise_faults(path, find_faults(network))
     return network
+
+
+def _length(unchecked: object) -> int:
+    return len(unchecked) if isinstance(unchecked, list) else 0
 
 
 def dump_network(network: Network) -> str:
@@ -57,16 +60,18 @@ def dump_network(network: Network) -> str:
         if key in ("shunts", "coordinates") and not value:
             continue
         if key == "coordinates":
-            rows = ",".join(
-                f"\n    {json.dumps(bus, ensure_ascii=False)}: {json.dumps(xy)}" for bus, xy in value.items()
-            )
-            listed.append(f'  "{key}": {{{rows}\n  }}')
+            rows = [f"{json.dumps(bus, ensure_ascii=False)}: {json.dumps(place)}" for bus, place in value.items()]
+            listed.append(_section(key, rows, "{}"))
         elif isinstance(value, dict):
-            rows = ",".join(f"\n    {json.dumps(name)}: {row(item)}" for name, item in value.items())
-            listed.append(f'  "{key}": {{{rows}\n  }}')
+            rows = [f"{json.dumps(name)}: {row(item)}" for name, item in value.items()]
+            listed.append(_section(key, rows, "{}"))
         elif key in ("lines", "customers", "earths", "shunts"):
-            rows = ",".join(f"\n    {row(item)}" for item in value)
-            listed.append(f'  "{key}": [{rows}\n  ]')
+            listed.append(_section(key, [row(item) for item in value], "[]"))
         elif value is not None or key == "transformer_kva":
             single.append(f'  "{key}": {json.dumps(value)}')
     return "{\n" + ",\n".join(single + listed) + "\n}\n"
+
+
+def _section(key: str, rows: list[str], brackets: str) -> str:
+    body = ",".join(f"\n    {row}" for row in rows)
+    return f'  "{key}": {brackets[0]}{body}\n  {brackets[1]}'

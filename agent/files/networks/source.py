@@ -55,7 +55,8 @@ class Graph:
 
     def hops(self, starts: Iterable[str], *, avoiding: str | None = None) -> dict[str, int]:
         """Each bus that can be reached, with the number of steps to it."""
-        found = dict.fromkeys(queue := list(starts), 0)
+        queue = list(starts)
+        found = dict.fromkeys(queue, 0)
         for bus in queue:
             new = sorted(other for other in self._next[bus] if other not in found and other != avoiding)
             found |= dict.fromkeys(new, found[bus] + 1)
@@ -65,7 +66,10 @@ class Graph:
     def below(self, busbar: str, supplies: Collection[str]) -> set[str]:
         """What a meter at a busbar measures. Where that is no supply's own bus, it leaves out the supply's side."""
         island = self.hops([busbar]).keys()
-        return set(island) if busbar in supplies else island - self.hops(island & supplies, avoiding=busbar).keys()
+        if busbar in supplies:
+            return set(island)
+        supply_side = self.hops(island & supplies, avoiding=busbar)
+        return island - supply_side.keys()
 
 
 def find_busbars(graph: Graph, feeds: Sequence[Feed], loads: Mapping[str, int]) -> list[LvBusbar]:
@@ -76,7 +80,8 @@ def find_busbars(graph: Graph, feeds: Sequence[Feed], loads: Mapping[str, int]) 
     for feed in queue:
         if feed.bus in seen:
             continue
-        seen.update(island := graph.hops([feed.bus]))
+        island = graph.hops([feed.bus])
+        seen.update(island)
         count = sum(loads.get(bus, 0) for bus in island)
         onward = [other for other in feeds if other.above in island]
         if onward and not count:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from agent.errors import InputError, raise_faults, some
 from agent.files.cells import find_column, folded, key, plain, split_unit
 from agent.files.header import by_headings
-from agent.files.networks.draft import Draft, sequence_impedance
+from agent.files.networks.draft import ZERO_SEQUENCE_RATIO, Draft, sequence_impedance
 from agent.files.networks.supply_kinds import HIGHEST_STAR
 from agent.files.table import Table, open_table
 from agent.files.text import Dialect
@@ -51,12 +51,12 @@ _OHMS_PER_KM = {"": 1.0} | {
     for ohm, size in (("ohm", 1), ("mohm", 1e-3))
     for length, metres in _METRES.items()
 }
+_KWH = {unit + period: kwh for period in ("", "/a", "/y", "/yr", "/year") for unit, kwh in (("kwh", 1), ("mwh", 1000))}
 _UNITS: dict[str, Mapping[str, float]] = {
     "length_m": _METRES,
     "ampacity": {"": 1, "a": 1, "ka": 1000},
     "kvar": {"": 1, "var": 1e-3, "kvar": 1, "mvar": 1000},
-    "kwh": {"": 1}
-    | {u + per: kwh for per in ("", "/a", "/y", "/yr", "/year") for u, kwh in (("kwh", 1), ("mwh", 1000))},
+    "kwh": {"": 1} | _KWH,
 }
 #: What a heading's brackets may hold instead of a unit: a year, a temperature or a condition.
 _REMARK = re.compile(r"20\d\d|(?:at )?\d+ ?(?:°|deg)? ?c|summer|winter|(?:in )?(?:air|ground|duct)|annual")
@@ -77,30 +77,47 @@ class _Row(NamedTuple):
 def _phases(spelled: str) -> list[int] | None:
     """L1-L2 is between two phases. 12 or L1+L2 is on both, each against the neutral."""
     letters = str.maketrans("abc", "123")
-    if all(pairs := [_PAIR.fullmatch(part) for part in re.sub(r"\s*-\s*", "-", spelled).split()] or [None]):
-        ends = [{int(wire.translate(letters)) for wire in pair.groups()} for pair in pairs if pair]
+    parts = re.sub(r"\s*-\s*", "-", spelled).split()
+    pairs = [pair for pair in map(_PAIR.fullmatch, parts) if pair]
+    if parts and len(pairs) == len(parts):
+        ends = [{int(wire.translate(letters)) for wire in pair.groups()} for pair in pairs]
         return [pair_of(both) for both in ends] if all(len(both) == 2 for both in ends) else None
     digits = re.sub(r"[\s,.;+/ln-]", "", spelled).translate(letters)
-    return sorted(map(int, digits)) if re.fullmatch("[123]{1,3}", digits) and len(set(digits)) == len(digits) else None
+    if re.fullmatch("[123]{1,3}", digits) and len(set(digits)) == len(digits):
+        return sorted(map(int, digits))
+    return None
 
 
-def _counts(heading: str, cell: str) -> bool | None:
-    """Whether a row is in service. None if the cell does not say."""
+def _is_in_service(heading: str, cell: str) -> bool | None:
+    """None if the cell does not say."""
     word = key(cell)
     if word in _YES | _NO:  # under "state", "NO" may as well be "normally open"; both mean the same
         return (word in _YES) == _STATES[key(heading)]
-    return True if word in _IN else False if word in _OUT else None
+    if word in _IN:
+        return True
+    if word in _OUT:
+        return False
+    return None
+
+
+def _number_columns(table: Table, numbers: _Columns) -> dict[str, int]:
+    """Those that the table has. One that says "no" throughout under "parallel" is no count."""
+    present = {}
+    for name, headings in numbers.items():
+        column = table.column(headings)
+        if column is None:
+            continue
+        if name == "parallel" and all(key(cells[column]) in ("", "no", "n", "false") for _, cells in table.rows()):
+            continue
+        present[name] = column
+    return present
 
 
 def _all_rows(
     table: Table, text: _Columns, numbers: _Columns, draft: Draft, *, may_be_unknown: bool = False
 ) -> Iterator[_Row]:
     """Bad rows become faults."""
-    present = {name: column for name, names in numbers.items() if (column := table.column(names)) is not None}
-    if "parallel" in present and all(
-        key(cells[present["parallel"]]) in ("", "no", "n", "false") for _, cells in table.rows()
-    ):
-        del present["parallel"]
+    present = _number_columns(table, numbers)
     texts = {name: table.column(names) or 0 for name, names in text.items()}
     phases_at = table.column(_PHASES)
     states = _state_columns(table, draft)
@@ -117,8 +134,8 @@ def _all_rows(
         words = {name: plain(cells[column]) for name, column in texts.items()}
         spelled = "123" if phases_at is None else plain(cells[phases_at]).lower().removesuffix(".0")
         phases = [] if may_be_unknown and spelled in _UNKNOWN else _phases(spelled)
-        counts = [_counts(table.header[k], cells[k]) for k in states]
-        if False in counts:
+        in_service = [_is_in_service(table.header[k], cells[k]) for k in states]
+        if False in in_service:
             draft.ignore(next(iter(words.values())), f"open or out of service in {file}")
             yield _Row(where, words, {}, [], in_service=False)
             continue
@@ -133,7 +150,10 @@ def _all_rows(
         elif phases is None:
             draft.faults.append(f"{where}: {spelled!r} are not phases. Write 1, 2, 3 or 123; A, B, C or ABC; or L1-L2.")
         else:
-            unknown_state = plain(cells[states[counts.index(None)]]) if None in counts else None
+            unknown_state = None
+            if None in in_service:
+                column = states[in_service.index(None)]
+                unknown_state = plain(cells[column])
             yield _Row(where, words, dict.fromkeys(numbers, math.nan) | values, phases, unknown_state=unknown_state)
 
 
@@ -152,8 +172,9 @@ def _check_unknown_states(lines: Sequence[_Row], draft: Draft) -> None:
     """A line that is the only way to what lies beyond it is in service. One that closes a loop may be open."""
     islands: dict[str, set[str]] = {}  # for each bus, those that the lines so far join it to
     for line in sorted(lines, key=lambda line: bool(line.unknown_state)):
-        ends = (folded(line.words[end]) for end in ("from", "to"))
-        smaller, larger = sorted((islands.setdefault(bus, {bus}) for bus in ends), key=len)
+        ends = [folded(line.words["from"]), folded(line.words["to"])]
+        at_ends = [islands.setdefault(bus, {bus}) for bus in ends]
+        smaller, larger = sorted(at_ends, key=len)
         if smaller is not larger:
             larger |= smaller
             islands |= dict.fromkeys(smaller, larger)
@@ -173,16 +194,19 @@ def _open(path: Path, dialect: Dialect, needed: _Columns) -> Table:
 
 def _scale(table: Table, name: str, column: int) -> float:
     """What takes a column to the unit in its usual name."""
-    heading = table.header[column].lower()
-    heading, unit = split_unit(heading)
+    heading, unit = split_unit(table.header[column].lower())
     if _REMARK.fullmatch(unit) or (_NAMES_ITS_UNIT.search(key(heading)) and not _LIKE_A_UNIT.search(unit)):
         unit = ""
     unit = re.sub(r"^amp(?:ere)?s?$", "a", unit)
     unit = re.sub(r"[ .·]km(?:-1|⁻¹)$", "/km", unit)
-    if name == "length_m":
-        unit = unit or ("km" if heading.endswith("km") else "m" if heading.endswith("m") else "")
+    if name == "length_m" and not unit:
+        if heading.endswith("km"):
+            unit = "km"
+        elif heading.endswith("m"):
+            unit = "m"
     units = _OHMS_PER_KM if "ohm" in name else _UNITS.get(name)
-    unit = re.sub(r"ohms|ω", "ohm", re.sub(r"\s+per\s+", "/", unit)).replace(" ", "")
+    unit = re.sub(r"\s+per\s+", "/", unit)
+    unit = re.sub(r"ohms|ω", "ohm", unit).replace(" ", "")
     if units is not None and unit not in units:
         raise InputError(
             f"{table.source.name}: the unit of {table.header[column].lower()!r} is unknown. "
@@ -201,9 +225,9 @@ def _state_columns(table: Table, draft: Draft) -> list[int]:
             continue
         cells = Counter(plain(cells[k]) for _, cells in table.rows())
         words = sorted(cells.keys() - {""})
-        counts = {word: _counts(heading, word) for word in cells}
-        is_unknown = bool(words) and all(counts[word] is None for word in words)
-        is_all_out = set(counts.values()) == {False}
+        in_service = {word: _is_in_service(heading, word) for word in cells}
+        is_unknown = bool(words) and all(in_service[word] is None for word in words)
+        is_all_out = set(in_service.values()) == {False}
         is_of_accounts = 2 * sum(cells[word] for word in words if key(word) == "open") > cells.total()
         if is_unknown:
             draft.suspects.append(
@@ -231,22 +255,32 @@ class Tables:
         table = _open(path, self._dialect, _LINE_TEXT | _LINE_NEEDS)
         rows = list(_all_rows(table, _LINE_TEXT, _LINE_NUMBERS, draft))
         _check_unknown_states([row for row in rows if row.in_service], draft)
-        for where, words, values, phases, in_service, _ in rows:
-            if not in_service:
-                self._behind_open_lines.add(words["to"].lower())
-                continue
-            if wrong := [n for n, value in values.items() if value < 0 or (n in _LINE_NEEDS and math.isnan(value))]:
-                draft.faults.append(f"{where}: {some(wrong)} must be a number, zero or more. Correct it.")
-                values = dict.fromkeys(values, 1.0)  # keeps what lies beyond this line in the other checks
-            r, x, r0, x0 = (values[f"{name}_ohm_per_km"] for name in ("r", "x", "r0", "x0"))
-            # A neutral of the phase conductor's size gives a zero sequence of four times the positive.
-            zero = complex(4 * r if math.isnan(r0) else r0, 4 * x if math.isnan(x0) else x0)
-            wires = sorted(wires_of(phases))
-            parallel = values["parallel"] if values["parallel"] > 1 else 1
-            ohms = sequence_impedance(complex(r, x), zero, len(wires)) / parallel
-            rating = values["ampacity"] * parallel if values["ampacity"] > 0 else None
-            ends = self._bus(words["from"]), self._bus(words["to"])
-            draft.add_line(words["name"], *ends, "cable", ohms, values["length_m"], wires, rating)
+        for row in rows:
+            if row.in_service:
+                self._add_line(row)
+            else:
+                self._behind_open_lines.add(row.words["to"].lower())
+
+    def _add_line(self, row: _Row) -> None:
+        values = row.values
+        wrong = [name for name, value in values.items() if value < 0 or (name in _LINE_NEEDS and math.isnan(value))]
+        if wrong:
+            self._draft.faults.append(f"{row.where}: {some(wrong)} must be a number, zero or more. Correct it.")
+            values = dict.fromkeys(values, 1.0)  # keeps what lies beyond this line in the other checks
+        positive = complex(values["r_ohm_per_km"], values["x_ohm_per_km"])
+        r0 = values["r0_ohm_per_km"]
+        if math.isnan(r0):
+            r0 = ZERO_SEQUENCE_RATIO * positive.real
+        x0 = values["x0_ohm_per_km"]
+        if math.isnan(x0):
+            x0 = ZERO_SEQUENCE_RATIO * positive.imag
+        wires = sorted(wires_of(row.phases))
+        parallel = values["parallel"] if values["parallel"] > 1 else 1
+        ohms = sequence_impedance(positive, complex(r0, x0), len(wires)) / parallel
+        rating = values["ampacity"] * parallel if values["ampacity"] > 0 else None
+        from_bus = self._bus(row.words["from"])
+        to_bus = self._bus(row.words["to"])
+        self._draft.add_line(row.words["name"], from_bus, to_bus, "cable", ohms, values["length_m"], wires, rating)
 
     def add_customers(self, path: Path) -> None:
         draft = self._draft
@@ -254,11 +288,12 @@ class Tables:
         table = _open(path, self._dialect, text | {"phases": _PHASES})
         rows = list(_rows(table, text, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True))
         _note_unknown_states(rows, draft)
-        for _, words, values, phases, *_ in rows:
-            if not phases:
-                draft.unknown_phase.add(words["name"])
-            annual_kwh = None if math.isnan(values["kwh"]) else values["kwh"]
-            draft.add_customer(words["name"], self._bus(words["bus"]), phases or [1, 2, 3], annual_kwh=annual_kwh)
+        for row in rows:
+            name = row.words["name"]
+            if not row.phases:
+                draft.unknown_phase.add(name)
+            annual_kwh = None if math.isnan(row.values["kwh"]) else row.values["kwh"]
+            draft.add_customer(name, self._bus(row.words["bus"]), row.phases or [1, 2, 3], annual_kwh=annual_kwh)
 
     def add_capacitors(self, path: Path) -> None:
         text = {"name": _NAME, "bus": _BUS}
@@ -279,7 +314,8 @@ class Tables:
             draft.faults.append(f"the busbar could be {some(heads) or 'any bus'}. Name it with --busbar.")
             raise_faults(path, draft.faults)
         draft.busbar = self._bus(busbar or heads[0])
-        if heads and (arriving := [line.name for line in draft.lines if line.to_bus == draft.busbar]):
+        arriving = [line.name for line in draft.lines if line.to_bus == draft.busbar]
+        if heads and arriving:
             draft.suspects.append(
                 f"line {some(arriving)} ends at busbar {draft.busbar}, and is taken to be fed from there; "
                 "if it brings the supply, give it the status open"
@@ -295,28 +331,30 @@ def _likely_supply(draft: Draft, voltage: float | None) -> SupplyKind | None:
     known = [customer for customer in draft.customers if customer.name not in draft.unknown_phase]
     few: Sequence[int] = [phase for customer in known if len(customer.phases) < 3 for phase in customer.phases]
     low = bool(voltage and voltage < HIGHEST_STAR)
-    found = dict[SupplyKind, str]()
+    needs_no_neutral = bool(few) and set(few) <= set(PAIRS)
+
+    def taken_as(kind: SupplyKind, why: str) -> SupplyKind:
+        draft.notes.append(f"{why}, so the supply is taken as {kind}; --supply says otherwise")
+        return kind
+
     if wires == {1}:
-        found = {"single-phase": "every line has only phase 1"}
-    elif wires == {1, 2} and low:
-        found = {"split-phase": "every line has only phases 1 and 2, at a low voltage"}
-    elif wires == {1, 2} and set(few) & set(PAIRS):
+        return taken_as("single-phase", "every line has only phase 1")
+    if wires == {1, 2}:
+        if low:
+            return taken_as("split-phase", "every line has only phases 1 and 2, at a low voltage")
+        if set(few).isdisjoint(PAIRS):
+            return taken_as("two-phase", "every line has only phases 1 and 2")
         draft.faults.append("two phases may be 120 or 180 degrees apart. Give --supply two-phase or split-phase.")
-    elif wires == {1, 2}:
-        found = {"two-phase": "every line has only phases 1 and 2"}
     elif 0 < len(wires) < 3:
         draft.suspects.append(
             f"every line has only phase {some(sorted(wires))}, but the supply is taken as three-phase; "
             "if it has no other phases, give --supply"
         )
-    elif few and set(few) <= set(PAIRS):
-        found = {"three-wire": "no customer needs a neutral"} if low else {}
-        if not low:
-            draft.faults.append(
-                "no customer needs a neutral. Give --supply three-wire, or three-phase if there is one."
-            )
-    draft.notes += [f"{why}, so the supply is taken as {kind}; --supply says otherwise" for kind, why in found.items()]
-    return next(iter(found), None)
+    elif needs_no_neutral:
+        if low:
+            return taken_as("three-wire", "no customer needs a neutral")
+        draft.faults.append("no customer needs a neutral. Give --supply three-wire, or three-phase if there is one.")
+    return None
 
 
 def read_coordinates(path: Path, dialect: Dialect) -> dict[str, tuple[float, float]]:

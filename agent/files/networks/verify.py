@@ -14,6 +14,7 @@ from agent.network.reduction import build_feeder
 IMPORT_TOLERANCE = 0.1  # percent of nominal voltage
 TEST_DROP = 0.05  # of nominal voltage, at the worst customer
 MOST_WATTS = 30_000.0  # for each customer
+LIGHTER_SHARE = 0.2  # of the first loading
 
 
 class Trial(NamedTuple):
@@ -35,14 +36,21 @@ def trial_loadings(network: Network) -> Iterator[dict[str, complex]]:
     feeder = build_feeder(network)
     random = np.random.default_rng(0)
     count = len(feeder.customers)
-    power = random.uniform(0.2, 1, count) * (1 + 1j * random.uniform(0.1, 0.7, count))
+    active = random.uniform(0.2, 1, count)
+    tan_phi = random.uniform(0.1, 0.7, count)
+    power = active * (1 + 1j * tan_phi)
+    # The first phase carries twice as much, so that the neutral has a current.
     power *= [1.0 if customer.phases[0] in (1, 12) else 0.5 for customer in feeder.customers]
+    # I = (S / V)*
     current = np.conj(power[feeder.terminal_customer] * feeder.terminal_share / feeder.terminal_nominal)
-    drop = np.abs(at_terminals(feeder, voltage_changes(feeder, current[:, None]))[:, 0] / feeder.terminal_nominal).max()
+    changes = at_terminals(feeder, voltage_changes(feeder, current[:, None]))[:, 0]
+    drop = np.abs(changes / feeder.terminal_nominal).max()
     rated = 1000 * (network.transformer_kva or math.inf) / np.abs(power).sum()
     watts = min(TEST_DROP / max(drop, 1e-12), MOST_WATTS, rated)
-    for share in (1, 0.2):
-        yield {c.name: value for c, value in zip(feeder.customers, (share * watts * power).tolist(), strict=True)}
+    names = [customer.name for customer in feeder.customers]
+    for share in (1, LIGHTER_SHARE):
+        loading = share * watts * power
+        yield dict(zip(names, loading.tolist(), strict=True))
 
 
 def difference(trial: Trial) -> Difference:
@@ -59,10 +67,11 @@ def difference(trial: Trial) -> Difference:
         return Difference(math.inf, trial.tool, "the whole network, which our load flow cannot solve", "")
     phases = supply.service_phases
     present = feeder.tree.conductors[:, : len(supply.phases)]
-    compared = (
-        ~(~present @ (supply.signs(phases).T != 0)) & np.isin(feeder.buses, [*feeder.reported - {busbar}])[:, None]
-    )
-    apart = np.abs((ours - theirs) @ supply.signs(phases).T) * compared * 100 / supply.service_voltage
+    signs = supply.signs(phases).T  # from the conductors' voltages to those that customers have
+    lacks_a_conductor = ~present @ (signs != 0)
+    is_reported = np.isin(feeder.buses, list(feeder.reported - {busbar}))
+    compared = ~lacks_a_conductor & is_reported[:, None]
+    apart = np.abs((ours - theirs) @ signs) * compared * 100 / supply.service_voltage
     bus, phase = np.unravel_index(apart.argmax(), apart.shape)
     first = int(bus)
     while first and apart[feeder.tree.parent[first]].max() > apart.max() / 2:

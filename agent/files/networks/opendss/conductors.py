@@ -26,10 +26,15 @@ class Conductors:
             for k, ends in enumerate(zip(first.nodes, second.nodes, strict=True)):
                 near = (first.bus, ends[0])
                 far = (second.bus, ends[1])
-                for start, end in ((near, far), (far, near)):
-                    self._next[start] += [(end, element)] if first.closed[k] and second.closed[k] else []
+                onward = self._next[near]  # an open conductor's nodes are on a line too
+                back = self._next[far]
+                if first.closed[k] and second.closed[k]:
+                    onward.append((far, element))
+                    back.append((near, element))
         starts = {(busbar, node): number for number, node in enumerate(wiring.live, 1)}
-        self._spread(starts | ({(busbar, wiring.neutral): NEUTRAL} if wiring.neutral else {}))
+        if wiring.neutral:
+            starts[busbar, wiring.neutral] = NEUTRAL
+        self._spread(starts)
         self._spread({node: NEUTRAL for node in self._returns(elements) if node not in self._number})
         self.nodes_at: dict[str, dict[int, list[int]]] = defaultdict(dict)  # by bus and conductor
         for (bus, node), number in self._number.items():
@@ -57,11 +62,22 @@ class Conductors:
 
     def _returns(self, elements: Sequence[Element]) -> Iterator[Node]:
         """Nodes of lines that show themselves to be neutrals: they are earthed, or loads return on them."""
-        yield from (node for node, others in self._next.items() if node[1] and any(not end[1] for end, _ in others))
-        for element in (element for element in elements if len(element.buses) == 1):
-            (bus,) = element.buses
-            nodes = [node for terminal in element.terminals for node in terminal.nodes]
-            earthing = element.kind in ("reactor", "line") and element.phases == 1 and 0 in nodes
-            returning = element.kind in CUSTOMER_CLASSES and len(nodes) > element.phases and nodes[-1] >= NEUTRAL
-            if (earthing or returning) and self.is_on_a_line(bus, node := max(nodes) if earthing else nodes[-1]):
+        for (bus, node), others in self._next.items():
+            if node and any(far_node == 0 for (_, far_node), _ in others):
                 yield bus, node
+        for element in elements:
+            node_of_return = _return_node(element)
+            if node_of_return is not None and self.is_on_a_line(element.buses[0], node_of_return):
+                yield element.buses[0], node_of_return
+
+
+def _return_node(element: Element) -> int | None:
+    """The node that an element at one bus earths, or that its current returns on."""
+    if len(element.buses) != 1:
+        return None
+    nodes = [node for terminal in element.terminals for node in terminal.nodes]
+    if element.kind in ("reactor", "line") and element.phases == 1 and 0 in nodes:
+        return max(nodes)
+    if element.kind in CUSTOMER_CLASSES and len(nodes) > element.phases and nodes[-1] >= NEUTRAL:
+        return nodes[-1]
+    return None

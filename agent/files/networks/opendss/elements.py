@@ -60,7 +60,8 @@ class Element:
     @cached_property
     def closed(self) -> list[int]:
         """The conductors that are closed at every terminal."""
-        return [k for k, each in enumerate(zip(*(t.closed for t in self.terminals), strict=True)) if all(each)]
+        by_conductor = zip(*(terminal.closed for terminal in self.terminals), strict=True)
+        return [k for k, ends in enumerate(by_conductor) if all(ends)]
 
     @property
     def in_service(self) -> bool:
@@ -78,7 +79,8 @@ class Element:
         """A row and a column for each conductor of each terminal."""
         self.activate(dss)
         values = np.array(dss.CktElement.YPrim()).view(complex)
-        return values.reshape(2 * (round(len(values) ** 0.5),))
+        size = round(len(values) ** 0.5)
+        return values.reshape(size, size)
 
 
 def read_elements(dss: Any) -> list[Element]:

@@ -127,9 +127,11 @@ class _Scripts:
         lines = []
         in_comment = False
         for line in text.removeprefix(b"\xef\xbb\xbf").splitlines():
-            in_comment = in_comment or line.startswith(b"/*")
+            if line.startswith(b"/*"):
+                in_comment = True
             lines.append(line if in_comment else self._line(line))
-            in_comment = in_comment and b"*/" not in line
+            if b"*/" in line:
+                in_comment = False
         copy.write_bytes(b"\n".join(lines) + b"\n")
         self._open.pop()
         return copy
@@ -220,10 +222,10 @@ class _Scripts:
         """In any letter case, and with either slash."""
         path = self._directory
         for part in Path(self._name(written).replace("\\", "/")).parts:
-            try:
-                alike = [] if (path / part).exists() else [e for e in path.iterdir() if e.name.lower() == part.lower()]
-            except (OSError, ValueError):
-                alike = []
+            alike = []
+            with contextlib.suppress(OSError, ValueError):
+                if not (path / part).exists():
+                    alike = [entry for entry in path.iterdir() if entry.name.lower() == part.lower()]
             path = min(alike, default=path / part)
         return path
 
@@ -236,7 +238,8 @@ class _Scripts:
                 for path in (self._directory / name, Path(name)):
                     if path.is_file():
                         return path.absolute()
-                if (path := self._path(candidate)).is_file():
+                path = self._path(candidate)
+                if path.is_file():
                     self._respelled.append(name)
                     return path
             except (OSError, ValueError):

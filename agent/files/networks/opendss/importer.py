@@ -17,6 +17,7 @@ from agent.files.networks.opendss.parts import Parts
 from agent.files.networks.opendss.trial import Bench, NodeVolts, operate_switches
 from agent.files.networks.opendss.windings import BusbarWiring, Winding, rating, secondaries, wiring
 from agent.files.networks.source import ONE_METER, SECOND_SUPPLY, Feed, Graph, find_busbars
+from agent.files.networks.supply_kinds import HIGHEST_THREE_WIRE_STAR, LOWEST_THREE_WIRE_STAR
 from agent.files.networks.verify import Trial, trial_loadings
 from agent.network.consistency import size_faults
 from agent.network.model import NEUTRAL, Earth, Network
@@ -26,10 +27,11 @@ from agent.network.supply import PAIRS, Supply
 class OpenDssModel:
     def __init__(self, path: Path, frequency: float | None) -> None:
         self._path = path
-        (dss, self._notes) = compile_model(path, frequency=frequency)
+        dss, self._notes = compile_model(path, frequency=frequency)
         self._dss = dss
         operate_switches(dss)
-        self._elements = elements = read_elements(dss)
+        elements = read_elements(dss)
+        self._elements = elements
         self.buses: Collection[str] = set(dss.Circuit.AllBusNames())
         self._coordinates = _coordinates(dss)
         self._switched = {control.Capacitor().lower() for control in dss.CapControls}
@@ -40,8 +42,7 @@ class OpenDssModel:
                 self._at[bus].append(k)
 
         self._lines = Graph(element.buses for element in elements if is_series(element) and element.closed)
-        whole = Graph(e.buses for e in elements if (is_series(e) or e.kind in classes.TRANSFORMERS) and e.in_service)
-        self._hops = whole.hops(bus for element in elements if element.kind == "vsource" for bus in element.buses)
+        self._hops = _hops_from_sources(elements)
         self._supplies: dict[str, list[Winding]] = defaultdict(list)
         for winding in secondaries(dss, elements, self._hops):
             self._supplies[winding.bus].append(winding)
@@ -50,11 +51,13 @@ class OpenDssModel:
         self._bench = Bench(dss, elements)
 
     def _touching(self, buses: Collection[str]) -> list[Element]:
-        return [self._elements[k] for k in sorted({k for bus in buses for k in self._at.get(bus, ())})]
+        numbers = {k for bus in buses for k in self._at.get(bus, ())}
+        return [self._elements[k] for k in sorted(numbers)]
 
     def draft(self, busbar: str) -> Draft:
         island = self._lines.hops([busbar])
-        if (feeding := next((bus for bus in island if bus in self._supplies), None)) is None:
+        feeding = next((bus for bus in island if bus in self._supplies), None)
+        if feeding is None:
             raise InputError(
                 f"{self._path}: no transformer or source below 1.1 kV feeds bus {busbar}. Correct --busbar."
             )
@@ -77,16 +80,16 @@ class OpenDssModel:
         self._check_nodes(draft, inside)
         self._note_other_loads(draft, inside)
         _note_frequency(self._dss, draft)
-        # At 230 V between phases, an earthed star point that no customer uses makes no neutral.
-        if found.kind == "three-phase" and 124 < found.voltage < 145 and not draft.earths:
-            between = all(phase in PAIRS for customer in draft.customers for phase in customer.phases)
-            between &= all(phase in PAIRS for shunt in draft.shunts for phase in shunt.phases)
-            draft.supply = "three-wire" if between else draft.supply
+        if _has_three_wires(draft):
+            draft.supply = "three-wire"
         return draft
 
     def _wiring(self, own: Sequence[Winding]) -> BusbarWiring:
         lines = [element for element in self._touching([own[0].bus]) if is_series(element)]
-        if found := wiring(own, self._bench.without_load(own)) or wiring(own, self._bench.without_lines(own, lines)):
+        found = wiring(own, self._bench.without_load(own))
+        if found is None:
+            found = wiring(own, self._bench.without_lines(own, lines))
+        if found is not None:
             return found
         raise InputError(
             f"{self._path}: {some(dict.fromkeys(str(winding.element) for winding in own))} gives bus {own[0].bus} a "
@@ -99,9 +102,10 @@ class OpenDssModel:
         ohms = [(winding.element.phases, winding.ohms) for winding in own if winding.ohms]
         if len(ohms) == len(own) and found.kind in ("three-phase", "two-phase"):
             draft.transformer_ohms = len(found.live) / sum(phases / each for phases, each in ohms)
+        units = dict.fromkeys(winding.element.name for winding in own)
         if own[0].element.kind == "vsource":
             draft.notes.append("the model has no transformer, so its source feeds the busbar directly")
-        elif len(units := dict.fromkeys(winding.element.name for winding in own)) > 1:
+        elif len(units) > 1:
             draft.notes.append(f"transformers {some(units)} feed the busbar together; the meter must measure them all")
         if found.live != (1, 2, 3)[: len(found.live)]:
             draft.notes.append(f"the busbar's nodes {some(found.live)} are phases 1 to {len(found.live)} here")
@@ -113,8 +117,10 @@ class OpenDssModel:
                 f"the supply's star point is not on the neutral, node {neutrals[0]} of bus {draft.busbar}; "
                 "the import joins them"
             )
-        earths = [w.star_earth for w in own if w.star_earth is not None and w.nodes[-1] == found.neutral != 0]
-        draft.earths += [Earth(draft.busbar, each.real, each.imag) for each in earths]
+        for winding in own:
+            earth = winding.star_earth
+            if earth is not None and found.neutral != 0 and winding.nodes[-1] == found.neutral:
+                draft.earths.append(Earth(draft.busbar, earth.real, earth.imag))
 
     def _add_elements(self, draft: Draft, elements: Sequence[Element], feeding: Collection[Element]) -> None:
         parts = Parts(self._dss, draft, self._conductors, Supply.of(draft.network()))
@@ -129,10 +135,14 @@ class OpenDssModel:
                 draft.ignore(str(element), "it is switched off")
             elif fault := self._conductors.faults.get(element) or self._refusal(element, draft.busbar):
                 draft.faults.append(fault)
+            elif is_series(element):
+                parts.add_line(element)
             elif element.kind in classes.IMPEDANCES:
-                (parts.add_line if is_series(element) else parts.add_shunt)(element)
-            elif (name := parts.add_customer(element)) and element.kind == "load":
-                self._loads[name] = element
+                parts.add_shunt(element)
+            else:
+                name = parts.add_customer(element)
+                if name and element.kind == "load":
+                    self._loads[name] = element
         for kind in sorted({element.kind for element in elements} & classes.IGNORED_PROPERTIES.keys()):
             draft.ignore(*classes.IGNORED_PROPERTIES[kind])
         if parts.as_delta:
@@ -171,8 +181,9 @@ class OpenDssModel:
         draft.left_out += [load.name for load in others if load.terminals[0].bus not in self._hops]
         if elsewhere:
             draft.notes.append(f"{len(elsewhere)} loads are not beyond this busbar: {some(e.name for e in elsewhere)}")
-        for element in (each for each in self._elements if each.kind in classes.IMPEDANCES and not each.buses):
-            draft.ignore(str(element), "both ends are on earth, so it does nothing; check its bus1 and bus2")
+        for element in self._elements:
+            if element.kind in classes.IMPEDANCES and not element.buses:
+                draft.ignore(str(element), "both ends are on earth, so it does nothing; check its bus1 and bus2")
 
     def trials(self, network: Network) -> Iterator[Trial]:
         supply = Supply.of(network)
@@ -190,6 +201,24 @@ class OpenDssModel:
             volts = {k: solved.get((bus, nodes[0]), 0j) for k, nodes in self._conductors.nodes_at[bus].items()}
             neutral = volts.pop(NEUTRAL, 0j)
             yield from (((bus, phase), value - neutral) for phase, value in volts.items())
+
+
+def _hops_from_sources(elements: Sequence[Element]) -> dict[str, int]:
+    """Through lines and transformers, to each bus that has a supply."""
+    branches = [element for element in elements if is_series(element) or element.kind in classes.TRANSFORMERS]
+    whole = Graph(branch.buses for branch in branches if branch.in_service)
+    return whole.hops(bus for element in elements if element.kind == "vsource" for bus in element.buses)
+
+
+def _has_three_wires(draft: Draft) -> bool:
+    """At 230 V between phases, an earthed star point that no customer uses makes no neutral."""
+    if draft.supply != "three-phase" or draft.earths:
+        return False
+    if not LOWEST_THREE_WIRE_STAR < draft.nominal_voltage < HIGHEST_THREE_WIRE_STAR:
+        return False
+    used = [phase for customer in draft.customers for phase in customer.phases]
+    used += [phase for shunt in draft.shunts for phase in shunt.phases]
+    return all(phase in PAIRS for phase in used)
 
 
 def _feed(own: Sequence[Winding]) -> Feed:

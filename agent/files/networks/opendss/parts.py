@@ -39,17 +39,23 @@ class Parts:
     def add_line(self, element: Element) -> None:
         """Or a reactor or capacitor in series. Conductors that are open or dead are left out."""
         first, second = element.terminals
-        numbers = {k: number for k in element.closed if (number := self._conductors.of(first.bus, first.nodes[k]))}
+        numbers = {}
+        for k in element.closed:
+            if number := self._conductors.of(first.bus, first.nodes[k]):
+                numbers[k] = number
         # A conductor with both ends on earth has no voltage along it. It carries current, but gets no row.
-        if not (live := {k: number for k, number in numbers.items() if first.nodes[k] or second.nodes[k]}):
+        live = {k: number for k, number in numbers.items() if first.nodes[k] or second.nodes[k]}
+        if not live:
             return
         siemens = self._series_admittance(element, carrying=list(numbers))
         # Conductors with the same number share their voltage, so their admittances add:  Z = (M Y Mᵀ)⁻¹
         kept = [*dict.fromkeys(live.values())]
         merged = np.array([[live.get(k) == number for k in numbers] for number in kept], float)
         ohms = _inverse(merged @ siemens @ merged.T)
-        self._draft.earths += [Earth(t.bus, 0.0) for t in element.terminals if any(t.nodes[k] == 0 for k in live)]
-        code, metres, rating = self._about_line(element) if element.kind == "line" else (element.kind, 1.0, None)
+        for terminal in element.terminals:
+            if any(terminal.nodes[k] == 0 for k in live):
+                self._draft.earths.append(Earth(terminal.bus, 0.0))
+        code, metres, rating = self._about_line(element)
         name = self._free(element, f"line {element.name}").removeprefix("line ")
         self._draft.add_line(name, first.bus, second.bus, code, ohms * 1000 / metres, metres, kept, rating)
 
@@ -64,6 +70,9 @@ class Parts:
         return _inverse(_inverse(siemens)[np.ix_(rows, rows)])
 
     def _about_line(self, element: Element) -> tuple[str, float, float | None]:
+        """Its cable's name, its metres and its rating. A reactor or a capacitor counts as one metre."""
+        if element.kind != "line":
+            return element.kind, 1.0, None
         dss = self._dss
         dss.Lines.Name(element.name)
         code = dss.Lines.LineCode()
@@ -71,13 +80,17 @@ class Parts:
         if code and not unit and not dss.Lines.IsSwitch():  # its length is then in the unit of its code
             dss.LineCodes.Name(code)
             unit = dss.LineCodes.Units()
-        ratings = dss.Lines.NormAmps(), dss.Lines.EmergAmps()
-        rating = ratings[0] if ratings != DEFAULT_RATINGS and ratings[0] > 0 else None
-        return code or dss.Lines.Geometry() or element.name, dss.Lines.Length() * METRES[unit] or 1.0, rating
+        normal = dss.Lines.NormAmps()
+        emergency = dss.Lines.EmergAmps()
+        is_rated = normal > 0 and (normal, emergency) != DEFAULT_RATINGS
+        cable = code or dss.Lines.Geometry() or element.name
+        metres = dss.Lines.Length() * METRES[unit]
+        return cable, metres or 1.0, normal if is_rated else None
 
     def _free(self, element: Element, name: str) -> str:
         """Elements of different classes may share a name."""
-        name += f"-{element.kind}" * (name in self._names)
+        if name in self._names:
+            name += f"-{element.kind}"
         self._names.add(name)
         return name
 
@@ -110,8 +123,10 @@ class Parts:
         fed = np.array([self._conductors.of(bus, node) is not None for node in nodes])
         if not self._supply.neutral and element.phases > 1:
             fed &= np.array(nodes) != 0
-        # Kron's reduction
-        Y = Y[np.ix_(fed, fed)] - Y[np.ix_(fed, ~fed)] @ np.linalg.pinv(Y[np.ix_(~fed, ~fed)]) @ Y[np.ix_(~fed, fed)]
+        # Kron's reduction, for the fed nodes f and the floating ones n:  Y = Yff - Yfn Ynn⁻¹ Ynf
+        floating = ~fed
+        through_floating = Y[np.ix_(fed, floating)] @ np.linalg.pinv(Y[np.ix_(floating, floating)])
+        Y = Y[np.ix_(fed, fed)] - through_floating @ Y[np.ix_(floating, fed)]
         pairs = combinations(enumerate(np.array(nodes)[fed].tolist()), 2)
         least = max(NEGLIGIBLE * np.abs(Y).max(initial=0), 1e-9)
         return {(a, b): complex(-Y[i, k]) for (i, a), (k, b) in pairs if abs(Y[i, k]) > least}
@@ -136,7 +151,8 @@ class Parts:
                 f"{element} returns through earth, though bus {bus} has a neutral. Put it on the neutral's node."
             )
         else:
-            draft.add_customer(name := self._free(element, element.name), bus, phases)
+            name = self._free(element, element.name)
+            draft.add_customer(name, bus, phases)
             return name
         return None
 
@@ -147,10 +163,12 @@ class Parts:
 
     def _phases(self, element: Element) -> list[int] | str:
         """An empty list if it has no supply; or what is wrong with it."""
-        (bus, nodes, _) = element.terminals[0]
+        bus, nodes, _ = element.terminals[0]
         count = element.phases
         delta = count > 1 and element.value(self._dss, "conn") in ("delta", "ll")
-        coils = [(nodes[k], nodes[(k + 1) % len(nodes) if delta else -1]) for k in element.closed if k < count]
+        # Each coil of a delta ends on the next node, and each of a star on the last.
+        ends_of_coils = [*nodes[1:], nodes[0]] if delta else [nodes[-1]] * len(nodes)
+        coils = [(nodes[k], ends_of_coils[k]) for k in element.closed if k < count]
         number = {node: self._conductors.of(bus, node) for node in nodes}
         floats = not delta and count > 1 and (number[nodes[-1]] is None or not self._supply.neutral)
         pairs = phases_among([number[node] or 0 for node, _ in coils], family=PAIRS)
@@ -159,12 +177,14 @@ class Parts:
             return [*pairs]
         if missing := [node for node in nodes if number[node] is None and not self._conductors.is_on_a_line(bus, node)]:
             return f"is on node {some(missing)}, which does not reach bus {bus}. Correct its nodes, or the line's."
-        phases = []
+        phases: list[int] = []
         for coil in coils:
-            ends = sorted(number[node] or 0 for node in coil)
-            if ends[0] == ends[1] != 0:
+            low, high = sorted(number[node] or 0 for node in coil)
+            if low == 0:  # one end is dead
+                continue
+            if low == high:
                 return f"has both ends on one conductor, nodes {some(coil)} of bus {bus}. Correct its nodes."
-            phases += [] if ends[0] == 0 else [ends[0] if ends[1] == NEUTRAL else pair_of(ends)]
+            phases.append(low if high == NEUTRAL else pair_of([low, high]))
         if 0 < len(phases) < len(coils):
             return f"has a dead phase at bus {bus}. Close the open conductor, or disable this element."
         return phases

@@ -11,6 +11,9 @@ from agent.files.networks.opendss.elements import CUSTOMER_CLASSES, IGNORED, REF
 from agent.files.networks.opendss.windings import Winding, windings
 
 NodeVolts = dict[tuple[str, int], complex]  # by bus and node
+DEAD_SHARE = 0.01  # of a winding's voltage
+#: A load with these draws its power at any voltage.
+_CONSTANT_POWER = {"model": 1, "status": "fixed", "vminpu": 0.02, "vlowpu": 0.01, "vmaxpu": 10}
 
 
 def operate_switches(dss: Any) -> None:
@@ -58,9 +61,12 @@ class Bench:
         def found() -> dict[int, complex]:
             return {node: self._idle.get((first.bus, node), 0j) for winding in own for node in winding.nodes if node}
 
-        if max(map(abs, found().values()), default=0) < 0.01 * first.volts and first.element.kind != "vsource":
+        is_dead = max(map(abs, found().values()), default=0) < DEAD_SHARE * first.volts
+        if is_dead and first.element.kind != "vsource":
             primary = max(windings(self._dss, first.element), key=lambda winding: winding.kilovolts)
-            between = primary.kilovolts * (math.sqrt(3) if first.element.phases == 1 and 0 in primary.nodes else 1)
+            between = primary.kilovolts
+            if first.element.phases == 1 and 0 in primary.nodes:
+                between *= math.sqrt(3)
             self._dss.Text.Command(f'new "vsource.{first.element.name}-test" bus1="{primary.bus}" basekv={between}')
             self._idle = self._solve() or {}
         return found()
@@ -90,11 +96,11 @@ class Bench:
             star = load.phases > 1 and load.value(dss, "conn") not in ("delta", "ll")
             load.activate(dss)
             dss.CktElement.Enabled(True)
-            settings = {"model": 1, "status": "fixed", "vminpu": 0.02, "vlowpu": 0.01, "vmaxpu": 10}
-            kilovolts = volts / 1000 * (math.sqrt(3) if star else 1)
-            for name, value in (
-                settings | {"kv": kilovolts, "kw": power.real / 1000, "kvar": power.imag / 1000}
-            ).items():
+            kilovolts = volts / 1000
+            if star:  # OpenDSS wants the voltage between its phases
+                kilovolts *= math.sqrt(3)
+            settings = _CONSTANT_POWER | {"kv": kilovolts, "kw": power.real / 1000, "kvar": power.imag / 1000}
+            for name, value in settings.items():
                 dss.Properties.Value(name, str(value))
         solved = self._solve()
         self._enable(loads, enabled=False)

@@ -100,9 +100,12 @@ def profiles_in(path: Path) -> list[bytes]:
     def model(file: Path) -> str:
         return re.sub(r"(?i)(?<![a-z])(eq|tp|ssh|sv|gl|dl|sc|op)(_?bd)?(?![a-z])", "", file.stem)
 
-    files = sorted(file for file in (path if path.is_dir() else path.parent).iterdir() if file.suffix.lower() == ".xml")
+    folder = path if path.is_dir() else path.parent
+    files = sorted(file for file in folder.iterdir() if file.suffix.lower() == ".xml")
+    if not path.is_dir():
+        files = [file for file in files if model(file) == model(path)]
     found = []
-    for file in (file for file in files if path.is_dir() or model(file) == model(path)):
+    for file in files:
         with open_bytes(file, MOST_MODEL_BYTES) as opened:
             found.append(opened.read())
     return found
@@ -116,7 +119,8 @@ def from_cgmes(path: Path, profiles: Sequence[bytes]) -> tuple[Any, list[str]]:
     """Also returns the classes that pandapower passes over."""
     if any(b"<!DOCTYPE" in text or b"<!ENTITY" in text for text in profiles):
         raise InputError(f"{path}: it declares XML entities, which CGMES has no use for. Export it again.")
-    if by_phase := {(a or b).decode() for text in profiles for a, b in _BY_PHASE.findall(text)}:
+    by_phase = {(kind or code).decode() for text in profiles for kind, code in _BY_PHASE.findall(text)}
+    if by_phase:
         raise InputError(
             f"{path}: it describes single phases ({some(sorted(by_phase))}), and pandapower would read it as balanced. "
             "Export it for OpenDSS, or as lines.csv and customers.csv."

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.errors import InputError, raise_faults, some
-from agent.files.networks.draft import Draft, sequence_impedance
+from agent.files.networks.draft import ZERO_SEQUENCE_RATIO, Draft, sequence_impedance
 from agent.files.networks.pandapower.tables import (
     BRANCHES,
     CUSTOMER_TABLES,
@@ -22,6 +22,7 @@ from agent.files.networks.pandapower.tables import (
 )
 from agent.files.networks.pandapower.trial import trials
 from agent.files.networks.source import LOW_VOLTAGE_KV, ONE_METER, SECOND_SUPPLY, Feed, Graph, find_busbars
+from agent.files.networks.supply_kinds import HIGHEST_THREE_WIRE_STAR
 from agent.files.networks.verify import Trial
 from agent.measurements.reading import PHASES
 from agent.network.consistency import size_faults
@@ -30,6 +31,8 @@ from agent.network.supply import PAIRS
 
 SWITCH_ANGLE = (2 + 1j) / math.sqrt(5)  # pandapower gives a switch's impedance twice as much R as X
 _FROM_HISTORY = "what customers draw and generate comes from their history"
+#: The vector groups that may feed a network without a neutral.
+_WITHOUT_NEUTRAL = ("dd", "yd", "ynd", "dy", "yy", "yny")
 
 
 class PandapowerModel:
@@ -40,7 +43,8 @@ class PandapowerModel:
         self._names, self._renamed = unique_names(net.bus, "")
         self.buses: Collection[str] = set(self._names.values())
         self._index = {name: index for index, name in self._names.items()}
-        self._items = items = read_items(path, net, self._names)
+        items = read_items(path, net, self._names)
+        self._items = items
         self._lines = Graph(item.buses for item in items if item.kind in BRANCHES)
         whole = Graph([bus for bus in item.buses if bus] for item in items)
         self._hops = whole.hops(item.buses[0] for item in items if _is_source(item))
@@ -57,21 +61,25 @@ class PandapowerModel:
             yield Feed(item.buses[0], None, True, None)
         elif item.kind in ("trafo", "trafo3w"):
             above = min(item.buses, key=lambda bus: (self._hops.get(bus, math.inf), -self._kilovolts(bus)))
-            sizes = ("sn_mva",) * 2 if item.kind == "trafo" else ("sn_hv_mva", "sn_mv_mva", "sn_lv_mva")
+            sizes = ("sn_mva", "sn_mva") if item.kind == "trafo" else ("sn_hv_mva", "sn_mv_mva", "sn_lv_mva")
             for bus, size in zip(item.buses, sizes, strict=True):
                 if bus != above and self._kilovolts(bus) < LOW_VOLTAGE_KV:
                     kva = 1000 * item.number(size) * item.number("parallel", default=1) * item.number("df", default=1)
-                    yield Feed(bus, above, self._kilovolts(above) >= LOW_VOLTAGE_KV, kva if kva > 0 else None)
+                    steps_down = self._kilovolts(above) >= LOW_VOLTAGE_KV
+                    yield Feed(bus, above, steps_down, kva if kva > 0 else None)
 
     def draft(self, busbar: str) -> Draft:
         if not self._kilovolts(busbar) < LOW_VOLTAGE_KV:
             raise InputError(f"{self._path}: bus {busbar} is not below 1.1 kV. Correct --busbar.")
         supplies = {feed.bus for feed in self._feeds.values()}
         island = self._lines.hops([busbar])
-        self._inside = inside = self._lines.below(busbar, supplies)
+        inside = self._lines.below(busbar, supplies)
+        self._inside = inside
         raise_faults(self._path, size_faults(len(inside), 0))
         draft = Draft(str(self._net.name or self._path.stem), busbar, self._kilovolts(busbar) * 1000 / math.sqrt(3))
-        draft.coordinates = {bus: place for bus in island if (place := self._position(bus))}
+        for bus in island:
+            if place := self._position(bus):
+                draft.coordinates[bus] = place
         feeding = next((bus for bus in island if bus in supplies), busbar)
         own = [item for item, bus in self._feeds if bus == busbar or (bus in island and bus not in inside)]
         others = [item for item in self._items if item.kind.endswith("load") and item.buses[0] not in inside]
@@ -84,8 +92,8 @@ class PandapowerModel:
         draft.left_out += [load.name for load in others if load.buses[0] not in self._hops]
         if elsewhere := [load.name for load in others if load.buses[0] in self._hops]:
             draft.notes.append(f"{len(elsewhere)} loads are not beyond this busbar: {some(elsewhere)}")
-        renamed = [f"bus {bus}" for bus in self._renamed if bus in inside]
-        renamed = [str(item) for item in touching if item.renamed and item.kind in CUSTOMER_TABLES] + renamed
+        renamed = [str(item) for item in touching if item.renamed and item.kind in CUSTOMER_TABLES]
+        renamed += [f"bus {bus}" for bus in self._renamed if bus in inside]
         if renamed:
             draft.notes.append(f"these have no name of their own, and go by their index: {some(renamed)}")
         for what in self._passed_over:
@@ -97,7 +105,9 @@ class PandapowerModel:
             x, y, *_ = json.loads(self._net.bus.geo[self._index[bus]])["coordinates"]
         except (AttributeError, LookupError, TypeError, ValueError):
             return None
-        return (cell_number(x), cell_number(y)) if abs(cell_number(x)) + abs(cell_number(y)) < 1e9 else None
+        east = cell_number(x)
+        north = cell_number(y)
+        return (east, north) if abs(east) + abs(north) < 1e9 else None
 
     def _add_supply(self, draft: Draft, own: Sequence[Item], *, whole: bool) -> None:
         """`whole` says that the busbar's meter sees all of its load."""
@@ -106,24 +116,11 @@ class PandapowerModel:
         if len(own) > 1:
             draft.notes.append(f"{some(own)} feed the busbar together; the meter must measure them all")
         if len(own) == 1 and own[0].kind == "trafo":
-            group = str(getattr(own[0].row, "vector_group", "")).lower().rstrip("0123456789")
-            if group in ("dd", "yd", "ynd", "dy", "yy", "yny") and draft.nominal_voltage < 145:
-                draft.wanted_supply = "three-wire"
-            size = own[0].number("vk_percent")
-            r = own[0].number("vkr_percent")
-            if draft.transformer_kva and size > r >= 0 and not group.startswith("y"):
-                base = (
-                    3
-                    * draft.nominal_voltage**2
-                    / (1e6 * own[0].number("sn_mva") * own[0].number("parallel", default=1))
-                )
-                draft.transformer_ohms = complex(r, math.sqrt(size**2 - r**2)) / 100 * base
+            _add_transformer(draft, own[0])
 
     def _add_items(self, draft: Draft, items: Sequence[Item]) -> None:
         switchboard: dict[str, set[str]] = {}  # for each bus, those that switches join it to
-        for item in sorted(
-            items, key=lambda item: CUSTOMER_TABLES.index(item.kind) if item.kind in CUSTOMER_TABLES else -1
-        ):
+        for item in sorted(items, key=_order_of_adding):
             if item.kind == "switch":
                 _add_switch(draft, item, switchboard)
             elif item.kind in CUSTOMER_TABLES:
@@ -156,13 +153,9 @@ class PandapowerModel:
         if item.number("step_dependency_table", default=0) or self._is_switched(item):
             return f"is switched in steps, {ONE_METER}. Remove its controller or table, and set its usual step."
         scale = 1000 * item.number("step", default=1) * (kilovolts / item.number("vn_kv", default=kilovolts)) ** 2
-        draft.add_shunt(
-            item.name,
-            item.buses[0],
-            PHASES,
-            -scale * item.number("q_mvar"),
-            kw=scale * item.number("p_mw", default=0),
-        )
+        kvar = -scale * item.number("q_mvar")
+        kw = scale * item.number("p_mw", default=0)
+        draft.add_shunt(item.name, item.buses[0], PHASES, kvar, kw=kw)
         return None
 
     def _is_switched(self, shunt: Item) -> bool:
@@ -178,6 +171,26 @@ def _is_source(item: Item) -> bool:
     return item.kind == "ext_grid" or (item.kind == "gen" and bool(item.number("slack", default=0)))
 
 
+def _order_of_adding(item: Item) -> int:
+    """Customers come last, and loads before the generators that they may include."""
+    return CUSTOMER_TABLES.index(item.kind) if item.kind in CUSTOMER_TABLES else -1
+
+
+def _add_transformer(draft: Draft, transformer: Item) -> None:
+    """What a busbar's only transformer says of the supply's kind and impedance."""
+    group = str(getattr(transformer.row, "vector_group", "")).lower().rstrip("0123456789")
+    if group in _WITHOUT_NEUTRAL and draft.nominal_voltage < HIGHEST_THREE_WIRE_STAR:
+        draft.wanted_supply = "three-wire"
+    percent_z = transformer.number("vk_percent")
+    percent_r = transformer.number("vkr_percent")
+    if draft.transformer_kva and percent_z > percent_r >= 0 and not group.startswith("y"):
+        # Z = z · 3 V² / S, with V to the neutral
+        rating = 1e6 * transformer.number("sn_mva") * transformer.number("parallel", default=1)
+        base = 3 * draft.nominal_voltage**2 / rating
+        percent_x = math.sqrt(percent_z**2 - percent_r**2)
+        draft.transformer_ohms = complex(percent_r, percent_x) / 100 * base
+
+
 def _zero_sequence(line: Item) -> complex | None:
     zero = complex(line.number("r0_ohm_per_km"), line.number("x0_ohm_per_km"))
     return zero if abs(zero) > 0 else None
@@ -188,7 +201,8 @@ def _add_line(draft: Draft, line: Item) -> str | None:
     parallel = line.number("parallel", default=1)
     if not (math.isfinite(abs(positive)) and line.number("length_km") >= 0 and parallel >= 1):
         return "lacks its impedance, its length or its number in parallel. Fill them in."
-    ohms = sequence_impedance(positive, _zero_sequence(line) or 4 * positive, 3) / parallel
+    zero = _zero_sequence(line) or ZERO_SEQUENCE_RATIO * positive
+    ohms = sequence_impedance(positive, zero, 3) / parallel
     code = line.row.std_type if isinstance(line.row.std_type, str) and line.row.std_type else "cable"
     rating = _amperes(line.number("max_i_ka") * line.number("df", default=1) * parallel)
     draft.add_line(line.name, line.buses[0], line.buses[1], code, ohms, 1000 * line.number("length_km"), PHASES, rating)
@@ -200,7 +214,9 @@ def _amperes(kiloamperes: float) -> float | None:
 
 
 def _add_impedance(draft: Draft, item: Item, kilovolts: float) -> str | None:
-    forth, back, zero = (complex(item.number(f"r{way}_pu"), item.number(f"x{way}_pu")) for way in ("ft", "tf", "ft0"))
+    forth = complex(item.number("rft_pu"), item.number("xft_pu"))
+    back = complex(item.number("rtf_pu"), item.number("xtf_pu"))
+    zero = complex(item.number("rft0_pu"), item.number("xft0_pu"))
     if forth != back or any(item.number(f"{part}_pu", default=0) for part in ("gf", "bf", "gt", "bt")):
         return "is not the same both ways, or has a shunt part. Put a line in its place."
     base = kilovolts**2 / item.number("sn_mva")
@@ -211,27 +227,30 @@ def _add_impedance(draft: Draft, item: Item, kilovolts: float) -> str | None:
 
 def _add_switch(draft: Draft, switch: Item, switchboard: dict[str, set[str]]) -> None:
     """Buses that ideal switches join are one place, so a further switch between them changes nothing."""
-    (start, end) = switch.buses
+    start, end = switch.buses
     size = max(switch.number("z_ohm", default=0), 0)
     if not size:
         joined = switchboard.get(start, {start})
         if end in joined:
-            return draft.ignore(str(switch), "other switches already make its two buses one")
+            draft.ignore(str(switch), "other switches already make its two buses one")
+            return
         joined |= switchboard.get(end, {end})
         switchboard |= dict.fromkeys(joined, joined)
     ohms = sequence_impedance(size * SWITCH_ANGLE, size * SWITCH_ANGLE, 3)
     rating = _amperes(switch.number("in_ka"))
-    return draft.add_line(switch.name, start, end, SWITCH, 1000 * ohms, bool(size), PHASES, rating)
+    metres = 1 if size else 0
+    draft.add_line(switch.name, start, end, SWITCH, 1000 * ohms, metres, PHASES, rating)
 
 
 def _add_customer(draft: Draft, item: Item) -> None:
     """Loads are customers. So is a generator or store, unless it has the same phases as one: history is net."""
     (bus,) = item.buses
     family = PAIRS if str(getattr(item.row, "type", "")).lower() == "delta" else PHASES
-    used = [
-        p
-        for p, k in zip(family, "abc", strict=True)
-        if item.number(f"p_{k}_mw", default=0) or item.number(f"q_{k}_mvar", default=0)
-    ]
-    if item.kind in ("load", "asymmetric_load", "motor") or not draft.takes_as_net(str(item), bus, used or family):
-        draft.add_customer(item.name, bus, used or family)
+    used = []
+    for phase, letter in zip(family, "abc", strict=True):
+        if item.number(f"p_{letter}_mw", default=0) or item.number(f"q_{letter}_mvar", default=0):
+            used.append(phase)
+    phases = used or family
+    is_a_load = item.kind in ("load", "asymmetric_load", "motor")
+    if is_a_load or not draft.takes_as_net(str(item), bus, phases):
+        draft.add_customer(item.name, bus, phases)

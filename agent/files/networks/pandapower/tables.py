@@ -28,9 +28,10 @@ _SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 def cell_number(value: Any, *, default: float = math.nan) -> float:
     """A table marks what is missing with None, NaN or NA."""
     try:
-        return default if math.isnan(found := float(value)) else found
+        found = float(value)
     except (TypeError, ValueError):
         return default
+    return default if math.isnan(found) else found
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,9 @@ def unique_names(table: Any, prefix: str, *, taken: set[str] | None = None) -> t
     names = {k: name for k, name in names.items() if name.lower() not in taken}
     taken.update(name.lower() for name in names.values())
     made = {}
-    for index in (index for index in table.index if index not in names):
+    for index in table.index:
+        if index in names:
+            continue
         made[index] = f"{prefix}{index}"
         while made[index].lower() in taken:
             made[index] += "+"
@@ -66,21 +69,30 @@ def unique_names(table: Any, prefix: str, *, taken: set[str] | None = None) -> t
     return names | made, list(made.values())
 
 
+def _is_in_service(kind: str, row: Any) -> bool:
+    """Only a closed switch between two buses is an element of its own."""
+    if kind == "switch":
+        return bool(row.et == "b" and row.closed)
+    return bool(row.in_service)
+
+
 def read_items(path: Path, net: Any, bus_names: Mapping[int, str]) -> list[Item]:
     live = set(net.bus.index[net.bus.in_service.astype(bool)])
     opened = {(row.et, row.element, row.bus) for row in net.switch.itertuples() if not row.closed}
     items = []
     faults = []
-    taken = {"customers": set[str](), "lines": set[str]()}
+    # Names must be unique among all customers, and among all branches.
+    customer_names = set[str]()
+    branch_names = set[str]()
+    taken = dict.fromkeys(CUSTOMER_TABLES, customer_names) | dict.fromkeys(BRANCHES, branch_names)
     tables = [kind for kind, table in net.items() if hasattr(table, "columns") and not kind.startswith(("res_", "_"))]
     for kind in sorted(tables, key=lambda kind: (*CUSTOMER_TABLES, *BRANCHES, kind).index(kind)):
         columns = ["bus", "element"] if kind == "switch" else [name for name in BUS_COLUMNS if name in net[kind]]
         if not columns or (kind != "switch" and "in_service" not in net[kind]):
             continue
-        shared = taken["customers"] if kind in CUSTOMER_TABLES else taken["lines"] if kind in BRANCHES else None
-        names, made_up = unique_names(net[kind], kind, taken=shared)
+        names, made_up = unique_names(net[kind], kind, taken=taken.get(kind))
         for row in net[kind].itertuples():
-            if not (row.et == "b" and row.closed if kind == "switch" else row.in_service):
+            if not _is_in_service(kind, row):
                 continue
             at = [getattr(row, column) for column in columns]
             name = names[row.Index]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+from agent.files.networks.draft import ZERO_SEQUENCE_RATIO
 from agent.files.networks.pandapower.files import quietly
 from agent.files.networks.pandapower.tables import CUSTOMER_TABLES, REFUSED_TABLES, SWITCH, cell_number
 from agent.files.networks.verify import Trial, trial_loadings
@@ -73,17 +74,24 @@ def _balanced(
     return {(names[row.Index], k): _phasor(net, row) * frame for row in rows for k, frame in enumerate(frames, 1)}
 
 
+def _fill_zero_sequence(lines: Any) -> None:
+    """As the import does, for the lines that state none."""
+    absent = [None] * len(lines)
+    r0 = [cell_number(value) for value in lines.get("r0_ohm_per_km", absent)]
+    x0 = [cell_number(value) for value in lines.get("x0_ohm_per_km", absent)]
+    is_stated = [abs(complex(r, x)) > 0 for r, x in zip(r0, x0, strict=True)]
+    lines["r0_ohm_per_km"] = (ZERO_SEQUENCE_RATIO * lines["r_ohm_per_km"]).mask(is_stated, r0)
+    lines["x0_ohm_per_km"] = (ZERO_SEQUENCE_RATIO * lines["x_ohm_per_km"]).mask(is_stated, x0)
+    lines["c0_nf_per_km"] = 0.0
+    lines["g0_us_per_km"] = 0.0
+
+
 def _unbalanced(
     pandapower: Any, net: Any, network: Network, power: Mapping[str, complex], index: Mapping[str, int]
 ) -> PhaseVolts:
     net.shunt = net.shunt.iloc[:0]
     net.switch["z_ohm"] = 0.0
-    lines = net.line
-    zero = [[cell_number(value) for value in lines.get(f"{part}0_ohm_per_km", [None] * len(lines))] for part in "rx"]
-    given = [abs(complex(r, x)) > 0 for r, x in zip(*zero, strict=True)]
-    for part, stated in zip("rx", zero, strict=True):
-        lines[f"{part}0_ohm_per_km"] = (4 * lines[f"{part}_ohm_per_km"]).mask(given, stated)
-    lines["c0_nf_per_km"] = lines["g0_us_per_km"] = 0.0
+    _fill_zero_sequence(net.line)
     for customer in network.customers:
         each = power[customer.name] / 1e6 / len(customer.phases)
         drawn = dict[str, float]()
