@@ -11,7 +11,7 @@ from agent.files.networks.opendss.elements import CUSTOMER_CLASSES, IGNORED, REF
 from agent.files.networks.opendss.windings import Winding, windings
 
 NodeVolts = dict[tuple[str, int], complex]  # by bus and node
-DEAD_SHARE = 0.01  # of a winding's voltage
+UNFED_SHARE = 0.01  # of a winding's voltage
 #: A load with these draws its power at any voltage.
 _CONSTANT_POWER = {"model": 1, "status": "fixed", "vminpu": 0.02, "vlowpu": 0.01, "vmaxpu": 10}
 
@@ -61,7 +61,7 @@ class Bench:
         def found() -> dict[int, complex]:
             return {node: self._idle.get((first.bus, node), 0j) for winding in own for node in winding.nodes if node}
 
-        is_dead = max(map(abs, found().values()), default=0) < DEAD_SHARE * first.volts
+        is_dead = max(map(abs, found().values()), default=0) < UNFED_SHARE * first.volts
         if is_dead and first.element.kind != "vsource":
             primary = max(windings(self._dss, first.element), key=lambda winding: winding.kilovolts)
             between = primary.kilovolts

@@ -17,7 +17,7 @@ from agent.errors import InputError, missing_extra, some
 from agent.files.networks.native import MOST_NETWORK_BYTES
 from agent.files.text import open_bytes, read_text
 
-MOST_MODEL_BYTES = 512 * 2**20
+MOST_UNPACKED_NET_BYTES = 512 * 2**20
 _CLASS = re.compile(rb"<cim:(\w+)\s+rdf:ID=")
 #: pandapower would take all of these as balanced, and on three phases.
 _BY_PHASE = re.compile(
@@ -84,8 +84,10 @@ def from_excel(path: Path) -> Any:
 def _archive(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MOST_MODEL_BYTES:
-                raise InputError(f"{path}: it unpacks to over {MOST_MODEL_BYTES >> 20} MiB. Export a smaller part.")
+            if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_NET_BYTES:
+                raise InputError(
+                    f"{path}: it unpacks to over {MOST_UNPACKED_NET_BYTES >> 20} MiB. Export a smaller part."
+                )
             yield archive
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path}: the archive is damaged: {error}. Copy or export it again.") from None
@@ -106,7 +108,7 @@ def profiles_in(path: Path) -> list[bytes]:
         files = [file for file in files if model(file) == model(path)]
     found = []
     for file in files:
-        with open_bytes(file, MOST_MODEL_BYTES) as opened:
+        with open_bytes(file, MOST_UNPACKED_NET_BYTES) as opened:
             found.append(opened.read())
     return found
 
