@@ -1,4 +1,19 @@
-"""One long-lived MQTT connection, which keeps within what its broker offers. All use of paho is here."""
+"""One long-lived MQTT connection, which keeps within what its broker offers. All use of paho is here.
+
+Two threads share it. The owner's calls the public methods. paho's runs the `_when_...` callbacks, which note what
+happened and wake the owner, who then calls `tend`. Neither waits for the other: only a change of state takes a lock.
+
+    part          written by   how
+    `_settings`   nobody
+    `_machine`    both         under its lock, by the table in `connection_state.py`
+    `_client`     the owner    replaced at each start; from then on the old client's callbacks are ignored
+    `_run`        both         replaced with the client; each field is set whole
+    `_versions`   paho         and by the owner while the broker is mute, when paho has nothing to report
+    `_backoff`    paho
+    `_sending`    the owner    paho only posts answers to it, and may clear its size limit
+    `_refusals`   both         its dictionary is replaced, and never changed
+    public ones   paho         but the owner may reset `rebuffs`, and `settle` may give the `problem`
+"""
 
 import contextlib
 import logging
@@ -7,9 +22,8 @@ import socket
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import paho.mqtt.client as mqtt
@@ -20,18 +34,19 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from agent.messaging import broker_errors
 from agent.messaging.broker import Broker
+from agent.messaging.connection_state import LONGEST_RETRY, Backoff, ConnectionEvent, ConnectionState, StateMachine
 from agent.messaging.negotiation import Mode, Offer, Session, Versions
-from agent.messaging.outbound import Outbound
+from agent.messaging.outbound import Outbound, PublishCount, SendQueue, TopicRefusals
 
 log = logging.getLogger(__name__)
 KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice this
 HANDSHAKE = 30.0  # seconds for each step of connecting, which is slow on a poor mobile link
-LONGEST_RETRY = 20
+ANSWER_WITHIN = 10.0  # seconds that a command waits for an answer
 #: Seconds. Some brokers that lack MQTT 5 hang on a request for a session, and a trial without one would end it.
 MUTE = 3.0
-BRIEF = 2.0  # seconds; a connection that ends sooner counts as a failed attempt
 UNTRIED = "not connected yet"
 MOST_UNSENT = 500  # live messages; past it, newer ones are dropped and not queued
+ROOM_FOR_HEADER = 1024  # bytes of an inbound packet beside its payload
 #: Each topic filter, with the plain topics that stand in for it on a broker without wildcards.
 Subscriptions = Mapping[str, Sequence[str]]
 
@@ -47,16 +62,65 @@ class Inbound:
     receipt: tuple[int, int] | None = None  # in a lasting session: the connection and the packet, for `acknowledge`
 
 
-class _Oversize(NamedTuple):
-    """A limit that the broker did not announce. It may hang up on each message past it."""
+class _Settings(NamedTuple):
+    client_id: str
+    wake: Callable[[], object]
+    will: Callable[[], tuple[str, bytes]] | None  # gives its topic and payload
+    subscriptions: Subscriptions
+    on_message: Callable[[Inbound], object] | None
+    largest_message: int  # bytes
+    session: Session | None
 
-    size: int
-    connection: int  # on which it showed
-    cause: str
+
+@dataclass
+class _ClientRun:
+    """What lasts as long as one paho client, which speaks one version of MQTT. Times are by the monotonic clock."""
+
+    mode: Mode
+    rests_from: float = field(default_factory=time.monotonic)  # it is not replaced until a while after this
+    replace_at_once: bool = False
+    thread: threading.Thread = field(default_factory=threading.current_thread)  # the owner's, until paho's runs
+    socket_opened_at: float = 0.0
+    count: PublishCount = field(default_factory=PublishCount)
+
+
+def _new_client(broker: Broker, settings: _Settings, mode: Mode) -> mqtt.Client:
+    """One that will connect when its thread is started."""
+    session = settings.session
+    client = mqtt.Client(
+        CallbackAPIVersion.VERSION2,
+        settings.client_id,
+        clean_session=False if session and mode is Mode.V311 else None,
+        manual_ack=bool(session),
+        protocol=mqtt.MQTTv311 if mode is Mode.V311 else mqtt.MQTTv5,
+        transport="websockets" if broker.path else "tcp",
+    )
+    client.reconnect_delay_set(1, LONGEST_RETRY)
+    client.max_inflight_messages = 0  # no limit, as the `SendQueue` keeps the count
+    client.connect_timeout = HANDSHAKE
+    if broker.path:
+        client.ws_set_options(broker.path)
+    if broker.tls:
+        client.tls_set_context(broker.tls)
+    if broker.username:
+        client.username_pw_set(broker.username, broker.password)
+
+    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    if mode is Mode.V5_FULL:
+        properties.MaximumPacketSize = settings.largest_message + ROOM_FOR_HEADER
+    if mode is Mode.V311:
+        client.connect_async(broker.host, broker.port, KEEPALIVE)
+    elif session:
+        properties.SessionExpiryInterval = session.seconds
+        properties.ReceiveMaximum = session.unacknowledged
+        client.connect_async(broker.host, broker.port, KEEPALIVE, clean_start=False, properties=properties)
+    else:
+        client.connect_async(broker.host, broker.port, KEEPALIVE, properties=properties)
+    return client
 
 
 class BrokerConnection:
-    """Callbacks run in paho's thread. They only note what happened and `wake` the owner, who then calls `tend`."""
+    """It starts to connect at once, and goes on trying until it is closed."""
 
     def __init__(
         self,
@@ -70,82 +134,137 @@ class BrokerConnection:
         largest_message: int = 2**21,
         session: Session | None = None,
     ) -> None:
-        self._session = session
         self.broker = broker
-        self._client_id = client_id
-        self._wake = wake
-        self._will = will
-        self._subscriptions = subscriptions or {}
-        self._on_message = on_message
-        self._largest = largest_message
-        self.connected = False
         self.problem = UNTRIED
         self.offer = Offer()
-        self.refusals: dict[str, str] = {}  # by topic: why it does not get through. It is replaced, never changed.
         self.connections = 0  # rises at each connect, when retained messages should be sent again
         self.rebuffs = 0  # attempts that the broker turned down
-        self.accepted_at = self.lost_at = -math.inf  # the latest such moments, by the monotonic clock
+        self.accepted_at = -math.inf  # the latest such moment, by the monotonic clock
+        self.lost_at = -math.inf  # likewise
         self.unanswered: dict[int, str] = {}  # subscriptions, by their packet's id
-        self._queued = deque[Outbound]()
-        self._flying = dict[int, Outbound]()
-        self._flying_on = 0
-        self._answers: deque[tuple[int, Any]] = deque()  # a packet's id, and its reason code
-        self._oversize: _Oversize | None = None
+
+        self._settings = _Settings(client_id, wake, will, subscriptions or {}, on_message, largest_message, session)
+        self._machine = StateMachine()
         self._versions = Versions(needs_full=bool(will or subscriptions) and not session)
-        self._attempts = 0
-        self._brief = 0
-        self._connected_at = 0.0
-        self._opened = 0.0
+        self._backoff = Backoff()
+        self._refusals = TopicRefusals(broker)
+        self._sending = SendQueue(self._refusals)
         self._start()
 
+    @property
+    def connected(self) -> bool:
+        return self._machine.state is ConnectionState.CONNECTED
+
+    @property
+    def refusals(self) -> dict[str, str]:
+        """By topic: why it does not get through."""
+        return self._refusals.by_topic
+
+    # In the owner's thread
+
+    def send_live(self, topic: str, payload: bytes) -> bool:
+        """Now or never."""
+        if not self.connected or self._run.count.unfinished >= MOST_UNSENT:
+            return False
+        if too_large := self._sending.too_large(topic, payload, self.offer):
+            self._refusals.note(topic, too_large)
+            return False
+        self._refusals.clear(topic)
+        self._run.count.sent += 1
+        return self._client.publish(topic, payload).rc == mqtt.MQTT_ERR_SUCCESS
+
+    def send(self, topic: str, payload: bytes, *, retain: bool = False) -> Outbound:
+        """At QoS 1, and retained, as far as the broker offers those. `tend` keeps its state up to date."""
+        self._exchange()  # what was meant for an earlier connection is given up first
+        message = Outbound(topic, payload, retain)
+        self._sending.queued.append(message)
+        self._exchange()
+        return message
+
+    def acknowledge(self, message: Inbound) -> None:
+        """One that came on an earlier connection is sent again, and is acknowledged then."""
+        if message.receipt and self.connected:
+            connection, packet = message.receipt
+            if connection == self.connections:
+                self._client.ack(packet, qos=1)
+
+    def forget_size_limit(self) -> None:
+        """One that was not announced."""
+        self._sending.forget_size_limit()
+
+    def tend(self) -> None:
+        """Also starts a new client if another version is to be tried, or if paho's thread has died."""
+        self._exchange()
+        if self._is_mute():
+            self._note_no_answer()
+        run = self._run
+        has_rested = run.replace_at_once or time.monotonic() - run.rests_from >= self._backoff.restart_delay
+        if has_rested and (self._versions.wanted is not run.mode or not run.thread.is_alive()):
+            self.restart()
+
+    def restart(self) -> None:
+        self.close(0)
+        self._start()
+
+    def close(self, seconds: float = 1.0) -> None:
+        """Wait up to `seconds` for what is on its way, and never for a connection attempt that hangs."""
+        deadline = time.monotonic() + seconds
+        while self.connected and self._is_sending() and time.monotonic() < deadline:
+            time.sleep(0.005)
+            self._exchange()
+        before = self._machine.report(ConnectionEvent.CLOSED)
+        with contextlib.suppress(OSError):
+            self._client.disconnect()
+        stopper = threading.Thread(target=self._client.loop_stop, daemon=True)
+        stopper.start()
+        if before is ConnectionState.CONNECTED:
+            stopper.join(timeout=0.5)
+        self._exchange()
+
     def _start(self) -> None:
-        self._mode = self._versions.wanted
-        self._thread = threading.current_thread()
-        broker = self.broker
-        self._sent = self._finished = 0
-        self._started = time.monotonic()
-        self._answered = True
-        self._hurry = False
-        self._client = client = mqtt.Client(
-            CallbackAPIVersion.VERSION2,
-            self._client_id,
-            clean_session=False if self._session and self._mode is Mode.V311 else None,
-            manual_ack=bool(self._session),
-            protocol=mqtt.MQTTv311 if self._mode is Mode.V311 else mqtt.MQTTv5,
-            transport="websockets" if broker.path else "tcp",
-        )
-        events = (
-            "pre_connect",
-            "socket_open",
-            "connect",
-            "connect_fail",
-            "disconnect",
-            "publish",
-            "subscribe",
-            "message",
-        )
-        for name in events:
-            setattr(client, f"on_{name}", self._guarded(getattr(self, f"_when_{name}")))
-        client.reconnect_delay_set(1, LONGEST_RETRY)
-        client.max_inflight_messages, client.connect_timeout = 0, HANDSHAKE  # `_exchange` keeps the count
-        if broker.path:
-            client.ws_set_options(broker.path)
-        if broker.tls:
-            client.tls_set_context(broker.tls)
-        if broker.username:
-            client.username_pw_set(broker.username, broker.password)
-        properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
-        if self._mode is Mode.V5_FULL:
-            properties.MaximumPacketSize = self._largest + 1024
-        if self._mode is Mode.V311:
-            client.connect_async(broker.host, broker.port, KEEPALIVE)
-        elif session := self._session:
-            properties.SessionExpiryInterval = session.seconds
-            properties.ReceiveMaximum = session.unacknowledged
-            client.connect_async(broker.host, broker.port, KEEPALIVE, clean_start=False, properties=properties)
-        else:
-            client.connect_async(broker.host, broker.port, KEEPALIVE, properties=properties)
+        mode = self._versions.wanted
+        client = _new_client(self.broker, self._settings, mode)
+        client.on_pre_connect = self._guarded(self._when_pre_connect)
+        client.on_socket_open = self._guarded(self._when_socket_open)
+        client.on_connect = self._guarded(self._when_connect)
+        client.on_connect_fail = self._guarded(self._when_connect_fail)
+        client.on_disconnect = self._guarded(self._when_disconnect)
+        client.on_publish = self._guarded(self._when_publish)
+        client.on_subscribe = self._guarded(self._when_subscribe)
+        client.on_message = self._guarded(self._when_message)
+        self._client = client  # first, so that the old client's callbacks cannot reach the new run
+        self._run = _ClientRun(mode)
+        self._machine.report(ConnectionEvent.STARTED)
         client.loop_start()
+
+    def _exchange(self) -> None:
+        """Take in the broker's answers, and send as much as it has room for."""
+        self._sending.take_answers()
+        if not self.connected or self._sending.connection != self.connections:
+            self._sending.start_afresh(self.connections)
+        self._sending.send_queued(self.offer, self._publish)
+
+    def _publish(self, message: Outbound, offer: Offer) -> int:
+        self._run.count.sent += 1
+        retain = message.retain and offer.retain
+        return self._client.publish(message.topic, message.payload, qos=offer.qos, retain=retain).mid
+
+    def _is_sending(self) -> bool:
+        return bool(self._sending.queued) or self._run.count.unfinished > 0
+
+    def _is_mute(self) -> bool:
+        if not self._settings.session or self._run.mode is not Mode.V5:
+            return False
+        is_waiting = self._machine.state is ConnectionState.UNANSWERED
+        return is_waiting and time.monotonic() - self._run.socket_opened_at > MUTE
+
+    # In either thread
+
+    def _note_no_answer(self) -> None:
+        self._versions.hung_up(self._run.mode, self._backoff.attempts)
+        self._run.replace_at_once = self._versions.wanted is Mode.V311
+
+    # In paho's thread
 
     def _guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
         """An exception would end paho's thread, while the client went on claiming to be connected."""
@@ -160,225 +279,132 @@ class BrokerConnection:
         return guarded
 
     def _when_pre_connect(self) -> None:
-        self._thread = threading.current_thread()
-        self._attempts = self._attempts + 1
+        self._run.thread = threading.current_thread()
+        self._backoff.attempts += 1
         self._client.drop_out_messages()  # they may not fit the next offer
-        if self._will and self._mode is not Mode.V5:
-            offer = self.offer if self._mode is Mode.V5_FULL else Offer()
-            self._client.will_set(*self._will(), qos=offer.qos, retain=offer.retain)
+        if self._settings.will and self._run.mode is not Mode.V5:
+            offer = self.offer if self._run.mode is Mode.V5_FULL else Offer()
+            topic, payload = self._settings.will()
+            self._client.will_set(topic, payload, qos=offer.qos, retain=offer.retain)
 
     def _when_socket_open(self, opened: object) -> None:
         if isinstance(opened, socket.socket):
             opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._answered = False
-        self._opened = time.monotonic()
+        self._run.socket_opened_at = time.monotonic()
+        self._machine.report(ConnectionEvent.SOCKET_OPENED)
 
     def _when_connect(self, _flags: object, reason: Any, properties: object) -> None:
-        self._answered = True
+        self._machine.report(ConnectionEvent.ANSWERED)
+        mode = self._run.mode
         if reason == broker_errors.UNSUPPORTED_VERSION:
-            self._versions.refused(self._mode)
-            self._hurry = self._mode is not Mode.V311
-            if self._mode is Mode.V311:
+            self._versions.refused(mode)
+            self._run.replace_at_once = mode is not Mode.V311
+            if mode is Mode.V311:
                 self._fail(f"it refuses this client: {reason}")
-        elif reason in (broker_errors.NO_RETAIN, broker_errors.NO_SUCH_QOS) and self._mode is Mode.V5_FULL:
+        elif reason in (broker_errors.NO_RETAIN, broker_errors.NO_SUCH_QOS) and mode is Mode.V5_FULL:
             self._versions.start_again()  # to learn its new offer
         elif reason.is_failure:
             self.rebuffs += 1
             self._fail(f"it refuses this client: {broker_errors.refusal(reason, of_login=True)}")
         else:
             self.accepted_at = time.monotonic()
-            self.offer = Offer() if self._mode is Mode.V311 else Offer.of(properties)
-            if self._versions.accepted(self._mode):
+            self.offer = Offer() if mode is Mode.V311 else Offer.of(properties)
+            if self._versions.accepted(mode):
                 self._begin()
             else:
-                self._hurry = True
-        self._wake()
+                self._run.replace_at_once = True
+        self._settings.wake()
 
     def _begin(self) -> None:
-        self.refusals = {}
+        self._refusals.clear_all()
+        self._subscribe()
+        self._run.count.finished = self._run.count.sent  # paho will not report on what it has dropped
+        self._backoff.note_connected(time.monotonic())
+        self.connections += 1
+        # The owner may send from here on, so all that it needs is set above.
+        self._machine.report(ConnectionEvent.ACCEPTED)
+        self.problem = ""
+        log.info("%s is connected to the broker at %s (%s)", self._settings.client_id, self.broker, self.offer)
+
+    def _subscribe(self) -> None:
         self.unanswered = {}
-        wildcards = self.offer.wildcards
-        session = self._session
-        topics = [
-            topic for wanted, plain in self._subscriptions.items() for topic in ([wanted] if wildcards else plain)
-        ]
-        topics, given_up = session.filters(topics) if session and self.offer.sharing else (topics, [])
+        session = self._settings.session
+        topics = self.offer.filters(self._settings.subscriptions)
+        given_up: list[str] = []
+        if session and self.offer.sharing:
+            topics, given_up = session.filters(topics)
         for topic in topics:
-            self.unanswered[self._client.subscribe(topic, qos=1 if session else 0)[1] or 0] = topic
+            _, packet = self._client.subscribe(topic, qos=1 if session else 0)
+            self.unanswered[packet or 0] = topic
         if given_up:
             self._client.unsubscribe(given_up)
-        self._finished = self._sent
-        self._attempts = 0
-        self._connected_at = time.monotonic()
-        self.connections += 1
-        self.connected = True
-        self.problem = ""
-        log.info("%s is connected to the broker at %s (%s)", self._client_id, self.broker, self.offer)
 
     def _when_subscribe(self, packet: int, reasons: Sequence[Any], _properties: object) -> None:
-        if (topic := self.unanswered.get(packet)) and reasons[0].is_failure:
-            cause = "Check its ACL" if self._mode is Mode.V311 else broker_errors.refusal(reasons[0])
-            self._note(topic, f"it refuses the subscription to {topic}: {cause}")
-        elif topic and self._session and reasons[0].value == 0:
-            self._note(topic, f"it grants only QoS 0 for {topic}, so messages can be lost. Allow QoS 1")
+        topic = self.unanswered.get(packet)
+        if topic and reasons[0].is_failure:
+            cause = "Check its ACL" if self._run.mode is Mode.V311 else broker_errors.refusal(reasons[0])
+            self._refusals.note(topic, f"it refuses the subscription to {topic}: {cause}")
+        elif topic and self._settings.session and reasons[0].value == 0:
+            self._refusals.note(topic, f"it grants only QoS 0 for {topic}, so messages can be lost. Allow QoS 1")
         self.unanswered.pop(packet, None)
 
     def _when_connect_fail(self) -> None:
         self._fail(broker_errors.unreachable(sys.exception()))
 
     def _when_disconnect(self, flags: Any, reason: Any, _properties: object) -> None:
-        if self.connected:
-            # paho forgets its back-off at each connect, so a broker that hangs up at once would be called every second.
-            self._brief = self._brief + 1 if time.monotonic() - self._connected_at < BRIEF else 0
-            self._client.reconnect_delay_set(min(2 ** max(self._brief - 2, 0), LONGEST_RETRY), LONGEST_RETRY)
-            self.lost_at = time.monotonic()
-            if self._oversize and self._oversize.connection != self.connections:  # it may have been raised
-                self._oversize = None
-            if self._mode is Mode.V311:
-                self._versions.start_again()
-                self._started = time.monotonic()
-                self._attempts = 2 ** min(self._brief, 5) // 4
-            if flags.is_disconnect_packet_from_server and reason.is_failure:
-                self._fail(f"it ended the connection: {broker_errors.refusal(reason)}")
-            elif self._brief > 2:
-                self._fail("it keeps hanging up. Check its ACL and size limit, and that no other client has this id")
-            else:
-                self._fail(f"the connection was lost ({reason})")
-        elif not self._answered:
-            self._versions.hung_up(self._mode, self._attempts)
-            self._hurry = self._versions.wanted is Mode.V311
-            if not self._hurry:
+        state = self._machine.state
+        if state is ConnectionState.CONNECTED:
+            self._note_loss()
+            self._fail(self._cause_of_loss(flags, reason))
+        elif state is ConnectionState.UNANSWERED:
+            self._note_no_answer()
+            if not self._run.replace_at_once:
                 self.rebuffs += 1
                 needs = "a valid client certificate (cert_file)" if self.broker.tls else "TLS (mqtts://)"
                 self._fail(f"it closed the connection without an answer. It may need {needs}")
-            self._wake()
+            self._settings.wake()
+
+    def _note_loss(self) -> None:
+        now = time.monotonic()
+        self._backoff.note_lost(now)
+        # paho forgets its back-off at each connect, so a broker that hangs up at once would be called every second.
+        self._client.reconnect_delay_set(self._backoff.reconnect_delay, LONGEST_RETRY)
+        self.lost_at = now
+        self._sending.doubt_size_limit(self.connections)
+        if self._run.mode is Mode.V311:  # the broker may come back with MQTT 5
+            self._versions.start_again()
+            self._run.rests_from = now
+            self._backoff.count_brief_as_attempts()
+
+    def _cause_of_loss(self, flags: Any, reason: Any) -> str:
+        if flags.is_disconnect_packet_from_server and reason.is_failure:
+            return f"it ended the connection: {broker_errors.refusal(reason)}"
+        if self._backoff.keeps_hanging_up:
+            return "it keeps hanging up. Check its ACL and size limit, and that no other client has this id"
+        return f"the connection was lost ({reason})"
 
     def _fail(self, problem: str) -> None:
         if problem != self.problem:
             log.warning("broker %s: %s", self.broker, problem)
-        self.connected = False
+        self._machine.report(ConnectionEvent.FAILED)
         self.problem = problem
-        self._wake()
-
-    def _note(self, topic: str, refusal: str | None) -> None:
-        """None says that a message on this topic has got through."""
-        if refusal and topic not in self.refusals:
-            log.warning("broker %s: %s", self.broker, refusal)
-        if refusal or topic in self.refusals:
-            others = {name: text for name, text in self.refusals.items() if name != topic}
-            self.refusals = others | {topic: refusal} if refusal else others
+        self._settings.wake()
 
     def _when_publish(self, packet: int, reason: Any, _properties: object) -> None:
-        self._finished += 1
-        if self._queued or self._flying:  # a message stays queued until it is known as flying
-            self._answers.append((packet, reason))
-            self._wake()
+        self._run.count.finished += 1
+        if self._sending.post_answer(packet, reason):
+            self._settings.wake()
 
     def _when_message(self, message: mqtt.MQTTMessage) -> None:
-        if self._on_message:
-            receipt = (self.connections, message.mid) if self._session and message.qos and self.connected else None
-            self._on_message(Inbound(message.topic, bytes(message.payload), bool(message.retain), receipt))
-
-    def acknowledge(self, message: Inbound) -> None:
-        """One that came on an earlier connection is sent again, and is acknowledged then."""
-        if message.receipt and self.connected and message.receipt[0] == self.connections:
-            self._client.ack(message.receipt[1], 1)
-
-    def _too_large(self, topic: str, payload: bytes) -> str | None:
-        if (known := self._oversize) and len(payload) > 0.95 * known.size:
-            return f"it refuses {topic}: {known.cause}"
-        return self.offer.too_large(topic, len(payload))
-
-    def forget_size_limit(self) -> None:
-        """One that was not announced."""
-        self._oversize = None
-
-    def send_live(self, topic: str, payload: bytes) -> bool:
-        """Now or never."""
-        if not self.connected or self._sent - self._finished >= MOST_UNSENT:
-            return False
-        self._note(topic, too_large := self._too_large(topic, payload))
-        if too_large:
-            return False
-        self._sent += 1
-        return self._client.publish(topic, payload).rc == mqtt.MQTT_ERR_SUCCESS
-
-    def send(self, topic: str, payload: bytes, *, retain: bool = False) -> Outbound:
-        """At QoS 1, and retained, as far as the broker offers those. `tend` keeps its state up to date."""
-        self._exchange()
-        self._queued.append(message := Outbound(topic, payload, retain))
-        self._exchange()
-        return message
-
-    def _exchange(self) -> None:
-        """Take in the broker's answers, and send as much as it has room for."""
-        while self._answers:
-            packet, reason = self._answers.popleft()
-            if message := self._flying.pop(packet, None):
-                self._settle(message, reason)
-        if not self.connected or self._flying_on != self.connections:
-            for message in (*self._flying.values(), *self._queued):
-                message.state = "lost"
-            self._queued = deque()
-            self._flying = {}
-            self._flying_on = self.connections
-        while self._queued and len(self._flying) < self.offer.in_flight:
-            message = self._queued[0]
-            offer = self.offer
-            if too_large := self._too_large(message.topic, message.payload):
-                message.state = "too large"
-                message.cause = too_large
-                self._note(message.topic, too_large)
-            else:
-                self._sent += 1
-                sent = self._client.publish(message.topic, message.payload, offer.qos, message.retain and offer.retain)
-                self._flying[sent.mid] = message
-            self._queued.popleft()
-
-    def _settle(self, message: Outbound, reason: Any) -> None:
-        if reason.is_failure:
-            message.state = "barred" if reason == broker_errors.NOT_AUTHORISED else "refused"
-            message.cause = f"it refuses {message.topic}: {broker_errors.refusal(reason)}"
-            if reason == broker_errors.PACKET_TOO_LARGE:
-                message.state = "too large"
-                self._oversize = _Oversize(len(message.payload), self._flying_on, broker_errors.refusal(reason))
-            self._note(message.topic, message.cause)
-        else:
-            message.state = "accepted"
-            self._note(message.topic, None)
-
-    def tend(self) -> None:
-        """Also starts a new client if another version is to be tried, or if paho's thread has died."""
-        self._exchange()
-        if self._session and self._mode is Mode.V5 and not self._answered and time.monotonic() - self._opened > MUTE:
-            self._versions.hung_up(self._mode, self._attempts)
-            self._hurry = self._versions.wanted is Mode.V311
-        rested = self._hurry or time.monotonic() - self._started >= min(2 * self._attempts, LONGEST_RETRY)
-        if rested and (self._versions.wanted is not self._mode or not self._thread.is_alive()):
-            self.restart()
-
-    def restart(self) -> None:
-        self.close(0)
-        self._start()
-
-    def close(self, seconds: float = 1.0) -> None:
-        """Wait up to `seconds` for what is on its way, and never for a connection attempt that hangs."""
-        deadline = time.monotonic() + seconds
-        while self.connected and (self._queued or self._finished < self._sent) and time.monotonic() < deadline:
-            time.sleep(0.005)
-            self._exchange()
-        was_connected = self.connected
-        self.connected = False
-        self._answered = True
-        with contextlib.suppress(OSError):
-            self._client.disconnect()
-        stopper = threading.Thread(target=self._client.loop_stop, daemon=True)
-        stopper.start()
-        stopper.join(0.5 if was_connected else 0)
-        self._exchange()
+        if not self._settings.on_message:
+            return
+        receipt = None
+        if self._settings.session and message.qos and self.connected:
+            receipt = (self.connections, message.mid)
+        self._settings.on_message(Inbound(message.topic, bytes(message.payload), bool(message.retain), receipt))
 
 
-ANSWER_WITHIN = 10.0  # seconds
+# Waiting for a broker, as a command does and a service never may
 
 
 def wait(connection: BrokerConnection, done: Callable[[], bool], seconds: float) -> None:
@@ -404,8 +430,7 @@ def connected(
     *,
     on_message: Callable[[Inbound], object] | None = None,
 ) -> Iterator[BrokerConnection]:
-    with contextlib.closing(
-        BrokerConnection(broker, client_id, lambda: None, subscriptions=subscriptions, on_message=on_message)
-    ) as connection:
+    connection = BrokerConnection(broker, client_id, lambda: None, subscriptions=subscriptions, on_message=on_message)
+    with contextlib.closing(connection):
         settle(connection)
         yield connection

@@ -1,9 +1,14 @@
 """What is settled with a broker when connecting: the version of MQTT, what the broker offers, and the session."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
+
+MOST_IN_FLIGHT = 20
+ONLY_QOS_0 = "it offers only QoS 0, which confirms nothing, so the records wait. Allow QoS 1"
+OVERHEAD = 10  # bytes of a PUBLISH packet beside its topic and payload
+ATTEMPTS_ON_OLD_OFFER = 2  # unanswered ones; after more, the broker's offer is asked for again
 
 
 class Mode(Enum):
@@ -13,12 +18,18 @@ class Mode(Enum):
     """
 
     V5 = auto()
-    V5_FULL = auto()
+    V5_FULL = auto()  # with the will and the limit
     V311 = auto()
 
 
 class Versions:
-    def __init__(self, needs_full: bool) -> None:
+    """Chooses the version of MQTT for the next attempt to connect.
+
+    MQTT 5 tells when an ACL refuses a record, where 3.1.1 acknowledges it and throws it away. So 3.1.1 is used only
+    with a broker that has just shown, while it was up, that it lacks 5.
+    """
+
+    def __init__(self, *, needs_full: bool) -> None:
         self.wanted = Mode.V5
         self._needs_full = needs_full
         self._has_5 = False  # it has accepted that
@@ -46,7 +57,7 @@ class Versions:
             self.start_again()
         elif not self._has_5:
             self.wanted = Mode.V311
-        elif attempts > 2:  # its offer may have changed
+        elif attempts > ATTEMPTS_ON_OLD_OFFER:  # its offer may have changed
             self.wanted = Mode.V5
 
     def start_again(self) -> None:
@@ -54,13 +65,10 @@ class Versions:
         self.wanted = Mode.V5
 
 
-MOST_IN_FLIGHT = 20
-ONLY_QOS_0 = "it offers only QoS 0, which confirms nothing, so the records wait. Allow QoS 1"
-OVERHEAD = 10  # bytes of a PUBLISH packet beside its topic and payload
-
-
 @dataclass(frozen=True)
 class Offer:
+    """What a broker announces that it can do (MQTT 5, section 3.2.2.3). One that speaks 3.1.1 announces nothing."""
+
     version: str = "3.1.1"
     in_flight: int = MOST_IN_FLIGHT  # unacknowledged messages
     qos: int = 1
@@ -82,24 +90,37 @@ class Offer:
             sharing=bool(getattr(properties, "SharedSubscriptionAvailable", True)),
         )
 
+    def filters(self, subscriptions: Mapping[str, Sequence[str]]) -> list[str]:
+        """What to subscribe to: each filter, or else the plain topics that stand in for it."""
+        if self.wildcards:
+            return list(subscriptions)
+        return [topic for plain_topics in subscriptions.values() for topic in plain_topics]
+
     def too_large(self, topic: str, size: int) -> str | None:
         """Why a payload of this size cannot be sent, if so."""
-        if (whole := len(topic.encode()) + size + OVERHEAD) <= self.packet_bytes:
+        whole = len(topic.encode()) + size + OVERHEAD
+        if whole <= self.packet_bytes:
             return None
         return f"{topic} needs {whole} bytes, and its maximum packet size is {self.packet_bytes}. Raise that limit"
 
     def __str__(self) -> str:
-        limits = {
-            f"{self.in_flight} in flight": self.in_flight < MOST_IN_FLIGHT,
-            "only QoS 0": not self.qos,
-            "nothing is retained": not self.retain,
-            "no wildcards": not self.wildcards,
-            f"packets up to {self.packet_bytes} bytes": self.packet_bytes < Offer.packet_bytes,
-        }
-        return ", ".join([f"MQTT {self.version}", *(text for text, holds in limits.items() if holds)])
+        parts = [f"MQTT {self.version}"]
+        if self.in_flight < MOST_IN_FLIGHT:
+            parts.append(f"{self.in_flight} in flight")
+        if not self.qos:
+            parts.append("only QoS 0")
+        if not self.retain:
+            parts.append("nothing is retained")
+        if not self.wildcards:
+            parts.append("no wildcards")
+        if self.packet_bytes < Offer.packet_bytes:
+            parts.append(f"packets up to {self.packet_bytes} bytes")
+        return ", ".join(parts)
 
 
 class Session(NamedTuple):
+    """One that the broker keeps while its client is away, with every message that has not been acknowledged."""
+
     seconds: int
     unacknowledged: int  # the most messages on their way
     group: str  # of the clients that may share topic filters
@@ -110,5 +131,5 @@ class Session(NamedTuple):
         """On a broker that can share: those to subscribe to, and those that an earlier run may have left behind."""
         shared = {topic: f"$share/{self.group}/{topic}" for topic in self.shareable}
         if self.shares:
-            return [shared.get(topic, topic) for topic in topics], [*shared]
-        return [*topics], [*shared.values()]
+            return [shared.get(topic, topic) for topic in topics], list(shared)
+        return list(topics), list(shared.values())
