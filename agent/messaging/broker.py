@@ -4,20 +4,27 @@ import os
 import ssl
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from urllib.parse import quote, unquote, urlsplit, urlunsplit
+from urllib.parse import SplitResult, quote, unquote, urlsplit, urlunsplit
 
 from agent.errors import InputError
 
 PREFIX = "feederlens"
+LONGEST_PREFIX = 200  # characters
+LONGEST_TOPIC = 500  # characters
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+
+
+def _is_plain(name: str) -> bool:
+    return name.isprintable() and "+" not in name and "#" not in name
 
 
 def check_prefix(prefix: str) -> None:
-    if not all(prefix.split("/")) or not prefix.isprintable() or set(prefix) & set("+#") or len(prefix) > 200:
+    if not all(prefix.split("/")) or not _is_plain(prefix) or len(prefix) > LONGEST_PREFIX:
         raise ValueError("write it as one or more levels of a topic, without + or #, such as grid/lv")
 
 
 def check_topic(name: str) -> None:
-    if not name or not name.isprintable() or set(name) & set("+#") or len(name) > 500:
+    if not name or not _is_plain(name) or len(name) > LONGEST_TOPIC:
         raise ValueError("write the whole topic of one device, without + or #")
 
 
@@ -28,10 +35,11 @@ def site_and_kind(name: str, prefix: str) -> tuple[str, str]:
 
 
 def topic(site: str, kind: str, *, name: str | None = None, prefix: str = PREFIX) -> str:
-    return f"{prefix}/{quote(site, safe='')}/{kind}" + ("" if name is None else f"/{quote(name, safe='')}")
-
-
-_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+    """A name's '/', '+', '#' and other marks are percent-encoded, so it stays one level of plain text."""
+    levels = [prefix, quote(site, safe=""), kind]
+    if name is not None:
+        levels.append(quote(name, safe=""))
+    return "/".join(levels)
 
 
 @dataclass(frozen=True)
@@ -57,19 +65,26 @@ def parse_url(url: str) -> tuple[Broker, bool]:
     """The broker, and whether the URL asks for TLS. Errors never quote the URL, which may hold a password."""
     try:
         parts = urlsplit(url.strip())
-        port = parts.port
-        is_web = parts.scheme in ("ws", "wss")
-        if parts.scheme in _PORTS and parts.hostname and (is_web or parts.path in ("", "/")) and port != 0:
-            parts.hostname.encode("idna")
-            user, password = (part and unquote(part) for part in (parts.username, parts.password))
-            path = urlunsplit(("", "", parts.path or "/mqtt", parts.query, "")) if is_web else None
-            broker = Broker(parts.hostname, port or _PORTS[parts.scheme], username=user, password=password, path=path)
-            return broker, parts.scheme in ("mqtts", "wss")
+        return _broker_at(parts), parts.scheme in ("mqtts", "wss")
     except ValueError:
         pass
     raise ValueError(
         "the broker's URL is not understood. Write it as mqtt://HOST:1883, mqtts://HOST:8883 or wss://HOST/PATH"
     )
+
+
+def _broker_at(url: SplitResult) -> Broker:
+    if url.scheme not in _PORTS or not url.hostname or url.port == 0:
+        raise ValueError("bad scheme, host or port")
+    url.hostname.encode("idna")  # raises for a name that could never be looked up
+    path = None
+    if url.scheme in ("ws", "wss"):
+        path = urlunsplit(("", "", url.path or "/mqtt", url.query, ""))
+    elif url.path not in ("", "/"):
+        raise ValueError("only WebSockets have a path")
+    username = None if url.username is None else unquote(url.username)
+    password = None if url.password is None else unquote(url.password)
+    return Broker(url.hostname, url.port or _PORTS[url.scheme], username=username, password=password, path=path)
 
 
 def credential(name: str) -> Path:

@@ -1,4 +1,7 @@
-"""A push from the office: its payloads, and the parcel that they carry. `service/remote.py` describes the exchange."""
+"""A push from the office: its payloads, and the parcel that they carry. `service/remote.py` describes the exchange.
+
+A parcel is gzip of JSON lines. The first line is the label, and each other one a day of one series.
+"""
 
 import base64
 import gzip
@@ -13,6 +16,11 @@ from agent.errors import InputError
 from agent.loads.history import DAY, DayRecord
 from agent.messaging.payloads import Payload
 from agent.wire import Plain
+
+LONGEST_PARCEL_LINE = 2**24  # bytes, which is also the largest network
+LARGEST_PARCEL = 2**28  # bytes, unpacked
+LARGEST_HISTORY_VALUE = 1e9  # watts, var or volts
+_DAMAGED = "what it carries is damaged. Push it again, with the same release at both ends"
 
 PushKind = Literal["history", "network"]
 PushState = Literal["receiving", "checking", "busy", "unknown", "applied", "refused"]
@@ -48,12 +56,6 @@ class PushedMessage(Payload):
     received: int = Field(default=0, ge=0, description="Bytes so far")
 
 
-LONGEST_LINE = 2**24  # bytes, which is also the largest network
-MOST_UNPACKED = 2**28
-LARGEST_VALUE = 1e9  # watts, var or volts
-_DAMAGED = "what it carries is damaged. Push it again, with the same release at both ends"
-
-
 class Label(Plain):
     model_config = ConfigDict(extra="forbid")
 
@@ -79,20 +81,20 @@ def pack(label: Label) -> bytes:
 
 def pack_days(records: Iterable[DayRecord]) -> bytes:
     """Any number of these may follow the label."""
-    days = (
-        _Day(series=series, day=day, values=base64.b64encode(values.astype("<f4").tobytes()).decode())
-        for series, day, values in records
-    )
-    return gzip.compress("".join(f"{day.model_dump_json()}\n" for day in days).encode())
+    lines = []
+    for series, day, values in records:
+        encoded = base64.b64encode(values.astype("<f4").tobytes()).decode()
+        lines.append(_Day(series=series, day=day, values=encoded).model_dump_json() + "\n")
+    return gzip.compress("".join(lines).encode())
 
 
 def _lines(file: IO[bytes]) -> Iterator[bytes]:
     file.seek(0)
     try:
         with gzip.GzipFile(fileobj=file, mode="rb") as unpacked:
-            while line := unpacked.readline(LONGEST_LINE):
-                if len(line) == LONGEST_LINE or unpacked.tell() > MOST_UNPACKED:
-                    limits = f"{LONGEST_LINE >> 20} MiB for a network and {MOST_UNPACKED >> 20} MiB in all"
+            while line := unpacked.readline(LONGEST_PARCEL_LINE):
+                if len(line) == LONGEST_PARCEL_LINE or unpacked.tell() > LARGEST_PARCEL:
+                    limits = f"{LONGEST_PARCEL_LINE >> 20} MiB for a network and {LARGEST_PARCEL >> 20} MiB in all"
                     raise InputError(f"unpacked, it is over the limits of {limits}. Push less at a time")
                 yield line
     except (OSError, EOFError, zlib.error):
@@ -108,13 +110,14 @@ def read_label(file: IO[bytes]) -> Label:
 
 def read_days(file: IO[bytes]) -> Iterator[DayRecord]:
     lines = _lines(file)
-    next(lines, None)
+    next(lines, None)  # the label
     for line in lines:
         try:
             day = _Day.model_validate_json(line)
             values = np.frombuffer(base64.b64decode(day.values, validate=True), "<f4")
         except ValueError:
             raise InputError(_DAMAGED) from None
-        if not len(values) or DAY % len(values) or (np.abs(values) > LARGEST_VALUE).any():
+        divides_the_day = len(values) > 0 and DAY % len(values) == 0
+        if not divides_the_day or (np.abs(values) > LARGEST_HISTORY_VALUE).any():
             raise InputError(_DAMAGED)
         yield day.series, day.day, values

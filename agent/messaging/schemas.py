@@ -21,11 +21,13 @@ BY_TOPIC: dict[str, type[Plain]] = {
 
 
 def schemas() -> dict[str, str]:
+    """The text of each file, by its name."""
     draft = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    return {
-        f"{name}.json": json.dumps(draft | model.model_json_schema(), indent=1) + "\n"
-        for name, model in BY_TOPIC.items()
-    }
+    texts = {}
+    for name, model in BY_TOPIC.items():
+        schema = draft | model.model_json_schema()
+        texts[f"{name}.json"] = json.dumps(schema, indent=1) + "\n"
+    return texts
 
 
 if __name__ == "__main__":
