@@ -17,19 +17,23 @@ from agent.errors import InputError
 from agent.storage.migrations import APPLICATION_ID, VERSION, migrations
 
 CHECKED_UP_TO = 256 * 2**20  # bytes; reading a larger file would hold up the start for too long
+_WAIT_ON_OPENING = 5.0  # seconds, for another writer
+_ROOT_USER = 0
 _SIDE_FILES = ("", "-wal", "-shm")
 _SIGNS_OF_DAMAGE = ("Could not decode", "no such table", "no such column", "no column named", "already exists")
-Value = TypeVar("Value")
+MetaValue = TypeVar("MetaValue")
 
 
 def error_code(error: BaseException) -> int:
+    """SQLite's primary code, which is the low byte of its extended one."""
     return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
 
 
 def is_corruption(error: BaseException) -> bool:
     """Damage to the tables' definitions, or to a text, has no code of its own."""
-    by_code = error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-    return by_code or (isinstance(error, sqlite3.Error) and any(words in str(error) for words in _SIGNS_OF_DAMAGE))
+    if error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+        return True
+    return isinstance(error, sqlite3.Error) and any(words in str(error) for words in _SIGNS_OF_DAMAGE)
 
 
 def _corrupt(cause: str) -> sqlite3.DatabaseError:
@@ -38,10 +42,10 @@ def _corrupt(cause: str) -> sqlite3.DatabaseError:
     return error
 
 
-def _connect(path: Path, options: str, patience: float = 5.0) -> Database:
-    connection = sqlite3.connect(f"{path.resolve().as_uri()}?{options}", uri=True, timeout=patience)
+def _connect(path: Path, options: str) -> Database:
+    connection = sqlite3.connect(f"{path.resolve().as_uri()}?{options}", uri=True, timeout=_WAIT_ON_OPENING)
     try:
-        connection.execute("PRAGMA cache_size = -256")
+        connection.execute("PRAGMA cache_size = -256")  # KiB
         version, owner, tables = connection.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master WHERE name NOT LIKE '%sqlite_migrations%') "
             "FROM pragma_user_version, pragma_application_id"
@@ -74,7 +78,7 @@ def open_damaged(path: Path) -> Database:
     return Database(connection, execute_plugins=False)
 
 
-def open_writer(path: Path, patience: float = 30.0, check: bool = False) -> Database:
+def open_writer(path: Path, *, patience: float = 30.0, check: bool = False) -> Database:
     """Create or migrate the database. `patience` is how long to wait for another writer."""
     if path.exists():
         open_reader(path).close()  # closing a writer would checkpoint a file that is not ours
@@ -84,12 +88,9 @@ def open_writer(path: Path, patience: float = 30.0, check: bool = False) -> Data
             verify(db)
         db.enable_wal()
         db.execute("PRAGMA synchronous = FULL")  # commits are rare, and a published seq must outlive a power cut
-        db.execute("PRAGMA journal_size_limit = 8388608")
+        db.execute("PRAGMA journal_size_limit = 8388608")  # 8 MiB
         migrations.apply(db)
-        if os.geteuid() == 0 and path.stat().st_uid == 0 and (folder := path.parent.stat()).st_uid:
-            for ending in _SIDE_FILES:  # an import under sudo must not lock the service's user out
-                with contextlib.suppress(OSError):
-                    os.chown(f"{path}{ending}", folder.st_uid, folder.st_gid)
+        _give_to_folders_owner(path)
         db.execute(f"PRAGMA busy_timeout = {int(patience * 1000)}")
     except BaseException:
         db.close()
@@ -97,8 +98,21 @@ def open_writer(path: Path, patience: float = 30.0, check: bool = False) -> Data
     return db
 
 
+def _give_to_folders_owner(path: Path) -> None:
+    """An import under sudo must not lock the service's user out."""
+    if os.geteuid() != _ROOT_USER or path.stat().st_uid != _ROOT_USER:
+        return
+    folder = path.parent.stat()
+    if folder.st_uid == _ROOT_USER:
+        return
+    for ending in _SIDE_FILES:
+        with contextlib.suppress(OSError):
+            os.chown(f"{path}{ending}", folder.st_uid, folder.st_gid)
+
+
 def verify(db: Database) -> None:
-    if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+    verdict = db.execute("PRAGMA quick_check(1)").fetchone()[0]
+    if verdict != "ok":
         raise _corrupt(" ".join(verdict.split()))
 
 
@@ -132,11 +146,11 @@ def user_database(path: Path, *, write: bool = False) -> Iterator[Database]:
         raise InputError(f"{path}: {error}. {remedy}.") from None
 
 
-def read_meta(db: Database, key: str, kind: type[Value]) -> Value | None:
+def read_meta(db: Database, key: str, kind: type[MetaValue]) -> MetaValue | None:
     """None if it is absent, or is not of that kind."""
     for row in db.table("meta").rows_where("key = ?", [key]):
         with contextlib.suppress(ValueError, TypeError):
-            return cast(Value, _adapter(cast(type, kind)).validate_json(row["value"]))
+            return cast(MetaValue, _adapter(cast(type, kind)).validate_json(row["value"]))
     return None
 
 

@@ -14,32 +14,47 @@ from agent.loads.series import ACTIVE, customer_series, is_customers, split_seri
 from agent.storage.database import read_meta, transaction, write_meta
 
 REVISION = "history_revision"
-ZONES = "history_zones"
-_BATCH = 500  # days
+ZONES_KEY = "history_zones"
+_DAYS_PER_BATCH = 500
 
 
 def merge_history(db: Database, records: Iterable[DayRecord]) -> int:
     """Lay new values over the stored ones, within the caller's transaction. Returns the days that changed."""
     remaining = iter(records)
     changed = 0
-    while batch := list(islice(remaining, _BATCH)):
-        days: dict[str, list[int]] = defaultdict(list)
-        for series, day, _ in batch:
-            days[series].append(day)
-        stored = {(s, day): watts for series in days for s, day, watts in stored_records(db, [series], days[series])}
-        merged: dict[tuple[str, int], Watts] = {}
-        for series, day, watts in batch:
-            old = merged.get((series, day), stored.get((series, day)))
-            new = watts if old is None else _overlaid(old, watts)
-            if old is None or not np.array_equal(new, old, equal_nan=True):
-                merged[series, day] = new
+    while batch := list(islice(remaining, _DAYS_PER_BATCH)):
+        merged = _changed_days(db, batch)
         rows = ((series, day, watts.astype("<f4").tobytes()) for (series, day), watts in merged.items())
         db.conn.executemany("INSERT OR REPLACE INTO history (series, day, watts) VALUES (?, ?, ?)", rows)
         changed += len(merged)
     return changed
 
 
+def _changed_days(db: Database, batch: list[DayRecord]) -> dict[tuple[str, int], Watts]:
+    """By series and day: what is to be stored, where that differs from what is."""
+    days: dict[str, list[int]] = defaultdict(list)
+    for series, day, _ in batch:
+        days[series].append(day)
+    stored: dict[tuple[str, int], Watts] = {}
+    for series in days:
+        for _, day, watts in stored_records(db, [series], days[series]):
+            stored[series, day] = watts
+
+    merged: dict[tuple[str, int], Watts] = {}
+    for series, day, watts in batch:
+        key = (series, day)
+        old = merged.get(key, stored.get(key))  # a batch may have one day twice
+        if old is None:
+            merged[key] = watts
+            continue
+        new = _overlaid(old, watts)
+        if not np.array_equal(new, old, equal_nan=True):
+            merged[key] = new
+    return merged
+
+
 def _overlaid(old: Watts, new: Watts) -> Watts:
+    """The new values, and the old ones in their gaps, at intervals that are short enough for both."""
     count = math.lcm(len(old), len(new))
     new = resample(new, count)
     return np.where(np.isfinite(new), new, resample(old, count))
@@ -56,27 +71,34 @@ def add_history(db: Database, records: Iterable[DayRecord], zone: str | None) ->
     days: set[int] = set()
 
     def noted() -> Iterator[DayRecord]:
-        for record in records:
-            if split_series(record[0])[1] == ACTIVE:
-                days.add(record[1])
-            yield record
+        for series, day, values in records:
+            _, quantity = split_series(series)
+            if quantity == ACTIVE:
+                days.add(day)
+            yield series, day, values
 
     changed = merge_history(db, noted())
     before = days_by_zone(db)
-    # The same local days may reach into one more UTC day at each end.
-    replaced = {day + step for day in days for step in (-1, 0, 1)}
-    after = {name: old - (days if name == zone else replaced) for name, old in before.items()}
-    if zone:
-        after[zone] = after.get(zone, set()) | days
+    after = _zones_after_import(before, days, zone)
     if changed or after != before:
-        write_meta(db, {ZONES: {name: [*sorted(kept)] for name, kept in after.items() if kept}})
+        write_meta(db, {ZONES_KEY: {name: [*sorted(kept)] for name, kept in after.items() if kept}})
         _tell_gateway(db)
     return changed
 
 
+def _zones_after_import(before: dict[str, set[int]], days: set[int], zone: str | None) -> dict[str, set[int]]:
+    """The imported days now count for `zone`, and for no other."""
+    # The same local days may reach into one more UTC day at each end.
+    replaced = {day + step for day in days for step in (-1, 0, 1)}
+    after = {name: old - replaced for name, old in before.items()}
+    if zone:
+        after[zone] = before.get(zone, set()) | days
+    return after
+
+
 def days_by_zone(db: Database) -> dict[str, set[int]]:
     """The days whose times were read in the site's time zone, by what that was then."""
-    return read_meta(db, ZONES, dict[str, set[int]]) or {}
+    return read_meta(db, ZONES_KEY, dict[str, set[int]]) or {}
 
 
 def rename_customer(db: Database, old: str, new: str) -> int:
@@ -84,10 +106,14 @@ def rename_customer(db: Database, old: str, new: str) -> int:
     with transaction(db):
         days = stored_days(db)
         carried = set[int]()
-        for series in [series for series in days if split_series(series)[0] == old]:
-            target = customer_series(new, split_series(series)[1])
+        for series in list(days):
+            customer, quantity = split_series(series)
+            if customer != old:
+                continue
+            target = customer_series(new, quantity)
             kept = list(stored_records(db, [target], days[target]))
-            merge_history(db, [(target, day, values) for _, day, values in stored_records(db, [series], days[series])])
+            renamed = [(target, day, values) for _, day, values in stored_records(db, [series], days[series])]
+            merge_history(db, renamed)
             merge_history(db, kept)
             db.execute("DELETE FROM history WHERE series = ?", [series])
             carried |= days[series]
@@ -96,7 +122,8 @@ def rename_customer(db: Database, old: str, new: str) -> int:
 
 
 def _tell_gateway(db: Database) -> None:
-    write_meta(db, {REVISION: (read_meta(db, REVISION, int) or 0) + 1})
+    revision = read_meta(db, REVISION, int) or 0
+    write_meta(db, {REVISION: revision + 1})
 
 
 def stored_customers(db: Database) -> set[str]:
@@ -108,7 +135,8 @@ def stored_days(db: Database) -> dict[str, set[int]]:
     days: dict[str, set[int]] = defaultdict(set)
     shared: dict[int, int] = {}  # one int object per day, however many series there are
     for row in db.table("history").rows_where(select="series, day"):
-        days[row["series"]].add(shared.setdefault(row["day"], row["day"]))
+        day = shared.setdefault(row["day"], row["day"])
+        days[row["series"]].add(day)
     return days
 
 
@@ -116,7 +144,8 @@ def intervals_per_day(db: Database, series: Collection[str], days: Collection[in
     """The fewest that hold all of these series on these days."""
     rows = db.table("history").rows_where(select="series, day, length(watts) / 4 AS count")
     wanted = set(days)
-    return math.lcm(*{row["count"] for row in rows if row["series"] in series and row["day"] in wanted})
+    counts = {row["count"] for row in rows if row["series"] in series and row["day"] in wanted}
+    return math.lcm(*counts)
 
 
 def stored_records(db: Database, series: Iterable[str], days: Collection[int]) -> Iterator[DayRecord]:

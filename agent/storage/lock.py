@@ -13,7 +13,9 @@ from pathlib import Path
 
 from agent.errors import InputError
 
-_SIZE = 256  # within one sector, so a power cut leaves the old content or the new
+_SIZE = 256  # bytes; within one sector, so a power cut leaves the old content or the new
+_LOCK_TRIES = 5  # `status` holds the lock for a moment
+_BETWEEN_TRIES = 0.05  # seconds
 
 
 def _lock_path(database: Path) -> Path:
@@ -35,18 +37,18 @@ def is_locked(path: Path) -> bool:
 
 class Lock:
     def __init__(self, database: Path) -> None:
-        self._path = path = _lock_path(database)
+        self._path = _lock_path(database)
         try:
-            self._file = self._open(path)
+            self._file = self._open(self._path)
         except OSError as error:
             raise InputError(
-                f"{path}: {error.strerror}. The database's folder must exist and be writable by this user."
+                f"{self._path}: {error.strerror}. The database's folder must exist and be writable by this user."
             ) from None
-        for _ in range(5):  # `status` holds the lock for a moment
+        for _ in range(_LOCK_TRIES):
             with contextlib.suppress(BlockingIOError):
                 fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 return
-            time.sleep(0.05)
+            time.sleep(_BETWEEN_TRIES)
         self.close()
         raise InputError(f"{database}: another gateway is using this database. Stop it, or give this site its own.")
 
@@ -61,7 +63,8 @@ class Lock:
 
     def counters(self) -> dict[str, int]:
         try:
-            return {name: int(value) for name, value in json.loads(os.pread(self._file, _SIZE, 0)).items()}
+            saved = json.loads(os.pread(self._file, _SIZE, 0))
+            return {name: int(value) for name, value in saved.items()}
         except (OSError, ValueError, TypeError, AttributeError):
             return {}
 
@@ -69,14 +72,17 @@ class Lock:
         """False if the disk will not have them."""
         with contextlib.suppress(OSError):
             if not os.fstat(self._file).st_nlink:  # someone has deleted it
-                deleted = self._file
-                self._file = self._open(self._path)
-                os.close(deleted)
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._make_again()
             os.pwrite(self._file, json.dumps(counters).encode().ljust(_SIZE), 0)
             os.fsync(self._file)
             return True
         return False
+
+    def _make_again(self) -> None:
+        deleted = self._file
+        self._file = self._open(self._path)
+        os.close(deleted)
+        fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def close(self) -> None:
         os.close(self._file)

@@ -10,28 +10,36 @@ from sqlite_utils import Database
 from agent.arrays import Reals
 from agent.measurements.reading import CHANNELS, Reading
 
-Row = Mapping[str, Any]  # of a table, by column
-_WIDTH = 1 + len(CHANNELS)
+NamedRow = Mapping[str, Any]  # of a table, by column
+_WIDTH = 1 + len(CHANNELS)  # numbers in one reading: its time, and its values
 MOST_WAITING = 3600 * _WIDTH  # per place, while commits fail
+_DROPPED_AT_ONCE = 60 * _WIDTH  # the oldest, past that
+_LARGEST_FLOAT32 = 1e38
+_TIME_BYTES = 8  # float64
+_VALUE_BYTES = 4  # float32
+_ROWS_PER_PAGE = 100
 
 
 class ReadingBuffer:
     def __init__(self) -> None:
-        self._rows: dict[tuple[str, str], array[float]] = {}
+        self._rows: dict[tuple[str, str], array[float]] = {}  # by place and clock flags
 
     def add(self, place: str, time: float, reading: Reading, flags: str) -> None:
         rows = self._rows.setdefault((place, flags), array("d"))
         rows.append(time)
         rows.extend(reading)
         if len(rows) > MOST_WAITING:
-            del rows[: 60 * _WIDTH]
+            del rows[:_DROPPED_AT_ONCE]
 
     def write(self, db: Database, tick: float) -> None:
         rows = []
         for (place, flags), waiting in self._rows.items():
-            times, values = np.hsplit(np.array(waiting).reshape(-1, _WIDTH), [1])
+            readings = np.array(waiting).reshape(-1, _WIDTH)
+            times = readings[:, 0]
+            values = readings[:, 1:]
             used = np.flatnonzero(np.isfinite(values).any(axis=0))
-            data = times.astype("<f8").tobytes() + values[:, used].clip(-1e38, 1e38).astype("<f4").tobytes()
+            kept = values[:, used].clip(-_LARGEST_FLOAT32, _LARGEST_FLOAT32)
+            data = times.astype("<f8").tobytes() + kept.astype("<f4").tobytes()
             channels = " ".join(CHANNELS[k] for k in used)
             rows.append({"tick": tick, "place": place, "channels": channels, "flags": flags, "data": data})
         db.table("readings").insert_all(rows)
@@ -40,9 +48,9 @@ class ReadingBuffer:
         self._rows = {}
 
 
-def paged(db: Database, table: str, after: int = 0) -> Iterator[Row]:
+def paged(db: Database, table: str, *, after: int = 0) -> Iterator[NamedRow]:
     """Rows in short reads, since a long one would keep the gateway from checkpointing its WAL."""
-    while rows := list(db.table(table).rows_where("id > ?", [after], order_by="id", limit=100)):
+    while rows := list(db.table(table).rows_where("id > ?", [after], order_by="id", limit=_ROWS_PER_PAGE)):
         after = rows[-1]["id"]
         yield from rows
 
@@ -57,7 +65,8 @@ def stored_readings(db: Database) -> Iterator[tuple[str, str, Reals, Reals]]:
     for row in paged(db, "readings"):
         data = row["data"]
         used = [CHANNELS.index(name) for name in row["channels"].split()]
-        count = len(data) // (8 + 4 * len(used))
+        count = len(data) // (_TIME_BYTES + _VALUE_BYTES * len(used))
+        times = np.frombuffer(data, "<f8", count)
         values = np.full((count, len(CHANNELS)), np.nan)
-        values[:, used] = np.frombuffer(data, "<f4", offset=8 * count).reshape(count, len(used))
-        yield row["place"], row["flags"], np.frombuffer(data, "<f8", count), values
+        values[:, used] = np.frombuffer(data, "<f4", offset=_TIME_BYTES * count).reshape(count, len(used))
+        yield row["place"], row["flags"], times, values

@@ -10,10 +10,11 @@ from sqlite_utils import Database
 from agent.storage.database import transaction
 
 TABLES = ("meta", "history", "records", "rollups", "readings")
-BATCH = 200
+ROWS_PER_READ = 200
 HIGHEST_ID = 2**32
+STEP_GROWTH = 100  # past damage, each step is one id longer for this many that have been passed
 _UNREADABLE = (sqlite3.DatabaseError, UnicodeError, MemoryError)
-Row = tuple[Any, ...]  # its rowid first
+RawRow = tuple[Any, ...]  # its rowid first
 
 
 class Salvage(NamedTuple):
@@ -21,8 +22,11 @@ class Salvage(NamedTuple):
     lost: dict[str, int | None]  # by table: rows that are known to be lost; None if there is no telling
 
     def __str__(self) -> str:
-        lost = (f"{count or 'an unknown number of'} rows of {table}" for table, count in self.lost.items())
-        return f"{self.saved} rows were saved from it, and {' and '.join(lost) or 'none'} were lost"
+        losses = []
+        for table, count in self.lost.items():
+            losses.append(f"{count or 'an unknown number of'} rows of {table}")
+        lost = " and ".join(losses) or "none"
+        return f"{self.saved} rows were saved from it, and {lost} were lost"
 
 
 def salvage(db: Database, old: Database) -> Salvage:
@@ -30,20 +34,34 @@ def salvage(db: Database, old: Database) -> Salvage:
     lost = dict[str, int | None]()
     for table in TABLES:
         reader = _Reader(old, table)
-        ids = list[int]()
-        with transaction(db):
-            for number, *row in reader.rows():
-                ids = [min([*ids, number]), max([*ids, number])]
-                with contextlib.suppress(sqlite3.IntegrityError):  # its id is damaged
-                    db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * len(row))})", row)
+        ids = _copy_rows(db, table, reader.rows())
         saved += reader.count
         if reader.damaged:
-            # The first two tables have an index to count by. The others' ids run on without a gap.
-            expected = ids[1] - ids[0] + 1 if ids else 0
-            with contextlib.suppress(*_UNREADABLE):
-                expected = old.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
-            lost[table] = max(expected - reader.count, 0) or None
+            missing = _expected_rows(old, table, ids) - reader.count
+            lost[table] = missing if missing > 0 else None
     return Salvage(saved, lost)
+
+
+def _copy_rows(db: Database, table: str, rows: Iterator[RawRow]) -> range:
+    """Returns the ids from the lowest that was read to the highest."""
+    ids = range(0)
+    with transaction(db):
+        for rowid, *values in rows:
+            if not ids:
+                ids = range(rowid, rowid + 1)
+            ids = range(min(ids.start, rowid), max(ids.stop, rowid + 1))
+            placeholders = ", ".join("?" * len(values))
+            with contextlib.suppress(sqlite3.IntegrityError):  # its id is damaged
+                db.execute(f"INSERT OR IGNORE INTO {table} VALUES ({placeholders})", values)
+    return ids
+
+
+def _expected_rows(old: Database, table: str, ids: range) -> int:
+    """`meta` and `history` have an index to count by. The other tables' ids run on without a gap."""
+    try:
+        return int(old.execute(f"SELECT count(*) FROM {table}").fetchone()[0])
+    except _UNREADABLE:
+        return ids.stop - ids.start  # a damaged id may be too large for len()
 
 
 class _Reader:
@@ -53,7 +71,7 @@ class _Reader:
         self.count = 0
         self.damaged = False
 
-    def _fetch(self, condition: str, most: int) -> list[Row] | None:
+    def _fetch(self, condition: str, most: int) -> list[RawRow] | None:
         """None if that runs into damage."""
         try:
             rows = self._db.execute(f"SELECT rowid, * FROM {self._table} WHERE {condition} LIMIT {most}").fetchall()
@@ -61,19 +79,17 @@ class _Reader:
             return None
         return rows
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[RawRow]:
         """In batches; near damage one at a time; and past it by trying ids, in steps that grow."""
-        last = 0
+        last = 0  # the id of the last row that was read
         start = 1
-        misses = 0
+        is_in_damage = False
         while start < HIGHEST_ID:
-            onward = f"rowid >= {start} ORDER BY rowid"
-            found = self._fetch(onward, BATCH) if not misses else None
-            found = self._fetch(onward, 1) if found is None else found
-            if found is None or (found and found[-1][0] < start):
+            found = self._fetch_from(start, one_only=is_in_damage)
+            if found is None:
                 self.damaged = True
-                misses = misses + 1
-                start += 1 + (start - last) // 100
+                is_in_damage = True
+                start += 1 + (start - last) // STEP_GROWTH
                 continue
             for row in [*self._passed_over(last, start), *found]:
                 self.count += 1
@@ -81,13 +97,29 @@ class _Reader:
             if not found:
                 return
             last = found[-1][0]
-            start = found[-1][0] + 1
-            misses = 0
+            start = last + 1
+            is_in_damage = False
 
-    def _passed_over(self, after: int, before: int) -> Iterator[Row]:
-        """By a step of more than one."""
-        while before > after + 1 and (found := self._fetch(f"rowid < {before} ORDER BY rowid DESC", 1)):
-            if not after < found[0][0] < before:
+    def _fetch_from(self, start: int, *, one_only: bool) -> list[RawRow] | None:
+        """A batch, or else one row. None if neither can be read, or if the ids run backwards."""
+        onward = f"rowid >= {start} ORDER BY rowid"
+        found = None
+        if not one_only:
+            found = self._fetch(onward, ROWS_PER_READ)
+        if found is None:
+            found = self._fetch(onward, 1)
+        if found and found[-1][0] < start:
+            return None
+        return found
+
+    def _passed_over(self, after: int, before: int) -> Iterator[RawRow]:
+        """The rows that a step of more than one has missed, from the last backwards."""
+        while before > after + 1:
+            found = self._fetch(f"rowid < {before} ORDER BY rowid DESC", 1)
+            if not found:
                 return
-            before = found[0][0]
-            yield found[0]
+            row = found[0]
+            if not after < row[0] < before:
+                return
+            before = row[0]
+            yield row

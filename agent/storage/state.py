@@ -10,7 +10,10 @@ from pydantic import AwareDatetime, JsonValue
 
 from agent.wire import ComplexMatrix, ComplexVector, Matrix, Plain, Vector
 
-VALIDATION, NETWORK, PREVIOUS_NETWORK = "validation", "network", "previous_network"  # keys
+# Keys in the table `meta`
+VALIDATION = "validation"
+NETWORK = "network"
+PREVIOUS_NETWORK = "previous_network"
 
 
 class SavedCounters(Plain):

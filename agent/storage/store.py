@@ -14,7 +14,7 @@ from sqlite_utils import Database
 from agent.errors import InputError
 from agent.loads.history import DayRecord
 from agent.storage import database
-from agent.storage.database import Value
+from agent.storage.database import MetaValue
 from agent.storage.history import merge_history
 from agent.storage.lock import Lock
 from agent.storage.readings import ReadingBuffer
@@ -23,11 +23,12 @@ from agent.storage.salvage import salvage
 from agent.storage.state import SavedCounters
 
 MOST_WAITING_BYTES = 4 * 2**20  # of compressed records, while commits fail
-AGED = ("readings", "records", "rollups")
-PATIENCE = 0.05  # seconds to wait for an import's lock before going on
+MOST_WAITING_DAYS = 1000  # of metered lines' history, likewise
+AGED_TABLES = ("readings", "records", "rollups")
+WAIT_FOR_IMPORT = 0.05  # seconds to wait for an import's lock before going on
 
 
-class Record(NamedTuple):
+class StoredRecord(NamedTuple):
     id: int
     tick: float
     topic: str
@@ -38,33 +39,46 @@ def _new_stream() -> int:
     return int.from_bytes(os.urandom(6))
 
 
+def _newest_counters(saved: SavedCounters, spare: dict[str, int]) -> dict[str, int]:
+    """The last record's id, and the last seq on each topic. Either copy may be the older one."""
+    return {
+        "id": max(saved.id, spare.get("id", 0)),
+        "estimate": max(saved.estimate, spare.get("estimate", 0)),
+        "alarm": max(saved.alarm, spare.get("alarm", 0)),
+    }
+
+
 class Store:
+    """A record is added, then released for sending by the next commit, then delivered.
+
+    The counters are kept twice: in the database, and as spares in the lock file, which a full disk can still take.
+    """
+
     def __init__(self, path: Path, policy: Policy, monotonic: Callable[[], float]) -> None:
         self.path = path
         self._policy = policy
         self._monotonic = monotonic
+
+        # What waits for the next commit
         self.readings = ReadingBuffer()
         self.metered: list[DayRecord] = []
+        self._waiting: list[StoredRecord] = []
+        self._meta: dict[str, JsonValue] = {}
+
+        # The file, and how it fares
+        self.db: Database | None = None
         self.problem: str | None = None  # why the last commit failed
         self.busy = False
         self.damage: str | None = None  # what became of a corrupt file
         self.used_bytes = 0
-        self._waiting: list[Record] = []
-        self._meta: dict[str, JsonValue] = {}
-        self._lock = Lock(path)
-        self.db: Database | None = None
         self._files: dict[str, tuple[int, int]] = {}  # those that `db` has open
         self._uncounted = False  # records may have been lost with a damaged file
-        try:
-            self._guarded(lambda db: None)
-        except InputError:
-            self._lock.close()
-            raise
+        self._lock = self._lock_and_open()
+
+        # Where the last run left off
         saved = self.recall("counters", SavedCounters) or SavedCounters()
         spare = self._lock.counters()
-        self._counters: dict[str, int] = {
-            name: max(getattr(saved, name), spare.get(name, 0)) for name in ("id", "estimate", "alarm")
-        }
+        self._counters = _newest_counters(saved, spare)
         # It is kept only beside the database. A backup has older counters, so going on from one starts a new stream.
         self._stream = spare.get("stream") or _new_stream()
         self._released = self._counters["id"]
@@ -72,24 +86,41 @@ class Store:
         self.dropped: int = max(saved.dropped, spare.get("dropped", 0))
         self._counters_are_safe = True
         self._looked_at = 0  # the highest id that has been checked for damage
-        self._tick_offset: float = (saved.tick or spare.get("tick") or self._newest_tick()) - monotonic()
+        last_tick = saved.tick or spare.get("tick") or self._newest_tick()
+        self._tick_offset: float = last_tick - monotonic()
+
         self._count_losses()
         self._save_counters()  # claims their sector while the disk has room
 
+    def _lock_and_open(self) -> Lock:
+        """A disk that fails is only a `problem`. A database that is not ours to write is an error."""
+        lock = Lock(self.path)
+        try:
+            self._guarded(lambda db: None)
+        except InputError:
+            lock.close()
+            raise
+        return lock
+
     def _newest_tick(self) -> float:
         """For when the saved one is lost, as retention would then wait for it. One row alone might be damaged."""
+        ticks: list[float] = []
         with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
-            newest = (db.table(name).rows_where(select="tick", order_by="id DESC", limit=3) for name in AGED)
-            ticks = sorted(row["tick"] for rows in newest for row in rows if isinstance(row["tick"], float))
-            return float(ticks[-2]) if len(ticks) > 1 else 0.0
+            for table in AGED_TABLES:
+                newest = db.table(table).rows_where(select="tick", order_by="id DESC", limit=3)
+                ticks.extend(row["tick"] for row in newest if isinstance(row["tick"], float))
+            if len(ticks) > 1:
+                return sorted(ticks)[-2]
         return 0.0
 
     def _count_losses(self) -> None:
-        if self._uncounted and self.db:
-            last = self._waiting[0].id - 1 if self._waiting else self._counters["id"]
-            self._uncounted = False
-            kept = self.db.table("records").count_where("id > ? AND id <= ?", [self.delivered, last])
-            self.dropped += max(last - self.delivered - kept, 0)
+        """Undelivered records that were not saved from a damaged file count as dropped."""
+        if not self._uncounted or not self.db:
+            return
+        last_stored = self._waiting[0].id - 1 if self._waiting else self._counters["id"]
+        self._uncounted = False
+        kept = self.db.table("records").count_where("id > ? AND id <= ?", [self.delivered, last_stored])
+        self.dropped += max(last_stored - self.delivered - kept, 0)
 
     @property
     def stream(self) -> str:
@@ -111,7 +142,7 @@ class Store:
     def unreleased(self) -> bool:
         return self._counters["id"] > self._released
 
-    def recall(self, key: str, kind: type[Value]) -> Value | None:
+    def recall(self, key: str, kind: type[MetaValue]) -> MetaValue | None:
         """What was committed. None if it is absent or cannot be read."""
         with contextlib.suppress(sqlite3.Error, InputError), self._reader() as db:
             return database.read_meta(db, key, kind)
@@ -119,7 +150,9 @@ class Store:
 
     def _reader(self) -> contextlib.AbstractContextManager[Database]:
         """A disk that is too full to open for writing can still be read."""
-        return contextlib.nullcontext(self.db) if self.db else contextlib.closing(database.open_reader(self.path))
+        if self.db:
+            return contextlib.nullcontext(self.db)
+        return contextlib.closing(database.open_reader(self.path))
 
     def remember(self, key: str, value: JsonValue) -> None:
         self._meta[key] = value
@@ -129,15 +162,16 @@ class Store:
         body = zlib.compress(payload_for(self._counters[topic] + 1))
         self._counters[topic] += 1
         self._counters["id"] += 1
-        self._waiting.append(Record(self._counters["id"], self.tick, topic, body))
+        self._waiting.append(StoredRecord(self._counters["id"], self.tick, topic, body))
 
     def outbox(self, after: int, most: int) -> list[tuple[int, str, bytes]]:
         """The next records to send, oldest first. Damaged ones are counted, and passed over."""
         is_next = after <= self.delivered
-        while after < self._released and (found := self._records(after, most)) is not None:
-            good = [(record.id, record.topic, payload) for record in found if (payload := unpack(record.body))]
-            damaged = {record.id for record in found} - {number for number, *_ in good}
-            self.dropped += sum(number > self._looked_at for number in damaged)
+        while after < self._released:
+            found = self._records(after, most)
+            if found is None:
+                break
+            good = self._unpacked(found)
             after = found[-1].id if found else self._released
             self._looked_at = max(self._looked_at, after)
             if good:
@@ -146,22 +180,40 @@ class Store:
                 self.delivered = after
         return []
 
-    def _records(self, after: int, most: int) -> list[Record] | None:
+    def _unpacked(self, records: list[StoredRecord]) -> list[tuple[int, str, bytes]]:
+        """The id, topic and payload of each sound one. A damaged one is counted when it is first seen."""
+        good = []
+        for record in records:
+            if payload := unpack(record.body):
+                good.append((record.id, record.topic, payload))
+            elif record.id > self._looked_at:
+                self.dropped += 1
+        return good
+
+    def _records(self, after: int, most: int) -> list[StoredRecord] | None:
         """None if the stored ones cannot be read now: to send the newer ones would pass over them."""
-        found: list[Record] = []
         first_waiting = self._waiting[0].id if self._waiting else self._released + 1
+        stored: list[StoredRecord] | None = []
         if after + 1 < first_waiting:
-            try:
-                with self._reader() as db:
-                    rows = db.query("SELECT * FROM records WHERE id > ? ORDER BY id LIMIT ?", [after, most])
-                    found = [Record(row["id"], row["tick"], row["topic"], row["body"]) for row in rows]
-            except (sqlite3.Error, InputError) as error:
-                if self.db and database.is_corruption(error):
-                    with contextlib.suppress(sqlite3.Error, OSError):
-                        self._replace(error)
-                if self.db or self.path.exists():
-                    return None
-        return found + [record for record in self._waiting if after < record.id <= self._released][: most - len(found)]
+            stored = self._read_records(after, most)
+        if stored is None:
+            return None
+        waiting = [record for record in self._waiting if after < record.id <= self._released]
+        return stored + waiting[: most - len(stored)]
+
+    def _read_records(self, after: int, most: int) -> list[StoredRecord] | None:
+        """None if there is a database, and it cannot be read now."""
+        try:
+            with self._reader() as db:
+                rows = db.query("SELECT * FROM records WHERE id > ? ORDER BY id LIMIT ?", [after, most])
+                return [StoredRecord(row["id"], row["tick"], row["topic"], row["body"]) for row in rows]
+        except (sqlite3.Error, InputError) as error:
+            if self.db and database.is_corruption(error):
+                with contextlib.suppress(sqlite3.Error, OSError):
+                    self._replace(error)
+        if self.db or self.path.exists():
+            return None
+        return []
 
     def commit(self) -> None:
         if self._guarded(self._write):
@@ -171,15 +223,20 @@ class Store:
             self.problem = None
             self.readings.clear()
         else:
-            del self.metered[:-1000]
-            size = sum(len(record.body) for record in self._waiting)
-            while size > MOST_WAITING_BYTES:
-                record = self._waiting.pop(0)
-                size -= len(record.body)
-                self.dropped += record.id > self.delivered
+            self._limit_waiting()
         if self.unreleased:
             self._save_counters()
             self._released = self._counters["id"]
+
+    def _limit_waiting(self) -> None:
+        """While commits fail, the oldest of what waits must make room."""
+        del self.metered[:-MOST_WAITING_DAYS]
+        size = sum(len(record.body) for record in self._waiting)
+        while size > MOST_WAITING_BYTES:
+            record = self._waiting.pop(0)
+            size -= len(record.body)
+            if record.id > self.delivered:
+                self.dropped += 1
 
     def _save_counters(self) -> None:
         """If they cannot be kept, the next start may count from an older seq, so this stream must end."""
@@ -193,17 +250,19 @@ class Store:
         self._count_losses()
         with database.transaction(db):
             self.readings.write(db, self.tick)
-            rows = ({"id": r.id, "tick": r.tick, "topic": r.topic, "body": r.body} for r in self._waiting)
-            db.table("records").insert_all(rows, ignore=True)
+            db.table("records").insert_all((record._asdict() for record in self._waiting), ignore=True)
             if merge_history(db, self.metered):
                 prune_metered(db)
-            last, lost = prune(db, self._policy, self.tick, self.delivered)
-            state = {"delivered": max(self.delivered, last), "dropped": self.dropped + lost}
-            counters = SavedCounters.model_validate({**self._counters, **state, "tick": self.tick})
+            last_removed, lost = prune(db, self._policy, self.tick, self.delivered)
+            delivered = max(self.delivered, last_removed)
+            dropped = self.dropped + lost
+            progress = {"delivered": delivered, "dropped": dropped, "tick": self.tick}
+            counters = SavedCounters.model_validate(self._counters | progress)
             database.write_meta(db, self._meta | {"counters": counters.model_dump()})
             self.used_bytes = used_bytes(db)
-        self.delivered = state["delivered"]
-        self.dropped = state["dropped"]
+        # These hold only once the transaction is committed.
+        self.delivered = delivered
+        self.dropped = dropped
 
     def _guarded(self, work: Callable[[Database], object]) -> bool:
         """Do the work, opening or replacing the database if need be. False if the disk will not have it."""
@@ -222,12 +281,13 @@ class Store:
                     self._replace(error)
         return False
 
-    def _open(self, check: bool = False) -> Database:
-        self.db = database.open_writer(self.path, PATIENCE, check)
+    def _open(self, *, check: bool = False) -> Database:
+        self.db = database.open_writer(self.path, patience=WAIT_FOR_IMPORT, check=check)
         self._files = database.identities(self.path)
         return self.db
 
     def _replace(self, error: BaseException) -> None:
+        """Set the damaged file aside, and start a new one with all that can be saved from it."""
         aside = database.set_aside(self.path)  # before closing, which would write the WAL into the damaged file
         if self.db is not None:
             self.db.close()
@@ -251,13 +311,15 @@ class Store:
             old.close()
             self.db = None
             return
-        for ending in (ending for ending, identity in now.items() if self._files.get(ending) == identity):
-            os.unlink(f"{self.path}{ending}")  # a new database must not take up the old one's log
+        for ending, identity in now.items():
+            if self._files.get(ending) == identity:
+                os.unlink(f"{self.path}{ending}")  # a new database must not take up the old one's log
         self.path.parent.mkdir(parents=True, exist_ok=True)
         db = self._open()
         self._uncounted = True
         with contextlib.closing(old):
-            self.damage = f"the database was deleted or replaced while in use, and is made again; {salvage(db, old)}"
+            outcome = salvage(db, old)
+            self.damage = f"the database was deleted or replaced while in use, and is made again; {outcome}"
 
     def close(self) -> None:
         self.commit()
