@@ -15,9 +15,12 @@ from pymodbus.exceptions import ModbusIOException
 
 from drivers.address import Address
 from drivers.errors import LinkError, MeterError, NoReply
-from drivers.frames import Request, describe, rtu_reply
+from drivers.frames import REFUSAL_BIT, Request, explain_bad_reply, rtu_reply
 
-DEFAULT_TIMEOUT = 0.8
+DEFAULT_TIMEOUT = 0.8  # seconds
+LEAST_CONNECT_TIMEOUT = 2  # seconds
+FRAME_GAP_BITS = 38.5  # a silence of 3.5 characters, of 11 bits each, ends an RTU frame
+READ_INPUT_REGISTERS = 4  # the function code; the other one in use reads holding registers
 MOST_HEARD = 1024  # bytes; a reply has at most 260
 REOPEN_AFTER = 3  # unanswered requests in a row; an adapter can fall silent until it is reopened
 _REFUSALS = {
@@ -29,6 +32,7 @@ _REFUSALS = {
     10: "cannot be reached by the converter",
     11: "does not answer the converter",
 }
+_FROM_CONVERTER = (10, 11)  # the exception codes which say that the unit itself has not answered
 
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it would log one fault at every poll
 
@@ -41,16 +45,19 @@ def _wait_and_take(descriptor: int, seconds: float) -> bytes:
     raise OSError("the other end closed the connection")
 
 
+def _new_client(address: Address) -> Any:
+    if address.scheme == "rtu":
+        return ModbusSerialClient(
+            address.host, baudrate=address.baud, parity=address.parity, stopbits=address.stopbits, retries=0
+        )
+    framer = FramerType.SOCKET if address.scheme == "tcp" else FramerType.RTU
+    return ModbusTcpClient(address.host, port=address.port, framer=framer, retries=0)
+
+
 class Link:
     def __init__(self, address: Address) -> None:
         self.address = address
-        self._client: Any
-        if address.scheme == "rtu":
-            line = {"baudrate": address.baud, "parity": address.parity, "stopbits": address.stopbits}
-            self._client = ModbusSerialClient(address.host, retries=0, **line)  # type: ignore[arg-type]
-        else:
-            framer = FramerType.SOCKET if address.scheme == "tcp" else FramerType.RTU
-            self._client = ModbusTcpClient(address.host, port=address.port, framer=framer, retries=0)
+        self._client = _new_client(address)
         self._parameters = (self._client.comm_params, self._client.transaction.comm_params)
         self._client.recv = self._receive
         self._asked = Request(0, 0, 0)
@@ -70,23 +77,14 @@ class Link:
         """The registers as big-endian bytes. `pause` is the silence that the unit needs before a request."""
         for parameters in self._parameters:
             parameters.timeout_connect = timeout
-        if not self.numbered:
-            pause = max(pause, 38.5 / self.address.baud)  # 3.5 characters end an RTU frame
-        if (wait := self._quiet_since + pause - time.monotonic()) > 0:
-            time.sleep(wait)
+        self._keep_silence(pause)
         self._asked = Request(unit, function, count)
         self._timeout = timeout
-        was_open = self._client.socket is not None
-        try:
-            reply = self._ask(start)
-        except LinkError:
-            if not was_open or self.address.scheme == "rtu":
-                raise
-            reply = self._ask(start)  # many devices close an idle connection, and some close it after each reply
-        if reply.function_code == function + 128:
+        reply = self._ask_or_reconnect(start)
+        if reply.function_code == function + REFUSAL_BIT:
             self._unanswered = 0
             code = reply.exception_code
-            error = NoReply if code in (10, 11) else MeterError
+            error = NoReply if code in _FROM_CONVERTER else MeterError
             cause = _REFUSALS.get(code, "refuses the request")
             raise error(f"unit {unit} at {self.address} {cause} (exception {code}, {count} registers from {start})")
         if reply.function_code != function or len(reply.registers) != count:
@@ -97,11 +95,28 @@ class Link:
         self._unanswered = 0
         return struct.pack(f">{count}H", *reply.registers)
 
+    def _keep_silence(self, pause: float) -> None:
+        if not self.numbered:
+            pause = max(pause, FRAME_GAP_BITS / self.address.baud)
+        left = self._quiet_since + pause - time.monotonic()
+        if left > 0:
+            time.sleep(left)
+
+    def _ask_or_reconnect(self, start: int) -> Any:
+        """Many devices close an idle TCP connection, and some close it after each reply."""
+        was_open = self._client.socket is not None
+        try:
+            return self._ask(start)
+        except LinkError:
+            if not was_open or self.address.scheme == "rtu":
+                raise
+            return self._ask(start)
+
     def _ask(self, start: int) -> Any:
-        (unit, function, count) = self._asked
+        unit, function, count = self._asked
         client = self._client
         self._open(self._timeout)
-        request = client.read_input_registers if function == 4 else client.read_holding_registers
+        request = client.read_input_registers if function == READ_INPUT_REGISTERS else client.read_holding_registers
         self._heard = b""
         try:
             _wait_and_take(client.socket.fileno(), 0)  # whatever is waiting is not the answer to this request
@@ -117,18 +132,23 @@ class Link:
             self._quiet_since = time.monotonic()
 
     def _what_came(self) -> str:
+        if not self._heard:
+            return ""
         transaction = self._client.transaction.next_tid if self.numbered else None
-        return f"; {describe(self._heard, self._asked, transaction)}" if self._heard else ""
+        return f"; {explain_bad_reply(self._heard, self._asked, transaction)}"
 
     def _receive(self, _size: int | None) -> bytes:
         """In place of pymodbus's own, which goes by the wall clock, and gives up on an RTU reply after a stray byte."""
         deadline = time.monotonic() + self._timeout
-        while (left := deadline - time.monotonic()) > 0 and (
-            data := _wait_and_take(self._client.socket.fileno(), left)
-        ):
+        while (left := deadline - time.monotonic()) > 0:
+            data = _wait_and_take(self._client.socket.fileno(), left)
+            if not data:
+                break
             self._heard = (self._heard + data)[-MOST_HEARD:]
-            if found := data if self.numbered else rtu_reply(self._heard, self._asked):
-                return found
+            if self.numbered:
+                return data  # pymodbus finds a TCP reply by its header
+            if reply := rtu_reply(self._heard, self._asked):
+                return reply
         return b""
 
     def _open(self, timeout: float) -> None:
@@ -138,10 +158,12 @@ class Link:
             if not self._client.connect():
                 raise LinkError(f"cannot open {self.address}: {self._why_closed()}")
             return
+        timeout = max(timeout, LEAST_CONNECT_TIMEOUT)
         try:
-            self._client.socket = socket.create_connection((self.address.host, self.address.port), max(timeout, 2))
+            self._client.socket = socket.create_connection((self.address.host, self.address.port), timeout)
         except (OSError, UnicodeError) as error:
-            raise LinkError(f"cannot connect to {self.address}: {getattr(error, 'strerror', None) or error}") from None
+            cause = getattr(error, "strerror", None) or error
+            raise LinkError(f"cannot connect to {self.address}: {cause}") from None
 
     def _why_closed(self) -> str:
         if not os.path.exists(self.address.host):

@@ -1,5 +1,6 @@
 """A meter's register map, read from a TOML file."""
 
+import codecs
 import tomllib
 from pathlib import Path
 from typing import Annotated, Literal
@@ -7,14 +8,14 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from drivers.errors import SetupError
-from drivers.registers import Kind, Register
+from drivers.registers import MOST_REGISTERS, Register, RegisterType
 
 PROFILE_FOLDER = Path(__file__).with_name("profiles")
 WordOrder = Literal["high-first", "low-first"]
-Group = Literal[
+QuantityGroup = Literal[
     "voltage", "current", "active", "reactive", "line_voltage", "total_active", "total_reactive", "frequency"
 ]
-QUANTITIES: dict[Group, tuple[str, ...]] = {
+QUANTITIES: dict[QuantityGroup, tuple[str, ...]] = {
     "voltage": ("v1", "v2", "v3"),
     "current": ("i1", "i2", "i3"),
     "active": ("p1", "p2", "p3"),
@@ -36,12 +37,12 @@ class _Strict(BaseModel):
 
 class Entry(_Strict):
     address: list[_Address] | _Address
-    type: Kind = "float32"
+    type: RegisterType = "float32"
     scale: float = 1.0
     exponent: _Address | None = None
 
 
-Entries = dict[Group, Entry]
+Entries = dict[QuantityGroup, Entry]
 
 
 class Profile(_Strict):
@@ -49,20 +50,23 @@ class Profile(_Strict):
     source: str
     function: Literal[3, 4]
     word_order: WordOrder = "high-first"
-    max_registers: int = Field(default=60, ge=2, le=125)
+    max_registers: int = Field(default=60, ge=2, le=MOST_REGISTERS)
     max_gap: int = Field(default=20, ge=0)
     pause: float = Field(default=0.0, ge=0, le=2)
-    invalid: dict[Kind, list[_Marker]] = {}
+    invalid: dict[RegisterType, list[_Marker]] = {}
     registers: Entries = {}
     sunspec_models: dict[int, Entries] = {}
     sunspec_alike: dict[int, int] = {}  # further models, each with the one whose addresses it has
 
     @property
     def models(self) -> dict[int, Entries]:
-        known = self.sunspec_models
-        return known | {model: known[alike] for model, alike in self.sunspec_alike.items() if alike in known}
+        models = dict(self.sunspec_models)
+        for model, alike in self.sunspec_alike.items():
+            if alike in self.sunspec_models:
+                models[model] = self.sunspec_models[alike]
+        return models
 
-    def registers_of(self, entries: Entries, base: int = 0) -> dict[str, Register]:
+    def registers_of(self, entries: Entries, *, base: int = 0) -> dict[str, Register]:
         found = {}
         for group, entry in entries.items():
             addresses = entry.address if isinstance(entry.address, list) else [entry.address]
@@ -71,9 +75,10 @@ class Profile(_Strict):
             invalid = {bytes.fromhex(marker) for marker in self.invalid.get(entry.type, ())}
             exponent = None if entry.exponent is None else base + entry.exponent
             for quantity, address in zip(QUANTITIES[group], addresses, strict=False):
-                found[quantity] = register = Register(base + address, entry.type, entry.scale, invalid, exponent)
+                register = Register(base + address, entry.type, scale=entry.scale, invalid=invalid, exponent=exponent)
                 if len(register.span) > self.max_registers:
                     raise SetupError(f"{group} and its exponent do not fit in one request of max_registers")
+                found[quantity] = register
         return found
 
 
@@ -83,25 +88,44 @@ def profile_names() -> list[str]:
 
 def load_profile(name: str, *, folder: Path = Path()) -> Profile:
     """A built-in profile by name, or a user's by a path that ends in .toml."""
-    path = folder / name if name.lower().endswith(".toml") else PROFILE_FOLDER / f"{name.lower()}.toml"
-    if not name.lower().endswith(".toml") and name.lower() not in profile_names():
-        from difflib import get_close_matches
-
-        close = get_close_matches(name.lower(), profile_names(), n=1, cutoff=0.5)
-        hint = f" (did you mean {close[0]!r}?)" if close else ""
-        raise SetupError(f"there is no meter profile {name!r}{hint}. See them with: feederlens meter list")
+    path = folder / name if name.lower().endswith(".toml") else _built_in_path(name)
     try:
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-        profile = Profile.model_validate(tomllib.loads(text))
-        for entries in profile.sunspec_models.values() or [profile.registers]:
-            if not profile.registers_of(entries).keys() - {"frequency"}:
-                raise SetupError("it has no [registers]")
-        return profile
+        return _read_profile(path)
     except OSError as error:
         cause = f"it cannot be read: {error.strerror}"
     except ValidationError as error:
-        cause = "; ".join(f"{'.'.join(map(str, item['loc']))}: {item['msg']}" for item in error.errors())
+        cause = _list_faults(error)
     except ValueError as error:
         cause = str(error)
     raise SetupError(f"profile {path}: {cause}. Compare it with the example in docs/meters.md")
+
+
+def _built_in_path(name: str) -> Path:
+    if name.lower() in profile_names():
+        return PROFILE_FOLDER / f"{name.lower()}.toml"
+    from difflib import get_close_matches
+
+    close = get_close_matches(name.lower(), profile_names(), n=1, cutoff=0.5)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    raise SetupError(f"there is no meter profile {name!r}{hint}. See them with: feederlens meter list")
+
+
+def _read_profile(path: Path) -> Profile:
+    raw = path.read_bytes()
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    profile = Profile.model_validate(tomllib.loads(text))
+    register_maps = list(profile.sunspec_models.values()) or [profile.registers]
+    for entries in register_maps:
+        quantities = profile.registers_of(entries).keys()
+        if quantities <= {"frequency"}:
+            raise SetupError("it has no [registers]")
+    return profile
+
+
+def _list_faults(error: ValidationError) -> str:
+    faults = []
+    for fault in error.errors():
+        key = ".".join(map(str, fault["loc"]))
+        faults.append(f"{key}: {fault['msg']}")
+    return "; ".join(faults)

@@ -10,29 +10,51 @@ from drivers.meter import Meter
 from drivers.profile import Profile, WordOrder
 from drivers.wiring import Values
 
+LEAST_LIVE_VOLTS = 45  # on at least one input
+SMALLEST_VOLTS = 1e-3  # but for zero
+LARGEST_VOLTS = 1100
+SMALLEST_READING = 1e-12  # of any quantity, but for zero; a wrong map gives such numbers
+LARGEST_READING = 1e8
+LOWEST_HERTZ = 44
+HIGHEST_HERTZ = 66
+MOST_OF_APPARENT = 1.3  # |P + jQ| over V·I
+LEAST_OF_APPARENT = 0.3  # harmonics count in I, and hardly in P and Q
+POWER_MARGIN = 100  # VA
+
 
 def implausible(values: Values) -> str | None:
     """Why these values cannot come from a live LV meter, if they cannot. A reply alone proves nothing."""
     if not any(values.values()):
         return "every value is zero or marked invalid"
     volts = [value for name, value in values.items() if name[0] == "v"]
-    if volts and not (max(volts) > 45 and all(value == 0 or 1e-3 < value < 1100 for value in volts)):
-        return f"the voltages are {', '.join(f'{value:.4g}' for value in volts)} V"
-    if any(abs(value) > 1e8 or 0 < abs(value) < 1e-12 for value in values.values()):
+    if volts and not _are_live(volts):
+        listed = ", ".join(f"{value:.4g}" for value in volts)
+        return f"the voltages are {listed} V"
+    if any(abs(value) > LARGEST_READING or 0 < abs(value) < SMALLEST_READING for value in values.values()):
         return "the currents or powers are of an impossible size"
-    if values.get("frequency") and not 44 < values["frequency"] < 66:
-        return f"the frequency is {values['frequency']:.4g} Hz"
+    frequency = values.get("frequency")
+    if frequency and not LOWEST_HERTZ < frequency < HIGHEST_HERTZ:
+        return f"the frequency is {frequency:.4g} Hz"
     return None
+
+
+def _are_live(volts: list[float]) -> bool:
+    are_possible = all(value == 0 or SMALLEST_VOLTS < value < LARGEST_VOLTS for value in volts)
+    return are_possible and max(volts) > LEAST_LIVE_VOLTS
 
 
 def consistent(values: Values) -> bool:
     """Whether the power on each phase fits its voltage and current, as it will not under a wrong map."""
-    for k in "123":
-        if {f"v{k}", f"i{k}", f"p{k}"} <= values.keys():
-            apparent = values[f"v{k}"] * values[f"i{k}"]
-            seen = math.hypot(values[f"p{k}"], values.get(f"q{k}", 0))
-            if seen > 1.3 * apparent + 100 or (f"q{k}" in values and seen < 0.3 * apparent - 100):
-                return False
+    for phase in "123":
+        if not {f"v{phase}", f"i{phase}", f"p{phase}"} <= values.keys():
+            continue
+        # V·I should be near |P + jQ|. Without Q, it is only known to be at least |P|.
+        apparent = values[f"v{phase}"] * values[f"i{phase}"]
+        from_powers = math.hypot(values[f"p{phase}"], values.get(f"q{phase}", 0))
+        if from_powers > MOST_OF_APPARENT * apparent + POWER_MARGIN:
+            return False
+        if f"q{phase}" in values and from_powers < LEAST_OF_APPARENT * apparent - POWER_MARGIN:
+            return False
     return True
 
 
@@ -50,11 +72,14 @@ def scan_unit(link: Link, unit: int, profiles: Mapping[str, Profile], timeout: f
     The first phase of a larger meter also fits a profile with one element. That is then left out.
     """
     found = list(_matches(link, unit, profiles, timeout))
-    larger = any(match.values.get("v2") or match.values.get("v12") for match in found)
-    yield from (match for match in found if not larger or match.values.keys() & {"v2", "v12"})
+    is_polyphase = any(match.values.get("v2") or match.values.get("v12") for match in found)
+    for match in found:
+        if not is_polyphase or "v2" in match.values or "v12" in match.values:
+            yield match
 
 
 def _matches(link: Link, unit: int, profiles: Mapping[str, Profile], timeout: float) -> Iterator[Match]:
+    # Until the unit has answered something, one timeout for each function code is enough.
     silent: set[int] = set()
     answered = False
     for name, profile in profiles.items():
@@ -67,7 +92,8 @@ def _matches(link: Link, unit: int, profiles: Mapping[str, Profile], timeout: fl
             except LinkError:
                 raise
             except MeterError as error:
-                answered |= not isinstance(error, NoReply)
+                if not isinstance(error, NoReply):
+                    answered = True
                 silent.add(profile.function)
                 break
             answered = True

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 Values = dict[str, float]
-_PAIRS = {frozenset("12"): "v12", frozenset("23"): "v23", frozenset("13"): "v31"}
+_LINE_VOLTAGES = {frozenset({1, 2}): "v12", frozenset({2, 3}): "v23", frozenset({1, 3}): "v31"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,23 +17,35 @@ class Wiring:
     phases: tuple[int, ...] = (1, 2, 3)  # that the supply has
 
     def apply(self, values: Values) -> Values:
-        power = self.ct_ratio * self.vt_ratio
-        used = {k for k, phase in enumerate(self.phase_order, 1) if phase in self.phases}
-        flipped = used.intersection(self.reversed_cts)
+        """From values on the meter's inputs to primary values on the network's phases."""
+        inputs_in_use = {k for k, phase in enumerate(self.phase_order, 1) if phase in self.phases}
+        reversed_inputs = inputs_in_use.intersection(self.reversed_cts)
+        power_ratio = self.ct_ratio * self.vt_ratio
         corrected = {}
         for name, value in values.items():
-            kind = name[0]
-            inputs = name[1:]
             if name == "frequency":
                 corrected[name] = value
-            elif not inputs:
-                if flipped in (set(), used):  # a total over a mix of directions cannot be repaired
-                    corrected[name] = value * power * (-1 if flipped else 1)
+                continue
+            quantity = name[0]
+            inputs = [int(digit) for digit in name[1:]]
+            phases = [self.phase_order[k - 1] for k in inputs]
+            if not inputs:
+                # A total over a mix of directions cannot be repaired, so it is left out.
+                if not reversed_inputs:
+                    corrected[name] = value * power_ratio
+                elif reversed_inputs == inputs_in_use:
+                    corrected[name] = -value * power_ratio
             elif len(inputs) == 2:
-                corrected[_PAIRS[frozenset(str(self.phase_order[int(k) - 1]) for k in inputs)]] = value * self.vt_ratio
+                corrected[_LINE_VOLTAGES[frozenset(phases)]] = value * self.vt_ratio
             else:
-                # Some meters sign the current by the direction of power.
-                factor = self.vt_ratio if kind == "v" else self.ct_ratio if kind == "i" else power
-                value = abs(value) if kind == "i" else -value if kind != "v" and int(inputs) in flipped else value
-                corrected[f"{kind}{self.phase_order[int(inputs) - 1]}"] = value * factor
+                is_reversed = inputs[0] in reversed_inputs
+                corrected[f"{quantity}{phases[0]}"] = self._on_one_phase(quantity, value, is_reversed=is_reversed)
         return corrected
+
+    def _on_one_phase(self, quantity: str, value: float, *, is_reversed: bool) -> float:
+        if quantity == "v":
+            return value * self.vt_ratio
+        if quantity == "i":
+            return abs(value) * self.ct_ratio  # some meters sign the current by the direction of power
+        power = value * (self.ct_ratio * self.vt_ratio)
+        return -power if is_reversed else power
