@@ -14,40 +14,51 @@ from agent.network.feeder import Feeder
 
 DEFAULT_LAYERS = 3
 LARGEST_AREA = 48  # customers; a feeder too big for three layers of this size gets more layers
+USUAL_AREAS = 8  # the first size that is tried is the customers over this
+SMALLEST_BRANCH = 4  # states, for a branch at a crowded fork to become an area
 
 
 def cut_areas(feeder: Feeder, *, layers: int | None = None, boundaries: Collection[str] = ()) -> list[int]:
     """The root bus of each area, parents first. The main area's root is the busbar, bus 0."""
     if boundaries:
-        for name in boundaries:
-            if not feeder.bus_index.get(name.lower()):
-                raise InputError(
-                    f"boundary {name!r} is not a bus below the busbar{suggestion(name, feeder.buses)}. "
-                    "See the buses with: feederlens network show"
-                )
-            if not may_be_boundary(feeder)[feeder.bus_index[name.lower()]]:
-                raise InputError(
-                    f"boundary {name!r} would cut a loop in two, or put a capacitor in a subarea. "
-                    "Choose a bus further out, or leave the choice to feederlens."
-                )
-        return sorted({0, *(feeder.bus_index[name.lower()] for name in boundaries)})
+        return sorted({0, *(_boundary_bus(feeder, name) for name in boundaries)})
     if layers == 1:
         return [0]
-    own = np.bincount([feeder.bus_index[c.bus.lower()] for c in feeder.customers], minlength=len(feeder.buses))
-    size = max(2, min(math.ceil(len(feeder.customers) / 8), LARGEST_AREA))
+    customer_buses = [feeder.bus_index[customer.bus.lower()] for customer in feeder.customers]
+    customers_at = np.bincount(customer_buses, minlength=len(feeder.buses)).tolist()
     allowed = may_be_boundary(feeder).tolist()
+    size = max(2, min(math.ceil(len(feeder.customers) / USUAL_AREAS), LARGEST_AREA))
+    # Larger areas make fewer layers.
     while True:
-        roots, depth = _cut_at_size(feeder.tree.parent.tolist(), own.tolist(), allowed, size)
-        if depth <= (layers or DEFAULT_LAYERS) or (layers is None and size >= LARGEST_AREA):
+        roots, depth = _cut_at_size(feeder.tree.parent.tolist(), customers_at, allowed, size)
+        if depth <= (layers or DEFAULT_LAYERS):
+            return roots
+        if layers is None and size >= LARGEST_AREA:
             return roots
         size = math.ceil(size * 1.1)
+
+
+def _boundary_bus(feeder: Feeder, name: str) -> int:
+    bus = feeder.bus_index.get(name.lower())
+    if not bus:
+        raise InputError(
+            f"boundary {name!r} is not a bus below the busbar{suggestion(name, feeder.buses)}. "
+            "See the buses with: feederlens network show"
+        )
+    if not may_be_boundary(feeder)[bus]:
+        raise InputError(
+            f"boundary {name!r} would cut a loop in two, or put a capacitor in a subarea. "
+            "Choose a bus further out, or leave the choice to feederlens."
+        )
+    return bus
 
 
 def may_be_boundary(feeder: Feeder) -> Mask:
     """By bus. The end of a line that closes a loop is no bus of its own."""
     buses = np.arange(len(feeder.buses))
-    feeds_shunt = (feeder.tree.above(buses, feeder.shunt_buses) & (buses[:, None] != feeder.shunt_buses)).any(axis=1)
-    return np.asarray(~feeder.bypassed & ~feeds_shunt & ~np.isin(buses, [end for end, _ in feeder.ties]))
+    shunt_lies_below = feeder.tree.above(buses, feeder.shunt_buses) & (buses[:, None] != feeder.shunt_buses)
+    closes_loop = np.isin(buses, [end for end, _ in feeder.ties])
+    return np.asarray(~feeder.bypassed & ~shunt_lies_below.any(axis=1) & ~closes_loop)
 
 
 def _cut_at_size(parent: list[int], customers: list[int], allowed: list[bool], size: int) -> tuple[list[int], int]:
@@ -65,14 +76,17 @@ def _cut_at_size(parent: list[int], customers: list[int], allowed: list[bool], s
     roots = [0]
     for bus in reversed(range(len(parent))):
         together = states[bus] + sum(1 if states[child] >= size else states[child] for child in children[bus])
-        smallest = min(size, 4) if together > 2 * max(size, LARGEST_AREA) else size
+        is_crowded = together > 2 * max(size, LARGEST_AREA)
+        smallest = min(size, SMALLEST_BRANCH) if is_crowded else size
         for child in children[bus]:
-            closes = states[child] >= smallest and fed[child] < total and allowed[child]
-            if closes:
-                roots.append(child)
-            states[bus] += 1 if closes else states[child]
             fed[bus] += fed[child]
-            depth[bus] = max(depth[bus], depth[child] + closes)
+            if states[child] >= smallest and fed[child] < total and allowed[child]:
+                roots.append(child)
+                states[bus] += 1
+                depth[bus] = max(depth[bus], depth[child] + 1)
+            else:
+                states[bus] += states[child]
+                depth[bus] = max(depth[bus], depth[child])
     return sorted(roots), depth[0]
 
 

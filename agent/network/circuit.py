@@ -67,13 +67,15 @@ class Circuit:
 
     def _draw(self, draws: Phasors, bus: Indices, conductor: Indices, current: Phasors) -> None:
         """Where there is no neutral, its current returns through the earth."""
-        np.add.at(draws, (bus, conductor), current * ((conductor < N) | self.tree.conductors[bus, N])[:, None])
+        is_present = (conductor < N) | self.tree.conductors[bus, N]
+        np.add.at(draws, (bus[is_present], conductor[is_present]), current[is_present])
 
     def solve(self, draws: Phasors, root: Phasors) -> Solved:
         """`root` (4, cases) has the root's voltages, as in `Solved.volts`."""
         solved = self._swept(draws, root)
         if not len(self.links.ohms):
             return solved
+        # J = (Z - R)⁻¹ U
         J = self._admittance @ self._across(solved.volts)
         return self._swept(self._with_links(draws.copy(), J), root)._replace(links=J)
 
@@ -82,7 +84,8 @@ class Circuit:
         neutral = sweep.floating_neutral() if self.floating else root[N]
         volts = sweep.voltages(neutral)
         volts[:, :N] = volts[:, :N] + root[:N]
-        return Solved(volts, np.zeros((0, draws.shape[2]), complex), sweep.root_draw[N] + sweep.root_earth * neutral)
+        no_links = np.zeros((0, draws.shape[2]), complex)
+        return Solved(volts, no_links, sweep.root_draw[N] + sweep.root_earth * neutral)
 
     def _with_links(self, draws: Phasors, J: Phasors) -> Phasors:
         self._draw(draws, self.links.start, self.links.start_conductor, J)
@@ -91,7 +94,8 @@ class Circuit:
 
     def _across(self, volts: Phasors) -> Phasors:
         def to_earth(bus: Indices, conductor: Indices) -> Phasors:
-            return np.asarray(volts[bus, conductor] + volts[bus, N] * (conductor < N)[:, None])
+            is_live = conductor < N
+            return np.asarray(volts[bus, conductor] + np.where(is_live[:, None], volts[bus, N], 0))
 
         links = self.links
         return to_earth(links.start, links.start_conductor) - to_earth(links.end, links.end_conductor)
@@ -116,7 +120,7 @@ class Circuit:
         on = conductors[:, None]
         drawn = self.tree.above(buses, links.start) & (on == links.start_conductor)
         given_back = self.tree.above(buses, links.end) & (on == links.end_conductor)
-        return np.asarray(1.0 * drawn - given_back)
+        return np.asarray(drawn.astype(float) - given_back)
 
 
 def unit_cases(count: int) -> Iterator[Phasors]:

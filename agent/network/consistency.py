@@ -1,4 +1,4 @@
-"""Find what is wrong with a network."""
+"""Find what is wrong with a network's records: what is missing, doubled, cut off or too large."""
 
 from collections import Counter
 
@@ -17,16 +17,19 @@ from agent.network.model import (
 from agent.network.supply import PAIRS, Supply, wires_of
 from agent.network.topology import Walk, walk_network
 
+PROBABILITY_ROUNDING = 0.02  # by which a customer's probabilities may miss a sum of 1
+
 
 def size_faults(buses: int, customers: int, *, loops: int = 0, shunts: int = 0) -> list[str]:
+    limits = (
+        (buses, MOST_BUSES, "buses"),
+        (customers, MOST_CUSTOMERS, "customers"),
+        (loops, MOST_LOOPS, "loops"),
+        (shunts, MOST_SHUNTS, "shunts"),
+    )
     return [
         f"{count:,} {what} is over the limit of {most:,}. Model one transformer's feeders per site."
-        for count, most, what in (
-            (buses, MOST_BUSES, "buses"),
-            (customers, MOST_CUSTOMERS, "customers"),
-            (loops, MOST_LOOPS, "loops"),
-            (shunts, MOST_SHUNTS, "shunts"),
-        )
+        for count, most, what in limits
         if count > most
     ]
 
@@ -49,9 +52,9 @@ def find_faults(network: Network) -> list[str]:
     for name, cable in network.cables.items():
         faults += _cable_faults(name, cable)
     found = walk_network(network)
-    faults += (
-        size_faults(0, 0, loops=len(found.loops)) + _line_faults(network, found) + _connection_faults(network, found)
-    )
+    faults += size_faults(0, 0, loops=len(found.loops))
+    faults += _line_faults(network, found)
+    faults += _connection_faults(network, found)
     if not network.customers:
         faults.append("there are no customers. Add the loads that this busbar feeds.")
     return faults
@@ -80,7 +83,8 @@ def _line_faults(network: Network, found: Walk) -> list[str]:
             faults.append(f"line {line.name} has both ends at bus {line.to_bus}. Correct or remove it.")
     starts = [(line, found.parent[bus]) for bus in found.parent for line in found.feeding[bus]]
     for line, bus in starts + [(line, line.from_bus) for line in found.loops]:
-        if (dead := found.dead(line)) and (missing := dead - found.carried(bus)):
+        missing = found.dead(line) - found.carried(bus)
+        if missing:
             faults.append(
                 f"line {line.name} takes conductor {some(sorted(missing))} from bus {bus}, "
                 "where it does not arrive. Correct the phases of this line or the one before it."
@@ -90,23 +94,22 @@ def _line_faults(network: Network, found: Walk) -> list[str]:
 
 def _connection_faults(network: Network, found: Walk) -> list[str]:
     supply = Supply.of(network)
-    faults = [
-        f"{kind} {each.name}: {fault}"
-        for kind, listed in (("customer", network.customers), ("shunt", network.shunts))
-        for each in listed
-        if (fault := _connection_fault(each, supply, found))
-    ]
-    faults += [
-        f"customer {customer.name}: phase_probability must add up to 1. Correct it."
-        for customer in network.customers
-        if customer.phase_probability and abs(sum(customer.phase_probability) - 1) > 0.02
-    ]
-    faults += [
-        f"earth at {earth.bus}: no neutral conductor reaches that bus. "
-        "Add conductor 4, close it where it is open, or remove the earth."
-        for earth in network.earths
-        if earth.bus not in found.feeding or NEUTRAL not in found.conductors(earth.bus)
-    ]
+    faults = []
+    for customer in network.customers:
+        if fault := _connection_fault(customer, supply, found):
+            faults.append(f"customer {customer.name}: {fault}")
+    for shunt in network.shunts:
+        if fault := _connection_fault(shunt, supply, found):
+            faults.append(f"shunt {shunt.name}: {fault}")
+    for customer in network.customers:
+        if customer.phase_probability and abs(sum(customer.phase_probability) - 1) > PROBABILITY_ROUNDING:
+            faults.append(f"customer {customer.name}: phase_probability must add up to 1. Correct it.")
+    for earth in network.earths:
+        if earth.bus not in found.feeding or NEUTRAL not in found.conductors(earth.bus):
+            faults.append(
+                f"earth at {earth.bus}: no neutral conductor reaches that bus. "
+                "Add conductor 4, close it where it is open, or remove the earth."
+            )
     return faults
 
 

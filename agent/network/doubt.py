@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.network.feeder import Feeder
-from agent.network.model import Network
+from agent.network.model import Line, Network
 from agent.network.spurs import find_groups
 from agent.network.supply import family_of
 
@@ -17,12 +17,20 @@ from agent.network.supply import family_of
 CABLE_SD = 0.25
 LENGTH_SD = 0.2
 WRONG_PHASE = 0.2
+FEWEST_FED = 3  # customers that a line counts as feeding, since a few customers' loads do not average out
 Probabilities = tuple[float, float, float]
 
 
 def phase_probability(phase: int, choices: tuple[int, ...], *, wrong: float = WRONG_PHASE) -> Probabilities:
     others = max(len(choices) - 1, 1)
-    weights = [1 - wrong if k == phase else wrong / others * (k in choices) for k in family_of(phase)]
+    weights = []
+    for candidate in family_of(phase):
+        if candidate == phase:
+            weights.append(1 - wrong)
+        elif candidate in choices:
+            weights.append(wrong / others)
+        else:
+            weights.append(0.0)
     first, second, third = (round(weight / sum(weights), 4) for weight in weights)
     return first, second, third
 
@@ -32,18 +40,23 @@ def with_stated_doubt(network: Network) -> Network:
     if network.records == "exact":
         return replace(network, version=2)
     choices = {name: group.phases for group in find_groups(network) for name in group.customers}
+    customers = []
+    for customer in network.customers:
+        if customer.name in choices and not customer.phase_probability:
+            usual = phase_probability(customer.phases[0], choices[customer.name])
+            customer = replace(customer, phase_probability=usual)
+        customers.append(customer)
+    cables = {
+        name: replace(cable, sd=CABLE_SD) if cable.sd is None else cable for name, cable in network.cables.items()
+    }
+    lines = [replace(line, sd=LENGTH_SD) if line.sd is None else line for line in network.lines]
     return replace(
         network,
         version=2,
         records=network.records or "unverified",
-        cables={name: replace(c, sd=CABLE_SD if c.sd is None else c.sd) for name, c in network.cables.items()},
-        lines=tuple(replace(line, sd=LENGTH_SD if line.sd is None else line.sd) for line in network.lines),
-        customers=tuple(
-            replace(c, phase_probability=c.phase_probability or phase_probability(c.phases[0], choices[c.name]))
-            if c.name in choices
-            else c
-            for c in network.customers
-        ),
+        cables=cables,
+        lines=tuple(lines),
+        customers=tuple(customers),
     )
 
 
@@ -61,42 +74,59 @@ def record_doubt(network: Network, feeder: Feeder) -> RecordDoubt:
         return EXACT
     network = with_stated_doubt(network)
     at_point: dict[tuple[str, int], list[list[float]]] = defaultdict(list)
-    for c in network.customers:
-        if c.phase_probability and len(c.phases) == 1:
-            odds = np.array(c.phase_probability) / sum(c.phase_probability)
-            at_point[c.bus, c.phases[0]].append((odds * (np.array(family_of(c.phases[0])) != c.phases[0])).tolist())
+    for customer in network.customers:
+        if customer.phase_probability and len(customer.phases) == 1:
+            phase = customer.phases[0]
+            elsewhere = np.array(customer.phase_probability) / sum(customer.phase_probability)
+            elsewhere[family_of(phase).index(phase)] = 0
+            at_point[customer.bus, phase].append(elsewhere.tolist())
     misplaced = sum(sum(each) for rows in at_point.values() for each in rows) / len(network.customers)
     other_phases = {point: np.mean(rows, axis=0).tolist() for point, rows in at_point.items()}
     return RecordDoubt(_drop_sd(network, feeder), other_phases, misplaced)
 
 
 def _drop_sd(network: Network, feeder: Feeder) -> dict[str, float]:
-    """A line's part of a drop goes with its resistance and the customers that it feeds.
+    """Calibration fixes the sum along a path far better than its parts, and says so at each customer.
 
-    Lines' errors are independent, but all lines of one cable share that cable's error.
+    A bus without such a customer takes the least figure below it, or else what the lines and cables give.
     """
-    fed = np.append(0, np.cumsum(np.bincount(feeder.terminal_bus, feeder.terminal_share, len(feeder.buses))))
-    parts = defaultdict(list)
-    for line in network.lines:
-        if (bus := feeder.line_bus.get(line.name.lower())) is not None:
-            ohms = network.cables[line.cable].r[0][0] * line.length * (line.factor or 1)
-            parts[bus].append((line, ohms * max(fed[feeder.end[bus]] - fed[bus], 3)))
-    by_cable = [dict[str, float]()]
-    from_lines = [0.0]
-    found = [0.0]
-    for bus, parent in enumerate(feeder.tree.parent.tolist()[1:], 1):
-        path = dict(by_cable[parent])
-        for line, part in parts[bus]:
-            path[line.cable] = path.get(line.cable, 0) + part
-        by_cable.append(path)
-        from_lines.append(from_lines[parent] + sum((part * (line.sd or 0)) ** 2 for line, part in parts[bus]))
-        from_cables = sum((part * (network.cables[name].sd or 0)) ** 2 for name, part in path.items())
-        found.append(math.sqrt(from_lines[bus] + from_cables) / max(sum(path.values()), 1e-12))
-    # Calibration fixes the sum along a path far better than its parts, and says so at each customer.
-    stated = np.full(len(found), np.nan)
+    stated = np.full(len(feeder.buses), np.nan)
     for customer in network.customers:
         if customer.drop_sd is not None:
             stated[feeder.bus_index[customer.bus.lower()]] = customer.drop_sd
     for bus in np.flatnonzero(np.isnan(stated))[::-1]:
         stated[bus] = np.fmin.reduce(stated[bus : feeder.end[bus]])
-    return dict(zip(feeder.buses, np.where(np.isnan(stated), found, stated).tolist(), strict=True))
+    sd = np.where(np.isnan(stated), _drop_sd_from_lines(network, feeder), stated)
+    return dict(zip(feeder.buses, sd.tolist(), strict=True))
+
+
+def _parts_of_drop(network: Network, feeder: Feeder) -> dict[int, list[tuple[Line, float]]]:
+    """By bus, each line of its branch with its part of a drop: its resistance times the customers that it feeds."""
+    customers_at = np.bincount(feeder.terminal_bus, feeder.terminal_share, len(feeder.buses))
+    customers_before = np.append(0, np.cumsum(customers_at))
+    parts = defaultdict(list)
+    for line in network.lines:
+        bus = feeder.line_bus.get(line.name.lower())
+        if bus is not None:
+            resistance = network.cables[line.cable].r[0][0] * line.length * (line.factor or 1)
+            fed = customers_before[feeder.end[bus]] - customers_before[bus]
+            parts[bus].append((line, resistance * max(fed, FEWEST_FED)))
+    return parts
+
+
+def _drop_sd_from_lines(network: Network, feeder: Feeder) -> list[float]:
+    """By bus, as a share. Lines' errors are independent, but all lines of one cable share that cable's error."""
+    parts = _parts_of_drop(network, feeder)
+    drop_by_cable = [dict[str, float]()]
+    line_variance = [0.0]
+    sd = [0.0]
+    for bus, parent in enumerate(feeder.tree.parent.tolist()[1:], 1):
+        path = dict(drop_by_cable[parent])
+        for line, part in parts[bus]:
+            path[line.cable] = path.get(line.cable, 0) + part
+        drop_by_cable.append(path)
+        own_variance = sum((part * (line.sd or 0)) ** 2 for line, part in parts[bus])
+        line_variance.append(line_variance[parent] + own_variance)
+        cable_variance = sum((part * (network.cables[name].sd or 0)) ** 2 for name, part in path.items())
+        sd.append(math.sqrt(line_variance[bus] + cable_variance) / max(sum(path.values()), 1e-12))
+    return sd

@@ -73,14 +73,17 @@ class Feeder:
 
     def conductors_at(self, bus: int) -> list[int]:
         """The live ones."""
-        return [phase for phase in self.supply.phases if self.tree.conductors[bus, phase - 1]]
+        is_present = self.tree.conductors[bus].tolist()
+        return [phase for phase in self.supply.phases if is_present[phase - 1]]
 
     def phases_at(self, bus: int) -> list[int]:
         """Those whose voltage is estimated."""
         live = self.conductors_at(bus)
         if not self.supply.neutral:
             return [*phases_among(live, family=PAIRS)]
-        return [*live, *phases_among(live, family=sorted(self.pairs[bus]))] if bus in self.pairs else live
+        if bus in self.pairs:
+            return [*live, *phases_among(live, family=sorted(self.pairs[bus]))]
+        return live
 
     def below(self, bus: int) -> Mask:
         """The terminals that the tree feeds through a bus."""
@@ -112,14 +115,18 @@ class Feeder:
     @cached_property
     def bypassed(self) -> Mask:
         """For each bus, whether some of what lies below it is also fed by a way that avoids it."""
-        at_bus = (np.array(self.ties, np.intp).reshape(-1, 2) == np.arange(len(self.buses))[:, None, None]).any(axis=2)
-        return np.asarray((np.not_equal(*self._ways_to_ties) & ~at_bus).any(axis=1))
+        tie_ends = np.array(self.ties, np.intp).reshape(-1, 2)
+        ends_at_bus = (tie_ends == np.arange(len(self.buses))[:, None, None]).any(axis=2)
+        one_end_lies_below = np.not_equal(*self._ways_to_ties)
+        return np.asarray((one_end_lies_below & ~ends_at_bus).any(axis=1))
 
     def feeds(self, upper: str, lower: str) -> bool:
         """Whether one bus is the other, or is its only way to the busbar."""
         first = self.bus_index[upper.lower()]
         other = self.bus_index[lower.lower()]
-        return bool(first == other or (first < other < self.end[first] and not self.bypassed[first]))
+        if first == other:
+            return True
+        return bool(first < other < self.end[first] and not self.bypassed[first])
 
     @cached_property
     def _link_currents(self) -> Phasors:
@@ -141,7 +148,9 @@ class Feeder:
         buses = np.arange(len(self.buses))
         shares = self.tree.above(buses, self.terminal_bus[terminals]).astype(np.float32)
         looped = buses[self.on_loop]
-        for conductor in range(N if len(looped) else 0):
+        if not len(looped):
+            return shares
+        for conductor in range(N):
             own = SIGNS[self.terminal_phase[terminals], conductor] > 0
             carried = self.carried(looped, np.full_like(looped, conductor))
             shares[np.ix_(looped, own)] = carried[:, terminals[own]].real
@@ -149,7 +158,7 @@ class Feeder:
 
     def share_through(self, bus: int, phase: int) -> Reals:
         """The part of each customer's power that flows into a bus on a phase (1 to 3). Bus 0 is the busbar."""
-        (amperes,) = self.carried(np.array([bus]), np.array([phase - 1]))
+        amperes = self.carried(np.array([bus]), np.array([phase - 1]))[0]
         # P = Re(V I*), where one watt at a terminal draws 1 / V* there
         watts = (self.supply.phasors[phase - 1] * amperes.conj() / self.terminal_nominal).real
         return np.asarray(np.bincount(self.terminal_customer, watts * self.terminal_share, len(self.customers)), float)
@@ -167,10 +176,13 @@ class Feeder:
         """For each terminal, the loop resistance of the last lines to its bus, which feed no customer at another."""
         parent = self.tree.parent
         served = np.flatnonzero(np.bincount(self.terminal_bus))  # np.unique would import a megabyte of numpy.ma
-        before = np.searchsorted(served, np.arange(len(parent) + 1))
-        serves_one = (before[self.end] - before[:-1] == 1) & ~self.on_loop
+        served_before = np.searchsorted(served, np.arange(len(parent) + 1))
+        served_below = served_before[self.end] - served_before[:-1]
+        serves_one = (served_below == 1) & ~self.on_loop
+        # R of the loop = sᵀ R s, where s is 1 on the conductor that takes the current out, and -1 on the way back
         out_and_back = np.column_stack([SIGNS, -SIGNS.sum(axis=1)])
-        ohms = np.einsum("pi,bij,pj->bp", out_and_back, self.tree.impedance.real, out_and_back) * serves_one[:, None]
+        ohms = np.einsum("pi,bij,pj->bp", out_and_back, self.tree.impedance.real, out_and_back)
+        ohms[~serves_one] = 0
         for bus in np.flatnonzero(serves_one & serves_one[parent] & (parent > 0)):
             ohms[bus] += ohms[parent[bus]]
         return np.asarray(ohms[self.terminal_bus, self.terminal_phase])

@@ -56,10 +56,13 @@ def load_flow(feeder: Feeder, power: Phasors, *, busbar: Phasors | None = None) 
     `power` is (customers, cases) in VA, and `busbar` has volts for each live conductor, with or without cases.
     Returns the `voltages`, and the terminals' currents.
     """
-    source = (feeder.supply.phasors if busbar is None else busbar).reshape(len(feeder.supply.phases), -1)
+    if busbar is None:
+        busbar = feeder.supply.phasors
+    source = busbar.reshape(len(feeder.supply.phases), -1)
     terminal_power = power[feeder.terminal_customer] * feeder.terminal_share[:, None]
     across: Phasors = feeder.terminal_signs @ source
     for _ in range(MOST_ITERATIONS):
+        # I = (S / V)*
         current = np.conj(terminal_power / across)
         volts = voltages(feeder, current, source)
         previous = across
@@ -85,30 +88,31 @@ def linear_flow(models: Sequence[LinearModel], drawn: Mapping[str, Phasors], bus
         inflow[model.name] = model.inflow @ currents[model.name]
     volts: dict[str, Phasors] = {models[0].name: np.append(busbar, 0)[:, None]}
     for model in models:  # going down, it gets its boundary's voltages
-        volts |= {sub.name: sub.voltage.at(currents[model.name], volts[model.name]) for sub in model.subareas}
+        for subarea in model.subareas:
+            volts[subarea.name] = subarea.voltage.at(currents[model.name], volts[model.name])
     return {name: Flow(currents[name], volts[name]) for name in currents}
 
 
 def nominal_currents(models: Sequence[LinearModel], customers: Sequence[str], power: Phasors) -> dict[str, Phasors]:
     """I = (P - jQ) / V at nominal voltage, for each area's connections. `power` is (customers, cases) in VA."""
     place = {name: k for k, name in enumerate(customers)}
-    return {
-        model.name: power[[place[connection.customer] for connection in model.connections]].conj()
-        * (model.share / np.abs(model.nominal))[:, None]
-        for model in models
-    }
+    currents: dict[str, Phasors] = {}
+    for model in models:
+        owners = [place[connection.customer] for connection in model.connections]
+        currents[model.name] = power[owners].conj() * (model.share / np.abs(model.nominal))[:, None]
+    return currents
 
 
 def usual_voltages(models: Sequence[LinearModel], customers: Sequence[str], power: Phasors) -> dict[str, Reals]:
     """At each area's connections, for one power at each customer and a nominal busbar."""
-    flows = linear_flow(models, nominal_currents(models, customers, power[:, None]), np.abs(models[0].supply.phasors))
-    return {
-        model.name: np.clip(
-            model.voltage.at(*flows[model.name])[model.connection_points, 0].real,
-            *np.outer([1 - LARGEST_USUAL_DROP, 1 + LARGEST_USUAL_DROP], np.abs(model.nominal)),
-        )
-        for model in models
-    }
+    drawn = nominal_currents(models, customers, power[:, None])
+    flows = linear_flow(models, drawn, np.abs(models[0].supply.phasors))
+    usual = {}
+    for model in models:
+        volts = model.voltage.at(*flows[model.name])[model.connection_points, 0].real
+        nominal = np.abs(model.nominal)
+        usual[model.name] = np.clip(volts, (1 - LARGEST_USUAL_DROP) * nominal, (1 + LARGEST_USUAL_DROP) * nominal)
+    return usual
 
 
 def power_flow(models: Sequence[LinearModel], customers: Sequence[str], power: Phasors) -> dict[str, Flow] | None:

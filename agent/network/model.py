@@ -112,12 +112,14 @@ class Network:
 
 def digest(network: Network) -> str:
     """It changes with whatever moves a voltage: the lines, their cables, earths, shunts, and where customers are."""
-    parts = (
+    parts: list[object] = [
         [(name, cable.r, cable.x) for name, cable in network.cables.items()],
         [(line.from_bus, line.to_bus, line.cable, line.length, line.factor, line.conductors) for line in network.lines],
         [(earth.bus, earth.r, earth.x) for earth in network.earths],
         [(customer.bus, customer.phases) for customer in network.customers],
-        *((network.supply, network.reverse_rotation),) * bool(network.supply or network.reverse_rotation),
-        *((shunt.bus, shunt.phases, shunt.kvar, shunt.kw) for shunt in network.shunts),
-    )
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+    ]
+    # Digests are stored, so what a network does not use must leave its digest alone.
+    if network.supply or network.reverse_rotation:
+        parts.append((network.supply, network.reverse_rotation))
+    parts += [(shunt.bus, shunt.phases, shunt.kvar, shunt.kw) for shunt in network.shunts]
+    return hashlib.sha256(repr(tuple(parts)).encode()).hexdigest()[:16]

@@ -15,7 +15,8 @@ from agent.network.responses import linear_models
 from agent.network.supply import wires_of
 from agent.network.topology import walk_network
 
-LEAST_DROP, MOST_DROP = 2e-4, 0.35  # of nominal voltage, at the worst place and the usual peak
+LEAST_DROP = 2e-4  # of nominal voltage, at the worst place and the usual peak
+MOST_DROP = 0.35  # likewise
 HOUSE_PEAK = 1500.0  # watts for each customer, where nothing else is known
 STANDBY = 50.0  # watts for each customer
 LARGE_SERVICE = 250.0  # amperes on each phase
@@ -67,18 +68,19 @@ def worst_drop(models: Sequence[LinearModel], customers: Sequence[str], watts: R
     """As a share of nominal voltage, for each customer's watts."""
     busbar = np.abs(models[0].supply.phasors)
     flows = linear_flow(models, nominal_currents(models, customers, watts[:, None] + 0j), busbar)
-    drops = (
-        1 - model.voltage.at(*flows[model.name])[model.connection_points, 0].real / np.abs(model.nominal)
-        for model in models
-    )
-    return max(float(drop.max(initial=0)) for drop in drops)
+    worst = []
+    for model in models:
+        volts = model.voltage.at(*flows[model.name])[model.connection_points, 0].real
+        drops = 1 - volts / np.abs(model.nominal)
+        worst.append(float(drops.max(initial=0)))
+    return max(worst)
 
 
 def doubt_without_history(network: Network) -> str | None:
     """What is wrong with a network's impedances if its customers are houses; None if nothing is."""
     feeder = build_feeder(network)
-    models = linear_models(feeder, cut_areas(feeder, layers=None, boundaries=()))
-    names = [c.name for c in feeder.customers]
+    models = linear_models(feeder, cut_areas(feeder))
+    names = [customer.name for customer in feeder.customers]
     drop = worst_drop(models, names, np.full(len(names), HOUSE_PEAK))
     return impedance_doubt(drop, f"{HOUSE_PEAK / 1000:g} kW at each customer")
 

@@ -4,19 +4,33 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from agent.arrays import Phasors
-from agent.network.circuit import Circuit, Links
+from agent.network.circuit import LEAST_OHMS, Circuit, Links
 from agent.network.feeder import Feeder
 from agent.network.model import NEUTRAL, Line, Network
 from agent.network.supply import EVERY_PHASE, PAIRS, Supply, conductors_of
 from agent.network.sweep import Tree
 from agent.network.topology import Walk, upwards, walk, walk_network
 
-SOLID_EARTH, OPEN = 1e-6, 1e6  # ohms
+SOLID_EARTH = 1e-6  # ohms
+OPEN_CIRCUIT = 1e6  # ohms
 CONDUCTORS = (1, 2, 3, NEUTRAL)
+
+
+class _MergedBranch(NamedTuple):
+    """The lines in series from a bus that is kept up to the next one."""
+
+    parent: str
+    lines: list[Line]
+    impedance: Phasors  # (4, 4) ohms
+    metres: float
+    name: str  # of its lowest-rated line
+    ampacity: float  # NaN where unknown
+    bends: list[tuple[float, float]]  # the coordinates of the buses that are merged away
 
 
 def build_feeder(
@@ -27,47 +41,33 @@ def build_feeder(
     found, ties = _with_loops_opened(whole)
     reported = set(whole.order) if all_buses else {network.busbar, *(customer.bus for customer in network.customers)}
     named = {name.lower() for name in keep}
-    wanted = reported | {bus for bus in whole.order if bus.lower() in named} | {*ties, *ties.values()}
-    kept = _kept_buses(found, wanted | {e.bus for e in network.earths} | {shunt.bus for shunt in network.shunts})
+    wanted = reported | {*ties, *ties.values()}
+    wanted |= {bus for bus in whole.order if bus.lower() in named}
+    wanted |= {earth.bus for earth in network.earths}
+    wanted |= {shunt.bus for shunt in network.shunts}
+    kept = _kept_buses(found, wanted)
     index = {bus: number for number, bus in enumerate(kept)}
+
+    impedances = _Impedances(network)
+    gaps = _gaps(whole)
+    # No line feeds the busbar, which counts as its own parent.
+    branches = [_MergedBranch(kept[0], [], np.zeros((4, 4), complex), 0.0, "", math.nan, [])]
+    branches += [_merge_branch(network, found, _way_up(found, bus, index), impedances, gaps) for bus in kept[1:]]
     present = (found.carried(bus) if bus in ties else whole.conductors(bus) for bus in kept)
     tree = Tree(
-        parent=np.zeros(len(kept), np.intp),
-        impedance=np.zeros((len(kept), 4, 4), complex),
+        parent=np.array([index[branch.parent] for branch in branches], np.intp),
+        impedance=np.array([branch.impedance for branch in branches]),
         conductors=np.array([[conductor in here for conductor in CONDUCTORS] for here in present]),
         earth=_earths(network, index),
     )
     distance = np.zeros(len(kept))
-    ampacity = np.full(len(kept), np.nan)
-    names = [""] * len(kept)
-    line_bus = dict[str, int]()
-    impedances = _Impedances(network)
-    gaps = _gaps(whole)
-    bends: dict[int, list[tuple[float, float]]] = defaultdict(list)
-    for number, bus in enumerate(kept[1:], 1):
-        lengths = []
-        lowest = math.inf
-        while True:
-            lines = found.feeding[bus]
-            tree.impedance[number] += impedances.parallel(lines)
-            for conductor in gaps.get(bus, ()):
-                tree.impedance[number, conductor - 1, conductor - 1] += OPEN
-            line_bus |= {line.name.lower(): number for line in lines}
-            lengths.append(lines[0].length)
-            rating = impedances.rating(lines)
-            if not names[number] or rating < lowest:
-                names[number] = lines[0].name
-                ampacity[number] = rating
-                lowest = math.inf if math.isnan(rating) else rating
-            bus = found.parent[bus]
-            if bus in index:
-                break
-            if bus in network.coordinates:
-                bends[number].append(network.coordinates[bus])
-        tree.parent[number] = index[bus]
-        distance[number] = distance[index[bus]] + sum(lengths)
+    for number, branch in enumerate(branches):
+        distance[number] = distance[index[branch.parent]] + branch.metres
+
     customers = sorted(network.customers, key=lambda customer: index[customer.bus])
-    terminals = np.array([(k, index[c.bus], EVERY_PHASE.index(p)) for k, c in enumerate(customers) for p in c.phases])
+    supplied = [(customer.bus, phase) for customer in customers for phase in customer.phases]
+    owners = [number for number, customer in enumerate(customers) for _ in customer.phases]
+    real_buses = [ties.get(bus, bus) for bus in kept]
     return Feeder(
         name=network.name,
         supply=Supply.of(network),
@@ -76,17 +76,49 @@ def build_feeder(
         circuit=Circuit(tree, _links(network, found, ties, index)),
         buses=kept,
         reported=frozenset(reported),
-        pairs=_pairs([*sensed, *((c.bus, phase) for c in customers for phase in c.phases)], kept),
+        pairs=_pairs([*sensed, *supplied], kept),
         distance=distance,
-        coordinates=np.array([network.coordinates.get(ties.get(bus, bus), (math.nan, math.nan)) for bus in kept]),
-        bends={number: np.array(way) for number, way in bends.items()},
-        branch_names=names,
-        ampacity=ampacity,
-        line_bus=line_bus,
+        coordinates=np.array([network.coordinates.get(bus, (math.nan, math.nan)) for bus in real_buses]),
+        bends={number: np.array(branch.bends) for number, branch in enumerate(branches) if branch.bends},
+        branch_names=[branch.name for branch in branches],
+        ampacity=np.array([branch.ampacity for branch in branches], float),
+        line_bus={line.name.lower(): number for number, branch in enumerate(branches) for line in branch.lines},
         customers=customers,
-        terminal_customer=terminals[:, 0],
-        terminal_bus=terminals[:, 1],
-        terminal_phase=terminals[:, 2],
+        terminal_customer=np.array(owners),
+        terminal_bus=np.array([index[bus] for bus, _ in supplied]),
+        terminal_phase=np.array([EVERY_PHASE.index(phase) for _, phase in supplied]),
+    )
+
+
+def _way_up(found: Walk, bus: str, kept: Collection[str]) -> list[str]:
+    """A bus that is kept, and those above it that are merged away."""
+    way = [bus]
+    while found.parent[way[-1]] not in kept:
+        way.append(found.parent[way[-1]])
+    return way
+
+
+def _merge_branch(
+    network: Network, found: Walk, way: list[str], impedances: "_Impedances", gaps: Mapping[str, set[int]]
+) -> _MergedBranch:
+    """A section is the parallel lines that feed one bus of the way."""
+    sections = [found.feeding[bus] for bus in way]
+    impedance = impedances.in_series(sections)
+    for bus in way:
+        for conductor in gaps.get(bus, ()):
+            impedance[conductor - 1, conductor - 1] += OPEN_CIRCUIT
+
+    ratings = [impedances.rating(lines) for lines in sections]
+    known = [rating for rating in ratings if not math.isnan(rating)]
+    weakest = ratings.index(min(known)) if known and min(known) < math.inf else 0
+    return _MergedBranch(
+        parent=found.parent[way[-1]],
+        lines=[line for lines in sections for line in lines],
+        impedance=impedance,
+        metres=sum(lines[0].length for lines in sections),
+        name=sections[weakest][0].name,
+        ampacity=ratings[weakest],
+        bends=[network.coordinates[bus] for bus in way[1:] if bus in network.coordinates],
     )
 
 
@@ -144,9 +176,11 @@ def _links(network: Network, found: Walk, ties: Mapping[str, str], index: Mappin
     for shunt in network.shunts:
         drawn = complex(shunt.kw, -shunt.kvar) * 1000 / len(shunt.phases)
         for phase, volts in zip(shunt.phases, np.abs(Supply.of(network).nominal(shunt.phases)), strict=True):
-            out, back, *_ = *conductors_of(phase), NEUTRAL
+            live = conductors_of(phase)
+            out = live[0]
+            back = live[1] if phase in PAIRS else NEUTRAL
             # Z = V² / S*
-            ohms = volts**2 / drawn.conjugate() if drawn else OPEN**2
+            ohms = volts**2 / drawn.conjugate() if drawn else OPEN_CIRCUIT**2
             rows.append((index[shunt.bus], out - 1, index[shunt.bus], back - 1, ohms))
     return Links.of(rows)
 
@@ -164,32 +198,45 @@ class _Impedances:
 
     def __init__(self, network: Network) -> None:
         self._cables = network.cables
-        self._per_metre: dict[tuple[str, tuple[int, ...]], Phasors] = {}
+        self._matrices: dict[tuple[str, tuple[int, ...]], Phasors] = {}
 
-    def _single(self, line: Line) -> Phasors:
-        key = (line.cable, tuple(line.conductors))
-        if key not in self._per_metre:
-            cable = self._cables[line.cable]
-            at = np.array(line.conductors) - 1
-            self._per_metre[key] = np.zeros((4, 4), complex)
-            self._per_metre[key][np.ix_(at, at)] = (np.array(cable.r) + 1j * np.array(cable.x)) / 1000
-        return self._per_metre[key] * line.length * (line.factor or 1)
+    def _per_metre(self, name: str, conductors: tuple[int, ...]) -> Phasors:
+        if (name, conductors) not in self._matrices:
+            cable = self._cables[name]
+            rows = np.array(conductors) - 1
+            matrix = np.zeros((4, 4), complex)
+            matrix[rows[:, None], rows] = (np.array(cable.r) + 1j * np.array(cable.x)) / 1000
+            self._matrices[name, conductors] = matrix
+        return self._matrices[name, conductors]
 
-    def parallel(self, lines: list[Line]) -> Phasors:
-        if len(lines) == 1:
-            return self._single(lines[0])
+    def in_series(self, sections: list[list[Line]]) -> Phasors:
+        """The lengths of like lines are added up first, which is far quicker than adding their matrices."""
+        impedance = np.zeros((4, 4), complex)
+        metres: dict[tuple[str, tuple[int, ...]], float] = defaultdict(float)
+        for lines in sections:
+            if len(lines) == 1:
+                line = lines[0]
+                metres[line.cable, tuple(line.conductors)] += line.length * (line.factor or 1)
+            else:
+                impedance += self._in_parallel(lines)
+        for (cable, conductors), length in metres.items():
+            impedance += self._per_metre(cable, conductors) * length
+        return impedance
+
+    def _in_parallel(self, lines: list[Line]) -> Phasors:
+        # Z = (Σ Z⁻¹)⁻¹, over the conductors that each line has
         admittance = np.zeros((4, 4), complex)
         for line in lines:
-            present = np.diag([1e-9 * (conductor in line.conductors) for conductor in CONDUCTORS])
-            admittance += np.linalg.pinv(self._single(line) + present)
+            own = self._per_metre(line.cable, tuple(line.conductors)) * line.length * (line.factor or 1)
+            # Without some impedance, a switch would pass for an absent conductor.
+            least = np.diag([LEAST_OHMS if conductor in line.conductors else 0 for conductor in CONDUCTORS])
+            admittance += np.linalg.pinv(own + least)
         return np.asarray(np.linalg.pinv(admittance), complex)
 
     def rating(self, lines: list[Line]) -> float:
         """Amperes per phase on the weakest phase; NaN when a line has no rating."""
         if len(lines) == 1:
             return self._cables[lines[0].cable].ampacity or np.nan
-        per_phase = [
-            sum(self._cables[line.cable].ampacity or np.nan for line in lines if phase in line.conductors)
-            for phase in {conductor for line in lines for conductor in line.conductors} - {NEUTRAL}
-        ]
+        live = {conductor for line in lines for conductor in line.conductors} - {NEUTRAL}
+        per_phase = [sum(self.rating([line]) for line in lines if phase in line.conductors) for phase in live]
         return float(np.min(per_phase, initial=np.inf))

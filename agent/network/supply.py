@@ -58,7 +58,9 @@ def written(phases: Sequence[int]) -> str:
     """As in customers.csv: 12 is two phases, each against the neutral, and L1-L2 is the voltage between them."""
     single = "".join(str(phase) for phase in phases if phase not in PAIRS)
     pairs = ["L{}-L{}".format(*conductors_of(phase)) for phase in phases if phase in PAIRS]
-    return " ".join([single] * bool(single) + pairs)
+    if single:
+        return " ".join([single, *pairs])
+    return " ".join(pairs)
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,10 @@ class Supply:
     @classmethod
     def of(cls, network: Network) -> "Supply":
         angles = ANGLES[network.supply or "three-phase"]
-        angles = tuple(-angle for angle in angles) if network.reverse_rotation else angles
-        return cls(network.nominal_voltage, (1, 2, 3)[: len(angles)], angles, network.supply != "three-wire")
+        if network.reverse_rotation:
+            angles = tuple(-angle for angle in angles)
+        phases = (1, 2, 3)[: len(angles)]
+        return cls(network.nominal_voltage, phases, angles, neutral=network.supply != "three-wire")
 
     def __str__(self) -> str:
         if not self.neutral:
@@ -147,7 +151,9 @@ class Supply:
 
     def rated_amperes(self, kva: float | None) -> float | None:
         """In each conductor of a transformer."""
-        return kva and round(1000 * kva / len(self.phases) / self.voltage, 1)
+        if not kva:
+            return kva
+        return round(1000 * kva / len(self.phases) / self.voltage, 1)
 
     def transformer_ohms(self, kva: float) -> complex:
         """Of a typical transformer of that size, in each phase."""

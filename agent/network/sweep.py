@@ -44,15 +44,17 @@ class Sweep:
         # From the leaves up, each bus gathers what its subtree draws, and that subtree's admittance to earth.
         self._tree = tree
         self._earth = tree.earth.copy()
-        self._norton = gathered = draws.copy()
-        for bus in range(len(tree.parent) - 1, 0, -1):
-            parent = tree.parent[bus]
-            z = tree.impedance[bus]
+        self._norton = draws.copy()
+        parents = tree.parent.tolist()
+        for bus in range(len(parents) - 1, 0, -1):
+            parent = parents[bus]
+            self._norton[parent] += self._norton[bus]
             earth = self._earth[bus]
-            gathered[parent] += gathered[bus]
             if earth:
+                # Seen through the branch's neutral, the admittance is Y / (1 + Zₙₙ Y).
+                z = tree.impedance[bus]
                 seen = earth / (1 + z[N, N] * earth)
-                gathered[parent, N] -= seen * (z[N] @ gathered[bus])
+                self._norton[parent, N] -= seen * (z[N] @ self._norton[bus])
                 self._earth[parent] += seen
 
     @property
@@ -68,19 +70,22 @@ class Sweep:
     def floating_neutral(self) -> Phasors:
         """The root neutral's voltage under a transformer: all current that enters the earth must leave it."""
         leak = self.root_draw.sum(axis=0)
-        return np.asarray(-leak / self.root_earth if self.root_earth else 0 * leak)
+        if not self.root_earth:
+            return np.zeros_like(leak)
+        return np.asarray(-leak / self.root_earth)
 
     def voltages(self, root_neutral: Phasors) -> Phasors:
         """Rows 0 to 2: phase-to-neutral voltage less that at the root. Row 3: the neutral's voltage to earth."""
         tree = self._tree
-        volts = np.empty(self._norton.shape, complex)
+        # V = V of the parent - Z I. Each row holds its branch's Z I until the sweep comes to it.
+        volts = np.asarray(tree.impedance @ self._norton, complex)
         volts[0] = root_neutral
-        for bus in range(1, len(tree.parent)):
-            z = tree.impedance[bus]
+        for bus, parent in enumerate(tree.parent.tolist()[1:], 1):
+            volts[bus] = volts[parent] - volts[bus]
             earth = self._earth[bus]
-            volts[bus] = volts[tree.parent[bus]] - z @ self._norton[bus]
             if earth:
+                z = tree.impedance[bus]
                 volts[bus] -= np.outer(z[:, N], earth * volts[bus, N] / (1 + z[N, N] * earth))
-        volts[:, N] *= tree.conductors[:, N, None]
+        volts[~tree.conductors[:, N], N] = 0
         volts[:, :N] -= volts[:, N:]
         return volts

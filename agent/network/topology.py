@@ -45,19 +45,33 @@ class Walk:
 
     def dead(self, line: Line) -> set[int]:
         """Those of a line's conductors that nothing feeds."""
-        return {wire for wire, buses in self._reached.items() if wire in line.conductors and line.from_bus not in buses}
+        unfed = {conductor for conductor, buses in self._reached.items() if line.from_bus not in buses}
+        return unfed.intersection(line.conductors)
+
+    def _adds_conductor(self, bus: str) -> bool:
+        """Whether the lines that feed a bus have a conductor that those before them lack."""
+        above = self.parent[bus]
+        own = self.feeding[bus]
+        before = self.feeding[above]
+        if len(own) == 1 and before and own[0].conductors == before[0].conductors:
+            return False  # the usual case, which needs no sets
+        return not self.carried(bus) <= self.carried(above)
 
     @cached_property
     def _reached(self) -> dict[int, set[str]]:
         """The buses that each conductor reaches. Empty for a plain tree, in which no line adds a conductor."""
-        if not self.loops and all(self.carried(bus) <= self.carried(above) for bus, above in self.parent.items()):
+        if not self.loops and not any(map(self._adds_conductor, self.parent)):
             return {}
         lines = [*self.loops, *(line for lines in self.feeding.values() for line in lines)]
         found = {}
         for conductor in (1, 2, 3, NEUTRAL):
             touching = lines_by_bus(line for line in lines if conductor in line.conductors)
-            starts = [bus for bus in self.earthed if bus in touching] if conductor == NEUTRAL else []
-            found[conductor] = reach(starts + self.order[:1] * (conductor in (*self.live, NEUTRAL)), touching)
+            sources = []
+            if conductor == NEUTRAL:
+                sources += [bus for bus in self.earthed if bus in touching]
+            if conductor == NEUTRAL or conductor in self.live:
+                sources.append(self.order[0])
+            found[conductor] = reach(sources, touching)
         return found
 
 
@@ -74,7 +88,8 @@ def far_end(line: Line, bus: str) -> str:
 
 
 def reach(starts: Iterable[str], touching: dict[str, list[Line]]) -> set[str]:
-    found = set(stack := list(starts))
+    stack = list(starts)
+    found = set(stack)
     while stack:
         bus = stack.pop()
         new = {far_end(line, bus) for line in touching.get(bus, ())} - found
@@ -129,10 +144,14 @@ def _shortest_routes(busbar: str, touching: dict[str, list[Line]]) -> tuple[set[
         if bus in parent:
             continue
         parent[bus] = above
-        for line in {id(line): line for line in touching[bus]}.values():
-            if (other := far_end(line, bus)) not in parent:
-                heapq.heappush(queue, (max(lacking, NEUTRAL - len(line.conductors)), metres + line.length, other, bus))
-            elif other == above != bus:
+        # A line with both ends at this bus is listed twice.
+        distinct = {id(line): line for line in touching[bus]}
+        for line in distinct.values():
+            other = far_end(line, bus)
+            if other not in parent:
+                most_lacking = max(lacking, NEUTRAL - len(line.conductors))
+                heapq.heappush(queue, (most_lacking, metres + line.length, other, bus))
+            elif other == above and other != bus:
                 routes.add(id(line))
             else:
                 loops.append(replace(line, from_bus=other, to_bus=bus))
