@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,15 @@ from agent.quality import Flag
 MINUTE = 60
 HOUR = 3600
 DAY = 86_400
+QUARTER_HOUR = 900
+QUARTERS_A_DAY = DAY // QUARTER_HOUR
+DAYS_A_YEAR = 365.25
 REACTIVE_RATIO = 0.3  # Q over P of a typical household
+ASSUMPTION_DAYS = 0.5  # of data, which weigh as much as what is assumed without any
+TYPICAL_WATTS = 500.0  # the mean load of a customer, where nothing is known of any
+LEAST_ASSUMED_WATTS = 50.0
 HALF_LIFE_DAYS = 14
+LEAST_DAY_WEIGHT = 1e-3
 OLD_AFTER_DAYS = 30
 MOST_HISTORY_DAYS = 84
 Watts = Reals  # held as float32, since history is the largest thing in memory
@@ -38,8 +46,9 @@ def resample(values: Watts, count: int) -> Watts:
 def remoteness(days: Indices, today: int) -> Reals:
     """Age in days, except that this season of an earlier year counts as a month old for each year."""
     age = np.abs(today - days).astype(float)
-    years = np.round(age / 365.25)
-    return np.asarray(np.minimum(age, np.abs(age - 365.25 * years) + 30 * years))
+    years = np.round(age / DAYS_A_YEAR)
+    out_of_season = np.abs(age - DAYS_A_YEAR * years)
+    return np.asarray(np.minimum(age, out_of_season + 30 * years))
 
 
 def choose_days(available: Mapping[str, Collection[int]], today: int) -> list[int]:
@@ -64,9 +73,9 @@ class LocalTime:
         self._offset = 0.0
 
     def __call__(self, time: float) -> float:
-        if time // 900 != self._quarter:
+        if time // QUARTER_HOUR != self._quarter:
             offset = datetime.fromtimestamp(time, self._zone).utcoffset()
-            self._quarter = time // 900
+            self._quarter = time // QUARTER_HOUR
             self._offset = offset.total_seconds() if offset else 0.0
         return time + self._offset
 
@@ -90,11 +99,13 @@ class History:
         """Each customer's var per watt consumed. It is the usual one until about a day of data says otherwise."""
         if self.reactive is None:
             return np.full(self.power.shape[2], REACTIVE_RATIO)
-        consumed = np.maximum(self.power + generation, 0) + 0 * self.reactive
-        watts = np.nansum(consumed, axis=(0, 1))
-        days = np.isfinite(consumed).sum(axis=(0, 1)) / self.slots
-        measured = np.clip(np.nansum(self.reactive + 0 * consumed, axis=(0, 1)) / np.maximum(watts, 1), -1, 2)
-        return np.asarray((days * measured + 0.5 * REACTIVE_RATIO) / (days + 0.5))
+        consumed = np.maximum(self.power + generation, 0)
+        has_both = np.isfinite(consumed) & np.isfinite(self.reactive)
+        watts = np.where(has_both, consumed, 0).sum(axis=(0, 1))
+        var = np.where(has_both, self.reactive, 0).sum(axis=(0, 1))
+        days = has_both.sum(axis=(0, 1)) / self.slots
+        measured = np.clip(var / np.maximum(watts, 1), -1, 2)
+        return np.asarray((days * measured + ASSUMPTION_DAYS * REACTIVE_RATIO) / (days + ASSUMPTION_DAYS))
 
     @property
     def slots(self) -> int:
@@ -110,7 +121,7 @@ class History:
 
     @property
     def aged_variance(self) -> float:
-        """How much more the shares between customers stray when history is old: up to twice, after half a year."""
+        """How much more the shares between customers deviate when history is old: up to twice, after half a year."""
         return 1 + min(max(self.age_days - OLD_AFTER_DAYS, 0) / 180, 1)
 
     def flags(self, feeder: Feeder, interval: float) -> tuple[Flag, ...]:
@@ -118,12 +129,14 @@ class History:
         if not known.any():
             billed = any(customer.annual_kwh is not None for customer in feeder.customers)
             return (Flag.HISTORY_ANNUAL_ENERGY if billed else Flag.HISTORY_EQUAL_SHARES,)
-        holds = {
-            Flag.HISTORY_OLD: self.age_days > OLD_AFTER_DAYS,
-            Flag.HISTORY_PARTIAL: not known.all(),
-            Flag.HISTORY_COARSE: self.step > 1.5 * interval,
-        }
-        return tuple(flag for flag, true in holds.items() if true)
+        flags = []
+        if self.age_days > OLD_AFTER_DAYS:
+            flags.append(Flag.HISTORY_OLD)
+        if not known.all():
+            flags.append(Flag.HISTORY_PARTIAL)
+        if self.step > 1.5 * interval:
+            flags.append(Flag.HISTORY_COARSE)
+        return tuple(flags)
 
 
 def build_history(
@@ -137,48 +150,102 @@ def build_history(
 ) -> History:
     """Lay out the records of the given UTC days. Intervals that end after `until` are left out."""
     local = LocalTime(zone)
-    quarters = np.array([[local(day * DAY + 900.0 * k) // 900 for k in range(96)] for day in days], np.intp)
-    local_days, row_of = np.unique(quarters // 96, return_inverse=True)
-    cell_of = dict(zip(days, (row_of.reshape(quarters.shape) * 96 + quarters % 96), strict=True))
+    quarters = np.array([_local_quarters(day, local) for day in days], np.intp)
+    local_days, row_of = np.unique(quarters // QUARTERS_A_DAY, return_inverse=True)
+    cells = row_of.reshape(quarters.shape) * QUARTERS_A_DAY + quarters % QUARTERS_A_DAY
+    laid_out = _lay_out(feeder, records, dict(zip(days, cells, strict=True)), len(local_days), until)
+
+    step = DAY / _middle(laid_out.intervals_a_day) if laid_out.intervals_a_day else HOUR / 2
+    slots = QUARTERS_A_DAY if step <= QUARTER_HOUR else QUARTERS_A_DAY // 2
+    today = int(local(now) // DAY)
+    distance = remoteness(local_days, today)
+    half_lives = (distance - distance.min(initial=1e9)) / HALF_LIFE_DAYS
+    weight = np.maximum(0.5**half_lives, LEAST_DAY_WEIGHT)
+    metered = {}
+    for place, column in laid_out.lines.items():
+        watts = _in_slots(column[:, None], slots)[..., 0]
+        seen = weight @ np.isfinite(watts)
+        metered[place] = (weight @ np.nan_to_num(watts) / np.maximum(seen, 1e-9), seen)
+    return History(
+        power=_in_slots(laid_out.power, slots),
+        days=local_days,
+        weight=weight,
+        step=step,
+        age_days=abs(today - _middle(laid_out.newest_days)) if laid_out.newest_days else 0,
+        metered=metered,
+        reactive=None if laid_out.reactive is None else _in_slots(laid_out.reactive, slots),
+    )
+
+
+def _middle(values: list[int]) -> int:
+    return sorted(values)[len(values) // 2]
+
+
+def _local_quarters(day: int, local: LocalTime) -> Indices:
+    """For each quarter of an hour of a UTC day, the local one since 1970."""
+    times = range(day * DAY, (day + 1) * DAY, QUARTER_HOUR)
+    first = int(local(times[0]) // QUARTER_HOUR)
+    last = int(local(times[-1]) // QUARTER_HOUR)
+    if last - first == QUARTERS_A_DAY - 1:  # the clocks did not change, so the zone need not be asked again
+        return np.arange(first, last + 1)
+    return np.array([local(time) // QUARTER_HOUR for time in times], np.intp)
+
+
+class _LaidOut(NamedTuple):
+    """The arrays have a row for each quarter of an hour of the local days."""
+
+    power: Watts  # a column for each customer
+    reactive: Watts | None
+    lines: dict[tuple[int, int], Watts]  # by the bus that the line feeds, and phase
+    intervals_a_day: list[int]  # of each record of a customer's power
+    newest_days: list[int]  # of each customer that has any
+
+
+def _lay_out(
+    feeder: Feeder, records: Iterable[DayRecord], rows_of_day: Mapping[int, Indices], local_days: int, until: float
+) -> _LaidOut:
     line_bus = {"": 0, **feeder.line_bus}
-    power = np.full((len(local_days) * 96, len(feeder.customers)), np.nan, np.float32)
-    lines: dict[tuple[int, int], Watts] = {}
+    power = np.full((local_days * QUARTERS_A_DAY, len(feeder.customers)), np.nan, np.float32)
     reactive: Watts | None = None
-    counts = []
+    lines: dict[tuple[int, int], Watts] = {}
+    intervals_a_day = []
     newest = dict[int, int]()
     for series, day, values in records:
-        if day not in cell_of:
+        rows = rows_of_day.get(day)
+        if rows is None:
             continue
         if (day + 1) * DAY > until:
             ends = day * DAY + np.arange(1, len(values) + 1) * (DAY / len(values))
             values = np.where(ends <= until, values, np.float32(np.nan))
-        if (customer := feeder.customer_index.get(series)) is not None:
-            power[cell_of[day], customer] = resample(values, 96)
-            counts.append(len(values))
-            newest[customer] = max(day, newest.get(customer, day))
-        elif (named := split_series(series))[1] == REACTIVE and named[0] in feeder.customer_index:
-            reactive = np.full_like(power, np.nan) if reactive is None else reactive
-            reactive[cell_of[day], feeder.customer_index[named[0]]] = resample(values, 96)
-        elif series.startswith(LINE_MARK) and (measured := line_and_phase(series))[0] in line_bus:
-            place = line_bus[measured[0]], measured[1]
-            column = lines.setdefault(place, np.full(len(power), np.nan, np.float32))
-            column[cell_of[day]] = resample(values, 96)
 
-    step = DAY / sorted(counts)[len(counts) // 2] if counts else 1800.0
-    slots = 96 if step <= 900 else 48
-    today = int(local(now) // DAY)
-    distance = remoteness(local_days, today)
-    weight = np.maximum(0.5 ** ((distance - distance.min(initial=1e9)) / HALF_LIFE_DAYS), 1e-3)
-    metered = {}
-    for place, column in lines.items():
-        grid = _coarsen(column.reshape(-1, 96, 1), slots)[..., 0]
-        seen = weight @ np.isfinite(grid)
-        metered[place] = (weight @ np.nan_to_num(grid) / np.maximum(seen, 1e-9), seen)
-    shape = len(local_days), 96, len(feeder.customers)
-    cube = _coarsen(power.reshape(shape), slots)
-    reactive = None if reactive is None else _coarsen(reactive.reshape(shape), slots)
-    age = today - sorted(newest.values())[len(newest) // 2] if newest else 0
-    return History(cube, local_days, weight, step, abs(age), metered, reactive)
+        customer = feeder.customer_index.get(series)
+        if customer is not None:
+            power[:, customer][rows] = resample(values, QUARTERS_A_DAY)
+            intervals_a_day.append(len(values))
+            newest[customer] = max(day, newest.get(customer, day))
+            continue
+        name, quantity = split_series(series)
+        if quantity == REACTIVE and name in feeder.customer_index:
+            if reactive is None:
+                reactive = np.full_like(power, np.nan)
+            reactive[rows, feeder.customer_index[name]] = resample(values, QUARTERS_A_DAY)
+        elif series.startswith(LINE_MARK):
+            line, phase = line_and_phase(series)
+            if line in line_bus:
+                column = lines.setdefault((line_bus[line], phase), np.full(len(power), np.nan, np.float32))
+                column[rows] = resample(values, QUARTERS_A_DAY)
+    return _LaidOut(power, reactive, lines, intervals_a_day, list(newest.values()))
+
+
+def _in_slots(quarters: Watts, slots: int) -> Watts:
+    """From (quarters of an hour, columns) to (days, slots, columns)."""
+    by_day = quarters.reshape(-1, QUARTERS_A_DAY, quarters.shape[1])
+    if slots == QUARTERS_A_DAY:
+        return by_day
+    first = by_day[:, 0::2]
+    second = by_day[:, 1::2]
+    # Where one of the two is a gap, both fmin and fmax give the other.
+    return (np.fmin(first, second) + np.fmax(first, second)) / 2
 
 
 @dataclass(frozen=True)
@@ -206,13 +273,6 @@ class Consumption:
         return build_history(feeder, self.records, choose_days(available, int(now // DAY)), self.zone, now, until=now)
 
 
-def _coarsen(cube: Watts, slots: int) -> Watts:
-    if slots == 96:
-        return cube
-    first, second = np.moveaxis(cube.reshape(len(cube), slots, 2, cube.shape[2]), 2, 0)
-    return (np.fmin(first, second) + np.fmax(first, second)) / 2
-
-
 def match_line_meters(feeder: Feeder, history: History, net: Reals, size: Reals) -> Reals:
     """The change to a daily profile (slots, customers) that makes it agree with the meters on lines.
 
@@ -220,21 +280,26 @@ def match_line_meters(feeder: Feeder, history: History, net: Reals, size: Reals)
     only sets the level for the others: alone it cannot teach the shares between areas.
     """
     change = np.zeros_like(net)
-    if any(bus for bus, _ in history.metered):
-        for (bus, phase), (measured, days) in sorted(history.metered.items()):
-            part = feeder.share_through(bus, phase)
-            missing = (measured - (net + change) @ part) * days / (days + 0.5)
-            change += missing[:, None] * size * part / np.maximum(size @ part, 1e-9)[:, None]
+    if not any(bus for bus, _ in history.metered):
+        return change
+    for (bus, phase), (measured, days) in sorted(history.metered.items()):
+        part = feeder.share_through(bus, phase)
+        missing = (measured - (net + change) @ part) * days / (days + ASSUMPTION_DAYS)
+        change += missing[:, None] * size * part / np.maximum(size @ part, 1e-9)[:, None]
     return change
 
 
 def billed_watts(feeder: Feeder) -> Reals:
     """Each customer's annual energy as mean watts; NaN where it is not recorded."""
-    return np.array([math.nan if c.annual_kwh is None else c.annual_kwh / 8.766 for c in feeder.customers])
+    kwh_a_year_per_watt = 24 * DAYS_A_YEAR / 1000
+    annual_kwh = [math.nan if customer.annual_kwh is None else customer.annual_kwh for customer in feeder.customers]
+    return np.array(annual_kwh) / kwh_a_year_per_watt
 
 
 def fallback_levels(feeder: Feeder, known_levels: Reals) -> Reals:
     """Mean watts for customers without history: from annual energy, or else what is usual among the others."""
     billed = billed_watts(feeder)
-    others = sorted(known_levels.tolist() or billed[np.isfinite(billed)].tolist() or [500.0])
-    return np.where(np.isfinite(billed), billed, max(others[len(others) // 2], 50.0))
+    is_billed = np.isfinite(billed)
+    others = np.sort(known_levels if len(known_levels) else billed[is_billed])
+    usual = float(others[len(others) // 2]) if len(others) else TYPICAL_WATTS
+    return np.where(is_billed, billed, max(usual, LEAST_ASSUMED_WATTS))

@@ -1,4 +1,4 @@
-"""The prior: what each customer usually draws at each time of day, and how far a real moment strays from that.
+"""The prior: what each customer usually draws at each time of day, and how far a real moment deviates from that.
 
     power = loadings · factors + the customer's own departure
 
@@ -14,7 +14,8 @@ from agent.arrays import Phasors, Reals
 from agent.loads.history import DAY, Watts, is_weekend
 
 RATIO_SPREAD = 0.1  # of Q over P, between customers
-IMBALANCE = 0.25  # how much one connection of several strays alone, as a share of its customer's spread
+IMBALANCE = 0.25  # how much one connection of several deviates alone, as a share of its customer's spread
+READING_VARIANCE = 1.25  # of single readings, over that of the means from which the variance was learned
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,10 @@ class Prior:
         return int(local_time % DAY * self.slots_a_day // DAY)
 
     def slot(self, local_time: float) -> int:
-        weekend = self.slots > self.slots_a_day and is_weekend(int(local_time // DAY))
-        return self.time_of_day(local_time) + self.slots_a_day * weekend
+        has_weekends = self.slots > self.slots_a_day
+        if has_weekends and is_weekend(int(local_time // DAY)):
+            return self.slots_a_day + self.time_of_day(local_time)
+        return self.time_of_day(local_time)
 
     def consumption(self, slots: slice) -> Phasors:
         """The mean P + jQ (slots, customers), before generation."""
@@ -61,8 +64,7 @@ class Prior:
         """Of the part of Q that does not follow P: the ratio's spread times the mean square of the consumption."""
         active = self.active[slots].astype(float)
         variance = self.active_variance[slots].astype(float)
-        # Single readings vary about a quarter more than the means that the variance was learned from.
-        return np.asarray(RATIO_SPREAD**2 * (active**2 + 1.25 * variance))
+        return np.asarray(RATIO_SPREAD**2 * (active**2 + READING_VARIANCE * variance))
 
     def of(self, customers: Sequence[str]) -> "Prior":
         """The prior of some customers alone."""

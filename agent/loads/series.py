@@ -5,7 +5,9 @@ A customer's net power has the customer's name, in lower case. Anything else has
 
 LINE_MARK = "\x1f"
 QUANTITY_MARK = "\x1e"
-ACTIVE, REACTIVE, VOLTAGE = "p", "q", "v"  # a meter with several voltage inputs has v1, v2 and v3
+ACTIVE = "p"
+REACTIVE = "q"
+VOLTAGE = "v"  # a meter with several voltage inputs has v1, v2 and v3
 QUANTITIES = (ACTIVE, REACTIVE, VOLTAGE, "v1", "v2", "v3")
 
 

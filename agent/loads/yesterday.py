@@ -10,7 +10,7 @@ from agent.loads.prior import Prior
 from agent.loads.profiles import APPLIANCE_WATTS, LEAST_VARIANCE
 from agent.network.feeder import Feeder
 
-ACROSS = 0.02
+USUAL_ACROSS = 0.02  # `Yesterday.across`, where Q is not measured
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,8 @@ def learn_yesterday(feeder: Feeder, history: History) -> Yesterday:
     watts = _latest(feeder, history)
     count = len(feeder.customers)
     level = np.abs(watts).mean(axis=0)
-    between_slots, between_days = (
-        _changes(np.diff(history.power, axis=axis).reshape(-1, count).astype(float), level) for axis in (1, 0)
-    )
+    between_slots = _changes(np.diff(history.power, axis=1).reshape(-1, count).astype(float), level)
+    between_days = _changes(np.diff(history.power, axis=0).reshape(-1, count).astype(float), level)
     prior = Prior(
         customers=tuple(customer.name for customer in feeder.customers),
         active=watts,
@@ -52,15 +51,23 @@ def learn_yesterday(feeder: Feeder, history: History) -> Yesterday:
 
 def _directions(history: History) -> tuple[Reals, Reals]:
     """What the pseudo-covariance rests on. Without measured Q it is assumed."""
-    along, across = np.full((2, history.power.shape[2]), [[REACTIVE_RATIO], [ACROSS]])
+    count = history.power.shape[2]
+    along = np.full(count, REACTIVE_RATIO)
+    across = np.full(count, USUAL_ACROSS)
     if history.reactive is None:
         return along, across
-    p, q = (np.diff(values, axis=1).astype(float) for values in (history.power, history.reactive))
-    both = np.isfinite(p + q)
-    pp, pq, qq = (np.where(both, product, 0).sum(axis=(0, 1)) for product in (p * p, p * q, q * q))
-    measured = (both.sum(axis=(0, 1)) >= history.slots / 2) & (pp > 0)
-    slope = pq / np.maximum(pp, 1e-9)
-    rest = np.clip(qq / np.maximum(pp, 1e-9) - slope**2, ACROSS / 10, 10)
+    p = np.diff(history.power, axis=1).astype(float)
+    q = np.diff(history.reactive, axis=1).astype(float)
+    has_both = np.isfinite(p + q)
+
+    def total(product: Reals) -> Reals:
+        return np.asarray(np.where(has_both, product, 0).sum(axis=(0, 1)))
+
+    # ΔQ = slope · ΔP + rest, by least squares
+    p_squares = total(p * p)
+    slope = total(p * q) / np.maximum(p_squares, 1e-9)
+    rest = np.clip(total(q * q) / np.maximum(p_squares, 1e-9) - slope**2, USUAL_ACROSS / 10, 10)
+    measured = (has_both.sum(axis=(0, 1)) >= history.slots / 2) & (p_squares > 0)
     return np.where(measured, slope, along), np.where(measured, rest, across)
 
 
