@@ -8,7 +8,8 @@ from agent.errors import InputError
 from agent.loads.history import DAY
 
 LONGEST_LAG = 25 * 3600.0  # seconds, of a whole file
-LEAST_CORRELATION, STANDS_OUT = 0.2, 1.6  # the second is against any other lag
+LEAST_CORRELATION = 0.2
+STANDS_OUT = 1.6  # times the correlation at any other lag
 LARGEST_RATIO = 1.5  # between a change at the smart meters and the same one at the transformer
 FEWEST_CHANGES = 48
 ENOUGH_METERED = 0.7  # of the customers, to tell that ratio
@@ -30,7 +31,8 @@ def common_lag(values: Reals, reference: Reals, step: float) -> int | None:
 
     None if no lag makes them agree.
     """
-    ours, theirs = (_unusual_changes(each, round(DAY / step)) for each in (values, reference))
+    ours = _unusual_changes(values, round(DAY / step))
+    theirs = _unusual_changes(reference, round(DAY / step))
     most = min(round(LONGEST_LAG / step), len(ours) // 3)
     lags = np.arange(-most, most + 1)
     fits = np.array([np.nan_to_num(shifted(ours, lag)) @ theirs for lag in lags.tolist()])
@@ -44,9 +46,11 @@ def check_direction(active: Reals, total: Reals) -> None:
     together = changes(active).sum(axis=1) @ changes(total)
     if np.isfinite(np.diff(total, axis=0)).all(axis=1).sum() < FEWEST_CHANGES:
         raise InputError(f"there is too little data: the transformer's readings are mostly gaps. {UNCHANGED}")
-    if turned := [str(k + 1) for k in np.flatnonzero(together < -0.1 * np.abs(together).max())]:
+    is_reversed = together < -0.1 * np.abs(together).max()
+    if is_reversed.any():
+        phases = ", ".join(str(k + 1) for k in np.flatnonzero(is_reversed))
         raise InputError(
-            f"the transformer's power on phase {', '.join(turned)} falls when the customers' rises. {UNCHANGED} "
+            f"the transformer's power on phase {phases} falls when the customers' rises. {UNCHANGED} "
             "Check for a reversed CT, and the sign of the history."
         )
 

@@ -14,7 +14,7 @@ from itertools import permutations
 
 import numpy as np
 
-from agent.arrays import Indices, Phasors, Reals
+from agent.arrays import Indices, Mask, Phasors, Reals
 from agent.calibration import impedances, unmetered
 from agent.calibration.agreement import check_direction, check_fit, common_lag, no_agreement
 from agent.calibration.data import MeterData, shifted
@@ -22,7 +22,7 @@ from agent.calibration.evidence import weigh_power, weigh_voltage
 from agent.calibration.flow import FlowSolver, HistoryFlow, Loads, watts_shown
 from agent.calibration.phases import PhaseProbabilities
 from agent.calibration.residuals import Residuals
-from agent.loads.history import DAY, fallback_levels
+from agent.loads.history import DAY, HOUR, fallback_levels
 from agent.loads.profiles import APPLIANCE_WATTS
 from agent.measurements.angles import BusbarAngles
 from agent.network.doubt import with_stated_doubt
@@ -50,25 +50,17 @@ class Calibrator:
         self.shown = watts_shown(data.supply)
         self.factors = impedances.Factors.of_records(self.records)
         self._flow = self._new_flow()
-        hour = max(round(3600 / data.step), 1)
+        hour = max(round(HOUR / data.step), 1)
         self._lags = sorted({0, 1, -1, hour, -hour})
-        usable = data.usable[:, None]
 
         self.power_file_lag = _file_lag(data.active, data.total_active, data.step)
         lag = common_lag(data.voltage, data.busbar, data.step)  # none, if the busbar's voltage hardly moves
-        self.voltage_file_lag = self.power_file_lag * bool(data.inputs) if lag is None else lag
-        self._active, self._reactive, self.voltage = (
-            np.where(
-                usable & (np.isfinite(moved := shifted(values, lag)).sum(axis=0) >= FEWEST_METER_INTERVALS),
-                moved,
-                np.nan,
-            )
-            for values, lag in (
-                (data.active, self.power_file_lag),
-                (data.reactive, self.power_file_lag),
-                (data.voltage, self.voltage_file_lag),
-            )
-        )
+        if lag is None:
+            lag = self.power_file_lag if data.inputs else 0
+        self.voltage_file_lag = lag
+        self._active = _aligned(data.active, self.power_file_lag, data.usable)
+        self._reactive = _aligned(data.reactive, self.power_file_lag, data.usable)
+        self.voltage = _aligned(data.voltage, self.voltage_file_lag, data.usable)
         self.voltage_lag = [0] * len(data.inputs)
         #: For each input that is in use, its terminal.
         self.input_terminal: dict[int, int] = {}
@@ -88,10 +80,12 @@ class Calibrator:
         self.recorded = self.phases.used(self.feeder)
         self._from_power()
         self.before = self._flow.solve(self.loads, self.recorded).voltage
-        for number in range(ROUNDS if np.isfinite(self.voltage).any() else 0):
+        rounds = ROUNDS if np.isfinite(self.voltage).any() else 0
+        for number in range(rounds):
             if number < PHASE_ROUNDS:
                 self._from_voltage(self._lags if number == 0 else [0])
-            if len(self.input_terminal) <= (np.isfinite(self.voltage).sum(axis=0) > 0).sum() / 2:
+            inputs_with_data = np.isfinite(self.voltage).any(axis=0).sum()
+            if len(self.input_terminal) <= inputs_with_data / 2:
                 raise no_agreement("voltage")
             # Until the impedances have moved once, their errors would pass for loads.
             if 0 < number < PHASE_ROUNDS and not self.metered.all():
@@ -124,12 +118,12 @@ class Calibrator:
         usable = data.usable
         levels = fallback_levels(self.feeder, active.mean(axis=0)[self.metered])
         self.loads = Loads(
-            self._busbar()[usable],
-            data.total_active[usable],
-            data.total_reactive[usable],
-            active[usable],
-            self._reactive[usable],
-            np.maximum(levels, LEAST_WATTS) * ~self.metered,
+            busbar=self._busbar()[usable],
+            total_active=data.total_active[usable],
+            total_reactive=data.total_reactive[usable],
+            active=active[usable],
+            reactive=self._reactive[usable],
+            unmetered=np.where(self.metered, 0, np.maximum(levels, LEAST_WATTS)),
         )
 
     def _busbar(self) -> Phasors:
@@ -175,10 +169,10 @@ class Calibrator:
                     by_customer.setdefault(customer, {})[k] = found.log_likelihood
         for customer, inputs in by_customer.items():
             if self.phases.movable[customer]:
-                log_likelihood[customer, feeder.terminal_phase[feeder.terminal_customer == customer]] = sum(
-                    inputs.values()
-                )
-        self.phases.weigh("voltage", log_likelihood, own=np.isin(np.arange(len(log_likelihood)), list(by_customer)))
+                choices = feeder.terminal_phase[feeder.terminal_customer == customer]
+                log_likelihood[customer, choices] = sum(inputs.values())
+        has_voltage = np.isin(np.arange(len(log_likelihood)), list(by_customer))
+        self.phases.weigh("voltage", log_likelihood, own=has_voltage)
         self.input_terminal = {}
         for customer, inputs in by_customer.items():
             self.input_terminal |= self._order(customer, inputs)
@@ -188,16 +182,17 @@ class Calibrator:
         feeder = self.feeder
         terminals = np.flatnonzero(feeder.terminal_customer == customer)
         if self.phases.movable[customer]:
-            return {next(iter(inputs)): int(terminals[self.phases.used(feeder)[terminals].argmax()])}
+            first_input = next(iter(inputs))
+            in_use = terminals[self.phases.used(feeder)[terminals].argmax()]
+            return {first_input: int(in_use)}
 
         def likelihood(order: tuple[int, ...]) -> float:
             as_numbered = [
                 feeder.terminal_phase[terminals[at]] % 3 + 1 == self.data.inputs[k].number
                 for k, at in zip(inputs, order, strict=False)
             ]
-            return float(
-                sum(fits[at] for fits, at in zip(inputs.values(), order, strict=False)) + AS_NUMBERED * sum(as_numbered)
-            )
+            from_data = sum(fits[at] for fits, at in zip(inputs.values(), order, strict=False))
+            return float(from_data + AS_NUMBERED * sum(as_numbered))
 
         best = max(permutations(range(len(terminals))), key=likelihood)
         return {k: int(terminals[at]) for k, at in zip(inputs, best, strict=False)}
@@ -210,19 +205,16 @@ class Calibrator:
     def _unmetered_sd(self) -> Reals:
         """By customer. A load's variance goes with its mean, as among the metered."""
         active = self.loads.active[:, self.metered]
-        per_watt = (
-            np.median(active.var(axis=0) / np.maximum(np.abs(active).mean(axis=0), LEAST_WATTS))
-            if active.size
-            else APPLIANCE_WATTS
-        )
+        per_watt = APPLIANCE_WATTS
+        if active.size:
+            per_watt = np.median(active.var(axis=0) / np.maximum(np.abs(active).mean(axis=0), LEAST_WATTS))
         return np.asarray(np.sqrt(per_watt * self.loads.unmetered))
 
     def _from_neighbours(self) -> None:
         feeder = self.feeder
         phases = self.phases
-        sd = self._unmetered_sd()
         # Changes from one interval to the next have about half of the spread.
-        sd = sd / 2
+        sd = self._unmetered_sd() / 2
         y, noise, h = self._residuals().with_transformer(self.solved)
         customers = np.flatnonzero(~self.metered)
         used = phases.used(feeder)
@@ -231,13 +223,16 @@ class Calibrator:
         patterns = []
         priors = []
         for k, own in zip(customers, terminals, strict=True):
-            patterns.append(sd[k] * (h[:, own] if phases.movable[k] else h[:, own] @ used[own, None]))
-            priors.append(log_prior[k, feeder.terminal_phase[own]] if phases.movable[k] else np.zeros(1))
+            if phases.movable[k]:
+                patterns.append(sd[k] * h[:, own])
+                priors.append(log_prior[k, feeder.terminal_phase[own]])
+            else:
+                patterns.append(sd[k] * (h[:, own] @ used[own, None]))
+                priors.append(np.zeros(1))
+        found = unmetered.weigh_patterns(y, noise, patterns, priors)
         log_likelihood = np.zeros((len(sd), len(EVERY_PHASE)))
-        for k, own, found in zip(
-            customers, terminals, unmetered.weigh_patterns(y, noise, patterns, priors), strict=True
-        ):
-            log_likelihood[k, feeder.terminal_phase[own]] = found
+        for k, own, of_choices in zip(customers, terminals, found, strict=True):
+            log_likelihood[k, feeder.terminal_phase[own]] = of_choices
         phases.weigh("neighbours", log_likelihood)
 
     def _from_energy(self) -> None:
@@ -255,9 +250,8 @@ class Calibrator:
     def _impedances(self) -> None:
         feeder = self.feeder
         residuals = self._residuals()
-        weights = residuals.weights(
-            self.loads, self.solved, self._unmetered_sd()[feeder.terminal_customer] * self.phases.used(feeder)
-        )
+        unmetered_sd = self._unmetered_sd()[feeder.terminal_customer] * self.phases.used(feeder)
+        weights = residuals.weights(self.loads, self.solved, unmetered_sd)
         self.fit = impedances.fit_step(
             feeder, self.factors, self._flow.drops(self.solved), residuals.terminals, residuals.values, weights
         )
@@ -271,32 +265,41 @@ class Calibrator:
         if self.fit is None:
             return network
         terminals = np.flatnonzero(self.phases.used(self.feeder))
+        by_terminal = impedances.drop_sd(self.feeder, self.fit.covariance, self._flow.drops(self.solved), terminals)
         sd = np.zeros(len(network.customers))
-        np.maximum.at(
-            sd,
-            self.feeder.terminal_customer[terminals],
-            impedances.drop_sd(self.feeder, self.fit.covariance, self._flow.drops(self.solved), terminals),
-        )
-        of = dict(zip((customer.name for customer in self.feeder.customers), sd.round(3).tolist(), strict=True))
-        return replace(network, customers=tuple(replace(c, drop_sd=of[c.name]) for c in network.customers))
+        np.maximum.at(sd, self.feeder.terminal_customer[terminals], by_terminal)
+        names = [customer.name for customer in self.feeder.customers]
+        by_name = dict(zip(names, sd.round(3).tolist(), strict=True))
+        customers = tuple(replace(customer, drop_sd=by_name[customer.name]) for customer in network.customers)
+        return replace(network, customers=customers)
+
+
+def _aligned(values: Reals, lag: int, usable: Mask) -> Reals:
+    """On the transformer's clock, in the usable intervals, and without the meters that have too little data."""
+    moved = shifted(values, lag)
+    has_enough = np.isfinite(moved).sum(axis=0) >= FEWEST_METER_INTERVALS
+    return np.where(usable[:, None] & has_enough, moved, np.nan)
 
 
 def _file_lag(active: Reals, total: Reals, step: float) -> int:
     if not np.isfinite(active).any():
         return 0
     # With each sign, so that a reversed CT is named as such.
-    lags = (common_lag(active, total * signs, step) for signs in (1, *(1 - 2 * np.eye(total.shape[1])), -1))
-    if (lag := next((lag for lag in lags if lag is not None), None)) is None:
-        raise no_agreement("power")
-    check_direction(shifted(active, lag), total)
-    return lag
+    one_reversed = 1 - 2 * np.eye(total.shape[1])
+    for signs in (1, *one_reversed, -1):
+        lag = common_lag(active, total * signs, step)
+        if lag is not None:
+            check_direction(shifted(active, lag), total)
+            return lag
+    raise no_agreement("power")
 
 
 def _filled(active: Reals, per_day: int) -> Reals:
     """A gap gets the customer's mean at that time of day."""
     known = np.isfinite(active)
     slot = np.arange(len(active)) % per_day
-    sums, counts = np.zeros((2, per_day, active.shape[1]))
+    sums = np.zeros((per_day, active.shape[1]))
+    counts = np.zeros_like(sums)
     np.add.at(sums, slot, np.nan_to_num(active))
     np.add.at(counts, slot, known)
     overall = sums.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)

@@ -1,8 +1,8 @@
 """Smart meters' and the transformer's measurements, side by side on one grid of intervals."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,8 +21,11 @@ from agent.network.supply import Supply
 
 FINEST = 96  # intervals a day
 COVERED = 0.7  # of an interval, by readings
-WILD, WILD_VOLTS = 3.0, 2.0  # times the usual largest drop; and volts beyond that
-LIVE = (0.7, 1.3)  # of nominal voltage; a mean outside this is an outage or an error
+OUTLYING_DROP = 3.0  # times the usual largest deviation of a meter's drop
+OUTLYING_VOLTS = 2.0  # beyond that
+LOWEST_LIVE = 0.7  # of nominal voltage; a mean outside these two is an outage or an error
+HIGHEST_LIVE = 1.3
+SPARE_WATTS = 20e3  # that one customer may draw beyond twice the transformer's peak
 
 
 class Input(NamedTuple):
@@ -100,13 +103,16 @@ def interval_means(readings: Readings, supply: Supply) -> list[DayRecord]:
 
 def _day_means(day: int, times: Reals, values: Reals, interval: float, supply: Supply) -> list[DayRecord]:
     count = min(FINEST, max(round(DAY / interval), 1))
-    count = math.gcd(count, FINEST) if DAY % count or FINEST % count else count
-    volts, amperes, watts, var = (values[:, channels] for channels in ByPhase.of(supply.phases))
-    amperes = np.abs(amperes)
-    nominal_voltage = supply.voltage
+    if DAY % count or FINEST % count:
+        count = math.gcd(count, FINEST)
+    channels = ByPhase.of(supply.phases)
+    volts = values[:, channels.volts]
+    amperes = np.abs(values[:, channels.amperes])
+    watts = values[:, channels.watts]
+    var = values[:, channels.vars]
     with np.errstate(all="ignore"):
         implied = np.hypot(watts, np.nan_to_num(var)) / volts
-        right = (np.isnan(amperes) | agree(amperes, implied, 0.0)) & _live(volts, nominal_voltage)
+        right = (np.isnan(amperes) | agree(amperes, implied, 0.0)) & _live(volts, supply.voltage)
     step = DAY / count
     holds = np.minimum(np.diff(times, append=np.inf), interval)
     edges = day * DAY + step * np.arange(count + 1)
@@ -118,15 +124,15 @@ def _day_means(day: int, times: Reals, values: Reals, interval: float, supply: S
         return np.diff(np.interp(edges, ends, np.column_stack([after - rate * holds, after]).ravel()))
 
     # The smart meters' means include an outage, but the live readings' would not.
-    outage = integral((volts < LIVE[0] * nominal_voltage).sum(axis=1).astype(float)) > 1e-3
+    dead_phases = (volts < LOWEST_LIVE * supply.voltage).sum(axis=1)
+    outage = integral(dead_phases.astype(float)) > 1e-3
     records = list[DayRecord]()
     for kind, columns in (("v", volts), ("p", watts), ("q", var)):
         for phase, column, good in zip(supply.phases, columns.T, right.T, strict=True):
             known = good & np.isfinite(column)
             seconds = integral(known.astype(float))
-            means = integral(np.where(known, column, 0)) / np.where(
-                (seconds >= COVERED * step) & ~outage, seconds, np.nan
-            )
+            is_covered = (seconds >= COVERED * step) & ~outage
+            means = integral(np.where(known, column, 0)) / np.where(is_covered, seconds, np.nan)
             records.append((transformer_series(f"{kind}{phase}"), day, means.astype(np.float32)))
     return records
 
@@ -136,30 +142,34 @@ def as_readings(data: MeterData) -> Readings:
     supply = data.supply
     values = np.tile(NOTHING, (len(data.times), 1))
     own = ByPhase.of(supply.phases)
-    power = (data.total_active, data.total_reactive)
+    watts = data.total_active
+    var = data.total_reactive
     values[:, own.volts] = data.busbar
-    values[:, own.amperes] = np.hypot(*power) / data.busbar
+    values[:, own.amperes] = np.hypot(watts, var) / data.busbar
     if not supply.neutral:  # a meter would have measured against the centre of the triangle
         phasors = data.busbar * supply.phase_frames
-        to_centre = (power[0] + 1j * power[1]) * (1 - phasors.mean(axis=1, keepdims=True) / phasors)
+        to_centre = (watts + 1j * var) * (1 - phasors.mean(axis=1, keepdims=True) / phasors)
         values[:, VOLTS] = np.nan
         values[:, LINE_VOLTS] = data.at_busbar(supply.pairs)
-        power = to_centre.real, to_centre.imag
-    values[:, own.watts], values[:, own.vars] = power
+        watts = to_centre.real
+        var = to_centre.imag
+    values[:, own.watts] = watts
+    values[:, own.vars] = var
     return Readings(data.times[data.usable], values[data.usable])
 
 
 def _live(volts: Reals, nominal_voltage: Reals | float) -> Mask:
-    return (volts > LIVE[0] * nominal_voltage) & (volts < LIVE[1] * nominal_voltage)
+    return (volts > LOWEST_LIVE * nominal_voltage) & (volts < HIGHEST_LIVE * nominal_voltage)
 
 
-def _without_wild(volts: Reals, busbar: Reals) -> Reals:
+def _without_outliers(volts: Reals, busbar: Reals) -> Reals:
     """A mean that an outage or an error has spoiled would outweigh weeks of good ones."""
     for column, at_busbar in zip(volts.T, busbar.T, strict=True):
         drop = column - at_busbar
-        if (known := np.isfinite(drop)).any():
-            off = np.abs(drop - np.median(drop[known]))
-            column[off > WILD * np.quantile(off[known], 0.95) + WILD_VOLTS] = np.nan
+        known = np.isfinite(drop)
+        if known.any():
+            deviation = np.abs(drop - np.median(drop[known]))
+            column[deviation > OUTLYING_DROP * np.quantile(deviation[known], 0.95) + OUTLYING_VOLTS] = np.nan
     return volts
 
 
@@ -169,9 +179,37 @@ def shared_days(records: Iterable[tuple[str, int]], start: float | None, end: fl
     customers = set[int]()
     for series, day in records:
         if (start or -math.inf) < (day + 1) * DAY and day * DAY < (end or math.inf):
-            (customers if split_series(series)[0] else transformer).add(day)
+            name, _ = split_series(series)
+            if name:
+                customers.add(day)
+            else:
+                transformer.add(day)
     both = sorted(transformer & customers)
-    return [day for day in range(both[0], both[-1] + 1) if day > both[-1] - most] if both else []
+    if not both:
+        return []
+    first = max(both[0], both[-1] - most + 1)
+    return list(range(first, both[-1] + 1))
+
+
+def _columns(
+    records: Sequence[DayRecord], customers: Container[str], days: Sequence[int]
+) -> tuple[dict[tuple[str, str], Reals], int]:
+    """Each series (days, intervals), by customer and quantity, and the intervals that a day has."""
+    wanted = []
+    lengths: dict[tuple[bool, str], Counter[int]] = defaultdict(Counter)  # of the records of each kind of series
+    for series, day, values in records:
+        name, quantity = split_series(series)
+        is_transformer = not name
+        if days[0] <= day <= days[-1] and (is_transformer or name in customers):
+            wanted.append((name, quantity, day, values))
+            lengths[is_transformer, quantity[0]][len(values)] += 1
+    usual_lengths = [counted.most_common(1)[0][0] for counted in lengths.values()]
+    count = min(FINEST, *usual_lengths)
+    columns: dict[tuple[str, str], Reals] = {}
+    for name, quantity, day, values in wanted:
+        column = columns.setdefault((name, quantity), np.full((len(days), count), np.nan))
+        column[day - days[0]] = resample(values, count)
+    return columns, count
 
 
 def gather(
@@ -184,18 +222,10 @@ def gather(
 ) -> MeterData:
     """Lay out some days in a row, at the coarsest interval that any kind of series usually has."""
     place = {customer.name.lower(): k for k, customer in enumerate(customers)}
-    wanted = [(*split_series(series), day, values) for series, day, values in records if days[0] <= day <= days[-1]]
-    wanted = [record for record in wanted if record[0] in place or not record[0]]
-    counts = {(bool(name), quantity[0]): Counter[int]() for name, quantity, *_ in wanted}
-    for name, quantity, _, values in wanted:
-        counts[bool(name), quantity[0]][len(values)] += 1
-    count = min(FINEST, *(usual.most_common(1)[0][0] for usual in counts.values()))
-    columns: dict[tuple[str, str], Reals] = {}
-    for name, quantity, day, values in wanted:
-        column = columns.setdefault((name, quantity), np.full((len(days), count), np.nan))
-        column[day - days[0]] = resample(values, count)
+    columns, count = _columns(records, place, days)
     times = days[0] * DAY + DAY / count * np.arange(len(days) * count)
-    within = (times >= (period[0] or -math.inf)) & (times + DAY / count <= (period[1] or math.inf))
+    start, end = period
+    within = (times >= (start or -math.inf)) & (times + DAY / count <= (end or math.inf))
 
     def table(keys: Sequence[tuple[str, str]]) -> Reals:
         found = np.full((within.sum(), len(keys)), np.nan)
@@ -204,18 +234,26 @@ def gather(
                 found[:, k] = columns[key].ravel()[within]
         return found
 
-    voltages = sorted(key for key in columns if key[0] and key[1].startswith(VOLTAGE))
-    unclear = [name for name, quantity in voltages if quantity == VOLTAGE and len(customers[place[name]].phases) > 1]
-    voltages = [key for key in voltages if key[1] != VOLTAGE or key[0] not in unclear]
+    def of_transformer(quantity: str) -> Reals:
+        return table([("", f"{quantity}{phase}") for phase in supply.phases])
+
+    voltages = []
+    unclear = []
+    for name, quantity in sorted(columns):
+        if not name or not quantity.startswith(VOLTAGE):
+            continue
+        if quantity == VOLTAGE and len(customers[place[name]].phases) > 1:
+            unclear.append(name)
+        else:
+            voltages.append((name, quantity))
     volts = table(voltages)
-    busbar, total_active, total_reactive = (
-        table([("", f"{kind}{phase}") for phase in supply.phases]) for kind in "vpq"
-    )
+    total_active = of_transformer(ACTIVE)
+    busbar = of_transformer(VOLTAGE)
     busbar = np.where(_live(busbar, supply.voltage), busbar, np.nan)
     active = table([(name, ACTIVE) for name in place])
     nominal = np.abs(supply.nominal(customers[place[name]].phases[0] for name, _ in voltages))
     usual = np.outer(busbar.mean(axis=1), nominal / supply.voltage)
-    most_watts = 2 * np.nan_to_num(np.abs(total_active)).sum(axis=1).max(initial=0) + 20e3
+    most_watts = 2 * np.nan_to_num(np.abs(total_active)).sum(axis=1).max(initial=0) + SPARE_WATTS
     return MeterData(
         supply=supply,
         start=float(times[within.argmax()]),
@@ -223,9 +261,9 @@ def gather(
         active=np.where(np.abs(active) < most_watts, active, np.nan),
         reactive=table([(name, REACTIVE) for name in place]),
         inputs=tuple(Input(place[name], int(quantity[1:] or 0)) for name, quantity in voltages),
-        voltage=_without_wild(np.where(_live(volts, nominal), volts, np.nan), usual),
+        voltage=_without_outliers(np.where(_live(volts, nominal), volts, np.nan), usual),
         busbar=busbar,
         total_active=total_active,
-        total_reactive=total_reactive,
+        total_reactive=of_transformer(REACTIVE),
         unclear=tuple(customers[place[name]].name for name in unclear),
     )

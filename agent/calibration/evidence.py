@@ -62,16 +62,30 @@ def weigh_power(
             tried = lags if sweep in (1, 2) else [lag[k]]
             series = {each: changes(shifted(active[:, k], each))[known] for each in tried}
             fits = {each: _gain(rest, x, choices, scale) for each, x in series.items()}
-            lag[k] = max(fits, key=lambda each: fits[each].max() - CONVINCING_POWER * (each != 0))
+            lag[k] = _likeliest_lag(fits, CONVINCING_POWER)
             own[:, k] = series[lag[k]]
             fit = fits[lag[k]]
             foreign[k] = sweep > 0 and fit.max() < -CONVINCING_POWER
+            if foreign[k]:
+                shares[k] = 0
+                log_likelihood[k] = 0
+                continue
             weights = np.exp(fit - fit.max())
-            shares[k] = weights @ choices / weights.sum() * ~foreign[k]
+            shares[k] = weights @ choices / weights.sum()
             if movable[k]:
-                log_likelihood[k, expected[k] > 0] = (fit - fit.max()) * ~foreign[k]
+                log_likelihood[k, expected[k] > 0] = fit - fit.max()
             rest -= np.outer(own[:, k], shares[k])
     return PowerEvidence(log_likelihood, lag, foreign, Y - rest, Y)
+
+
+def _likeliest_lag(log_likelihoods: dict[int, Reals], convincing: float) -> int:
+    """A clock is taken to be right, unless another lag fits better by `convincing`."""
+
+    def score(lag: int) -> float:
+        best = float(log_likelihoods[lag].max())
+        return best if lag == 0 else best - convincing
+
+    return max(log_likelihoods, key=score)
 
 
 def _gain(rest: Reals, x: Reals, choices: Reals, scale: Reals) -> Reals:
@@ -107,8 +121,9 @@ def weigh_voltage(measured: Reals, busbar: Reals, modelled: Reals, own: Reals, l
     fits = {lag: _residuals(shifted(measured, lag), busbar, modelled, own) for lag in lags}
     samples = np.isfinite(measured + own).sum() / INTERVALS_PER_VOLTAGE_SAMPLE
     likely = {lag: -samples / 2 * np.log(np.nanmean(rest**2, axis=0) + 1e-6) for lag, rest in fits.items()}
-    lag = max(likely, key=lambda each: likely[each].max() - CONVINCING_VOLTAGE * (each != 0))
-    left, before = (np.nanvar(np.diff(x)) for x in (fits[lag][:, likely[lag].argmax()], measured))
+    lag = _likeliest_lag(likely, CONVINCING_VOLTAGE)
+    left = np.nanvar(np.diff(fits[lag][:, likely[lag].argmax()]))
+    before = np.nanvar(np.diff(measured))
     # A coarse meter's own steps can never be explained.
     steps = np.diff(np.unique(measured[np.isfinite(measured)]))
     rounding = min(float(np.median(steps)), LARGEST_RESOLUTION) ** 2 / 6 if len(steps) else np.inf

@@ -11,16 +11,19 @@ from agent.calibration.calibrator import Calibrator
 from agent.calibration.data import MeterData
 from agent.calibration.unmetered import ENERGY_SD
 from agent.errors import InputError
-from agent.loads.history import DAY, billed_watts
+from agent.loads.history import DAY, HOUR, billed_watts
 from agent.network.model import Network
 from agent.network.supply import EVERY_PHASE, Supply, family_of
 
 FEWEST_DAYS = 3
 MOST_CALIBRATION_DAYS = 56
 MOST_CALIBRATED_CUSTOMERS = 1000
-SHOWN_FROM, SMALLEST_CHANGE = 3.0, 0.1  # standard deviations; the log of a factor
+SHOWN_FROM = 3.0  # standard deviations
+SMALLEST_CHANGE = 0.1  # the log of a factor
+SURE_FROM = 0.8  # the probability of a phase
 FEWEST_TURNED = 9  # customers
-METERS_SD, LEAST_UNEXPLAINED = 0.01, 200.0  # of the metered load, for the meters' own errors; watts
+METERS_SD = 0.01  # of the metered load, for the meters' own errors
+LEAST_UNEXPLAINED = 200.0  # watts
 
 
 class Move(NamedTuple):
@@ -76,32 +79,28 @@ def calibrate(network: Network, data: MeterData) -> Findings:
     _check(network, data)
     work = Calibrator(network, data)
     work.run()
-    names, first, last = [customer.name for customer in work.feeder.customers], *data.times[data.usable][[0, -1]]
-    earlier = network.calibrated_on or (first, last)
-    period = float(min(first, earlier[0])), float(max(last + data.step, earlier[1]))
-    corrected = replace(work.network(), records="calibrated", calibrated_on=period)
-    used = set(work.input_terminal)
-    tried = np.isfinite(work.voltage).sum(axis=0)
+    names = [customer.name for customer in work.feeder.customers]
+    times = data.times[data.usable]
+    start = float(times[0])
+    end = float(times[-1] + data.step)
+    if network.calibrated_on:
+        start = min(start, float(network.calibrated_on[0]))
+        end = max(end, float(network.calibrated_on[1]))
+    corrected = replace(work.network(), records="calibrated", calibrated_on=(start, end))
     return Findings(
         network=corrected,
-        times=data.times[data.usable],
+        times=times,
         metered=int(work.metered.sum()),
         moves=_moves(work, corrected),
         turned=_turned(network, corrected),
-        unsure=[c.name for c in corrected.customers if c.phase_probability and max(c.phase_probability) < 0.8],
+        unsure=[c.name for c in corrected.customers if c.phase_probability and max(c.phase_probability) < SURE_FROM],
         recorded_sureness=[max(c.phase_probability) for c in work.records.customers if c.phase_probability],
         changes=_changes(work),
         meters=_meters(work),
         file_lags={"power": work.power_file_lag * data.step, "voltage": work.voltage_file_lag * data.step},
         power_lags={name: lag * data.step for name, lag in zip(names, work.power.lag, strict=True) if lag},
         foreign=[name for name, foreign in zip(names, work.power.foreign, strict=True) if foreign],
-        unfit=list(
-            dict.fromkeys(
-                names[customer]
-                for k, (customer, _) in enumerate(data.inputs)
-                if tried[k] and k not in used and not work.power.foreign[customer]
-            )
-        ),
+        unfit=_unfit(work),
         unexplained=_unexplained(work),
     )
 
@@ -114,12 +113,23 @@ def _check(network: Network, data: MeterData) -> None:
             f"{len(network.customers)} customers is over calibration's limit of {MOST_CALIBRATED_CUSTOMERS}."
         )
     together = data.usable & np.isfinite(np.hstack([data.active, data.voltage])).any(axis=1)
-    if (days := together.sum() * data.step / DAY) < FEWEST_DAYS or data.step > 3600:
+    days = together.sum() * data.step / DAY
+    if days < FEWEST_DAYS or data.step > HOUR:
         raise InputError(
             f"there is too little data, so nothing was changed. Calibration needs {FEWEST_DAYS} days, in intervals of "
             "an hour or less, on which both the smart meters and the transformer's V and P by phase are known. "
             f"There are {days:.1f}, in intervals of {data.step / 60:g} minutes."
         )
+
+
+def _unfit(work: Calibrator) -> list[str]:
+    """The customers with an input that has data and fits no phase, unless their meter is from elsewhere."""
+    has_data = np.isfinite(work.voltage).sum(axis=0) > 0
+    names = []
+    for k, (customer, _) in enumerate(work.data.inputs):
+        if has_data[k] and k not in work.input_terminal and not work.power.foreign[customer]:
+            names.append(work.feeder.customers[customer].name)
+    return list(dict.fromkeys(names))
 
 
 def _moves(work: Calibrator, corrected: Network) -> list[Move]:
@@ -131,15 +141,8 @@ def _moves(work: Calibrator, corrected: Network) -> list[Move]:
             recorded = before.phases[0] if max(before.phase_probability) > 0.5 else None
             phase = after.phases[0]
             if recorded != phase:
-                moves.append(
-                    Move(
-                        after.name,
-                        recorded,
-                        phase,
-                        after.phase_probability[family_of(phase).index(phase)],
-                        after.name in metered,
-                    )
-                )
+                probability = after.phase_probability[family_of(phase).index(phase)]
+                moves.append(Move(after.name, recorded, phase, probability, metered=after.name in metered))
     return moves
 
 
@@ -152,8 +155,10 @@ def _turned(records: Network, corrected: Network) -> dict[int, int]:
     ]
     agreeing = {order: sum(order[phases.index(old)] == new for old, new in pairs) for order in permutations(phases)}
     best = max(agreeing, key=agreeing.__getitem__)
-    alike = len(pairs) >= FEWEST_TURNED and agreeing[best] > max(0.6 * len(pairs), 1.5 * agreeing[phases])
-    return {old: new for old, new in zip(phases, best, strict=True) if old != new} if alike else {}
+    stands_out = agreeing[best] > max(0.6 * len(pairs), 1.5 * agreeing[phases])
+    if len(pairs) < FEWEST_TURNED or not stands_out:
+        return {}
+    return {old: new for old, new in zip(phases, best, strict=True) if old != new}
 
 
 def _changes(work: Calibrator) -> list[ImpedanceChange]:
@@ -175,14 +180,14 @@ def _meters(work: Calibrator) -> list[VoltageMeter]:
     feeder = work.feeder
     data = work.data
     for (k, terminal), offset in zip(work.input_terminal.items(), work.residuals.mean.tolist(), strict=True):
-        (customer, number) = data.inputs[k]
+        customer, number = data.inputs[k]
         after = work.solved.voltage[:, terminal]
         own = np.flatnonzero((feeder.terminal_customer == customer) & (work.recorded > 0))
         as_recorded = own[min(max(number - 1, 0), len(own) - 1)]
         found.append(
             VoltageMeter(
                 customer=feeder.customers[customer].name,
-                number=number * (len(own) > 1),
+                number=number if len(own) > 1 else 0,
                 phase=EVERY_PHASE[feeder.terminal_phase[terminal]],
                 gain=offset / float(after.mean()),
                 lag=work.voltage_lag[k] * data.step,
@@ -196,26 +201,37 @@ def _meters(work: Calibrator) -> list[VoltageMeter]:
 
 def _unexplained(work: Calibrator) -> dict[int, float]:
     """Mean power that is clearly beyond what the smart meters, the other customers and the losses account for."""
-    loads = work.loads
-    shares = work.phases.expected_shares() @ work.shown
-    # The season is taken from the customers that have both a smart meter and an annual energy.
-    billed = billed_watts(work.feeder)
-    known = work.metered & (billed > 0)
-    season = np.clip(loads.active[:, known].mean(axis=0).sum() / billed[known].sum(), 0.3, 3) if known.any() else 1
     if not work.metered.any():
         return {}
-    neighbours = loads.active.mean(axis=0)[work.metered]
-    watts = np.where(np.isnan(billed), neighbours.mean(), season * loads.unmetered) * ~work.metered
+    loads = work.loads
+    billed = billed_watts(work.feeder)
+    # The season is taken from the customers that have both a smart meter and an annual energy.
+    has_both = work.metered & (billed > 0)
+    season = 1.0
+    if has_both.any():
+        season = np.clip(loads.active[:, has_both].mean(axis=0).sum() / billed[has_both].sum(), 0.3, 3)
+
     # Without an annual energy, a customer may draw anything that a neighbour does, or have PV.
+    neighbours = loads.active.mean(axis=0)[work.metered]
+    watts = np.where(np.isnan(billed), neighbours.mean(), season * loads.unmetered)
     spread = np.where(np.isnan(billed), np.hypot(neighbours.std(), neighbours.mean()), ENERGY_SD * watts)
-    shares = np.column_stack([np.ones(len(shares)), shares])
+    watts[work.metered] = 0
+    spread[work.metered] = 0
+
+    # The first column is for all phases together.
+    on_phases = work.phases.expected_shares() @ work.shown
+    shares = np.column_stack([np.ones(len(on_phases)), on_phases])
     mean = work.solved.unexplained.mean(axis=0)
     excess = np.append(mean.sum(), mean) - watts @ shares
-    variance = (spread**2 * ~work.metered) @ shares + watts**2 @ (shares * (1 - shares))
+    variance = spread**2 @ shares + watts**2 @ (shares * (1 - shares))
     variance += (METERS_SD * np.abs(loads.active).mean(axis=0) @ shares) ** 2
-    clear = {
-        k: float(w) for k, w in enumerate(excess) if abs(w) > max(SHOWN_FROM * variance[k] ** 0.5, LEAST_UNEXPLAINED)
-    }
+    clear = {}
+    for phase, its_excess in enumerate(excess.tolist()):
+        if abs(its_excess) > max(SHOWN_FROM * variance[phase] ** 0.5, LEAST_UNEXPLAINED):
+            clear[phase] = its_excess
+
+    by_phase = {phase: its_excess for phase, its_excess in clear.items() if phase != 0}
     # Without a neutral, the customers' power factors move watts from one phase to another.
-    by_phase = {phase: w for phase, w in clear.items() if phase and work.data.supply.neutral}
-    return by_phase or {phase: w for phase, w in clear.items() if not phase}
+    if by_phase and work.data.supply.neutral:
+        return by_phase
+    return {0: clear[0]} if 0 in clear else {}

@@ -78,9 +78,10 @@ class FlowSolver:
         )
         self.per_ampere = self._at_buses[feeder.terminal_bus, self.place]
         # What one volt on each of the busbar's conductors gives while no customer draws anything
-        idle = np.zeros((len(frames), len(supply.phases))), np.diag(supply.phase_frames)
-        self._per_volt = at_terminals(feeder, voltages(feeder, *idle)) / frames[:, None]
-        self._into_shunts = inflow(feeder, *idle) / supply.phase_frames[:, None]
+        no_current = np.zeros((len(frames), len(supply.phases)))
+        one_volt = np.diag(supply.phase_frames)
+        self._per_volt = at_terminals(feeder, voltages(feeder, no_current, one_volt)) / frames[:, None]
+        self._into_shunts = inflow(feeder, no_current, one_volt) / supply.phase_frames[:, None]
 
     def solve(self, loads: Loads, used: Reals) -> HistoryFlow:
         """What the smart meters miss of a phase's P is shared among the unmetered, by energy. Q goes by consumption."""
@@ -88,7 +89,9 @@ class FlowSolver:
         owner = self.feeder.terminal_customer[at]
         on_phase = self.on_phase[at]
         shares = self._shares[at]
-        weighted = on_phase.T * used[at] * (loads.unmetered + 1e-3 * np.abs(loads.active).mean(axis=0) + 1e-6)[owner]
+        # The metered get a slight weight, for a phase on which all have a meter.
+        weight = loads.unmetered + 1e-3 * np.abs(loads.active).mean(axis=0) + 1e-6
+        weighted = on_phase.T * used[at] * weight[owner]
         share = np.linalg.pinv(weighted @ on_phase) @ weighted
         metered = loads.active[:, owner] * used[at]
         measured_q = loads.reactive[:, owner] * used[at]

@@ -41,40 +41,40 @@ class Factors:
         return blocks(len(self.network.lines), len(self.network.cables), len(self.network.cables))
 
     def applied(self) -> Network:
-        (lines, r, x), (line_sd, r_sd, _) = (
-            [values[p].tolist() for p in self.parts] for values in (np.exp(self.logs), self.sd)
-        )
-
-        def scaled(matrix: tuple[tuple[float, ...], ...], factor: float) -> tuple[tuple[float, ...], ...]:
-            return matrix if factor == 1 else tuple(tuple(round(value * factor, 6) for value in row) for row in matrix)
-
-        return replace(
-            self.network,
-            lines=tuple(
-                replace(
-                    line, factor=line.factor if factor == 1 else round((line.factor or 1) * factor, 4), sd=round(sd, 3)
-                )
-                for line, factor, sd in zip(self.network.lines, lines, line_sd, strict=True)
-            ),
-            cables={
-                name: replace(cable, r=scaled(cable.r, r[k]), x=scaled(cable.x, x[k]), sd=round(r_sd[k], 3))
-                for k, (name, cable) in enumerate(self.network.cables.items())
-            },
-        )
+        of_lines, of_r, of_x = self.parts
+        factors = np.exp(self.logs).tolist()
+        sds = self.sd.tolist()
+        lines = []
+        for line, factor, sd in zip(self.network.lines, factors[of_lines], sds[of_lines], strict=True):
+            corrected = line.factor if factor == 1 else round((line.factor or 1) * factor, 4)
+            lines.append(replace(line, factor=corrected, sd=round(sd, 3)))
+        cables = {}
+        for k, (name, cable) in enumerate(self.network.cables.items()):
+            r = _scaled(cable.r, factors[of_r.start + k])
+            x = _scaled(cable.x, factors[of_x.start + k])
+            cables[name] = replace(cable, r=r, x=x, sd=round(sds[of_r.start + k], 3))
+        return replace(self.network, lines=tuple(lines), cables=cables)
 
     def to_branches(self, feeder: Feeder) -> Reals:
         """L: each line's and cable's share of each branch's R, and then of its X."""
         network = self.applied()
-        (_, *of_cables) = self.parts
+        of_cables = self.parts[1:]
         cable_at = {name: k for k, name in enumerate(network.cables)}
         L = np.zeros((2, len(feeder.buses), len(self.logs)))
         for k, line in enumerate(network.lines):
-            if (bus := feeder.line_bus.get(line.name.lower())) is not None:
+            bus = feeder.line_bus.get(line.name.lower())
+            if bus is not None:
                 cable = network.cables[line.cable]
                 for shares, matrix, part in zip(L, (cable.r, cable.x), of_cables, strict=True):
                     ohms = abs(matrix[0][0]) * line.length * (line.factor or 1)
                     shares[bus, [k, part.start + cable_at[line.cable]]] += ohms
         return np.concatenate(L / (L.sum(axis=2, keepdims=True) / 2 + 1e-15))
+
+
+def _scaled(matrix: tuple[tuple[float, ...], ...], factor: float) -> tuple[tuple[float, ...], ...]:
+    if factor == 1:
+        return matrix
+    return tuple(tuple(round(value * factor, 6) for value in row) for row in matrix)
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,7 @@ def fit_step(
             block = (A[here].T @ W[np.ix_(here, there)] @ A[there]) * (its_drops.T @ other_drops)
             H += block if first == second else block + block.T
 
+    # φ = Λ Lᵀ (I + H L Λ Lᵀ)⁻¹ (g + H L φ before)
     L = factors.to_branches(feeder)
     variance = Factors.of_records(factors.network).sd ** 2
     prior = (L * variance) @ L.T
@@ -131,6 +132,7 @@ def drop_sd(feeder: Feeder, covariance: Reals, drops: Drops, terminals: Indices)
     for phase, volts in enumerate(drops.volts.swapaxes(0, 1)):
         here = drops.phase[terminals] == phase
         squares = volts.T @ volts
-        unknown, whole = (np.vecdot(A[here] @ matrix, A[here]) for matrix in (covariance * squares, squares))
+        unknown = np.vecdot(A[here] @ (covariance * squares), A[here])
+        whole = np.vecdot(A[here] @ squares, A[here])
         found[here] = np.sqrt(np.abs(unknown) / (whole + 1e-12))
     return np.maximum(found, LEAST_DROP_SD)

@@ -14,7 +14,8 @@ from agent.network.spurs import find_groups, with_phases
 from agent.network.supply import EVERY_PHASE, family_of
 
 EvidenceSource = Literal["power", "voltage", "neighbours", "energy"]
-SUREST, SUREST_WITHOUT_METER = 0.999, 0.9  # neighbours without a meter can pass for each other
+SUREST = 0.999
+SUREST_WITHOUT_METER = 0.9  # neighbours without a meter can pass for each other
 OPEN_BELOW = 0.7
 MOVES_AT = 1.5  # times as likely as the recorded phase
 RECORDS_WORTH = 5  # customers: the weight of the usual share of wrong records, against this site's own
@@ -26,18 +27,19 @@ class PhaseProbabilities:
     def __init__(self, records: Network) -> None:
         self.groups = find_groups(records)
         customers = build_feeder(records).customers
-        self._place = place = {customer.name: k for k, customer in enumerate(customers)}
+        self._place = {customer.name: k for k, customer in enumerate(customers)}
         self._group_of = np.arange(len(customers))
         self._recorded = np.array([[phase in c.phases for phase in EVERY_PHASE] for c in customers])
         self._stated = self._recorded / self._recorded.sum(axis=1, keepdims=True)
         self._possible = self._recorded.copy()
         self.movable = np.zeros(len(customers), bool)
         for group in self.groups:
-            members = [place[name] for name in group.customers]
-            possible, family = (np.isin(EVERY_PHASE, each) for each in (group.phases, family_of(group.phases[0])))
+            members = [self._place[name] for name in group.customers]
+            possible = np.isin(EVERY_PHASE, group.phases)
+            family = np.isin(EVERY_PHASE, family_of(group.phases[0]))
             stated = np.zeros(len(EVERY_PHASE))
             stated[family] = np.mean([customers[k].phase_probability or self._stated[k, family] for k in members], 0)
-            stated *= possible
+            stated[~possible] = 0
             self._stated[members] = stated / stated.sum() if stated.any() else possible / possible.sum()
             self._group_of[members] = members[0]
             self._possible[members] = possible
@@ -64,7 +66,9 @@ class PhaseProbabilities:
         by_chance = 1 - 1 / self._possible.sum(axis=1).max()
         share = min((wrong + RECORDS_WORTH * WRONG_PHASE) / (tested.sum() + RECORDS_WORTH), by_chance)
         others = self._possible & ~self._recorded
-        learned = self._recorded * (1 - share) + others * share / np.maximum(others.sum(axis=1, keepdims=True), 1)
+        on_each_other = share / np.maximum(others.sum(axis=1, keepdims=True), 1)
+        learned = np.where(others, on_each_other, 0)
+        learned[self._recorded] = 1 - share
         self._prior = np.where(doubted[:, None], learned, self._stated)
 
     def probability(self, without: EvidenceSource | None = None) -> Reals:
@@ -88,9 +92,9 @@ class PhaseProbabilities:
             terminals = np.flatnonzero(feeder.terminal_customer == self._group_of[k])
             phases = feeder.terminal_phase[terminals]
             volts = voltage[:, terminals]
-            self._hedged[k] = phases[
-                (np.abs(volts[..., None] - volts[:, None]).mean(axis=0) @ probability[k, phases]).argmin()
-            ]
+            apart = np.abs(volts[..., None] - volts[:, None]).mean(axis=0)
+            expected_error = apart @ probability[k, phases]
+            self._hedged[k] = phases[expected_error.argmin()]
 
     def used(self, feeder: Feeder) -> Reals:
         """Each terminal's share of its customer's power, in a feeder with every choice."""
@@ -108,8 +112,10 @@ class PhaseProbabilities:
         stated = probability + surplus * (even - probability)
         stated = np.add(*np.hsplit(stated, 2)).round(4).tolist()  # each customer has only one family of phases
         moved = with_phases(network, {group: int(chosen[self._place[group.customers[0]]]) for group in self.groups})
-        customers = (
-            replace(c, phase_probability=cast(Any, tuple(stated[k]))) if self.movable[k := self._place[c.name]] else c
-            for c in moved.customers
-        )
+        customers = []
+        for customer in moved.customers:
+            k = self._place[customer.name]
+            if self.movable[k]:
+                customer = replace(customer, phase_probability=cast(Any, tuple(stated[k])))
+            customers.append(customer)
         return replace(moved, customers=tuple(customers))

@@ -60,11 +60,12 @@ class _Fit:
             precision = _updated(precision, self._chosen[other], -1)
         gains, options = self._gains(precision, k)
         answers = []
-        for choice, h in enumerate(options.T if other is not None else ()):
-            assert other is not None
-            theirs, their_options = self._gains(_updated(precision, h, 1), other)
-            gains[choice] += (theirs + self._log_prior[other]).max()
-            answers.append(their_options[:, (theirs + self._log_prior[other]).argmax()])
+        if other is not None:
+            for choice, h in enumerate(options.T):
+                their_gains, their_options = self._gains(_updated(precision, h, 1), other)
+                log_odds = their_gains + self._log_prior[other]
+                gains[choice] += log_odds.max()
+                answers.append(their_options[:, log_odds.argmax()])
         best = int((gains + self._log_prior[k]).argmax())
         self._chosen[k] = options[:, best]
         self._precision = _updated(precision, self._chosen[k], 1)

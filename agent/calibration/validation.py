@@ -27,6 +27,7 @@ FEWEST_SCORED_INTERVALS = 12  # of one meter
 FEWEST_FOR_NOISE = 6  # meters
 MOST_NOISE = 0.35  # volts: that of a meter that gives whole volts
 WARM_UP = 3 * DAY  # of history, before which the estimates say little about the site
+SHORTEST_SCORED = DAY / 2
 LEAST_NOISE_LEFT = 0.1  # of a mean square error, however noisy the meter is taken to be
 
 
@@ -54,8 +55,9 @@ class Validation:
     @property
     def overall(self) -> Score:
         intervals = [score.intervals for score in self.scores]
-        gain, *rest = np.average([(s.gain, s.error, s.coverage, s.busbar_error) for s in self.scores], 0, intervals)
-        return Score("all", 0, sum(intervals), gain, *rest)
+        figures = [(score.gain, score.error, score.coverage, score.busbar_error) for score in self.scores]
+        gain, error, coverage, busbar_error = np.average(figures, axis=0, weights=intervals)
+        return Score("all", 0, sum(intervals), gain, error, coverage, busbar_error)
 
 
 def validate(
@@ -66,7 +68,7 @@ def validate(
     scored = _scored(data, history_start, calibrated_on)
     lag = common_lag(data.voltage, data.busbar, data.step) or 0
     measured = shifted(data.voltage, lag)
-    (estimate, sd) = _interval_means(data, len(points), replay.stretches())
+    estimate, sd = _interval_means(data, len(points), replay.stretches())
     matched = _match(customers, data, points, measured, estimate)
     errors = {k: measured[:, k] - estimate[:, at] for k, at in matched.items()}
     errors = {k: error for k, error in errors.items() if np.isfinite(error[scored]).sum() >= FEWEST_SCORED_INTERVALS}
@@ -102,23 +104,28 @@ def _scored(data: MeterData, history_start: float, calibrated_on: tuple[float, f
     start, end = calibrated_on or (0, 0)
     seen = usable & (times + data.step > start) & (times < end)
     scored = usable & ~seen
-    if (warm := scored & (times >= history_start + WARM_UP)).sum() * data.step >= DAY / 2:
+    warm = scored & (times >= history_start + WARM_UP)
+    if warm.sum() * data.step >= SHORTEST_SCORED:
         return warm
-    if scored.sum() * data.step < DAY / 2:
+    if scored.sum() * data.step >= SHORTEST_SCORED:
+        return scored
+    if seen.any():
         raise InputError(
             "the network was calibrated on this period, so a score would flatter it. "
             "Give later data, or calibrate again with --spare-days."
-            if seen.any()
-            else "there is too little data. Validation needs half a day of voltages beside the transformer's readings."
         )
-    return scored
+    raise InputError(
+        "there is too little data. Validation needs half a day of voltages beside the transformer's readings."
+    )
 
 
 def _offsets(error: Reals, sd: Reals) -> Reals:
     """For each interval, the meter's offset in volts as the other blocks give it."""
     known = np.isfinite(error)
     block = np.minimum(np.cumsum(known) * BLOCKS // (known.sum() + 1), BLOCKS - 1)
-    sums, weights = (np.bincount(block[known], values[known], BLOCKS) for values in (error / sd**2, 1 / sd**2))
+    variance = sd[known] ** 2
+    sums = np.bincount(block[known], error[known] / variance, BLOCKS)
+    weights = np.bincount(block[known], 1 / variance, BLOCKS)
     return np.asarray(((sums.sum() - sums) / (weights.sum() - weights))[block])
 
 
