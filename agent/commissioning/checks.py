@@ -25,6 +25,7 @@ from agent.measurements.usual import UsualLoad
 from agent.messaging.connection import connected
 from agent.messaging.payloads import StoredHealth
 from agent.moments import find_zone, iso
+from agent.network.model import Customer
 from agent.network.plausible import doubt_without_history, impedance_doubt
 from agent.service.clock import EARLIEST
 from agent.service.connections import push_subscriptions
@@ -48,6 +49,7 @@ Q_LEADING = (
     "Q is leading, by {:.1f} kvar, where most loads lag. Compare with the meter's display: if that shows it as "
     "inductive, copy its profile and turn the sign of the scale for Q."
 )
+LEAST_FREE_MEBIBYTES = 100
 METER_HELD = "A running gateway may be holding the meter's only connection: stop it first"
 
 
@@ -65,6 +67,15 @@ def believable(meter: Meter, *, extras: bool = False) -> Values:
     return values
 
 
+def _remove_key(data: Any, location: tuple[int | str, ...]) -> None:
+    """Take a key out of nested tables, if it is there."""
+    with contextlib.suppress(LookupError, TypeError, ValueError):
+        *steps, last = location
+        for step in steps:
+            data = data[step]
+        del data[last]
+
+
 @dataclass
 class Inspection:
     path: Path
@@ -75,7 +86,8 @@ class Inspection:
     _trained: Trained | None = field(default=None, init=False)
 
     def _say(self, level: Level, part: str, text: str) -> None:
-        self.problems += level == "PROBLEM"
+        if level == "PROBLEM":
+            self.problems += 1
         self.show(level, part, text)
 
     @contextlib.contextmanager
@@ -117,25 +129,21 @@ class Inspection:
     def _site(self) -> Site | None:
         """Faulty keys are reported and set aside, so that the other checks can still run."""
         data: Any = read_toml(self.path)
-        for first in (True, False):
-            try:
-                site = Site.model_validate(data, context=self.path.parent)
-            except ValidationError as error:
-                for fault in describe(error, data, is_toml=True) if first else ():
-                    self._say("PROBLEM", "site file", f"{self.path}: {fault}")
-                for item in error.errors():
-                    with contextlib.suppress(LookupError, TypeError, ValueError):
-                        *steps, last = item["loc"]
-                        node = data
-                        for step in steps:
-                            node = node[step]
-                        del node[last]
-            else:
-                if first:
-                    self._say("ok", "site file", f"site {site.site}, a poll every {site.interval:g} s")
-                return site
-        self._say("note", "site file", "the other checks need a valid site file")
-        return None
+        try:
+            site = Site.model_validate(data, context=self.path.parent)
+        except ValidationError as error:
+            for fault in describe(error, data, is_toml=True):
+                self._say("PROBLEM", "site file", f"{self.path}: {fault}")
+            for item in error.errors():
+                _remove_key(data, item["loc"])
+        else:
+            self._say("ok", "site file", f"site {site.site}, a poll every {site.interval:g} s")
+            return site
+        try:
+            return Site.model_validate(data, context=self.path.parent)
+        except ValidationError:
+            self._say("note", "site file", "the other checks need a valid site file")
+            return None
 
     def _network(self, site: Site) -> None:
         found = in_use(site)
@@ -158,12 +166,13 @@ class Inspection:
 
     def _database(self, site: Site) -> None:
         path = site.database
-        importing = "Add some with: feederlens history import FILE --config " + str(self.path)
         if not os.access(path.parent, os.W_OK | os.X_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise InputError(f"{path} cannot be written. Create its folder, or run this as the gateway's user.")
-        if (free := shutil.disk_usage(path.parent).free / 2**20) < 100:
+        free = shutil.disk_usage(path.parent).free / 2**20
+        if free < LEAST_FREE_MEBIBYTES:
             self._say("PROBLEM", "database", f"only {free:.0f} MiB are free on its disk. Make room.")
-        zone = renamed = None
+        zone = None
+        renamed = None
         if not path.exists():
             self._say("ok", "database", f"{path} will be created")
         else:
@@ -175,18 +184,25 @@ class Inspection:
                     zone, renamed = mismatches(path, self._estimator)
             except sqlite3.Error as error:
                 raise InputError(f"{path}: {error}. The gateway sets a damaged file aside when it starts.") from None
-            self._say("ok", "database", f"{path} is sound" + "; a gateway is running on it" * self._running)
+            sound = f"{path} is sound"
+            if self._running:
+                sound += "; a gateway is running on it"
+            self._say("ok", "database", sound)
         if self._estimator is None:
             return
         if zone:
             self._say("PROBLEM", "history", zone)
         if renamed:
             self._say("note", "history", renamed)
-        customers = self._estimator.feeder.customers
+        self._describe_history(self._estimator.feeder.customers)
+
+    def _describe_history(self, customers: list[Customer]) -> None:
+        importing = f"Add some with: feederlens history import FILE --config {self.path}"
         history = self._history
-        if history is None or not (known := history.known()).any():
+        if history is None or not history.known().any():
             self._say("note", "history", f"there is none, so the band will be wide. {importing}")
             return
+        known = history.known()
         self._say("ok", "history", f"{known.sum()} of {len(customers)} customers, at {history.step / 60:g} minutes")
         if not known.all():
             names = (customer.name for customer, has in zip(customers, known, strict=True) if not has)
@@ -237,31 +253,40 @@ class Inspection:
                 usual = self._trained.usual.loads_at(now).get(config.place.name if config.place else TRANSFORMER)
         if usual and not usual.q_follows_load:
             expected = replace(expected, q_follows_load=False)
-        faults += wiring_faults(values, expected) + (dead_cts(values, usual) if usual else [])
+        faults += wiring_faults(values, expected)
+        if usual:
+            faults += dead_cts(values, usual)
         for fault in faults:
             self._say("PROBLEM", part, f"wiring: {fault}.")
-        if not faults:
-            volts = ", ".join(f"{values[name]:.1f}" for name in sorted(values) if name[0] == "v")
-            watts = [values[name] for name in ("p1", "p2", "p3") if name in values] or [values.get("p", 0.0)]
-            self._say("ok", part, f"{volts or 'no'} V; {sum(watts) / 1000:.1f} kW")
-            if min(watts, default=0) < -200 and not any(expected.exports or ()):
-                self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
-            var = sum(values.get(f"q{k}", 0) for k in "123") or values.get("q", 0)
-            if expected.q_follows_load and sum(watts) > 1000 and var < -0.15 * sum(watts):
-                self._say("note", part, Q_LEADING.format(-var / 1000))
-            if usual and supply:
-                self._load(part, values, usual, supply.voltage, zone_known=expected.zone_known)
+        if faults:
+            return
+        self._describe_reading(part, values, expected)
+        if usual and supply:
+            self._load(part, values, usual, supply.voltage, zone_known=expected.zone_known)
+
+    def _describe_reading(self, part: str, values: Values, expected: Expected) -> None:
+        volts = ", ".join(f"{values[name]:.1f}" for name in sorted(values) if name[0] == "v")
+        watts = [values[name] for name in ("p1", "p2", "p3") if name in values] or [values.get("p", 0.0)]
+        self._say("ok", part, f"{volts or 'no'} V; {sum(watts) / 1000:.1f} kW")
+        if min(watts) < -200 and not any(expected.exports or ()):
+            self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
+        var = sum(values.get(f"q{k}", 0) for k in "123") or values.get("q", 0)
+        if expected.q_follows_load and sum(watts) > 1000 and var < -0.15 * sum(watts):
+            self._say("note", part, Q_LEADING.format(-var / 1000))
 
     def _load(self, part: str, values: Values, usual: UsualLoad, volts: float, *, zone_known: bool) -> None:
-        if (compared := against_history(values, usual, volts)) is None:
+        compared = against_history(values, usual, volts)
+        if compared is None:
             return
         fits, words = compared
-        old = self._history is not None and self._history.age_days > OLD_AFTER_DAYS
-        causes = CHECK_RATIO + ("" if zone_known else ", and the site's timezone, which is UTC")
         if fits:
             self._say("ok", part, words)
-        else:
-            self._say("note" if old else "PROBLEM", part, f"{words}. {causes}.")
+            return
+        causes = CHECK_RATIO
+        if not zone_known:
+            causes += ", and the site's timezone, which is UTC"
+        is_old = self._history is not None and self._history.age_days > OLD_AFTER_DAYS
+        self._say("note" if is_old else "PROBLEM", part, f"{words}. {causes}.")
 
     def _broker(self, site: Site, config: BrokerConfig, part: str, everything: list[Traffic]) -> None:
         broker = config.resolve()
@@ -270,16 +295,21 @@ class Inspection:
         if self._running and (broker.client_id or (is_main and self._runs_on_one_connection(site))):
             self._say("note", part, "not tried, as that would evict the running gateway. See: feederlens status")
             return
-        kinds = {"status", *(["estimate"] if is_main else []), *(["boundary", "model"] if is_live else [])}
+        kinds = {"status"}
+        if is_live:
+            kinds |= {"boundary", "model"}
+        if is_main:
+            kinds.add("estimate")
+        wanted = dict(subscriptions(site)) if is_live else {}
+        if is_main:
+            wanted.update(push_subscriptions(site))
         sent = [each for each in everything if each.kind in kinds]
         own_id = broker.client_id or f"feederlens-{site.site}-check"
-        wanted = {**(subscriptions(site) if is_live else {}), **(push_subscriptions(site) if is_main else {})}
         with connected(broker, own_id, wanted) as connection:
-            problems = (
-                [connection.problem]
-                if connection.problem
-                else obstacles(site, connection, sent, may_publish=not self._running)
-            )
+            if connection.problem:
+                problems = [connection.problem]
+            else:
+                problems = obstacles(site, connection, sent, may_publish=not self._running)
         for problem in problems:
             self._say("PROBLEM", part, f"{broker}: {problem}")
         if not problems:
@@ -291,7 +321,8 @@ class Inspection:
 
     def _runs_on_one_connection(self, site: Site) -> bool:
         with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(open_reader(site.database)) as db:
-            if (health := read_meta(db, "health", StoredHealth)) and "broker" in health.parts:
+            health = read_meta(db, "health", StoredHealth)
+            if health and "broker" in health.parts:
                 return site.mqtt.connections == 1 or health.parts["broker"].detail.endswith(ON_ONE)
         return site.mqtt.connections == 1
 

@@ -11,6 +11,7 @@ from agent.measurements.reading import PHASES
 from agent.measurements.usual import UsualLoad
 from drivers.wiring import Values
 
+SUPPLIED_FROM = 20  # volts; a phase with less is off, so its CT has nothing to measure
 LEAST_TOLERANCE = 2.0  # either way
 LEAST_APPARENT = 0.12  # of the usual load
 MOST_REACTIVE = 0.33  # Q over P of a feeder, at most, as a rule
@@ -20,7 +21,7 @@ def dead_cts(values: Values, usual: UsualLoad) -> list[str]:
     live = PHASES[: len(usual.load)]
     amperes = np.abs([values.get(f"i{phase}", math.nan) for phase in live])
     dead = (amperes < least_current(usual.daily_load)) & (usual.load >= SMALLEST_LOAD)
-    dead &= [values.get(f"v{phase}", math.inf) > 20 for phase in live]
+    dead &= [values.get(f"v{phase}", math.inf) > SUPPLIED_FROM for phase in live]
     dead &= amperes < max(0.1 * np.nan_to_num(amperes).max(), 0.1)  # if all are small, the ratio is wrong
     if not dead.any() or not (usual.from_history or (amperes > SMALLEST_LOAD).any()):
         return []
@@ -38,29 +39,31 @@ def tolerance(customers: Reals) -> Reals:
 
 def against_history(values: Values, usual: UsualLoad, volts: float) -> tuple[bool, str] | None:
     """Whether the load fits, and the figures in words. None if there is nothing to compare."""
-    watts, reactive, amperes = (_by_phase(values, kind, len(usual.load)) for kind in "pqi")
-    if np.isnan(watts[-1]) and usual.dark:
+    # Each array has the phases, and then their total.
+    whole = len(usual.load)
+    watts = _by_phase(values, "p", whole)
+    reactive = _by_phase(values, "q", whole)
+    amperes = _by_phase(values, "i", whole)
+    if np.isnan(watts[whole]) and usual.dark:
         watts = volts * np.abs(amperes)
-    load, most_generation, customers = (
-        np.append(x, x.sum()) for x in (usual.load, usual.most_generation, usual.customers)
-    )
-    load = volts * load
-    most_generation = volts * most_generation
-    ratio = tolerance(customers)
-    if not usual.from_history or load[-1] < volts * SMALLEST_LOAD:
+    load = volts * _with_total(usual.load)
+    most_generation = volts * _with_total(usual.most_generation)
+    ratio = tolerance(_with_total(usual.customers))
+    if not usual.from_history or load[whole] < volts * SMALLEST_LOAD:
         return None
 
     def words(k: int) -> str:
-        what = f"on phase {PHASES[k]} " if k < len(usual.load) else ""
+        what = f"on phase {PHASES[k]} " if k < whole else ""
         shown = volts * abs(amperes[k]) if np.isnan(watts[k]) else watts[k]
         return (
             f"the load {what}is {shown / 1000:.3g} kW, where history gives about {load[k] / 1000:.3g} kW at this hour; "
             f"a factor of {ratio[k]:.1f} either way is accepted"
         )
 
-    whole = len(usual.load)
     least = load / ratio
-    wrong = (watts > ratio * load) | ((watts >= 0) & (watts + most_generation < least))
+    too_high = watts > ratio * load
+    too_low = (watts >= 0) & (watts + most_generation < least)
+    wrong = too_high | too_low
     # PV may cancel P, but some Q and some unbalance always stay.
     wrong[whole] |= volts * np.abs(amperes[:whole]).sum() < LEAST_APPARENT * load[whole]
     for k in (whole, *range(whole)):
@@ -73,6 +76,10 @@ def against_history(values: Values, usual: UsualLoad, volts: float) -> tuple[boo
     if usual.q_follows_load and abs(reactive[whole]) > ratio[whole] * MOST_REACTIVE * load[whole]:
         return False, f"{words(whole)}. PV may hide some of it, but {abs(reactive[whole]) / 1000:.3g} kvar is too much"
     return True, f"{words(whole)}. PV may be hiding some of it, so check again after dark"
+
+
+def _with_total(by_phase: Reals) -> Reals:
+    return np.append(by_phase, by_phase.sum())
 
 
 def _by_phase(values: Values, kind: str, phases: int) -> Reals:
