@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from agent.errors import InputError
+from agent.estimation.result import BAND
 from agent.files.networks.native import dump_network
 from agent.loads.history import DAY
 from agent.messaging.broker import topic
@@ -29,6 +30,7 @@ from drivers.profile import load_profile
 
 SITE = "demo"
 SEED = 7
+WAIT_FOR_AGENTS = 50  # seconds beyond its end, for which a demo without results goes on
 _SITE_FILE = """
 site = "{site}"
 network = "network.json"
@@ -70,14 +72,14 @@ class _Screen:
             return
         truth = self._truths[taken]
         points = [point for point in message.voltages if (point.bus, point.phase) in self._connected]
-        self.errors += [
-            (abs(point.voltage - truth[point.bus, point.phase]), 1.96 * point.voltage_sd) for point in points
-        ]
+        for point in points:
+            error = abs(point.voltage - truth[point.bus, point.phase])
+            self.errors.append((error, BAND * point.voltage_sd))
         del self.errors[:-100_000]
         far = max(points, key=lambda point: self._distance[point.bus])
         true = truth[far.bus, far.phase]
         self._rows[message.area] = (
-            f"{message.area:>5} {far.bus:>4} {far.phase:>6} {far.voltage:>9.2f} V ± {1.96 * far.voltage_sd:4.2f}"
+            f"{message.area:>5} {far.bus:>4} {far.phase:>6} {far.voltage:>9.2f} V ± {BAND * far.voltage_sd:4.2f}"
             f" {true:>8.2f} V {far.voltage - true:>+7.2f} V"
         )
 
@@ -145,9 +147,12 @@ def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervis
         def on_turn(gateway: Gateway) -> None:
             watcher.tend()
             screen.draw(gateway)
-            elapsed = time.time() - start
+            if seconds is None:
+                return
             # A short demo on a slow machine still waits for its agents' first results.
-            supervisor.stopping |= seconds is not None and elapsed >= seconds + (0 if screen.errors else 50)
+            end = seconds if screen.errors else seconds + WAIT_FOR_AGENTS
+            if time.time() - start >= end:
+                supervisor.stopping = True
 
         Daemon(site, supervisor, truth=lambda: plant.truth, on_turn=on_turn).run()
     if not screen.errors:

@@ -11,6 +11,7 @@ from agent.network.supply import ANGLES, PAIRS, wires_of
 
 #: Ohms per km and amperes, typical of aluminium conductors.
 CABLES = {"main-185": (0.164 + 0.074j, 320.0), "branch-95": (0.32 + 0.08j, 220.0), "service-16": (1.15 + 0.09j, 85.0)}
+THREE_PHASE_SHARE = 0.1  # of the houses
 DEMO_BOUNDARIES = ("2", "10", "14", "17")
 _DEMO_CHAINS = (
     (1, 2, 3, 4, 5),
@@ -36,22 +37,26 @@ def _line(
     draft.add_line(name or f"line-{end}", start, end, cable, impedance, round(metres), phases, amperes)
 
 
+def _pole_to_extend(poles: list[str], random: np.random.Generator) -> str:
+    """Mostly the newest one. Otherwise the street forks."""
+    if len(poles) < 4 or random.random() < 0.7:
+        return poles[-1]
+    return poles[random.integers(2, len(poles))]
+
+
 def demo_network() -> Network:
     """23 buses on two feeders, with most houses on one phase."""
     random = np.random.default_rng(23)
     draft = Draft("demo", "1", 230.0, 250.0, exact=True)
     for chain in _DEMO_CHAINS:
         for start, end in pairwise(chain):
-            _line(
-                draft,
-                str(start),
-                str(end),
-                "main-185" if end in (2, 7, 8, 9, 14) else "branch-95",
-                random.uniform(35, 65),
-            )
+            cable = "main-185" if end in (2, 7, 8, 9, 14) else "branch-95"
+            _line(draft, str(start), str(end), cable, random.uniform(35, 65))
     for bus in range(2, 24):
         for door in "ab":
-            phases = (1, 2, 3) if random.random() < 0.1 else (int(random.choice((1, 2, 3), p=(0.42, 0.33, 0.25))),)
+            phases: tuple[int, ...] = (1, 2, 3)
+            if random.random() >= THREE_PHASE_SHARE:
+                phases = (int(random.choice((1, 2, 3), p=(0.42, 0.33, 0.25))),)
             draft.add_customer(f"house-{bus}{door}", str(bus), phases)
     return draft.finish("the demo")
 
@@ -65,10 +70,10 @@ def random_network(customers: int, seed: int) -> Network:
         if house % 40 == 0:
             poles = ["busbar"]
         if house % 2 == 0:
-            start = poles[-1] if len(poles) < 4 or random.random() < 0.7 else poles[random.integers(2, len(poles))]
+            start = _pole_to_extend(poles, random)
             poles.append(f"pole-{house // 2}")
             _line(draft, start, poles[-1], "main-185" if len(poles) < 7 else "branch-95", random.uniform(20, 50))
-        phases = (1, 2, 3) if random.random() < 0.1 else (int(random.integers(1, 4)),)
+        phases = (1, 2, 3) if random.random() < THREE_PHASE_SHARE else (int(random.integers(1, 4)),)
         _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), phases=phases)
         draft.add_customer(f"house-{house}", f"door-{house}", phases)
     return draft.finish("the generated network")
@@ -105,9 +110,9 @@ def network_of_kind(name: str, customers: int, seed: int) -> Network:
     streets = (["busbar"], ["busbar"])
     span = 35 * min(kind.voltage**2 * len(live) / 230**2, 1)  # metres; a weaker supply has shorter streets
     for house in range(customers):
-        poles = streets[house % 6 < 2]
+        poles = streets[1] if house % 6 < 2 else streets[0]
         if house % 2 == 0:
-            start = poles[-1] if len(poles) < 4 or random.random() < 0.7 else poles[random.integers(2, len(poles))]
+            start = _pole_to_extend(poles, random)
             poles.append(f"pole-{house // 2}")
             cable = "main-185" if len(poles) < 5 else "branch-95"
             _line(draft, start, poles[-1], cable, span * random.uniform(0.6, 1.4), phases=live)
@@ -116,8 +121,11 @@ def network_of_kind(name: str, customers: int, seed: int) -> Network:
         _line(draft, poles[-1], f"door-{house}", "service-16", random.uniform(5, 25), phases=wires)
         draft.add_customer(f"house-{house}", f"door-{house}", phases)
     for tie in range(kind.ties):
-        first, second = (poles[random.integers(1, len(poles)) if tie else -1] for poles in streets)
-        _line(draft, first, second, "branch-95", span * random.uniform(1, 3), phases=live, name=f"tie-{tie}")
+        if tie == 0:
+            ends = [poles[-1] for poles in streets]
+        else:
+            ends = [poles[random.integers(1, len(poles))] for poles in streets]
+        _line(draft, ends[0], ends[1], "branch-95", span * random.uniform(1, 3), phases=live, name=f"tie-{tie}")
     for k in range(kind.capacitors):
         draft.add_shunt(f"capacitor-{k}", streets[k % 2][-1], PAIRS if k % 2 else live, customers / 4)
     return draft.finish("the generated network")

@@ -16,8 +16,11 @@ from agent.network.spurs import find_groups, with_phases
 from agent.simulation.plant import Plant
 
 FILES = ("history.csv", "voltages.csv", "readings.csv")
-INTERVAL_MINUTES, SAMPLED_EVERY = 30, 5  # of an interval; between its load flows
-VOLTAGE_GAIN, POWER_GAIN, VOLTAGE_NOISE = 0.005, 0.01, 0.1  # at most; at most; volts
+INTERVAL_MINUTES = 30
+SAMPLED_EVERY = 5  # minutes between the load flows of an interval
+VOLTAGE_GAIN = 0.005  # a meter's largest error, as a share
+POWER_GAIN = 0.01  # likewise
+VOLTAGE_NOISE = 0.1  # volts
 
 
 def faulty_records(network: Network, seed: int, *, wrong_phase: float = WRONG_PHASE) -> Network:
@@ -28,11 +31,11 @@ def faulty_records(network: Network, seed: int, *, wrong_phase: float = WRONG_PH
     def off(matrix: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
         return tuple(map(tuple, (np.array(matrix) * random.lognormal(0, CABLE_SD)).round(5).tolist()))
 
-    moved = {
-        group: int(random.choice(others))
-        for group in find_groups(network)
-        if (others := [k for k in group.phases if k != phase[group.customers[0]]]) and random.random() < wrong_phase
-    }
+    moved = {}
+    for group in find_groups(network):
+        others = [other for other in group.phases if other != phase[group.customers[0]]]
+        if others and random.random() < wrong_phase:
+            moved[group] = int(random.choice(others))
     network = with_phases(network, moved)
     return replace(
         network,
@@ -60,30 +63,39 @@ class SmartMeters:
         """A `share` of the customers has one."""
         feeder = plant.feeder
         random = np.random.default_rng(seed)
-        parts = []
+
+        def means(samples: Reals) -> Reals:
+            return np.asarray(samples.reshape(-1, minutes // SAMPLED_EVERY, samples.shape[1]).mean(axis=1))
+
+        daily_kilowatts = []
+        daily_voltages = []
+        daily_readings = []
         for day in days:
             power = plant.households.day(day)[::SAMPLED_EVERY]
             volts, current = plant.solve(power.T)
-            values = (
-                power.real / 1000,
-                np.abs(at_terminals(feeder, volts)).T,
-                plant.meter(volts[0], current),
-            )
-            parts.append([each.reshape(-1, minutes // SAMPLED_EVERY, each.shape[1]).mean(axis=1) for each in values])
-        kilowatts, voltages, transformer = map(np.vstack, zip(*parts, strict=True))
+            daily_kilowatts.append(means(power.real / 1000))
+            daily_voltages.append(means(np.abs(at_terminals(feeder, volts)).T))
+            daily_readings.append(means(plant.meter(volts[0], current)))
+        kilowatts = np.vstack(daily_kilowatts)
+        voltages = np.vstack(daily_voltages)
+        transformer = np.vstack(daily_readings)
+
         kilowatts *= 1 + random.uniform(-POWER_GAIN, POWER_GAIN, kilowatts.shape[1])
         voltages *= 1 + random.uniform(-VOLTAGE_GAIN, VOLTAGE_GAIN, voltages.shape[1])
         voltages += random.normal(0, VOLTAGE_NOISE, voltages.shape)
         customers = feeder.customers
-        metered = random.permutation(len(feeder.customers)) < share * len(feeder.customers)
+        metered = random.permutation(len(customers)) < share * len(customers)
+        by_input = {}
+        for k, phase, column in zip(feeder.terminal_customer, feeder.terminal_phase, voltages.T, strict=True):
+            if metered[k]:
+                heading = customers[k].name
+                if len(customers[k].phases) > 1:
+                    heading += f".{phase % 3 + 1}"
+                by_input[heading] = column.round(1)
         return cls(
             times=days[0] * DAY + 60.0 * minutes * np.arange(len(kilowatts)),
             kilowatts={customers[k].name: kilowatts[:, k].round(3) for k in np.flatnonzero(metered)},
-            volts={
-                customers[k].name + f".{phase % 3 + 1}" * (len(customers[k].phases) > 1): column.round(1)
-                for k, phase, column in zip(feeder.terminal_customer, feeder.terminal_phase, voltages.T, strict=True)
-                if metered[k]
-            },
+            volts=by_input,
             transformer=dict(zip(plant.channels, transformer.T.round(2), strict=True)),
         )
 

@@ -31,7 +31,8 @@ from agent.storage.database import user_database
 from agent.storage.history import import_history
 from agent.web.server import WebServer
 
-PAST_STEP, LIVE_STEP = 1800, 5  # seconds
+PAST_STEP = 1800  # seconds
+LIVE_STEP = 5  # seconds
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ class _Site:
         self._broker_url = broker_url
         if story.is_overloaded:
             now = self._plant.read(time.time())
-            network = replace(network, transformer_kva=round(0.7 * 3 * max(now[f"i{k}"] for k in "123") * 0.23, 1))
+            amperes = max(now[f"i{k}"] for k in "123")
+            # The rating is 70% of what three such currents carry at 0.23 kV.
+            network = replace(network, transformer_kva=round(0.7 * 3 * amperes * 0.23, 1))
         folder.mkdir()
         (folder / "network.json").write_text(
             dump_network(replace(network, records="exact" if story.is_verified else "unverified"))
@@ -132,14 +135,17 @@ def run_fleet(seconds: float | None, broker_url: str | None, supervisor: Supervi
         running: dict[_Site, Gateway] = {}
         for seed, story in enumerate(STORIES, 1):
             if not supervisor.stopping:
-                (site := _Site(story, seed, folder / story.name, url, offset)).live_through_a_day()
+                site = _Site(story, seed, folder / story.name, url, offset)
+                site.live_through_a_day()
                 running[site] = site.gateway(LIVE_STEP, clock, wake=supervisor.wake)
         stack.callback(_close_all, running)
         print("All are running. Ctrl-C stops them.", flush=True)
-        start = due = time.monotonic()
+        start = time.monotonic()
+        due = start
         while not supervisor.stopping and (seconds is None or time.monotonic() - start < seconds):
             is_due = time.monotonic() >= due
-            due += LIVE_STEP * is_due
+            if is_due:
+                due += LIVE_STEP
             for site, gateway in list(running.items()):
                 if is_due:
                     site.poll(gateway, clock)

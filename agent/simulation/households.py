@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,33 @@ from agent.loads.history import DAY, DayRecord
 
 MINUTES_A_DAY = 1440
 _HOURS = np.arange(MINUTES_A_DAY) / 60
+CHARGER_WATTS = 3600
+LONGEST_USE = 280  # minutes, of an appliance
+CLOUD_MINUTES = 15
+
+
+class _Appliance(NamedTuple):
+    starts_a_minute: float  # where a household's habit is 1
+    watts: float
+    minutes: float  # that it stays on, on average
+
+
+_KETTLE = _Appliance(0.006, 2000, 5)
+_OVEN = _Appliance(0.002, 1200, 35)
+_LIGHTS = _Appliance(0.008, 200, 70)
 
 
 def _bump(centre: Reals | float, width: float) -> Reals:
     return np.asarray(np.exp(-0.5 * ((_HOURS[:, None] - centre) / width) ** 2))
+
+
+def _sun(random: np.random.Generator) -> Reals:
+    """For each minute, the share of full sun. The sun is up from 6:00 to 19:00."""
+    white = random.normal(size=MINUTES_A_DAY + CLOUD_MINUTES - 1)
+    passing_clouds = np.convolve(white, np.ones(CLOUD_MINUTES) / math.sqrt(CLOUD_MINUTES), "valid")
+    clearness = passing_clouds + random.normal(0.8, 0.7)
+    clear_sky = np.sin(np.pi * (_HOURS - 6) / 13).clip(0) ** 1.5
+    return np.asarray(clear_sky * (0.3 + 0.65 / (1 + np.exp(-3 * clearness))))
 
 
 class Households:
@@ -26,39 +50,50 @@ class Households:
         random = np.random.default_rng(seed)
         count = len(names)
         self._standby = random.uniform(80, 300, count)
-        self._habit = (0.1 + 0.7 * _bump(13.0, 4) + _bump(random.normal(7.5, 0.7, count), 0.8)) * random.lognormal(
-            0, 0.45, count
-        )
-        self._habit += 1.6 * _bump(random.normal(19, 1, count), 1.8) * self._habit.mean(axis=0) / 0.5
+        morning = _bump(random.normal(7.5, 0.7, count), 0.8)
+        activity = random.lognormal(0, 0.45, count)
+        evening = _bump(random.normal(19, 1, count), 1.8)
+        #: (minutes, customers): how often appliances are switched on.
+        self._habit = (0.1 + 0.7 * _bump(13.0, 4) + morning) * activity
+        self._habit += 1.6 * evening * self._habit.mean(axis=0) / 0.5
         self._ratio = random.uniform(0.15, 0.42, count)
         self._has_car = random.random(count) < 0.1
-        self.roof = random.uniform(2500, 6000, count) * (random.random(count) < pv_share)
+        roof_watts = random.uniform(2500, 6000, count)
+        has_roof = random.random(count) < pv_share
+        self.roof = np.where(has_roof, roof_watts, 0)
         self._cached: tuple[int, Phasors] | None = None
 
     def _local_day(self, day: int) -> Phasors:
         random = np.random.default_rng([self._seed, day])
         count = len(self.names)
-        steps = np.zeros((MINUTES_A_DAY + 300, count))
-        for rate, watts, minutes in ((0.006, 2000, 5), (0.002, 1200, 35), (0.008, 200, 70)):  # kettles; ovens; lights
-            start, house = np.nonzero(random.random((MINUTES_A_DAY, count)) < rate * self._habit)
-            size = watts * random.uniform(0.6, 1.4, len(start))
-            np.add.at(steps, (start, house), size)
-            np.add.at(
-                steps, (start + 1 + random.exponential(minutes, len(start)).clip(max=280).astype(int), house), -size
-            )
-        charging = (_HOURS[:, None] - random.normal(19, 1.5, count)) % 24 < random.uniform(0, 3.5, count)
-        gross = self._standby + steps.cumsum(axis=0)[:MINUTES_A_DAY] + 3600 * charging * self._has_car
-        cover = np.convolve(
-            random.normal(size=MINUTES_A_DAY + 14), np.ones(15) / math.sqrt(15), "valid"
-        ) + random.normal(0.8, 0.7)
-        sun = np.sin(np.pi * (_HOURS - 6) / 13).clip(0) ** 1.5 * (0.3 + 0.65 / (1 + np.exp(-3 * cover)))
+        appliances = self._appliances(random)
+        plugged_in = random.normal(19, 1.5, count)
+        charging_hours = random.uniform(0, 3.5, count)
+        is_charging = self._has_car & ((_HOURS[:, None] - plugged_in) % 24 < charging_hours)
+        gross = self._standby + appliances + np.where(is_charging, CHARGER_WATTS, 0)
+        sun = _sun(random)
         return np.asarray(gross * (1 + 1j * self._ratio) - np.outer(sun, self.roof))
+
+    def _appliances(self, random: np.random.Generator) -> Reals:
+        """Watts (minutes, customers), summed from a step up at each start and a step down at each end."""
+        count = len(self.names)
+        steps = np.zeros((MINUTES_A_DAY + LONGEST_USE + 1, count))
+        for appliance in (_KETTLE, _OVEN, _LIGHTS):
+            starts = random.random((MINUTES_A_DAY, count)) < appliance.starts_a_minute * self._habit
+            start, house = np.nonzero(starts)
+            watts = appliance.watts * random.uniform(0.6, 1.4, len(start))
+            minutes = 1 + random.exponential(appliance.minutes, len(start)).clip(max=LONGEST_USE).astype(int)
+            np.add.at(steps, (start, house), watts)
+            np.add.at(steps, (start + minutes, house), -watts)
+        return steps.cumsum(axis=0)[:MINUTES_A_DAY]
 
     def day(self, day: int) -> Phasors:
         """VA (minutes, customers) on a UTC day."""
         if self._cached is None or self._cached[0] != day:
             first, hours = divmod(24 * day + self._offset, 24)
-            power = np.vstack([self._local_day(first + k) for k in range(1 + bool(hours))])
+            power = self._local_day(first)
+            if hours:
+                power = np.vstack([power, self._local_day(first + 1)])
             self._cached = day, power[60 * hours : 60 * hours + MINUTES_A_DAY]
         return self._cached[1]
 

@@ -33,21 +33,25 @@ class Plant:
     def solve(self, power: Phasors) -> tuple[Phasors, Phasors]:
         """Voltages (buses, live conductors, cases) and the transformer's currents, for power (customers, cases)."""
         feeder = self.feeder
-        supply = self.feeder.supply
+        supply = feeder.supply
         ohms = feeder.transformer_ohms or supply.transformer_ohms(feeder.transformer_kva or 400)
         source = (self.tap * supply.phasors)[:, None]
         terminal_power = power[feeder.terminal_customer] * feeder.terminal_share[:, None]
-        busbar = source - ohms * inflow(feeder, np.conj(terminal_power / (feeder.terminal_signs @ source)), source)
+        # V = E - Z I, with the currents that the customers would draw at the source's voltage
+        drawn = np.conj(terminal_power / (feeder.terminal_signs @ source))
+        busbar = source - ohms * inflow(feeder, drawn, source)
         volts, current = load_flow(feeder, power, busbar=busbar)
         return volts, inflow(feeder, current, busbar)
 
     def meter(self, busbar: Phasors, current: Phasors) -> np.ndarray:
         """Readings (cases, channels), with 0.05 V of noise on the voltage and 0.2% on the power."""
         supply = self.feeder.supply
-        busbar = busbar if supply.neutral else busbar - busbar.mean(axis=0)  # the meter makes its own star point
+        if not supply.neutral:
+            busbar = busbar - busbar.mean(axis=0)  # the meter makes its own star point
         noise = self._noise.normal(0, 0.05, busbar.shape)
         power = busbar * current.conj()
-        power += 0.002 * np.abs(power) * self._noise.normal(size=(*power.shape, 2)).view(complex)[..., 0]
+        errors = self._noise.normal(size=(*power.shape, 2))  # of P and of Q
+        power += 0.002 * np.abs(power) * (errors[..., 0] + 1j * errors[..., 1])
         volts = np.abs(supply.signs(supply.service_phases) @ busbar) + noise
         return np.vstack([volts, np.abs(power) / (np.abs(busbar) + noise), power.real, power.imag]).T
 

@@ -65,10 +65,13 @@ def encode(profile: Profile, values: Mapping[str, float]) -> dict[int, int]:
     words: dict[int, int] = {}
     for name, register in profile.registers_of(profile.registers).items():
         total = sum(values.get(f"{name}{k}", 0) for k in "123")
-        number = values.get(name, 50.0 if name == "frequency" else total) / register.scale
+        default = 50.0 if name == "frequency" else total
+        number = values.get(name, default) / register.scale
         raw = struct.pack(FORMATS[register.kind], number if register.kind == "float32" else round(number))
-        order = struct.unpack(f">{register.words}H", raw)[:: -1 if profile.word_order == "low-first" else 1]
-        words.update(enumerate(order, register.address))
+        in_order = struct.unpack(f">{register.words}H", raw)
+        if profile.word_order == "low-first":
+            in_order = in_order[::-1]
+        words.update(enumerate(in_order, register.address))
     return words
 
 
