@@ -151,7 +151,9 @@ def test_the_true_load_fits_at_nearly_every_hour_and_three_times_it_seldom_does(
 
     def fitting(factor):
         readings = ({k: v * factor for k, v in PLANT.read(at).items()} for at in times)
-        return np.mean([against_history(v, usual.at(at)[""], 230)[0] for v, at in zip(readings, times, strict=True)])
+        return np.mean(
+            [against_history(v, usual.loads_at(at)[""], 230)[0] for v, at in zip(readings, times, strict=True)]
+        )
 
     assert fitting(1) > 0.99
     assert fitting(3) < 0.3
@@ -161,7 +163,7 @@ def test_the_true_load_fits_at_nearly_every_hour_and_three_times_it_seldom_does(
 def test_a_ratio_that_is_twenty_times_too_low_is_found_outside_strong_sun_and_one_ct_at_night(hour):
     at = MIDNIGHT + 3600 * hour
     values = PLANT.read(at)
-    usual = trained(PLANT)._trained.usual.at(at)[""]
+    usual = trained(PLANT)._trained.usual.loads_at(at)[""]
     assert not against_history({name: value / 20 for name, value in values.items()}, usual, 230)[0]
     if hour == 23:
         assert "on phase 2" in against_history(values | {"p2": values["p2"] / 5}, usual, 230)[1]
