@@ -89,6 +89,10 @@ def minutes(plant, start, count):
         yield start + 60 * k, as_reading(plant.read(start + 60 * k))
 
 
+def take(estimator, step):
+    return estimator.step(step.time, step.seconds, step.reading, remotes=step.remotes)
+
+
 def mean_error(estimator, estimate, truth):
     return sum(abs(abs(v) - truth[p]) for p, v in zip(estimator.points, estimate.voltages.phasors, strict=True)) / len(
         estimate.voltages.phasors

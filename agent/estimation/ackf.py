@@ -102,12 +102,6 @@ class Gain(NamedTuple):
     P: Phasors  # after the update
 
 
-class Update(NamedTuple):
-    belief: Belief
-    innovation: Phasors
-    gain: Gain
-
-
 def predict(belief: Belief, Q: Phasors, F: Decay) -> Belief:
     """Equation 5."""
     # x = F x,  P = F P Fᴴ + Q
@@ -128,11 +122,11 @@ def kalman_gain(P: Phasors, rows: Rows, R: Phasors) -> Gain:
     return Gain(G, precision, P - G.dot(rows.H.dot(P)))
 
 
-def update(x: Phasors, y: Phasors, rows: Rows, gain: Gain) -> Update:
-    """Equation 6."""
+def update(x: Phasors, y: Phasors, rows: Rows, gain: Gain) -> tuple[Belief, Phasors]:
+    """Equation 6. It also returns the innovation."""
     # x = x + G (y - H x), whose first rows are the paper's x + G₁₁ e + G₁₂ e*
     innovation = y - rows.H.dot(x)
-    return Update(Belief(x + gain.G.dot(innovation), gain.P), innovation, gain)
+    return Belief(x + gain.G.dot(innovation), gain.P), innovation
 
 
 def expect(belief: Belief, real: Rows) -> tuple[Reals, Reals]:

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from itertools import groupby, islice
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -120,14 +120,6 @@ class Memory:
     meters: Mapping[str, CtMemory]
     basis: Basis | None  # the first release saved none
     without_supply: tuple[str, ...] = ()  # sensors' voltages
-
-
-class _Filtered(NamedTuple):
-    """One step, before it is projected."""
-
-    observation: Observation
-    state: Any
-    model: Any
 
 
 class Estimator:
@@ -254,21 +246,23 @@ class Estimator:
 
     # The step
 
-    def step(self, time: float, seconds: float, reading: Reading | None, remotes: Sequence[Remote] = ()) -> Estimate:
+    def step(self, time: float, seconds: float, reading: Reading | None, *, remotes: Sequence[Remote] = ()) -> Estimate:
         """No fault of the calculation, foreseen or not, may end a run that nobody attends."""
+        method = self.method
         try:
-            filtered = self._filter(Step(time, seconds, reading, remotes))
-            outages = np.array(self._outages.sensed(filtered.observation.rejected))
-            projection, voltages = self._finish(self.method.project(filtered.state, filtered.model), outages)
+            model = method.slot_model(self.state, self._local(time))
+            observation = self._observer.observe(Step(time, seconds, reading, remotes), model.usual)
+            state = method.predict(self.state, model, observation.seconds)
+            state = method.update(state, model, observation)
+            outages = np.array(self._outages.sensed(observation.rejected))
+            projection, voltages = self._finish(method.project(state, model), outages)
         except Exception as fault:
             self._recover()
             nothing = NoProjection(self.areas, ())
             return Estimate(nothing, nothing.voltages(), FAILURE, fault=fault)
-        verdict = self._check.verdict(projection.top, voltages)
-        quality = self._judge(
-            filtered, is_impossible=bool(verdict.is_impossible), is_too_wide=bool(verdict.is_too_wide)
-        )
-        return Estimate(projection, voltages, quality, filtered.observation.accepted)
+        self.state = state
+        (flags,) = self._check.flags(projection.top, voltages)
+        return Estimate(projection, voltages, self._judge(observation, state, flags), observation.accepted)
 
     def run(self, steps: Iterable[Step]) -> Iterator[Stretch]:
         """The same as a `step` for each, but the steps of one slot are projected together."""
@@ -281,31 +275,26 @@ class Estimator:
                 yield self._stretch(some)
 
     def _stretch(self, steps: Sequence[Step]) -> Stretch:
+        method = self.method
         times = np.array([step.time for step in steps])
         try:
-            filtered = [self._filter(step) for step in steps]
-            outages = np.array([self._outages.sensed(each.observation.rejected) for each in filtered])
-            together = self.method.project_together([each.state for each in filtered], filtered[0].model)
-            projection, voltages = self._finish(together, outages)
+            model = method.slot_model(self.state, self._local(steps[0].time))
+            observations = [self._observer.observe(step, model.usual) for step in steps]
+            state = self.state
+            states = []
+            for observation in observations:
+                state = method.predict(state, model, observation.seconds)
+                state = method.update(state, model, observation)
+                states.append(state)
+            outages = np.array([self._outages.sensed(observation.rejected) for observation in observations])
+            projection, voltages = self._finish(method.project_together(states, model), outages)
         except Exception as fault:
             self._recover()
             nothing = NoProjection(self.areas, times.shape)
             return Stretch(times, nothing, nothing.voltages(), [FAILURE] * len(steps), fault)
-        verdict = self._check.verdict(projection.top, voltages)
-        each_step = zip(filtered, verdict.is_impossible.tolist(), verdict.is_too_wide.tolist(), strict=True)
-        qualities = [
-            self._judge(step, is_impossible=is_impossible, is_too_wide=is_too_wide)
-            for step, is_impossible, is_too_wide in each_step
-        ]
-        return Stretch(times, projection, voltages, qualities)
-
-    def _filter(self, step: Step) -> _Filtered:
-        method = self.method
-        model = method.slot_model(self.state, self._local(step.time))
-        observation = self._observer.observe(step, model.usual)
-        predicted = method.predict(self.state, model, observation.seconds)
-        self.state = method.update(predicted, model, observation)
-        return _Filtered(observation, self.state, model)
+        self.state = state
+        flags = self._check.flags(projection.top, voltages)
+        return Stretch(times, projection, voltages, list(map(self._judge, observations, states, flags)))
 
     def _finish(self, projection: Projection, outages: Mask) -> tuple[Projection, Banded]:
         """Add what no method knows of: the doubt about the records, and the outages that sensors have shown."""
@@ -315,13 +304,8 @@ class Estimator:
         self._has_just_failed = False
         return projection, voltages
 
-    def _judge(self, filtered: _Filtered, *, is_impossible: bool, is_too_wide: bool) -> Quality:
-        observation, state, _ = filtered
-        flags = [*self.trained.flags, *observation.flags, *state.flags]
-        if is_impossible:
-            flags.append(Flag.ESTIMATE_IMPOSSIBLE)
-        if is_too_wide:
-            flags.append(Flag.BAND_TOO_WIDE)
+    def _judge(self, observation: Observation, state: Any, self_check: Sequence[Flag]) -> Quality:
+        flags = [*self.trained.flags, *observation.flags, *state.flags, *self_check]
         self._since_restart += observation.seconds
         if Flag.FILTER_RESTARTED in state.flags:
             self._since_restart = 0.0

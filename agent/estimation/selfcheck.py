@@ -1,28 +1,20 @@
 """The estimator's checks of its own outputs, and what stands in for them when its calculation fails."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Mask
 from agent.estimation.area import Area
 from agent.estimation.boundary import Boundary, Widening
 from agent.estimation.result import BAND, Banded, Outputs
 from agent.measurements.currents import HIGHEST_CURRENT
 from agent.network.supply import Supply
+from agent.quality import Flag
 
 #: Of nominal voltage. No network runs with more: it would have collapsed, or its inverters would have tripped.
 LARGEST_DROP = 0.4
 LARGEST_RISE = 0.25
 WIDEST_BAND = 0.1  # of nominal voltage, either way: the whole of the usual limits
-
-
-class Verdict(NamedTuple):
-    """For each step."""
-
-    is_impossible: Mask
-    is_too_wide: Mask
 
 
 class SelfCheck:
@@ -34,13 +26,19 @@ class SelfCheck:
         self._highest_rise = LARGEST_RISE * nominal
         self._widest_sd = WIDEST_BAND * nominal / BAND
 
-    def verdict(self, top: Boundary, voltages: Banded) -> Verdict:
+    def flags(self, top: Boundary, voltages: Banded) -> list[list[Flag]]:
+        """For each step, of which there may be one or several."""
         volts = voltages.phasors.real
         is_live = volts != 0
         rise = volts - self._outputs.at_busbar(top.widening.busbar)
         is_impossible = (rise <= self._lowest_rise) | (rise >= self._highest_rise)
         is_too_wide = voltages.sd >= self._widest_sd
-        return Verdict((is_impossible & is_live).any(axis=-1), (is_too_wide & is_live).any(axis=-1))
+        found: list[list[Flag]] = [[] for _ in range(top.scale.size)]
+        for flag, is_at_fault in ((Flag.ESTIMATE_IMPOSSIBLE, is_impossible), (Flag.BAND_TOO_WIDE, is_too_wide)):
+            if is_at_fault.any():
+                for step in np.flatnonzero((is_at_fault & is_live).any(axis=-1)):
+                    found[step].append(flag)
+        return found
 
 
 def require_finite(top: Boundary, voltages: Banded) -> None:

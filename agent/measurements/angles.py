@@ -16,17 +16,18 @@ from agent.measurements.voltage_inputs import NORMAL
 from agent.network.feeder import Feeder
 from agent.network.supply import Supply
 
-KNOWN_SD, TYPICAL_SD = 0.1, 0.7  # of Z, where the network gives it and where it does not
+KNOWN_SD = 0.1  # of Z, where the network gives it
+TYPICAL_SD = 0.7  # and where it does not
 #: Of the unbalance of the magnitudes: how much zero sequence may come from the source, or from the meter's gains.
 UNEXPLAINED = 0.3
 KVA_EACH = 3.0  # customer, of a transformer whose rating is unknown
 
 
 class BusbarAngles:
-    def __init__(self, supply: Supply, ohms: complex, known: bool) -> None:
+    def __init__(self, supply: Supply, ohms: complex, *, is_known: bool) -> None:
         self._supply = supply
         self._ohms = ohms
-        self._ohms_sd = KNOWN_SD if known else TYPICAL_SD
+        self._ohms_sd = KNOWN_SD if is_known else TYPICAL_SD
         self._to_lines = supply.per_volt(supply.pairs)
         self._from_lines = np.linalg.pinv((1j * self._to_lines).real)
 
@@ -37,8 +38,10 @@ class BusbarAngles:
         known = feeder.transformer_ohms
         if not (feeder.pairs and supply.neutral and supply.rotates):
             return None
+        if known is not None:
+            return cls(supply, known, is_known=True)
         kva = feeder.transformer_kva or 25 + KVA_EACH * len(feeder.customers)
-        return cls(supply, supply.transformer_ohms(kva) if known is None else known, known is not None)
+        return cls(supply, supply.transformer_ohms(kva), is_known=False)
 
     def quadrature(self, m: Reals, currents: Phasors, line_volts: Reals) -> tuple[Reals, Reals]:
         """t and its standard deviation. The last axis of each array has the phases, with NaN for what is unknown."""

@@ -20,13 +20,19 @@ from agent.arrays import Mask, Reals, nan_to_zero
 from agent.measurements.usual import UsualLoad
 from agent.quality import Flag
 
-BY_P, BY_Q = 0, 1  # the indicators
-EACH_PHASE, LEVEL = slice(-1), -1  # the subjects
+# The indicators
+BY_P = 0
+BY_Q = 1
+# The subjects
+EACH_PHASE = slice(-1)
+LEVEL = -1
 #: Evidence is in hours times the log of a ratio. Among few customers, one car that charges looks like a fault.
 DOUBTFUL = 0.3
 CONVINCING_RATIO = 0.5
 CONVINCING_BY_ONE_CUSTOMER = 2.0
-LONG_TERM, PRIOR_WEIGHT, FAULT_MEMORY = 72.0, 24.0, 6.0  # hours
+LONG_TERM = 72.0  # hours
+PRIOR_WEIGHT = 24.0  # hours
+FAULT_MEMORY = 6.0  # hours
 SMALLEST_LOAD = 2.0  # amperes
 LEAST_REACTIVE = 0.1  # of the load; less Q than this is no indicator
 #: Tolerances, as the log of a ratio: in the long term, and what is added at first, while the records are unproven.
@@ -61,9 +67,9 @@ class Ratios:
 
     @classmethod
     def unknown(cls, phases: int) -> "Ratios":
-        (mean, variance, hours) = np.zeros((3, 2, phases + 1))
-        (evidence, fault) = np.zeros((2, phases + 1))
-        return cls(mean, variance, hours, evidence, fault, np.zeros(phases))
+        shape = 2, phases + 1
+        subjects = np.zeros(phases + 1)
+        return cls(np.zeros(shape), np.zeros(shape), np.zeros(shape), subjects, subjects, np.zeros(phases))
 
     @cached_property
     def flags(self) -> tuple[Flag, ...]:
@@ -87,7 +93,7 @@ class Ratios:
         convincing = CONVINCING_RATIO + CONVINCING_BY_ONE_CUSTOMER * np.append(by_chance, by_chance.min())
 
         # Where both indicators speak, the milder one counts. By day, P can still speak against Q.
-        milder = np.nan_to_num(np.abs(x) - tolerance, nan=np.inf).argmin(axis=0), np.arange(len(self.fault))
+        milder = np.fmin(np.abs(x) - tolerance, np.inf).argmin(axis=0), np.arange(len(self.fault))
         verdict = np.where(x[BY_P] * x[BY_Q] < 0, 0, x[milder])
         if not usual.dark:
             verdict[self._contradicted(means.active, verdict, np.exp(self.mean[BY_P, LEVEL]), usual)] = np.nan

@@ -50,6 +50,41 @@ class CtMemory:
         return bool(self.suspicion.any())
 
 
+@dataclass(slots=True)
+class _Sums:
+    """For the means of one phase in one slot: each value times the seconds for which it was known, and those."""
+
+    active: float = 0.0
+    active_seconds: float = 0.0
+    reactive: float = 0.0
+    reactive_seconds: float = 0.0
+    volts: float = 0.0
+    volts_seconds: float = 0.0
+
+    def add(self, seconds: float, current: CtCurrent, volts: float) -> None:
+        if not isnan(current.active):
+            self.active += seconds * current.active
+            self.active_seconds += seconds
+        if not isnan(current.reactive):
+            self.reactive += seconds * current.reactive
+            self.reactive_seconds += seconds
+        if not isnan(volts):
+            self.volts += seconds * volts
+            self.volts_seconds += seconds
+
+    @property
+    def longest(self) -> float:
+        return max(self.active_seconds, self.reactive_seconds, self.volts_seconds)
+
+    def means(self) -> list[float]:
+        """In the order of `SlotMeans`."""
+        return [
+            self.active / self.active_seconds if self.active_seconds else nan,
+            self.reactive / self.reactive_seconds if self.reactive_seconds else nan,
+            self.volts / self.volts_seconds if self.volts_seconds else nan,
+        ]
+
+
 class CtWatch:
     """Phases are given by their place, which counts from 0."""
 
@@ -58,13 +93,7 @@ class CtWatch:
         self.memory = CtMemory.unknown(phases)
         self._tests: SymptomTests | None = None  # of the slot that is being summed
         self._before = [_NO_SUPPLY] * phases
-        self._start_sums()
-
-    def _start_sums(self) -> None:
-        """Each phase has a sum of seconds · value, and one of seconds, for each field of `SlotMeans`."""
-        count = len(self._channels) * len(SlotMeans._fields)
-        self._sums = [0.0] * count
-        self._seconds = [0.0] * count
+        self._sums = [_Sums() for _ in range(phases)]
 
     def remember(self, memory: CtMemory | None) -> None:
         """Without a memory, it starts afresh."""
@@ -85,10 +114,9 @@ class CtWatch:
 
     def _close_slot(self, usual: UsualLoad) -> None:
         memory = self.memory
-        longest = max(self._seconds)
-        values = [total / seconds if seconds else nan for total, seconds in zip(self._sums, self._seconds, strict=True)]
-        means = SlotMeans(*np.reshape(values, (len(self._channels), -1)).T)
-        self._start_sums()
+        longest = max(sums.longest for sums in self._sums)
+        means = SlotMeans(*np.array([sums.means() for sums in self._sums]).T)
+        self._sums = [_Sums() for _ in self._sums]
 
         rate = np.where(memory.reactive_ratio != 0, min(longest / REACTIVE_MEMORY, 1), 1)
         present_ratio = means.reactive / np.maximum(usual.load, SMALLEST_LOAD)
@@ -144,13 +172,8 @@ class CtWatch:
         return currents
 
     def _add(self, seconds: float, currents: Sequence[CtCurrent], volts: Sequence[float]) -> None:
-        place = 0
-        for current, voltage in zip(currents, volts, strict=True):
-            for value in (current.active, current.reactive, voltage):
-                if not isnan(value):
-                    self._sums[place] += seconds * value
-                    self._seconds[place] += seconds
-                place += 1
+        for sums, current, voltage in zip(self._sums, currents, volts, strict=True):
+            sums.add(seconds, current, voltage)
 
     def _named(self, seconds: float, symptoms: Sequence[Sequence[Symptoms]]) -> dict[int, Reason]:
         """`symptoms` has a row for each of SUDDEN_FAULTS.

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from math import isnan, nan
 
 from agent.measurements.reading import (
-    AMPERES,
     CHANNELS,
     LINE_VOLTS,
+    PHASE_CHANNELS,
     TOTAL_VARS,
     TOTAL_WATTS,
     VARS,
@@ -32,6 +32,7 @@ class Elements:
         self._at_transformer = at_transformer
         offered = {"", *map(str, supply.phases), *map(str, supply.pairs)}
         self._spare = [name[1:] not in offered for name in CHANNELS]
+        self._has_spare = any(self._spare)
         self._gives_line_voltages = False  # in the registers of the phase voltages
         self._has_second_leg = False
 
@@ -39,7 +40,7 @@ class Elements:
         supply = self._supply
         if not supply.neutral:
             return self._of_three_wires(list(reading))
-        if not any(self._spare):
+        if not self._has_spare:
             return reading
         values = as_values([nan if spare else value for value, spare in zip(reading, self._spare, strict=True)])
         if len(supply.phases) == 1:
@@ -71,14 +72,21 @@ class Elements:
         else:
             values[LINE_VOLTS] = _between(*volts)
 
-        (_, middle_amperes, _) = values[AMPERES]
-        (_, middle_watts, _) = values[WATTS]
-        # Two wattmeters have none on phase 2, and only their sum means anything.
-        if isnan(middle_watts) or (middle_watts == 0 and middle_amperes > 0 and not abs(values[VARS][1]) > 0):
-            for total, (first, _, third) in ((TOTAL_WATTS, values[WATTS]), (TOTAL_VARS, values[VARS])):
-                values[total] = first + third if isnan(values[total]) and (first or third) else values[total]
-            values[WATTS] = values[VARS] = [nan] * len(volts)
+        if _has_two_wattmeters(values):  # only their sum means anything
+            for total, by_phase in ((TOTAL_WATTS, WATTS), (TOTAL_VARS, VARS)):
+                first, _, third = values[by_phase]
+                if isnan(values[total]) and (first or third):
+                    values[total] = first + third
+                values[by_phase] = [nan] * len(volts)
         return values
+
+
+def _has_two_wattmeters(values: Reading) -> bool:
+    """They have none on phase 2."""
+    middle = PHASE_CHANNELS[1]
+    if isnan(values[middle.watts]):
+        return True
+    return values[middle.watts] == 0 and values[middle.amperes] > 0 and not abs(values[middle.vars]) > 0
 
 
 def _between(*to_star: float) -> list[float]:

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from math import isnan, nan
+from math import isnan
 from typing import NamedTuple
 
 from agent.measurements.bad_data import FrozenWatch
-from agent.measurements.currents import UNKNOWN
 from agent.measurements.elements import Elements
-from agent.measurements.reading import NOTHING, Reading
+from agent.measurements.reading import Reading
 from agent.measurements.screen import Checked, Screen
 from agent.measurements.voltage_inputs import NORMAL
 from agent.network.supply import Supply
@@ -51,7 +50,7 @@ class TransformerMeter:
         self._elements = Elements(supply, at_transformer=True)
         self._frozen = FrozenWatch()
         self._screen = Screen(supply, at_transformer=True)
-        self._silent = Checked(NOTHING, [nan] * phases, 0.0, [UNKNOWN] * phases, True, {})
+        self._silent = Checked.silent(phases)
         self._volts: Sequence[float] = [supply.voltage] * phases
         self._measured_at = [-math.inf] * phases
         self._clock = 0.0
@@ -119,7 +118,7 @@ class TransformerMeter:
 
 def meter_flags(checked: Checked) -> list[Flag]:
     """What a meter leaves out. Where channels were rejected, the rejections say it."""
-    if not checked.partial and not isnan(sum(checked.voltage)):
+    if not checked.is_partial and not isnan(sum(checked.voltage)):
         return []
     has_voltage = not all(map(isnan, checked.voltage))
     if not has_voltage and Reason.VOLTAGE_LOST in checked.rejected.values():

@@ -37,6 +37,7 @@ class Observation(NamedTuple):
     busbar: Busbar
     dead_phases: int  # how many of the busbar's
     currents: Sequence[Current]  # what the customers draw through the transformer
+    is_confirmed: bool  # all of them are whole, and need no gate
     samples: Sequence[Sample]  # of the sensors' signals
     accepted: Mapping[str, Reading]  # by place: the readings without their rejected channels
     rejected: Mapping[str, Reason]
@@ -46,7 +47,7 @@ class Observation(NamedTuple):
 
     @property
     def has_current(self) -> bool:
-        return not all(current.unknown for current in self.currents)
+        return self.is_confirmed or not all(current.unknown for current in self.currents)
 
     @property
     def watts(self) -> float:
@@ -72,6 +73,7 @@ class _Sensed(NamedTuple):
 
 
 _NOTHING_SENSED = _Sensed()
+_NO_VOLTAGES = NOTHING[VOLTS]
 
 
 class Observer:
@@ -106,7 +108,8 @@ class Observer:
             disproves_past |= watch.begin(usual.meters[name])
 
         # 1. Screen the transformer's reading, and then each sensor's.
-        checked, busbar = self._meter.observe(self._clock, step.reading, usual.currents, self._elsewhere(step))
+        elsewhere = self._elsewhere(step) if step.remotes else _NO_VOLTAGES
+        checked, busbar = self._meter.observe(self._clock, step.reading, usual.currents, elsewhere)
         sensed = _NOTHING_SENSED
         if self._sensors:
             sensed = self._sense(step.remotes, self._no_load(checked, busbar), usual)
@@ -120,12 +123,18 @@ class Observer:
         busbar = self._with_angles(checked, busbar)
         currents = self._without_shunts(checked.currents, busbar)
 
-        accepted = dict(sensed.accepted)
-        if step.reading is not None:
-            accepted[TRANSFORMER] = checked.values
-        rejected = {**checked.rejected, **sensed.rejected}
+        accepted = sensed.accepted if step.reading is None else {**sensed.accepted, TRANSFORMER: checked.values}
         return Observation(
-            seconds, busbar, dead_phases, currents, sensed.samples, accepted, rejected, flags, disproves_past
+            seconds,
+            busbar,
+            dead_phases,
+            currents,
+            checked.is_confirmed,
+            sensed.samples,
+            accepted,
+            {**checked.rejected, **sensed.rejected},
+            flags,
+            disproves_past,
         )
 
     def _count_dead(self, busbar: Busbar) -> int:
@@ -175,9 +184,7 @@ class Observer:
 
     def _elsewhere(self, step: Step) -> Sequence[float]:
         """The highest voltage on each phase that a sensor has read since the step before."""
-        highest = list(NOTHING[VOLTS])
-        if not step.remotes:
-            return highest
+        highest = list(_NO_VOLTAGES)
         fresh = {remote.name: remote.reading for remote in step.remotes if remote.age <= step.seconds}
         for signal in self._voltage_signals:
             if signal.phase in PAIRS or signal.place.name not in fresh:

@@ -14,7 +14,10 @@ def _channels(first: str, last: str) -> slice:
     return slice(CHANNELS.index(first), CHANNELS.index(last) + 1)
 
 
-VOLTS, AMPERES, WATTS, VARS = (_channels(f"{kind}1", f"{kind}3") for kind in "vipq")
+VOLTS = _channels("v1", "v3")
+AMPERES = _channels("i1", "i3")
+WATTS = _channels("p1", "p3")
+VARS = _channels("q1", "q3")
 LINE_VOLTS = _channels("v12", "v31")
 TOTAL_WATTS = CHANNELS.index("p")
 TOTAL_VARS = CHANNELS.index("q")

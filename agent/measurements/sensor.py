@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from agent.measurements.bad_data import LEAST_CURRENT_GATE, LEAST_VOLTAGE_GATE, FrozenWatch, RecentPeak
 from agent.measurements.cts import CtWatch
-from agent.measurements.currents import CURRENT_ERROR, LEAST_ERROR, highest_current
+from agent.measurements.currents import CUSTOMER_ERROR, highest_current
 from agent.measurements.elements import Elements
 from agent.measurements.reading import (
     CHANNELS,
@@ -45,6 +45,15 @@ class NoLoad(NamedTuple):
     signals: Sequence[float]
 
 
+class _Found(NamedTuple):
+    """What a reading gives for one signal. The value is NaN if it gives none."""
+
+    value: float = nan
+    sd: float = 0.0
+    least_gate: float = math.inf
+    rejected: Mapping[str, Reason] = {}
+
+
 class Sensor:
     """One place with its signals, numbered as the filter numbers them."""
 
@@ -54,7 +63,7 @@ class Sensor:
         self._screen = Screen(supply, at_transformer=False)
         self._frozen = FrozenWatch()
         self._elements = Elements(supply, at_transformer=False)
-        self._size = RecentPeak()
+        self._peak = RecentPeak()
         self._nominal = {s: float(abs(supply.nominal([s.phase])[0])) for s in signals.values() if s.kind == "v"}
         #: For a meter on a line.
         self.cts = CtWatch(len(supply.phases)) if any(s.kind != "v" and s.phase for s in signals.values()) else None
@@ -84,24 +93,21 @@ class Sensor:
         self._faults = {channel: reason for channel, reason in rejected.items() if reason in LASTING}
         for number, signal in self._signals.items():
             if signal.kind == "v":
-                value, sd, refused = self._voltage(checked, signal, no_load.signals[number], busbar)
-                least_gate = LEAST_VOLTAGE_GATE * self._nominal[signal]
+                found = self._voltage(checked, signal, no_load.signals[number], busbar)
             elif signal.phase == ALL_PHASES:
-                value, sd, refused = _total_current(checked, signal, sum(busbar) / len(busbar), self._size.amperes)
-                # One customer, such as a solar plant, can go from nothing to its full size at once.
-                least_gate = max(LEAST_CURRENT_GATE, 1.5 * self._size.amperes)
-                self._size.note(abs(value) if not isnan(value) else 0.0)
+                found = self._customer_current(checked, signal, busbar)
             else:
-                value, sd, refused = _phase_current(checked, signal)
-                least_gate = checked.currents[PHASES.index(signal.phase)].least_gate
-            rejected |= refused
-            if not isnan(value):
-                samples.append(Sample(number, value - no_load.signals[number], sd, remote.age, least_gate))
+                found = _line_current(checked, signal)
+            rejected |= found.rejected
+            if not isnan(found.value):
+                value = found.value - no_load.signals[number]
+                samples.append(Sample(number, value, found.sd, remote.age, found.least_gate))
         return samples, rejected, checked.values
 
     def _count_zeros(self, clock: float, reading: Reading, checked: Checked, busbar: Sequence[float]) -> None:
         for signal, nominal in self._nominal.items():
-            if isnan(volts := reading[CHANNELS.index(f"v{signal.phase}")]):
+            volts = reading[CHANNELS.index(f"v{signal.phase}")]
+            if isnan(volts):
                 continue
             if volts >= DEAD_BELOW * nominal or checked.rejected.get(f"v{signal.phase}") == Reason.VOLTAGE_LOST:
                 self.zeros[signal] = 0
@@ -131,9 +137,9 @@ class Sensor:
     def _is_fed(self, signal: Signal, busbar: Sequence[float]) -> bool:
         return all(busbar[wire - 1] >= self._supply.dead_below for wire in conductors_of(signal.phase))
 
-    def _voltage(
-        self, checked: Checked, signal: Signal, no_load: float, busbar: Sequence[float]
-    ) -> tuple[float, float, dict[str, Reason]]:
+    def _voltage(self, checked: Checked, signal: Signal, no_load: float, busbar: Sequence[float]) -> _Found:
+        if not self._is_fed(signal, busbar):
+            return _Found()
         channel = f"v{signal.phase}"
         nominal = self._nominal[signal]
         sd = signal.place.voltage_sd
@@ -142,28 +148,38 @@ class Sensor:
         else:
             volts = checked.voltage[PHASES.index(signal.phase)]
             sd = math.hypot(sd, checked.voltage_sd)
-        if not self._is_fed(signal, busbar):
-            return nan, 0.0, {}
         if abs(volts - no_load) > LARGEST_SENSED_DROP * nominal:  # the sensor or its supply has failed
-            return nan, 0.0, {channel: Reason.ZERO if volts < DEAD_BELOW * nominal else Reason.SPIKE}
-        return volts, sd, {}
+            return _Found(rejected={channel: Reason.ZERO if volts < DEAD_BELOW * nominal else Reason.SPIKE})
+        return _Found(volts, sd, LEAST_VOLTAGE_GATE * nominal)
+
+    def _customer_current(self, checked: Checked, signal: Signal, busbar: Sequence[float]) -> _Found:
+        """A customer's own voltage is unknown here, so the busbar's stands in."""
+        # I = (P - jQ) / V
+        if signal.kind == "p":
+            power = _total(checked.values, TOTAL_WATTS, WATTS)
+        else:
+            power = -_total(checked.values, TOTAL_VARS, VARS)
+        amperes = power / max(sum(busbar) / len(busbar), 1.0)
+        peak = self._peak.amperes
+        if abs(amperes) > highest_current(peak):
+            self._peak.note(0.0)
+            return _Found(rejected={signal.kind: Reason.SPIKE})
+        self._peak.note(0.0 if isnan(amperes) else abs(amperes))
+        # One customer, such as a solar plant, can go from nothing to its full size at once.
+        least_gate = max(LEAST_CURRENT_GATE, 1.5 * peak)
+        return _Found(amperes, CUSTOMER_ERROR.of(abs(amperes)), least_gate)
 
 
-def _phase_current(checked: Checked, signal: Signal) -> tuple[float, float, dict[str, Reason]]:
+def _line_current(checked: Checked, signal: Signal) -> _Found:
     current = checked.currents[PHASES.index(signal.phase)]
     if signal.kind == "p":
-        return current.value.real, current.real_sd, {}
-    return current.value.imag, current.imaginary_sd, {}
+        return _Found(current.value.real, current.real_sd, current.least_gate)
+    return _Found(current.value.imag, current.imaginary_sd, current.least_gate)
 
 
-def _total_current(
-    checked: Checked, signal: Signal, volts: float, size: float
-) -> tuple[float, float, dict[str, Reason]]:
-    """A customer's own voltage is unknown here, so the busbar's stands in, with 2% more error."""
-    total, by_phase, sign = (TOTAL_WATTS, WATTS, 1) if signal.kind == "p" else (TOTAL_VARS, VARS, -1)
-    power = checked.values[total]
-    phases = [value for value in checked.values[by_phase] if not isnan(value)]
-    amperes = sign * (sum(phases) if isnan(power) and phases else power) / max(volts, 1.0)
-    if abs(amperes) > highest_current(size):
-        return nan, 0.0, {signal.kind: Reason.SPIKE}
-    return amperes, (CURRENT_ERROR + 0.02) * abs(amperes) + LEAST_ERROR, {}
+def _total(values: Reading, total: int, by_phase: slice) -> float:
+    """As the meter gives it, or else the sum of the phases that it gives."""
+    phases = [value for value in values[by_phase] if not isnan(value)]
+    if isnan(values[total]) and phases:
+        return sum(phases)
+    return values[total]

@@ -27,7 +27,7 @@ class Place:
     phases: tuple[int, ...] = (1, 2, 3)
     voltage_sd: float = 0.11
 
-    def phases_of(self, supply: Supply, of_voltage: bool) -> set[int]:
+    def phases_of(self, supply: Supply, *, of_voltage: bool) -> set[int]:
         """Those whose voltage it measures, or whose current. Without a neutral, 1 and 2 together stand for 12."""
         if not of_voltage:
             return wires_of(self.phases) & {*supply.phases}
@@ -61,26 +61,39 @@ class Signal:
     def response(self, model: LinearModel) -> Response | None:
         """The phasor whose real part is this signal; None if the signal lies in another area."""
         if self.kind == "v":
-            here = np.array([point == Point(self.element, self.phase) for point in model.points], bool)
-            return model.voltage.rows(here) if here.any() else None
+            return _row(model.voltage, model.points, Point(self.element, self.phase))
         if self.phase == ALL_PHASES:
-            drawn = np.zeros((1, len(model.current_phases)))
-            # Its power is measured, and held as amperes at the voltage to neutral.
-            is_own = np.array([connection.customer == self.element for connection in model.connections], bool)
-            drawn[0, model.own_currents] = is_own * np.abs(model.nominal) / model.supply.voltage
-            current = Response(drawn, np.zeros((1, model.current.per_volt.shape[1]))) if drawn.any() else None
+            current = _customer_current(model, self.element)
         else:
-            here = np.array([branch == Branch(self.element, self.phase) for branch in model.branches], bool)
-            current = model.current.rows(here) if here.any() else None
-        turn = 1 if self.kind == "p" else -1j  # Im(I) = Re(-jI)
-        return current and Response(turn * current.per_ampere, turn * current.per_volt)
+            current = _row(model.current, model.branches, Branch(self.element, self.phase))
+        if current is None or self.kind == "p":
+            return current
+        # Im(I) = Re(-jI)
+        return Response(-1j * current.per_ampere, -1j * current.per_volt)
+
+
+def _row(response: Response, places: Sequence[Point | Branch], place: Point | Branch) -> Response | None:
+    is_here = np.array([each == place for each in places], bool)
+    return response.rows(is_here) if is_here.any() else None
+
+
+def _customer_current(model: LinearModel, customer: str) -> Response | None:
+    """Its power is measured, and held as amperes at the voltage to neutral."""
+    is_own = np.array([connection.customer == customer for connection in model.connections], bool)
+    if not is_own.any():
+        return None
+    drawn = np.zeros((1, len(model.current_phases)))
+    drawn[0, model.own_currents] = np.where(is_own, np.abs(model.nominal) / model.supply.voltage, 0)
+    return Response(drawn, np.zeros((1, model.current.per_volt.shape[1])))
 
 
 def find_signals(feeder: Feeder, places: Sequence[Place]) -> list[Signal]:
     signals: list[Signal] = []
     faults: list[str] = []
 
-    def look_up(place: Place, what: str, name: str, known: dict[str, int]) -> int | None:
+    def look_up(place: Place, what: str, name: str | None, known: dict[str, int]) -> int | None:
+        if not name:
+            return None
         if name.lower() not in known:
             extra = " that feeds a customer" if what == "line" else ""
             faults.append(
@@ -88,9 +101,10 @@ def find_signals(feeder: Feeder, places: Sequence[Place]) -> list[Signal]:
             )
         return known.get(name.lower())
 
-    def phases_at(place: Place, bus: int, of_voltage: bool) -> list[int]:
-        wanted = place.phases_of(feeder.supply, of_voltage)
-        phases = [p for p in (feeder.phases_at(bus) if of_voltage else feeder.conductors_at(bus)) if p in wanted]
+    def phases_at(place: Place, bus: int, *, of_voltage: bool) -> list[int]:
+        wanted = place.phases_of(feeder.supply, of_voltage=of_voltage)
+        offered = feeder.phases_at(bus) if of_voltage else feeder.conductors_at(bus)
+        phases = [phase for phase in offered if phase in wanted]
         if not phases:
             faults.append(
                 f"{place.name}: its phases do not reach bus {feeder.buses[bus]}, "
@@ -102,14 +116,18 @@ def find_signals(feeder: Feeder, places: Sequence[Place]) -> list[Signal]:
         return [Signal(place, "p", phase, element, bus), Signal(place, "q", phase, element, bus)]
 
     for place in places:
-        if place.bus and (bus := look_up(place, "bus", place.bus, feeder.bus_index)) is not None:
+        bus = look_up(place, "bus", place.bus, feeder.bus_index)
+        if bus is not None:
             name = feeder.buses[bus]
             signals += [Signal(place, "v", phase, name, name) for phase in phases_at(place, bus, of_voltage=True)]
-        if place.line and (bus := look_up(place, "line", place.line, feeder.line_bus)) is not None:
+        bus = look_up(place, "line", place.line, feeder.line_bus)
+        if bus is not None:
             for phase in phases_at(place, bus, of_voltage=False):
                 signals += current(place, phase, feeder.branch_names[bus], feeder.buses[bus])
-        if place.customer and (k := look_up(place, "customer", place.customer, feeder.customer_index)) is not None:
-            signals += current(place, ALL_PHASES, feeder.customers[k].name, feeder.customers[k].bus)
+        number = look_up(place, "customer", place.customer, feeder.customer_index)
+        if number is not None:
+            customer = feeder.customers[number]
+            signals += current(place, ALL_PHASES, customer.name, customer.bus)
     if len(signals) > MOST_SIGNALS:
         faults.append(f"{len(signals)} measured quantities is over the limit of {MOST_SIGNALS}. Use fewer sensors.")
     raise_faults("sensors", faults)

@@ -15,7 +15,8 @@ from agent.quality import Reason
 
 LEAST_NET = 0.25  # of the currents' size: with less net flow, the totals do not fix their angles
 FITS = (0.85, 1.05)  # what the totals make of the currents' size, over what is measured; harmonics add to that
-LEAK, LEAST_LEAK = 0.15, 2.0  # of the mean current, and amperes: by how much the currents may fail to add up
+LEAK = 0.15  # of the mean current: by how much the currents may fail to add up
+LEAST_LEAK = 2.0  # amperes, on top of that
 MOST_UNBALANCE = 0.02  # of the voltage, as EN 50160 allows
 DEAD_SHARE = 0.1  # of what a current should be
 
@@ -98,6 +99,6 @@ def _not_adding_up(currents: Sequence[complex]) -> dict[int, Reason]:
     ratios = [current / (current - leak or 1e-9) for current in currents]
     culprit = min(range(3), key=lambda k: abs(ratios[k].imag) / max(abs(ratios[k]), 1))
     ratio = ratios[culprit].real
-    return {
-        culprit: Reason.CT_DEAD if abs(ratio) < DEAD_SHARE else Reason.CT_REVERSED if ratio < 0 else Reason.CT_RATIO
-    }
+    if abs(ratio) < DEAD_SHARE:
+        return {culprit: Reason.CT_DEAD}
+    return {culprit: Reason.CT_REVERSED if ratio < 0 else Reason.CT_RATIO}

@@ -7,9 +7,11 @@ from agent.measurements.reading import CHANNELS, LINE_VOLTS, PHASE_CHANNELS, ByP
 from agent.network.supply import DEAD_BELOW, Supply
 
 #: An open input may float well above zero. No fault beyond the transformer takes one phase that low and leaves two.
-FLOATING, NORMAL = 0.7, 0.85  # of nominal
+FLOATING = 0.7  # of nominal
+NORMAL = 0.85  # of nominal
 LARGEST_UNBALANCE = 0.1  # of nominal, between two live phases
-FLOWS, STILL_FLOWS = 1.0, 0.2  # amperes
+FLOWS = 1.0  # amperes
+STILL_FLOWS = 0.2  # amperes, once the input is taken as lost
 _LINES = {1: ("v12", "v31"), 2: ("v12", "v23"), 3: ("v23", "v31")}
 
 
@@ -33,35 +35,47 @@ class VoltageInputs:
         volts = [value / self._nominal for value in values[self._channels.volts]]
         if all(map(isnan, volts)):
             volts = _from_lines(values[LINE_VOLTS], self._supply)
-        low = FLOATING if 0 < sum(value > NORMAL for value in volts) == len(phases) - 1 else DEAD_BELOW
+        normal = sum(value > NORMAL for value in volts)
+        is_one_low = normal > 0 and normal == len(phases) - 1
+        low = FLOATING if is_one_low else DEAD_BELOW
         found = set()
         earlier = self._by_sensor
         self._by_sensor = {}
-        for phase, value, amperes, sensed in zip(
-            phases, volts, values[self._channels.amperes], elsewhere, strict=False
-        ):
-            if value < NORMAL:
-                verdict = earlier.get(phase)
-                if phase in earlier and not isnan(sensed):  # before that, it may have been read ahead of an outage
-                    apart = sensed / self._nominal - value
-                    verdict = True if apart > 1 - NORMAL else False if apart > NORMAL - 1 else None
-                self._by_sensor[phase] = verdict
-                flows = abs(amperes) > (STILL_FLOWS if phase in self.lost else FLOWS)
-                if verdict or (verdict is None and value < low and flows):
-                    found.add(phase)
+        for k, phase in enumerate(phases):
+            if not volts[k] < NORMAL:
+                continue
+            is_lost = earlier.get(phase)
+            # When the phase first falls, a sensor may have been read just ahead of an outage.
+            if phase in earlier and not isnan(elsewhere[k]):
+                is_lost = _sensor_says_lost(elsewhere[k] / self._nominal - volts[k])
+            self._by_sensor[phase] = is_lost
+            if is_lost is None:
+                least = STILL_FLOWS if phase in self.lost else FLOWS
+                is_lost = volts[k] < low and abs(values[PHASE_CHANNELS[k].amperes]) > least
+            if is_lost:
+                found.add(phase)
         return found
+
+
+def _sensor_says_lost(above: float) -> bool | None:
+    """`above` is how far the sensor reads above the meter, as a share of nominal. Far below, it settles nothing."""
+    if above > 1 - NORMAL:
+        return True
+    if above > NORMAL - 1:
+        return False
+    return None
 
 
 def are_voltages_doubtful(busbar: Sequence[float], values: Reading, nominal: float) -> bool:
     """Whether the busbar's voltages could as well come from faulty inputs as from the network."""
+    lowest = min(busbar)
+    if lowest >= FLOATING * nominal:
+        return max(busbar) - lowest > LARGEST_UNBALANCE * nominal
     live = [volts for volts in busbar if volts > DEAD_BELOW * nominal]
     if not live:
         return False
-    lowest = min(live)
-    if lowest < FLOATING * nominal or max(live) - lowest > LARGEST_UNBALANCE * nominal:
+    if min(live) < FLOATING * nominal or max(live) - min(live) > LARGEST_UNBALANCE * nominal:
         return True
-    if len(live) == len(busbar):
-        return False
     # Only its current can prove that a phase is dead.
     dead = [phase for phase, volts in zip(PHASE_CHANNELS, busbar, strict=False) if volts not in live]
     return any(isnan(values[phase.amperes]) for phase in dead)

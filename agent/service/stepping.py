@@ -55,7 +55,7 @@ class Stepper:
         flags = self.clock_watch.look(time, monotonic)
         if "clock-stepped" in flags:
             log.warning("the clock has stepped; it now says %s", moment(time))
-        estimate = self._estimator.step(time, seconds, reading, remotes)
+        estimate = self._estimator.step(time, seconds, reading, remotes=remotes)
         if flags or doubts:
             estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", flags + doubts)))
         restarted = self._restarted

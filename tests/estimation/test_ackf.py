@@ -34,7 +34,8 @@ def real_update(x, P, y, H, R):
 
 
 def updated(belief, y, rows, R):
-    return ackf.update(belief.x, y, rows, ackf.kalman_gain(belief.P, rows, R)).belief
+    belief, _ = ackf.update(belief.x, y, rows, ackf.kalman_gain(belief.P, rows, R))
+    return belief
 
 
 @pytest.mark.parametrize("seed", range(25))

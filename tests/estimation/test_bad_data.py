@@ -22,7 +22,7 @@ class Running:
     def step(self, change=lambda values: values, remotes=lambda truth: ()):
         self.time += 60
         values = change(self.plant.read(self.time))
-        return self.estimator.step(self.time, 60, as_reading(values), remotes(self.plant.truth))
+        return self.estimator.step(self.time, 60, as_reading(values), remotes=remotes(self.plant.truth))
 
 
 @pytest.mark.parametrize("factor", [10, 1000, 0])
@@ -129,7 +129,7 @@ def test_no_reading_however_wild_gives_a_value_that_is_not_finite(method, seed):
 
     for k, (time, reading) in enumerate(minutes(plant, NOON, 260)):
         remotes = [Remote(name, wild(reading), random.uniform(0, 900)) for name in "ab" if k < 200]
-        estimate = estimator.step(time, 60, wild(reading) if k < 200 else reading, remotes)
+        estimate = estimator.step(time, 60, wild(reading) if k < 200 else reading, remotes=remotes)
         assert np.isfinite([estimate.voltages.phasors, estimate.voltages.sd]).all()
         assert np.isfinite(estimate.currents).all()
     assert mean_error(estimator, estimate, plant.truth) < 5

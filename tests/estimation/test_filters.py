@@ -12,7 +12,7 @@ from agent.measurements.reading import CHANNELS, Remote, Step, as_reading
 from agent.measurements.signals import Place
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
-from tests.support import MIDNIGHT, NOON, minutes, trained
+from tests.support import MIDNIGHT, NOON, minutes, take, trained
 
 EVENING = NOON + 7 * 3600
 
@@ -38,7 +38,7 @@ class Steady:
 
     def step(self, values, seconds=60, remotes=()):
         self.time += seconds
-        return self.estimator.step(self.time, seconds, values and as_reading(values), remotes)
+        return self.estimator.step(self.time, seconds, values and as_reading(values), remotes=remotes)
 
     def on_phase(self, phase):
         return np.array([customer.phases == (phase,) for customer in self.feeder.customers])
@@ -147,7 +147,7 @@ def test_a_stretch_at_once_gives_what_single_steps_give(method, seed):
         steps.append(Step(time, 60, None if random.random() < 0.005 else reading.tolist(), [remote]))
     single = trained(plant, **settings)
     stretches = list(trained(plant, **settings).run(steps))
-    estimates = [single.step(*step) for step in steps]
+    estimates = [take(single, step) for step in steps]
     assert len(stretches) == 6
     assert [quality for stretch in stretches for quality in stretch.qualities] == [each.quality for each in estimates]
     for kind, parts in (("voltages", [s.voltages for s in stretches]), ("currents", [s.currents() for s in stretches])):

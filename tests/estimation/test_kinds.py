@@ -47,7 +47,7 @@ def run(plant, change=lambda values: values, remotes=lambda: (), steps=30, **set
     estimator = trained(plant, **settings)
     errors = []
     for time in EVENING + 60 * np.arange(steps):
-        estimate = estimator.step(time, 60, as_reading(change(plant.read(time))), remotes())
+        estimate = estimator.step(time, 60, as_reading(change(plant.read(time))), remotes=remotes())
         errors.append(mean_error(estimator, estimate, plant.truth))
     return np.mean(errors), estimate
 

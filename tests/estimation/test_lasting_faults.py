@@ -17,7 +17,7 @@ from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY
 from benchmarks.faults import FAULTS, with_fault
-from tests.support import LONG, MIDNIGHT, trained
+from tests.support import LONG, MIDNIGHT, take, trained
 
 MINUTES = 10  # between readings
 HOUR = 60 // MINUTES
@@ -339,7 +339,7 @@ def test_what_was_learned_without_history_does_not_reach_the_day_with_it():
     voltages = []
     for estimator in (carried, fresh):
         estimator.adopt(estimator.train(history))
-        voltages.append([estimator.step(*step).voltages for step in steps[144:150]])
+        voltages.append([take(estimator, step).voltages for step in steps[144:150]])
     np.testing.assert_allclose(*voltages, atol=1e-6)
 
 

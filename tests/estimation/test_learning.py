@@ -128,7 +128,10 @@ def test_each_kind_of_sensor_in_a_subarea_improves_the_main_layer_too(kind):
             "customer": {"p": plant.households.at(time)[house].real},
         }[kind]
         truth = np.array([plant.truth[point] for point in blind.points])
-        estimates = blind.step(time, 60, reading), seeing.step(time, 60, reading, [Remote("s", as_reading(values))])
+        estimates = (
+            blind.step(time, 60, reading),
+            seeing.step(time, 60, reading, remotes=[Remote("s", as_reading(values))]),
+        )
         errors.append([np.abs(np.abs(estimate.voltages.phasors) - truth) for estimate in estimates])
     without, with_sensor = np.mean(errors, axis=0)
     assert with_sensor[3:main].mean() < without[3:main].mean()
@@ -147,7 +150,10 @@ def test_slow_and_late_sensors_do_no_harm(every, late):
         if k % every == 0:
             volts = [{f"v{n}": plant.truth[place.bus, n] for n in (1, 2, 3)} for place in places]
             sent[k + late] = [Remote(p.name, as_reading(v), 60 * late) for p, v in zip(places, volts, strict=True)]
-        pairs = (blind, blind.step(time, 60, reading)), (seeing, seeing.step(time, 60, reading, sent.get(k, ())))
+        pairs = (
+            (blind, blind.step(time, 60, reading)),
+            (seeing, seeing.step(time, 60, reading, remotes=sent.get(k, ()))),
+        )
         errors.append([mean_error(*pair, plant.truth) for pair in pairs])
     without, with_sensors = np.mean(errors, axis=0)
     assert with_sensors < without
@@ -179,7 +185,7 @@ def test_offsets_outlive_a_change_of_the_other_sensors():
     plant = Plant(demo_network(), 1)
     first = trained(plant, places=(Place("s", bus="23", phases=(1,)),))
     for time, reading in minutes(plant, MIDNIGHT, 240):
-        first.step(time, 60, reading, [Remote("s", as_reading({"v1": plant.truth["23", 1] + 1}))])
+        first.step(time, 60, reading, remotes=[Remote("s", as_reading({"v1": plant.truth["23", 1] + 1}))])
     second = trained(plant, places=(Place("new", bus="5"), Place("s", bus="23", phases=(1,))))
     second.resume(first.memory())
     assert second.offsets()["s/v1"] == pytest.approx(first.offsets()["s/v1"])

@@ -7,6 +7,7 @@ import pytest
 
 from agent.estimation import ackf
 from agent.estimation.estimator import METHODS
+from agent.estimation.learned.filter import State
 from agent.estimation.learned.model import SlotModel
 from agent.estimation.paper import layer as paper_layer
 from agent.estimation.placement import suggest
@@ -22,7 +23,7 @@ from agent.simulation.plant import Plant
 from benchmarks.rig import wait_for
 from tests.estimation.test_filters import EVENING, Steady, factor
 from tests.service.test_subarea import CUTS, agent_for
-from tests.support import minutes, trained
+from tests.support import minutes, take, trained
 
 END = Place("end", bus="23", phases=(1,))
 
@@ -37,6 +38,8 @@ def evening(plant, count, *, sensed=lambda minute: True):
 def arrays_in(value):
     if isinstance(value, np.ndarray):
         yield value
+    elif isinstance(value, State):
+        yield from arrays_in(list(vars(value).values()))
     elif isinstance(value, tuple | list):
         for part in value:
             yield from arrays_in(part)
@@ -73,8 +76,8 @@ def test_a_prediction_an_hour_ahead_leaves_the_live_estimate_unchanged(method):
     asked = trained(plant, method=method, places=(END,))
     left_alone = trained(plant, method=method, places=(END,))
     for step in evening(plant, 40):
-        now = asked.step(*step)
-        np.testing.assert_array_equal(now.voltages, left_alone.step(*step).voltages)
+        now = take(asked, step)
+        np.testing.assert_array_equal(now.voltages, take(left_alone, step).voltages)
 
         model = asked.method.slot_model(asked.state, step.time + HOUR)
         ahead = asked.method.project(asked.method.predict(asked.state, model, HOUR), model)
@@ -101,7 +104,7 @@ def test_a_slots_model_is_made_once(monkeypatch):
     plant = Plant(demo_network(), 1)
     estimator = trained(plant)
     for step in evening(plant, 90):
-        estimator.step(*step)
+        take(estimator, step)
     assert len(made) == 3
 
 
@@ -196,7 +199,7 @@ def test_the_paper_method_inverts_nothing_once_its_gain_has_settled(inversions):
         if minute == 60:
             assert inversions
             inversions.clear()
-        estimator.step(*step._replace(seconds=60 + minute % 2))
+        take(estimator, step._replace(seconds=60 + minute % 2))
     assert not inversions
 
 

@@ -45,7 +45,7 @@ def test_a_sensor_that_has_jumped_is_in_doubt_until_that_is_sure():
     qualities = []
     for k, (time, reading) in enumerate(minutes(plant, NOON + 12 * 3600, 240)):
         volts = plant.truth["23", 1] + (4 if k >= 120 else 0)
-        qualities.append(estimator.step(time, 60, reading, [Remote("end", as_reading({"v1": volts}))]).quality)
+        qualities.append(estimator.step(time, 60, reading, remotes=[Remote("end", as_reading({"v1": volts}))]).quality)
     doubtful = [k for k, quality in enumerate(qualities) if "sensor-doubtful" in quality.flags]
     sure = [k for k, quality in enumerate(qualities) if quality.rejected.get("end/v1") == "offset-changed"]
     assert 120 <= doubtful[0] <= doubtful[-1] < sure[0]

@@ -32,9 +32,9 @@ def singular(*arguments):
 
 def overflowing(*arguments):
     """No error is raised, and the filter would keep these states for good."""
-    update = UPDATE(*arguments)
-    update.belief.x[:] = np.nan
-    return update
+    belief, innovation = UPDATE(*arguments)
+    belief.x[:] = np.nan
+    return belief, innovation
 
 
 @pytest.mark.parametrize("fault", [singular, overflowing])

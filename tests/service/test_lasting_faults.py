@@ -210,7 +210,7 @@ def test_a_filter_that_starts_afresh_is_logged_and_flagged(rig, caplog):
     flagged = []
     rig.step(2)
     gateway.estimator.state.belief.x[:] = 1e9
-    gateway.estimator.state = gateway.estimator.state._replace(steps=CHECK_EVERY - 1)
+    gateway.estimator.state.steps = CHECK_EVERY - 1
     with np.errstate(all="ignore"):
         for _ in range(15):
             rig.step()

@@ -39,7 +39,7 @@ def test_agents_over_mqtt_give_the_same_numbers_as_the_layers_in_one_process(rig
     estimator = rig.start().estimator
     estimates = []
     step = estimator.step
-    estimator.step = lambda *arguments: estimates.append(step(*arguments)) or estimates[-1]
+    estimator.step = lambda *arguments, **more: estimates.append(step(*arguments, **more)) or estimates[-1]
     agents = [agent_for(rig, closing, area) for area in AREAS]
     for count in range(1, 11):
         rig.plant.read(rig.time.wall)

@@ -1,6 +1,6 @@
 """The learned method's ACKF. It follows the main area's summary, which is all that the measurements can see.
 
-`states.py` explains each state, and `model.py` builds H and Q. No function here changes its arguments.
+`states.py` explains each state, and `model.py` builds H and Q. The three public functions change nothing.
 
     predict     every state decays, and its error grows                                 equation 5
     update      1. restart   if the filter has diverged
@@ -13,6 +13,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -65,130 +66,132 @@ class Scales(NamedTuple):
         return Scales(active, reactive)
 
 
-class Adaptation(NamedTuple):
+@dataclass(kw_only=True)
+class State:
+    """`predict` and `update` each work on a copy, and replace its parts. A state that they have returned stays."""
+
+    belief: Belief
     scales: Scales
-    waited: float = 0.0  # seconds of known currents since they last moved
+    #: That of the last step. The departures in x are relative to its spreads.
+    model: SlotModel | None = None
+    #: Until the first step they have no spread, since that depends on the slot.
+    has_departures: bool = False
+    clock: float = 0.0  # seconds
+    steps: int = 0
 
-
-class SensorMemory(NamedTuple):
+    # The slow memories
+    unadapted: float = 0.0  # seconds of known currents since the scales last moved
+    alignment: Alignment
+    gate: Gate
     offsets: OffsetWatch | None  # None without a voltage sensor
     past_signals: Recent[Reals]  # the loads' part of each, as it was estimated
 
-
-class State(NamedTuple):
-    belief: Belief
-    #: That of the last step. The departures in x are relative to its spreads.
-    model: SlotModel | None
-    #: Until the first step they have no spread, since that depends on the slot.
-    has_departures: bool
-    clock: float  # seconds
-    steps: int
-
-    # The slow memories
-    adaptation: Adaptation
-    alignment: Alignment
-    gate: Gate
-    sensors: SensorMemory
-
     # What the last update was given, and what it found. A prediction holds the busbar's voltages as they were.
     busbar: Busbar
-    is_cut_off: bool  # every phase is dead
+    is_cut_off: bool = False  # every phase is dead
     is_measured: Sequence[bool]  # each phase's current
-    rejected: Mapping[str, Reason] = {}
+    rejected: Mapping[str, Reason]
     flags: Sequence[Flag] = ()
 
-    @property
-    def scales(self) -> Scales:
-        return self.adaptation.scales
+    def copy(self) -> "State":
+        """It shares its parts with this one. The `copy` module does the same, in five times the time."""
+        other = object.__new__(State)
+        other.__dict__.update(self.__dict__)
+        return other
 
 
-def start(feeder: FeederModel) -> State:
+def first_state(feeder: FeederModel) -> State:
     """Equation 4."""
     supply = feeder.area.model.supply
-    offsets = feeder.offset_test.start() if feeder.offset_test else None
     return State(
         belief=Belief(np.zeros(feeder.states.augmented.size, complex), feeder.fixed_spread),
-        model=None,
-        has_departures=False,
-        clock=0.0,
-        steps=0,
-        adaptation=Adaptation(Scales(feeder.usual_scale, feeder.usual_scale)),
+        scales=Scales(feeder.usual_scale, feeder.usual_scale),
         alignment=Alignment(),
         gate=Gate(),
-        sensors=SensorMemory(offsets, Recent()),
+        offsets=feeder.offset_test.start() if feeder.offset_test else None,
+        past_signals=Recent(),
         busbar=Busbar.unknown(supply),
-        is_cut_off=False,
         is_measured=[False] * len(supply.phases),
+        rejected={},
     )
 
 
-def predict(state: State, model: SlotModel, seconds: float) -> State:
+def predict(before: State, model: SlotModel, seconds: float) -> State:
     """The state some seconds later, if nothing more is measured. `model` is that of the later time."""
+    state = before.copy()
     if model is not state.model:
-        state = _in_slot(state, model)
+        _change_slot(state, model)
     F = model.feeder.states.decay(seconds)
     # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
-    active, reactive = state.adaptation.scales
-    Q = F.renewed * model.spread(active, reactive, state.busbar.sd)
-    sensors = state.sensors
-    if sensors.offsets:
-        sensors = sensors._replace(offsets=sensors.offsets.decayed(F))
-    return state._replace(
-        belief=ackf.predict(state.belief, Q, F),
-        clock=state.clock + seconds,
-        sensors=sensors,
-        is_measured=[False] * len(state.is_measured),
-    )
-
-
-def _in_slot(state: State, model: SlotModel) -> State:
-    """Take the departures over into another slot, whose spreads differ."""
-    belief = state.belief
-    sensors = state.sensors
-    if not state.has_departures:
-        spread = state.scales.active * model.active_spread + state.scales.reactive * model.reactive_spread
-        belief = Belief(belief.x, belief.P + spread)
-    elif state.model is not None:
-        F = model.carried_from(state.model)
-        belief = ackf.transform(belief, F)
-        if sensors.offsets:
-            sensors = sensors._replace(offsets=sensors.offsets.transformed(F))
-    alignment = model.feeder.shift_test.in_slot(state.alignment, model.number)
-    return state._replace(belief=belief, model=model, has_departures=True, alignment=alignment, sensors=sensors)
-
-
-def update(state: State, model: SlotModel, observation: Observation) -> State:
-    """The predicted state, once it has taken in one step's measurements."""
-    state = _begin_update(state, model, observation)
-    if observation.disproves_past or (state.steps % CHECK_EVERY == 0 and has_diverged(state, model.feeder)):
-        state = _restart(state, model, observation)
-    state = _take_measurements(state, model, observation)
-    state = _adapt(state, model, observation)
-    if model.feeder.area.signals:
-        state = _watch_sensors(state, model)
+    Q = F.renewed * model.spread(state.scales, state.busbar.sd)
+    state.belief = ackf.predict(state.belief, Q, F)
+    if state.offsets:
+        state.offsets = state.offsets.decayed(F)
+    state.clock += seconds
+    state.is_measured = [False] * len(state.is_measured)
     return state
 
 
-def _begin_update(state: State, model: SlotModel, observation: Observation) -> State:
-    belief = state.belief
-    states = model.feeder.states
-    if state.steps % CHECK_EVERY == 0:
-        belief = ackf.tidy(belief, states.augmented)
-    if observation.busbar.sd != state.busbar.sd:
+def _change_slot(state: State, model: SlotModel) -> None:
+    """Take the departures over into another slot, whose spreads differ."""
+    if not state.has_departures:
+        spread = state.scales.active * model.active_spread + state.scales.reactive * model.reactive_spread
+        state.belief = Belief(state.belief.x, state.belief.P + spread)
+    elif state.model is not None:
+        F = model.carried_from(state.model)
+        state.belief = ackf.transform(state.belief, F)
+        if state.offsets:
+            state.offsets = state.offsets.transformed(F)
+    state.model = model
+    state.has_departures = True
+    state.alignment = model.feeder.shift_test.in_slot(state.alignment, model.number)
+
+
+def update(predicted: State, model: SlotModel, observation: Observation) -> State:
+    """The state once it has taken in one step's measurements."""
+    state = predicted.copy()
+    _note(state, model, observation)
+    _restart_if_diverged(state, model, observation)
+    _take_measurements(state, model, observation)
+    _adapt(state, model, observation)
+    if model.feeder.area.signals:
+        _watch_sensors(state, model)
+    return state
+
+
+def _note(state: State, model: SlotModel, observation: Observation) -> None:
+    """Keep what the projection and the test for a shift need."""
+    busbar = observation.busbar
+    if busbar.sd != state.busbar.sd:
         # The meter's error is new at each step, so nothing else in P depends on it yet.
-        P = belief.P.copy()
-        P[states.busbar, states.busbar] = np.diag(observation.busbar.sd) ** 2
-        belief = Belief(belief.x, P)
-    return state._replace(
-        belief=belief,
-        steps=state.steps + 1,
-        alignment=state.alignment.plus(observation.watts),
-        busbar=observation.busbar,
-        is_cut_off=observation.dead_phases == len(observation.currents),
-        is_measured=[not math.isnan(current.value.real) for current in observation.currents],
-        rejected={},
-        flags=(Flag.HISTORY_SHIFTED,) if state.alignment.shift.hours else (),
-    )
+        block = model.feeder.states.busbar
+        P = state.belief.P.copy()
+        P[block, block] = np.diag(busbar.sd) ** 2
+        state.belief = Belief(state.belief.x, P)
+    state.steps += 1
+    state.busbar = busbar
+    state.is_cut_off = observation.dead_phases == len(busbar.volts)
+    state.is_measured = [not math.isnan(current.value.real) for current in observation.currents]
+    state.alignment = state.alignment.plus(observation.watts)
+    state.rejected = {}
+    state.flags = (Flag.HISTORY_SHIFTED,) if state.alignment.shift.hours else ()
+
+
+def _restart_if_diverged(state: State, model: SlotModel, observation: Observation) -> None:
+    must_restart = observation.disproves_past
+    if state.steps % CHECK_EVERY == 0:
+        state.belief = ackf.tidy(state.belief, model.feeder.states.augmented)
+        must_restart |= has_diverged(state, model.feeder)
+    if must_restart:
+        fresh = first_state(model.feeder)
+        fresh.busbar = state.busbar
+        fresh = predict(fresh, model, observation.seconds)
+        state.belief = fresh.belief
+        state.scales = fresh.scales
+        state.unadapted = 0.0
+        state.offsets = fresh.offsets
+        state.past_signals = fresh.past_signals
+        state.flags = (*state.flags, Flag.FILTER_RESTARTED)
 
 
 def has_diverged(state: State, feeder: FeederModel) -> bool:
@@ -201,142 +204,120 @@ def has_diverged(state: State, feeder: FeederModel) -> bool:
     return not (is_sound.all() and all(0 < scale <= LARGEST_SCALE for scale in state.scales))
 
 
-def _restart(state: State, model: SlotModel, observation: Observation) -> State:
-    fresh = predict(start(model.feeder)._replace(busbar=observation.busbar), model, observation.seconds)
-    return state._replace(
-        belief=fresh.belief,
-        adaptation=fresh.adaptation,
-        sensors=fresh.sensors,
-        flags=(*state.flags, Flag.FILTER_RESTARTED),
-    )
-
-
-def _take_measurements(state: State, model: SlotModel, observation: Observation) -> State:
+def _take_measurements(state: State, model: SlotModel, observation: Observation) -> None:
     """Currents that are whole and confirmed are taken as phasors. Any other measurement is taken as real numbers."""
     phasors = None
     parts = []
-    if state.is_cut_off:
-        pass  # an outage says nothing about the customers' habits
-    elif all(current.is_confirmed for current in observation.currents):
-        phasors = model.of_phasors(observation.currents)
-    else:
-        parts = model.of_parts(observation.currents)
-    if phasors and not observation.samples:
-        return _correct(state, phasors)
+    if not state.is_cut_off:  # an outage says nothing about the customers' habits
+        if observation.is_confirmed:
+            phasors = model.of_phasors(observation.currents)
+        else:
+            parts = model.of_parts(observation.currents)
+    if not (parts or observation.samples):
+        _correct(state, phasors)
+        return
 
     scale = state.scales.active
     late = [sample for sample in observation.samples if sample.age > LATE * observation.seconds]
     timely = [model.of_sample(sample, scale) for sample in observation.samples if sample not in late]
-    state, passed = _gate(state, model, timely + parts, has_samples=bool(observation.samples))
-    for measurement in filter(None, (phasors, passed)):
-        state = _correct(state, measurement)
+    passed = _gate(state, model, timely + parts, has_samples=bool(observation.samples))
+    _correct(state, phasors)
+    _correct(state, passed)
 
-    if late:  # only now is it known what has changed since they were taken
-        carried = [model.of_sample(_carried_forward(state, model, sample), scale) for sample in late]
-        state, passed = _gate(state, model, carried, has_samples=True)
-        if passed:
-            state = _correct(state, passed)
-    return state
+    # Only now is it known what has changed since the late samples were taken.
+    carried = [model.of_sample(_carried_forward(state, model, sample), scale) for sample in late]
+    passed = _gate(state, model, carried, has_samples=True)
+    _correct(state, passed)
 
 
 def _carried_forward(state: State, model: SlotModel, sample: Sample) -> Sample:
     """A late sample, moved by the estimated change of its signal since it was taken."""
     now = model.loads_part(state.belief.x)
-    then = state.sensors.past_signals.at(state.clock - sample.age, now)
+    then = state.past_signals.at(state.clock - sample.age, now)
     return sample._replace(value=sample.value + now[sample.signal] - then[sample.signal])
 
 
-def _gate(
-    state: State, model: SlotModel, scalars: Sequence[Scalar], *, has_samples: bool
-) -> tuple[State, Measurement | None]:
-    """Equation 14. Returns the state, which notes what was refused, and what has passed."""
+def _gate(state: State, model: SlotModel, scalars: Sequence[Scalar], *, has_samples: bool) -> Measurement | None:
+    """Equation 14. Returns what has passed, and notes what has not."""
     if not scalars:
-        return state, None
+        return None
     # e = y - H x, with the covariance S = H P Hᴴ + R
     y, rows, R = model.of_scalars(scalars)
     expected, covariance = ackf.expect(state.belief, rows)
     innovation = y - expected
     S = covariance + R
 
-    gate = state.gate
-    rejected = dict(state.rejected)
     passed = []
     for k, scalar in enumerate(scalars):
-        gate = gate.after(scalar.channel, innovation[k], S[k, k], scalar.least_gate)
-        if gate.refuses(scalar.channel):
-            rejected[scalar.channel] = Reason.SPIKE
+        state.gate = state.gate.after(scalar.channel, innovation[k], S[k, k], scalar.least_gate)
+        if state.gate.refuses(scalar.channel):
+            state.rejected = {**state.rejected, scalar.channel: Reason.SPIKE}
         else:
             passed.append(k)
-    state = state._replace(gate=gate, rejected=rejected)
     if not passed:
-        return state, None
-
+        return None
     kept = np.ix_(passed, passed)
-    state = _allow_for_surprise(state, model, innovation[passed], S[kept], has_samples=has_samples)
-    return state, Measurement(y[passed], Rows(rows.H[passed]), R[kept])
+    _allow_for_surprise(state, model, innovation[passed], S[kept], has_samples=has_samples)
+    return Measurement(y[passed], Rows(rows.H[passed]), R[kept])
 
 
-def _allow_for_surprise(state: State, model: SlotModel, innovation: Phasors, S: Phasors, *, has_samples: bool) -> State:
+def _allow_for_surprise(state: State, model: SlotModel, innovation: Phasors, S: Phasors, *, has_samples: bool) -> None:
     """What passes the gate and is still far off may be a sensor's jump, or a sudden change of the loads."""
-    belief = state.belief
-    sensors = state.sensors
     test = model.feeder.offset_test
-    if test and sensors.offsets and has_samples:
+    if test and state.offsets and has_samples:
         is_surprising = bool((innovation**2 > SURPRISING**2 * S.diagonal()).any())
-        sensors = sensors._replace(offsets=test.before_samples(sensors.offsets, state.clock, surprised=is_surprising))
+        state.offsets = test.before_samples(state.offsets, state.clock, surprised=is_surprising)
     # A sudden change gets room in the fast states, and so stays out of the slow ones.
     surprise = innovation @ np.linalg.solve(S, innovation) / len(innovation)
     if surprise > (2 * GATE) ** 2:
-        belief = Belief(belief.x, belief.P + model.sudden_change() * (state.scales.active * surprise / 4))
-    return state._replace(belief=belief, sensors=sensors)
+        room = model.sudden_change() * (state.scales.active * surprise / 4)
+        state.belief = Belief(state.belief.x, state.belief.P + room)
 
 
-def _correct(state: State, measurement: Measurement) -> State:
+def _correct(state: State, measurement: Measurement | None) -> None:
     """Equation 6."""
+    if measurement is None:
+        return
     y, rows, R = measurement
     gain = ackf.kalman_gain(state.belief.P, rows, R)
-    updated = ackf.update(state.belief.x, y, rows, gain)
-    sensors = state.sensors
-    if sensors.offsets:
-        sensors = sensors._replace(offsets=sensors.offsets.updated(rows, updated))
-    return state._replace(belief=updated.belief, sensors=sensors)
+    state.belief, innovation = ackf.update(state.belief.x, y, rows, gain)
+    if state.offsets:
+        state.offsets = state.offsets.updated(rows, innovation, gain)
 
 
-def _adapt(state: State, model: SlotModel, observation: Observation) -> State:
+def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
     """Now and then, hold the mean squares of the currents' departures against the prior's variances."""
-    if observation.dead_phases or not any(current.whole for current in observation.currents):
-        return state
-    waited = state.adaptation.waited + observation.seconds
-    if waited < ADAPT_EVERY:
-        return state._replace(adaptation=Adaptation(state.scales, waited))
+    is_known = observation.is_confirmed or any(current.whole for current in observation.currents)
+    if observation.dead_phases or not is_known:
+        return
+    state.unadapted += observation.seconds
+    if state.unadapted < ADAPT_EVERY:
+        return
 
-    # E|H x|² = |H x|² + trace(H P Hᴴ), where the rows H give the deviations in units of their usual spread
+    # E|H x|² = |H x|² + trace(Hᴴ H P), where the rows H give the deviations in units of their usual spread
     x, P = state.belief
-    active = model.active_deviation.H.dot(x)
-    reactive = model.reactive_deviation.H.dot(x)
-    unknown = np.vdot(model.active_deviation.H, model.active_deviation.H.dot(P))
-    seen = Scales(float((np.vdot(active, active) + unknown).real), float(np.vdot(reactive, reactive).real))
-    scales = state.scales.towards(seen, waited, model.feeder.usual_scale)
+    active, reactive = model.deviations.dot(x).real.tolist()
+    unknown = float(np.vdot(model.active_form, P).real)
+    seen = Scales(math.hypot(*active) ** 2 + unknown, math.hypot(*reactive) ** 2)
+    state.scales = state.scales.towards(seen, state.unadapted, model.feeder.usual_scale)
+    state.unadapted = 0.0
 
     # A factor that is far beyond its spread shows that the prior is wrong. It must be as free to come back.
-    states = model.feeder.states
-    for k in states.may_run_off:
-        if abs(x[k]) > SURPRISING * states.fixed_sd[k]:
+    for k, spread in model.feeder.states.may_run_off.items():
+        if abs(x[k]) > SURPRISING * spread:
             P = P.copy()
             P[k, k] += x[k] ** 2
-    return state._replace(belief=Belief(x, P), adaptation=Adaptation(scales))
+            state.belief = Belief(x, P)
 
 
-def _watch_sensors(state: State, model: SlotModel) -> State:
+def _watch_sensors(state: State, model: SlotModel) -> None:
     """Take up a jump of the offsets, and remember the signals for samples that come late."""
-    offsets = state.sensors.offsets
     test = model.feeder.offset_test
-    if test and offsets:
-        belief, offsets, faults = test.after_step(state.belief, offsets, state.clock)
-        flags = (*state.flags, *test.flags(belief, offsets))
-        state = state._replace(belief=belief, rejected={**state.rejected, **faults}, flags=flags)
-    past_signals = state.sensors.past_signals.plus(state.clock, model.loads_part(state.belief.x))
-    return state._replace(sensors=SensorMemory(offsets, past_signals))
+    if test and state.offsets:
+        state.belief, state.offsets, faults = test.after_step(state.belief, state.offsets, state.clock)
+        state.rejected = {**state.rejected, **faults}
+        state.flags = (*state.flags, *test.flags(state.belief, state.offsets))
+    state.past_signals = state.past_signals.plus(state.clock, model.loads_part(state.belief.x))
 
 
 class _Outcome(NamedTuple):
@@ -370,8 +351,8 @@ def _outcome(state: State, model: SlotModel) -> tuple[object, ...]:
     """The fields of `_Outcome` for one step."""
     belief = state.belief
     test = model.feeder.offset_test
-    if test and state.sensors.offsets:
-        belief = test.best_estimate(belief, state.sensors.offsets)
+    if test and state.offsets:
+        belief = test.best_estimate(belief, state.offsets)
     return *belief, state.scales.active, *state.busbar, state.is_measured, state.is_cut_off
 
 
@@ -387,7 +368,7 @@ def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
 
     level = vector[..., layout.factor("level")]
     scale = outcome.scale * model.feeder.unseen_scale * np.maximum(level / HIGH_LEVEL, 1) ** 2
-    deviation = (outcome.x @ model.phase_deviation.H.T).real
+    deviation = (outcome.x @ model.phase_deviations.T).real
     factor = widening_factor(deviation, outcome.scale, outcome.is_measured)
     widening = Widening(factor, outcome.volts_sd**2, outcome.volts)
     boundary = Boundary(layout, model.slot, vector, covariance, scale, widening)

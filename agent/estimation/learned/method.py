@@ -1,7 +1,7 @@
 """The learned method over a whole feeder: the filter finds the main area's boundary, and the gains take it down."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from agent.arrays import Phasors
 from agent.estimation.ackf import Belief
 from agent.estimation.area import Area
 from agent.estimation.learned import filter as meter_filter
-from agent.estimation.learned.filter import Adaptation, Scales, State
+from agent.estimation.learned.filter import Scales, State
 from agent.estimation.learned.layer import stack_layers
 from agent.estimation.learned.model import FeederModel, SlotModel
 from agent.estimation.learned.states import States
@@ -63,7 +63,7 @@ class LearnedMethod:
         self.slot_seconds = self.feeder.slot_seconds
 
     def start(self) -> State:
-        return meter_filter.start(self.feeder)
+        return meter_filter.first_state(self.feeder)
 
     def slot_model(self, state: State, local_time: float) -> SlotModel:
         """A state holds the model of its last step, so each is made only once."""
@@ -87,7 +87,7 @@ class LearnedMethod:
         fresh = self.start()
         if not isinstance(memory, LearnedMemory):
             return fresh
-        fresh = fresh._replace(alignment=Alignment(memory.shift))
+        fresh.alignment = Alignment(memory.shift)
         states = self.feeder.states
         in_full = set(memory.names) == set(states.augmented_names)
         names = states.augmented_names if in_full else [name for name in states.lasting if name in memory.names]
@@ -97,5 +97,5 @@ class LearnedMethod:
         P = fresh.belief.P.copy()
         x[at] = kept.x
         P[np.ix_(at, at)] = kept.P
-        resumed = fresh._replace(belief=Belief(x, P), has_departures=in_full, adaptation=Adaptation(memory.scales))
+        resumed = replace(fresh, belief=Belief(x, P), scales=memory.scales, has_departures=in_full)
         return fresh if meter_filter.has_diverged(resumed, self.feeder) else resumed

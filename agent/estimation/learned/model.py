@@ -166,18 +166,20 @@ class SlotModel:
         slope = np.linalg.solve(covariance[real[:, None], real], covariance[real[:, None], imaginary]).T
         along = departure / math.sqrt(variance[real].sum())
         across = (-1j * departure - slope @ departure) / math.sqrt(reactive.diagonal()[imaginary].sum())
-        self.active_deviation = Rows(states.augmented.real_rows(along))
-        self.reactive_deviation = Rows(states.augmented.real_rows(across))
-        self.phase_deviation = Rows(states.augmented.real_rows(departure / np.sqrt(variance[real])[:, None]))
+        active_rows = states.augmented.real_rows(along)
+        self.deviations = np.array([active_rows, states.augmented.real_rows(across)])
+        self.active_form = active_rows.conj().T @ active_rows
+        #: The same for each phase's active current alone.
+        self.phase_deviations = active_rows * np.sqrt(variance[real].sum() / variance[real])[:, None]
 
     def _spread(self, covariance: Reals) -> Phasors:
         """Of the fast and the slow states, which share a covariance of the summary between them."""
         states = self.feeder.states
         return states.fast.covariance((1 - SLOW_SHARE) * covariance) + states.slow.covariance(SLOW_SHARE * covariance)
 
-    def spread(self, active_scale: float, reactive_scale: float, busbar_sd: Sequence[float]) -> Phasors:
-        """P∞."""
-        return self._spreads.at([active_scale, reactive_scale, 1.0, *[sd * sd for sd in busbar_sd]])
+    def spread(self, scales: Sequence[float], busbar_sd: Sequence[float]) -> Phasors:
+        """P∞, with the active and the reactive scale."""
+        return self._spreads.at([*scales, 1.0, *[sd * sd for sd in busbar_sd]])
 
     def sudden_change(self) -> Phasors:
         """Q of a sudden change of the loads."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.estimation.ackf import Belief, Decay, Rows, Update
+from agent.estimation.ackf import Belief, Decay, Gain, Rows
 from agent.estimation.area import Area
 from agent.estimation.learned.states import States
 from agent.estimation.result import SensorOffset
@@ -72,9 +72,8 @@ class OffsetWatch(NamedTuple):
     def transformed(self, F: Phasors) -> "OffsetWatch":
         return self._replace(error=F @ self.error)
 
-    def updated(self, rows: Rows, update: Update) -> "OffsetWatch":
-        innovation = update.innovation
-        precision = update.gain.precision
+    def updated(self, rows: Rows, innovation: Phasors, gain: Gain) -> "OffsetWatch":
+        precision = gain.precision
         # Loads have heavy tails, so one step counts as under Student's t: however large, it proves little.
         surprise = float((innovation.conj() @ precision @ innovation).real)
         weight = min((INNOVATION_DEGREES + len(innovation)) / (INNOVATION_DEGREES + surprise), 1) * self.step_weight
@@ -83,7 +82,7 @@ class OffsetWatch(NamedTuple):
         return self._replace(
             d=self.d + (weighted @ innovation).real,
             C=self.C + (weighted @ seen).real,
-            error=self.error - update.gain.G @ seen,
+            error=self.error - gain.G @ seen,
         )
 
 

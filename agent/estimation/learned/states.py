@@ -88,7 +88,8 @@ class States:
         self.fixed_sd: Reals = np.array([row.fixed_sd for row in table])
         #: The factors and offsets: the states that do not depend on which sensors there are.
         self.lasting = tuple(row.name for row in table if row.fixed_sd)
-        self.may_run_off = [self.names.index(name) for name, factor in FACTORS.items() if factor.may_run_off]
+        #: The spread of each factor that may run off, by its place in x.
+        self.may_run_off = {self.names.index(name): each.spread for name, each in FACTORS.items() if each.may_run_off}
 
         phasors = self.slow_current.stop
         self.augmented = Augmented(phasors, reals=len(table) - phasors)

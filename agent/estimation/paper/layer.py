@@ -20,7 +20,7 @@ from agent.estimation.boundary import Boundary
 from agent.estimation.result import Banded, Outputs
 from agent.loads.history import REACTIVE_RATIO
 from agent.measurements.bad_data import LEAST_CURRENT_GATE, LEAST_VOLTAGE_GATE, Gate
-from agent.measurements.currents import meter_error
+from agent.measurements.currents import MEASURED_ERROR
 from agent.quality import Reason
 
 DIRECTION = 1 - 1j * REACTIVE_RATIO  # a typical load's current per ampere of its active part
@@ -158,7 +158,7 @@ class PaperLayer:
         is_measured = np.tile(np.arange(self._count + len(inflow)) >= self._count, 2)
         R = np.zeros((len(is_measured), len(is_measured)), complex)
         R[np.ix_(~is_measured, ~is_measured)] = self._first_P
-        R[is_measured, is_measured] = np.tile(meter_error(usual) ** 2, 2)
+        R[is_measured, is_measured] = np.tile(MEASURED_ERROR.of(usual) ** 2, 2)
         return R
 
     def start(self, *, currents: Phasors | None = None) -> LayerState:
@@ -209,7 +209,7 @@ class PaperLayer:
             by_currents = settled.by_currents
         else:
             by_currents = ackf.kalman_gain(state.P + state.ahead * self._Q, self._H, self._noise())
-        belief = ackf.update(x, np.concatenate((y, y.conj())), self._H, by_currents).belief
+        belief, _ = ackf.update(x, np.concatenate((y, y.conj())), self._H, by_currents)
 
         gate = state.gate
         rejected: Mapping[str, Reason] = {}
@@ -223,7 +223,7 @@ class PaperLayer:
             rows = Rows(self._sensor_rows[sensed.signals])
             by_sensors = settled and settled.by_sensors
             by_sensors = by_sensors or ackf.kalman_gain(belief.P, rows, np.diag(sensed.variance))
-            belief = ackf.update(belief.x, sensed.y, rows, by_sensors).belief
+            belief, _ = ackf.update(belief.x, sensed.y, rows, by_sensors)
 
         if not settled:
             belief = ackf.tidy(belief, self._states)

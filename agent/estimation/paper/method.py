@@ -148,7 +148,7 @@ class PaperMethod:
     ) -> tuple[Phasors, Reals, Gate, dict[str, Reason]]:
         """The currents, their variances, the gate after them, and what it has refused."""
         measured = observation.currents
-        if all(current.is_confirmed for current in measured):
+        if observation.is_confirmed:
             currents = np.array([current.value for current in measured])
             variances = np.array([current.real_sd**2 + current.imaginary_sd**2 for current in measured])
             return currents, variances, Gate(), {}
