@@ -35,8 +35,11 @@ class Parcel:
         customers = {customer.name: customer.bus for customer in self.network.customers}
         text = dump_network(self.network) if with_network else None
         self._label = pack(Label(site=self.site, customers=customers, forced=forced, zone=zone, network=text))
-        carried: dict[PushKind, bool] = {"history": bool(self.customers), "network": with_network}
-        self._kinds = [kind for kind, is_carried in carried.items() if is_carried]
+        self._kinds = []
+        if self.customers:
+            self._kinds.append("history")
+        if with_network:
+            self._kinds.append("network")
 
     @property
     def is_empty(self) -> bool:

@@ -14,10 +14,10 @@ from agent.fleet.schema import open_fleet
 from agent.fleet.sites import SiteState, read_sites
 from agent.web.metrics import as_text
 from agent.web.server import JSON, METRICS, TEXT, Reply
-from agent.web.shown import as_json
+from agent.web.view import as_json
 
-SHARE = 0.1  # of the time may go into listing the sites
-MOST_SHOWN = 200
+LISTING_SHARE = 0.1  # of the time may go into listing the sites
+MOST_SHOWN = 200  # sites on the page
 
 
 class FleetRoutes:
@@ -54,35 +54,41 @@ class FleetRoutes:
 
     def _from_database(self, db: Sql, path: str, query: Mapping[str, str]) -> Reply | None:
         if path == "/api/site":
-            found = read_sites(db, self._wall(), query.get("site", ""))
-            return (HTTPStatus.OK, JSON, as_json(view.detail(db, found[0]))) if found else None
-        if (start := time.monotonic()) >= self._good_until:
-            self._sites = read_sites(db, self._wall())
-            self._good_until = start + (time.monotonic() - start) / SHARE
-        sites = self._sites
-        collector = self._collector
+            found = read_sites(db, self._wall(), only=query.get("site", ""))
+            if not found:
+                return None
+            return HTTPStatus.OK, JSON, as_json(view.detail(db, found[0]))
+        sites = self._all_sites(db)
         if path == "/metrics":
-            return (
-                HTTPStatus.OK,
-                METRICS,
-                as_text(view.metrics(sites, collector.counts, is_well=not collector.problems + collector.absent)),
-            )
+            is_well = not self._collector.problems and not self._collector.absent
+            return HTTPStatus.OK, METRICS, as_text(view.metrics(sites, self._collector.counts, is_well=is_well))
         if path == "/api/sites":
             return HTTPStatus.OK, JSON, as_json([view.listed(site) for site in sites])
+        return HTTPStatus.OK, JSON, as_json(self._overview(sites, query))
+
+    def _all_sites(self, db: Sql) -> list[SiteState]:
+        """The longer they take to read, the longer they are kept."""
+        start = time.monotonic()
+        if start >= self._good_until:
+            self._sites = read_sites(db, self._wall())
+            took = time.monotonic() - start
+            self._good_until = start + took / LISTING_SHARE
+        return self._sites
+
+    def _overview(self, sites: list[SiteState], query: Mapping[str, str]) -> dict[str, object]:
         words = query.get("search", "").lower().split()
-        need = query.get("need")
         found = [site for site in sites if all(word in site.name.lower() for word in words)]
-        found = [site for site in found if not need or any(each.kind == need for each in site.needs)]
-        page = {
-            "problems": collector.problems,
-            "absent": collector.absent,
+        if wanted := query.get("need"):
+            found = [site for site in found if any(need.kind == wanted for need in site.needs)]
+        return {
+            "problems": self._collector.problems,
+            "absent": self._collector.absent,
             "total": len(sites),
             "levels": Counter(site.needs[0].level for site in sites if site.needs),
-            "needs": Counter(each.kind for site in sites for each in site.needs),
+            "needs": Counter(need.kind for site in sites for need in site.needs),
             "found": len(found),
             "sites": [view.listed(site) for site in found[:MOST_SHOWN]],
         }
-        return HTTPStatus.OK, JSON, as_json(page)
 
     def close(self) -> None:
         if self._db:

@@ -1,21 +1,23 @@
 """Check a message from a site, and turn it into a row of the collector's tables."""
 
+import json
 import math
 import zlib
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from agent.files.validation import describe
 from agent.messaging.payloads import AlarmMessage, EstimateMessage, Record, StatusMessage, VoltageRange
 from agent.monitoring.records import phase_loads, trusted
 from agent.network.supply import PAIRS
 
-LONGEST_NAME = 400
+LONGEST_NAME = 400  # characters
 LARGEST_NUMBER = 1e12
 LONGEST_RECORD = 86_400.0  # seconds
 LAST_TIME = 4e9  # in 2096
+LARGEST_SEQ = 2**62 - 1  # well within a column of 64 bits
 
 
 class Refused(ValueError):
@@ -77,41 +79,83 @@ class StatusRow(NamedTuple):
     body: str | None  # if it has a health
 
 
-class _Extreme(NamedTuple):
-    volts: float | None
-    place: str | None
-    sd: float | None
+MessageRow = RecordRow | AlarmRow | StatusRow
+
+#: Database 1 was released with `sites.latest` as a JSON array of these.
+_LATEST_BY_POSITION = (
+    "site start stream seq first_seq time heard is_rolled network state flags valid_seconds "
+    "lowest lowest_at lowest_sd highest highest_at highest_sd dead_points "
+    "mean_kva peak_kva unbalance_percent amperes_1 amperes_2 amperes_3"
+)
+
+
+def dump_latest(record: RecordRow) -> str:
+    """For `sites.latest`: a JSON object of all but the body."""
+    fields = record._asdict()
+    del fields["body"]
+    return json.dumps(fields)
+
+
+def parse_latest(text: str) -> RecordRow:
+    fields = json.loads(text)
+    if isinstance(fields, list):
+        fields = dict(zip(_LATEST_BY_POSITION.split(), fields, strict=True))
+    return RecordRow(**fields, body=b"")
 
 
 def pair_scale(points: Sequence[VoltageRange]) -> float:
     """How much higher a voltage between two phases is than an ordinary customer's. No record names its supply."""
-    pair = max((point.highest for point in points if point.phase in PAIRS), default=0.0)
-    if not pair or all(point.phase in PAIRS for point in points):
+    between_phases = max((point.highest for point in points if point.phase in PAIRS), default=0.0)
+    if not between_phases or all(point.phase in PAIRS for point in points):
         return 1.0
-    single = max(point.highest for point in points if point.phase not in PAIRS)
-    has_three = any(point.phase in (3, 23, 31) for point in points)
-    return 2.0 if not has_three and pair > (2 + math.sqrt(3)) / 2 * single else math.sqrt(3)
+    to_neutral = max(point.highest for point in points if point.phase not in PAIRS)
+    has_third_phase = any(point.phase in (3, 23, 31) for point in points)
+    # The ratio is 2 in a split-phase supply and √3 in a three-phase one. The line is drawn halfway.
+    if not has_third_phase and between_phases > (2 + math.sqrt(3)) / 2 * to_neutral:
+        return 2.0
+    return math.sqrt(3)
 
 
-def who(point: VoltageRange) -> str:
+def customers_at(point: VoltageRange) -> str:
     return ", ".join(point.customers) or f"bus {point.bus}"
+
+
+class _Extreme(NamedTuple):
+    volts: float | None = None
+    place: str | None = None
+    sd: float | None = None
+
+
+def _extremes(points: Sequence[VoltageRange]) -> tuple[_Extreme, _Extreme]:
+    """The lowest and the highest mean among the points that had supply throughout."""
+    scale = pair_scale(points)
+    supplied = []
+    for index, point in enumerate(points):
+        if point.lowest > 0:
+            volts = point.mean / scale if point.phase in PAIRS else point.mean
+            supplied.append((volts, index))
+    if not supplied:
+        return _Extreme(), _Extreme()
+
+    def extreme(volts: float, index: int) -> _Extreme:
+        point = points[index]
+        sd = point.sd / scale if point.phase in PAIRS else point.sd
+        return _Extreme(round(volts, 3), customers_at(point), sd)
+
+    return extreme(*min(supplied)), extreme(*max(supplied))
 
 
 def record_row(site: str, record: EstimateMessage, payload: bytes, heard: float) -> RecordRow:
     """A record that is stale, or has no believable time, gives no figures."""
     is_live = trusted(record)
-    scale = pair_scale(record.voltages)
-    live = [(p.mean / scale if p.phase in PAIRS else p.mean, k) for k, p in enumerate(record.voltages) if p.lowest > 0]
-
-    def extreme(found: tuple[float, int] | None) -> _Extreme:
-        if not is_live or found is None:
-            return _Extreme(None, None, None)
-        point = record.voltages[found[1]]
-        return _Extreme(round(found[0], 3), who(point), point.sd / scale if point.phase in PAIRS else point.sd)
-
-    lowest = extreme(min(live, default=None))
-    highest = extreme(max(live, default=None))
-    amperes = {load.phase: load.mean_amperes for load in phase_loads(record) if is_live}
+    lowest = _Extreme()
+    highest = _Extreme()
+    dead_points = 0
+    amperes = {}
+    if is_live:
+        lowest, highest = _extremes(record.voltages)
+        dead_points = sum(1 for point in record.voltages if point.lowest <= 0)
+        amperes = {load.phase: load.mean_amperes for load in phase_loads(record)}
     return RecordRow(
         site=site,
         start=record.start.timestamp(),
@@ -131,14 +175,14 @@ def record_row(site: str, record: EstimateMessage, payload: bytes, heard: float)
         highest=highest.volts,
         highest_at=highest.place,
         highest_sd=highest.sd,
-        dead_points=len(record.voltages) - len(live) if is_live else 0,
+        dead_points=dead_points,
         mean_kva=record.mean_kva if is_live else None,
         peak_kva=record.peak_kva if is_live else None,
         unbalance_percent=record.unbalance_percent if is_live else None,
         amperes_1=amperes.get(1),
         amperes_2=amperes.get(2),
         amperes_3=amperes.get(3),
-        body=zlib.compress(payload, 1),
+        body=zlib.compress(payload, level=1),
     )
 
 
@@ -146,31 +190,50 @@ def unpacked(body: bytes) -> EstimateMessage:
     return EstimateMessage.model_validate_json(zlib.decompress(body))
 
 
-def as_row(site: str, kind: str, payload: bytes, heard: float) -> RecordRow | AlarmRow | StatusRow:
+def as_row(site: str, kind: str, payload: bytes, heard: float) -> MessageRow:
     """Raises Refused."""
     if b"\\u0000" in payload:
         raise Refused("it holds a NUL character")
+    row: MessageRow
+    if kind == "status":
+        status = _parse(StatusMessage, payload)
+        body = status.model_dump_json() if status.health else None
+        row = StatusRow(site, status.state, status.time.timestamp(), body)
+    elif kind == "alarm":
+        row = _alarm_row(site, _parse(AlarmMessage, payload))
+    else:
+        record = _parse(EstimateMessage, payload)
+        _check_estimate(record)
+        row = record_row(site, record, payload, heard)
+    _check_bounds(row)
+    return row
+
+
+_Payload = TypeVar("_Payload", bound=BaseModel)
+
+
+def _parse(model: type[_Payload], payload: bytes) -> _Payload:
     try:
-        if kind == "status":
-            status = StatusMessage.model_validate_json(payload)
-            body = status.model_dump_json() if status.health else None
-            return _within_bounds(StatusRow(site, status.state, status.time.timestamp(), body))
-        if kind == "alarm":
-            return _within_bounds(_alarm_row(site, AlarmMessage.model_validate_json(payload)))
-        record = EstimateMessage.model_validate_json(payload)
+        return model.model_validate_json(payload)
     except ValidationError as error:
-        raise Refused(describe(error, None)[0].partition(". ")[0].rstrip(".")) from None
+        first_fault = describe(error, None)[0]
+        first_sentence = first_fault.partition(". ")[0]
+        raise Refused(first_sentence.rstrip(".")) from None
+
+
+def _check_estimate(record: EstimateMessage) -> None:
     _check_record(record)
     seconds = (record.time - record.start).total_seconds()
-    if not record.voltages or not 0 <= seconds <= LONGEST_RECORD or not 0 <= record.valid_seconds <= seconds + 1:
+    times_fit = 0 <= seconds <= LONGEST_RECORD and 0 <= record.valid_seconds <= seconds + 1
+    if not record.voltages or not times_fit:
         raise Refused("it has no voltages, or its start, time and valid_seconds do not fit together")
-    if max(abs(p.lowest) + abs(p.mean) + abs(p.highest) + abs(p.sd) for p in record.voltages) > LARGEST_NUMBER:
+    sizes = (abs(point.lowest) + abs(point.mean) + abs(point.highest) + abs(point.sd) for point in record.voltages)
+    if max(sizes) > LARGEST_NUMBER:
         raise Refused("a voltage is out of range")
-    return _within_bounds(record_row(site, record, payload, heard))
 
 
 def _check_record(record: Record, *names: str) -> None:
-    if not 0 <= record.seq < 2**62 or any(len(name) > LONGEST_NAME for name in (record.stream or "", *names)):
+    if not 0 <= record.seq <= LARGEST_SEQ or any(len(name) > LONGEST_NAME for name in (record.stream or "", *names)):
         raise Refused(f"its seq is out of range, or a name has over {LONGEST_NAME} characters")
 
 
@@ -189,10 +252,7 @@ def _alarm_row(site: str, alarm: AlarmMessage) -> AlarmRow:
     )
 
 
-Checked = TypeVar("Checked", RecordRow, AlarmRow, StatusRow)
-
-
-def _within_bounds(row: Checked) -> Checked:
-    if not 0 <= row.time < LAST_TIME or any(isinstance(value, float) and abs(value) > LARGEST_NUMBER for value in row):
+def _check_bounds(row: MessageRow) -> None:
+    has_huge_number = any(isinstance(value, float) and abs(value) > LARGEST_NUMBER for value in row)
+    if not 0 <= row.time < LAST_TIME or has_huge_number:
         raise Refused("its time, or a number, is out of range")
-    return row

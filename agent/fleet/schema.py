@@ -1,7 +1,7 @@
 """The collector's tables and views. Released steps never change: a new format adds one.
 
 Times are UTC seconds. Those that decide what is newest are never later than when the message was heard.
- Only the views, which docs/fleet.md describes, are for others to read.
+Only the views, which docs/fleet.md describes, are for others to read.
 """
 
 import secrets
@@ -88,11 +88,14 @@ STEPS = (_FIRST,)
 
 
 def _format(db: Sql) -> int:
-    if not (tables := db.tables()):
+    """0 for an empty database."""
+    tables = db.tables()
+    if not tables:
         return 0
     if "collector" not in tables:
         raise InputError(f"{db.name} belongs to another program, or to a gateway. Give the collector one of its own.")
-    if (found := int(db.run("SELECT format FROM collector")[0][0])) > len(STEPS):
+    found = int(db.run("SELECT format FROM collector")[0][0])
+    if found > len(STEPS):
         raise InputError(f"{db.name}: format {found} is from a newer release; it is untouched. Upgrade feederlens.")
     return found
 
@@ -109,16 +112,16 @@ def _migrate(db: Sql) -> None:
         db.run("UPDATE collector SET format = ?", len(STEPS))
 
 
-def open_fleet(target: str, write: bool = False) -> Sql:
+def open_fleet(target: str, *, write: bool = False) -> Sql:
     """For writing, it is made or brought up to date."""
-    db = connect(target, write)
+    db = connect(target, write=write)
     try:
-        found = _format(db)
+        is_current = _format(db) == len(STEPS)
         if write:
             db.prepare_to_write()
-        if found < len(STEPS) and write:
-            _migrate(db)
-        elif found < len(STEPS):
+            if not is_current:
+                _migrate(db)
+        elif not is_current:
             raise InputError(f"{db.name}: no collector of this release has run on it. Start: feederlens collect")
     except BaseException:
         db.close()

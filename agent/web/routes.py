@@ -1,5 +1,6 @@
 """The gateway's routes, which answer from the latest snapshot."""
 
+import math
 import threading
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
@@ -10,11 +11,12 @@ from agent.web.server import JSON, METRICS, Cache, Reply
 
 #: Each with the seconds for which an answer is kept.
 _KEPT: dict[str, tuple[Callable[[Snapshot], bytes], float]] = {
-    "/api/feeder": (lambda snapshot: view.feeder(snapshot.site), 1e9),
+    "/api/feeder": (lambda snapshot: view.feeder(snapshot.site), math.inf),
     "/api/state": (view.state, 0.25),
     "/api/loading": (view.loading, 1),
     "/api/alarms": (view.alarms, 0.25),
 }
+_METRICS_KEPT = 1.0  # seconds
 _BY_BUS = {"/api/day": view.day, "/api/week": view.week}
 
 
@@ -37,13 +39,13 @@ class GatewayRoutes:
             if path == "/metrics":
                 from agent.web import metrics
 
-                return (
-                    HTTPStatus.OK,
-                    METRICS,
-                    self._cache.get(path, lambda: metrics.as_text(metrics.of_gateway(now)), 1),
-                )
+                text = self._cache.get(path, lambda: metrics.as_text(metrics.of_gateway(now)), _METRICS_KEPT)
+                return HTTPStatus.OK, METRICS, text
             if path == "/healthz":
-                return HTTPStatus.OK if now.health.ok else HTTPStatus.SERVICE_UNAVAILABLE, JSON, view.health(now)
-            if path in _BY_BUS and (found := _BY_BUS[path](now, query.get("bus", ""))):
-                return HTTPStatus.OK, JSON, found
+                status = HTTPStatus.OK if now.health.ok else HTTPStatus.SERVICE_UNAVAILABLE
+                return status, JSON, view.health(now)
+            if path in _BY_BUS:
+                found = _BY_BUS[path](now, query.get("bus", ""))
+                if found:
+                    return HTTPStatus.OK, JSON, found
         return None

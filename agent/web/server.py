@@ -53,15 +53,14 @@ class Cache:
 
 class _Handler(BaseHTTPRequestHandler):
     server: "WebServer"
-    timeout = 10
+    timeout = 10  # seconds
 
     def do_GET(self) -> None:
         if self.server.is_own_name(self.headers.get("Host", "")):
             self._reply(self.server.answer(self.path))
         else:
-            self._reply(
-                (HTTPStatus.MISDIRECTED_REQUEST, TEXT, b"Add this name to hosts under [web], or give it as --host\n")
-            )
+            advice = b"Add this name to hosts under [web], or give it as --host\n"
+            self._reply((HTTPStatus.MISDIRECTED_REQUEST, TEXT, advice))
 
     def _refuse(self) -> None:
         self._reply((HTTPStatus.METHOD_NOT_ALLOWED, TEXT, b"This page is read-only\n"), Allow="GET, HEAD")
@@ -84,7 +83,8 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 class WebServer(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = True
+    daemon_threads = True
     block_on_close = False
     request_queue_size = 64
 
@@ -98,8 +98,8 @@ class WebServer(socketserver.ThreadingTCPServer):
         except (OSError, TypeError) as error:
             raise InputError(f"web.listen: cannot listen on {listen}: {error}. Choose another address.") from None
         self.routes = routes
-        self._clients = dict[Any, None]()
-        threading.Thread(target=self.serve_forever, args=(1.0,), daemon=True).start()
+        self._clients = dict[Any, None]()  # the open connections, the oldest first
+        threading.Thread(target=self.serve_forever, kwargs={"poll_interval": 1.0}, daemon=True).start()
         log.info("status page at http://%s:%d/", listen.rpartition(":")[0], self.server_address[1])
 
     def is_own_name(self, host: str) -> bool:
@@ -130,7 +130,8 @@ class WebServer(socketserver.ThreadingTCPServer):
         url = urlsplit(target)
         if self.routes is None:
             return HTTPStatus.SERVICE_UNAVAILABLE, TEXT, b"Starting\n"
-        if file := _STATIC.get(f"/{self.routes.home}" if url.path == "/" else url.path):
+        path = f"/{self.routes.home}" if url.path == "/" else url.path
+        if file := _STATIC.get(path):
             return HTTPStatus.OK, f"{_TYPES[file.suffix]}; charset=utf-8", file.read_bytes()
         found = self.routes.answer(url.path, dict(parse_qsl(url.query)))
         return found or (HTTPStatus.NOT_FOUND, TEXT, b"Not found\n")

@@ -1,16 +1,30 @@
-"""The JSON of the gateway's routes."""
+"""The JSON of the gateway's routes. The fleet's page writes its JSON and its alarms in the same way."""
 
+import json
 import math
 from collections.abc import Sequence
+from datetime import datetime
+from typing import SupportsFloat
 
 from agent.loads.history import HOUR
+from agent.messaging.payloads import ActiveAlarm, Condition
 from agent.moments import iso
 from agent.monitoring.advice import advise
+from agent.monitoring.alarms import Episode
 from agent.monitoring.snapshot import Bus, SiteMap, Snapshot
-from agent.monitoring.trend import Span
+from agent.monitoring.trend import WEEK, Span
 from agent.network.supply import EVERY_PHASE
-from agent.web import shown
-from agent.web.shown import as_json, number
+
+MOST_NAMED = 20  # customers of one alarm
+
+
+def as_json(data: object) -> bytes:
+    return json.dumps(data, separators=(",", ":")).replace("<", "\\u003c").encode()
+
+
+def json_number(value: SupportsFloat, digits: int) -> float | None:
+    """JSON has no NaN."""
+    return round(float(value), digits) if math.isfinite(value) else None
 
 
 def feeder(site: SiteMap) -> bytes:
@@ -20,8 +34,12 @@ def feeder(site: SiteMap) -> bytes:
     fed_by = {bus.line: k for k, bus in enumerate(site.buses)}
     point_number: dict[tuple[str, int], int] = {point: k for k, point in enumerate(site.points)}
     names: dict[str, list[str]] = {bus.name: [] for bus in site.buses}
+    customers = []
     for customer in site.customers:
         names[customer.bus].append(customer.name)
+        points = [point_number[customer.bus, phase] for phase in customer.phases]
+        customers.append({"name": customer.name, "bus": bus_number[customer.bus], "points": points})
+    scales = supply.scales(EVERY_PHASE).round(6).tolist()
     kva = site.transformer_kva
     return as_json(
         {
@@ -32,28 +50,33 @@ def feeder(site: SiteMap) -> bytes:
             "transformer_kva": kva,
             "transformer_amperes": supply.rated_amperes(kva),
             "records": site.records,
-            "calibrated_on": site.calibrated_on and [*map(iso, site.calibrated_on)],
+            "calibrated_on": [iso(time) for time in site.calibrated_on] if site.calibrated_on else None,
             "buses": [_bus(bus, names[bus.name]) for bus in site.buses],
-            "customers": [
-                {"name": c.name, "bus": bus_number[c.bus], "points": [point_number[c.bus, p] for p in c.phases]}
-                for c in site.customers
-            ],
+            "customers": customers,
             "areas": [{"name": name, "bus": bus_number[name]} for name in site.subareas],
             "sensors": [{"name": name, "bus": bus_number[bus]} for name, bus in site.sensors.items()],
             "points": [{"bus": bus_number[point.bus], "phase": point.phase} for point in site.points],
             "branches": [{"bus": fed_by[branch.line], "phase": branch.phase} for branch in site.branches],
             "conductors": len(supply.phases),
-            "scales": dict(zip(map(str, EVERY_PHASE), supply.scales(EVERY_PHASE).round(6).tolist(), strict=True)),
+            "scales": {str(phase): scale for phase, scale in zip(EVERY_PHASE, scales, strict=True)},
             "ties": site.ties,
         }
     )
 
 
 def _bus(bus: Bus, customers: list[str]) -> dict[str, object]:
-    found = {"name": bus.name, "parent": bus.parent, "distance": round(bus.distance, 1), "customers": customers}
-    found |= {"line": bus.line, "ampacity": number(bus.ampacity, 1)}
+    found: dict[str, object] = {
+        "name": bus.name,
+        "parent": bus.parent,
+        "distance": round(bus.distance, 1),
+        "customers": customers,
+        "line": bus.line,
+        "ampacity": json_number(bus.ampacity, 1),
+    }
     if bus.position:
-        found |= {"x": bus.position[0], "y": bus.position[1], "bends": [] if bus.bends is None else bus.bends.tolist()}
+        found["x"] = bus.position[0]
+        found["y"] = bus.position[1]
+        found["bends"] = [] if bus.bends is None else bus.bends.tolist()
     return found
 
 
@@ -69,15 +92,10 @@ def state(snapshot: Snapshot) -> bytes:
         "started": site.started,
         "health": snapshot.health.model_dump(mode="json"),
         "advice": [advice._asdict() for advice in advise(quality)] if quality else [],
-        "sensors": [
-            pair._asdict()
-            | {"taken": iso(pair.taken), "age": round(snapshot.time - pair.taken)}
-            | {"reading": number(pair.reading, 2), "estimate": number(pair.estimate, 2), "sd": number(pair.sd, 3)}
-            for pair in snapshot.sensors
-        ],
+        "sensors": _sensors(snapshot),
     }
     if scored := snapshot.validation:
-        is_current = (scored.network, scored.method) == (site.network_digest, site.method)
+        is_current = scored.network == site.network_digest and scored.method == site.method
         found["validation"] = scored.model_dump(exclude={"version", "network"}) | {
             "start": iso(scored.start),
             "end": iso(scored.end),
@@ -101,6 +119,21 @@ def state(snapshot: Snapshot) -> bytes:
     return as_json(found)
 
 
+def _sensors(snapshot: Snapshot) -> list[dict[str, object]]:
+    """Each sensor's last reading beside the estimate of that moment."""
+    entries = []
+    for pair in snapshot.sensors:
+        rounded = {
+            "taken": iso(pair.taken),
+            "age": round(snapshot.time - pair.taken),
+            "reading": json_number(pair.reading, 2),
+            "estimate": json_number(pair.estimate, 2),
+            "sd": json_number(pair.sd, 3),
+        }
+        entries.append(pair._asdict() | rounded)
+    return entries
+
+
 def day(snapshot: Snapshot, bus: str) -> bytes | None:
     return _voltages(snapshot.site, bus, snapshot.trend.day(snapshot.time), snapshot.site.report_interval)
 
@@ -111,36 +144,71 @@ def week(snapshot: Snapshot, bus: str) -> bytes | None:
 
 def _voltages(site: SiteMap, bus: str, spans: Sequence[Span], period: float) -> bytes | None:
     """None for a bus that is not watched."""
-    phases = {
-        str(point.phase): [
-            [round(s.start, 3), *(number(each[k], 2) or 0.0 for each in (s.lowest, s.mean, s.highest, s.sd, s.off))]
-            for s in spans
-            if s.off[k] or not math.isnan(s.mean[k])
-        ]
-        for k, point in enumerate(site.points)
-        if point.bus == bus
-    }
-    about = {"version": 1, "bus": bus, "period": period, "columns": ["time", "lowest", "mean", "highest", "sd", "off"]}
-    return as_json(about | {"phases": phases}) if phases else None
+    phases = {str(point.phase): _voltage_rows(spans, k) for k, point in enumerate(site.points) if point.bus == bus}
+    if not phases:
+        return None
+    columns = ["time", "lowest", "mean", "highest", "sd", "off"]
+    return as_json({"version": 1, "bus": bus, "period": period, "columns": columns, "phases": phases})
+
+
+def _voltage_rows(spans: Sequence[Span], point: int) -> list[list[float]]:
+    """A span in which the point had no supply at all has zeros for its voltages."""
+    rows = []
+    for span in spans:
+        if span.off[point] or not math.isnan(span.mean[point]):
+            columns = (span.lowest, span.mean, span.highest, span.sd, span.off)
+            values = [json_number(column[point], 2) or 0.0 for column in columns]
+            rows.append([round(span.start, 3), *values])
+    return rows
 
 
 def loading(snapshot: Snapshot) -> bytes:
-    def by_phase(spans: Sequence[Span], period: float) -> dict[str, object]:
-        phases = {
-            str(phase): [
-                [round(s.start, 3), number(s.amperes[k], 1), number(s.peak_amperes[k], 1)]
-                for s in spans
-                if not math.isnan(s.amperes[k])
-            ]
-            for k, phase in enumerate(snapshot.site.supply.phases)
+    site = snapshot.site
+    return as_json(
+        {
+            "version": 1,
+            "columns": ["time", "mean", "peak"],
+            "day": _currents(site, snapshot.trend.day(snapshot.time), site.report_interval),
+            "week": _currents(site, snapshot.trend.week(snapshot.time), HOUR),
         }
-        return {"period": period, "phases": phases}
+    )
 
-    trend = snapshot.trend
-    now = snapshot.time
-    spans = {"day": by_phase(trend.day(now), snapshot.site.report_interval), "week": by_phase(trend.week(now), HOUR)}
-    return as_json({"version": 1, "columns": ["time", "mean", "peak"], **spans})
+
+def _currents(site: SiteMap, spans: Sequence[Span], period: float) -> dict[str, object]:
+    phases = {}
+    for k, phase in enumerate(site.supply.phases):
+        phases[str(phase)] = [
+            [round(span.start, 3), json_number(span.amperes[k], 1), json_number(span.peak_amperes[k], 1)]
+            for span in spans
+            if not math.isnan(span.amperes[k])
+        ]
+    return {"period": period, "phases": phases}
 
 
 def alarms(snapshot: Snapshot) -> bytes:
-    return as_json({"version": 1, "alarms": shown.alarms(snapshot.health.alarms, snapshot.episodes, snapshot.time)})
+    return as_json({"version": 1, "alarms": alarm_list(snapshot.health.alarms, snapshot.episodes, snapshot.time)})
+
+
+def alarm_list(active: Sequence[ActiveAlarm], episodes: Sequence[Episode], now: float) -> list[dict[str, object]]:
+    """Those that last, the gravest first. Then those that have ended in the last week, the latest first."""
+    entries = [_alarm_entry(alarm, alarm.since, None) for alarm in sorted(active, key=_alarm_rank)]
+    for episode in reversed(episodes):
+        if episode.until and episode.until.timestamp() >= now - WEEK:
+            entries.append(_alarm_entry(*episode))
+    return entries
+
+
+def _alarm_rank(alarm: ActiveAlarm) -> tuple[bool, bool, bool]:
+    """What is likely goes before what is only possible. Then losses of supply lead, and then what customers feel."""
+    is_only_possible = alarm.certainty == "possible"
+    is_loss = alarm.kind.endswith("-loss")
+    return is_only_possible, not is_loss, not alarm.customers
+
+
+def _alarm_entry(condition: Condition, since: datetime | None, until: datetime | None) -> dict[str, object]:
+    return condition.model_dump(include=set(Condition.model_fields)) | {
+        "customers": condition.customers[:MOST_NAMED],
+        "customer_count": len(condition.customers),
+        "since": iso(since.timestamp()) if since else None,
+        "until": iso(until.timestamp()) if until else None,
+    }

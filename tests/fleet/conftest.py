@@ -85,5 +85,5 @@ class Fleet:
 def fleet(broker, database, closing, monkeypatch):
     if not MOSQUITTO:
         pytest.skip("Mosquitto is not installed")
-    monkeypatch.setattr(collector, "LOOK_EVERY", 0.01)
+    monkeypatch.setattr(collector, "IDLE_WAIT", 0.01)
     return Fleet(broker, database, closing)

@@ -8,7 +8,7 @@ import zlib
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from agent.fleet import collector, intake, seats
+from agent.fleet import collector, intake, leases
 from agent.fleet.database import BadValue, Unavailable
 from agent.loads.history import DAY
 from agent.messaging.payloads import AlarmMessage, QualityField, StatusMessage
@@ -80,9 +80,9 @@ def test_a_clock_that_jumps_makes_no_gap_and_hides_nothing_newer(fleet):
 
 @only_sqlite
 def test_a_file_that_is_deleted_is_made_again_before_anything_more_is_acknowledged(fleet, tmp_path, monkeypatch):
-    monkeypatch.setattr(collector, "RETRY_AFTER", 0.05)
+    monkeypatch.setattr(collector, "DATABASE_RETRY", 0.05)
     (name,) = fleet.db.run("SELECT id FROM collector")
-    fleet.collector._seats_at = time.monotonic() + 60
+    fleet.collector._lease.check_at = time.monotonic() + 60
     for path in tmp_path.glob("fleet.db*"):
         path.unlink()
     fleet.send("a", "estimate", *minutes(range(1, 20)))
@@ -93,16 +93,18 @@ def test_a_file_that_is_deleted_is_made_again_before_anything_more_is_acknowledg
         assert db.run("SELECT id FROM collector") == [name]
 
 
-def test_a_collector_finds_its_seat_while_its_lock_lingers_and_one_that_is_absent_is_named(
+def test_a_collector_finds_its_lease_while_its_lock_lingers_and_one_that_is_absent_is_named(
     database, closing, monkeypatch
 ):
-    monkeypatch.setattr(seats, "PATIENCE", 0.05)
+    monkeypatch.setattr(leases, "LEASE_WAIT", 0.05)
     first, second, again = (closing(collector.open_fleet(database, write=True)) for _ in range(3))
-    taken = [seats.take_seat(db, holder, True) for db, holder in ((first, "a"), (second, "b"), (again, "a"))]
+    taken = [
+        leases.take_lease(db, holder, shares=True).number for db, holder in ((first, "a"), (second, "b"), (again, "a"))
+    ]
     assert taken == [1, 2, 1]
-    assert seats.absent(first, 1) == []
+    assert leases.absent_collectors(first, 1) == []
     second.close()
-    assert "collector 2 (b)" in wait_for(lambda: seats.absent(first, 1))[0]
+    assert "collector 2 (b)" in wait_for(lambda: leases.absent_collectors(first, 1))[0]
 
 
 def test_it_takes_what_release_0_1_0_sent_and_reports_on_it(fleet, tmp_path):
@@ -193,7 +195,7 @@ def test_a_value_that_the_database_refuses_costs_only_its_own_message(fleet, mon
 def test_while_the_database_fails_nothing_is_acknowledged_and_afterwards_all_is_stored(fleet, monkeypatch):
     acknowledged = []
     with monkeypatch.context() as patch:
-        patch.setattr(collector, "RETRY_AFTER", 0.05)
+        patch.setattr(collector, "DATABASE_RETRY", 0.05)
         patch.setattr(fleet.collector.connection, "acknowledge", acknowledged.append)
         patch.setattr(collector, "open_fleet", lambda *_, **__: (_ for _ in ()).throw(Unavailable("the disk is full")))
         fleet.collector._db._connection.close()

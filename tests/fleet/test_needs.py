@@ -1,5 +1,6 @@
 """What a record says of a site, and what the site then needs. The messages go straight into the database."""
 
+import json
 import math
 
 import pytest
@@ -158,3 +159,15 @@ def test_a_voltage_that_was_outside_is_a_need_for_a_day(needs):
     ]
     assert needs(now=NOON + 23 * 3600, part="words")[1] == "outside limits for 10 min in the last day"
     assert needs(now=NOON + 25 * 3600) == ["silent"]
+
+
+def test_a_sites_latest_record_is_stored_by_name_and_an_earlier_one_does_not_replace_it(database, closing):
+    db = closing(open_fleet(database, write=True))
+    earlier = row_of(record(1, NOON - 120, customers=3))
+    later = row_of(record(2, NOON - 60, customers=3))
+    intake.store(db, [later, earlier], [], NOON)
+    intake.store(db, [earlier], [], NOON)
+    stored = json.loads(db.run("SELECT latest FROM sites")[0][0])
+    assert stored["seq"] == 2
+    (site,) = read_sites(db, NOON)
+    assert site.latest == later._replace(body=b"")

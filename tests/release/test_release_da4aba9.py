@@ -213,7 +213,7 @@ def without_wording(answer):
 
 @pytest.fixture
 def fleet(broker, database, closing, monkeypatch):  # noqa: F811
-    monkeypatch.setattr(collector, "LOOK_EVERY", 0.01)
+    monkeypatch.setattr(collector, "IDLE_WAIT", 0.01)
     return FrozenFleet(broker, database, closing)
 
 
