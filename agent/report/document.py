@@ -34,20 +34,25 @@ svg text { font-size: 12px; fill: #5b6675 } path { vector-effect: non-scaling-st
 """
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[object]], texts: int, styles: Sequence[str] = ()) -> str:
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], texts: int, *, styles: Sequence[str] = ()) -> str:
     """The first columns hold `texts`, and the others numbers. `styles` has a class for each row."""
+    body = []
+    for k, row in enumerate(rows):
+        style = styles[k] if styles else ""
+        body.append(f'<tr class="{style}">{_cells("td", row, texts)}</tr>')
+    head = _cells("th", headings, texts)
+    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead>{"".join(body)}</table></div>'
 
-    def cells(tag: str, values: Sequence[object]) -> str:
-        first, rest = ([escape(str(value)) for value in part] for part in (values[:texts], values[texts:]))
-        return "".join(
-            [
-                *(f'<{tag} class="text"><span>{text}</span></{tag}>' for text in first),
-                *(f"<{tag}>{n}</{tag}>" for n in rest),
-            ]
-        )
 
-    body = "".join(f'<tr class="{styles[k] if styles else ""}">{cells("td", row)}</tr>' for k, row in enumerate(rows))
-    return f'<div class="scroll"><table><thead><tr>{cells("th", headings)}</tr></thead>{body}</table></div>'
+def _cells(tag: str, values: Sequence[object], texts: int) -> str:
+    cells = []
+    for column, value in enumerate(values):
+        content = escape(str(value))
+        if column < texts:
+            cells.append(f'<{tag} class="text"><span>{content}</span></{tag}>')
+        else:
+            cells.append(f"<{tag}>{content}</{tag}>")
+    return "".join(cells)
 
 
 def document(title: str, body: str) -> str:

@@ -1,7 +1,7 @@
 """Estimates from a file: a replay's output, or what `export estimates` writes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC
 from pathlib import Path
 from typing import NamedTuple
@@ -16,9 +16,12 @@ from agent.files.text import Dialect
 from agent.files.times import TimeColumns, TimeReader, Zone
 from agent.monitoring.records import share_without_supply
 from agent.network.supply import EVERY_PHASE, conductors_of
+from agent.quality import Flag
 from agent.report.means import Averager, Estimates
 
 LONGEST_HOLD = 1800.0  # seconds that one estimate may stand for
+HOLD_OF_SINGLE_STEP = 60.0  # seconds
+LONGEST_JITTER = 1.5  # times the usual interval; a longer one between two steps is a gap
 _OF_REPLAY = ("time", "bus", "phase", "voltage", "voltagesd")
 _OF_EXPORT = ("start", "time", "bus", "phase", "lowest", "mean", "highest", "voltagesd", "validseconds")
 
@@ -30,7 +33,11 @@ def _has(cells: list[str], names: Sequence[str]) -> bool:
 def add_estimates(averager: Averager, path: Path, dialect: Dialect) -> None:
     find = by_headings(lambda cells: _has(cells, _OF_REPLAY) or _has(cells, _OF_EXPORT))
     table = open_table(path, dialect, find, "the columns that `replay` or `export estimates` writes")
-    (_add_steps if _has(table.header, _OF_REPLAY) else _add_exported)(averager, _Columns(table, averager))
+    columns = _Columns(table, averager)
+    if _has(table.header, _OF_REPLAY):
+        _add_steps(averager, columns)
+    else:
+        _add_exported(averager, columns)
 
 
 class _Columns:
@@ -43,9 +50,8 @@ class _Columns:
         zone = table.dialect.zone or UTC
         at = {name: table.column([name]) or 0 for name in ("start", "time")}
         self._clocks = {name: TimeReader(table, TimeColumns([k]), Zone(zone)) for name, k in at.items()}
-        table.expect_numbers(
-            [k for name in ("voltage", "mean", "voltagesd") if (k := table.column([name])) is not None]
-        )
+        numeric = [table.column([name]) for name in ("voltage", "mean", "voltagesd")]
+        table.expect_numbers([column for column in numeric if column is not None])
 
     def times(self, block: Block, name: str) -> Reals:
         times = self._clocks[name].read(block).first
@@ -63,24 +69,30 @@ class _Columns:
     def points(self, block: Block) -> list[int]:
         """Each row's column in the averager."""
         phases = self.numbers(block, "phase")
-        for row in np.flatnonzero(~np.isin(phases, EVERY_PHASE))[:1]:
-            raise self.table.fault(block.lines[row], "the phase must be 1, 2, 3, 12, 23 or 31. Make the file again.")
+        wrong = np.flatnonzero(~np.isin(phases, EVERY_PHASE))
+        if len(wrong):
+            line = block.lines[wrong[0]]
+            raise self.table.fault(line, "the phase must be 1, 2, 3, 12, 23 or 31. Make the file again.")
+        whole_phases = phases.astype(int).tolist()
         buses = map(plain, self.texts(block, "bus"))
-        columns = self._averager.columns(zip(buses, phases.astype(int).tolist(), strict=True))
-        self._phases.update(zip(columns, phases.astype(int).tolist(), strict=True))
+        columns = self._averager.columns(zip(buses, whole_phases, strict=True))
+        self._phases.update(zip(columns, whole_phases, strict=True))
         return columns
 
     def by_conductor(self, points: Reals, kva: Reals) -> list[float]:
         """The busbar's rows have the load. Without a neutral, that of conductor 1 stands at phase 12, and so on."""
         given = np.isfinite(kva)
-        phases = (self._phases[int(point)] for point in points[given])
-        known = dict(zip((conductors_of(phase)[0] for phase in phases), kva[given].tolist(), strict=True))
+        known = {}
+        for point, load in zip(points[given], kva[given].tolist(), strict=True):
+            conductor = conductors_of(self._phases[int(point)])[0]
+            known[conductor] = load
         return [known.get(conductor, math.nan) for conductor in (1, 2, 3)]
 
 
-def _by_first_number(blocks: Iterator[Reals]) -> list[Reals]:
-    """The rows that have the same first number, in its order."""
-    if not (parts := [*blocks]):
+def _group_by_time(blocks: Iterable[Reals]) -> list[Reals]:
+    """The rows of each time, in its order. The time is in the first column."""
+    parts = list(blocks)
+    if not parts:
         return []
     rows = np.concatenate(parts)
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
@@ -92,21 +104,26 @@ def _add_steps(averager: Averager, columns: _Columns) -> None:
 
     def rows(block: Block) -> Reals:
         live = [math.nan if quality.startswith("stale") else 1.0 for quality in columns.texts(block, "quality")]
-        volts, sd, kva = (columns.numbers(block, name) for name in ("voltage", "voltagesd", "kva"))
+        volts = columns.numbers(block, "voltage")
+        sd = columns.numbers(block, "voltagesd")
+        kva = columns.numbers(block, "kva")
         return np.column_stack([columns.times(block, "time"), columns.points(block), volts * live, sd, kva * live])
 
-    steps = _by_first_number(map(rows, columns.table.blocks()))
+    steps = _group_by_time(map(rows, columns.table.blocks()))
     gaps = np.diff([step[0, 0] for step in steps])
-    usual = min(float(np.median(gaps)), LONGEST_HOLD) if len(gaps) else 60.0
-    for step, hold in zip(steps, [*np.where(gaps < 1.5 * usual, gaps, usual).tolist(), usual], strict=False):
-        (time, *_), points, volts, sd, kva = step.T
+    usual = min(float(np.median(gaps)), LONGEST_HOLD) if len(gaps) else HOLD_OF_SINGLE_STEP
+    holds = np.where(gaps < LONGEST_JITTER * usual, gaps, usual).tolist()
+    holds.append(usual)  # the last step has none after it
+    for step, hold in zip(steps, holds, strict=False):
+        times, points, volts, sd, kva = step.T
+        dead = np.where(volts == 0, 1.0, 0.0)
         total = float(np.nansum(kva)) if np.isfinite(kva).any() else math.nan
-        found = Estimates(volts, sd, 1.0 * (volts == 0), total, columns.by_conductor(points, kva))
-        averager.add(time, time + hold, 1, points.astype(int).tolist(), found)
+        estimates = Estimates(volts, sd, dead, total, columns.by_conductor(points, kva))
+        averager.add(times[0], times[0] + hold, 1, points.astype(int).tolist(), estimates)
 
 
 class _Record(NamedTuple):
-    """Each field has a value for each point."""
+    """Each field has a value for each point. From `lowest` on, they are named as the file's columns are."""
 
     start: Reals
     end: Reals
@@ -124,12 +141,13 @@ class _Record(NamedTuple):
 
 def _add_exported(averager: Averager, columns: _Columns) -> None:
     def rows(block: Block) -> Reals:
-        trusted = ["clock-unset" not in text for text in columns.texts(block, "quality")]
+        trusted = [Flag.CLOCK_UNSET not in text for text in columns.texts(block, "quality")]
         times = (columns.times(block, name) for name in ("start", "time"))
         numbers = (columns.numbers(block, name) for name in _Record._fields[4:])
         return np.column_stack([*times, columns.points(block), trusted, *numbers])
 
-    for record in (_Record(*rows.T) for rows in _by_first_number(map(rows, columns.table.blocks()))):
+    for group in _group_by_time(map(rows, columns.table.blocks())):
+        record = _Record(*group.T)
         start = float(record.start[0])
         end = float(record.end[0])
         if end > start and record.trusted[0] and record.validseconds[0] >= 0:
@@ -142,4 +160,5 @@ def _add_exported(averager: Averager, columns: _Columns) -> None:
                 float(record.meankva[0]),
                 columns.by_conductor(record.point, record.kva),
             )
-            averager.add(start, end, record.validseconds[0] / (end - start), record.point.astype(int).tolist(), step)
+            share = record.validseconds[0] / (end - start)
+            averager.add(start, end, share, record.point.astype(int).tolist(), step)

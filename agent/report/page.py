@@ -14,11 +14,11 @@ from agent.files.rules import Rule
 from agent.monitoring.records import TEN_MINUTES
 from agent.network.supply import written
 from agent.report.document import document, table
-from agent.report.findings import VERDICTS, Finding, number
+from agent.report.findings import VERDICTS, Finding, number_cell
 from agent.report.means import Means
 from agent.report.plots import time_plot
 
-MOST_LISTED = 200  # interruptions
+MOST_INTERRUPTIONS = 200
 _HEADINGS = (
     "Customer",
     "Bus",
@@ -65,65 +65,94 @@ def _transformer(means: Means, rating: float | None, conductors: int, zone: tzin
     rows = [
         (
             name,
-            number(np.nanmean(kva), 1),
-            number(np.nanmax(kva), 1),
+            number_cell(np.nanmean(kva), 1),
+            number_cell(np.nanmax(kva), 1),
             _local(means.times[np.nanargmax(kva)], zone),
-            number(100 * np.nanmax(kva) / share, 0),
+            number_cell(100 * np.nanmax(kva) / share, 0),
             int((kva > share).sum()) if rating else "",
         )
         for name, kva in phases.items()
     ]
-    words += f". Each phase may carry {share:.1f} kVA" if rating else ""
+    if rating:
+        words += f". Each phase may carry {share:.1f} kVA"
     headings = "Phase", "Mean kVA", "Highest kVA", "At", "% of its share", "Intervals over"
     plot = time_plot(means.times, phases, [share] if rating else [], "kVA", zone)
     return f"<p>{words}.</p>{plot}{table(headings, rows, texts=1)}"
 
 
-def _voltage_plots(
-    means: Means, findings: Sequence[Finding], scales: dict[int, float], rule: Rule, zone: tzinfo
-) -> str:
-    """`scales` has every customer's columns."""
-    volts, bands = (values[:, list(scales)] / list(scales.values()) for values in (means.voltage, BAND * means.sd))
-    limits = (rule.under, rule.over)
+def _feeder_plot(means: Means, scales: dict[int, float], rule: Rule, zone: tzinfo) -> str:
+    """The highest and the lowest customer of each interval. `scales` has every customer's columns."""
+    columns = list(scales)
+    divisors = list(scales.values())
+    volts = means.voltage[:, columns] / divisors
+    bands = BAND * means.sd[:, columns] / divisors
     rows = np.arange(len(volts))
-    ends = {
-        "highest customer": np.nan_to_num(volts, nan=-np.inf).argmax(axis=1),
-        "lowest customer": np.nan_to_num(volts, nan=np.inf).argmin(axis=1),
-    }
-    envelope = {name: volts[rows, at] for name, at in ends.items()}
-    widths = [bands[rows, at] for at in ends.values()]
-    across = time_plot(means.times, envelope, limits, "V", zone, widths, means.interrupted.sum(axis=1) > 0)
-
-    worst = findings[0]
-    own = min(worst.scales.tolist(), default=1.0)
-    phases = {f"phase {written(means.points[k][1:])}": means.voltage[:, k] * own / scales[k] for k in worst.columns}
-    widths = [BAND * means.sd[:, k] * own / scales[k] for k in worst.columns]
-    cut = means.interrupted[:, worst.columns].sum(axis=1) > 0
-    alone = time_plot(means.times, phases, [round(own * limit, 1) for limit in limits], "V", zone, widths, cut)
-    return (
-        f"<h2>Voltage across the feeder</h2>{across}<h2>The worst customer: {escape(worst.customer.name)}</h2>{alone}"
+    highest = np.nan_to_num(volts, nan=-np.inf).argmax(axis=1)
+    lowest = np.nan_to_num(volts, nan=np.inf).argmin(axis=1)
+    plot = time_plot(
+        means.times,
+        {"highest customer": volts[rows, highest], "lowest customer": volts[rows, lowest]},
+        (rule.under, rule.over),
+        "V",
+        zone,
+        bands=[bands[rows, highest], bands[rows, lowest]],
+        interrupted=means.interrupted.sum(axis=1) > 0,
     )
+    return f"<h2>Voltage across the feeder</h2>{plot}"
+
+
+def _worst_customer_plot(means: Means, worst: Finding, scales: dict[int, float], rule: Rule, zone: tzinfo) -> str:
+    own_scale = min(worst.scales.tolist(), default=1.0)
+    series = {}
+    bands = []
+    for column in worst.columns:
+        _, phase = means.points[column]
+        series[f"phase {written([phase])}"] = means.voltage[:, column] * own_scale / scales[column]
+        bands.append(BAND * means.sd[:, column] * own_scale / scales[column])
+    limits = [round(own_scale * limit, 1) for limit in (rule.under, rule.over)]
+    interrupted = means.interrupted[:, worst.columns].sum(axis=1) > 0
+    plot = time_plot(means.times, series, limits, "V", zone, bands=bands, interrupted=interrupted)
+    return f"<h2>The worst customer: {escape(worst.customer.name)}</h2>{plot}"
 
 
 def _interruptions(means: Means, findings: Sequence[Finding], zone: tzinfo) -> str:
     if not means.interruptions:
         return "<p>None was seen.</p>"
     rows = []
-    for cut in means.interruptions[:MOST_LISTED]:
-        names = [f.customer.name for f in findings if not cut.columns.isdisjoint(f.columns)]
-        phases = ", ".join(written([k]) for k in sorted({means.points[column][1] for column in cut.columns}))
+    for cut in means.interruptions[:MOST_INTERRUPTIONS]:
+        names = [finding.customer.name for finding in findings if not cut.columns.isdisjoint(finding.columns)]
+        dead_phases = sorted({means.points[column][1] for column in cut.columns})
+        phases = ", ".join(written([phase]) for phase in dead_phases)
         who = f"all {len(names)}" if len(names) == len(findings) else some(sorted(names), most=5)
-        rows.append((_local(cut.start, zone), _local(cut.end, zone), who, phases, number(cut.seconds / 60, 1)))
-    more = len(means.interruptions) - MOST_LISTED
-    return (
-        "<p>Each ten-minute interval that an interruption touches is left out of its customers' statistics.</p>"
-        + table(("From", "To", "Customers", "Phases", "Minutes"), rows, texts=4)
-        + (f"<p>And {more} more.</p>" if more > 0 else "")
-    )
+        rows.append((_local(cut.start, zone), _local(cut.end, zone), who, phases, number_cell(cut.seconds / 60, 1)))
+    html = "<p>Each ten-minute interval that an interruption touches is left out of its customers' statistics.</p>"
+    html += table(("From", "To", "Customers", "Phases", "Minutes"), rows, texts=4)
+    more = len(means.interruptions) - MOST_INTERRUPTIONS
+    if more > 0:
+        html += f"<p>And {more} more.</p>"
+    return html
 
 
 def _local(time: float, zone: tzinfo) -> str:
     return f"{datetime.fromtimestamp(time, zone):%Y-%m-%d %H:%M}"
+
+
+def _customer_row(finding: Finding) -> tuple[object, ...]:
+    """Under `_HEADINGS`."""
+    return (
+        finding.customer.name,
+        finding.customer.bus,
+        finding.verdict,
+        number_cell(finding.lowest, 1),
+        number_cell(finding.mean, 1),
+        number_cell(finding.highest, 1),
+        finding.under,
+        finding.over,
+        number_cell(finding.outside_percent, 1),
+        finding.valid,
+        finding.missing,
+        number_cell(finding.minutes_without_supply, 0),
+    )
 
 
 def voltage_report(
@@ -137,21 +166,23 @@ def voltage_report(
 ) -> str:
     start = _local(means.start, zone)
     end = _local(means.times[-1] + TEN_MINUTES, zone)
-    tally = Counter(f.verdict for f in findings)
+    tally = Counter(finding.verdict for finding in findings)
     counts = ", ".join(f"<b>{tally[verdict]} {verdict}</b>" for verdict in VERDICTS if tally[verdict])
-    scales = {column: scale for f in findings for column, scale in zip(f.columns, f.scales.tolist(), strict=True)}
+    scales: dict[int, float] = {}
+    for finding in findings:
+        scales.update(zip(finding.columns, finding.scales.tolist(), strict=True))
     volts = means.voltage[:, list(scales)] / list(scales.values())
-    valid = int(np.isfinite(volts).any(axis=1).sum())
-    cut = int((~np.isfinite(volts).any(axis=1) & means.interrupted.any(axis=1)).sum())
-    plots = _voltage_plots(means, findings, scales, rule, zone) if valid else ""
+    is_valid = np.isfinite(volts).any(axis=1)
+    valid = int(is_valid.sum())
+    cut = int((~is_valid & means.interrupted.any(axis=1)).sum())
+    plots = ""
+    if valid:
+        plots = _feeder_plot(means, scales, rule, zone) + _worst_customer_plot(means, findings[0], scales, rule, zone)
     intervals = f"{valid} valid and {len(means.kva) - valid - cut} missing ten-minute intervals"
-    intervals += f", and {cut} with an interruption" if cut else ""
-    rows = []
-    styles = [f"v{VERDICTS.index(f.verdict)}" for f in findings]
-    for f in findings:
-        figures = (number(value, 1) for value in (f.lowest, f.mean, f.highest))
-        cells = (f.customer.name, f.customer.bus, f.verdict, *figures, f.under, f.over, number(f.outside_percent, 1))
-        rows.append((*cells, f.valid, f.missing, number(f.minutes_without_supply, 0)))
+    if cut:
+        intervals += f", and {cut} with an interruption"
+    rows = [_customer_row(finding) for finding in findings]
+    styles = [f"v{VERDICTS.index(finding.verdict)}" for finding in findings]
     body = f"""<p>{start} to {end} ({escape(str(zone))}): {intervals}.</p>
 <p class="notice">These results are estimates from a network model, not a compliance measurement.
 Use them to choose where to measure.</p>
@@ -162,5 +193,5 @@ Use them to choose where to measure.</p>
 <p>Voltages are ten-minute means, and counts are intervals on the worst phase. An interval is valid when live estimates
 cover at least half of it; percentages are of valid intervals. "Possibly outside" means that the edge of the 95% band
 breaks the rule.</p>
-{table(_HEADINGS, rows, 3, styles)}"""
+{table(_HEADINGS, rows, texts=3, styles=styles)}"""
     return document(f"Voltage report: {name}", body)
