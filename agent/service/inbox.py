@@ -25,7 +25,7 @@ TOGETHER = 5.0  # seconds within which two messages count as one moment
 
 def subscriptions(site: Site) -> Subscriptions:
     """With a wildcard, a sensor whose name is misspelt shows in the count of unknown topics."""
-    found = {topic: [topic] for topic in (site.live_topic("area", name) for name in site.areas.agents)}
+    found = {topic: [topic] for topic in (site.live_topic("area", name=name) for name in site.areas.agents)}
     ours = site.live_topic("sensor")
     for topic in dict.fromkeys(map(site.sensor_topic, site.sensors)):
         found.setdefault(f"{ours}/+" if topic.rpartition("/")[0] == ours else topic, []).append(topic)
@@ -48,7 +48,7 @@ class Inbox:
         for sensor in site.sensors:
             self._sensors.setdefault(site.sensor_topic(sensor), []).append(sensor)
         self._foreign = {sensor.name: _foreign_reader(sensor, site) for sensor in site.sensors if sensor.values}
-        self._agents = {site.live_topic("area", name): name for name in site.areas.agents}
+        self._agents = {site.live_topic("area", name=name): name for name in site.areas.agents}
         self.subscriptions = subscriptions(site)
         self._lock = threading.Lock()
         self._waiting: dict[str, tuple[Reading, float]] = {}

@@ -132,12 +132,12 @@ class Publisher:
                 data_format=DATA_FORMAT,
                 data=self._models[area.name],
             )
-            sent = self.live.send(self._site.live_topic("model", area.name), message.encode(), retain=True)
+            sent = self.live.send(self._site.live_topic("model", name=area.name), message.encode(), retain=True)
             self._model_messages[area.name] = sent
 
     def _withdraw_models(self) -> None:
         while self._retired:
-            self.live.send(self._site.live_topic("model", self._retired.pop()), b"", retain=True)
+            self.live.send(self._site.live_topic("model", name=self._retired.pop()), b"", retain=True)
 
     def send_boundaries(self, time: float, estimate: Estimate) -> None:
         if not self.live.connected or not self._seq:
@@ -151,7 +151,7 @@ class Publisher:
             if area in fed_by_agents or area not in estimate.boundaries:
                 continue
             message = boundary_message(estimate.boundaries[area], supply, area, self._model_id, seq + 1, when, quality)
-            if self.live.send_live(self._site.live_topic("boundary", area), message.encode()):
+            if self.live.send_live(self._site.live_topic("boundary", name=area), message.encode()):
                 self._seq[area] = seq + 1
 
     def answer(self, message: Payload) -> None:

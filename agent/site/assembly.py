@@ -88,7 +88,9 @@ def build_meters(
         link = links.setdefault((address.host, address.port), Link(address))
         if link.address != address:
             raise InputError(f"the meters on {address} have different line settings. Give them the same url.")
-        name = config.name if agent else config.place and config.place.name
+        name = config.name
+        if not agent:
+            name = config.place.name if config.place else None
         meters[name or TRANSFORMER] = build_meter(config, link, folder, supply=supply)
     return meters
 
@@ -108,14 +110,15 @@ class Assembly:
 
 def assemble(site: Site, *, network: Network | None = None) -> Assembly:
     estimator = build_estimator(site, network or site_network(site))
+    supply = estimator.feeder.supply
     return Assembly(
-        site,
-        site,
-        estimator,
-        build_meters(site.meters, site.folder, supply=estimator.feeder.supply),
-        site_rule(site, estimator.feeder.supply.service_voltage),
-        site.mqtt.resolve(),
-        site.mqtt.local.resolve() if site.mqtt.local else None,
+        site=site,
+        whole_site=site,
+        estimator=estimator,
+        meters=build_meters(site.meters, site.folder, supply=supply),
+        rule=site_rule(site, supply.service_voltage),
+        broker=site.mqtt.resolve(),
+        local_broker=site.mqtt.local.resolve() if site.mqtt.local else None,
     )
 
 
@@ -136,43 +139,48 @@ def assemble_what_works(site: Site, network: Network) -> Assembly:
     with contextlib.suppress(InputError):
         return assemble(site, network=network)
     local = [site.mqtt.local] if site.mqtt.local else []
-    optional: list[_Part] = [*local, *(m for m in site.meters if m.place), *site.sensors, *site.areas.agents]
+    further_meters = [meter for meter in site.meters if meter.place]
+    optional: list[_Part] = [*local, *further_meters, *site.sensors, *site.areas.agents]
     left_out: dict[str, str] = {}
 
-    def added(kept: list[_Part], parts: list[_Part]) -> list[_Part]:
-        """Halving finds a few bad ones among many in few tries."""
+    def with_working(kept: list[_Part], parts: list[_Part]) -> list[_Part]:
+        """`kept`, and those of `parts` that work beside them. Halving finds a few bad ones among many in few tries."""
         try:
             assemble(_with_only(site, kept + parts), network=network)
         except InputError as error:
             if len(parts) > 1:
-                return added(added(kept, parts[: len(parts) // 2]), parts[len(parts) // 2 :])
+                half = len(parts) // 2
+                kept = with_working(kept, parts[:half])
+                return with_working(kept, parts[half:])
             left_out[_name(parts[0])] = str(error)
             return kept
         return kept + parts
 
     assemble(_with_only(site, []), network=network)  # the rest is not optional
-    return replace(assemble(_with_only(site, added([], optional)), network=network), whole_site=site, left_out=left_out)
+    working = with_working([], optional)
+    assembly = assemble(_with_only(site, working), network=network)
+    return replace(assembly, whole_site=site, left_out=left_out)
 
 
 def _with_only(site: Site, parts: list[_Part]) -> Site:
-    # Without the local broker, customers' profiles must not go to the other one in its place.
-    lacks_local = site.mqtt.local is not None and site.mqtt.local not in parts
-    agents = tuple(name for name in site.areas.agents if name in parts)
-    return site.model_copy(
-        update={
-            "meters": tuple(meter for meter in site.meters if meter.place is None or meter in parts),
-            "sensors": tuple(sensor for sensor in site.sensors if sensor in parts),
-            "areas": site.areas.model_copy(
-                update={"agents": (), "publish": "agents"} if lacks_local else {"agents": agents}
-            ),
-            "mqtt": site.mqtt.model_copy(update={"local": None}) if lacks_local else site.mqtt,
-        }
-    )
+    meters = tuple(meter for meter in site.meters if meter.place is None or meter in parts)
+    sensors = tuple(sensor for sensor in site.sensors if sensor in parts)
+    mqtt = site.mqtt
+    if mqtt.local is not None and mqtt.local not in parts:
+        mqtt = mqtt.model_copy(update={"local": None})
+        # Without the local broker, customers' profiles must not go to the other one in its place.
+        areas = site.areas.model_copy(update={"agents": (), "publish": "agents"})
+    else:
+        agents = tuple(name for name in site.areas.agents if name in parts)
+        areas = site.areas.model_copy(update={"agents": agents})
+    return site.model_copy(update={"meters": meters, "sensors": sensors, "areas": areas, "mqtt": mqtt})
 
 
 def _name(part: _Part) -> str:
     if isinstance(part, MeterConfig):
-        return f"meter {part.place and part.place.name}"
+        return f"meter {part.place.name if part.place else None}"
     if isinstance(part, SensorConfig):
         return f"sensor {part.name}"
-    return f"agent {part}" if isinstance(part, str) else "local broker"
+    if isinstance(part, str):
+        return f"agent {part}"
+    return "local broker"

@@ -31,14 +31,14 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
 
 
 def _checked_by(check: Any) -> AfterValidator:
-    def validate(text: str) -> str:
+    def checked(text: str) -> str:
         try:
             check(text)
         except InputError as error:
             raise ValueError(str(error)) from None
         return text
 
-    return AfterValidator(validate)
+    return AfterValidator(checked)
 
 
 def split_listen(text: str) -> tuple[str, int]:
@@ -272,20 +272,23 @@ class Site(_SiteFile):
     def _names_its_places(self) -> Self:
         if sum(meter.place is None for meter in self.meters) != 1:
             raise ValueError("exactly one [[meters]] entry is the transformer's. Give each other one a line or a bus")
-        if twice := [name for name, count in Counter(place.name for place in self.places).items() if count > 1]:
+        counts = Counter(place.name for place in self.places)
+        if twice := [name for name, count in counts.items() if count > 1]:
             raise ValueError(f"meters and sensors share the name {some(twice)}. Rename one")
         return self
 
     @property
     def places(self) -> tuple[Place, ...]:
-        return tuple(place for item in (*self.meters, *self.sensors) if (place := item.place))  # type: ignore[attr-defined]
+        of_meters = [meter.place for meter in self.meters if meter.place]
+        of_sensors = [sensor.place for sensor in self.sensors]
+        return (*of_meters, *of_sensors)
 
-    def live_topic(self, kind: str, name: str | None = None) -> str:
+    def live_topic(self, kind: str, *, name: str | None = None) -> str:
         """On the broker that agents and sensors use."""
         return broker.topic(self.site, kind, name=name, prefix=(self.mqtt.local or self.mqtt).topic_prefix)
 
     def sensor_topic(self, sensor: SensorConfig) -> str:
-        return sensor.topic or self.live_topic("sensor", sensor.name)
+        return sensor.topic or self.live_topic("sensor", name=sensor.name)
 
     @property
     def transformer_meter(self) -> MeterConfig:
@@ -306,12 +309,16 @@ class AgentSite(_SiteFile):
 def _lower_keys(node: Any) -> Any:
     if isinstance(node, dict):
         return {key.lower(): _lower_keys(value) for key, value in node.items()}
-    return [_lower_keys(item) for item in node] if isinstance(node, list) else node
+    if isinstance(node, list):
+        return [_lower_keys(item) for item in node]
+    return node
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        data: dict[str, Any] = _lower_keys(tomllib.loads(read_text(path, LARGEST_SITE_FILE).replace("\xa0", " ")))
+        # Text that is copied from a web page often has non-breaking spaces.
+        text = read_text(path, LARGEST_SITE_FILE).replace("\xa0", " ")
+        data: dict[str, Any] = _lower_keys(tomllib.loads(text))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: this is not valid TOML: {error}. Text goes in straight quotes, "

@@ -59,15 +59,17 @@ def mismatches(path: Path, estimator: Estimator) -> Mismatches:
     names = None
     newest = max((max(days) for days in imported.values()), default=0)
     in_use = [name for name, days in imported.items() if max(days) > newest - MOST_HISTORY_DAYS]
-    if others := [name for name in in_use if not same_clock(find_zone(name), estimator.settings.zone)]:
+    others = [name for name in in_use if not same_clock(find_zone(name), estimator.settings.zone)]
+    if others:
         zone = (
             f"times were read in {some(others)}, but the site's timezone is now {estimator.settings.zone}. "
             "Import all of its files again with: feederlens history import"
         )
-    strays = sorted(stored - customers.keys())
-    if strays and (lacking := [name for name in customers if name not in stored]):
+    unknown = sorted(stored - customers.keys())
+    lacking = [name for name in customers if name not in stored]
+    if unknown and lacking:
         names = (
-            f"there is some for {some(strays)}, which the network no longer has, and none for {some(lacking)}. "
+            f"there is some for {some(unknown)}, which the network no longer has, and none for {some(lacking)}. "
             "If a customer was renamed, carry it over with: feederlens history rename OLD NEW"
         )
     return Mismatches(zone, names)

@@ -52,7 +52,8 @@ def in_use(site: Site) -> NetworkText:
     own = in_file(site)
     unreadable = sqlite3.Error, InputError, ValueError, zlib.error
     with contextlib.suppress(*unreadable), contextlib.closing(open_reader(site.database)) as db:
-        if (saved := read_meta(db, NETWORK, SavedNetwork)) and saved.replaces == _fingerprint(own.text):
+        saved = read_meta(db, NETWORK, SavedNetwork)
+        if saved and saved.replaces == _fingerprint(own.text):
             return NetworkText(_text(saved), "the pushed network", saved.time)
     return own
 
@@ -77,6 +78,6 @@ def previous_text(db: Database) -> str | None:
 def keep_pushed(db: Database, site: Site, text: str, before: str, time: float) -> None:
     """Within the caller's transaction."""
     own = in_file(site).text
-    write_meta(
-        db, {NETWORK: _saved(text, own, time).model_dump(), PREVIOUS_NETWORK: _saved(before, own, time).model_dump()}
-    )
+    pushed = _saved(text, own, time)
+    previous = _saved(before, own, time)
+    write_meta(db, {NETWORK: pushed.model_dump(), PREVIOUS_NETWORK: previous.model_dump()})

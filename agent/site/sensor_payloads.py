@@ -46,7 +46,9 @@ class ForeignPayload:
                 both = (moment.replace(tzinfo=self._zone, fold=fold).timestamp() for fold in (0, 1))
                 seconds = min(both, key=lambda each: abs(each - now))
             else:
-                seconds = float(given) / (1000 if float(given) > LATEST_SECONDS else 1)
+                seconds = float(given)
+                if seconds > LATEST_SECONDS:
+                    seconds /= 1000
             return datetime.fromtimestamp(seconds, UTC)
         except (ValueError, TypeError, OverflowError, OSError):
             raise ValueError(f"{self._time} holds no time, in ISO 8601 or in seconds since 1970") from None
@@ -54,7 +56,8 @@ class ForeignPayload:
 
 def _number(path: str, data: Any) -> float | None:
     """None if it is absent. Some devices put their numbers in quotes."""
-    if (given := jmespath.search(path, data)) is None:
+    given = jmespath.search(path, data)
+    if given is None:
         return None
     try:
         return float(str(given))
