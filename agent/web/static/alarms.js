@@ -3,7 +3,8 @@
 import { fill, h, table } from "./dom.js";
 import { clock, dayOf, lasting, phaseName } from "./words.js";
 
-const FIRST_ENDED = 3, FIRST_NAMES = 3;
+const FIRST_ENDED = 3;
+const FIRST_NAMES = 3;
 const UNITS = { overvoltage: " V", undervoltage: " V" };
 const SIGNS = { bad: "✕", warn: "!", ended: "✓ ended:" };
 const opened = new Set(); // alarms whose whole message is shown, and "all" for the whole history
@@ -14,8 +15,12 @@ function toggle(name, text, again) {
 
 function row(alarm, nameOf, again) {
   const { kind, subject, message, place, phase, value, limit, certainty, customers, customer_count: concerned, since, until } = alarm;
-  const name = JSON.stringify([kind, subject, since]), isOpen = opened.has(name), unit = UNITS[kind] ?? "%";
-  const look = until ? "ended" : certainty === "possible" ? "warn" : "bad", named = isOpen ? customers : customers.slice(0, FIRST_NAMES);
+  const name = JSON.stringify([kind, subject, since]);
+  const isOpen = opened.has(name);
+  const unit = UNITS[kind] ?? "%";
+  let look = certainty === "possible" ? "warn" : "bad";
+  if (until) look = "ended";
+  const named = isOpen ? customers : customers.slice(0, FIRST_NAMES);
   const where = [place ?? subject, phase && phaseName(phase)].filter(Boolean).join(" ");
   const against = certainty === "possible" ? ", with its band past" : " against";
   const short = value === null ? message : `${until ? "at worst " : ""}${value.toFixed(1)}${unit}${against} ${limit}${unit}, at ${where}`;
@@ -32,7 +37,8 @@ function row(alarm, nameOf, again) {
 // `nameOf` turns a customer's name into what is shown for it.
 export function showAlarms(node, alarms, nameOf = (name) => name) {
   node.again = () => showAlarms(node, alarms, nameOf);
-  const again = () => node.again(), active = alarms.filter(({ until }) => !until).length;
+  const again = () => node.again();
+  const active = alarms.filter(({ until }) => !until).length;
   const shown = opened.has("all") ? alarms : alarms.slice(0, active + FIRST_ENDED);
   fill(node, [
     !active && h("p", "None now."),

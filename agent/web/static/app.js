@@ -11,13 +11,25 @@ import { drawProfile } from "./profile.js";
 import { showTiles, showVerdict } from "./summary.js";
 import { healthItems, showTrust } from "./trust.js";
 
-const REFRESH = 2000, LOADING_REFRESH = 10000; // milliseconds
+const REFRESH = 2000; // milliseconds
+const LOADING_REFRESH = 10000; // milliseconds
 const choose = (name) => (location.hash = linkTo("customer", name).hash);
-const map = new FeederMap(choose, show), customerTable = new CustomerTable(choose), chosen = new Chosen();
-let feeder, state, alarms, loading, firstWorst, span = "day", loadingFetched = 0, answered = Date.now(), isSilent = false;
+const map = new FeederMap(choose, show);
+const customerTable = new CustomerTable(choose);
+const chosen = new Chosen();
+let feeder;
+let state;
+let alarms;
+let loading;
+let firstWorst;
+let span = "day";
+let loadingFetched = 0;
+let answered = Date.now();
+let isSilent = false;
 
 function show() {
-  const points = state?.voltage ? judgePoints(feeder, state) : [], customers = points.length ? judgeCustomers(feeder, points) : [];
+  const points = state?.voltage ? judgePoints(feeder, state) : [];
+  const customers = points.length ? judgeCustomers(feeder, points) : [];
   if (state || isSilent) showVerdict(state, customers, isSilent ? (Date.now() - answered) / 1000 : undefined);
   if (!state) return;
   showAlarms($("alarms"), alarms, (name) => linkTo("customer", name));

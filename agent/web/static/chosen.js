@@ -19,7 +19,8 @@ export class Chosen {
       fill($("chosen"), [h("h2", name), h("p.bad", "This site has no customer of that name. Search the table.")]);
       return SPANS.forEach((span) => say($(span), ""));
     }
-    const bus = feeder.buses[customer.bus], link = Object.assign(linkTo("customer", name), { id: "share", textContent: "Link to this customer" });
+    const bus = feeder.buses[customer.bus];
+    const link = Object.assign(linkTo("customer", name), { id: "share", textContent: "Link to this customer" });
     const now = customer.points.map(({ phase, volts, sd, status }) => {
       const { words, sign, look } = STATUS[status];
       return h(`b.${look}`, `${phaseName(phase)}: ${[volts && banded(volts, sd, "V"), sign && `${sign} ${words}`].filter(Boolean).join(" ")}`);

@@ -27,7 +27,9 @@ export class CustomerTable {
 
   #draw() {
     if (!this.customers) return;
-    const search = $("search").value, matches = matcher(search), busOf = ({ bus }) => this.feeder.buses[bus].name;
+    const search = $("search").value;
+    const matches = matcher(search);
+    const busOf = ({ bus }) => this.feeder.buses[bus].name;
     // Number 4 comes before number 43, and a name before a bus.
     const scored = this.customers.map((customer) => {
       const [byName, byBus] = [customer.name, `bus ${busOf(customer)}`].map(matches);

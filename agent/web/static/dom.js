@@ -4,7 +4,8 @@ export const $ = (id) => document.getElementById(id);
 
 // h("td.number", "231 V") is a cell of that class. A plain object among the children sets properties.
 export function h(selector, ...children) {
-  const [tag, ...classes] = selector.split("."), node = document.createElement(tag);
+  const [tag, ...classes] = selector.split(".");
+  const node = document.createElement(tag);
   node.classList.add(...classes.filter(Boolean));
   for (const child of children.flat()) {
     if (child?.constructor === Object) Object.assign(node, child);

@@ -20,8 +20,13 @@ export const loadLook = (percent, band = 0) => (percent > 100 ? "bad" : percent 
 export function judgePoints(feeder, state) {
   const { under, over } = feeder.limits;
   return feeder.points.map(({ bus, phase }, k) => {
-    const volts = state.voltage[k], sd = state.voltage_sd[k], scale = feeder.scales[phase], scaled = volts / scale;
-    const margin = Math.min(over - scaled, scaled - under), band = (BAND * sd) / scale, isHigh = scaled > (under + over) / 2;
+    const volts = state.voltage[k];
+    const sd = state.voltage_sd[k];
+    const scale = feeder.scales[phase];
+    const scaled = volts / scale;
+    const margin = Math.min(over - scaled, scaled - under);
+    const band = (BAND * sd) / scale;
+    const isHigh = scaled > (under + over) / 2;
     const status = !volts ? "dead" : margin < 0 ? (isHigh ? "over" : "under") : margin < band ? (isHigh ? "high" : "low") : "within";
     return { bus, phase, volts, sd, scaled, band, margin, status, truth: state.truth && state.truth[k] / scale };
   });
@@ -30,7 +35,8 @@ export function judgePoints(feeder, state) {
 // Each is judged by its worst phase. With a `wire`, those that are not on it are left out.
 export function judgeCustomers(feeder, points, wire = 0) {
   return feeder.customers.flatMap(({ name, points: own }, index) => {
-    const all = own.map((k) => points[k]), worst = worstOf(all.filter(onWire(wire)));
+    const all = own.map((k) => points[k]);
+    const worst = worstOf(all.filter(onWire(wire)));
     return worst ? [{ ...worst, name, index, points: all }] : [];
   }).sort(worstFirst);
 }
@@ -38,7 +44,8 @@ export function judgeCustomers(feeder, points, wire = 0) {
 // For each bus, the cable that feeds it: its most loaded phase, and the worst live voltage beyond it. `percent` is null
 // where it has no rating. A conductor is off if it is dead at the busbar, or if all that it feeds has no supply.
 export function judgeCables(feeder, state, points, wire = 0) {
-  const { buses } = feeder, mains = new Set(buses.map(({ parent }) => parent));
+  const { buses } = feeder;
+  const mains = new Set(buses.map(({ parent }) => parent));
   const cables = buses.map(({ line }, bus) => ({ bus, line, wires: [], amperes: -1, percent: null, live: new Set(), dead: new Set() }));
   const note = (cable, point) => point && (cable.voltage = worstOf([cable.voltage, point].filter(Boolean)));
   for (const point of points) {
@@ -54,7 +61,9 @@ export function judgeCables(feeder, state, points, wire = 0) {
   const isOff = ({ live, dead }, each) => state.dead_phases.includes(each) || (dead.has(each) && !live.has(each));
   feeder.branches.forEach(({ bus, phase }, k) => {
     if (wire && phase !== wire) return;
-    const cable = cables[bus], rating = buses[bus].ampacity, [amperes, sd] = isOff(cable, phase) ? [0, 0] : [state.current[k], state.current_sd[k]];
+    const cable = cables[bus];
+    const rating = buses[bus].ampacity;
+    const [amperes, sd] = isOff(cable, phase) ? [0, 0] : [state.current[k], state.current_sd[k]];
     cable.wires.push(phase);
     if (amperes > cable.amperes) Object.assign(cable, { phase, amperes, sd, rating, percent: rating && (100 * amperes) / rating });
   });

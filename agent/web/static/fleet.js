@@ -6,7 +6,13 @@ import { showSite } from "./site.js";
 import { count, lasting } from "./words.js";
 
 const REFRESH = 5000; // milliseconds
-let fleet, site, need = "", asked = 0, timer, answered = Date.now(), isSilent = false;
+let fleet;
+let site;
+let need = "";
+let asked = 0;
+let timer;
+let answered = Date.now();
+let isSilent = false;
 
 function verdict() {
   if (isSilent) return [`Stale: no answer from the collector or its database for ${lasting((Date.now() - answered) / 1000)}`, "bad"];
@@ -39,7 +45,8 @@ function showList() {
 
 function show() {
   if (!fleet && !isSilent) return;
-  const name = linked("site"), isOpen = name !== null && site?.site === name;
+  const name = linked("site");
+  const isOpen = name !== null && site?.site === name;
   const [words, look] = name !== null && site === null && !isSilent ? ["There is no site of that name", "warn"] : verdict();
   if ($("verdict").textContent !== words) Object.assign($("verdict"), { textContent: words, className: look });
   document.body.classList.toggle("stale", isSilent || fleet.problems.length > 0);
@@ -49,7 +56,9 @@ function show() {
 }
 
 async function refresh() {
-  const mine = ++asked, name = linked("site"), orNone = (error) => (error.status === 404 ? null : Promise.reject(error));
+  const mine = ++asked;
+  const name = linked("site");
+  const orNone = (error) => (error.status === 404 ? null : Promise.reject(error));
   clearTimeout(timer);
   const found = await Promise.all([get("fleet", { search: $("search").value, need }), name === null ? undefined : get("site", { site: name }).catch(orNone)]).catch(() => undefined);
   if (mine !== asked) return; // a later question is under way

@@ -9,7 +9,8 @@ import { byLoading, byVoltage } from "./palette.js";
 import { Viewport } from "./viewport.js";
 import { banded, phaseName } from "./words.js";
 
-const MARGIN = 36, WIDEST = [70, 150]; // pixels: around the picture, and of a diagram's column and row
+const MARGIN = 36; // pixels around the picture
+const WIDEST = [70, 150]; // pixels, of a diagram's column and row
 const ROOM_PER_LABEL = 7000; // square pixels
 
 export class FeederMap {
@@ -31,7 +32,9 @@ export class FeederMap {
   }
 
   load(feeder) {
-    const level = diagram(feeder), ground = plan(feeder), layouts = { map: [ground], diagram: [level, upright(level)] };
+    const level = diagram(feeder);
+    const ground = plan(feeder);
+    const layouts = { map: [ground], diagram: [level, upright(level)] };
     Object.assign(this, { feeder, points: undefined, wire: 0, layouts: ground ? layouts.map : layouts.diagram });
     const wires = Array.from({ length: feeder.conductors > 1 ? feeder.conductors : 0 }, (_, k) => [`${k + 1}`, `L${k + 1}`]);
     choice($("wires"), [["0", "All"], ...wires], (value) => ((this.wire = +value), this.filtered()));
@@ -55,27 +58,36 @@ export class FeederMap {
 
   // The layout that suits the frame, how it gets to the screen, and the sizes of markers and stubs.
   #fit() {
-    const size = this.viewport.size, { zoom } = this.viewport, toScreen = this.viewport.projection();
+    const size = this.viewport.size;
+    const { zoom } = this.viewport;
+    const toScreen = this.viewport.projection();
     const [{ layout, scales, middle, column, row }] = this.layouts.map((each) => {
-      const { low, high } = bounds(each), order = (pair) => (each.isUpright ? [pair[1], pair[0]] : pair);
+      const { low, high } = bounds(each);
+      const order = (pair) => (each.isUpright ? [pair[1], pair[0]] : pair);
       const full = size.map((side, axis) => (side - 2 * MARGIN) / (high[axis] - low[axis]));
       const own = full.map((scale, axis) => (each.isPlan ? Math.min(...full) : Math.min(scale, order(WIDEST)[axis])));
       const [along, across] = order(own);
       return { layout: each, scales: own, middle: low.map((value, axis) => (value + high[axis]) / 2), column: along, row: across };
     }).sort((a, b) => roominess(b) - roominess(a));
     const room = layout.isPlan ? Math.sqrt((zoom * size[0] * size[1]) / this.feeder.customers.length) / 16 : zoom * Math.min(0.38 * column, 0.14 * row);
-    const radius = clamp(room, layout.isPlan ? 3 : 1.8, 6.5), stub = layout.isPlan ? 2 * radius : clamp(0.28 * zoom * row, 3, 22);
+    const radius = clamp(room, layout.isPlan ? 3 : 1.8, 6.5);
+    const stub = layout.isPlan ? 2 * radius : clamp(0.28 * zoom * row, 3, 22);
     const project = (place) => toScreen(place.map((value, axis) => size[axis] / 2 + (value - middle[axis]) * scales[axis]));
     return { layout, project, radius, stub, size };
   }
 
   #draw() {
     if (!this.points) return;
-    const { layout, project, radius, stub, size } = this.#fit(), { feeder, cables } = this, labels = new Labels(size), nodes = [];
-    const palette = this.#byLoading ? byLoading() : byVoltage(feeder.limits), width = clamp(0.55 * radius, 1.6, 3.5);
+    const { layout, project, radius, stub, size } = this.#fit();
+    const { feeder, cables } = this;
+    const labels = new Labels(size);
+    const nodes = [];
+    const palette = this.#byLoading ? byLoading() : byVoltage(feeder.limits);
+    const width = clamp(0.55 * radius, 1.6, 3.5);
     const inSight = ([x, y]) => x >= 0 && y >= 0 && x <= size[0] && y <= size[1];
     const addCable = (bus, way, thickness) => {
-      const cable = cables[bus], look = bus && !cable.wires.length ? { class: "cable other" } : palette.cable(cable);
+      const cable = cables[bus];
+      const look = bus && !cable.wires.length ? { class: "cable other" } : palette.cable(cable);
       nodes.push(svg("path", { d: path(way), "stroke-width": thickness * palette.weight(cable), ...look, "data-bus": bus }));
       labels.keepClearOf(way);
     };
@@ -86,7 +98,8 @@ export class FeederMap {
     }
 
     this.#marks = this.customers.map((customer) => {
-      const { at, out } = layout.spots[customer.index], root = project(at);
+      const { at, out } = layout.spots[customer.index];
+      const root = project(at);
       return { customer, root, out, at: root.map((value, axis) => value + stub * out[axis]) };
     }).filter(({ at }) => inSight(at));
     for (const { customer, root, at } of this.#marks) {
@@ -96,7 +109,8 @@ export class FeederMap {
     const others = this.#otherMarks(layout, project, radius).filter(({ at }) => inSight(at));
     nodes.push(...others.map(({ node }) => node));
     for (const { customer, at } of [...this.#marks].reverse()) {
-      const marker = palette.marker(customer), d = shape(marker.shape, at, radius);
+      const marker = palette.marker(customer);
+      const d = shape(marker.shape, at, radius);
       nodes.push(svg("path", { class: `customer ${customer.status}`, d, ...marker.look }, svg("title", {}, describe(customer))));
     }
     for (const { at } of this.#marks) labels.keepClear(at, radius);
@@ -122,7 +136,8 @@ export class FeederMap {
 
   #otherMarks(layout, project, radius) {
     const mark = (look, form, gap) => ({ name, bus }) => {
-      const at = project(layout.places[bus]), text = look === "transformer" ? look : `${look} ${name}`;
+      const at = project(layout.places[bus]);
+      const text = look === "transformer" ? look : `${look} ${name}`;
       return { at, gap, look, name: text, node: svg("path", { class: look, d: shape(form, at, gap / 1.3) }, svg("title", {}, text)) };
     };
     return [
@@ -146,7 +161,8 @@ export class FeederMap {
   #labelCables(labels, layout, project) {
     const rated = this.cables.filter(({ percent, isDead }) => percent !== null && !isDead).sort((a, b) => b.percent - a.percent);
     for (const [k, { bus, percent }] of rated.slice(0, Math.round(12 * this.viewport.zoom ** 2)).entries()) {
-      const [start, end = start] = (layout.ways[bus] ?? [layout.places[bus]]).map(project), at = start.map((value, axis) => (value + end[axis]) / 2);
+      const [start, end = start] = (layout.ways[bus] ?? [layout.places[bus]]).map(project);
+      const at = start.map((value, axis) => (value + end[axis]) / 2);
       labels.add(at, `${Math.round(percent)}%`, { gap: 4, out: [0, -1], needed: k < 3, look: percent > 100 ? "bad" : "" });
     }
   }

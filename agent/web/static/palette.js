@@ -5,11 +5,14 @@ import { clamp, key, lineKey, shapeKey, svg } from "./draw.js";
 
 const VOLTS = [[60, 130, 215], [60, 170, 175], [75, 170, 95], [175, 180, 50], [240, 150, 30]];
 const LOAD = [[150, 185, 215], [75, 170, 150], [175, 180, 50], [240, 130, 30]];
-const UNDER = "#1233a8", OVER = "#c62828", PLAIN = "#9aa3af";
+const UNDER = "#1233a8";
+const OVER = "#c62828";
+const PLAIN = "#9aa3af";
 const SHAPES = { dead: "cross", over: "up", under: "down", high: "up", low: "down", within: "circle" };
 
 function blend(scale, share) {
-  const at = clamp(share, 0, 0.9999) * (scale.length - 1), k = Math.floor(at);
+  const at = clamp(share, 0, 0.9999) * (scale.length - 1);
+  const k = Math.floor(at);
   return `rgb(${scale[k].map((part, c) => Math.round(part + (scale[k + 1][c] - part) * (at - k)))})`;
 }
 

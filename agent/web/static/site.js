@@ -9,9 +9,11 @@ import { needLook, needText } from "./needs.js";
 import { adviceItems, healthItems } from "./trust.js";
 import { BAND, banded, clock, count, date, dayOf, phaseName } from "./words.js";
 
-const HIGHEST = { colour: "#b45309", dashes: "none" }, LOWEST = { colour: "#1d4ed8", dashes: "7 4" };
+const HIGHEST = { colour: "#b45309", dashes: "none" };
+const LOWEST = { colour: "#1d4ed8", dashes: "7 4" };
 const when = (time) => `${dayOf(time)} ${clock(time)}`;
-let shown, span = "day";
+let shown;
+let span = "day";
 
 function showTiles({ live, extremes, kva, loading_percent: percent, time, heard, limits: { under, over } }) {
   const voltage = (title, [volts, sd, place] = [null]) => {
@@ -31,7 +33,8 @@ function showTrend({ [span]: trend, limits: { under, over }, about }) {
   const series = [["highest", HIGHEST, 2], ["lowest", LOWEST, 1]].map(([name, look, column]) => ({
     name, look,
     rows: trend.voltages.map((row) => {
-      const mean = row[column] ?? 0, band = BAND * row[column + 2];
+      const mean = row[column] ?? 0;
+      const band = BAND * row[column + 2];
       return { time: row[0], mean, low: mean - band, high: mean + band, off: row[5] };
     }),
   }));

@@ -6,10 +6,12 @@ import { banded, count, lasting, phaseName } from "./words.js";
 
 function verdict(state, customers, silentFor) {
   if (silentFor !== undefined) return [`Stale: no answer from the gateway for ${lasting(silentFor)}`, "bad"];
-  const { quality, ok, alarms } = state.health, of = (...states) => customers.filter(({ status }) => states.includes(status)).length;
+  const { quality, ok, alarms } = state.health;
+  const of = (...states) => customers.filter(({ status }) => states.includes(status)).length;
   if (!quality) return ["Waiting for the first reading", "bad"];
   if (quality.state === "stale") return ["Stale: the estimates cannot be used", "bad"];
-  const share = (number) => `${number} of ${count(customers.length, "customer")}`, lost = state.dead_phases.map(phaseName).join(", ");
+  const share = (number) => `${number} of ${count(customers.length, "customer")}`;
+  const lost = state.dead_phases.map(phaseName).join(", ");
   if (lost) return [`${lost} lost: ${share(of("dead"))} without supply`, "bad"];
   if (of("dead")) return [`Live: ${share(of("dead"))} without supply`, "bad"];
   if (of("over", "under")) return [`Live: ${share(of("over", "under"))} outside limits`, "bad"];
@@ -30,10 +32,12 @@ export function showTiles(feeder, state, customers) {
   const voltage = (title, sign) => {
     const point = worstOf(live, (a, b) => sign * (b.scaled - a.scaled));
     if (!point) return tile(title, "no supply", "bad");
-    const status = STATUS[point.status], words = `, ${phaseName(point.phase)}${status.sign && `: ${status.sign} ${status.words}`}`;
+    const status = STATUS[point.status];
+    const words = `, ${phaseName(point.phase)}${status.sign && `: ${status.sign} ${status.words}`}`;
     return tile(title, banded(point.volts, point.sd, "V"), status.look, linkTo("customer", point.name), words);
   };
-  const percent = (100 * Math.max(...state.amperes)) / feeder.transformer_amperes, isRated = Boolean(feeder.transformer_kva);
+  const percent = (100 * Math.max(...state.amperes)) / feeder.transformer_amperes;
+  const isRated = Boolean(feeder.transformer_kva);
   const load = `${state.kva} kVA${isRated ? `; the fullest phase is at ${percent.toFixed(0)}%` : ""}`;
   const unbalance = state.dead_phases.length ? ["a phase is lost", "bad"] : [`${state.unbalance_percent.toFixed(2)}%`, "", "at the worst bus"];
   fill($("tiles"), [

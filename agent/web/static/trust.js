@@ -48,7 +48,8 @@ function sensors(feeder, { sensors: pairs, health }) {
 }
 
 export function showTrust(feeder, state) {
-  const quality = state.health.quality, [look, words] = quality ? STATES[quality.state] : ["bad", "There is no estimate yet."];
+  const quality = state.health.quality;
+  const [look, words] = quality ? STATES[quality.state] : ["bad", "There is no estimate yet."];
   const withoutPhase = quality?.state === "good" && quality.flags.includes("phase-lost");
   fill($("trust"), [
     h("dt", "Quality"),

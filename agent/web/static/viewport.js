@@ -2,7 +2,8 @@
 
 import { clamp } from "./draw.js";
 
-const MOST_ZOOM = 64, TAP = 6; // pixels that a tap may move
+const MOST_ZOOM = 64;
+const TAP = 6; // pixels that a tap may move
 const ARROWS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 const ZOOM_KEYS = { "+": 1.5, "=": 1.5, "-": 1 / 1.5, 0: 0 };
 
@@ -49,7 +50,8 @@ export class Viewport {
   }
 
   zoomBy(factor, about = this.size.map((side) => side / 2)) {
-    const size = this.size, before = this.zoom;
+    const size = this.size;
+    const before = this.zoom;
     this.zoom = clamp(before * factor, 1, MOST_ZOOM);
     this.#pan(about.map((value, axis) => (value - size[axis] / 2) * (1 - this.zoom / before)));
   }
@@ -61,7 +63,8 @@ export class Viewport {
   }
 
   #pan(pixels) {
-    const size = this.size, edge = 0.5 / this.zoom;
+    const size = this.size;
+    const edge = 0.5 / this.zoom;
     this.#centre = this.#centre.map((share, axis) => clamp(share - pixels[axis] / size[axis] / this.zoom, edge, 1 - edge));
     this.node.classList.toggle("zoomed", this.zoom > 1);
     this.changed();
@@ -73,7 +76,9 @@ export class Viewport {
   }
 
   #drag(event) {
-    const before = this.#pointers.get(event.pointerId), now = this.#place(event), distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
+    const before = this.#pointers.get(event.pointerId);
+    const now = this.#place(event);
+    const distance = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
     const other = [...this.#pointers].find(([id]) => id !== event.pointerId)?.[1];
     this.#pointers.set(event.pointerId, now);
     this.#travel += distance(now, before);

@@ -18,7 +18,9 @@ export const clock = (time) => [new Date(time).getHours(), new Date(time).getMin
 
 // A search ignores case and accents, and wants each of its words. It scores 2 for whole words, 1 for parts, or 0.
 export function matcher(search) {
-  const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase(), words = plain(search).split(/\s+/);
-  const whole = (text) => plain(text).match(/\p{L}+|\p{N}+/gu) ?? [], wanted = whole(search);
+  const plain = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
+  const words = plain(search).split(/\s+/);
+  const whole = (text) => plain(text).match(/\p{L}+|\p{N}+/gu) ?? [];
+  const wanted = whole(search);
   return (text) => (words.every((word) => plain(text).includes(word)) ? 1 + wanted.every((word) => whole(text).includes(word)) : 0);
 }
