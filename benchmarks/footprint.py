@@ -1,16 +1,21 @@
-"""The running gateway's start-up, memory, CPU, writes, traffic and latency: python -m benchmarks.footprint [MODEL]"""
+"""The running gateway's start-up, memory, CPU, writes, traffic and latency.
+
+python -m benchmarks.footprint [MODEL] [--beside CHECKOUT]
+"""
 
 import argparse
 import bisect
 import contextlib
+import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 from urllib.request import urlopen
 
 import numpy as np
@@ -32,14 +37,56 @@ from benchmarks.rig import Mosquitto, Relay, Subscriber, unit_environment, wait_
 from drivers.profile import load_profile
 
 WORK = Path(__file__).with_name("work")  # on a real disk: the kernel counts no writes to a tmpfs
-BACKLOG = 30 * 1440
+THIS_CHECKOUT = Path(__file__).parents[1]
+BACKLOG = 30 * 1440  # records: a month of them
 MIB = 2**20
+WARM_UP = 10  # seconds that are left out of the steady figures
+
+
+class Footprint(NamedTuple):
+    """Of a gateway that runs steadily at 1 Hz."""
+
+    start_up: float  # seconds to the first boundary
+    memory: float  # bytes
+    peak_memory: float
+    cpu: float  # as a share of one core
+    written: float  # bytes a second
+    record_traffic: float
+    live_traffic: float
+
+    def in_words(self) -> dict[str, str]:
+        return {
+            "start to first boundary": f"{self.start_up:.2f} s",
+            "resident memory (peak)": f"{self.memory / MIB:.1f} MiB ({self.peak_memory / MIB:.1f})",
+            "CPU at 1 Hz": f"{100 * self.cpu:.3f}% of a core",
+            "storage writes": f"{self.written * DAY / MIB:.0f} MiB a day",
+            "MQTT: records and status": f"{self.record_traffic * DAY / MIB:.1f} MiB a day",
+            "MQTT: boundaries": f"{self.live_traffic * DAY / MIB:.0f} MiB a day",
+        }
+
+
+class _Running(NamedTuple):
+    """A gateway whose records and live traffic go through a relay each, so that each kind can be counted."""
+
+    process: psutil.Process
+    start_up: float
+    records: Relay
+    live: Relay
+
+    def counters(self) -> np.ndarray:
+        written = self.process.io_counters().write_bytes
+        return np.array([_cpu_seconds(self.process), written, self.records.bytes, self.live.bytes])
 
 
 class Bench:
-    def __init__(self, folder: Path, stack: contextlib.ExitStack, *, python: str = sys.executable) -> None:
-        self.folder = folder
-        self._python = python
+    """A site with its history, its meter and its broker. `checkout` has the code of the gateway to run there."""
+
+    def __init__(
+        self, folder: Path, stack: contextlib.ExitStack, *, python: str = sys.executable, checkout: Path = THIS_CHECKOUT
+    ) -> None:
+        self.folder = folder.resolve()
+        self._python = str(Path(shutil.which(python) or python).absolute())
+        self._checkout = checkout.resolve()
         self.replies = list[float]()
         plant = Plant(load_network(folder / "network.json"), seed=1)
         profile = load_profile("eastron-sdm630")
@@ -68,39 +115,28 @@ class Bench:
         with contextlib.closing(Subscriber(self.broker.port, pattern="feederlens/bench/boundary/+")) as subscriber:
             start = time.monotonic()
             command = [self._python, "-m", "agent", "run", "--config", str(site)]
-            with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=unit_environment()) as process:
+            # With -m, Python takes the package from the working folder before any that is installed.
+            with subprocess.Popen(
+                command, stderr=subprocess.DEVNULL, env=unit_environment(), cwd=self._checkout
+            ) as process:
                 try:
-                    yield psutil.Process(process.pid), subscriber, wait_for(lambda: subscriber.received)[0][0] - start
+                    first_boundary_at = wait_for(lambda: subscriber.received)[0][0]
+                    yield psutil.Process(process.pid), subscriber, first_boundary_at - start
                 finally:
                     process.terminate()
 
-    def steady(self, seconds: float) -> list[tuple[str, str]]:
-        """Live traffic goes to a second address, so that each kind of traffic can be counted."""
+    @contextlib.contextmanager
+    def running(self) -> Iterator[_Running]:
         with (
             contextlib.closing(Relay(self.broker.port)) as records,
             contextlib.closing(Relay(self.broker.port)) as live,
-            self.gateway(1, records.url, more=f'[mqtt.local]\nurl = "{live.url}"') as (process, _, started),
+            self.gateway(1, records.url, more=f'[mqtt.local]\nurl = "{live.url}"') as (process, _, start_up),
         ):
+            yield _Running(process, start_up, records, live)
 
-            def counters() -> np.ndarray:
-                return np.array(
-                    [sum(process.cpu_times()[:2]), process.io_counters().write_bytes, records.bytes, live.bytes]
-                )
-
-            time.sleep(10)
-            before = counters()
-            time.sleep(seconds)
-            cpu, written, record_bytes, live_bytes = (counters() - before) / seconds
-            memory = process.memory_info().rss / MIB
-            peak = _peak(process)
-        return [
-            ("start to first boundary", f"{started:.2f} s"),
-            ("resident memory (peak)", f"{memory:.1f} MiB ({peak:.1f})"),
-            ("CPU at 1 Hz", f"{100 * cpu:.2f}% of a core"),
-            ("storage writes", f"{written * DAY / MIB:.0f} MiB a day"),
-            ("MQTT: records and status", f"{record_bytes * DAY / MIB:.1f} MiB a day"),
-            ("MQTT: boundaries", f"{live_bytes * DAY / MIB:.0f} MiB a day"),
-        ]
+    def steady(self, seconds: float) -> list[tuple[str, str]]:
+        (footprint,) = side_by_side([self], seconds)
+        return list(footprint.in_words().items())
 
     def load_page(self, port: int) -> float:
         """Twenty clients fetch without a pause for 20 s, while five more never finish their request.
@@ -160,9 +196,48 @@ def network_in(folder: Path, model: Path | None, *, customers: int = 60) -> Netw
     return load_network(path)
 
 
-def _peak(process: psutil.Process) -> float:
+def _peak_memory(process: psutil.Process) -> int:
     status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+
+def _cpu_seconds(process: psutil.Process) -> float:
+    """The scheduler counts each thread's nanoseconds. psutil's times come in ticks of 10 ms, which is several steps."""
+    threads = Path(f"/proc/{process.pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
+def side_by_side(benches: Sequence[Bench], seconds: float) -> list[Footprint]:
+    """The gateways run at the same time, so that whatever else the machine does weighs on all alike."""
+    with contextlib.ExitStack() as stack:
+        gateways = [stack.enter_context(bench.running()) for bench in benches]
+        time.sleep(WARM_UP)
+        before = [gateway.counters() for gateway in gateways]
+        time.sleep(seconds)
+        footprints = []
+        for gateway, counted in zip(gateways, before, strict=True):
+            rates = (gateway.counters() - counted) / seconds
+            memory = gateway.process.memory_info().rss
+            footprints.append(Footprint(gateway.start_up, memory, _peak_memory(gateway.process), *rates))
+    return footprints
+
+
+def compare(ours: Bench, theirs: Bench, seconds: float) -> list[tuple[str, str, str]]:
+    own, other = side_by_side([ours, theirs], seconds)
+    rows = [(name, figure, other.in_words()[name]) for name, figure in own.in_words().items()]
+    rows.append(("ratio of CPU", f"{own.cpu / other.cpu:.2f}", "1"))
+    return rows
+
+
+def measure(bench: Bench, seconds: float) -> list[tuple[str, str]]:
+    rows = bench.steady(seconds)
+    rows.append(bench.latency("Modbus reply to subscriber", 20))
+    bench.fill_outbox(4 * BACKLOG)
+    rows.append(bench.latency("the same while a backlog drains", 12))
+    left = bench.backlog()
+    assert left, "the backlog ran out before the measurement ended"
+    rows.append(("backlog drained in those 12 s", f"{4 * BACKLOG - left:,} of {4 * BACKLOG:,} records"))
+    return rows
 
 
 def main() -> None:
@@ -170,18 +245,25 @@ def main() -> None:
     parser.add_argument("model", type=Path, nargs="?", help="an OpenDSS model; default: 60 generated customers")
     parser.add_argument("--minutes", type=int, default=5, help="of steady running at 1 Hz")
     parser.add_argument("--python", default=sys.executable, help="of the environment in which to run the gateway")
+    parser.add_argument(
+        "--beside", type=Path, help="a checkout of another release, whose gateway runs at the same time"
+    )
     arguments = parser.parse_args()
+    if arguments.beside and not (arguments.beside / "agent" / "__main__.py").exists():
+        parser.error(f"{arguments.beside} is not a checkout of feederlens")
+    seconds = 60 * arguments.minutes
     WORK.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=WORK) as scratch, contextlib.ExitStack() as stack:
-        name = network_in(Path(scratch), arguments.model).name
-        bench = Bench(Path(scratch), stack, python=arguments.python)
-        rows = [*bench.steady(60 * arguments.minutes), bench.latency("Modbus reply to subscriber", 20)]
-        bench.fill_outbox(4 * BACKLOG)
-        rows.append(bench.latency("the same while a backlog drains", 12))
-        left = bench.backlog()
-        assert left, "the backlog ran out before the measurement ended"
-        rows.append(("backlog drained in those 12 s", f"{4 * BACKLOG - left:,} of {4 * BACKLOG:,} records"))
-        print_markdown([name, "Measured"], rows)
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=WORK)))
+        name = network_in(folder, arguments.model).name
+        bench = Bench(folder, stack, python=arguments.python)
+        if arguments.beside:
+            other_folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=WORK)))
+            shutil.copy(folder / "network.json", other_folder)
+            other = Bench(other_folder, stack, python=arguments.python, checkout=arguments.beside)
+            print_markdown([name, "This checkout", arguments.beside.name], compare(bench, other, seconds))
+        else:
+            print_markdown([name, "Measured"], measure(bench, seconds))
 
 
 if __name__ == "__main__":
