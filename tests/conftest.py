@@ -39,7 +39,7 @@ def rig(tmp_path, broker, closing):
 @pytest.fixture(autouse=True)
 def patient_delivery(monkeypatch):
     """One step of a fake clock may be a minute, while the broker's answer takes real time."""
-    monkeypatch.setattr(delivery, "RETRY_AFTER", math.inf)
+    monkeypatch.setattr(delivery, "RECONNECT_AFTER", math.inf)
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,16 @@
-"""Boundaries and layers, to payloads and back."""
+"""Boundaries and layers, to payloads and back.
+
+A boundary's voltages and currents have fields of their own, which anybody can read. The rest is for agents, and is in
+`state`, as the base64 of these parts:
+
+    head          the data format, the slot and the scale
+    bits          one for each element of the vector, which is set if it has a variance
+    float32s      the elements that no field has, the widening, and the upper triangle of the covariance of the
+                  elements whose bit is set
+"""
 
 import base64
+import math
 import struct
 import zlib
 from datetime import datetime
@@ -8,7 +18,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from agent.arrays import Mask, Phasors, blocks
+from agent.arrays import Mask, Phasors, Reals, blocks
 from agent.estimation.area import Area, Doubt
 from agent.estimation.boundary import Boundary, Widening
 from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
@@ -32,72 +42,98 @@ from agent.network.linear import Branch, Connection, LinearModel, Point, Respons
 from agent.network.supply import Supply
 
 MOST_MODEL_BYTES = 96 * 2**20  # unpacked
-LARGEST_VALUE = 1e12
+_LARGEST_STATE_VALUE = 1e12
 _HEAD = struct.Struct("<BHf")  # the data format, the slot and the scale
 
 
 @lru_cache(maxsize=64)
-def _upper(uncertain: bytes) -> Mask:
-    """The upper triangle of the covariance of the elements that have a variance."""
-    mask = np.frombuffer(uncertain, bool)
+def _upper_triangle(has_variance: bytes) -> Mask:
+    """The part of a covariance that is sent. The mask comes as bytes, which can be a cache's key."""
+    mask = np.frombuffer(has_variance, bool)
     return np.triu(np.outer(mask, mask))
+
+
+# Boundaries
 
 
 def boundary_message(
     boundary: Boundary, supply: Supply, area: str, model: str, seq: int, time: datetime, quality: QualityField
 ) -> BoundaryMessage:
-    """`state` has the head, a bit for each element that has a variance, and then float32 values: the part of the
-    vector that the other fields lack, the widening, and the upper triangle of those elements' covariance."""
-
-    absent = [0.0] * (len(PHASES) - len(supply.phases))
-
-    def pairs(phasors: Phasors) -> list[Pair]:
-        values = (phasors * supply.phase_frames).tolist() + absent
-        return [(round(value.real, 6), round(value.imag, 6)) for value in values]
-
-    uncertain = boundary.covariance.diagonal() != 0
-    covariance = boundary.covariance[_upper(uncertain.tobytes())]
-    values = np.concatenate([boundary.vector[boundary.layout.unpublished], *boundary.widening, covariance], dtype="<f4")
-    state = _HEAD.pack(DATA_FORMAT, boundary.slot, boundary.scale) + np.packbits(uncertain).tobytes() + values.tobytes()
     return BoundaryMessage(
         time=time,
         seq=seq,
         area=area,
         model=model,
-        voltage=pairs(boundary.voltage),
-        current=pairs(boundary.current),
-        voltage_sd=np.sqrt(boundary.voltage_variance).round(4).tolist() + absent,
-        current_sd=np.sqrt(boundary.current_variance).round(4).tolist() + absent,
+        voltage=_published_phasors(boundary.voltage, supply),
+        current=_published_phasors(boundary.current, supply),
+        voltage_sd=_published_sd(boundary.voltage_variance),
+        current_sd=_published_sd(boundary.current_variance),
         quality=quality,
-        state=base64.b64encode(state).decode(),
+        state=_pack_state(boundary),
     )
+
+
+def _published_phasors(phasors: Phasors, supply: Supply) -> list[Pair]:
+    """Out of each phase's own frame, and with zero for a phase that the supply lacks."""
+    values = (phasors * supply.phase_frames).tolist()
+    pairs = [(round(value.real, 6), round(value.imag, 6)) for value in values]
+    return pairs + [(0.0, 0.0)] * (len(PHASES) - len(pairs))
+
+
+def _published_sd(variance: Reals) -> list[float]:
+    sds: list[float] = np.sqrt(variance).round(4).tolist()
+    return sds + [0.0] * (len(PHASES) - len(sds))
+
+
+def _pack_state(boundary: Boundary) -> str:
+    has_variance = boundary.covariance.diagonal() != 0
+    unpublished = boundary.vector[boundary.layout.unpublished]
+    triangle = boundary.covariance[_upper_triangle(has_variance.tobytes())]
+    head = _HEAD.pack(DATA_FORMAT, boundary.slot, boundary.scale)
+    bits = np.packbits(has_variance)
+    values = np.concatenate([unpublished, *boundary.widening, triangle], dtype="<f4")
+    return base64.b64encode(head + bits.tobytes() + values.tobytes()).decode()
 
 
 def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     """Raises ValueError if the message does not fit the layer."""
     layout = layer.area.layout
-    raw = base64.b64decode(message.state, validate=True)
-    mask_bytes = len(np.packbits(layout.unpublished))
-    bits = np.frombuffer(raw, np.uint8, mask_bytes, _HEAD.size)
-    values = np.frombuffer(raw, "<f4", offset=_HEAD.size + mask_bytes).astype(float)
-    data_format, slot, scale = _HEAD.unpack_from(raw)
-    uncertain = np.unpackbits(bits, count=layout.size).astype(bool)
-    upper = _upper(uncertain.tobytes())
-    phases = len(layer.area.model.supply.phases)
-    parts = blocks(layout.unpublished.sum(), *[phases] * len(Widening._fields), upper.sum())
-    if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != parts[-1].stop:
+    supply = layer.area.model.supply
+
+    state = base64.b64decode(message.state, validate=True)
+    bit_bytes = math.ceil(layout.size / 8)
+    bits = np.frombuffer(state, np.uint8, count=bit_bytes, offset=_HEAD.size)
+    values = np.frombuffer(state, "<f4", offset=_HEAD.size + bit_bytes).astype(float)
+    data_format, slot, scale = _HEAD.unpack_from(state)
+
+    has_variance = np.unpackbits(bits, count=layout.size).astype(bool)
+    upper = _upper_triangle(has_variance.tobytes())
+    widening_size = len(Widening._fields) * len(supply.phases)
+    unpublished, widening, triangle = blocks(layout.unpublished.sum(), widening_size, upper.sum())
+    if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != triangle.stop:
         raise ValueError("the boundary's state does not fit the model")
-    rest, *widening, triangle = (values[part] for part in parts)
 
     vector = np.zeros(layout.size)
+    vector[layout.voltage] = _in_own_frames(message.voltage, supply)
+    vector[layout.current] = _in_own_frames(message.current, supply)
+    vector[layout.unpublished] = values[unpublished]
     covariance = np.zeros((layout.size, layout.size))
-    vector[layout.unpublished] = rest
-    for part, pairs in ((layout.voltage, message.voltage), (layout.current, message.current)):
-        vector[part] = (np.ravel(pairs[:phases]).view(complex) / layer.area.model.supply.phase_frames).view(float)
-    covariance[upper] = covariance.T[upper] = triangle
-    if not np.abs(np.concatenate([vector, values, [scale]])).max() < LARGEST_VALUE:
+    covariance[upper] = values[triangle]
+    covariance.T[upper] = values[triangle]
+    largest = np.abs(np.concatenate([vector, values, [scale]])).max()
+    if not largest < _LARGEST_STATE_VALUE:  # NaN too
         raise ValueError("the boundary's state is not finite")
-    return Boundary(layout, slot, vector, covariance, np.array(scale), Widening(*widening))
+    by_phase = values[widening].reshape(-1, len(supply.phases))
+    return Boundary(layout, slot, vector, covariance, np.array(scale), Widening(*by_phase))
+
+
+def _in_own_frames(pairs: list[Pair], supply: Supply) -> Reals:
+    """Published phasors, as a part of a boundary's vector."""
+    phasors = np.ravel(pairs[: len(supply.phases)]).view(complex)
+    return np.asarray(phasors / supply.phase_frames).view(float)
+
+
+# Layers: all that an agent needs to know of its area
 
 
 def pack_layer(layer: Layer) -> str:
@@ -135,29 +171,35 @@ def unpack_layer(message: ModelMessage) -> Layer:
     if message.data_format != DATA_FORMAT:
         raise ValueError(f"its data format is {message.data_format}; run the gateway's release of feederlens here")
     try:
-        text = zlib.decompressobj().decompress(base64.b64decode(message.data, validate=True), MOST_MODEL_BYTES)
-        data = LayerData.model_validate_json(text)
+        compressed = base64.b64decode(message.data, validate=True)
+        data = LayerData.model_validate_json(zlib.decompressobj().decompress(compressed, MOST_MODEL_BYTES))
         area = _area(data.area)
-        loads = data.loads
-        if isinstance(loads, PaperData):
-            return PaperLayer(
-                area, PseudoData(loads.currents, loads.step_covariance, loads.day_covariance, loads.along, loads.across)
-            )
-        prior = Prior(
-            customers=area.model.customers,
-            active=loads.active,
-            active_variance=loads.active_variance,
-            typical_variance=loads.typical_variance,
-            reactive_ratio=loads.reactive_ratio,
-            roof=loads.roof,
-            sun=loads.sun,
-            sun_sd=loads.sun_sd,
-        )
-        if loads.factors == list(FACTORS):
-            return LearnedLayer(area, prior, [SummaryPrior(*below) for below in loads.subareas], loads.volts)
+        if isinstance(data.loads, PaperData):
+            return _paper_layer(area, data.loads)
+        if data.loads.factors == list(FACTORS):
+            return _learned_layer(area, data.loads)
     except (zlib.error, ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise ValueError(f"its data is damaged ({type(error).__name__})") from None
     raise ValueError("it has other factors; run the gateway's release of feederlens here")
+
+
+def _paper_layer(area: Area, loads: PaperData) -> PaperLayer:
+    pseudo = PseudoData(loads.currents, loads.step_covariance, loads.day_covariance, loads.along, loads.across)
+    return PaperLayer(area, pseudo)
+
+
+def _learned_layer(area: Area, loads: LearnedData) -> LearnedLayer:
+    prior = Prior(
+        customers=area.model.customers,
+        active=loads.active,
+        active_variance=loads.active_variance,
+        typical_variance=loads.typical_variance,
+        reactive_ratio=loads.reactive_ratio,
+        roof=loads.roof,
+        sun=loads.sun,
+        sun_sd=loads.sun_sd,
+    )
+    return LearnedLayer(area, prior, [SummaryPrior(*below) for below in loads.subareas], loads.volts)
 
 
 def _area_data(area: Area) -> AreaData:

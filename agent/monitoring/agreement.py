@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from math import hypot, nan
 from typing import NamedTuple
 
-import numpy as np
-
 from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
 from agent.measurements.reading import Remote, as_values
@@ -65,41 +63,56 @@ class Agreement:
             self.comparisons = comparisons
 
     def _voltages(self, signals: Sequence[Signal], values: _ByChannel, estimate: Estimate) -> Iterator[_Found]:
-        (volts, sd) = estimate.voltages
+        volts, sd = estimate.voltages
         supply = self._estimator.feeder.supply
-        own = {signal.phase: signal for signal in signals if signal.kind == "v"}
-        for phase in (phase for phase in EVERY_PHASE if f"v{phase}" in values):
-            parts = [phase] if phase in own else [*conductors_of(phase)]
-            if own.keys() >= set(parts):  # between two phases it is V1 - V2
-                bus = own[parts[0]].element
-                at = [self._points[Point(bus, part)] for part in parts]
-                size = float(abs((volts[at] * supply.frames(parts)) @ [1, -1][: len(at)]))
-                yield _Found(bus, f"v{phase}", values[f"v{phase}"], size, hypot(*sd[at]))
+        by_phase = {signal.phase: signal for signal in signals if signal.kind == "v"}
+        for phase in EVERY_PHASE:
+            channel = f"v{phase}"
+            conductors = [phase] if phase in by_phase else list(conductors_of(phase))
+            if channel not in values or not by_phase.keys() >= set(conductors):
+                continue
+            bus = by_phase[conductors[0]].element
+            points = [self._points[Point(bus, conductor)] for conductor in conductors]
+            phasors = volts[points] * supply.frames(conductors)
+            # Between two phases, V = V₁ - V₂.
+            voltage = phasors[0] - phasors[1] if len(points) == 2 else phasors[0]
+            yield _Found(bus, channel, values[channel], abs(voltage), hypot(*sd[points]))
 
     def _flows(self, signals: Sequence[Signal], values: _ByChannel, estimate: Estimate) -> Iterator[_Found]:
         """P = V · Re(I), with the busbar's voltage standing in for that of the place."""
-        top = estimate.boundary
-        total = list[tuple[float, float]]()
-        for signal in (signal for signal in signals if signal.kind == "p"):
-            if (phase := signal.phase) == ALL_PHASES:
-                k = self._estimator.signals.index(signal)
-                kilovolts = abs(top.voltage).mean() / 1000
-                # In `paper` the boundary holds a signal as it was measured, which would agree with itself.
-                own = top.signals[k] if self._estimator.settings.method == "learned" else nan
-                by_phase = [values[name] for name in ("p1", "p2", "p3") if name in values]
-                if "p" in values or by_phase:
-                    reading = values.get("p", sum(by_phase)) / 1000
-                    sd = top.signal_variance[k] ** 0.5
-                    yield _Found(signal.element, "p", reading, kilovolts * own, kilovolts * sd)
+        powers = []  # in kW, of the phases that the sensor gives only the total of
+        power_sds = []
+        for signal in signals:
+            if signal.kind != "p":
                 continue
-            amperes, sd = (part[self._branches[Branch(signal.element, phase)]] for part in estimate.currents)
-            kilowatts = abs(top.voltage[phase - 1]) / 1000 * np.array([amperes.real, sd])
-            if f"i{phase}" in values:
-                yield _Found(signal.element, f"i{phase}", values[f"i{phase}"], abs(amperes), sd)
-            elif f"p{phase}" in values:
-                yield _Found(signal.element, f"p{phase}", values[f"p{phase}"] / 1000, *kilowatts)
+            if signal.phase == ALL_PHASES:
+                yield from self._total_power(signal, values, estimate)
+                continue
+            branch = self._branches[Branch(signal.element, signal.phase)]
+            amperes = estimate.currents.phasors[branch]
+            sd = estimate.currents.sd[branch]
+            kilovolts = abs(estimate.boundary.voltage[signal.phase - 1]) / 1000
+            current = f"i{signal.phase}"
+            power = f"p{signal.phase}"
+            if current in values:
+                yield _Found(signal.element, current, values[current], abs(amperes), sd)
+            elif power in values:
+                yield _Found(signal.element, power, values[power] / 1000, kilovolts * amperes.real, kilovolts * sd)
             else:
-                total.append(kilowatts)
-        if total and "p" in values:
-            power, sds = np.array(total).T
-            yield _Found(signals[-1].element, "p", values["p"] / 1000, power.sum(), hypot(*sds))
+                powers.append(kilovolts * amperes.real)
+                power_sds.append(kilovolts * sd)
+        if powers and "p" in values:
+            yield _Found(signals[-1].element, "p", values["p"] / 1000, sum(powers), hypot(*power_sds))
+
+    def _total_power(self, signal: Signal, values: _ByChannel, estimate: Estimate) -> Iterator[_Found]:
+        """Of a signal that is the sum over the phases, if the sensor has sent any power."""
+        by_phase = [values[channel] for channel in ("p1", "p2", "p3") if channel in values]
+        if "p" not in values and not by_phase:
+            return
+        top = estimate.boundary
+        k = self._estimator.signals.index(signal)
+        kilovolts = abs(top.voltage).mean() / 1000
+        # In `paper` the boundary holds a signal as it was measured, which would agree with itself.
+        amperes = top.signals[k] if self._estimator.settings.method == "learned" else nan
+        sd = top.signal_variance[k] ** 0.5
+        yield _Found(signal.element, "p", values.get("p", sum(by_phase)) / 1000, kilovolts * amperes, kilovolts * sd)

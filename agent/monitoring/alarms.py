@@ -5,9 +5,10 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from agent.messaging.payloads import ActiveAlarm, AlarmMessage, Condition
+from agent.quality import AlarmKind
 
 AlarmChange = Literal["raised", "updated", "cleared"]
-Key = tuple[str, str]  # kind and subject
+AlarmKey = tuple[str, str]  # kind and subject
 MOST_EPISODES = 100  # that have ended
 
 
@@ -22,10 +23,11 @@ class Detail(NamedTuple):
     certainty: Literal["likely", "possible"] | None = None
     customers: Sequence[str] = ()
 
-    def about(self, key: Key) -> Condition:
+    def about(self, key: AlarmKey) -> Condition:
+        kind, subject = key
         return Condition(
-            kind=key[0],
-            subject=key[1],
+            kind=kind,
+            subject=subject,
             message=self.message,
             place=self.place,
             phase=self.phase,
@@ -36,6 +38,16 @@ class Detail(NamedTuple):
         )
 
 
+class Hold(NamedTuple):
+    """The seconds for which a condition must last."""
+
+    to_raise: float = 0.0
+    to_clear: float = 0.0
+
+
+NO_HOLD = Hold()
+
+
 class Raised(NamedTuple):
     alarm: ActiveAlarm
     told: frozenset[str]  # the news that has been sent about it
@@ -44,7 +56,9 @@ class Raised(NamedTuple):
 
 def _severity(condition: Condition) -> tuple[bool, float]:
     excess = (condition.value or 0) - (condition.limit or 0)
-    return condition.certainty == "likely", -excess if condition.kind == "undervoltage" else excess
+    if condition.kind == AlarmKind.UNDERVOLTAGE:
+        excess = -excess
+    return condition.certainty == "likely", excess
 
 
 def _worse(before: Condition, now: Condition) -> Condition:
@@ -53,14 +67,16 @@ def _worse(before: Condition, now: Condition) -> Condition:
 
 
 class Board:
+    """The alarms that are raised, and the conditions that are about to raise or to clear one."""
+
     def __init__(
         self, monotonic: Callable[[], float], emit: Callable[[AlarmChange, Condition, Condition | None], datetime]
     ) -> None:
         """`emit` sends a change, with the worst of one that is cleared, and returns its time."""
         self._monotonic = monotonic
         self._emit = emit
-        self._raised: dict[Key, Raised] = {}
-        self._since: dict[Key, float] = {}
+        self._raised: dict[AlarmKey, Raised] = {}
+        self._since: dict[AlarmKey, float] = {}  # when each condition that is waiting out its hold began
 
     def raised(self) -> list[Raised]:
         return list(self._raised.values())
@@ -73,39 +89,53 @@ class Board:
 
     def observe(
         self,
-        key: Key,
-        bad: bool,
+        key: AlarmKey,
         describe: Callable[[], Detail],
-        hold: tuple[float, float] = (0, 0),
+        *,
+        bad: bool,
         good: bool | None = None,
+        hold: Hold = NO_HOLD,
         news: Collection[str] = (),
     ) -> None:
-        """Raise once `bad` has lasted `hold[0]` seconds; clear once `good` has lasted `hold[1]`.
+        """Raise once `bad` has lasted for the hold, and clear once `good` has. By default, good is what is not bad.
 
-        Where `good` is stricter than not bad, the gap is the hysteresis. Each item of `news` is told only once.
+        Where `good` is stricter than that, the gap is the hysteresis. Each item of `news` is told only once.
         """
-        raised = self._raised.get(key)
-        if raised and bad:
-            condition = describe().about(key)
-            self._raised[key] = Raised(
-                ActiveAlarm(since=raised.alarm.since, **dict(condition)),
-                raised.told.union(news),
-                _worse(raised.worst, condition),
-            )
-            if not raised.told.issuperset(news):
-                self._emit("updated", condition, None)
-        if not (bad if raised is None else (not bad if good is None else good)):
+        if key not in self._raised:
+            if not bad:
+                self._since.pop(key, None)
+            elif self._has_lasted(key, hold.to_raise):
+                self._raise(key, describe().about(key), news)
+            return
+        if bad:
+            self._update(key, describe().about(key), news)
+        if good is None:
+            good = not bad
+        if not good:
             self._since.pop(key, None)
-        elif (now := self._monotonic()) - self._since.setdefault(key, now) >= hold[raised is not None]:
-            del self._since[key]
-            if raised:
-                self._clear(key)
-            else:
-                condition = describe().about(key)
-                alarm = ActiveAlarm(since=self._emit("raised", condition, None), **dict(condition))
-                self._raised[key] = Raised(alarm, frozenset(news), condition)
+        elif self._has_lasted(key, hold.to_clear):
+            self._clear(key)
 
-    def _clear(self, key: Key) -> None:
+    def _has_lasted(self, key: AlarmKey, seconds: float) -> bool:
+        now = self._monotonic()
+        since = self._since.setdefault(key, now)
+        if now - since < seconds:
+            return False
+        del self._since[key]
+        return True
+
+    def _raise(self, key: AlarmKey, condition: Condition, news: Collection[str]) -> None:
+        since = self._emit("raised", condition, None)
+        self._raised[key] = Raised(ActiveAlarm(since=since, **dict(condition)), frozenset(news), condition)
+
+    def _update(self, key: AlarmKey, condition: Condition, news: Collection[str]) -> None:
+        before = self._raised[key]
+        alarm = ActiveAlarm(since=before.alarm.since, **dict(condition))
+        self._raised[key] = Raised(alarm, before.told.union(news), _worse(before.worst, condition))
+        if not before.told.issuperset(news):
+            self._emit("updated", condition, None)
+
+    def _clear(self, key: AlarmKey) -> None:
         alarm, _, worst = self._raised.pop(key)
         message = f"{alarm.kind} has ended: {alarm.place or alarm.subject}"
         ended = Detail(message, alarm.place, alarm.phase, customers=worst.customers).about(key)
@@ -115,13 +145,15 @@ class Board:
         """Alarms outlive a restart, so that each is raised once and cleared once."""
         self._raised = {(raised.alarm.kind, raised.alarm.subject): raised for raised in saved}
 
-    def clear_all_but(self, watched: Collection[Key]) -> None:
+    def clear_all_but(self, watched: Collection[AlarmKey]) -> None:
         """Clear restored alarms that nothing watches any more, as when a line is renamed or a sensor is removed."""
         for key in [key for key in self._raised if key not in watched]:
             self._clear(key)
 
 
 class Episode(NamedTuple):
+    """One alarm, from its raising to its clearing."""
+
     told: Condition  # once it has ended, at its worst
     since: datetime | None  # None if it was raised before the records that were read
     until: datetime | None  # None while it lasts
@@ -129,14 +161,12 @@ class Episode(NamedTuple):
 
 def with_alarm(episodes: tuple[Episode, ...], alarm: AlarmMessage) -> tuple[Episode, ...]:
     """The one that changed last comes last."""
-    key = alarm.kind, alarm.subject
-    lasting = next((e for e in episodes if e.until is None and (e.told.kind, e.told.subject) == key), None)
-    since = alarm.time if alarm.state == "raised" else lasting.since if lasting else None
-    if alarm.state == "cleared":
-        worst = alarm.worst and alarm.worst.model_copy(
-            update={"customers": alarm.customers}
-        )  # release 0.1.0 tells none
-        episode = Episode(worst or (lasting.told if lasting else alarm), since, alarm.time)
+    lasting = _lasting(episodes, alarm)
+    since = lasting.since if lasting else None
+    if alarm.state == "raised":
+        episode = Episode(alarm, alarm.time, None)
+    elif alarm.state == "cleared":
+        episode = Episode(_at_its_worst(alarm, lasting), since, alarm.time)
     else:
         episode = Episode(alarm, since, None)
     kept = [other for other in episodes if other is not lasting]
@@ -145,3 +175,18 @@ def with_alarm(episodes: tuple[Episode, ...], alarm: AlarmMessage) -> tuple[Epis
     if len(ended) > MOST_EPISODES:
         kept.remove(ended[0])
     return tuple(kept)
+
+
+def _lasting(episodes: Iterable[Episode], alarm: AlarmMessage) -> Episode | None:
+    """The episode that this message carries on."""
+    for episode in episodes:
+        if episode.until is None and episode.told.kind == alarm.kind and episode.told.subject == alarm.subject:
+            return episode
+    return None
+
+
+def _at_its_worst(cleared: AlarmMessage, lasting: Episode | None) -> Condition:
+    if cleared.worst:
+        return cleared.worst.model_copy(update={"customers": cleared.customers})
+    # Release 0.1.0 does not tell the worst.
+    return lasting.told if lasting else cleared

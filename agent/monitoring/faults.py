@@ -1,64 +1,89 @@
 """What can be wrong with the estimates: refused channels, flags that call for action, and age."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from agent.messaging.payloads import Health
-from agent.monitoring.alarms import Board, Detail, Key
-from agent.quality import DOUBTS, LASTING, Quality, Reason
+from agent.monitoring.alarms import AlarmKey, Board, Detail, Hold
+from agent.quality import DOUBTS, LASTING, AlarmKind, Quality, Reason
 
-ESTIMATE = ("estimate", "gateway")
+_ESTIMATE_ALARM = (AlarmKind.ESTIMATE, "gateway")
 
 
 class FaultWatch:
     def __init__(self, board: Board, hold: float) -> None:
         self._board = board
-        self._hold = hold
+        self._hold = Hold(to_clear=hold)
         #: The lasting faults of each meter or sensor, in words.
         self.lasting: dict[str, str] = {}
 
-    def keys(self) -> set[Key]:
+    def keys(self) -> set[AlarmKey]:
         """Of every alarm that it will go on watching."""
-        return {ESTIMATE, *(("bad-data", subject) for subject in self._board.subjects("bad-data"))}
+        bad_data = [(AlarmKind.BAD_DATA, subject) for subject in self._board.subjects(AlarmKind.BAD_DATA)]
+        return {_ESTIMATE_ALARM, *bad_data}
 
     def observe(self, quality: Quality) -> None:
-        """One alarm for each meter or sensor, which names each channel and reason as it first occurs."""
-        found: dict[str, dict[str, str]] = {subject: {} for subject in self._board.subjects("bad-data")}
-        for channel, reason in quality.rejected.items():
-            place, _, name = channel.rpartition("/")
-            if reason != Reason.NO_SUPPLY:
-                found.setdefault(place or "transformer", {})[name] = reason
-        self.lasting = {subject: words for subject, channels in found.items() if (words := _in_words(channels))}
-        for subject, channels in found.items():
-            news = [f"{name} ({reason})" for name, reason in channels.items()]
-            describe = partial(self._rejected, subject, channels, news)
-            self._board.observe(("bad-data", subject), bool(channels), describe, (0, self._hold), news=news)
-
+        self._observe_rejections(quality.rejected)
         doubts = [flag for flag in quality.flags if flag in DOUBTS]
-        words = ". ".join(f"{flag}: {DOUBTS[flag]}" for flag in doubts)
-        self._board.observe(ESTIMATE, bool(doubts), partial(Detail, words), (0, self._hold), news=doubts)
+        describe = partial(_describe_doubts, doubts)
+        self._board.observe(_ESTIMATE_ALARM, describe, bad=bool(doubts), hold=self._hold, news=doubts)
 
-    def _rejected(self, subject: str, channels: Mapping[str, str], news: list[str]) -> Detail:
-        faults = _faults(channels)
-        message = f"{subject}: rejected {', '.join(news)}"
-        if not faults:
-            return Detail(message)
-        return Detail(f"{message}: {self.lasting[subject]}", phase=min(phase for phase, _ in faults))
+    def _observe_rejections(self, rejected: Mapping[str, str]) -> None:
+        """One alarm for each meter or sensor, which names each channel and reason as it first occurs."""
+        by_subject: dict[str, dict[str, str]] = {subject: {} for subject in self._board.subjects(AlarmKind.BAD_DATA)}
+        for name, reason in rejected.items():
+            place, _, channel = name.rpartition("/")
+            if reason != Reason.NO_SUPPLY:
+                by_subject.setdefault(place or "transformer", {})[channel] = reason
+        self.lasting = {}
+        for subject, channels in by_subject.items():
+            faults = _lasting_faults(channels)
+            if faults:
+                self.lasting[subject] = _in_words(faults)
+            news = [f"{channel} ({reason})" for channel, reason in channels.items()]
+            describe = partial(_describe_rejections, subject, news, faults)
+            self._board.observe((AlarmKind.BAD_DATA, subject), describe, bad=bool(channels), hold=self._hold, news=news)
 
 
-def _faults(channels: Mapping[str, str]) -> list[tuple[int, str]]:
-    """Each phase with a lasting fault, and the reason. Totals and line voltages only follow from those."""
-    found = {(int(name[1]), why) for name, why in channels.items() if why in LASTING and len(name) == len("v1")}
-    lines = [set(name[1:]) for name, why in channels.items() if why in LASTING and len(name) == len("v12")]
-    if lines and not found:  # the meter gives only line voltages
-        found = {(int(phase), Reason.VOLTAGE_LOST) for phase in set.intersection(*lines) or set.union(*lines)}
-    return sorted(found)
+class _PhaseFault(NamedTuple):
+    phase: int
+    reason: str
 
 
-def _in_words(channels: Mapping[str, str]) -> str:
-    faults = _faults(channels)
-    phases = {reason: ", ".join(str(phase) for phase, why in faults if why == reason) for _, reason in faults}
-    return "; ".join(LASTING[reason].format(listed) for reason, listed in phases.items())
+def _describe_doubts(flags: Sequence[str]) -> Detail:
+    return Detail(". ".join(f"{flag}: {DOUBTS[flag]}" for flag in flags))
+
+
+def _describe_rejections(subject: str, channels: Sequence[str], faults: Sequence[_PhaseFault]) -> Detail:
+    message = f"{subject}: rejected {', '.join(channels)}"
+    if not faults:
+        return Detail(message)
+    return Detail(f"{message}: {_in_words(faults)}", phase=faults[0].phase)
+
+
+def _lasting_faults(channels: Mapping[str, str]) -> list[_PhaseFault]:
+    """In the order of the phases. Faults of totals and of line voltages only follow from these."""
+    faults = set()
+    line_voltages = []  # the two phases of each
+    for channel, reason in channels.items():
+        phases = channel[1:]
+        if reason in LASTING and len(phases) == 1:
+            faults.add(_PhaseFault(int(phases), reason))
+        elif reason in LASTING and len(phases) == 2:
+            line_voltages.append(set(phases))
+    if line_voltages and not faults:
+        # The meter gives only line voltages. The lost input is the one that they share, if there is one.
+        suspects = set.intersection(*line_voltages) or set.union(*line_voltages)
+        faults = {_PhaseFault(int(phase), Reason.VOLTAGE_LOST) for phase in suspects}
+    return sorted(faults)
+
+
+def _in_words(faults: Sequence[_PhaseFault]) -> str:
+    by_reason: dict[str, list[str]] = {}
+    for phase, reason in faults:
+        by_reason.setdefault(reason, []).append(str(phase))
+    return "; ".join(LASTING[reason].format(", ".join(phases)) for reason, phases in by_reason.items())
 
 
 def aged(health: Health, estimate_age: float, patience: float) -> Health:

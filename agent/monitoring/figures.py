@@ -1,21 +1,21 @@
 """The figures that operators ask for, from one estimate."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 
 from agent.arrays import Mask, Reals
 from agent.estimation.estimator import Estimator
-from agent.estimation.result import Estimate
-from agent.measurements.reading import TRANSFORMER, Reading
+from agent.estimation.result import Banded, Estimate
+from agent.measurements.reading import PHASES, TRANSFORMER, Reading
 from agent.network.feeder import Feeder
 from agent.network.linear import Point
-from agent.network.supply import PAIRS
 from agent.quality import Quality
 
 LEAST_SHARE = 0.05  # of a customer's current; on a ring, a little of everyone's takes every line
+_TINY_VOLTS = 1e-9  # keeps a dead bus from dividing by zero
 
 
 class Customers:
@@ -35,13 +35,17 @@ class Customers:
     def fed_through(self, places: Iterable[tuple[int, int]]) -> list[str]:
         """Those whose current flows into each bus on that conductor (1 to 3). Bus 0 is the busbar."""
         feeder = self._feeder
-        (buses, conductors) = np.array([*places], np.intp).reshape(-1, 2).T
-        _, terminals = np.nonzero(np.abs(feeder.carried(buses, conductors - 1)) >= LEAST_SHARE)
-        return [feeder.customers[k].name for k in dict.fromkeys(feeder.terminal_customer[terminals].tolist())]
+        buses, conductors = np.array(list(places), np.intp).reshape(-1, 2).T
+        shares = np.abs(feeder.carried(buses, conductors - 1))
+        _, terminals = np.nonzero(shares >= LEAST_SHARE)
+        customers = dict.fromkeys(feeder.terminal_customer[terminals].tolist())
+        return [feeder.customers[k].name for k in customers]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Figures:
+    """Of one step."""
+
     time: float
     quality: Quality
     meter: Reading | None  # the accepted channels
@@ -50,12 +54,25 @@ class Figures:
     unbalance: Reals  # percent, at the three-phase buses
     unbalance_sd: Reals
     three_phase_live: Mask
-    current: Reals  # in the branches
-    current_sd: Reals
+    #: Gives the currents in the branches. They are the dearest figure, and only rated lines and the page need them.
+    currents: Callable[[], Banded]
     kva: Reals  # through the transformer, by phase
     amperes: Reals  # likewise
     kw: float
     dead_phases: list[int]
+
+    @property
+    def current(self) -> Reals:
+        return np.abs(self.currents().phasors)
+
+    @property
+    def current_sd(self) -> Reals:
+        return self.currents().sd
+
+    def completed(self) -> "Figures":
+        """The same with nothing left to work out, so that any thread may read them."""
+        currents = self.currents()
+        return replace(self, currents=lambda: currents)
 
     @property
     def worst_unbalance(self) -> float:
@@ -67,48 +84,69 @@ class Points:
     """The watched points are the busbar's phases, first, and each phase that supplies a customer."""
 
     def __init__(self, estimator: Estimator) -> None:
-        self.feeder = feeder = estimator.feeder
-        points = estimator.points
-        connected = feeder.connected()
+        feeder = estimator.feeder
+        self.feeder = feeder
         self.branches = estimator.branches
-        busbar = estimator.areas[0].name
-        phases = feeder.supply.service_phases
-        self._through_transformer = estimator.through_transformer
-        self._watched = np.array([k for k, point in enumerate(points) if point.bus == busbar or point in connected])
-        self.names = [points[k] for k in self._watched]
         self.customers = Customers(feeder)
         self.voltage_signals = [signal for signal in estimator.signals if signal.kind == "v"]
-        place = {point: k for k, point in enumerate(points)}
-        buses = dict.fromkeys(bus for bus, _ in self.names) if len(phases) == len(PAIRS) else {}
-        self.three_phase_buses = [bus for bus in buses if all((bus, phase) in place for phase in phases)]
-        at = [[place[Point(bus, phase)] for phase in phases] for bus in self.three_phase_buses]
-        self._three_phase = np.array(at, np.intp).reshape(-1, len(phases))
-        self._frames = feeder.supply.frames(phases)
+        self._through_transformer = estimator.through_transformer
+
+        points = estimator.points
+        connected = feeder.connected()
+        busbar = estimator.areas[0].name
+        self._watched = np.array([k for k, point in enumerate(points) if point.bus == busbar or point in connected])
+        self.names = [points[k] for k in self._watched]
+
+        phases = feeder.supply.service_phases
+        three_phase = _three_phase_points(points, self.names, phases)
+        self.three_phase_buses = list(three_phase)
+        self._three_phase = np.array(list(three_phase.values()), np.intp).reshape(-1, len(phases))
+        self._to_negative_sequence = feeder.supply.frames(phases) ** 2
+        self._to_sum = np.ones(len(phases))
 
     def figures(self, time: float, estimate: Estimate) -> Figures:
-        (voltage, voltage_sd) = estimate.voltages
-        (current, current_sd) = estimate.currents
+        voltage, voltage_sd = estimate.voltages
         supply = self.feeder.supply
-        busbar = estimate.boundary
-        # In the phases' own frames, the positive sequence is their sum, and the negative is Σ V · frame².
+
+        # In the phases' own frames, the positive sequence is Σ V, and the negative is Σ V · frame².
         phasors = voltage[self._three_phase]
-        sd = voltage_sd[self._three_phase]
-        one_percent = np.abs(phasors.sum(axis=1)) / 100 + 1e-9
-        dead = busbar.voltage.real <= supply.dead_below
-        power = self._through_transformer(busbar) * ~dead / 1000
+        one_percent = np.abs(phasors.dot(self._to_sum)) / 100 + _TINY_VOLTS
+        negative = np.abs(phasors.dot(self._to_negative_sequence))
+        variance = voltage_sd[self._three_phase] ** 2
+        negative_sd = np.sqrt(variance.dot(self._to_sum) / 2)
+
+        busbar = estimate.boundary.voltage
+        is_dead = busbar.real <= supply.dead_below
+        power = self._through_transformer(estimate.boundary) / 1000
+        power[is_dead] = 0
+        kva = np.abs(power)
         return Figures(
             time=time,
             quality=estimate.quality,
             meter=estimate.accepted.get(TRANSFORMER),
             voltage=np.abs(voltage[self._watched]),
             voltage_sd=voltage_sd[self._watched],
-            unbalance=np.abs(phasors @ self._frames**2) / one_percent,
-            unbalance_sd=np.sqrt((sd**2).sum(axis=1) / 2) / one_percent,
+            unbalance=negative / one_percent,
+            unbalance_sd=negative_sd / one_percent,
             three_phase_live=(phasors != 0).all(axis=1),
-            current=np.abs(current),
-            current_sd=current_sd,
-            kva=np.abs(power),
-            amperes=1000 * np.abs(power) / np.maximum(np.abs(busbar.voltage), supply.dead_below),
-            kw=float(power.real.sum()),
-            dead_phases=list(compress(supply.phases, dead)),
+            currents=lambda: estimate.currents,
+            kva=kva,
+            amperes=1000 * kva / np.maximum(np.abs(busbar), supply.dead_below),
+            kw=sum(power.real.tolist()),
+            dead_phases=list(compress(supply.phases, is_dead.tolist())),
         )
+
+
+def _three_phase_points(
+    points: Sequence[Point], watched: Sequence[Point], phases: Sequence[int]
+) -> dict[str, list[int]]:
+    """Each watched bus that has all three phases, with their places among `points`."""
+    if len(phases) != len(PHASES):
+        return {}
+    places = {point: k for k, point in enumerate(points)}
+    found = {}
+    for bus, _ in watched:
+        own = [Point(bus, phase) for phase in phases]
+        if all(point in places for point in own):
+            found[bus] = [places[point] for point in own]
+    return found

@@ -14,9 +14,9 @@ from agent.measurements.reading import CHANNELS, PHASES, as_values
 from agent.messaging.payloads import EstimateMessage, PhaseLoad, QualityField, VoltageRange
 from agent.moments import moment
 from agent.monitoring.figures import Figures, Points
-from agent.quality import Quality
+from agent.quality import Flag, Quality
 
-TEN_MINUTES = 600
+TEN_MINUTES = 600  # seconds
 
 
 class Period:
@@ -29,36 +29,41 @@ class Period:
         self._reset(first)
 
     def _reset(self, figures: Figures) -> None:
-        self.stale = figures.quality.state == "stale"
-        self.count = 0
+        self._is_stale = figures.quality.state == "stale"
+        self._count = 0
         self._valid_seconds = 0.0
-        self._peak = 0.0
+        self._lowest = figures.voltage.copy()
+        self._highest = figures.voltage.copy()
+        self._peak_amperes = np.zeros(len(figures.amperes))
+        self._peak_kva = 0.0
+        # Sums, for the means
+        self._voltage = np.zeros(len(figures.voltage))
+        self._voltage_sd = np.zeros(len(figures.voltage))
+        self._kva = np.zeros(len(figures.kva))
+        self._amperes = np.zeros(len(figures.amperes))
         self._unbalance = 0.0
-        self._kva, self._amperes, self._peak_amperes = np.zeros((3, len(figures.kva)))
-        self.lowest = figures.voltage.copy()
-        self.highest = figures.voltage.copy()
-        self.total, self._sd = np.zeros((2, len(figures.voltage)))
         self._meter = [0.0] * len(CHANNELS)
         self._meter_count = [0] * len(CHANNELS)
 
     def add(self, figures: Figures, seconds: float) -> None:
-        stale = figures.quality.state == "stale"
+        is_stale = figures.quality.state == "stale"
         self._quality = self._quality.merged(figures.quality)
         self.end = max(self.end, figures.time + seconds)
-        if self.stale and not stale:
+        if self._is_stale and not is_stale:
             self._reset(figures)
-        if stale and not self.stale:
+        if is_stale and not self._is_stale:
             return
-        self.count += 1
-        self._valid_seconds += 0 if stale else seconds
-        np.minimum(self.lowest, figures.voltage, out=self.lowest)
-        np.maximum(self.highest, figures.voltage, out=self.highest)
-        self.total += figures.voltage
-        self._sd += figures.voltage_sd
+        self._count += 1
+        if not is_stale:
+            self._valid_seconds += seconds
+        np.minimum(self._lowest, figures.voltage, out=self._lowest)
+        np.maximum(self._highest, figures.voltage, out=self._highest)
+        np.maximum(self._peak_amperes, figures.amperes, out=self._peak_amperes)
+        self._peak_kva = max(self._peak_kva, sum(figures.kva.tolist()))
+        self._voltage += figures.voltage
+        self._voltage_sd += figures.voltage_sd
         self._kva += figures.kva
         self._amperes += figures.amperes
-        np.maximum(self._peak_amperes, figures.amperes, out=self._peak_amperes)
-        self._peak = max(self._peak, float(figures.kva.sum()))
         self._unbalance += figures.worst_unbalance
         for channel, value in enumerate(figures.meter or ()):
             if not math.isnan(value):
@@ -67,26 +72,41 @@ class Period:
 
     def message(self, seq: int, points: Points, latest_end: float) -> EstimateMessage:
         end = min(self.end, latest_end)
-        columns = np.array([self.lowest, self.total / self.count, self.highest, self._sd / self.count]).round(3)
-        meter = [round(s / n, 3) if n else np.nan for s, n in zip(self._meter, self._meter_count, strict=True)]
-        loads = np.array([self._kva / self.count, self._amperes / self.count, self._peak_amperes]).round(2)
+        quality = self._quality
+        if quality.state == "stale" and not self._is_stale:  # a period is stale only if all of it is
+            quality = Quality("degraded", quality.flags, quality.rejected)
         return EstimateMessage(
             time=moment(end),
             seq=seq,
             start=moment(self.start),
-            readings=self.count,
+            readings=self._count,
             valid_seconds=round(min(self._valid_seconds, end - self.start), 3),
-            meter=as_values(meter),
-            mean_kva=round(float(self._kva.sum()) / self.count, 2),
-            peak_kva=round(self._peak, 2),
-            loading=tuple(map(_load, points.feeder.supply.phases, *loads.tolist())),
-            unbalance_percent=round(self._unbalance / self.count, 3),
-            voltages=[
-                _range(point, points.customers.at([point]), *row)
-                for point, row in zip(points.names, columns.T.tolist(), strict=True)
-            ],
-            quality=QualityField.of(_partly(self._quality, self.stale)),
+            meter=self._meter_means(),
+            mean_kva=round(float(self._kva.sum()) / self._count, 2),
+            peak_kva=round(self._peak_kva, 2),
+            loading=self._loading(points.feeder.supply.phases),
+            unbalance_percent=round(self._unbalance / self._count, 3),
+            voltages=self._voltage_ranges(points),
+            quality=QualityField.of(quality),
         )
+
+    def _meter_means(self) -> dict[str, float]:
+        means = []
+        for total, count in zip(self._meter, self._meter_count, strict=True):
+            means.append(round(total / count, 3) if count else math.nan)
+        return as_values(means)
+
+    def _loading(self, phases: Sequence[int]) -> tuple[PhaseLoad, ...]:
+        columns = np.array([self._kva / self._count, self._amperes / self._count, self._peak_amperes])
+        rows = columns.round(2).T.tolist()
+        return tuple(_load(phase, *row) for phase, row in zip(phases, rows, strict=True))
+
+    def _voltage_ranges(self, points: Points) -> list[VoltageRange]:
+        columns = np.array([self._lowest, self._voltage / self._count, self._highest, self._voltage_sd / self._count])
+        rows = columns.round(3).T.tolist()
+        return [
+            _range(point, points.customers.at([point]), *row) for point, row in zip(points.names, rows, strict=True)
+        ]
 
 
 def _range(
@@ -109,7 +129,9 @@ def phase_loads(record: EstimateMessage) -> Sequence[PhaseLoad]:
     meter = record.meter
     found = []
     for phase in PHASES:
-        volts, watts, var = (meter.get(f"{kind}{phase}", math.nan) for kind in "vpq")
+        volts = meter.get(f"v{phase}", math.nan)
+        watts = meter.get(f"p{phase}", math.nan)
+        var = meter.get(f"q{phase}", math.nan)
         amperes = meter.get(f"i{phase}", math.hypot(watts, var) / max(volts, 1))
         if math.isfinite(volts * amperes):
             found.append(_load(phase, round(volts * amperes / 1000, 2), round(amperes, 2), round(amperes, 2)))
@@ -123,17 +145,15 @@ def kva_by_phase(record: EstimateMessage) -> list[float]:
 
 def share_without_supply(lowest: Reals, mean: Reals, highest: Reals, readings: float) -> Reals:
     """A record has only its range and mean, so the time at 0 V is what takes the mean below the highest."""
-    return np.asarray((lowest == 0) * np.maximum(1 - mean / np.maximum(highest, 1e-9), 1 / max(readings, 1)))
-
-
-def _partly(quality: Quality, stale: bool) -> Quality:
-    """A period is stale only if all of it is."""
-    return quality if stale or quality.state != "stale" else Quality("degraded", quality.flags, quality.rejected)
+    share = 1 - mean / np.maximum(highest, 1e-9)
+    one_reading = 1 / max(readings, 1)
+    # Multiplying keeps the NaN of a point that the record lacks.
+    return np.asarray((lowest == 0) * np.maximum(share, one_reading))
 
 
 def trusted(record: EstimateMessage) -> bool:
     """Whether the record has live estimates and a time that can be believed."""
-    return record.valid_seconds > 0 and "clock-unset" not in record.quality.flags
+    return record.valid_seconds > 0 and Flag.CLOCK_UNSET not in record.quality.flags
 
 
 def parse_records(payloads: Iterable[bytes]) -> Iterator[EstimateMessage]:
@@ -145,20 +165,22 @@ def parse_records(payloads: Iterable[bytes]) -> Iterator[EstimateMessage]:
 
 def roll_up(payloads: list[bytes]) -> list[bytes]:
     """One record for each ten minutes of the clock. Untrusted records are merged only with each other."""
-    groups = groupby(parse_records(payloads), lambda record: (record.start.timestamp() // TEN_MINUTES, trusted(record)))
+    groups = groupby(parse_records(payloads), _merged_with)
     return [merge(list(records)).encode() for _, records in groups]
 
 
-def merge(records: list[EstimateMessage]) -> EstimateMessage:
-    def mean(pairs: list[tuple[float, float]]) -> float:
-        return round(sum(value * weight for value, weight in pairs) / sum(weight for _, weight in pairs), 3)
+def _merged_with(record: EstimateMessage) -> tuple[float, bool]:
+    return record.start.timestamp() // TEN_MINUTES, trusted(record)
 
+
+def merge(records: list[EstimateMessage]) -> EstimateMessage:
+    """Each record's means are weighted by its valid seconds."""
+    weighted = [(record, record.valid_seconds or 1.0) for record in records]
+    quality = records[0].quality.plain()
     points: dict[tuple[str, int], list[tuple[VoltageRange, float]]] = defaultdict(list)
     channels: dict[str, list[tuple[float, float]]] = defaultdict(list)
     loads: dict[int, list[tuple[PhaseLoad, float]]] = defaultdict(list)
-    quality = records[0].quality.plain()
-    weights = [record.valid_seconds or 1.0 for record in records]
-    for record, weight in zip(records, weights, strict=True):
+    for record, weight in weighted:
         quality = quality.merged(record.quality.plain())
         for point in record.voltages:
             points[point.bus, point.phase].append((point, weight))
@@ -166,39 +188,46 @@ def merge(records: list[EstimateMessage]) -> EstimateMessage:
             loads[load.phase].append((load, weight))
         for channel, value in record.meter.items():
             channels[channel].append((value, weight))
-    voltages = [
-        _range(
-            point,
-            parts[-1][0].customers,
-            min(part.lowest for part, _ in parts),
-            mean([(part.mean, weight) for part, weight in parts]),
-            max(part.highest for part, _ in parts),
-            mean([(part.sd, weight) for part, weight in parts]),
-        )
-        for point, parts in points.items()
-    ]
-    loading = [
-        _load(
-            phase,
-            mean([(part.mean_kva, weight) for part, weight in parts]),
-            mean([(part.mean_amperes, weight) for part, weight in parts]),
-            max(part.peak_amperes for part, _ in parts),
-        )
-        for phase, parts in loads.items()
-    ]
+    last = records[-1]
     return EstimateMessage(
         time=max(record.time for record in records),
-        seq=records[-1].seq,
-        stream=records[-1].stream,
-        network=records[-1].network,
+        seq=last.seq,
+        stream=last.stream,
+        network=last.network,
         start=min(record.start for record in records),
         readings=sum(record.readings for record in records),
         valid_seconds=sum(record.valid_seconds for record in records),
-        meter={channel: mean(pairs) for channel, pairs in channels.items()},
-        mean_kva=mean([(record.mean_kva, weight) for record, weight in zip(records, weights, strict=True)]),
+        meter={channel: _weighted_mean(values) for channel, values in channels.items()},
+        mean_kva=_weighted_mean([(record.mean_kva, weight) for record, weight in weighted]),
         peak_kva=max(record.peak_kva for record in records),
-        loading=tuple(loading),
-        unbalance_percent=mean([(r.unbalance_percent, weight) for r, weight in zip(records, weights, strict=True)]),
-        voltages=voltages,
+        loading=tuple(_merged_load(phase, parts) for phase, parts in loads.items()),
+        unbalance_percent=_weighted_mean([(record.unbalance_percent, weight) for record, weight in weighted]),
+        voltages=[_merged_range(point, parts) for point, parts in points.items()],
         quality=QualityField.of(quality),
+    )
+
+
+def _weighted_mean(values: list[tuple[float, float]]) -> float:
+    total = sum(value * weight for value, weight in values)
+    return round(total / sum(weight for _, weight in values), 3)
+
+
+def _merged_range(point: tuple[str, int], parts: list[tuple[VoltageRange, float]]) -> VoltageRange:
+    last, _ = parts[-1]
+    return _range(
+        point,
+        last.customers,
+        lowest=min(part.lowest for part, _ in parts),
+        mean=_weighted_mean([(part.mean, weight) for part, weight in parts]),
+        highest=max(part.highest for part, _ in parts),
+        sd=_weighted_mean([(part.sd, weight) for part, weight in parts]),
+    )
+
+
+def _merged_load(phase: int, parts: list[tuple[PhaseLoad, float]]) -> PhaseLoad:
+    return _load(
+        phase,
+        kva=_weighted_mean([(part.mean_kva, weight) for part, weight in parts]),
+        amperes=_weighted_mean([(part.mean_amperes, weight) for part, weight in parts]),
+        peak=max(part.peak_amperes for part, _ in parts),
     )

@@ -1,6 +1,6 @@
 """What the status page is given to show. Nothing in it ever changes, so any thread may read it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from math import isnan
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from agent.monitoring.alarms import Episode
 from agent.monitoring.faults import aged
 from agent.monitoring.figures import Figures, Points
 from agent.monitoring.trend import Trend
+from agent.network.feeder import Feeder
 from agent.network.linear import Branch, Point
 from agent.network.model import Customer
 from agent.network.supply import Supply
@@ -54,15 +55,24 @@ class SiteMap:
     branches: tuple[Branch, ...]  # of `Figures.current`
 
 
+def _buses(feeder: Feeder) -> Iterator[Bus]:
+    for k, name in enumerate(feeder.buses):
+        x, y = feeder.coordinates[k].tolist()
+        yield Bus(
+            name=name,
+            parent=int(feeder.tree.parent[k]),
+            distance=float(feeder.distance[k]),
+            position=None if isnan(x) else (x, y),
+            bends=feeder.bends.get(k),
+            line=feeder.branch_names[k],
+            ampacity=float(feeder.ampacity[k]),
+        )
+
+
 def site_map(
     name: str, estimator: Estimator, points: Points, rule: Rule, report_interval: float, started: float
 ) -> SiteMap:
     feeder = estimator.feeder
-    parents = feeder.tree.parent.tolist()
-    distances = feeder.distance.tolist()
-    ratings = feeder.ampacity.tolist()
-    positions = (None if isnan(x) else (x, y) for x, y in feeder.coordinates.tolist())
-    bends = map(feeder.bends.get, range(len(feeder.buses)))
     return SiteMap(
         name=name,
         interval=estimator.settings.interval,
@@ -75,7 +85,7 @@ def site_map(
         network_digest=estimator.network_digest,
         transformer_kva=feeder.transformer_kva,
         supply=feeder.supply,
-        buses=tuple(map(Bus, feeder.buses, parents, distances, positions, bends, feeder.branch_names, ratings)),
+        buses=tuple(_buses(feeder)),
         customers=tuple(feeder.customers),
         ties=tuple(feeder.ties),
         subareas=tuple(area.name for area in estimator.subareas),

@@ -31,16 +31,18 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, record: EstimateMessage, points: Sequence[Point], conductors: Sequence[int]) -> "Span":
         """The record may be from before a change of the network."""
-        volts = {(p.bus, p.phase): (p.lowest, p.mean, p.highest, p.sd) for p in record.voltages}
-        amperes = {load.phase: (load.mean_amperes, load.peak_amperes) for load in phase_loads(record)}
-        lowest, mean, highest, sd = np.array([volts.get(point, (np.nan,) * 4) for point in points], np.float32).T
+        volts = {(at.bus, at.phase): (at.lowest, at.mean, at.highest, at.sd) for at in record.voltages}
+        by_point = [volts.get(point, (np.nan,) * 4) for point in points]
+        lowest, mean, highest, sd = np.array(by_point, np.float32).T
         off = np.nan_to_num(share_without_supply(lowest, mean, highest, record.readings)) * record.valid_seconds
-        lowest[off > 0] = mean[off > 0] = sd[off > 0] = np.nan
+        for values in (lowest, mean, sd):
+            values[off > 0] = np.nan
+
+        loads = {load.phase: (load.mean_amperes, load.peak_amperes) for load in phase_loads(record)}
+        by_conductor = [loads.get(phase, (np.nan,) * 2) for phase in conductors]
+        amperes, peak_amperes = np.array(by_conductor, np.float32).T
         return cls(
-            record.start.timestamp(),
-            record.valid_seconds,
-            *(lowest, mean, highest, sd, off),
-            *np.array([amperes.get(phase, (np.nan,) * 2) for phase in conductors], np.float32).T,
+            record.start.timestamp(), record.valid_seconds, lowest, mean, highest, sd, off, amperes, peak_amperes
         )
 
     def joined(self, later: "Span") -> "Span":
@@ -77,7 +79,8 @@ class Trend(NamedTuple):
 
     def day(self, now: float) -> list[Span]:
         recent = _between(self.recent, now - HOUR, now)
-        return _between(self.ten_minutes, now - DAY, recent[0].start - TEN_MINUTES if recent else now) + recent
+        last_cell = recent[0].start - TEN_MINUTES if recent else now
+        return _between(self.ten_minutes, now - DAY, last_cell) + recent
 
     def week(self, now: float) -> list[Span]:
         return _between(self.hours, now - WEEK, now)
@@ -88,8 +91,10 @@ def _between(spans: Sequence[Span], first: float, last: float) -> list[Span]:
 
 
 def _into(cells: tuple[Span, ...], span: Span, seconds: int, kept_for: int) -> tuple[Span, ...]:
+    """Join the span to its cell of `seconds`, or add that cell."""
     cell = span._replace(start=span.start // seconds * seconds)
     for k in reversed(range(len(cells))):
         if cells[k].start == cell.start:
             return (*cells[:k], cells[k].joined(cell), *cells[k + 1 :])
-    return (*cells, cell)[-(kept_for // seconds + 1) :]
+    most = kept_for // seconds + 1
+    return (*cells, cell)[-most:]

@@ -12,7 +12,9 @@ from agent.site.assembly import Assembly
 from agent.site.config import Site
 
 log = logging.getLogger(__name__)
-AT_ONCE, RECENT = 0.4, 60.0  # seconds
+EVICTION_GAP = 0.4  # seconds, at most, between one connection being let in and the other being thrown out
+EVICTIONS_WITHIN = 60.0  # seconds in which both must have been evicted
+MOST_REBUFFS = 2  # of one connection while the other is up
 
 
 def push_subscriptions(site: Site) -> Subscriptions:
@@ -41,7 +43,10 @@ class GatewayConnections:
         pushes = push_subscriptions(site)
 
         def receive(message: Inbound) -> None:
-            (on_push if on_push and message.topic in pushes else inbox.receive)(message)
+            if on_push and message.topic in pushes:
+                on_push(message)
+            else:
+                inbox.receive(message)
 
         self._only_one = partial(
             BrokerConnection,
@@ -54,10 +59,14 @@ class GatewayConnections:
         )
         self._may_join = local is None and site.mqtt.connections is None
         self._evicted: dict[BrokerConnection, float] = {}
-        if local is None and (site.mqtt.connections or (1 if broker.client_id else 2)) == 1:
-            self.records = self.live = self._only_one()
+        wanted = site.mqtt.connections
+        if not wanted:
+            wanted = 1 if broker.client_id else 2  # a broker that prescribes the id is unlikely to take a second
+        if local is None and wanted == 1:
+            self.records = self._only_one()
+            self.live = self.records
         else:
-            live_id = (local and local.client_id) or f"{own_id}-live"
+            live_id = local.client_id if local and local.client_id else f"{own_id}-live"
             self.records = BrokerConnection(broker, own_id, wake, will=will, subscriptions=pushes, on_message=on_push)
             self.live = BrokerConnection(
                 local or broker,
@@ -73,7 +82,8 @@ class GatewayConnections:
         if self._may_join and self.live is not self.records and self._in_each_others_way():
             log.warning("broker %s seems to allow one connection for each login; using one", self.records.broker)
             self.close(0)
-            self.records = self.live = self._only_one()
+            self.records = self._only_one()
+            self.live = self.records
 
     def _in_each_others_way(self) -> bool:
         """They evict each other, or one is turned down while the other is up."""
@@ -82,11 +92,11 @@ class GatewayConnections:
             if this.connected or not other.connected:
                 this.rebuffs = 0
             # An eviction ends one just as the other is let in. A broker that stops ends both.
-            just_then = abs(this.lost_at - other.accepted_at) < AT_ONCE and other.lost_at < other.accepted_at
-            if just_then and now - this.lost_at > AT_ONCE:
+            just_then = abs(this.lost_at - other.accepted_at) < EVICTION_GAP and other.lost_at < other.accepted_at
+            if just_then and now - this.lost_at > EVICTION_GAP:
                 self._evicted[this] = this.lost_at
-        evict_each_other = len(self._evicted) == 2 and now - min(self._evicted.values()) < RECENT
-        return evict_each_other or max(self.records.rebuffs, self.live.rebuffs) >= 2
+        evict_each_other = len(self._evicted) == 2 and now - min(self._evicted.values()) < EVICTIONS_WITHIN
+        return evict_each_other or max(self.records.rebuffs, self.live.rebuffs) >= MOST_REBUFFS
 
     def close(self, seconds: float = 1.0) -> None:
         self.live.close(seconds)

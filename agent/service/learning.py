@@ -8,13 +8,15 @@ import threading
 from agent.errors import InputError
 from agent.estimation.estimator import Estimator, Trained
 from agent.loads.history import DAY
+from agent.quality import Flag
 from agent.service.clock import Clock
 from agent.site.history import load_history, mismatches, no_history
 from agent.storage.history import REVISION
 from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
-LOOK_EVERY, RETRY_AFTER = 5.0, 300.0  # seconds
+LOOK_FOR_HISTORY_EVERY = 5.0  # seconds
+RELEARN_AFTER_FAILURE = 300.0  # seconds
 
 
 class Learner:
@@ -25,18 +27,23 @@ class Learner:
         self._store = store
         self._clock = clock
         self._revision = store.recall(REVISION, int)
-        self._learned = self._looked = clock.monotonic()
+        self._learned = clock.monotonic()
+        self._looked = self._learned
         self.thread: threading.Thread | None = None
         self._trained: Trained | None = None
-        self._failed = self._other_zone = False
+        self._failed = False
+        self._other_zone = False
         self._learn(clock.wall())
-        trained = self._trained
-        self._trained = None
-        estimator.adopt(trained or estimator.train(no_history(estimator, clock.wall())))
+        estimator.adopt(self._take_trained() or estimator.train(no_history(estimator, clock.wall())))
 
     @property
-    def flags(self) -> tuple[str, ...]:
-        return ("history-not-learned",) * self._failed + ("history-other-zone",) * self._other_zone
+    def flags(self) -> tuple[Flag, ...]:
+        flags = []
+        if self._failed:
+            flags.append(Flag.HISTORY_NOT_LEARNED)
+        if self._other_zone:
+            flags.append(Flag.HISTORY_OTHER_ZONE)
+        return tuple(flags)
 
     def learn_soon(self) -> None:
         self._learned = -math.inf
@@ -46,21 +53,26 @@ class Learner:
         if self.thread is None:
             self._look()
         elif not self.thread.is_alive():
-            trained = self._trained
-            self._trained = None
             self.thread = None
+            trained = self._take_trained()
             if trained:
                 self._estimator.adopt(trained)
                 return True
         return False
 
+    def _take_trained(self) -> Trained | None:
+        trained = self._trained
+        self._trained = None
+        return trained
+
     def _look(self) -> None:
         now = self._clock.monotonic()
-        if now - self._looked < LOOK_EVERY:
+        if now - self._looked < LOOK_FOR_HISTORY_EVERY:
             return
         self._looked = now
         revision = self._store.recall(REVISION, int) or self._revision
-        if revision != self._revision or now - self._learned >= (RETRY_AFTER if self._failed else DAY):
+        good_for = RELEARN_AFTER_FAILURE if self._failed else DAY
+        if revision != self._revision or now - self._learned >= good_for:
             log.info("learning the load profiles again")
             self._revision = revision
             self._learned = now

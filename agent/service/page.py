@@ -28,7 +28,7 @@ from agent.web.server import WebServer
 
 Truth = Callable[[], Mapping[tuple[str, int], float]]  # only the demo knows the true voltages
 SHOW_EVERY = 0.25  # seconds, and after each step
-LOOK_EVERY = 10.0  # seconds, for a new result of `validate`
+LOOK_FOR_VALIDATION_EVERY = 10.0  # seconds
 SHORTEST_PERIOD = 30.0  # seconds; with shorter records, less than a week is read
 
 
@@ -65,17 +65,19 @@ class Past:
         return trend, episodes
 
     def _recall(self, database: Path, last_stored: int) -> None:
-        found = Trend(), tuple[Episode, ...]()
+        trend = Trend()
+        episodes = tuple[Episode, ...]()
         try:
             for record in self._stored(database, last_stored):
                 if self._closed:
                     break
-                found = self._with(*found, record)
+                trend, episodes = self._with(trend, episodes, record)
         finally:
             with self._lock:
                 for record in self._meanwhile or ():
-                    found = self._with(*found, record)
-                (self.trend, self.episodes) = found
+                    trend, episodes = self._with(trend, episodes, record)
+                self.trend = trend
+                self.episodes = episodes
                 self._meanwhile = None
 
     def _stored(self, database: Path, last: int) -> Iterator[Record]:
@@ -84,8 +86,9 @@ class Past:
         most = math.ceil(WEEK / max(site.report_interval, site.interval, SHORTEST_PERIOD))
         with contextlib.suppress(sqlite3.Error, InputError), contextlib.closing(open_reader(database)) as db:
             for topic, payload in recent_records(db, last, most):
+                kind = AlarmMessage if topic == "alarm" else EstimateMessage
                 with contextlib.suppress(ValidationError):
-                    yield (AlarmMessage if topic == "alarm" else EstimateMessage).model_validate_json(payload)
+                    yield kind.model_validate_json(payload)
 
     def close(self) -> None:
         self._closed = True
@@ -118,7 +121,7 @@ class Page:
 
     def _snapshot(self) -> Snapshot:
         stepper = self._gateway.stepper
-        if self._clock.monotonic() - self._looked >= LOOK_EVERY:
+        if self._clock.monotonic() - self._looked >= LOOK_FOR_VALIDATION_EVERY:
             self._looked = self._clock.monotonic()
             self._validation = self._gateway.store.recall(VALIDATION, SavedValidation)
         return Snapshot(
@@ -126,7 +129,7 @@ class Page:
             time=self._clock.wall(),
             taken=self._clock.monotonic(),
             health=self._gateway.health(),
-            latest=stepper.latest,
+            latest=stepper.latest.completed() if stepper.latest else None,
             steps=stepper.steps,
             estimate_age=stepper.age,
             patience=stepper.patience,

@@ -1,9 +1,13 @@
-"""Poll meters on the monotonic clock, with a thread for each line."""
+"""Where a reading begins: poll the meters on the monotonic clock, with a thread for each Modbus line.
+
+Each `Poll`, also one that failed, is delivered to the main thread, where daemon.py hands it to the gateway.
+"""
 
 import logging
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from agent.measurements.reading import TRANSFORMER
 from agent.service.clock import Clock
@@ -14,15 +18,24 @@ from drivers.wiring import Values
 
 log = logging.getLogger(__name__)
 LONGEST_REST = 30.0  # seconds that a dead unit is left alone, so that its time-outs do not take up a shared line
+LONGEST_SHORT_REST = 2.0  # seconds, for the transformer's meter and for a line that is down
 
 
 @dataclass(frozen=True, slots=True)
 class Poll:
-    name: str
-    wall: float
+    name: str  # of the meter
+    wall: float  # when it answered
     monotonic: float
-    values: Values | None
-    problem: str = ""
+    values: Values | None  # None if it gave none
+    problem: str = ""  # why not
+
+
+class _Rest(NamedTuple):
+    """The time for which a meter that has not answered is left alone."""
+
+    until: float
+    seconds: float
+    problem: str
 
 
 def poll_meter(name: str, meter: Meter, clock: Clock) -> tuple[Poll, MeterError | None]:
@@ -43,6 +56,7 @@ class Pollers:
         self._clock = clock
         self._deliver = deliver
         self._stop = threading.Event()
+        self._rests: dict[str, _Rest] = {}  # by meter, so no two threads share an entry
         lines: dict[Link, dict[str, Meter]] = {}
         for name, meter in meters.items():
             lines.setdefault(meter.link, {})[name] = meter
@@ -53,32 +67,35 @@ class Pollers:
     def _run(self, link: Link, meters: dict[str, Meter]) -> None:
         monotonic = self._clock.monotonic
         due = monotonic()
-        resting: dict[str, tuple[float, float, str]] = {}  # until when, for how long, and why
         while not self._stop.wait(max(due - monotonic(), 0)):
             for name, meter in meters.items():
-                until, rest, problem = resting.get(name, (0.0, 0.0, ""))
                 if self._stop.is_set():
                     break
-                if monotonic() < until:
-                    self._deliver(Poll(name, self._clock.wall(), monotonic(), None, problem))
-                    continue
-                poll, error = self._poll(name, meter)
-                self._deliver(poll)
-                resting.pop(name, None)
-                if isinstance(error, NoReply | LinkError):
-                    longest = LONGEST_REST if isinstance(error, NoReply) and name != TRANSFORMER else 2.0
-                    rest = min(max(2 * rest, meter.timeout / 2), longest)
-                    resting[name] = monotonic() + rest, rest, poll.problem
-            due += self._interval * max((monotonic() - due) // self._interval, 1)  # missed polls are skipped
+                self._deliver(self._poll(name, meter))
+            intervals_passed = (monotonic() - due) // self._interval
+            due += self._interval * max(intervals_passed, 1)  # missed polls are skipped
         link.close()
 
-    def _poll(self, name: str, meter: Meter) -> tuple[Poll, MeterError | None]:
+    def _poll(self, name: str, meter: Meter) -> Poll:
+        clock = self._clock
+        rest = self._rests.get(name)
+        if rest and clock.monotonic() < rest.until:
+            return Poll(name, clock.wall(), clock.monotonic(), None, rest.problem)
+        self._rests.pop(name, None)
         try:
-            return poll_meter(name, meter, self._clock)
-        except Exception as error:
+            poll, error = poll_meter(name, meter, clock)
+        except Exception as fault:
             log.exception("polling %s failed", meter.link.address)
             meter.link.close()
-            return Poll(name, self._clock.wall(), self._clock.monotonic(), None, repr(error)), None
+            return Poll(name, clock.wall(), clock.monotonic(), None, repr(fault))
+        if isinstance(error, NoReply | LinkError):
+            # The rest doubles with each failure in a row.
+            doubled = 2 * rest.seconds if rest else 0.0
+            is_dead_unit = isinstance(error, NoReply) and name != TRANSFORMER
+            longest = LONGEST_REST if is_dead_unit else LONGEST_SHORT_REST
+            seconds = min(max(doubled, meter.timeout / 2), longest)
+            self._rests[name] = _Rest(clock.monotonic() + seconds, seconds, poll.problem)
+        return poll
 
     def close(self) -> None:
         self._stop.set()

@@ -2,7 +2,9 @@
 
 import hashlib
 from collections.abc import Callable
+from typing import NamedTuple
 
+from agent.estimation.estimator import Estimator
 from agent.estimation.result import Estimate
 from agent.messaging.agent_data import DATA_FORMAT
 from agent.messaging.broker import Broker
@@ -16,13 +18,16 @@ from agent.service.connections import GatewayConnections
 from agent.service.delivery import Delivery
 from agent.service.inbox import Inbox
 from agent.site.assembly import Assembly
+from agent.site.config import Site
 from agent.storage.store import Store
 
 STATUS_EVERY = 300.0  # seconds, and at each change
-MODELS_EVERY = 60.0
+SOONEST_STATUS = 1.0  # seconds after the one before
+MODELS_EVERY = 60.0  # seconds, for those that have to be repeated
+AGENT_GRACE = 0.5  # seconds that an agent's second result may be late
 
 
-def about(assembly: Assembly) -> About:
+def _about(assembly: Assembly) -> About:
     site = assembly.site
     feeder = assembly.estimator.feeder
     pushed = assembly.network_pushed
@@ -44,6 +49,95 @@ def _brief(health: Health) -> Health:
     return health.model_copy(update={"alarms": alarms})
 
 
+class _Models:
+    """The retained model of each area that is served: what its agent needs, to make use of a boundary."""
+
+    def __init__(self, site: Site, estimator: Estimator, clock: Clock, retained_before: list[str]) -> None:
+        self._site = site
+        self._estimator = estimator
+        self._clock = clock
+        self.areas = [area for area in estimator.subareas if site.areas.serves(area.name)]
+        self.id = ""  # one for all areas
+        self._packed: dict[str, str] = {}  # by area
+        # Areas of an earlier run, whose retained models must go.
+        self._retired = sorted(set(retained_before) - {area.name for area in self.areas})
+        self._sent: dict[str, Outbound] = {}
+        self._sent_on: int | None = None  # the connection's count of connects
+        self._sent_at = clock.monotonic()
+
+    @property
+    def retained(self) -> list[str]:
+        return [*self._packed, *self._retired]
+
+    def pack(self) -> None:
+        layers = {layer.area.name: layer for layer in self._estimator.method.layers}
+        self._packed = {area.name: pack_layer(layers[area.name]) for area in self.areas}
+        digest = hashlib.sha256("".join(self._packed.values()).encode()).hexdigest()[:16]
+        if digest != self.id:
+            self.id = digest
+            self.mark_unsent()
+
+    def mark_unsent(self) -> None:
+        self._sent_on = None
+
+    def send_if_due(self, live: BrokerConnection) -> None:
+        """All go out when they are new, and at each connect, since a broker that restarts may have lost them."""
+        now = self._clock.monotonic()
+        if not live.connected:
+            return
+        if self._sent_on != live.connections:
+            due = set(self._packed)
+        elif now - self._sent_at >= MODELS_EVERY:
+            due = self._to_repeat(live)
+        else:
+            return
+        self._sent_on = live.connections
+        self._sent_at = now
+        self._withdraw_retired(live)
+        for area in self.areas:
+            if area.name in due:
+                self._send(live, area.name, area.subareas)
+
+    def _to_repeat(self, live: BrokerConnection) -> set[str]:
+        """One that was too large is tried again, as the limit may have been raised.
+
+        Where the broker retains nothing, those of handed-over areas are repeated for an agent that comes later.
+        """
+        areas = {name for name, sent in self._sent.items() if sent.state == "too large"}
+        if not live.offer.retain:
+            areas.update(self._site.areas.agents)
+        return areas
+
+    def _send(self, live: BrokerConnection, area: str, children: list[str]) -> None:
+        site = self._site
+        message = ModelMessage(
+            time=moment(self._clock.wall()),
+            area=area,
+            id=self.id,
+            method=site.method,
+            interval=site.interval,
+            children=children,
+            handed_over=area in site.areas.agents,
+            data_format=DATA_FORMAT,
+            data=self._packed[area],
+        )
+        self._sent[area] = live.send(site.live_topic("model", name=area), message.encode(), retain=True)
+
+    def withdraw_all(self, live: BrokerConnection) -> None:
+        self._retired += self._packed
+        self._withdraw_retired(live)
+
+    def _withdraw_retired(self, live: BrokerConnection) -> None:
+        while self._retired:
+            live.send(self._site.live_topic("model", name=self._retired.pop()), b"", retain=True)
+
+
+class _SentStatus(NamedTuple):
+    connections: int  # the connection's count of connects
+    summary: object
+    at: float  # on the monotonic clock
+
+
 class Publisher:
     def __init__(
         self,
@@ -54,31 +148,26 @@ class Publisher:
         wake: Callable[[], object],
         on_push: Callable[[Inbound], object] | None,
     ) -> None:
-        self._site, self._estimator, self._clock = site, estimator, _ = assembly.site, assembly.estimator, clock
+        site = assembly.site
+        self._site = site
+        self._supply = assembly.estimator.feeder.supply
         self._store = store
-        self._connections = GatewayConnections(assembly, inbox, wake, self._last_words, on_push)
-        self._about = about(assembly)
-        self._has_local_broker = assembly.local_broker is not None
-        self._delivering = self.records
-        self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
-        self._status_sent: dict[BrokerConnection, tuple[int, object, float]] = {}
-
         self._inbox = inbox
+        self._clock = clock
         self._started = clock.monotonic()
-        self._served = [area for area in estimator.subareas if site.areas.serves(area.name)]
-        self._seq = {area.name: 0 for area in self._served}
-        # Areas of an earlier run, whose retained models must go.
-        self._retired = sorted(set(store.recall("areas", list[str]) or ()) - {area.name for area in self._served})
-        self._model_id = ""
-        self._models = dict[str, str]()
-        self._models_sent = -1
-        self._models_sent_at = clock.monotonic()
-        self._model_messages = dict[str, Outbound]()
-        self.new_model()
 
-    @property
-    def retained_areas(self) -> list[str]:
-        return [*self._models, *self._retired]
+        self._connections = GatewayConnections(assembly, inbox, wake, self._last_words, on_push)
+        self._delivering_on = self.records
+        self.delivery = Delivery(site.site, store, self.records, clock.monotonic)
+
+        self._about = _about(assembly)
+        self._has_local_broker = assembly.local_broker is not None
+        self._status_sent: dict[BrokerConnection, _SentStatus] = {}
+
+        self._models = _Models(site, assembly.estimator, clock, store.recall("areas", list[str]) or [])
+        self._models.pack()
+        self._boundary_topics = {area.name: site.live_topic("boundary", name=area.name) for area in self._models.areas}
+        self._next_seq = dict.fromkeys(self._boundary_topics, 1)  # of each area's boundaries
 
     @property
     def records(self) -> BrokerConnection:
@@ -89,111 +178,101 @@ class Publisher:
         return self._connections.live
 
     @property
+    def retained_areas(self) -> list[str]:
+        """Those whose models the broker may retain."""
+        return self._models.retained
+
+    def new_model(self) -> None:
+        """Call it when the estimator has a new prior."""
+        self._models.pack()
+
+    # At each reading
+
+    def send_boundaries(self, time: float, estimate: Estimate) -> None:
+        """Now or never: a boundary is not kept for a broker that is away."""
+        live = self.live
+        if not live.connected or not self._boundary_topics:
+            return
+        self._models.send_if_due(live)  # a boundary is of no use before its model
+        # All are packed before any is sent, or else the MQTT thread would wake, and interrupt this one, for each.
+        for area, payload in self._boundary_payloads(time, estimate).items():
+            if live.send_live(self._boundary_topics[area], payload):
+                self._next_seq[area] += 1
+
+    def _boundary_payloads(self, time: float, estimate: Estimate) -> dict[str, bytes]:
+        when = moment(time)
+        quality = QualityField.of(estimate.quality)
+        fed_by_agents = self._fed_by_agents()
+        payloads = {}
+        for area, seq in self._next_seq.items():
+            if area in estimate.boundaries and area not in fed_by_agents:
+                boundary = estimate.boundaries[area]
+                message = boundary_message(boundary, self._supply, area, self._models.id, seq, when, quality)
+                payloads[area] = message.encode()
+        return payloads
+
+    def _fed_by_agents(self) -> set[str]:
+        """An agent feeds the areas below its own. Once it has missed two readings, the gateway stands in for it."""
+        since = self._clock.monotonic() - (2 * self._site.interval + AGENT_GRACE)
+        fed = set[str]()
+        for area in self._models.areas:
+            if area.name in self._site.areas.agents and self._inbox.agents_heard.get(area.name, self._started) >= since:
+                fed.update(area.subareas)
+        return fed
+
+    # Upkeep
+
+    def tend(self, summary: object, health: Callable[[], Health]) -> None:
+        """`summary` changes when the status is worth sending again."""
+        self._connections.tend()
+        if self._delivering_on is not self.records:  # the two connections have become one
+            self.delivery.collect()
+            self._delivering_on = self.records
+            self.delivery = Delivery(self._site.site, self._store, self.records, self._clock.monotonic)
+            self._models.mark_unsent()
+        self.delivery.pump()
+        self._models.send_if_due(self.live)
+        now = self._clock.monotonic()
+        for connection in self._with_status:
+            if connection.connected and self._status_is_due(connection, summary, now):
+                self._status_sent[connection] = _SentStatus(connection.connections, summary, now)
+                self._send_status(connection, health())
+
+    @property
     def _with_status(self) -> list[BrokerConnection]:
+        """One connection to each broker."""
         return [self.records, self.live] if self._has_local_broker else [self.records]
+
+    def _status_is_due(self, connection: BrokerConnection, summary: object, now: float) -> bool:
+        last = self._status_sent.get(connection)
+        if last is None or last.connections != connection.connections:
+            return True
+        wait = STATUS_EVERY if summary == last.summary else SOONEST_STATUS
+        return now - last.at >= wait
+
+    def _send_status(self, connection: BrokerConnection, health: Health) -> None:
+        status = StatusMessage(
+            time=moment(self._clock.wall()), state="online", health=_brief(health), about=self._about
+        )
+        connection.send(connection.broker.topic(self._site.site, "status"), status.encode(), retain=True)
 
     def _last_words(self, broker: Broker) -> tuple[str, bytes]:
         offline = StatusMessage(time=moment(self._clock.wall()), state="offline")
         return broker.topic(self._site.site, "status"), offline.encode()
 
-    def new_model(self) -> None:
-        """Call it when the estimator has a new prior."""
-        layers = {layer.area.name: layer for layer in self._estimator.method.layers}
-        self._models = {area.name: pack_layer(layers[area.name]) for area in self._served}
-        model_id = hashlib.sha256("".join(self._models.values()).encode()).hexdigest()[:16]
-        if model_id != self._model_id:
-            self._model_id = model_id
-            self._models_sent = -1
-
-    def _send_models(self) -> None:
-        """At each connect too, since a broker that restarts may have lost them.
-
-        Where the broker retains nothing, those of handed-over areas are repeated for an agent that comes later.
-        One that was too large is tried again, as the limit may have been raised.
-        """
-        now = self._clock.monotonic()
-        is_new = self._models_sent != self.live.connections
-        if not self.live.connected or not (is_new or now - self._models_sent_at >= MODELS_EVERY):
-            return
-        again = {name for name, sent in self._model_messages.items() if sent.state == "too large"}
-        again |= set(() if self.live.offer.retain else self._site.areas.agents)
-        self._models_sent = self.live.connections
-        self._models_sent_at = now
-        self._withdraw_models()
-        for area in (area for area in self._served if is_new or area.name in again):
-            message = ModelMessage(
-                time=moment(self._clock.wall()),
-                area=area.name,
-                id=self._model_id,
-                method=self._site.method,
-                interval=self._site.interval,
-                children=area.subareas,
-                handed_over=area.name in self._site.areas.agents,
-                data_format=DATA_FORMAT,
-                data=self._models[area.name],
-            )
-            sent = self.live.send(self._site.live_topic("model", name=area.name), message.encode(), retain=True)
-            self._model_messages[area.name] = sent
-
-    def _withdraw_models(self) -> None:
-        while self._retired:
-            self.live.send(self._site.live_topic("model", name=self._retired.pop()), b"", retain=True)
-
-    def send_boundaries(self, time: float, estimate: Estimate) -> None:
-        if not self.live.connected or not self._seq:
-            return
-        self._send_models()
-        supply = self._estimator.feeder.supply
-        when = moment(time)
-        quality = QualityField.of(estimate.quality)
-        fed_by_agents = self._fed_by_agents()
-        for area, seq in self._seq.items():
-            if area in fed_by_agents or area not in estimate.boundaries:
-                continue
-            message = boundary_message(estimate.boundaries[area], supply, area, self._model_id, seq + 1, when, quality)
-            if self.live.send_live(self._site.live_topic("boundary", name=area), message.encode()):
-                self._seq[area] = seq + 1
-
     def answer(self, message: Payload) -> None:
         """To a push. If it is lost, the office asks again."""
         self.records.send_live(self.records.broker.topic(self._site.site, "pushed"), message.encode())
 
-    def _fed_by_agents(self) -> set[str]:
-        """An agent feeds the areas below its own. Once it has missed two readings, the gateway stands in for it."""
-        since = self._clock.monotonic() - (2 * self._site.interval + 0.5)
-        alive = {name for name in self._site.areas.agents if self._inbox.agents_heard.get(name, self._started) >= since}
-        return {below for area in self._served if area.name in alive for below in area.subareas}
-
-    def tend(self, summary: object, health: Callable[[], Health]) -> None:
-        """`summary` changes when the status is worth sending again."""
-        self._connections.tend()
-        if self._delivering is not self.records:  # the two connections have become one
-            self.delivery.collect()
-            self._delivering = self.records
-            self._models_sent = -1
-            self.delivery = Delivery(self._site.site, self._store, self.records, self._clock.monotonic)
-        self.delivery.pump()
-        self._send_models()
-        now = self._clock.monotonic()
-        for connection in self._with_status:
-            connections, told, then = self._status_sent.get(connection, (0, None, now))
-            changed = (told != summary and now - then >= 1) or now - then >= STATUS_EVERY
-            if connection.connected and (connections != connection.connections or changed):
-                self._status_sent[connection] = connection.connections, summary, now
-                status = StatusMessage(
-                    time=moment(self._clock.wall()), state="online", health=_brief(health()), about=self._about
-                )
-                connection.send(connection.broker.topic(self._site.site, "status"), status.encode(), retain=True)
-
-    def close(self, offline: bool, moving: bool = False) -> None:
+    def close(self, *, offline: bool, moving: bool) -> None:
         """Send what is left, and note what the broker takes of it. A site that is `moving` leaves no model behind."""
         try:
             self.delivery.pump()
         finally:
             if moving:
-                self._retired += self._models
-                self._withdraw_models()
-            for connection in self._with_status if offline or moving else ():
-                connection.send(*self._last_words(connection.broker), retain=True)
+                self._models.withdraw_all(self.live)
+            if offline or moving:
+                for connection in self._with_status:
+                    connection.send(*self._last_words(connection.broker), retain=True)
             self._connections.close()
             self.delivery.collect()

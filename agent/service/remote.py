@@ -31,9 +31,10 @@ from agent.storage.database import read_meta, transaction, user_database, write_
 from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
-APPLIED, MOST_REMEMBERED = "pushes", 50  # what each of the last ones did, by its id
-PATIENCE = 20.0  # seconds of silence, after which another transfer may take this one's place
-ABANDONED = 600.0
+APPLIED = "pushes"  # the stored key of what each of the last ones did, by its id
+MOST_REMEMBERED = 50  # pushes
+DISPLACED_AFTER = 20.0  # seconds of silence, after which another transfer may take this one's place
+ABANDONED_AFTER = 600.0  # seconds of silence
 
 
 class _Transfer:
@@ -48,6 +49,35 @@ class _Transfer:
         self.worker: threading.Thread | None = None
         self.outcome: tuple[PushState, str] = "refused", "the gateway failed; its log has the cause"
         self.assembly: Assembly | None = None
+
+    def is_next(self, piece: Piece) -> bool:
+        return not self.worker and piece.ticket == self.ticket and piece.offset == self.received
+
+    @property
+    def is_whole(self) -> bool:
+        return self.received >= self.offer.size
+
+    def is_busy(self, now: float) -> bool:
+        """Whether another push has to wait for it."""
+        return self.worker is not None or (self.received > 0 and now - self.heard < DISPLACED_AFTER)
+
+    def add(self, piece: Piece, now: float) -> None:
+        data = b""
+        with contextlib.suppress(binascii.Error, ValueError):
+            data = base64.b64decode(piece.data, validate=True)
+        self.digest.update(data)
+        self.received += len(data)
+        self.heard = now
+        fits = self.received == self.offer.size and self.digest.hexdigest() == self.offer.sha256
+        if not data or (self.is_whole and not fits):
+            raise InputError("it was damaged on the way, and does not fit its size and digest. Push it again")
+        self.file.write(data)
+
+
+def _with_newest(outcomes: dict[str, str], push_id: str, outcome: str) -> dict[str, str]:
+    """The oldest are forgotten."""
+    everything = [*outcomes.items(), (push_id, outcome)]
+    return dict(everything[-MOST_REMEMBERED:])
 
 
 class Receiver:
@@ -88,7 +118,7 @@ class Receiver:
         if transfer and transfer.worker and not transfer.worker.is_alive():
             self.successor = transfer.assembly
             answers.append(self._end(transfer.id, *transfer.outcome))
-        elif transfer and not transfer.worker and self._clock.monotonic() - transfer.heard > ABANDONED:
+        elif transfer and not transfer.worker and self._clock.monotonic() - transfer.heard > ABANDONED_AFTER:
             self._drop()
         while self._waiting and not self.successor:
             try:
@@ -103,15 +133,14 @@ class Receiver:
         try:
             if transfer and transfer.id == push_id:
                 return self._take(transfer, message.piece)
-            if done := (self._store.recall(APPLIED, dict[str, str]) or {}).get(push_id):
-                return self._message(push_id, "applied", done)
+            applied = self._store.recall(APPLIED, dict[str, str]) or {}
+            if applied.get(push_id):
+                return self._message(push_id, "applied", detail=applied[push_id])
             if push_id in self._refused:
-                return self._message(push_id, "refused", self._refused[push_id])
+                return self._message(push_id, "refused", detail=self._refused[push_id])
             if message.offer is None:
                 return self._message(push_id, "unknown")
-            if transfer and (
-                transfer.worker or (transfer.received and self._clock.monotonic() - transfer.heard < PATIENCE)
-            ):
+            if transfer and transfer.is_busy(self._clock.monotonic()):
                 return self._message(push_id, "busy")
             return self._take(self._begin(push_id, message.offer), None)
         except InputError as error:
@@ -121,7 +150,8 @@ class Receiver:
 
     def _begin(self, push_id: str, offer: Offered) -> _Transfer:
         remote = self._site.remote
-        if barred := [kind for kind in offer.kinds if kind not in remote.accept]:
+        barred = [kind for kind in offer.kinds if kind not in remote.accept]
+        if barred:
             raise InputError(not_allowed(barred[0]))
         if offer.size > remote.max_megabytes * 2**20:
             raise InputError(
@@ -134,19 +164,9 @@ class Receiver:
 
     def _take(self, transfer: _Transfer, piece: Piece | None) -> PushedMessage:
         """Any but the next piece gets the same answer as the one before."""
-        if piece and not transfer.worker and (piece.ticket, piece.offset) == (transfer.ticket, transfer.received):
-            data = b""
-            with contextlib.suppress(binascii.Error, ValueError):
-                data = base64.b64decode(piece.data, validate=True)
-            transfer.digest.update(data)
-            transfer.received = transfer.received + len(data)
-            transfer.heard = self._clock.monotonic()
-            is_whole = transfer.received >= transfer.offer.size
-            fits = (transfer.received, transfer.digest.hexdigest()) == (transfer.offer.size, transfer.offer.sha256)
-            if not data or (is_whole and not fits):
-                raise InputError("it was damaged on the way, and does not fit its size and digest. Push it again")
-            transfer.file.write(data)
-            if is_whole:
+        if piece and transfer.is_next(piece):
+            transfer.add(piece, self._clock.monotonic())
+            if transfer.is_whole:
                 transfer.worker = threading.Thread(target=self._apply, args=(transfer,), daemon=True)
                 transfer.worker.start()
         answer = self._message(transfer.id, "checking" if transfer.worker else "receiving")
@@ -158,8 +178,8 @@ class Receiver:
             update = check_update(self._site, self._left_out, transfer.file, self._clock.wall())
             with user_database(self._site.database, write=True) as db, transaction(db):
                 done = update.store(db)
-                earlier = list((read_meta(db, APPLIED, dict[str, str]) or {}).items())[1 - MOST_REMEMBERED :]
-                write_meta(db, {APPLIED: dict([*earlier, (transfer.id, done)])})
+                earlier = read_meta(db, APPLIED, dict[str, str]) or {}
+                write_meta(db, {APPLIED: {**_with_newest(earlier, transfer.id, done)}})
             transfer.outcome = ("applied", done)
             transfer.assembly = update.assembly
         except (InputError, sqlite3.Error, OSError) as error:
@@ -171,12 +191,12 @@ class Receiver:
     def _end(self, push_id: str, state: PushState, detail: str) -> PushedMessage:
         log.log(logging.INFO if state == "applied" else logging.WARNING, "push %s is %s: %s", push_id, state, detail)
         if state == "refused":
-            self._refused = dict([*self._refused.items(), (push_id, detail)][-MOST_REMEMBERED:])
+            self._refused = _with_newest(self._refused, push_id, detail)
         if self._transfer and self._transfer.id == push_id:
             self._drop()
-        return self._message(push_id, state, detail)
+        return self._message(push_id, state, detail=detail)
 
-    def _message(self, push_id: str, state: PushState, detail: str = "") -> PushedMessage:
+    def _message(self, push_id: str, state: PushState, *, detail: str = "") -> PushedMessage:
         return PushedMessage(time=moment(self._clock.wall()), id=push_id, state=state, detail=detail[:1000])
 
     def _drop(self) -> None:

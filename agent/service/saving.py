@@ -23,7 +23,7 @@ from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
 SAVE_FILTER_EVERY = 600.0  # seconds
-SOONEST = 0.25  # seconds from one commit to another that a change of health calls for
+SOONEST_COMMIT = 0.25  # seconds from one commit to another that a change of health calls for
 
 
 class Saver:
@@ -33,9 +33,10 @@ class Saver:
         self._board = board
         self._clock = clock
         self._commit_interval = commit_interval
-        self._committed = self._filter_saved = clock.monotonic()
+        self._committed = clock.monotonic()
+        self._filter_saved = self._committed
         self._summary: object = None
-        self._rest = SOONEST
+        self._rest = SOONEST_COMMIT
 
     def resume(self) -> None:
         """Each part that cannot be read starts afresh, alone."""
@@ -47,20 +48,23 @@ class Saver:
 
     def _resume_alarms(self) -> None:
         saved = stored.read_alarms(self._store.recall("alarms", object) or [])
-        self._board.restore(
-            Raised(
-                ActiveAlarm(**dict(alarm)), frozenset(alarm.told), Condition.model_validate(alarm.worst or dict(alarm))
-            )
-            for alarm in saved.raised
-        )
+        restored = []
+        for alarm in saved.raised:
+            worst = Condition.model_validate(alarm.worst or dict(alarm))
+            restored.append(Raised(ActiveAlarm(**dict(alarm)), frozenset(alarm.told), worst))
+        self._board.restore(restored)
 
     def _resume_filter(self) -> None:
         saved = self._store.recall("filter", object)
-        if saved and (method := _state(stored.read_filter(saved), self._estimator, self._clock.wall())):
-            basis = self._store.recall("basis", object)
-            state = _with_basis(method, stored.SavedBasis.model_validate(basis)) if basis else Memory(method, {}, None)
-            if not self._estimator.resume(state):
-                log.info("the network or the load profiles have changed, so the filter and the offsets start afresh")
+        if not saved:
+            return
+        method = _method_memory(stored.read_filter(saved), self._estimator, self._clock.wall())
+        if not method:
+            return
+        basis = self._store.recall("basis", object)
+        memory = _with_basis(method, stored.SavedBasis.model_validate(basis)) if basis else Memory(method, {}, None)
+        if not self._estimator.resume(memory):
+            log.info("the network or the load profiles have changed, so the filter and the offsets start afresh")
 
     def due(self, summary: object) -> bool:
         """`status` should soon see a change in the health's `summary`. A flapping part must not wear the card."""
@@ -69,18 +73,19 @@ class Saver:
         if not (changed or self._store.unreleased or waited >= self._commit_interval):
             return False
         self._summary = summary
-        self._rest = 2 * self._rest if changed else SOONEST
+        self._rest = 2 * self._rest if changed else SOONEST_COMMIT
         return True
 
-    def commit(self, health: Health, areas: list[str], clock_is_good: bool, last: bool = False) -> None:
+    def commit(self, health: Health, areas: list[str], *, clock_is_good: bool, last: bool = False) -> None:
         """`areas` are those whose models the broker may still retain."""
         store = self._store
         wall = self._clock.wall()
-        self._committed = now = self._clock.monotonic()
+        now = self._clock.monotonic()
+        self._committed = now
         if last or now - self._filter_saved >= SAVE_FILTER_EVERY:
             self._filter_saved = now
             state = self._estimator.memory()
-            store.remember("filter", _saved(state.method).model_dump(mode="json"))
+            store.remember("filter", _saved_filter(state.method).model_dump(mode="json"))
             store.remember("basis", _saved_basis(state).model_dump(mode="json"))
         if clock_is_good:
             store.remember("time", wall)
@@ -134,7 +139,7 @@ def _with_basis(method: MethodMemory, saved: stored.SavedBasis) -> Memory:
     return Memory(method, meters, Basis(saved.network, tuple(saved.load), saved.spread), tuple(saved.without_supply))
 
 
-def _saved(state: MethodMemory) -> stored.SavedFilter:
+def _saved_filter(state: MethodMemory) -> stored.SavedFilter:
     if isinstance(state, PaperMemory):
         return stored.SavedPaper(x={area: x.view(float).tolist() for area, x in state.currents.items()})
     return stored.SavedLearned.model_validate(
@@ -150,7 +155,7 @@ def _saved(state: MethodMemory) -> stored.SavedFilter:
     )
 
 
-def _state(saved: stored.SavedFilter, estimator: Estimator, time: float) -> MethodMemory | None:
+def _method_memory(saved: stored.SavedFilter, estimator: Estimator, time: float) -> MethodMemory | None:
     if isinstance(saved, stored.SavedPaper):
         return PaperMemory({area: np.array(x, float).view(complex) for area, x in saved.x.items()})
     if isinstance(saved, stored.SavedLearned):
@@ -158,6 +163,7 @@ def _state(saved: stored.SavedFilter, estimator: Estimator, time: float) -> Meth
         return LearnedMemory(
             tuple(saved.states), saved.x, saved.P, scales, Shift(saved.shift_hours, saved.shift_misfit)
         )
+    # Release 0.1.0 saved it.
     method = estimator.method
     if not isinstance(method, LearnedMethod):
         return None

@@ -20,7 +20,7 @@ class Stepped:
     time: float
     seconds: float  # since the step before
     estimate: Estimate
-    clock_flags: tuple[str, ...]
+    clock_flags: tuple[Flag, ...]
 
 
 class Stepper:
@@ -35,7 +35,7 @@ class Stepper:
         self.steps = 0
         self._stepped = clock.monotonic()
         self.latest: Figures | None = None
-        self._restarted = False
+        self._restart_is_logged = False
 
     @property
     def age(self) -> float:
@@ -48,26 +48,32 @@ class Stepper:
         monotonic: float,
         reading: Reading | None,
         remotes: Sequence[Remote],
-        doubts: tuple[str, ...] = (),
+        history_flags: tuple[Flag, ...],
     ) -> Stepped:
-        """`doubts` are flags about the profiles."""
+        """`reading` is None if the meter gave none. `history_flags` are the learner's doubts about the profiles."""
         seconds = monotonic - self._stepped if self.steps else self._interval
-        flags = self.clock_watch.look(time, monotonic)
-        if "clock-stepped" in flags:
+        clock_flags = self.clock_watch.look(time, monotonic)
+        if Flag.CLOCK_STEPPED in clock_flags:
             log.warning("the clock has stepped; it now says %s", moment(time))
+
         estimate = self._estimator.step(time, seconds, reading, remotes=remotes)
-        if flags or doubts:
-            estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", flags + doubts)))
-        restarted = self._restarted
-        self._restarted = Flag.FILTER_RESTARTED in estimate.quality.flags
+        doubts = clock_flags + history_flags
+        if doubts:
+            estimate = replace(estimate, quality=estimate.quality.merged(Quality("degraded", doubts)))
+        self._log_restart(estimate)
+
+        self._stepped = monotonic
+        self.steps += 1
+        return Stepped(time, seconds, estimate, clock_flags)
+
+    def _log_restart(self, estimate: Estimate) -> None:
+        """The flag stays for some minutes after a restart, which is logged only once."""
+        is_flagged = Flag.FILTER_RESTARTED in estimate.quality.flags
         if estimate.fault:
             log.error("the estimator has failed, and starts afresh: %r", estimate.fault, exc_info=estimate.fault)
-            self._restarted = True
-        elif self._restarted and not restarted:
+        elif is_flagged and not self._restart_is_logged:
             log.warning("the filter has started afresh, because what it had learned rested on wrong readings")
-        self._stepped = monotonic
-        self.steps = self.steps + 1
-        return Stepped(time, seconds, estimate, flags)
+        self._restart_is_logged = is_flagged or estimate.fault is not None
 
     def figures(self, stepped: Stepped) -> Figures:
         """Work out the voltages and currents. The boundaries can go out before this."""

@@ -1,6 +1,10 @@
-"""A subarea agent: it estimates one area from the retained model and each boundary, and feeds the layer below."""
+"""A subarea agent: it estimates one area from the retained model and each boundary, and feeds the layer below.
+
+The MQTT thread only queues messages. `SubareaAgent.tend` takes them up, and `_take_boundary` is the agent's step.
+"""
 
 import logging
+import math
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -26,14 +30,18 @@ from agent.messaging.payloads import (
 )
 from agent.moments import moment
 from agent.network.linear import LinearModel
-from agent.network.supply import degrees
+from agent.network.supply import Supply, degrees
 from agent.quality import Flag
 from agent.service.clock import EARLIEST, Clock
 from agent.service.polling import Poll
 
 log = logging.getLogger(__name__)
 LATEST_BOUNDARY = 30.0  # seconds of delay and clock difference
-REPEAT_STALE_EVERY = 10.0
+REPEAT_STALE_EVERY = 10.0  # seconds
+MODEL_RATE = 2  # messages a second that are admitted
+BOUNDARY_RATE = 200  # likewise
+MOST_QUEUED_BOUNDARIES = 200
+LARGEST_MEASURED = 1e12  # a sensor's message takes no larger value
 
 
 class _Model(NamedTuple):
@@ -49,14 +57,16 @@ class SubareaAgent:
         self._area = area
         self._clock = clock
         self._wake = wake
-        self._model_topic, self._boundary_topic = self._topic("model", name=area), self._topic("boundary", name=area)
+        self._model_topic = self._topic("model", name=area)
+        self._boundary_topic = self._topic("boundary", name=area)
         self._admission = limits.Admission(clock.monotonic)
         self._waiting: deque[Inbound] = deque()
         self._model: _Model | None = None
         self._last: AreaMessage | None = None
-        self._heard = self._stale_sent = clock.monotonic()
+        self._heard = clock.monotonic()  # the last usable boundary
+        self._stale_sent = self._heard
         self._mismatched = False
-        self._seq: dict[str, int] = {}
+        self._seq: dict[str, int] = {}  # of the last boundary that was sent to each area below
         subscriptions = {topic: [topic] for topic in (self._model_topic, self._boundary_topic)}
         own_id = broker.client_id or f"feederlens-{site}-area-{area}"
         self.connection = BrokerConnection(
@@ -69,12 +79,17 @@ class SubareaAgent:
         )
 
     def _receive(self, message: Inbound) -> None:
-        if message.topic not in (self._model_topic, self._boundary_topic):
+        if message.topic == self._model_topic:
+            self._queue(message, limits.MODEL_BYTES, MODEL_RATE)
+        elif message.topic != self._boundary_topic:
             return  # amqtt hands a new client retained messages that it has not asked for
-        largest, rate = (limits.MODEL_BYTES, 2) if message.topic == self._model_topic else (limits.BOUNDARY_BYTES, 200)
-        if len(self._waiting) >= 200 and message.topic != self._model_topic:
+        elif len(self._waiting) >= MOST_QUEUED_BOUNDARIES:
             self._admission.drop("rate")
-        elif self._admission.admits(message.topic, len(message.payload), largest, rate=rate):
+        else:
+            self._queue(message, limits.BOUNDARY_BYTES, BOUNDARY_RATE)
+
+    def _queue(self, message: Inbound, largest: int, rate: int) -> None:
+        if self._admission.admits(message.topic, len(message.payload), largest, rate=rate):
             self._waiting.append(message)
             self._wake()
 
@@ -86,7 +101,8 @@ class SubareaAgent:
                 if message.topic == self._model_topic:
                     self._take_model(message.payload)
                 else:
-                    self._take_boundary(BoundaryMessage.model_validate_json(message.payload), message.retained)
+                    boundary = BoundaryMessage.model_validate_json(message.payload)
+                    self._take_boundary(boundary, is_retained=message.retained)
             except (ValueError, LookupError, TypeError, ArithmeticError) as error:
                 cause = "it does not fit its schema" if isinstance(error, ValidationError) else error
                 log.warning("dropped a message on %s: %s", message.topic, cause)
@@ -108,38 +124,48 @@ class SubareaAgent:
         self._model = _Model(message, SubareaEstimator(unpack_layer(message), earlier=earlier))
         log.info("area %s: model %s, method %s", self._area, message.id, message.method)
 
-    def _take_boundary(self, message: BoundaryMessage, retained: bool) -> None:
-        if self._model is None or (message.model, message.area) != (self._model.message.id, self._area):
+    def _take_boundary(self, message: BoundaryMessage, *, is_retained: bool) -> None:
+        model = self._model
+        if model is None or message.model != model.message.id or message.area != self._area:
             self._mismatched = True
             self._admission.drop("other-model")
             log.warning("refusing boundaries made for model %s, which this agent does not have", message.model[:16])
             return
-        model = self._model.message
-        layer = self._model.estimator.layer
-        now = self._clock.wall()
-        comparable = now >= EARLIEST and not any(flag.startswith("clock-") for flag in message.quality.flags)
-        age = float("inf") if retained else now - message.time.timestamp() if comparable else 0.0
+        age = math.inf if is_retained else self._age(message)
         if not self._admission.timely(age, LATEST_BOUNDARY):
             log.warning("dropping boundaries that are late or from the future; check both machines' clocks")
             return
+        layer = model.estimator.layer
         boundary = read_boundary(message, layer)
         self._heard = self._clock.monotonic()
         self._mismatched = False
+
         try:
-            estimate = self._model.estimator.step(boundary, message.quality.plain())
+            estimate = model.estimator.step(boundary, message.quality.plain())
         except Exception as fault:
             log.exception("area %s: the estimator has failed, and starts afresh: %r", self._area, fault)
-            self._model = _Model(model, SubareaEstimator(layer))
+            self._model = _Model(model.message, SubareaEstimator(layer))
             self._send_stale([Flag.ESTIMATOR_FAILED])
             return
-        for name, boundary in estimate.boundaries.items() if model.handed_over else ():
-            seq = self._seq.get(name, 0) + 1
-            supply = layer.area.model.supply
-            below = boundary_message(boundary, supply, name, model.id, seq, message.time, message.quality)
-            if self.connection.send_live(self._topic("boundary", name=name), below.encode()):
-                self._seq[name] = seq
+
+        if model.message.handed_over:
+            self._feed_areas_below(estimate, layer.area.model.supply, message)
         self._last = self._results(message, layer.area.model, estimate)
         self._send(self._last)
+
+    def _age(self, message: BoundaryMessage) -> float:
+        """Zero if either machine's clock is in doubt."""
+        now = self._clock.wall()
+        if now < EARLIEST or any(flag.startswith("clock-") for flag in message.quality.flags):
+            return 0.0
+        return now - message.time.timestamp()
+
+    def _feed_areas_below(self, estimate: Estimate, supply: Supply, above: BoundaryMessage) -> None:
+        for area, boundary in estimate.boundaries.items():
+            seq = self._seq.get(area, 0) + 1
+            message = boundary_message(boundary, supply, area, above.model, seq, above.time, above.quality)
+            if self.connection.send_live(self._topic("boundary", name=area), message.encode()):
+                self._seq[area] = seq
 
     def _results(self, boundary: BoundaryMessage, model: LinearModel, estimate: Estimate) -> AreaMessage:
         voltage = estimate.voltages
@@ -169,23 +195,27 @@ class SubareaAgent:
     def _mark_stale(self) -> None:
         now = self._clock.monotonic()
         patience = 3 * self._model.message.interval + 1 if self._model else REPEAT_STALE_EVERY
-        if now - self._heard < patience or (
-            self._stale_sent > self._heard and now - self._stale_sent < REPEAT_STALE_EVERY
-        ):
+        if now - self._heard < patience:
             return
+        has_said_so = self._stale_sent > self._heard
+        if has_said_so and now - self._stale_sent < REPEAT_STALE_EVERY:
+            return
+        flags = [Flag.BOUNDARY_LOST]
         if self._model is None:
+            flags.append(Flag.MODEL_MISSING)
             log.warning(
                 "there is no model on %s yet. Check the site, the area and that the gateway runs", self._model_topic
             )
         else:
             log.warning("area %s: no usable boundary is arriving, so its results are stale", self._area)
-        flags = ["boundary-lost"] + ["model-missing"] * (self._model is None) + ["model-mismatch"] * self._mismatched
+        if self._mismatched:
+            flags.append(Flag.MODEL_MISMATCH)
         if self._send_stale(flags):
             self._stale_sent = now
 
-    def _send_stale(self, flags: list[str]) -> bool:
+    def _send_stale(self, flags: list[Flag]) -> bool:
         """The last results again, if there are any."""
-        quality = QualityField(state="stale", flags=flags)
+        quality = QualityField(state="stale", flags=list(flags))
         last = self._last or AreaMessage(
             time=moment(self._clock.wall()),
             area=self._area,
@@ -201,8 +231,9 @@ class SubareaAgent:
         if poll.values is None:
             log.warning("meter %s: %s", poll.name, poll.problem)
             return
-        values = {name: value for name, value in poll.values.items() if abs(value) < 1e12}
-        message = SensorMessage.model_validate({"time": moment(poll.wall) if poll.wall >= EARLIEST else None, **values})
+        values = {name: value for name, value in poll.values.items() if abs(value) < LARGEST_MEASURED}
+        time = moment(poll.wall) if poll.wall >= EARLIEST else None
+        message = SensorMessage.model_validate({"time": time, **values})
         self.connection.send_live(
             self._topic("sensor", name=poll.name), message.model_dump_json(exclude_none=True).encode()
         )

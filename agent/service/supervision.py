@@ -8,11 +8,21 @@ import socket
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from queue import Empty, SimpleQueue
 from typing import Any
 
 REPEAT_AFTER = 600.0  # seconds
 MOST_ALIKE = 20  # lines from one place in the code within that time
+
+
+@dataclass
+class _Said:
+    """What one place in the code has logged since some time."""
+
+    since: float
+    lines: set[str] = field(default_factory=set)
+    held_back: int = 0
 
 
 class Quieter(logging.Filter):
@@ -21,27 +31,37 @@ class Quieter(logging.Filter):
     def __init__(self, monotonic: Callable[[], float] = time.monotonic) -> None:
         super().__init__()
         self._monotonic = monotonic
-        self._seen: dict[tuple[str, int], tuple[float, set[str], int]] = {}
+        self._seen: dict[tuple[str, int], _Said] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
         place = (record.pathname, record.lineno)
         now = self._monotonic()
         text = record.getMessage()
-        since, said, held = self._seen.get(place, (now, set(), 0))
-        if now - since >= REPEAT_AFTER:
-            record.msg = text + f" ({held} lines like this were held back)" * bool(held)
-            record.args = ()
-            since = now
-            said = set()
-            held = 0
-        passes = text not in said and len(said) < MOST_ALIKE
-        self._seen[place] = since, said | {text} if passes else said, held + (not passes)
-        return passes
+        said = self._seen.setdefault(place, _Said(now))
+        if now - said.since >= REPEAT_AFTER:
+            if said.held_back:
+                record.msg = f"{text} ({said.held_back} lines like this were held back)"
+                record.args = ()
+            said = _Said(now)
+            self._seen[place] = said
+        if text in said.lines or len(said.lines) >= MOST_ALIKE:
+            said.held_back += 1
+            return False
+        said.lines.add(text)
+        return True
+
+
+def _syslog_priority(level: int) -> int:
+    if level >= logging.ERROR:
+        return 3
+    if level >= logging.WARNING:
+        return 4
+    return 6
 
 
 class _JournalFormat(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        priority = 3 if record.levelno >= logging.ERROR else 4 if record.levelno >= logging.WARNING else 6
+        priority = _syslog_priority(record.levelno)
         return "\n".join(f"<{priority}>{line}" for line in super().format(record).splitlines())
 
 
@@ -58,9 +78,13 @@ class Supervisor:
 
     def __init__(self) -> None:
         self._events: SimpleQueue[Any] = SimpleQueue()
-        self.stopping = self.reloading = False
+        self.stopping = False
+        self.reloading = False
         self._address = os.environ.get("NOTIFY_SOCKET", "")
-        self._feed_every = int(os.environ.get("WATCHDOG_USEC") or 0) / 4e6
+        if self._address.startswith("@"):  # in Linux's abstract namespace
+            self._address = "\0" + self._address[1:]
+        watchdog_seconds = int(os.environ.get("WATCHDOG_USEC") or 0) / 1e6
+        self._feed_every = watchdog_seconds / 4  # zero if there is no watchdog
         self._fed = 0.0
 
     def handle_signals(self) -> None:
@@ -92,7 +116,7 @@ class Supervisor:
         if self._address:
             with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as line:
                 line.setblocking(False)
-                line.sendto(message.encode(), "\0" + self._address[1:] if self._address[0] == "@" else self._address)
+                line.sendto(message.encode(), self._address)
 
     def feed_watchdog(self) -> None:
         """Only the working loop calls this, and only while it works."""

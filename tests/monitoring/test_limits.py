@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from agent.estimation.estimator import Estimator, Settings
+from agent.estimation.result import Banded
 from agent.files.rules import find_rule
 from agent.moments import moment
 from agent.monitoring.alarms import Board
@@ -50,8 +51,7 @@ class Watched:
             unbalance=unbalance * buses,
             unbalance_sd=0 * buses,
             three_phase_live=buses > 0,
-            current=amperes * branches,
-            current_sd=0 * branches,
+            currents=lambda: Banded(amperes * branches, 0 * branches),
             kva=np.array([0, kva, 0]),
             amperes=np.zeros(3),
             kw=0.0,

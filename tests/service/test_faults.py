@@ -130,7 +130,7 @@ def test_a_throwing_callback(rig, monkeypatch, caplog):
     rig.write(SENSOR)
     rig.start()
     with monkeypatch.context() as patch:
-        patch.setattr(rig.gateway.inbox, "_sensor", lambda *_: 1 / 0)
+        patch.setattr(rig.gateway.inbox, "_take_in", lambda *_: 1 / 0)
         rig.heard.client.publish("feederlens/tx-0417/sensor/end", '{"v1": 230}')
         wait_for(lambda: "ZeroDivisionError" in caplog.text)
     send_sensor(rig, "end", v1=230)
