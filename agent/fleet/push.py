@@ -26,7 +26,7 @@ LARGEST_PIECE = 32_768  # bytes
 SMALLEST_PIECE = 256  # bytes
 PIECE_OVERHEAD = 256  # bytes of a packet, beside its topic and its piece
 ASK_AGAIN = 3.0  # seconds without an answer, on top of the time that a piece may take
-SLOWEST_LINK = 4000  # bytes a second
+SLOWEST_TRANSFER = 4000  # bytes a second
 SLOWEST_CHECK = 50_000  # bytes a second, of a gateway that checks and stores
 LISTEN_SLICE = 0.05  # seconds between looks at the transfers
 STATUS_WITHIN = 1.0  # seconds after the last retained status
@@ -62,7 +62,7 @@ class _Transfer:
         self._ask_at = time.monotonic() + ASK_AGAIN
         self._under_way = None
         if piece:
-            self._ask_at += len(piece.data) / SLOWEST_LINK
+            self._ask_at += len(piece.data) / SLOWEST_TRANSFER
             self._under_way = (piece.ticket, piece.offset)
         return self._connection.send(self._topic, message.model_dump_json(exclude_none=True).encode())
 

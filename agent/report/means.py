@@ -18,7 +18,7 @@ from agent.quality import Flag
 LOADS = 4  # columns of kVA through the transformer: the total, and each conductor's
 AHEAD = 6  # intervals by which the gateway's clock may be ahead of this one
 INTERVALS_PER_DAY = 144
-LONGEST_PERIOD = 800 * INTERVALS_PER_DAY  # intervals
+MOST_INTERVALS_REPORTED = 800 * INTERVALS_PER_DAY
 FEWEST_LIVE_SECONDS = TEN_MINUTES / 2 - 1e-6  # of a valid interval; a sum of seconds may fall just short by rounding
 BusPhase = tuple[str, int]
 
@@ -158,7 +158,7 @@ class Averager:
             raise InputError(f"{source}: there are no estimates in that period. Check --from and --to.")
         stop = math.ceil(self._end / TEN_MINUTES) if self._end else self._candidates()[-1] + 1
         first = int(self._start // TEN_MINUTES) if self._start else max(stop - self._span, min(self._sums))
-        if not 0 < stop - first <= LONGEST_PERIOD:
+        if not 0 < stop - first <= MOST_INTERVALS_REPORTED:
             raise InputError(
                 f"{source}: {iso(first * TEN_MINUTES)} to {iso(stop * TEN_MINUTES)} cannot be reported. "
                 "Give --from and --to within two years."

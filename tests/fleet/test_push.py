@@ -34,7 +34,7 @@ DAYS = range(FIRST_DAY - 7, FIRST_DAY)
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     monkeypatch.setattr(push, "ASK_AGAIN", 0.3)
-    monkeypatch.setattr(push, "SLOWEST_LINK", 1e9)
+    monkeypatch.setattr(push, "SLOWEST_TRANSFER", 1e9)
 
 
 def started(rig, more=BOTH, **options):
