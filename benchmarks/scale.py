@@ -3,52 +3,66 @@
 import math
 import time
 import tracemalloc
+from collections.abc import Sequence
 from datetime import UTC
 
+import numpy as np
+
 from agent.estimation.estimator import Estimator, Settings
-from agent.loads.history import DAY, build_history
+from agent.loads.history import DAY, DayRecord, build_history
+from agent.measurements.reading import Reading
+from agent.network.model import Network
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
 from benchmarks.cases import FIRST_DAY, print_markdown
 
+DAYS = range(FIRST_DAY - 7, FIRST_DAY)
+STEPS = 360
+SETTLED_STEPS = 120  # the last ones
+#: The columns, each with the most customers that it is run for. A single layer takes gigabytes beyond them.
+COLUMNS = {
+    "learned, layers": (Settings(), 3000),
+    "learned, one layer": (Settings(layers=1), 1000),
+    "paper, layers": (Settings(method="paper"), 3000),
+    "paper, one layer": (Settings(method="paper", layers=1), 300),
+}
 
-def measure(plant: Plant, settings: Settings, steps: int) -> tuple[int, float, float]:
-    """Areas, milliseconds a step with preparation, and the peak MiB allocated from building to stepping."""
-    days = range(FIRST_DAY - 7, FIRST_DAY)
-    records = list(plant.households.history(days))
-    volts, current = plant.solve(plant.households.day(FIRST_DAY)[:steps].T)
-    readings = [row + [math.nan] * 5 for row in plant.meter(volts[0], current).tolist()]
 
-    def run(count: int) -> tuple[int, float]:
-        estimator = Estimator(plant.network, settings)
-        estimator.adopt(estimator.train(build_history(estimator.feeder, records, days, UTC, FIRST_DAY * DAY)))
+def step_seconds(
+    network: Network, settings: Settings, records: Sequence[DayRecord], readings: Sequence[Reading]
+) -> list[float]:
+    """Of each step from the start, a minute apart."""
+    estimator = Estimator(network, settings)
+    estimator.adopt(estimator.train(build_history(estimator.feeder, records, DAYS, UTC, FIRST_DAY * DAY)))
+    seconds = []
+    for minute, reading in enumerate(readings):
         start = time.perf_counter()
-        for minute, reading in enumerate(readings[:count]):
-            abs(estimator.step(FIRST_DAY * DAY + 60 * minute, 60, reading).voltages.phasors)
-        return len(estimator.areas), (time.perf_counter() - start) / count * 1000
+        abs(estimator.step(FIRST_DAY * DAY + 60 * minute, 60, reading).voltages.phasors)
+        seconds.append(time.perf_counter() - start)
+    return seconds
 
+
+def measure(plant: Plant, settings: Settings) -> str:
+    """A step's mean time from the start and at the end, and the peak memory allocated from building to stepping."""
+    records = list(plant.households.history(DAYS))
+    volts, current = plant.solve(plant.households.day(FIRST_DAY)[:STEPS].T)
+    readings = [row + [math.nan] * 5 for row in plant.meter(volts[0], current).tolist()]
+    milliseconds = 1000 * np.array(step_seconds(plant.network, settings, records, readings))
     tracemalloc.start()
-    run(2)
+    step_seconds(plant.network, settings, records, readings[:2])
     peak = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
-    return *min(run(steps) for _ in range(3 if settings.layers != 1 else 1)), peak
+    return f"{milliseconds.mean():.2f} ({milliseconds[-SETTLED_STEPS:].mean():.2f}) ms, {peak:.0f} MiB"
 
 
 def main() -> None:
     rows = []
     for customers in (100, 300, 1000, 3000):
         plant = Plant(random_network(customers, seed=1), seed=1)
-        cells: list[object] = [customers]
-        for settings in (Settings(), Settings(layers=1), Settings(method="paper"), Settings(method="paper", layers=1)):
-            if settings.layers == 1 and customers > (1000 if settings.method == "learned" else 300):  # gigabytes
-                cells.append("not run")
-                continue
-            areas, milliseconds, peak = measure(plant, settings, 360 if settings.method == "learned" else 5)
-            cells += [areas] * (len(cells) == 1) + [f"{milliseconds:.2f} ms, {peak:.1f} MiB"]
-        rows.append(cells)
-    print_markdown(
-        ["Customers", "Areas", "learned, layers", "learned, one layer", "paper, layers", "paper, one layer"], rows
-    )
+        areas = len(Estimator(plant.network, Settings()).areas)
+        cells = [measure(plant, settings) if customers <= most else "not run" for settings, most in COLUMNS.values()]
+        rows.append([customers, areas, *cells])
+    print_markdown(["Customers", "Areas", *COLUMNS], rows)
 
 
 if __name__ == "__main__":

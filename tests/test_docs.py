@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from urllib.request import urlopen
 
@@ -17,13 +18,16 @@ from agent.files.rules import presets
 from agent.fleet import view
 from agent.fleet.schema import open_fleet
 from agent.fleet.sites import NEEDS
+from agent.loads import factors
 from agent.messaging.schemas import BY_TOPIC
 from agent.quality import AlarmKind, Flag, Reason
+from agent.simulation.feeders import demo_network
+from agent.simulation.plant import Plant
 from agent.simulation.servers import free_port
 from agent.site import config
 from benchmarks.rig import wait_for
 from drivers.profile import Entry, Profile, load_profile, profile_names
-from tests.support import ROOT
+from tests.support import NOON, ROOT, minutes, trained
 
 
 def page(name):
@@ -93,6 +97,31 @@ def test_links_lead_somewhere():
                 headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
         assert path.name == "README.md" or f"docs/{path.name}" in (ROOT / "README.md").read_text()
+
+
+def test_each_source_file_that_the_manual_names_is_there():
+    files = [
+        path.as_posix()
+        for folder in ("agent", "drivers", "tests", "benchmarks")
+        for path in (ROOT / folder).rglob("*.py")
+    ]
+    named = re.findall(r"`([\w/]+\.py)`", page("development") + page("method"))
+    assert len(named) > 40
+    assert [name for name in named if not any(file.endswith(f"/{name}") for file in files)] == []
+
+
+def test_the_manuals_new_factor_works_as_it_is_written(monkeypatch):
+    loading, row = re.findall(r"```python\n(.*?)```", page("development").partition("## Adding a factor")[2], re.S)[:2]
+    names = dict(vars(factors))
+    exec(loading, names)
+    ((name, factor),) = eval(f"{{{row}}}", names).items()
+    monkeypatch.setitem(factors.FACTORS, name, factor)
+    network = demo_network()
+    lamps = [replace(customer, name=f"lamp-{k}") for k, customer in enumerate(network.customers[:6])]
+    plant = Plant(replace(network, customers=(*network.customers, *lamps)), 1)
+    time, reading = next(minutes(plant, NOON, 1))
+    boundary = trained(plant).step(time, 60, reading).boundary
+    assert boundary.vector[boundary.layout.factor("lamps")] != 0
 
 
 def test_each_promise_has_a_test():
