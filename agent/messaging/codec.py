@@ -15,10 +15,11 @@ import struct
 import zlib
 from datetime import datetime
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Mask, Phasors, Reals, blocks
+from agent.arrays import Indices, Phasors, Reals, blocks
 from agent.estimation.area import Area, Doubt
 from agent.estimation.boundary import Boundary, Widening
 from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
@@ -46,11 +47,18 @@ _LARGEST_STATE_VALUE = 1e12
 _HEAD = struct.Struct("<BHf")  # the data format, the slot and the scale
 
 
+class _SentPart(NamedTuple):
+    """What is sent of a covariance: the upper triangle of the elements that have a variance."""
+
+    bits: bytes
+    places: Indices  # in the flattened matrix
+
+
 @lru_cache(maxsize=64)
-def _upper_triangle(has_variance: bytes) -> Mask:
-    """The part of a covariance that is sent. The mask comes as bytes, which can be a cache's key."""
+def _sent_part(has_variance: bytes) -> _SentPart:
+    """The mask comes as bytes, which can be a cache's key. It seldom changes from one reading to the next."""
     mask = np.frombuffer(has_variance, bool)
-    return np.triu(np.outer(mask, mask))
+    return _SentPart(np.packbits(mask).tobytes(), np.flatnonzero(np.triu(np.outer(mask, mask))))
 
 
 # Boundaries
@@ -81,18 +89,17 @@ def _published_phasors(phasors: Phasors, supply: Supply) -> list[Pair]:
 
 
 def _published_sd(variance: Reals) -> list[float]:
-    sds: list[float] = np.sqrt(variance).round(4).tolist()
+    sds = [round(math.sqrt(value), 4) for value in variance.tolist()]
     return sds + [0.0] * (len(PHASES) - len(sds))
 
 
 def _pack_state(boundary: Boundary) -> str:
     has_variance = boundary.covariance.diagonal() != 0
-    unpublished = boundary.vector[boundary.layout.unpublished]
-    triangle = boundary.covariance[_upper_triangle(has_variance.tobytes())]
+    sent = _sent_part(has_variance.tobytes())
     head = _HEAD.pack(DATA_FORMAT, boundary.slot, boundary.scale)
-    bits = np.packbits(has_variance)
-    values = np.concatenate([unpublished, *boundary.widening, triangle], dtype="<f4")
-    return base64.b64encode(head + bits.tobytes() + values.tobytes()).decode()
+    unpublished = boundary.vector[boundary.layout.unpublished]
+    values = np.concatenate([unpublished, *boundary.widening, boundary.covariance.take(sent.places)])
+    return base64.b64encode(head + sent.bits + values.astype("<f4").tobytes()).decode()
 
 
 def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
@@ -107,9 +114,9 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     data_format, slot, scale = _HEAD.unpack_from(state)
 
     has_variance = np.unpackbits(bits, count=layout.size).astype(bool)
-    upper = _upper_triangle(has_variance.tobytes())
+    places = _sent_part(has_variance.tobytes()).places
     widening_size = len(Widening._fields) * len(supply.phases)
-    unpublished, widening, triangle = blocks(layout.unpublished.sum(), widening_size, upper.sum())
+    unpublished, widening, triangle = blocks(layout.unpublished.sum(), widening_size, len(places))
     if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != triangle.stop:
         raise ValueError("the boundary's state does not fit the model")
 
@@ -118,8 +125,8 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     vector[layout.current] = _in_own_frames(message.current, supply)
     vector[layout.unpublished] = values[unpublished]
     covariance = np.zeros((layout.size, layout.size))
-    covariance[upper] = values[triangle]
-    covariance.T[upper] = values[triangle]
+    covariance.flat[places] = values[triangle]
+    covariance.T.flat[places] = values[triangle]
     largest = np.abs(np.concatenate([vector, values, [scale]])).max()
     if not largest < _LARGEST_STATE_VALUE:  # NaN too
         raise ValueError("the boundary's state is not finite")

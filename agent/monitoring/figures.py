@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from agent.arrays import Mask, Reals
+from agent.estimation.boundary import Boundary
 from agent.estimation.estimator import Estimator
 from agent.estimation.result import Banded, Estimate
 from agent.measurements.reading import PHASES, TRANSFORMER, Reading
@@ -80,6 +81,15 @@ class Figures:
         return float(self.unbalance.max(initial=0))
 
 
+class _Transformer(NamedTuple):
+    """What it carries, by phase. A dead phase carries nothing."""
+
+    kva: list[float]
+    amperes: list[float]
+    kw: list[float]
+    dead_phases: list[int]
+
+
 class Points:
     """The watched points are the busbar's phases, first, and each phase that supplies a customer."""
 
@@ -106,7 +116,6 @@ class Points:
 
     def figures(self, time: float, estimate: Estimate) -> Figures:
         voltage, voltage_sd = estimate.voltages
-        supply = self.feeder.supply
 
         # In the phases' own frames, the positive sequence is Σ V, and the negative is Σ V · frame².
         phasors = voltage[self._three_phase]
@@ -115,11 +124,7 @@ class Points:
         variance = voltage_sd[self._three_phase] ** 2
         negative_sd = np.sqrt(variance.dot(self._to_sum) / 2)
 
-        busbar = estimate.boundary.voltage
-        is_dead = busbar.real <= supply.dead_below
-        power = self._through_transformer(estimate.boundary) / 1000
-        power[is_dead] = 0
-        kva = np.abs(power)
+        transformer = self._transformer(estimate.boundary)
         return Figures(
             time=time,
             quality=estimate.quality,
@@ -130,11 +135,25 @@ class Points:
             unbalance_sd=negative_sd / one_percent,
             three_phase_live=(phasors != 0).all(axis=1),
             currents=lambda: estimate.currents,
-            kva=kva,
-            amperes=1000 * kva / np.maximum(np.abs(busbar), supply.dead_below),
-            kw=sum(power.real.tolist()),
-            dead_phases=list(compress(supply.phases, is_dead.tolist())),
+            kva=np.array(transformer.kva),
+            amperes=np.array(transformer.amperes),
+            kw=sum(transformer.kw),
+            dead_phases=transformer.dead_phases,
         )
+
+    def _transformer(self, busbar: Boundary) -> _Transformer:
+        supply = self.feeder.supply
+        powers = self._through_transformer(busbar).tolist()
+        found = _Transformer(kva=[], amperes=[], kw=[], dead_phases=[])
+        for phase, volts, power in zip(supply.phases, busbar.voltage.tolist(), powers, strict=True):
+            is_dead = volts.real <= supply.dead_below
+            if is_dead:
+                found.dead_phases.append(phase)
+            kilo = 0j if is_dead else power / 1000  # kW + j kvar
+            found.kva.append(abs(kilo))
+            found.amperes.append(1000 * abs(kilo) / max(abs(volts), supply.dead_below))
+            found.kw.append(kilo.real)
+        return found
 
 
 def _three_phase_points(

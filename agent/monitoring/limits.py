@@ -191,6 +191,7 @@ class NetworkWatch:
         self._smoother = _Smoother(sum(sizes), hold)
         self._judge_every = min(JUDGE_EVERY, hold)
         self._unjudged = math.inf  # seconds
+        self._unsmoothed: list[tuple[Figures, float]] = []  # the steps of those seconds
         self._sensors: dict[str, list[Signal]] = {}
         for signal in points.voltage_signals:
             self._sensors.setdefault(signal.place.name, []).append(signal)
@@ -211,10 +212,11 @@ class NetworkWatch:
         self._observe_supply(figures)
         if figures.quality.state == "stale":
             return  # what is not known neither raises nor clears an alarm
-        self._smoother.add([quantity.measure(figures) for quantity in self._quantities], seconds)
+        self._unsmoothed.append((figures, seconds))
         self._unjudged += seconds
         if self._unjudged >= self._judge_every:
             self._unjudged = 0
+            self._smooth()
             self._judge_all(may_clear=not _doubts_ct_ratio(figures.quality))
 
     # Loss of supply is told at once
@@ -249,6 +251,13 @@ class NetworkWatch:
         return Detail(message, first.bus, first.phase, customers=self._points.customers.at(cut_off))
 
     # Limits are judged every few seconds
+
+    def _smooth(self) -> None:
+        """Several steps in a row take far less time than each on its own, which finds the processor's caches cold."""
+        steps = self._unsmoothed
+        self._unsmoothed = []
+        for figures, seconds in steps:
+            self._smoother.add([quantity.measure(figures) for quantity in self._quantities], seconds)
 
     def _judge_all(self, *, may_clear: bool) -> None:
         means = self._smoother.means()
