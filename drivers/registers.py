@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Literal
 
 from drivers.errors import LinkError, MeterError, NoReply
@@ -28,11 +29,11 @@ class Register:
     invalid: Collection[bytes] = ()  # raw values, high word first, that mean "not measured"
     exponent: int | None = None  # the address of an int16 power of ten
 
-    @property
+    @cached_property
     def words(self) -> int:
         return 2 if self.kind.endswith("32") else 1
 
-    @property
+    @cached_property
     def span(self) -> range:
         """What must come in one reply: an exponent can change between requests."""
         exponent = self.address if self.exponent is None else self.exponent

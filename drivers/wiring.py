@@ -1,6 +1,7 @@
 """Correct a meter's values for the way it is connected."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 Values = dict[str, float]
 _LINE_VOLTAGES = {frozenset({1, 2}): "v12", frozenset({2, 3}): "v23", frozenset({1, 3}): "v31"}
@@ -16,8 +17,15 @@ class Wiring:
     phase_order: tuple[int, ...] = (1, 2, 3)
     phases: tuple[int, ...] = (1, 2, 3)  # that the supply has
 
+    @cached_property
+    def _is_direct(self) -> bool:
+        """Whether the meter already gives primary values on the network's phases."""
+        return self == Wiring(phases=self.phases)
+
     def apply(self, values: Values) -> Values:
         """From values on the meter's inputs to primary values on the network's phases."""
+        if self._is_direct:
+            return {name: abs(value) if name[0] == "i" else value for name, value in values.items()}
         inputs_in_use = {k for k, phase in enumerate(self.phase_order, 1) if phase in self.phases}
         reversed_inputs = inputs_in_use.intersection(self.reversed_cts)
         power_ratio = self.ct_ratio * self.vt_ratio

@@ -27,7 +27,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import paho.mqtt.client as mqtt
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
@@ -39,7 +39,7 @@ from agent.messaging.negotiation import Mode, Offer, Session, Versions
 from agent.messaging.outbound import Outbound, PublishCount, SendQueue, TopicRefusals
 
 log = logging.getLogger(__name__)
-KEEPALIVE = 20  # seconds; a link that has gone silent is dropped within twice this
+KEEPALIVE = 20  # seconds; a link that has gone silent is dropped after about twice this
 HANDSHAKE = 30.0  # seconds for each step of connecting, which is slow on a poor mobile link
 ANSWER_WITHIN = 10.0  # seconds that a command waits for an answer
 #: Seconds. Some brokers that lack MQTT 5 hang on a request for a session, and a trial without one would end it.
@@ -84,10 +84,16 @@ class _ClientRun:
     count: PublishCount = field(default_factory=PublishCount)
 
 
+class _Client(mqtt.Client):
+    def loop_forever(self, *_: Any, **options: Any) -> MQTTErrorCode:
+        """Traffic wakes paho's thread. Without any, only the keep-alive needs it, and not once a second."""
+        return super().loop_forever(timeout=KEEPALIVE / 5, **options)
+
+
 def _new_client(broker: Broker, settings: _Settings, mode: Mode) -> mqtt.Client:
     """One that will connect when its thread is started."""
     session = settings.session
-    client = mqtt.Client(
+    client = _Client(
         CallbackAPIVersion.VERSION2,
         settings.client_id,
         clean_session=False if session and mode is Mode.V311 else None,
