@@ -71,31 +71,36 @@ class Pollers:
             for name, meter in meters.items():
                 if self._stop.is_set():
                     break
-                self._deliver(self._poll(name, meter))
+                self._take_turn(name, meter)
             intervals_passed = (monotonic() - due) // self._interval
             due += self._interval * max(intervals_passed, 1)  # missed polls are skipped
         link.close()
 
-    def _poll(self, name: str, meter: Meter) -> Poll:
+    def _take_turn(self, name: str, meter: Meter) -> None:
+        """A meter that does not answer is given a rest, which doubles with each failure in a row."""
         clock = self._clock
         rest = self._rests.get(name)
         if rest and clock.monotonic() < rest.until:
-            return Poll(name, clock.wall(), clock.monotonic(), None, rest.problem)
-        self._rests.pop(name, None)
-        try:
-            poll, error = poll_meter(name, meter, clock)
-        except Exception as fault:
-            log.exception("polling %s failed", meter.link.address)
-            meter.link.close()
-            return Poll(name, clock.wall(), clock.monotonic(), None, repr(fault))
+            self._deliver(Poll(name, clock.wall(), clock.monotonic(), None, rest.problem))
+            return
+        poll, error = self._poll(name, meter)
+        self._deliver(poll)
         if isinstance(error, NoReply | LinkError):
-            # The rest doubles with each failure in a row.
             doubled = 2 * rest.seconds if rest else 0.0
             is_dead_unit = isinstance(error, NoReply) and name != TRANSFORMER
             longest = LONGEST_REST if is_dead_unit else LONGEST_SHORT_REST
             seconds = min(max(doubled, meter.timeout / 2), longest)
             self._rests[name] = _Rest(clock.monotonic() + seconds, seconds, poll.problem)
-        return poll
+        elif rest:
+            del self._rests[name]
+
+    def _poll(self, name: str, meter: Meter) -> tuple[Poll, MeterError | None]:
+        try:
+            return poll_meter(name, meter, self._clock)
+        except Exception as error:
+            log.exception("polling %s failed", meter.link.address)
+            meter.link.close()
+            return Poll(name, self._clock.wall(), self._clock.monotonic(), None, repr(error)), None
 
     def close(self) -> None:
         self._stop.set()
