@@ -93,19 +93,18 @@ def build_areas(
     areas: dict[str, Area] = {}
     within: dict[str, list[Signal]] = {}
     for model in reversed(models):
-        own = {signal: response for signal in signals if (response := signal.response(model))}
-        responses = [model.voltage.rows(slice(0)), *own.values()]
+        found = []
+        responses = [model.voltage.rows(slice(0))]  # no row yet, but the right columns
+        for signal in signals:
+            if response := signal.response(model):
+                found.append(signal)
+                responses.append(response)
         for subarea in model.subareas:
             # This area moves a subarea's signals through the voltages at their boundary.
             per_volt = areas[subarea.name].signal_response.per_volt
+            found += within[subarea.name]
             responses.append(Response(per_volt @ subarea.voltage.per_ampere, per_volt @ subarea.voltage.per_volt))
-        within[model.name] = found = [*own, *(signal for subarea in model.subareas for signal in within[subarea.name])]
-        places = [*model.points, *(Point(sub.name, phase) for sub in model.subareas for phase in model.supply.phases)]
-        beyond = {
-            signal.name: [point for point in places if _needs(point, signal) and feeds(signal.bus, point.bus)]
-            for signal in signals
-            if signal.kind == "v"
-        }
+        within[model.name] = found
         kept = model.with_points(np.array([point.bus in reported for point in model.points], bool))
         areas[model.name] = Area(
             model=kept,
@@ -113,10 +112,21 @@ def build_areas(
             is_voltage=np.array([signal.kind == "v" for signal in found], bool),
             signal_response=Response.stacked(responses),
             subarea_signal_counts=tuple(len(within[subarea.name]) for subarea in model.subareas),
-            beyond={name: points for name, points in beyond.items() if points},
+            beyond=_beyond(model, signals, feeds),
             doubt=Doubt.of(kept, records),
         )
     return [areas[model.name] for model in models], within[models[0].name]
+
+
+def _beyond(model: LinearModel, signals: Sequence[Signal], feeds: Callable[[str, str], bool]) -> dict[str, list[Point]]:
+    """For each voltage signal, those of an area's points and subareas that lose their supply with it."""
+    places = list(model.points)
+    places += [Point(subarea.name, phase) for subarea in model.subareas for phase in model.supply.phases]
+    beyond = {}
+    for signal in signals:
+        if signal.kind == "v":
+            beyond[signal.name] = [point for point in places if _needs(point, signal) and feeds(signal.bus, point.bus)]
+    return {name: points for name, points in beyond.items() if points}
 
 
 def _needs(point: Point, signal: Signal) -> bool:
