@@ -8,6 +8,7 @@ No method here changes its arguments.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -151,7 +152,8 @@ class PaperLayer:
         self._state_band = _Band(np.eye(count) * abs(DIRECTION), hidden, share)
         self._subarea_bands = [_Band((s.voltage.per_ampere * DIRECTION).real, hidden, share) for s in model.subareas]
 
-    def _noise(self) -> Phasors:
+    @cached_property
+    def _R(self) -> Phasors:
         """Equation 10: a block for the pseudo currents, and one for the measured ones at their usual size."""
         inflow = self.area.model.inflow
         usual = np.abs(self.pseudo.currents @ inflow.T).mean(axis=0)
@@ -208,7 +210,7 @@ class PaperLayer:
         if settled:
             by_currents = settled.by_currents
         else:
-            by_currents = ackf.kalman_gain(state.P + state.ahead * self._Q, self._H, self._noise())
+            by_currents = ackf.kalman_gain(state.P + state.ahead * self._Q, self._H, self._R)
         belief, _ = ackf.update(x, np.concatenate((y, y.conj())), self._H, by_currents)
 
         gate = state.gate
