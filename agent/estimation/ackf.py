@@ -131,7 +131,9 @@ def update(x: Phasors, y: Phasors, rows: Rows, gain: Gain) -> tuple[Belief, Phas
 
 def expect(belief: Belief, real: Rows) -> tuple[Reals, Reals]:
     """The mean H x and the covariance H P Hᴴ of real quantities. The belief may have a leading axis of steps."""
-    return (belief.x @ real.H.T).real, (real.H @ belief.P @ real.adjoint).real
+    mean = belief.x.dot(real.H.T).real
+    covariance = (real.H @ belief.P @ real.adjoint).real
+    return mean, covariance.copy()  # a real part lies scattered in memory, which slows every product with it
 
 
 def tidy(belief: Belief, layout: Augmented) -> Belief:

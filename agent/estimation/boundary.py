@@ -1,6 +1,6 @@
 """The boundary: what one layer hands to the layer below. This is the one place that packs it into a vector."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,17 +23,17 @@ class BoundaryLayout:
             2 * phases, 2, 2 * phases, signals, len(FACTORS)
         )
         self.size = self.factors.stop
+        self._factor_places = {name: place for place, name in enumerate(FACTORS, self.factors.start)}
         self.volts = slice(self.voltage.start, self.neutral.stop)  # V of the linear model
         self.magnitudes = slice(self.voltage.start, self.voltage.stop, 2)  # a magnitude moves with its real part alone
         self.quadratures = slice(self.voltage.start + 1, self.voltage.stop, 2)
-        self.quadrature_places = np.arange(self.size)[self.quadratures]
         self.summary = slice(self.current.start, self.signals.stop)
         self.summary_size = self.summary.stop - self.summary.start
         self.summary_current, self.summary_signals = blocks(2 * phases, signals)  # within the summary
 
     def factor(self, name: str) -> int:
         """The place of a factor's value."""
-        return int(self.factors.start) + list(FACTORS).index(name)
+        return self._factor_places[name]
 
     def pack(self, volts: Phasors, current: Phasors, signals: Reals) -> Reals:
         """The vector, without factors. There may be a leading axis of steps."""
@@ -152,11 +152,3 @@ class Boundary:
     @cached_property
     def _variance(self) -> Reals:
         return np.abs(self.covariance.diagonal(axis1=-2, axis2=-1))
-
-    def without_load(self, is_cut_off: Mask) -> "Boundary":
-        """The same voltages, with nothing drawn at the steps when the supply is cut off."""
-        is_voltage = np.zeros(self.layout.size, bool)
-        is_voltage[self.layout.voltage] = True
-        kept = is_voltage | ~is_cut_off[..., None]
-        covariance = self.covariance * kept[..., None, :] * kept[..., None]
-        return replace(self, vector=self.vector * kept, covariance=covariance)

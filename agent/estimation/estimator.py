@@ -13,6 +13,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
+from functools import lru_cache
 from itertools import groupby, islice
 from typing import Any, Literal, Protocol
 
@@ -312,6 +313,8 @@ class Estimator:
         if self._since_restart < RESTART_SHOWN_FOR:
             flags.append(Flag.FILTER_RESTARTED)
         rejected = {**observation.rejected, **state.rejected}
+        if not rejected:
+            return _without_rejections(*flags)
         return judge_quality(tuple(dict.fromkeys(flags)), rejected, has_current=observation.has_current)
 
     def _recover(self) -> None:
@@ -323,3 +326,9 @@ class Estimator:
             self._observer = self._new_observer()
             self._observer.resume_outages(without_supply)
         self._has_just_failed = True
+
+
+@lru_cache(maxsize=8)
+def _without_rejections(*flags: Flag) -> Quality:
+    """Most steps have the flags of the one before."""
+    return judge_quality(tuple(dict.fromkeys(flags)), {}, has_current=True)

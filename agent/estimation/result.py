@@ -99,15 +99,15 @@ class Outputs:
 
     def by_phase(self, values: Reals) -> Reals:
         """From a value for each phase, one for each output."""
-        return values @ self._mean
+        return np.asarray(values.dot(self._mean))
 
     def at_busbar(self, volts: Reals) -> Reals:
         """From the voltage of each of its conductors, that of each output's phase."""
-        return volts @ self._weights
+        return np.asarray(volts.dot(self._weights))
 
     def from_meter(self, variance: Reals) -> Reals:
         """The same for their variances."""
-        return variance @ self._squared_weights
+        return np.asarray(variance.dot(self._squared_weights))
 
     def banded(self, phasors: Phasors, variance: Reals, boundary: Boundary) -> Banded:
         """With zero where a conductor is dead at the boundary."""

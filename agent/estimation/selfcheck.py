@@ -30,13 +30,13 @@ class SelfCheck:
     def flags(self, top: Boundary, voltages: Banded) -> list[list[Flag]]:
         """For each step, of which there may be one or several."""
         volts = voltages.phasors.real
-        is_live = volts != 0
         rise = volts - self._outputs.at_busbar(top.widening.busbar)
         is_impossible = (rise <= self._lowest_rise) | (rise >= self._highest_rise)
         is_too_wide = voltages.sd >= self._widest_sd
         found: list[list[Flag]] = [[] for _ in range(top.scale.size)]
-        for flag, is_at_fault in ((Flag.ESTIMATE_IMPOSSIBLE, is_impossible), (Flag.BAND_TOO_WIDE, is_too_wide)):
-            if is_at_fault.any():
+        if (is_impossible | is_too_wide).any():
+            is_live = volts != 0
+            for flag, is_at_fault in ((Flag.ESTIMATE_IMPOSSIBLE, is_impossible), (Flag.BAND_TOO_WIDE, is_too_wide)):
                 for step in np.flatnonzero((is_at_fault & is_live).any(axis=-1)):
                     found[step].append(flag)
         return found

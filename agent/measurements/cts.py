@@ -103,8 +103,6 @@ class CtWatch:
 
     def begin(self, usual: UsualLoad) -> bool:
         """Say which slot the next reading lies in. True if earlier readings have just proved to be wrong."""
-        if self._tests and self._tests.usual is usual:
-            return False
         was_named = self.memory.ratios.fault != 0
         if self._tests and self._tests.usual.slot != usual.slot:
             self._close_slot(self._tests.usual)

@@ -90,6 +90,7 @@ class Observer:
         self._is_voltage = np.array([signal.kind == "v" for signal in signals], bool)
         self._meter = TransformerMeter(supply, voltage_sd)
         self._angles = BusbarAngles.where_needed(feeder)
+        self._usual: Usual | None = None
         self._clock = 0.0  # it only rises, whatever the wall clock does
         self._past_no_load = Recent[NoLoad]()
         self._sensors: dict[str, Sensor] = {}
@@ -103,9 +104,7 @@ class Observer:
     def observe(self, step: Step, usual: Usual) -> Observation:
         seconds = max(step.seconds, SHORTEST_STEP)
         self._clock += seconds
-        disproves_past = False
-        for name, watch in self._cts.items():
-            disproves_past |= watch.begin(usual.meters[name])
+        disproves_past = usual is not self._usual and self._begin_slot(usual)
 
         # 1. Screen the transformer's reading, and then each sensor's.
         elsewhere = self._elsewhere(step) if step.remotes else _NO_VOLTAGES
@@ -136,6 +135,12 @@ class Observer:
             flags,
             disproves_past,
         )
+
+    def _begin_slot(self, usual: Usual) -> bool:
+        """True if the slot that has ended proves earlier readings wrong."""
+        self._usual = usual
+        findings = [watch.begin(usual.meters[name]) for name, watch in self._cts.items()]
+        return any(findings)
 
     def _count_dead(self, busbar: Busbar) -> int:
         dead_below = self._supply.dead_below

@@ -40,6 +40,7 @@ ONE_LINE_VOLTAGE_SD = 0.01  # of each conductor's voltage, where only one line v
 NEUTRAL_SHIFT_SD = 0.003  # the same where all three are
 
 LEAST_CONFIRMING_CURRENT = 2.0  # amperes
+PLAINLY_AGREES = currents.Allowance(0.15, 1.5)  # I with what P and Q imply; `currents.agree` allows more
 LEAST_LIVE_FLOW = 5.0  # amperes, watts or var
 LARGEST_READING = 1e12
 Rejections = dict[int, Reason]  # the reason for each channel
@@ -140,7 +141,7 @@ class Screen:
             # I = (P - jQ) / V
             current = complex(reading[p], -reading[q]) / reading[v]
             size = math.hypot(current.real, current.imag)
-            if not currents.agree(abs(reading[i]), size, 0.0):
+            if not (abs(size - abs(reading[i])) < PLAINLY_AGREES.of(size) and size < currents.HIGHEST_CURRENT / 2):
                 return None
             sd = currents.MEASURED_ERROR.of(size)
             found.append(Current(current, sd, sd))

@@ -3,7 +3,7 @@ import pytest
 
 from agent.estimation import ackf
 from agent.estimation.ackf import Augmented, Belief, Decay, Rows
-from agent.estimation.learned.filter import CHECK_EVERY
+from agent.estimation.learned.filter import TIDY_EVERY
 from tests.support import LONG
 
 
@@ -106,13 +106,13 @@ def test_it_stays_hermitian_and_positive_over_a_million_steps():
     rows = Rows(layout.real_rows(phasors(random, 1, 3)))
     belief = Belief(np.zeros(6), to_complex(np.eye(6)))  # some states are never observed, and grow without bound
     y = Augmented(1).of(phasors(random, 1))
-    for step in range(1, 1 + (1_000_020 if LONG else 100_020)):
+    for step in range(1, 1 + (1_000_200 if LONG else 100_200)):
         belief = ackf.predict(belief, Q, F)
         if step % 10 == 0:
             belief = updated(belief, y, H, R)
         else:
             belief = updated(belief, np.zeros(1), rows, np.full((1, 1), 1e-6))
-        if step % CHECK_EVERY == 0:
+        if step % TIDY_EVERY == 0:
             belief = ackf.tidy(belief, layout)
     np.testing.assert_array_equal(belief.P, belief.P.conj().T)
     np.testing.assert_array_equal(belief.P, belief.P[np.ix_(layout.mirror, layout.mirror)].conj())

@@ -21,7 +21,7 @@ import numpy as np
 from agent.arrays import Mask, Phasors, Reals
 from agent.estimation import ackf
 from agent.estimation.ackf import Belief, Rows
-from agent.estimation.boundary import Boundary, Widening
+from agent.estimation.boundary import Boundary, BoundaryLayout, Widening
 from agent.estimation.learned.gains import Descent, widening_factor
 from agent.estimation.learned.model import FeederModel, Measurement, Scalar, SlotModel
 from agent.estimation.learned.offsets import OffsetWatch
@@ -34,6 +34,7 @@ from agent.measurements.series import Recent
 from agent.quality import Flag, Reason
 
 CHECK_EVERY = 30  # steps
+TIDY_EVERY = 300  # steps
 WILDEST_CURRENT = 1e6  # amperes
 WILDEST_FACTOR = 1e3  # standard deviations
 SURPRISING = 4.0  # standard deviations
@@ -121,9 +122,7 @@ def predict(before: State, model: SlotModel, seconds: float) -> State:
     state = before.copy()
     if model is not state.model:
         _change_slot(state, model)
-    F = model.feeder.states.decay(seconds)
-    # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
-    Q = F.renewed * model.spread(state.scales, state.busbar.sd)
+    F, Q = model.transition(seconds, state.scales, state.busbar.sd)
     state.belief = ackf.predict(state.belief, Q, F)
     if state.offsets:
         state.offsets = state.offsets.decayed(F)
@@ -180,8 +179,9 @@ def _note(state: State, model: SlotModel, observation: Observation) -> None:
 def _restart_if_diverged(state: State, model: SlotModel, observation: Observation) -> None:
     must_restart = observation.disproves_past
     if state.steps % CHECK_EVERY == 0:
-        state.belief = ackf.tidy(state.belief, model.feeder.states.augmented)
         must_restart |= has_diverged(state, model.feeder)
+    if state.steps % TIDY_EVERY == 0:
+        state.belief = ackf.tidy(state.belief, model.feeder.states.augmented)
     if must_restart:
         fresh = first_state(model.feeder)
         fresh.busbar = state.busbar
@@ -328,32 +328,32 @@ class _Outcome(NamedTuple):
     scale: Reals
     volts: Reals
     volts_sd: Reals
-    quadrature: Reals
-    quadrature_sd: Reals
     is_measured: Mask
-    is_cut_off: Mask
 
 
 def project(state: State, model: SlotModel) -> Descent:
     """The main area's boundary, from which every voltage and current follows."""
-    outcome = _Outcome(*map(np.asarray, _outcome(state, model)))
-    return Descent(model.gains, _boundary(outcome, model))
+    boundary = _boundary(_Outcome(*map(np.asarray, _outcome(state, model))), model)
+    _amend(boundary.vector, boundary.covariance, state, boundary.layout)
+    return Descent(model.gains, boundary)
 
 
 def project_together(states: Sequence[State], model: SlotModel) -> Descent:
     """The same for several steps of one slot."""
-    each_field = zip(*(_outcome(state, model) for state in states), strict=True)
-    outcome = _Outcome(*map(np.array, each_field))
-    return Descent(model.gains, _boundary(outcome, model))
+    each_field = zip(*[_outcome(state, model) for state in states], strict=True)
+    boundary = _boundary(_Outcome(*map(np.array, each_field)), model)
+    for state, vector, covariance in zip(states, boundary.vector, boundary.covariance, strict=True):
+        _amend(vector, covariance, state, boundary.layout)
+    return Descent(model.gains, boundary)
 
 
 def _outcome(state: State, model: SlotModel) -> tuple[object, ...]:
     """The fields of `_Outcome` for one step."""
-    belief = state.belief
+    x, P = state.belief
     test = model.feeder.offset_test
     if test and state.offsets:
-        belief = test.best_estimate(belief, state.offsets)
-    return *belief, state.scales.active, *state.busbar, state.is_measured, state.is_cut_off
+        x, P = test.best_estimate(state.belief, state.offsets)
+    return x, P, state.scales.active, state.busbar.volts, state.busbar.sd, state.is_measured
 
 
 def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
@@ -362,14 +362,24 @@ def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
     departure, covariance = ackf.expect(Belief(outcome.x, outcome.P), model.boundary_rows)
     vector = model.usual_boundary + departure
     vector[..., layout.magnitudes] += outcome.volts
-    vector[..., layout.quadratures] += outcome.quadrature
-    covariance = covariance.copy()  # a real part lies scattered in memory, which slows every product with it
-    covariance[..., layout.quadrature_places, layout.quadrature_places] += outcome.quadrature_sd**2
 
-    level = vector[..., layout.factor("level")]
+    level = vector.T[layout.factor("level")]
     scale = outcome.scale * model.feeder.unseen_scale * np.maximum(level / HIGH_LEVEL, 1) ** 2
-    deviation = (outcome.x @ model.phase_deviations.T).real
-    factor = widening_factor(deviation, outcome.scale, outcome.is_measured)
-    widening = Widening(factor, outcome.volts_sd**2, outcome.volts)
-    boundary = Boundary(layout, model.slot, vector, covariance, scale, widening)
-    return boundary.without_load(outcome.is_cut_off) if outcome.is_cut_off.any() else boundary
+    deviation = outcome.x.dot(model.phase_deviations).real
+    widening = Widening(
+        widening_factor(deviation, outcome.scale, outcome.is_measured), outcome.volts_sd**2, outcome.volts
+    )
+    return Boundary(layout, model.slot, vector, covariance, scale, widening)
+
+
+def _amend(vector: Reals, covariance: Reals, state: State, layout: BoundaryLayout) -> None:
+    """Two things are added to one step's new boundary, where they apply: the busbar's angles, and an outage."""
+    busbar = state.busbar
+    if any(busbar.quadrature_sd) or any(busbar.quadrature):
+        vector[layout.quadratures] += busbar.quadrature
+        covariance[layout.quadratures, layout.quadratures] += np.diag(busbar.quadrature_sd) ** 2
+    if state.is_cut_off:  # the voltages stay, and nothing is drawn
+        rest = slice(layout.voltage.stop, None)
+        vector[rest] = 0
+        covariance[rest] = 0
+        covariance[:, rest] = 0

@@ -119,12 +119,12 @@ class _SlotGain:
     """One slot's gain to some real quantities."""
 
     def __init__(self, gain: Reals, hidden: Reals) -> None:
-        self._transposed = gain.T.copy()
+        self._gain = gain.copy()
         self._hidden = hidden
 
     def variance(self, top: Boundary) -> Reals:
         # the diagonal of W P Wᵀ, and what stays unknown even if the boundary is known
-        known = np.einsum("...bq,bq->...q", top.covariance @ self._transposed, self._transposed)
+        known = np.vecdot(self._gain @ top.covariance, self._gain)
         return np.asarray(known + top.scale[..., None] * self._hidden)
 
 
@@ -193,16 +193,15 @@ class Descent:
 
     def _phasors(self, output: _PhasorGain) -> Phasors:
         # y = W t
-        parts: Reals = self.top.vector @ output.gain[self._gains.place].T
+        parts: Reals = self.top.vector.dot(output.gain[self._gains.place].T)
         return parts.view(complex)
 
 
 def widening_factor(deviation: Reals, scale: Reals, is_measured: Mask) -> Reals:
     """By phase. `deviation` is each current's, in units of the spread that history gives it."""
-    phases = deviation.shape[-1]
+    common = TAKEN_BY_FACTORS * (1 / deviation.shape[-1] - 1 / 3)
     # A current that is not measured is, on average, one spread from the usual.
-    z_squared = deviation**2 / scale[..., None] + np.where(is_measured, 0, 1)
-    z_squared += TAKEN_BY_FACTORS * (1 / phases - 1 / 3)
+    z_squared = deviation**2 / scale[..., None] + np.where(is_measured, common, common + 1)
     return np.asarray(CALM + DEVIATING * np.minimum(z_squared, FURTHEST**2))
 
 

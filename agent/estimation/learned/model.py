@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import IMAGINARY, REAL, Phasors, Reals
-from agent.estimation.ackf import Augmented, Mixture, Rows
+from agent.estimation.ackf import Augmented, Decay, Mixture, Rows
 from agent.estimation.area import Area
 from agent.estimation.learned.gains import Gains
 from agent.estimation.learned.layer import LearnedLayer, regular
@@ -43,6 +43,12 @@ class Scalar(NamedTuple):
     value: float
     sd: float
     least_gate: float  # an innovation under this always passes the gate; infinite for what needs no gate
+
+
+class _Transition(NamedTuple):
+    asked: object
+    F: Decay
+    Q: Phasors
 
 
 class FeederModel:
@@ -160,6 +166,7 @@ class SlotModel:
         self.reactive_spread = self._spread(reactive)
         parts = [self.active_spread, self.reactive_spread, feeder.fixed_spread, *feeder.busbar_spreads]
         self._spreads = Mixture(np.array(parts))
+        self._last_transition: _Transition | None = None
 
         # The currents' deviations, in units of their usual spread: along the load's own angle, and across it.
         departure = states.rows(states.fast_current) + states.rows(states.slow_current)
@@ -169,17 +176,23 @@ class SlotModel:
         active_rows = states.augmented.real_rows(along)
         self.deviations = np.array([active_rows, states.augmented.real_rows(across)])
         self.active_form = active_rows.conj().T @ active_rows
-        #: The same for each phase's active current alone.
-        self.phase_deviations = active_rows * np.sqrt(variance[real].sum() / variance[real])[:, None]
+        #: The same for each phase's active current alone, as (states, phases).
+        self.phase_deviations = active_rows.T * np.sqrt(variance[real].sum() / variance[real])
 
     def _spread(self, covariance: Reals) -> Phasors:
         """Of the fast and the slow states, which share a covariance of the summary between them."""
         states = self.feeder.states
         return states.fast.covariance((1 - SLOW_SHARE) * covariance) + states.slow.covariance(SLOW_SHARE * covariance)
 
-    def spread(self, scales: Sequence[float], busbar_sd: Sequence[float]) -> Phasors:
-        """P∞, with the active and the reactive scale."""
-        return self._spreads.at([*scales, 1.0, *[sd * sd for sd in busbar_sd]])
+    def transition(self, seconds: float, scales: Sequence[float], busbar_sd: Sequence[float]) -> tuple[Decay, Phasors]:
+        """F and Q of one step. Most steps are like the one before, so the last answer is kept."""
+        asked = seconds, scales, busbar_sd
+        if self._last_transition is None or self._last_transition.asked != asked:
+            F = self.feeder.states.decay(seconds)
+            # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
+            spread = self._spreads.at([*scales, 1.0, *[sd * sd for sd in busbar_sd]])
+            self._last_transition = _Transition(asked, F, F.renewed * spread)
+        return self._last_transition.F, self._last_transition.Q
 
     def sudden_change(self) -> Phasors:
         """Q of a sudden change of the loads."""
