@@ -30,6 +30,8 @@ class BoundaryLayout:
         self.summary = slice(self.current.start, self.signals.stop)
         self.summary_size = self.summary.stop - self.summary.start
         self.summary_current, self.summary_signals = blocks(2 * phases, signals)  # within the summary
+        self.summary_real = slice(0, 2 * phases, 2)  # the currents' real parts, likewise
+        self.summary_imaginary = slice(1, 2 * phases, 2)
 
     def factor(self, name: str) -> int:
         """The place of a factor's value."""
@@ -75,6 +77,12 @@ class BoundaryLayout:
     def summary_to_current(self) -> Phasors:
         """The rows that give the currents from the summary."""
         return _phasors_in(self.summary_current, self.summary_size)
+
+    @cached_property
+    def real_parts_first(self) -> Reals:
+        """The rows that sort the summary: the currents' real parts, their imaginary parts, and then the signals."""
+        rows = np.eye(self.summary_size)
+        return np.vstack([rows[self.summary_real], rows[self.summary_imaginary], rows[self.summary_signals]])
 
     @cached_property
     def summary_to_signals(self) -> Reals:

@@ -12,9 +12,10 @@ A high current that is real also makes its phase sag at the busbar, and is then 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from agent.arrays import Mask, Reals, nan_to_zero
 from agent.measurements.usual import UsualLoad
@@ -90,7 +91,7 @@ class Ratios:
         x = self._departures(means, reactive_ratio, usual)
         by_chance = 1 / np.sqrt(np.maximum(usual.customers, 0.5))  # how much one customer moves a phase
         tolerance = self._tolerance(by_chance)
-        convincing = CONVINCING_RATIO + CONVINCING_BY_ONE_CUSTOMER * np.append(by_chance, by_chance.min())
+        convincing = CONVINCING_RATIO + CONVINCING_BY_ONE_CUSTOMER * _with_level(by_chance, by_chance.min())
 
         # Where both indicators speak, the milder one counts. By day, P can still speak against Q.
         milder = np.fmin(np.abs(x) - tolerance, np.inf).argmin(axis=0), np.arange(len(self.fault))
@@ -98,10 +99,10 @@ class Ratios:
         if not usual.dark:
             verdict[self._contradicted(means.active, verdict, np.exp(self.mean[BY_P, LEVEL]), usual)] = np.nan
         drop = usual.ohms.real * means.active + usual.ohms.imag * means.reactive
-        unbalance = means.volts + drop - np.mean(means.volts + drop)
+        unbalance = means.volts + drop - (means.volts + drop).mean()
         # Were the CT wrong, the drop that it implies would be missing from the voltage.
         too_much = drop * (1 - np.exp(-verdict[EACH_PHASE])) * (1 - 1 / len(drop))
-        real = np.append(
+        real = _with_level(
             (verdict[EACH_PHASE] > 0) & (too_much > TELLING_SAG) & (unbalance - self.unbalance < too_much / 2), False
         )
 
@@ -132,12 +133,14 @@ class Ratios:
 
     def _level(self, logs: Reals) -> float:
         """The median of the phases that are trusted. Of two that differ, the one nearer the usual is believed."""
-        trusted = sorted(logs[np.isfinite(logs) & (self.fault[EACH_PHASE] == 0)].tolist(), key=abs)
-        return float(sorted(trusted)[1] if len(trusted) > 2 else trusted[0] if trusted else np.nan)
+        trusted = [log for k, log in enumerate(logs.tolist()) if math.isfinite(log) and k not in self.phase_faults]
+        if len(trusted) > 2:
+            return float(sorted(trusted)[1])
+        return float(min(trusted, key=abs, default=math.nan))
 
     def _tolerance(self, by_chance: Reals) -> Reals:
-        settled = np.append(PHASE_TOLERANCE + BY_ONE_CUSTOMER * by_chance, max(LEVEL_TOLERANCE, by_chance.min()))
-        at_first = np.append(BY_ONE_CUSTOMER_AT_FIRST * by_chance, LEVEL_AT_FIRST)
+        settled = _with_level(PHASE_TOLERANCE + BY_ONE_CUSTOMER * by_chance, max(LEVEL_TOLERANCE, by_chance.min()))
+        at_first = _with_level(BY_ONE_CUSTOMER_AT_FIRST * by_chance, LEVEL_AT_FIRST)
         return np.asarray(np.maximum(settled, 2 * np.sqrt(self.variance)) + at_first / (1 + self.hours / PRIOR_WEIGHT))
 
     @staticmethod
@@ -148,17 +151,20 @@ class Ratios:
         """
         as_it_is = usual.misfit(active, level=level)
         margin = P_CONTRADICTS * usual.load
-        undone, all_undone = (usual.misfit(active / np.exp(verdict[part]), level=level) for part in (EACH_PHASE, LEVEL))
-        gained = np.nansum(as_it_is - all_undone)
+        undone = usual.misfit(active / np.exp(verdict[EACH_PHASE]), level=level)
+        all_undone = usual.misfit(active / np.exp(verdict[LEVEL]), level=level)
+        gained = nan_to_zero(as_it_is - all_undone).sum()
         level_objects = gained < (margin.sum() if verdict[LEVEL] > 0 else -margin.sum())
-        return np.asarray(np.append(undone > as_it_is + margin, level_objects) & (np.abs(verdict) > PHASE_TOLERANCE))
+        return np.asarray(_with_level(undone > as_it_is + margin, level_objects) & (np.abs(verdict) > PHASE_TOLERANCE))
 
     def _weighed(self, hours: float, verdict: Reals, tolerance: Reals, convincing: Reals, real: Mask) -> "Ratios":
         named = self.fault != 0
         side = np.sign(np.where(self.evidence != 0, self.evidence, verdict))
         # Once a fault is named, the question is whether x lies nearer to it or to zero.
         gained = hours * (side * verdict - np.where(named, np.abs(self.fault) / 2, tolerance))
-        weight = np.clip(np.abs(self.evidence) + nan_to_zero(gained), 0, np.where(real, DOUBTFUL, convincing))
+        weight = np.minimum(
+            np.maximum(np.abs(self.evidence) + nan_to_zero(gained), 0), np.where(real, DOUBTFUL, convincing)
+        )
         followed = self.fault + nan_to_zero(verdict - self.fault) * min(hours / FAULT_MEMORY, 1) * (gained > 0)
         fault = np.where(named, followed * (weight > 0), nan_to_zero(verdict) * (weight == convincing))
         return replace(self, evidence=nan_to_zero(side) * weight, fault=fault * ~real)
@@ -172,3 +178,8 @@ class Ratios:
         return replace(
             self, mean=self.mean + rate * x, variance=self.variance + rate * (x**2 - self.variance), hours=total
         )
+
+
+def _with_level(by_phase: NDArray[Any], level: object) -> NDArray[Any]:
+    """One value for each subject."""
+    return np.array([*by_phase.tolist(), level])

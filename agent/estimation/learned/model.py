@@ -51,6 +51,35 @@ class _Transition(NamedTuple):
     Q: Phasors
 
 
+class _FixedRows(NamedTuple):
+    """The parts of H that are the same in every slot. Each has a column for each state."""
+
+    volts: Reals  # V of the main area's linear model
+    current: Reals  # the departures of the transformer's currents
+    signals: Reals  # those of the loads' part of each signal
+    sensor_errors: Phasors  # what a sensor reads beyond that part
+    #: The real and the imaginary part of `current`, with a column for each augmented state.
+    real_departure: Phasors
+    imaginary_departure: Phasors
+
+    @classmethod
+    def of(cls, area: Area, states: States) -> "_FixedRows":
+        pick = states.rows
+        volts = np.concatenate([pick(states.busbar), np.zeros((1, len(states)))])
+        current = pick(states.fast_current) + pick(states.slow_current)
+        # A sensor's voltage is held against the meter's, so it also has the meter's error, and its own offset.
+        sensor_errors = area.signal_response.per_volt @ volts
+        sensor_errors[states.voltage_signals] += pick(states.offset)
+        return cls(
+            volts=volts,
+            current=current,
+            signals=pick(states.fast_signal) + pick(states.slow_signal),
+            sensor_errors=sensor_errors,
+            real_departure=states.augmented.real_rows(current),
+            imaginary_departure=states.augmented.real_rows(-1j * current),
+        )
+
+
 class FeederModel:
     """What the slot models of one prior have in common."""
 
@@ -80,6 +109,7 @@ class FeederModel:
         self.unseen_scale = unseen_scale
         self.offset_test = OffsetTest(self.area, states, self._signal_sd()) if len(states.voltage_signals) else None
 
+        self.fixed_rows = _FixedRows.of(self.area, states)
         self.fixed_spread = states.augmented.independent(states.fixed_sd**2)
         self.busbar_spreads = states.augmented.independent(states.rows(states.busbar))  # per V² on each phase
         # R of the current phasors is a sum over the variances of each one's real and imaginary part.
@@ -117,48 +147,40 @@ class SlotModel:
         self.usual_boundary[layout.summary] = usual
         self.usual_boundary[layout.factors] = usual_factors
 
-        self._prepare_rows(feeder.area, loading, factors.units(prior, time_of_day))
-        self._prepare_spreads(feeder.area, regular(feeder.summary.covariance[self.slot]))
+        self._prepare_rows(loading, factors.units(prior, time_of_day))
+        self._prepare_spreads(regular(feeder.summary.covariance[self.slot]))
 
-    def _prepare_rows(self, area: Area, loading: Reals, factor_units: Reals) -> None:
+    def _prepare_rows(self, loading: Reals, factor_units: Reals) -> None:
         """H of the currents, of the sensors' signals, and of the boundary."""
-        layout = area.layout
+        layout = self.feeder.area.layout
         states = self.feeder.states
-        pick = states.rows
+        fixed = self.feeder.fixed_rows
 
         # factors = usual + unit · state
-        factor_rows = factor_units[:, None] * pick(states.factors)
+        factor_rows = factor_units[:, None] * states.rows(states.factors)
         # current = loading · factors + fast + slow, and the same for the loads' part of each signal
         common = loading @ factor_rows
-        self.current: Phasors = (
-            layout.summary_to_current @ common + pick(states.fast_current) + pick(states.slow_current)
-        )
-        self.signals: Reals = common[layout.summary_signals] + pick(states.fast_signal) + pick(states.slow_signal)
-        # A sensor's voltage is held against the meter's, so it also has the meter's error, and its own offset.
-        volts = np.concatenate([pick(states.busbar), np.zeros((1, len(states)))])
-        self.sensed: Phasors = self.signals + area.signal_response.per_volt @ volts
-        self.sensed[states.voltage_signals] += pick(states.offset)
+        self.current: Phasors = layout.summary_to_current @ common + fixed.current
+        self.signals: Reals = common[layout.summary_signals] + fixed.signals
+        self.sensed: Phasors = self.signals + fixed.sensor_errors
 
         self.current_rows = Rows(states.augmented.rows(self.current))
-        boundary = layout.rows(volts, self.current, self.signals, factor_rows)
+        boundary = layout.rows(fixed.volts, self.current, self.signals, factor_rows)
         self.boundary_rows = Rows(states.augmented.real_rows(boundary))
 
-    def _prepare_spreads(self, area: Area, covariance: Reals) -> None:
+    def _prepare_spreads(self, covariance: Reals) -> None:
         """P∞, the states' covariance when nothing is measured, from the covariance of the summary's departure."""
-        layout = area.layout
         feeder = self.feeder
-        states = feeder.states
-        summary = np.arange(layout.summary_size)
-        real = summary[layout.summary_current][REAL]
-        imaginary = summary[layout.summary_current][IMAGINARY]
+        layout = feeder.area.layout
+        real = layout.summary_real
+        imaginary = layout.summary_imaginary
         variance = covariance.diagonal()
         self.signal_variance = variance[layout.summary_signals]
 
         # covariance = root · rootᵀ. Some of the root's columns account for the currents' real parts, some for what
         # that leaves of their imaginary parts, and the rest for what both leave of the signals.
-        order = np.concatenate([real, imaginary, summary[layout.summary_signals]])
-        self.root = np.zeros_like(covariance)
-        self.root[order[:, None], order] = np.linalg.cholesky(covariance[order[:, None], order])
+        order = layout.real_parts_first
+        self.root = order.T @ np.linalg.cholesky(order @ covariance @ order.T) @ order
         reactive = self.root[:, imaginary] @ self.root[:, imaginary].T
 
         # The part of Q that does not follow P has a scale of its own.
@@ -169,15 +191,16 @@ class SlotModel:
         self._last_transition: _Transition | None = None
 
         # The currents' deviations, in units of their usual spread: along the load's own angle, and across it.
-        departure = states.rows(states.fast_current) + states.rows(states.slow_current)
-        slope = np.linalg.solve(covariance[real[:, None], real], covariance[real[:, None], imaginary]).T
-        along = departure / math.sqrt(variance[real].sum())
-        across = (-1j * departure - slope @ departure) / math.sqrt(reactive.diagonal()[imaginary].sum())
-        active_rows = states.augmented.real_rows(along)
-        self.deviations = np.array([active_rows, states.augmented.real_rows(across)])
-        self.active_form = active_rows.conj().T @ active_rows
+        fixed = feeder.fixed_rows
+        slope = np.linalg.solve(covariance[real, real], covariance[real, imaginary]).T
+        along = fixed.real_departure / math.sqrt(variance[real].sum())
+        across = (fixed.imaginary_departure - slope @ fixed.real_departure) / math.sqrt(
+            reactive[imaginary, imaginary].trace()
+        )
+        self.deviations = np.array([along, across])
+        self.active_form = along.conj().T @ along
         #: The same for each phase's active current alone, as (states, phases).
-        self.phase_deviations = active_rows.T * np.sqrt(variance[real].sum() / variance[real])
+        self.phase_deviations = fixed.real_departure.T / np.sqrt(variance[real])
 
     def _spread(self, covariance: Reals) -> Phasors:
         """Of the fast and the slow states, which share a covariance of the summary between them."""
