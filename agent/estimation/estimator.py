@@ -26,7 +26,7 @@ from agent.estimation.learned.method import LearnedMemory, LearnedMethod
 from agent.estimation.outage import Outages
 from agent.estimation.paper.method import PaperMemory, PaperMethod
 from agent.estimation.result import Banded, Estimate, Projection, SensorOffset, Stretch
-from agent.estimation.selfcheck import NoProjection, SelfCheck, require_finite
+from agent.estimation.selfcheck import NoProjection, SelfCheck
 from agent.estimation.subarea import Layer
 from agent.estimation.unverified import RecordBand
 from agent.estimation.usual import Basis, UsualValues
@@ -256,13 +256,12 @@ class Estimator:
             state = method.predict(self.state, model, observation.seconds)
             state = method.update(state, model, observation)
             outages = np.array(self._outages.sensed(observation.rejected))
-            projection, voltages = self._finish(method.project(state, model), outages)
+            projection, voltages, (flags,) = self._finish(method.project(state, model), outages)
         except Exception as fault:
             self._recover()
             nothing = NoProjection(self.areas, ())
             return Estimate(nothing, nothing.voltages(), FAILURE, fault=fault)
         self.state = state
-        (flags,) = self._check.flags(projection.top, voltages)
         return Estimate(projection, voltages, self._judge(observation, state, flags), observation.accepted)
 
     def run(self, steps: Iterable[Step]) -> Iterator[Stretch]:
@@ -288,22 +287,21 @@ class Estimator:
                 state = method.update(state, model, observation)
                 states.append(state)
             outages = np.array([self._outages.sensed(observation.rejected) for observation in observations])
-            projection, voltages = self._finish(method.project_together(states, model), outages)
+            projection, voltages, flags = self._finish(method.project_together(states, model), outages)
         except Exception as fault:
             self._recover()
             nothing = NoProjection(self.areas, times.shape)
             return Stretch(times, nothing, nothing.voltages(), [FAILURE] * len(steps), fault)
         self.state = state
-        flags = self._check.flags(projection.top, voltages)
         return Stretch(times, projection, voltages, list(map(self._judge, observations, states, flags)))
 
-    def _finish(self, projection: Projection, outages: Mask) -> tuple[Projection, Banded]:
-        """Add what no method knows of: the doubt about the records, and the outages that sensors have shown."""
+    def _finish(self, projection: Projection, outages: Mask) -> tuple[Projection, Banded, list[list[Flag]]]:
+        """Add what no method knows of: the doubt about the records, and sensors' outages. Then check the voltages."""
         projection = self._outages.around(self._record_band.around(projection), outages)
         voltages = projection.voltages()
-        require_finite(projection.top, voltages)
+        flags = self._check.flags(projection.top, voltages)
         self._has_just_failed = False
-        return projection, voltages
+        return projection, voltages, flags
 
     def _judge(self, observation: Observation, state: Any, self_check: Sequence[Flag]) -> Quality:
         flags = [*self.trained.flags, *observation.flags, *state.flags, *self_check]

@@ -1,6 +1,5 @@
 """The estimator's checks of its own outputs, and what stands in for them when its calculation fails."""
 
-import cmath
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -28,24 +27,25 @@ class SelfCheck:
         self._widest_sd = WIDEST_BAND * nominal / BAND
 
     def flags(self, top: Boundary, voltages: Banded) -> list[list[Flag]]:
-        """For each step, of which there may be one or several."""
+        """For each step, of which there may be one or several. Raises an error unless all numbers are finite."""
         volts = voltages.phasors.real
         rise = volts - self._outputs.at_busbar(top.widening.busbar)
-        is_impossible = (rise <= self._lowest_rise) | (rise >= self._highest_rise)
-        is_too_wide = voltages.sd >= self._widest_sd
+        is_possible = (rise > self._lowest_rise) & (rise < self._highest_rise)
+        is_useful = voltages.sd < self._widest_sd
         found: list[list[Flag]] = [[] for _ in range(top.scale.size)]
-        if (is_impossible | is_too_wide).any():
-            is_live = volts != 0
-            for flag, is_at_fault in ((Flag.ESTIMATE_IMPOSSIBLE, is_impossible), (Flag.BAND_TOO_WIDE, is_too_wide)):
-                for step in np.flatnonzero((is_at_fault & is_live).any(axis=-1)):
-                    found[step].append(flag)
+        if (is_possible & is_useful).all():
+            return found
+        require_finite(top, voltages)
+        is_live = volts != 0
+        for flag, passes in ((Flag.ESTIMATE_IMPOSSIBLE, is_possible), (Flag.BAND_TOO_WIDE, is_useful)):
+            for step in np.flatnonzero((is_live & ~passes).any(axis=-1)):
+                found[step].append(flag)
         return found
 
 
 def require_finite(top: Boundary, voltages: Banded) -> None:
-    """numpy raises no error when its numbers overflow, so this does. A sum is finite only if all its terms are."""
-    total = top.vector.sum() + voltages.phasors.sum() + voltages.sd.sum()
-    if not cmath.isfinite(total):
+    """numpy raises no error when its numbers overflow, so this does."""
+    if not all(np.isfinite(values).all() for values in (top.vector, top.covariance, *voltages)):
         raise FloatingPointError("the estimate is not a finite number")
 
 

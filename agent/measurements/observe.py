@@ -73,6 +73,7 @@ class _Sensed(NamedTuple):
 
 
 _NOTHING_SENSED = _Sensed()
+_HELD_BACK = (Reason.ZERO, Reason.SPIKE)
 _NO_VOLTAGES = NOTHING[VOLTS]
 
 
@@ -160,11 +161,14 @@ class Observer:
 
     def _ct_faults(self, seconds: float, checked: Checked, busbar: Busbar, sensed: _Sensed) -> dict[int, Reason]:
         floating = FLOATING * self._supply.voltage
-        dead = [k for k, volts in enumerate(busbar.volts) if volts < floating]
-        if checked.rejected:  # a voltage that is held back may be the start of an outage
-            held_back = (Reason.ZERO, Reason.SPIKE)
-            dead += [phase - 1 for phase in self._supply.phases if checked.rejected.get(f"v{phase}") in held_back]
-        cut = [wire - 1 for signal in sensed.without_supply for wire in conductors_of(signal.phase)]
+        dead = []
+        for k, volts in enumerate(busbar.volts):
+            # A voltage that is held back may be the start of an outage.
+            if volts < floating or (checked.rejected and checked.rejected.get(f"v{k + 1}") in _HELD_BACK):
+                dead.append(k)
+        cut = []
+        for signal in sensed.without_supply:
+            cut += [wire - 1 for wire in conductors_of(signal.phase)]
         return self._cts[TRANSFORMER].faults(seconds, checked.values, busbar.volts, dead=dead, cut=cut)
 
     def _with_angles(self, checked: Checked, busbar: Busbar) -> Busbar:

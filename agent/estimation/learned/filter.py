@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Mask, Phasors, Reals
+from agent.arrays import Phasors, Reals
 from agent.estimation import ackf
 from agent.estimation.ackf import Belief, Rows
 from agent.estimation.boundary import Boundary, BoundaryLayout, Widening
-from agent.estimation.learned.gains import Descent, widening_factor
+from agent.estimation.learned.gains import Descent, widening_factors
 from agent.estimation.learned.model import FeederModel, Measurement, Scalar, SlotModel
 from agent.estimation.learned.offsets import OffsetWatch
 from agent.loads.alignment import Alignment
@@ -325,10 +325,10 @@ class _Outcome(NamedTuple):
 
     x: Phasors
     P: Phasors
-    scale: Reals
-    volts: Reals
+    volts: Reals  # the busbar's
     volts_sd: Reals
-    is_measured: Mask
+    scale: Reals  # of what the meter cannot see
+    widening: Reals  # by phase
 
 
 def project(state: State, model: SlotModel) -> Descent:
@@ -353,7 +353,11 @@ def _outcome(state: State, model: SlotModel) -> tuple[object, ...]:
     test = model.feeder.offset_test
     if test and state.offsets:
         x, P = test.best_estimate(state.belief, state.offsets)
-    return x, P, state.scales.active, state.busbar.volts, state.busbar.sd, state.is_measured
+    level, *deviations = model.level_and_deviations.dot(x).real.tolist()
+    beyond_high = max((model.usual_level + level) / HIGH_LEVEL, 1)
+    scale = state.scales.active * model.feeder.unseen_scale * beyond_high * beyond_high
+    widening = widening_factors(deviations, state.scales.active, state.is_measured)
+    return x, P, state.busbar.volts, state.busbar.sd, scale, widening
 
 
 def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
@@ -362,14 +366,8 @@ def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
     departure, covariance = ackf.expect(Belief(outcome.x, outcome.P), model.boundary_rows)
     vector = model.usual_boundary + departure
     vector[..., layout.magnitudes] += outcome.volts
-
-    level = vector.T[layout.factor("level")]
-    scale = outcome.scale * model.feeder.unseen_scale * np.maximum(level / HIGH_LEVEL, 1) ** 2
-    deviation = outcome.x.dot(model.phase_deviations).real
-    widening = Widening(
-        widening_factor(deviation, outcome.scale, outcome.is_measured), outcome.volts_sd**2, outcome.volts
-    )
-    return Boundary(layout, model.slot, vector, covariance, scale, widening)
+    widening = Widening(outcome.widening, outcome.volts_sd**2, outcome.volts)
+    return Boundary(layout, model.slot, vector, covariance, outcome.scale, widening)
 
 
 def _amend(vector: Reals, covariance: Reals, state: State, layout: BoundaryLayout) -> None:

@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agent.arrays import IMAGINARY, REAL, Mask, Phasors, Reals
+from agent.arrays import IMAGINARY, REAL, Phasors, Reals
 from agent.estimation.boundary import Boundary, BoundaryLayout
 from agent.estimation.learned.layer import LayerUpdate, LearnedLayer, OutputRows
 from agent.estimation.result import Banded, Outputs
@@ -119,12 +119,15 @@ class _SlotGain:
     """One slot's gain to some real quantities."""
 
     def __init__(self, gain: Reals, hidden: Reals) -> None:
-        self._gain = gain.copy()
+        self._transposed = gain.T.copy()
         self._hidden = hidden
+        self._ones = np.ones(gain.shape[1])  # a product with them is the quickest sum
 
     def variance(self, top: Boundary) -> Reals:
         # the diagonal of W P Wᵀ, and what stays unknown even if the boundary is known
-        known = np.vecdot(self._gain @ top.covariance, self._gain)
+        terms = top.covariance @ self._transposed
+        terms *= self._transposed
+        known = self._ones @ terms
         return np.asarray(known + top.scale[..., None] * self._hidden)
 
 
@@ -197,12 +200,16 @@ class Descent:
         return parts.view(complex)
 
 
-def widening_factor(deviation: Reals, scale: Reals, is_measured: Mask) -> Reals:
-    """By phase. `deviation` is each current's, in units of the spread that history gives it."""
-    common = TAKEN_BY_FACTORS * (1 / deviation.shape[-1] - 1 / 3)
-    # A current that is not measured is, on average, one spread from the usual.
-    z_squared = deviation**2 / scale[..., None] + np.where(is_measured, common, common + 1)
-    return np.asarray(CALM + DEVIATING * np.minimum(z_squared, FURTHEST**2))
+def widening_factors(deviations: Sequence[float], scale: float, is_measured: Sequence[bool]) -> list[float]:
+    """By phase. `deviations` are the currents', in units of the spread that history gives each."""
+    common = TAKEN_BY_FACTORS * (1 / len(deviations) - 1 / 3)
+    factors = []
+    for deviation, measured in zip(deviations, is_measured, strict=True):
+        z_squared = deviation * deviation / scale + common
+        if not measured:
+            z_squared += 1  # it is then, on average, one spread from the usual
+        factors.append(CALM + DEVIATING * min(z_squared, FURTHEST**2))
+    return factors
 
 
 def widened(variance: Reals, *, from_meter: Reals, factor: Reals, service: Reals) -> Reals:

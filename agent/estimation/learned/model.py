@@ -199,8 +199,11 @@ class SlotModel:
         )
         self.deviations = np.array([along, across])
         self.active_form = along.conj().T @ along
-        #: The same for each phase's active current alone, as (states, phases).
-        self.phase_deviations = fixed.real_departure.T / np.sqrt(variance[real])
+        # The band follows the level of consumption, and the deviation of each phase's active current.
+        level = layout.factor("level")
+        self.usual_level = float(self.usual_boundary[level])
+        by_phase = fixed.real_departure / np.sqrt(variance[real])[:, None]
+        self.level_and_deviations = np.vstack([self.boundary_rows.H[level], by_phase])
 
     def _spread(self, covariance: Reals) -> Phasors:
         """Of the fast and the slow states, which share a covariance of the summary between them."""
