@@ -38,7 +38,7 @@ from agent.storage.state import NETWORK, SavedNetwork
 from agent.storage.store import Store
 
 LOST_POLL_TIMEOUTS = 5  # of the meter, after the estimate has turned stale, until the poll is given up
-CHECK_EVERY = 0.5  # seconds between checks of the health, unless the polls are faster
+HEALTH_EVERY = 0.5  # seconds between checks of the health, unless the polls are faster
 
 
 def _open_store(site: Site, clock: Clock) -> Store:
@@ -92,7 +92,7 @@ class Gateway:
         alarms = site.alarms
         self._network = NetworkWatch(self.stepper.points, assembly.rule, board, alarms.hold, alarms.hysteresis_percent)
         self._health = HealthWatch(site, board, self.stepper, self.inbox, store, self.publisher, clock, self.left_out)
-        self._check_every = min(CHECK_EVERY, site.interval / 2)
+        self._check_every = min(HEALTH_EVERY, site.interval / 2)
         self._checked = -math.inf
         self._poll_lost_after = self.stepper.patience + LOST_POLL_TIMEOUTS * site.transformer_meter.timeout
         board.clear_all_but(self._network.keys() | self._health.keys())

@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from agent.loads.history import DayRecord
+from agent.loads.history import QUARTER_HOUR, QUARTERS_A_DAY, DayRecord
 from agent.loads.series import line_series, transformer_series
 from agent.measurements.reading import CHANNELS, PHASES, TRANSFORMER, Reading, Remote
 from agent.measurements.signals import Place
@@ -22,8 +22,6 @@ from agent.site.config import Site
 from agent.storage.store import Store
 
 log = logging.getLogger(__name__)
-QUARTER_HOUR = 900  # seconds
-QUARTERS = 96  # in a day
 LEAST_COVERED = 0.7  # the share of a quarter-hour's readings that a mean of the transformer's needs
 #: The transformer's channels whose means are kept for calibration.
 _KEPT = {transformer_series(f"{kind}{phase}"): CHANNELS.index(f"{kind}{phase}") for kind in "vpq" for phase in PHASES}
@@ -140,11 +138,11 @@ class MeteredMeans:
         return values
 
     def _means(self) -> list[DayRecord]:
-        day, quarter = divmod(self._quarter, QUARTERS)
+        day, quarter = divmod(self._quarter, QUARTERS_A_DAY)
         records: list[DayRecord] = []
         for series, (total, count) in self._sums.items():
             if series not in _KEPT or count >= self._fewest:
-                means = np.full(QUARTERS, np.nan, np.float32)
+                means = np.full(QUARTERS_A_DAY, np.nan, np.float32)
                 means[quarter] = total / count
                 records.append((series, day, means))
         return records
