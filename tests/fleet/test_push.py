@@ -41,7 +41,7 @@ def started(rig, more=BOTH, **options):
     rig.write(more, **options)
     rig.plant.write_history(rig.folder / "history.csv", DAYS)
     records = rig.start().publisher.records
-    rig.until(lambda: not records.unanswered and not records._flying)
+    rig.until(lambda: not records.unanswered and not records._sending._in_flight)
     return rig
 
 
