@@ -17,7 +17,7 @@ from benchmarks.peers import DEFAULT_TOLERANCE, power_grid_model_run
 ROUNDS = 9
 
 
-def replay_call(case: Case, method: MethodName = "learned", layers: int | None = None) -> Callable[[], float]:
+def replay_call(case: Case, *, method: MethodName = "learned", layers: int | None = None) -> Callable[[], float]:
     """`feederlens.replay`, from files that have been read: building the model, learning, every step, and the bands."""
     history = feederlens.read_history(case.folder / "history.csv", case.network)
     readings = feederlens.read_readings(case.folder / "readings.csv", case.network)
@@ -56,8 +56,8 @@ def compare(case: Case, rounds: int) -> dict[str, float]:
         "`feederlens.replay`, learning included": replay_call(case),
         "a reading at a time, as in the gateway": lambda: step_seconds(case),
         "the `replay` command, with start-up and files": lambda: replay_seconds(case),
-        "`feederlens.replay` with `paper`": replay_call(case, "paper"),
-        "the same in one layer": replay_call(case, "paper", layers=1),
+        "`feederlens.replay` with `paper`": replay_call(case, method="paper"),
+        "the same in one layer": replay_call(case, method="paper", layers=1),
     }
     fastest = dict.fromkeys(measures, math.inf)
     for _ in range(rounds):
