@@ -22,6 +22,7 @@ class Flag(StrEnum):
     HISTORY_PARTIAL = "history-partial"
     HISTORY_ANNUAL_ENERGY = "history-annual-energy"
     HISTORY_EQUAL_SHARES = "history-equal-shares"
+    HISTORY_NO_LOAD = "history-no-load"
     HISTORY_OTHER_ZONE = "history-other-zone"
     HISTORY_NOT_LEARNED = "history-not-learned"
     NETWORK_UNVERIFIED = "network-unverified"
@@ -113,6 +114,8 @@ DOUBTS: dict[str, str] = {
     "direction. If the load has really changed, import recent history",
     Flag.VOLTAGE_DOUBTFUL: "the meter's voltages are far apart, very low, or far from all sensors'. Check its inputs "
     "and their fuses; if they are right, the fault is in the supply",
+    Flag.HISTORY_NO_LOAD: "nobody draws any power in the load history. Check its unit, its columns and its "
+    "direction, and import it again",
     Flag.HISTORY_OTHER_ZONE: "the history was imported under another time zone. Import it again",
     Flag.HISTORY_NOT_LEARNED: "learning from the history fails; the log has the cause",
 }

@@ -27,6 +27,7 @@ from agent.messaging.payloads import StoredHealth
 from agent.moments import find_zone, iso
 from agent.network.model import Customer
 from agent.network.plausible import doubt_without_history, impedance_doubt
+from agent.quality import DOUBTS, Flag
 from agent.service.clock import EARLIEST
 from agent.service.connections import push_subscriptions
 from agent.service.health import ON_ONE
@@ -215,6 +216,8 @@ class Inspection:
             return
         history = self._history or no_history(self._estimator, time.time())
         self._trained = self._estimator.train(history)
+        if Flag.HISTORY_NO_LOAD in self._trained.flags:
+            self._say("note", "history", DOUBTS[Flag.HISTORY_NO_LOAD])
         if history.known().any():
             doubt = impedance_doubt(self._trained.peak_drop, "the history's usual peak")
         else:

@@ -40,7 +40,7 @@ from agent.measurements.signals import Place, find_signals
 from agent.network.areas import cut_areas
 from agent.network.doubt import record_doubt
 from agent.network.model import Network, digest
-from agent.network.plausible import LEAST_DROP, MOST_DROP, usual_peak, worst_drop
+from agent.network.plausible import LEAST_DROP, MOST_DROP, shows_no_load, usual_peak, worst_drop
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
 from agent.quality import Flag, Quality, judge_quality
@@ -214,6 +214,8 @@ class Estimator:
             )
 
         flags = list(history.flags(feeder, interval))
+        if has_history and shows_no_load(prior.active):
+            flags.append(Flag.HISTORY_NO_LOAD)
         drop = worst_drop([area.model for area in self.areas], prior.customers, usual_peak(prior.active))
         if drop > MOST_DROP or (has_history and drop < LEAST_DROP):
             flags.append(Flag.NETWORK_IMPLAUSIBLE)

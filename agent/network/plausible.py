@@ -58,10 +58,14 @@ def usual_peak(watts: Reals) -> Reals:
 
     Customers who never draw, or only export, say nothing about the impedances. Houses stand in for them.
     """
-    peak = watts[watts.sum(axis=1).argmax()].astype(float)
-    if peak.max() < STANDBY:
-        return np.full(len(peak), HOUSE_PEAK)
-    return np.asarray(peak)
+    if shows_no_load(watts):
+        return np.full(watts.shape[1], HOUSE_PEAK)
+    return np.asarray(watts[watts.sum(axis=1).argmax()], float)
+
+
+def shows_no_load(watts: Reals) -> bool:
+    """Whether nobody draws more than standby power at the peak of these profiles."""
+    return bool(watts[watts.sum(axis=1).argmax()].max() < STANDBY)
 
 
 def worst_drop(models: Sequence[LinearModel], customers: Sequence[str], watts: Reals) -> float:

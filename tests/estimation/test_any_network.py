@@ -283,6 +283,11 @@ def test_no_current_goes_to_an_area_without_a_customer(method, habit):
 
 
 @pytest.mark.parametrize("habit", ["never draws", "constant export", "a trace"])
-def test_history_without_load_is_no_reason_to_doubt_the_impedances(habit):
-    _, estimator = street_with_one_house(habit)
-    assert "network-implausible" not in estimator.step(MIDNIGHT, 60, None).quality.flags
+@pytest.mark.parametrize("method", METHODS)
+def test_history_without_load_is_doubted_and_the_impedances_are_not(method, habit):
+    plant, estimator = street_with_one_house(habit, method=method)
+    for time, reading in minutes(plant, MIDNIGHT, 3):
+        quality = estimator.step(time, 60, reading).quality
+        assert quality.state == "degraded"
+        assert "history-no-load" in quality.flags
+        assert "network-implausible" not in quality.flags
