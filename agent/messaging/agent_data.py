@@ -51,7 +51,6 @@ class LearnedData(Plain):
     """The prior of the area's customers, and the summary prior of each subarea."""
 
     method: Literal["learned"] = "learned"
-    factors: list[str]  # the names of those that boundaries carry
     active: Matrix
     active_variance: Matrix
     typical_variance: Vector
@@ -74,4 +73,5 @@ class PaperData(Plain):
 
 class LayerData(Plain):
     area: AreaData
+    factors: list[str]  # the names of those that boundaries carry
     loads: Annotated[LearnedData | PaperData, Field(discriminator="method")]

@@ -158,7 +158,6 @@ def pack_layer(layer: Layer) -> str:
     else:
         prior = layer.prior
         loads = LearnedData(
-            factors=list(FACTORS),
             active=prior.active,
             active_variance=prior.active_variance,
             typical_variance=prior.typical_variance,
@@ -169,7 +168,7 @@ def pack_layer(layer: Layer) -> str:
             volts=layer.volts,
             subareas=[(below.loading, below.covariance) for below in layer.below],
         )
-    text = LayerData(area=_area_data(layer.area), loads=loads).model_dump_json()
+    text = LayerData(area=_area_data(layer.area), factors=list(FACTORS), loads=loads).model_dump_json()
     return base64.b64encode(zlib.compress(text.encode())).decode()
 
 
@@ -180,10 +179,10 @@ def unpack_layer(message: ModelMessage) -> Layer:
     try:
         compressed = base64.b64decode(message.data, validate=True)
         data = LayerData.model_validate_json(zlib.decompressobj().decompress(compressed, MOST_MODEL_BYTES))
-        area = _area(data.area)
-        if isinstance(data.loads, PaperData):
-            return _paper_layer(area, data.loads)
-        if data.loads.factors == list(FACTORS):
+        if data.factors == list(FACTORS):
+            area = _area(data.area)
+            if isinstance(data.loads, PaperData):
+                return _paper_layer(area, data.loads)
             return _learned_layer(area, data.loads)
     except (zlib.error, ValueError, TypeError, LookupError, ArithmeticError) as error:
         raise ValueError(f"its data is damaged ({type(error).__name__})") from None

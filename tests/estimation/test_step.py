@@ -160,6 +160,17 @@ def test_an_agent_takes_up_a_new_factor_and_one_without_it_refuses_the_model(rig
         unpack_layer(ModelMessage.model_validate_json(json.dumps(rig.heard.on("/model/21")[0])))
 
 
+def test_an_agent_of_the_published_method_also_refuses_other_factors(rig, monkeypatch):
+    rig.write(CUTS + 'agents = ["21"]', top='method = "paper"')
+    rig.start()
+    rig.step()
+    model = ModelMessage.model_validate_json(json.dumps(wait_for(lambda: rig.heard.on("/model/21"))[0]))
+    assert unpack_layer(model).area.name == "21"
+    monkeypatch.delitem(FACTORS, next(iter(FACTORS)))
+    with pytest.raises(ValueError, match="other factors"):
+        unpack_layer(model)
+
+
 def test_placement_takes_up_a_new_factor(monkeypatch):
     def first_place():
         estimator = Steady(layers=1).estimator
