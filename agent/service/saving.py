@@ -168,7 +168,7 @@ def _method_memory(saved: stored.SavedFilter, estimator: Estimator, time: float)
     if not isinstance(method, LearnedMethod):
         return None
     shift = Shift(*saved.alignment)
-    model = SlotModel(method.feeder, LocalTime(estimator.settings.zone)(time), shift.hours)
+    model = SlotModel(method.common, LocalTime(estimator.settings.zone)(time), shift.hours)
     x = np.array(saved.x).view(complex)
     P = np.array(saved.P).view(complex)
     return from_first_release(x, P, saved.signals, Scales(*saved.scales), shift, model)

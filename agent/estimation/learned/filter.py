@@ -23,7 +23,7 @@ from agent.estimation import ackf
 from agent.estimation.ackf import Belief, Rows
 from agent.estimation.boundary import Boundary, BoundaryLayout, Widening
 from agent.estimation.learned.gains import Descent, widening_factors
-from agent.estimation.learned.model import FeederModel, Measurement, Scalar, SlotModel
+from agent.estimation.learned.model import CommonModel, Measurement, Scalar, SlotModel
 from agent.estimation.learned.offsets import OffsetWatch
 from agent.loads.alignment import Alignment
 from agent.measurements.bad_data import GATE, Gate
@@ -101,15 +101,15 @@ class State:
         return other
 
 
-def first_state(feeder: FeederModel) -> State:
+def first_state(common: CommonModel) -> State:
     """Equation 4."""
-    supply = feeder.area.model.supply
+    supply = common.area.model.supply
     return State(
-        belief=Belief(np.zeros(feeder.states.augmented.size, complex), feeder.fixed_spread),
-        scales=Scales(feeder.usual_scale, feeder.usual_scale),
+        belief=Belief(np.zeros(common.states.augmented.size, complex), common.fixed_spread),
+        scales=Scales(common.usual_scale, common.usual_scale),
         alignment=Alignment(),
         gate=Gate(),
-        offsets=feeder.offset_test.start() if feeder.offset_test else None,
+        offsets=common.offset_test.start() if common.offset_test else None,
         past_signals=Recent(),
         busbar=Busbar.unknown(supply),
         is_measured=[False] * len(supply.phases),
@@ -143,7 +143,7 @@ def _change_slot(state: State, model: SlotModel) -> None:
             state.offsets = state.offsets.transformed(F)
     state.model = model
     state.has_departures = True
-    state.alignment = model.feeder.shift_test.in_slot(state.alignment, model.number)
+    state.alignment = model.common.shift_test.in_slot(state.alignment, model.number)
 
 
 def update(predicted: State, model: SlotModel, observation: Observation) -> State:
@@ -153,7 +153,7 @@ def update(predicted: State, model: SlotModel, observation: Observation) -> Stat
     _restart_if_diverged(state, model, observation)
     _take_measurements(state, model, observation)
     _adapt(state, model, observation)
-    if model.feeder.area.signals:
+    if model.common.area.signals:
         _watch_sensors(state, model)
     return state
 
@@ -163,7 +163,7 @@ def _note(state: State, model: SlotModel, observation: Observation) -> None:
     busbar = observation.busbar
     if busbar.sd != state.busbar.sd:
         # The meter's error is new at each step, so nothing else in P depends on it yet.
-        block = model.feeder.states.busbar
+        block = model.common.states.busbar
         P = state.belief.P.copy()
         P[block, block] = np.diag(busbar.sd) ** 2
         state.belief = Belief(state.belief.x, P)
@@ -179,11 +179,11 @@ def _note(state: State, model: SlotModel, observation: Observation) -> None:
 def _restart_if_diverged(state: State, model: SlotModel, observation: Observation) -> None:
     must_restart = observation.disproves_past
     if state.steps % CHECK_EVERY == 0:
-        must_restart |= has_diverged(state, model.feeder)
+        must_restart |= has_diverged(state, model.common)
     if state.steps % TIDY_EVERY == 0:
-        state.belief = ackf.tidy(state.belief, model.feeder.states.augmented)
+        state.belief = ackf.tidy(state.belief, model.common.states.augmented)
     if must_restart:
-        fresh = first_state(model.feeder)
+        fresh = first_state(model.common)
         fresh.busbar = state.busbar
         fresh = predict(fresh, model, observation.seconds)
         state.belief = fresh.belief
@@ -194,9 +194,9 @@ def _restart_if_diverged(state: State, model: SlotModel, observation: Observatio
         state.flags = (*state.flags, Flag.FILTER_RESTARTED)
 
 
-def has_diverged(state: State, feeder: FeederModel) -> bool:
+def has_diverged(state: State, common: CommonModel) -> bool:
     """Whether a run of nonsense has been believed. The slowest states would take months to forget it."""
-    states = feeder.states
+    states = common.states
     wildest = np.where(states.fixed_sd > 0, WILDEST_FACTOR * states.fixed_sd, WILDEST_CURRENT)
     size = np.abs(state.belief.x[: len(states)])
     variance = state.belief.P.diagonal()[: len(states)].real
@@ -263,7 +263,7 @@ def _gate(state: State, model: SlotModel, scalars: Sequence[Scalar], *, has_samp
 
 def _allow_for_surprise(state: State, model: SlotModel, innovation: Phasors, S: Phasors, *, has_samples: bool) -> None:
     """What passes the gate and is still far off may be a sensor's jump, or a sudden change of the loads."""
-    test = model.feeder.offset_test
+    test = model.common.offset_test
     if test and state.offsets and has_samples:
         is_surprising = bool((innovation**2 > SURPRISING**2 * S.diagonal()).any())
         state.offsets = test.before_samples(state.offsets, state.clock, surprised=is_surprising)
@@ -299,11 +299,11 @@ def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
     active, reactive = model.deviations.dot(x).real.tolist()
     unknown = float(np.vdot(model.active_form, P).real)
     seen = Scales(math.hypot(*active) ** 2 + unknown, math.hypot(*reactive) ** 2)
-    state.scales = state.scales.towards(seen, state.unadapted, model.feeder.usual_scale)
+    state.scales = state.scales.towards(seen, state.unadapted, model.common.usual_scale)
     state.unadapted = 0.0
 
     # A factor that is far beyond its spread shows that the prior is wrong. It must be as free to come back.
-    for k, spread in model.feeder.states.may_run_off.items():
+    for k, spread in model.common.states.may_run_off.items():
         if abs(x[k]) > SURPRISING * spread:
             P = P.copy()
             P[k, k] += x[k] ** 2
@@ -312,7 +312,7 @@ def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
 
 def _watch_sensors(state: State, model: SlotModel) -> None:
     """Take up a jump of the offsets, and remember the signals for samples that come late."""
-    test = model.feeder.offset_test
+    test = model.common.offset_test
     if test and state.offsets:
         state.belief, state.offsets, faults = test.after_step(state.belief, state.offsets, state.clock)
         state.rejected = {**state.rejected, **faults}
@@ -350,18 +350,18 @@ def project_together(states: Sequence[State], model: SlotModel) -> Descent:
 def _outcome(state: State, model: SlotModel) -> tuple[object, ...]:
     """The fields of `_Outcome` for one step."""
     x, P = state.belief
-    test = model.feeder.offset_test
+    test = model.common.offset_test
     if test and state.offsets:
         x, P = test.best_estimate(state.belief, state.offsets)
     level, *deviations = model.level_and_deviations.dot(x).real.tolist()
     beyond_high = max((model.usual_level + level) / HIGH_LEVEL, 1)
-    scale = state.scales.active * model.feeder.unseen_scale * beyond_high * beyond_high
+    scale = state.scales.active * model.common.unseen_scale * beyond_high * beyond_high
     widening = widening_factors(deviations, state.scales.active, state.is_measured)
     return x, P, state.busbar.volts, state.busbar.sd, scale, widening
 
 
 def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
-    layout = model.feeder.area.layout
+    layout = model.common.area.layout
     # boundary = usual + H x, with the covariance H P Hᴴ
     departure, covariance = ackf.expect(Belief(outcome.x, outcome.P), model.boundary_rows)
     vector = model.usual_boundary + departure

@@ -30,7 +30,7 @@ def from_first_release(
     x: Phasors, upper_P: Phasors, signals: Sequence[str], scales: Scales, shift: Shift, model: SlotModel
 ) -> LearnedMemory:
     """`model` is that of the slot in which to resume. Raises ValueError if the sizes do not fit."""
-    states = model.feeder.states
+    states = model.common.states
     voltages = [name for name in signals if name.partition("@")[0].rpartition("/")[2].startswith("v")]
     summary_size = 2 * _PHASES + len(signals)
     pairs = (summary_size + 1) // 2
@@ -65,7 +65,7 @@ def from_first_release(
 def _old_root(model: SlotModel, signals: Sequence[str]) -> Reals:
     """Today's summary per unit of each whitened state."""
     currents = list(range(2 * _PHASES))
-    places = [2 * _PHASES + model.feeder.states.signals.index(name) for name in signals]
+    places = [2 * _PHASES + model.common.states.signals.index(name) for name in signals]
     order = currents[REAL] + currents[IMAGINARY] + places
     covariance = model.root @ model.root.T
     root = np.zeros((len(order), len(order)))

@@ -53,7 +53,7 @@ class _Chain:
     def __init__(self, layers: Sequence[LearnedLayer], slots: slice) -> None:
         self.slots = slots
         self._layers = layers
-        self._updates = [layer.update(slots) for layer in layers]
+        self._updates = [layer.prepare_update(slots) for layer in layers]
         size = layers[0].area.layout.size
         self.links = {layers[0].area.name: _Link(np.eye(size)[None], np.zeros((1, size, size)))}
         for layer, update in zip(layers, self._updates, strict=True):

@@ -153,7 +153,7 @@ class LearnedLayer:
         L, C = self._unknowns_prior(slice(None))
         return SummaryPrior(self._H @ L, C.after(self._H) @ self._H.T)
 
-    def update(self, slots: slice) -> LayerUpdate:
+    def prepare_update(self, slots: slice) -> LayerUpdate:
         """The downward pass."""
         layout = self.area.layout
         L, C = self._unknowns_prior(slots)

@@ -11,7 +11,7 @@ from agent.estimation.area import Area
 from agent.estimation.learned import filter as meter_filter
 from agent.estimation.learned.filter import Scales, State
 from agent.estimation.learned.layer import stack_layers
-from agent.estimation.learned.model import FeederModel, SlotModel
+from agent.estimation.learned.model import CommonModel, SlotModel
 from agent.estimation.learned.states import States
 from agent.estimation.result import SensorOffset
 from agent.estimation.usual import UsualValues
@@ -51,7 +51,7 @@ class LearnedMethod:
         unseen_scale: float,
     ) -> None:
         self.layers = stack_layers(areas, prior)
-        self.feeder = FeederModel(
+        self.common = CommonModel(
             self.layers,
             States(areas[0], [f"{signal.name}@{signal.place.bus}" for signal in signals]),
             usual,
@@ -60,25 +60,25 @@ class LearnedMethod:
             usual_scale=usual_scale,
             unseen_scale=unseen_scale,
         )
-        self.slot_seconds = self.feeder.slot_seconds
+        self.slot_seconds = self.common.slot_seconds
 
     def start(self) -> State:
-        return meter_filter.first_state(self.feeder)
+        return meter_filter.first_state(self.common)
 
     def slot_model(self, state: State, local_time: float) -> SlotModel:
         """A state holds the model of its last step, so each is made only once."""
         number = int(local_time // self.slot_seconds)
         if state.model and state.model.number == number:
             return state.model
-        alignment = self.feeder.shift_test.in_slot(state.alignment, number)
-        return SlotModel(self.feeder, local_time, alignment.shift.hours)
+        alignment = self.common.shift_test.in_slot(state.alignment, number)
+        return SlotModel(self.common, local_time, alignment.shift.hours)
 
     def offsets(self, state: State) -> Mapping[str, SensorOffset]:
-        test = self.feeder.offset_test
+        test = self.common.offset_test
         return test.read(state.belief) if test else {}
 
     def memory(self, state: State) -> LearnedMemory:
-        states = self.feeder.states
+        states = self.common.states
         whole = LearnedMemory(states.augmented_names, *state.belief, state.scales, state.alignment.shift)
         return whole if state.has_departures else whole.only(states.lasting)
 
@@ -88,7 +88,7 @@ class LearnedMethod:
         if not isinstance(memory, LearnedMemory):
             return fresh
         fresh.alignment = Alignment(memory.shift)
-        states = self.feeder.states
+        states = self.common.states
         in_full = set(memory.names) == set(states.augmented_names)
         names = states.augmented_names if in_full else [name for name in states.lasting if name in memory.names]
         kept = memory.only(names)
@@ -98,4 +98,4 @@ class LearnedMethod:
         x[at] = kept.x
         P[np.ix_(at, at)] = kept.P
         resumed = replace(fresh, belief=Belief(x, P), scales=memory.scales, has_departures=in_full)
-        return fresh if meter_filter.has_diverged(resumed, self.feeder) else resumed
+        return fresh if meter_filter.has_diverged(resumed, self.common) else resumed

@@ -80,7 +80,7 @@ class _FixedRows(NamedTuple):
         )
 
 
-class FeederModel:
+class CommonModel:
     """What the slot models of one prior have in common."""
 
     def __init__(
@@ -128,33 +128,33 @@ class FeederModel:
 
 
 class SlotModel:
-    def __init__(self, feeder: FeederModel, local_time: float, shift_hours: int) -> None:
+    def __init__(self, common: CommonModel, local_time: float, shift_hours: int) -> None:
         """The loads may run an hour off their history, but the sun does not."""
-        prior = feeder.prior
-        layout = feeder.area.layout
-        self.feeder = feeder
-        self.number = int(local_time // feeder.slot_seconds)  # counted from 1970
+        prior = common.prior
+        layout = common.area.layout
+        self.common = common
+        self.number = int(local_time // common.slot_seconds)  # counted from 1970
         self.slot = prior.slot(local_time + HOUR * shift_hours)  # of the prior
-        self.gains = feeder.gains.at(self.slot)
+        self.gains = common.gains.at(self.slot)
 
         # summary = loading · factors + a departure
         time_of_day = prior.time_of_day(local_time)
-        loading = feeder.summary.loading[self.slot]
+        loading = common.summary.loading[self.slot]
         usual_factors = factors.usual_values(prior, time_of_day)
         usual = loading @ usual_factors
-        self.usual = feeder.usual.at(local_time, layout.summary_to_current @ usual, usual[layout.summary_signals])
+        self.usual = common.usual.at(local_time, layout.summary_to_current @ usual, usual[layout.summary_signals])
         self.usual_boundary = np.zeros(layout.size)
         self.usual_boundary[layout.summary] = usual
         self.usual_boundary[layout.factors] = usual_factors
 
         self._prepare_rows(loading, factors.units(prior, time_of_day))
-        self._prepare_spreads(regular(feeder.summary.covariance[self.slot]))
+        self._prepare_spreads(regular(common.summary.covariance[self.slot]))
 
     def _prepare_rows(self, loading: Reals, factor_units: Reals) -> None:
         """H of the currents, of the sensors' signals, and of the boundary."""
-        layout = self.feeder.area.layout
-        states = self.feeder.states
-        fixed = self.feeder.fixed_rows
+        layout = self.common.area.layout
+        states = self.common.states
+        fixed = self.common.fixed_rows
 
         # factors = usual + unit · state
         factor_rows = factor_units[:, None] * states.rows(states.factors)
@@ -170,8 +170,8 @@ class SlotModel:
 
     def _prepare_spreads(self, covariance: Reals) -> None:
         """P∞, the states' covariance when nothing is measured, from the covariance of the summary's departure."""
-        feeder = self.feeder
-        layout = feeder.area.layout
+        common = self.common
+        layout = common.area.layout
         real = layout.summary_real
         imaginary = layout.summary_imaginary
         variance = covariance.diagonal()
@@ -186,12 +186,12 @@ class SlotModel:
         # The part of Q that does not follow P has a scale of its own.
         self.active_spread = self._spread(covariance - reactive)
         self.reactive_spread = self._spread(reactive)
-        parts = [self.active_spread, self.reactive_spread, feeder.fixed_spread, *feeder.busbar_spreads]
+        parts = [self.active_spread, self.reactive_spread, common.fixed_spread, *common.busbar_spreads]
         self._spreads = Mixture(np.array(parts))
         self._last_transition: _Transition | None = None
 
         # The currents' deviations, in units of their usual spread: along the load's own angle, and across it.
-        fixed = feeder.fixed_rows
+        fixed = common.fixed_rows
         slope = np.linalg.solve(covariance[real, real], covariance[real, imaginary]).T
         along = fixed.real_departure / math.sqrt(variance[real].sum())
         across = (fixed.imaginary_departure - slope @ fixed.real_departure) / math.sqrt(
@@ -207,14 +207,14 @@ class SlotModel:
 
     def _spread(self, covariance: Reals) -> Phasors:
         """Of the fast and the slow states, which share a covariance of the summary between them."""
-        states = self.feeder.states
+        states = self.common.states
         return states.fast.covariance((1 - SLOW_SHARE) * covariance) + states.slow.covariance(SLOW_SHARE * covariance)
 
     def transition(self, seconds: float, scales: Sequence[float], busbar_sd: Sequence[float]) -> tuple[Decay, Phasors]:
         """F and Q of one step. Most steps are like the one before, so the last answer is kept."""
         asked = seconds, scales, busbar_sd
         if self._last_transition is None or self._last_transition.asked != asked:
-            F = self.feeder.states.decay(seconds)
+            F = self.common.states.decay(seconds)
             # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
             spread = self._spreads.at([*scales, 1.0, *[sd * sd for sd in busbar_sd]])
             self._last_transition = _Transition(asked, F, F.renewed * spread)
@@ -222,11 +222,11 @@ class SlotModel:
 
     def sudden_change(self) -> Phasors:
         """Q of a sudden change of the loads."""
-        return self.feeder.states.fast.covariance((1 - SLOW_SHARE) * self.root @ self.root.T)
+        return self.common.states.fast.covariance((1 - SLOW_SHARE) * self.root @ self.root.T)
 
     def carried_from(self, earlier: "SlotModel") -> Phasors:
         """F from one slot to the next: a departure keeps its size against the usual spread, which changes."""
-        states = self.feeder.states
+        states = self.common.states
         # departure = root · (earlier root)⁻¹ · earlier departure. That is widely linear in the phasors.
         change = self.root @ np.linalg.inv(earlier.root) - np.eye(len(self.root))
         return np.eye(states.augmented.size) + states.fast.moved(change) + states.slow.moved(change)
@@ -242,11 +242,11 @@ class SlotModel:
             variances += [current.real_sd**2, current.imaginary_sd**2]
         # y = [I - usual; its conjugate]
         y = np.array(departures + [departure.conjugate() for departure in departures])
-        return Measurement(y, self.current_rows, self.feeder.current_noise.at(variances))
+        return Measurement(y, self.current_rows, self.common.current_noise.at(variances))
 
     def of_parts(self, currents: Sequence[Current]) -> list[Scalar]:
         """Those of the transformer's currents' real and imaginary parts that are known."""
-        phases = self.feeder.area.model.supply.phases
+        phases = self.common.area.model.supply.phases
         parts = []
         for phase, current, row, usual in zip(phases, currents, self.current, self.usual.currents, strict=True):
             departure = current.value - usual
@@ -259,7 +259,7 @@ class SlotModel:
         # The loads have moved on since the sample was taken: 2 σ² (1 - exp(-age / τ)) counts as more noise.
         forgotten = 2 * scale * self.signal_variance[k] * (1 - math.exp(-sample.age / FAST))
         return Scalar(
-            channel=self.feeder.area.signals[k],
+            channel=self.common.area.signals[k],
             row=self.sensed[k],
             value=sample.value - self.usual.signals[k],
             sd=math.sqrt(sample.sd**2 + forgotten),
@@ -268,10 +268,10 @@ class SlotModel:
 
     def of_scalars(self, scalars: Sequence[Scalar]) -> Measurement:
         y = np.array([scalar.value for scalar in scalars])
-        H = self.feeder.states.augmented.real_rows(np.array([scalar.row for scalar in scalars]))
+        H = self.common.states.augmented.real_rows(np.array([scalar.row for scalar in scalars]))
         R = np.diag([scalar.sd**2 for scalar in scalars])
         return Measurement(y, Rows(H), R)
 
     def loads_part(self, x: Phasors) -> Reals:
         """Of each signal."""
-        return np.asarray(self.usual.signals + (self.signals @ x[: len(self.feeder.states)]).real)
+        return np.asarray(self.usual.signals + (self.signals @ x[: len(self.common.states)]).real)
