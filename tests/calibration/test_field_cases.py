@@ -35,7 +35,8 @@ def outcomes(fields):
             return field.case.network
         if records == "faulty":
             return load_network(field.records("records"))
-        return field.calibrated(*CALIBRATIONS[records])
+        start, voltages = CALIBRATIONS[records]
+        return field.calibrated(start, voltages=voltages)
 
     return cache(lambda records: {field: field.outcome(network(field, records)) for field in fields})
 
