@@ -37,6 +37,7 @@ lint: $(VENV)/.has-dev
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.accuracy $(CASES)
 	$(BIN)/python -m benchmarks.band
+	$(BIN)/python -m benchmarks.streets
 	$(BIN)/python -m benchmarks.kinds
 	$(if $(CASES),$(BIN)/python -m benchmarks.faults $(CASES))
 	$(BIN)/python -m benchmarks.calibration $(CASES)

@@ -7,7 +7,7 @@ import csv
 import gzip
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -21,13 +21,17 @@ from agent.files.networks.native import load_network
 from agent.loads.history import DAY, Consumption
 from agent.measurements.series import Readings, Sensors
 from agent.moments import iso
-from agent.network.supply import Supply
+from agent.network.model import Network
+from agent.network.supply import TYPICAL_TRANSFORMER, Supply
 from agent.simulation.feeders import network_of_kind, random_network
+from agent.simulation.field import SmartMeters
 from agent.simulation.plant import Plant
-from benchmarks.solver import Solver, write_dss
+from agent.simulation.street import Street
+from benchmarks.solver import TRANSFORMER_PER_UNIT, Solver, write_dss
 from feederlens import read_history, read_readings, replay
 
 FIRST_DAY = 20_521  # 2026-03-09
+STREET_TAP = 1.08  # at which sunny noons pass 253 V at the far end of most streets
 
 
 @dataclass(frozen=True)
@@ -62,25 +66,62 @@ def command(*arguments: object) -> str:
     return out.getvalue()
 
 
-def generate(folder: Path, customers: int, seed: int, *, minutes: int = 1440, kind: str | None = None) -> Path:
-    """Two weeks of half-hourly history, then one-minute readings, with OpenDSS's voltages as the truth."""
+def street_plant(network: Network, seed: int, street: Street) -> Plant:
+    """With the transformer that OpenDSS gets, so that the inverters respond to the voltages that it will find."""
+    supply = Supply.of(network)
+    ohms = supply.transformer_ohms(network.transformer_kva or 400) * TRANSFORMER_PER_UNIT / TYPICAL_TRANSFORMER
+    return Plant(replace(network, transformer_ohms=(ohms.real, ohms.imag)), seed, tap=STREET_TAP, street=street)
+
+
+def _write_street(folder: Path, plant: Plant, days: range, seed: int) -> None:
+    """What only a street has: the transformer's readings over the history, and what each home owns."""
+    meters = SmartMeters.of(plant, days, seed)
+    readings = np.column_stack(list(meters.transformer.values()))
+    Series(plant.channels, meters.times, readings).write(folder / "readings-history.csv")
+    devices = plant.devices
+    columns = devices.pv_kw, devices.battery_kw, devices.charger_kw, devices.follows_law.astype(int)
+    with (folder / "devices.csv").open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["name", "pv_kw", "battery_kw", "charger_kw", "follows_law"])
+        writer.writerows(zip(plant.households.names, *(column.tolist() for column in columns), strict=True))
+
+
+def generate(
+    folder: Path,
+    customers: int,
+    seed: int,
+    *,
+    minutes: int = 1440,
+    kind: str | None = None,
+    street: Street | None = None,
+) -> Path:
+    """Two weeks of half-hourly history, then one-minute readings, with OpenDSS's voltages as the truth.
+
+    On a `street`, OpenDSS solves the powers at which the inverters have settled, behind the same MV voltages.
+    """
     network = network_of_kind(kind, customers, seed) if kind else random_network(customers, seed)
-    plant = Plant(network, seed)
+    plant = street_plant(network, seed, street) if street else Plant(network, seed)
     random = np.random.default_rng(seed)
     write_dss(network, folder / "network" / "Master.dss")
-    plant.write_history(folder / "history.csv", range(FIRST_DAY - 14, FIRST_DAY))
+    days = range(FIRST_DAY - 14, FIRST_DAY)
+    plant.write_history(folder / "history.csv", days)
+    if street:
+        _write_street(folder, plant, days, seed)
     solver = Solver(folder / "network" / "Master.dss")
     points = sorted(plant.feeder.connected())
     live = plant.feeder.supply.phases
     volts = []
     at_busbar = []
     currents = []
-    for power in plant.households.day(FIRST_DAY)[:minutes].tolist():
+    times = FIRST_DAY * DAY + 60.0 * np.arange(minutes)
+    for minute, power in enumerate(plant.households.day(FIRST_DAY)[:minutes].tolist()):
+        if plant.medium_voltage:
+            positive, negative = plant.medium_voltage.sequences(times[[minute]])
+            solver.set_source(plant.tap * positive[0], plant.tap * negative[0])
         solver.solve(dict(zip(plant.households.names, power, strict=True)))
         volts.append([solver.voltage(*point) for point in points])
         at_busbar.append([solver.voltage(network.busbar, phase) for phase in live])
         currents.append(solver.transformer_currents(network.busbar, live))
-    times = FIRST_DAY * DAY + 60.0 * np.arange(minutes)
     truth = np.abs(volts)
     names = [f"{bus}.{phase}" for bus, phase in points]
     readings = plant.meter(np.array(at_busbar).T, np.array(currents).T).round(2)
@@ -110,12 +151,13 @@ class Run:
 
 
 class Case:
-    def __init__(self, folder: Path, work: Path) -> None:
+    def __init__(self, folder: Path, work: Path, *, network: Path | None = None) -> None:
+        """`network` is the folder of its OpenDSS model, if it has none of its own."""
         self.folder = folder
         self.name = folder.name
         self.work = work
         self.network_path = work / f"{self.name}.json"
-        command("network", "import", folder / "network", "--exact", "--out", self.network_path)
+        command("network", "import", network or folder / "network", "--exact", "--out", self.network_path)
         self.network = load_network(self.network_path)
         self.readings = Series.read(folder / "readings.csv")
         truth = Series.read(folder / "truth-voltage.csv.gz")

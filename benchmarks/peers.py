@@ -27,7 +27,7 @@ METER_SD = 0.05
 STUB_OHMS = 1e3  # on the phases that a sensor does not measure
 
 
-def _history(case: Case, feeder: Feeder) -> Reals:
+def history_watts(case: Case, feeder: Feeder) -> Reals:
     """Watts (days, slots, customers)."""
     history = Series.read(case.folder / "history.csv")
     watts = 1000 * history.values[:, [history.names.index(customer.name) for customer in feeder.customers]]
@@ -42,7 +42,7 @@ def _smoothed(by_slot: Reals, minutes: float) -> Reals:
     return np.asarray(weights @ by_slot / weights.sum(axis=1, keepdims=True))
 
 
-def _at_points(case: Case, feeder: Feeder, volts: Phasors) -> Run:
+def at_points(case: Case, feeder: Feeder, volts: Phasors) -> Run:
     """From (readings, buses, live conductors)."""
     signs = feeder.supply.signs(phase for _, phase in case.points)
     voltage = np.abs((volts[:, [feeder.bus_index[bus] for bus, _ in case.points]] * signs).sum(axis=2))
@@ -60,14 +60,14 @@ def allocation(case: Case) -> Run:
     star = busbar if supply.neutral else busbar - busbar.mean(axis=0)
     measured = np.conj((watts + 1j * var).T / star)
     measured -= inflow(feeder, np.zeros((len(feeder.terminal_bus), len(volts))), busbar)
-    energy = _history(case, feeder).clip(0).mean(axis=(0, 1))[feeder.terminal_customer] * feeder.terminal_share + 1
+    energy = history_watts(case, feeder).clip(0).mean(axis=(0, 1))[feeder.terminal_customer] * feeder.terminal_share + 1
     usual = (energy / feeder.terminal_nominal.conj())[:, None]
     signs = feeder.terminal_signs
     # The usual currents are scaled to the total, and each phase's rest is shared among those on it, by size.
     current = usual * (supply.phase_frames.conj() @ measured) / (supply.phase_frames.conj() @ signs.T @ usual)
     weights = signs * np.abs(usual)
     current += weights @ np.linalg.pinv(signs.T @ weights) @ (measured - signs.T @ current)
-    return _at_points(case, feeder, voltages(feeder, current, busbar).transpose(2, 0, 1))
+    return at_points(case, feeder, voltages(feeder, current, busbar).transpose(2, 0, 1))
 
 
 def _table(kind: str, dataset: str, shape: Any, **columns: Any) -> Any:
@@ -121,9 +121,9 @@ class _Probes(NamedTuple):
         )
 
 
-def _pseudo_data(case: Case, feeder: Feeder) -> tuple[Reals, Reals]:
+def pseudo_data(case: Case, feeder: Feeder) -> tuple[Reals, Reals]:
     """Watts and their spread (readings, customers, 3): the smoothed mean day, and the days' spread around it."""
-    history = _history(case, feeder)
+    history = history_watts(case, feeder)
     share = np.zeros((len(feeder.customers), 3))
     share[feeder.terminal_customer, feeder.terminal_phase] = feeder.terminal_share
     slot = (case.readings.times % 86_400 * history.shape[1] // 86_400).astype(int)
@@ -175,7 +175,7 @@ def power_grid_model_run(
     probes = _Probes.of(case, feeder, sensors)
     model, voltmeters, wattmeters = _model(feeder, probes)
     busbar, _, watts, var = np.split(case.readings.values[:, None], 4, axis=2)
-    pseudo, pseudo_sd = _pseudo_data(case, feeder)
+    pseudo, pseudo_sd = pseudo_data(case, feeder)
     meter_sd = np.full(watts.shape, 0.002 * np.abs(watts).mean())
     no_load = np.zeros(probes.volts.shape)
     power = {
@@ -201,4 +201,4 @@ def power_grid_model_run(
         threading=-1,
         output_component_types={"node": ["u"]},
     )
-    return _at_points(case, feeder, result["node"]["u"]), time.perf_counter() - start
+    return at_points(case, feeder, result["node"]["u"]), time.perf_counter() - start

@@ -8,7 +8,10 @@ import numpy as np
 from agent.arrays import Phasors
 from agent.files.networks.opendss.engine import compile_model
 from agent.network.model import NEUTRAL, Customer, Network, Shunt
-from agent.network.supply import PAIRS, Supply, conductors_of
+from agent.network.supply import ANGLES, PAIRS, Supply, conductors_of
+
+TRANSFORMER_PER_UNIT = 0.004 + 0.04j  # the impedance of those below, with OpenDSS's default resistance
+SOURCE_OHMS = 1e-3
 
 
 def _transformers(network: Network, neutral: int) -> list[str]:
@@ -84,6 +87,37 @@ class Solver:
         for command in ("load..* model=1 vminpu=0.3 vmaxpu=2", "pvsystem..* enabled=no", "invcontrol..* enabled=no"):
             dss.Text.Command(f"batchedit {command}")
         dss.Text.Command("set mode=snapshot controlmode=off tolerance=1e-7 maxiterations=200")
+
+    def set_source(self, positive: float, negative: complex) -> None:
+        """The sequences, per unit, that the transformer of `write_dss` gives without load.
+
+        A source in OpenDSS is balanced, so one for each phase takes its place.
+        """
+        dss = self._dss
+        if "phase1" not in dss.Vsources.AllNames():
+            dss.Text.Command("Edit Vsource.source enabled=no")
+            for k in (1, 2, 3):
+                stiff = f"r1=0 x1={SOURCE_OHMS} r0=0 x0={SOURCE_OHMS}"
+                dss.Text.Command(f"New Vsource.phase{k} phases=1 bus1=sourcebus.{k} basekv={11 / 3**0.5} {stiff}")
+        frames = np.exp(1j * np.radians(ANGLES["three-phase"]))
+        # E = V₊ e^(jθ) + V₋ e^(-jθ)
+        source = positive * frames + negative * frames.conj()
+        if self._is_delta_wye():
+            # The LV side gets Ea = (EA - EC) / √3, so EA = (Ea - Eb) / √3.
+            source = (source - np.roll(source, -1)) / 3**0.5
+        for k, phasor in enumerate(source.tolist(), 1):
+            dss.Vsources.Name(f"phase{k}")
+            dss.Vsources.PU(abs(phasor))
+            dss.Vsources.AngleDeg(np.angle(phasor, deg=True))
+
+    def _is_delta_wye(self) -> bool:
+        transformers = self._dss.Transformers
+        transformers.First()
+        is_delta = []
+        for winding in (1, 2):
+            transformers.Wdg(winding)
+            is_delta.append(transformers.IsDelta())
+        return is_delta == [True, False]
 
     def solve(self, power: dict[str, complex]) -> None:
         """Constant power in VA, by load."""

@@ -10,6 +10,7 @@ from agent.simulation.feeders import demo_network
 from agent.simulation.field import FILES, SmartMeters, faulty_records
 from agent.simulation.plant import Plant
 from agent.simulation.servers import EmbeddedBroker, MeterServer, encode
+from agent.simulation.street import Street
 from drivers.profile import load_profile
 
 DAYS_OF_HISTORY = 14
@@ -31,7 +32,7 @@ def run(arguments: Arguments) -> None:
         raise InputError(f"{folder} already holds tables, which would be overwritten. Choose a new folder.")
     folder.mkdir(parents=True, exist_ok=True)
     mark.touch()
-    plant = Plant(demo_network(), seed=1)
+    plant = Plant(demo_network(), seed=1, street=Street())
     profile = load_profile("eastron-sdm630")
     plant.write_tables(folder, records=faulty_records(plant.network, seed=1) if arguments.faulty_records else None)
     SmartMeters.of(plant, range(today - DAYS_OF_HISTORY, today), seed=1, share=1).write(folder)

@@ -23,6 +23,7 @@ from agent.service.supervision import Supervisor
 from agent.simulation.feeders import DEMO_BOUNDARIES, demo_network
 from agent.simulation.plant import Plant
 from agent.simulation.servers import EmbeddedBroker, MeterServer, encode, free_port
+from agent.simulation.street import Street
 from agent.site.config import BrokerConfig
 from agent.storage.database import user_database
 from agent.storage.history import import_history
@@ -30,6 +31,7 @@ from drivers.profile import load_profile
 
 SITE = "demo"
 SEED = 7
+TAP = 1.05  # high enough for the inverters' volt-var to act at noon
 WAIT_FOR_AGENTS = 50  # seconds beyond its end, for which a demo without results goes on
 _SITE_FILE = """
 site = "{site}"
@@ -105,7 +107,7 @@ def midday_offset() -> int:
 def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervisor) -> None:
     start = time.time()
     offset = midday_offset()
-    plant = Plant(demo_network(), SEED, pv_share=0.5, offset=offset, tap=1.035)
+    plant = Plant(demo_network(), SEED, offset=offset, tap=TAP, street=Street())
     profile = load_profile("eastron-sdm630")
     web = free_port()
     screen = _Screen(plant, f"http://127.0.0.1:{web}/")

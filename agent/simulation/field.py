@@ -1,6 +1,6 @@
 """A feeder as an office holds it: records with mistakes in them, and smart meters with errors of their own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -55,12 +55,20 @@ class SmartMeters:
     kilowatts: dict[str, Reals]
     volts: dict[str, Reals]
     transformer: dict[str, Reals]
+    kilovars: dict[str, Reals] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, plant: Plant, days: range, seed: int, *, share: float = 0.85, minutes: int = INTERVAL_MINUTES
+        cls,
+        plant: Plant,
+        days: range,
+        seed: int,
+        *,
+        share: float = 0.85,
+        minutes: int = INTERVAL_MINUTES,
+        reactive: bool = False,
     ) -> "SmartMeters":
-        """A `share` of the customers has one."""
+        """A `share` of the customers has one. With `reactive`, they record Q too."""
         feeder = plant.feeder
         random = np.random.default_rng(seed)
 
@@ -68,19 +76,23 @@ class SmartMeters:
             return np.asarray(samples.reshape(-1, minutes // SAMPLED_EVERY, samples.shape[1]).mean(axis=1))
 
         daily_kilowatts = []
+        daily_kilovars = []
         daily_voltages = []
         daily_readings = []
         for day in days:
-            power = plant.households.day(day)[::SAMPLED_EVERY]
-            volts, current = plant.solve(power.T)
+            power = plant.households.samples(day, SAMPLED_EVERY)
+            volts, current = plant.solve(power.T, times=day * DAY + 60.0 * SAMPLED_EVERY * np.arange(len(power)))
             daily_kilowatts.append(means(power.real / 1000))
+            daily_kilovars.append(means(power.imag / 1000))
             daily_voltages.append(means(np.abs(at_terminals(feeder, volts)).T))
             daily_readings.append(means(plant.meter(volts[0], current)))
         kilowatts = np.vstack(daily_kilowatts)
         voltages = np.vstack(daily_voltages)
         transformer = np.vstack(daily_readings)
 
-        kilowatts *= 1 + random.uniform(-POWER_GAIN, POWER_GAIN, kilowatts.shape[1])
+        power_gain = 1 + random.uniform(-POWER_GAIN, POWER_GAIN, kilowatts.shape[1])
+        kilowatts *= power_gain
+        kilovars = np.vstack(daily_kilovars) * power_gain
         voltages *= 1 + random.uniform(-VOLTAGE_GAIN, VOLTAGE_GAIN, voltages.shape[1])
         voltages += random.normal(0, VOLTAGE_NOISE, voltages.shape)
         customers = feeder.customers
@@ -97,10 +109,12 @@ class SmartMeters:
             kilowatts={customers[k].name: kilowatts[:, k].round(3) for k in np.flatnonzero(metered)},
             volts=by_input,
             transformer=dict(zip(plant.channels, transformer.T.round(2), strict=True)),
+            kilovars={customers[k].name: kilovars[:, k].round(3) for k in np.flatnonzero(metered) if reactive},
         )
 
     def write(self, folder: Path) -> None:
-        for name, columns in zip(FILES, (self.kilowatts, self.volts, self.transformer), strict=True):
+        history = self.kilowatts | {f"{name} (kvar)": column for name, column in self.kilovars.items()}
+        for name, columns in zip(FILES, (history, self.volts, self.transformer), strict=True):
             with write_whole(folder / name) as file:
                 file.write(",".join(["time", *columns]) + "\n")
                 for time, values in zip(self.times.tolist(), np.array([*columns.values()]).T.tolist(), strict=True):

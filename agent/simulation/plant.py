@@ -4,25 +4,43 @@ from pathlib import Path
 
 import numpy as np
 
-from agent.arrays import Phasors
+from agent.arrays import Phasors, Reals
 from agent.files.text import write_whole
 from agent.loads.history import DAY
 from agent.moments import iso
-from agent.network.loadflow import inflow, load_flow
+from agent.network.loadflow import at_terminals, inflow, load_flow
 from agent.network.model import Network
 from agent.network.reduction import build_feeder
 from agent.network.supply import written
+from agent.simulation.devices import Devices
 from agent.simulation.households import Households
+from agent.simulation.medium_voltage import MediumVoltage
+from agent.simulation.street import Street, StreetHomes
 
 
 class Plant:
+    """With a `street`, the homes have today's devices and the MV side moves. Its share of PV then holds."""
+
     def __init__(
-        self, network: Network, seed: int, *, pv_share: float = 0.3, offset: int = 0, tap: float = 1.04
+        self,
+        network: Network,
+        seed: int,
+        *,
+        pv_share: float = 0.3,
+        offset: int = 0,
+        tap: float = 1.04,
+        street: Street | None = None,
     ) -> None:
         self.network = network
         self.feeder = build_feeder(network)
         self.tap = tap
-        self.households = Households([c.name for c in self.feeder.customers], seed, pv_share=pv_share, offset=offset)
+        names = [customer.name for customer in self.feeder.customers]
+        self.medium_voltage = MediumVoltage(seed) if street else None
+        self.households: Households
+        if street:
+            self.households = StreetHomes(names, seed, street, self.home_voltages, offset=offset)
+        else:
+            self.households = Households(names, seed, pv_share=pv_share, offset=offset)
         self.truth: dict[tuple[str, int], float] = {}
         self._noise = np.random.default_rng(seed)
         supply = self.feeder.supply
@@ -30,18 +48,39 @@ class Plant:
         self.channels = [f"v{phase}" for phase in supply.service_phases]
         self.channels += [f"{kind}{phase}" for kind in "ipq" for phase in supply.phases]
 
-    def solve(self, power: Phasors) -> tuple[Phasors, Phasors]:
-        """Voltages (buses, live conductors, cases) and the transformer's currents, for power (customers, cases)."""
+    @property
+    def devices(self) -> Devices:
+        """What each home of a street owns, in the order of `households.names`."""
+        if not isinstance(self.households, StreetHomes):
+            raise TypeError("only a plant with a street has devices")
+        return self.households.devices
+
+    def solve(self, power: Phasors, *, times: Reals | None = None) -> tuple[Phasors, Phasors]:
+        """Voltages (buses, live conductors, cases) and the transformer's currents, for power (customers, cases).
+
+        Without the cases' `times`, a street's MV side is steady and balanced.
+        """
         feeder = self.feeder
         supply = feeder.supply
         ohms = feeder.transformer_ohms or supply.transformer_ohms(feeder.transformer_kva or 400)
         source = (self.tap * supply.phasors)[:, None]
+        if self.medium_voltage and times is not None:
+            source = self.tap * supply.voltage * self.medium_voltage.phasors(times, supply.phase_frames)
         terminal_power = power[feeder.terminal_customer] * feeder.terminal_share[:, None]
         # V = E - Z I, with the currents that the customers would draw at the source's voltage
         drawn = np.conj(terminal_power / (feeder.terminal_signs @ source))
         busbar = source - ohms * inflow(feeder, drawn, source)
         volts, current = load_flow(feeder, power, busbar=busbar)
         return volts, inflow(feeder, current, busbar)
+
+    def home_voltages(self, power: Phasors, times: Reals) -> Reals:
+        """Per unit, as the mean over each customer's phases. It and `power` are (cases, customers)."""
+        feeder = self.feeder
+        volts, _ = self.solve(power.T, times=times)
+        per_unit = np.abs(at_terminals(feeder, volts) / feeder.terminal_nominal[:, None])
+        mean = np.zeros(power.T.shape)
+        np.add.at(mean, feeder.terminal_customer, per_unit * feeder.terminal_share[:, None])
+        return mean.T
 
     def meter(self, busbar: Phasors, current: Phasors) -> np.ndarray:
         """Readings (cases, channels), with 0.05 V of noise on the voltage and 0.2% on the power."""
@@ -57,7 +96,7 @@ class Plant:
 
     def read(self, time: float) -> dict[str, float]:
         """The meter's values at a time. `truth` then holds the voltages of that moment."""
-        volts, current = self.solve(self.households.at(time)[:, None])
+        volts, current = self.solve(self.households.at(time)[:, None], times=np.array([time // 60 * 60]))
         supply = self.feeder.supply
         phases = (*supply.phases, *supply.pairs)
         sizes = np.abs(volts[..., 0] @ supply.signs(phases).T).tolist()
@@ -68,11 +107,17 @@ class Plant:
         }
         return dict(zip(self.channels, self.meter(volts[0], current)[0].tolist(), strict=True))
 
-    def write_history(self, path: Path, days: range) -> None:
+    def write_history(self, path: Path, days: range, *, reactive: bool = False) -> None:
+        """In kW. With `reactive`, each customer has a column of kvar too."""
+        headings = list(self.households.names)
+        if reactive:
+            headings += [f"{name} (kvar)" for name in self.households.names]
         with write_whole(path) as file:
-            file.write(",".join(["time", *self.households.names]) + "\n")
+            file.write(",".join(["time", *headings]) + "\n")
             for day in days:
-                for slot, watts in enumerate(self.households.half_hours(day).tolist()):
+                power = self.households.half_hourly_power(day)
+                columns = np.hstack([power.real, power.imag]) if reactive else power.real
+                for slot, watts in enumerate(columns.tolist()):
                     file.write(",".join([iso(day * DAY + 1800 * slot), *(f"{w / 1000:.3f}" for w in watts)]) + "\n")
 
     def write_tables(self, folder: Path, *, records: Network | None = None) -> None:
