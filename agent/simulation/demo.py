@@ -31,7 +31,6 @@ from drivers.profile import load_profile
 
 SITE = "demo"
 SEED = 7
-TAP = 1.05  # high enough for the inverters' volt-var to act at noon
 WAIT_FOR_AGENTS = 50  # seconds beyond its end, for which a demo without results goes on
 _SITE_FILE = """
 site = "{site}"
@@ -107,7 +106,7 @@ def midday_offset() -> int:
 def run_demo(seconds: float | None, broker_url: str | None, supervisor: Supervisor) -> None:
     start = time.time()
     offset = midday_offset()
-    plant = Plant(demo_network(), SEED, offset=offset, tap=TAP, street=Street())
+    plant = Plant(demo_network(), SEED, offset=offset, tap=1.035, street=Street())
     profile = load_profile("eastron-sdm630")
     web = free_port()
     screen = _Screen(plant, f"http://127.0.0.1:{web}/")
