@@ -88,7 +88,9 @@ class AlarmKind(StrEnum):
 
 
 #: An estimate with only these flags is still good.
-_GOOD = frozenset({Flag.HISTORY_COARSE, Flag.HISTORY_SHIFTED, Flag.NETWORK_UNVERIFIED, Flag.PHASE_LOST})
+_GOOD = frozenset(
+    {Flag.HISTORY_COARSE, Flag.HISTORY_SHIFTED, Flag.HISTORY_PARTIAL, Flag.NETWORK_UNVERIFIED, Flag.PHASE_LOST}
+)
 #: One with any of these is stale.
 _STALE = frozenset(
     {Flag.METER_SILENT, Flag.METER_NO_VOLTAGE, Flag.METER_REJECTED, Flag.ESTIMATE_IMPOSSIBLE, Flag.ESTIMATOR_FAILED}

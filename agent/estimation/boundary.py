@@ -79,12 +79,6 @@ class BoundaryLayout:
         return _phasors_in(self.summary_current, self.summary_size)
 
     @cached_property
-    def real_parts_first(self) -> Reals:
-        """The rows that sort the summary: the currents' real parts, their imaginary parts, and then the signals."""
-        rows = np.eye(self.summary_size)
-        return np.vstack([rows[self.summary_real], rows[self.summary_imaginary], rows[self.summary_signals]])
-
-    @cached_property
     def summary_to_signals(self) -> Reals:
         return np.eye(self.summary_size)[self.summary_signals]
 
@@ -95,10 +89,10 @@ def _phasors_in(part: slice, size: int) -> Phasors:
 
 
 class Widening(NamedTuple):
-    """Loads have heavy tails, so a phase that is far from its usual current gets a wider band than the covariance's."""
+    """What the band needs besides the covariance."""
 
-    factor: Reals  # by phase; it multiplies the part of a variance that comes from the loads
-    meter_variance: Reals  # by phase: the other part of a voltage's variance, from the transformer's meter
+    factor: Reals  # by phase: how much of its load is unknown. It multiplies the variances that history gives.
+    meter_variance: Reals  # by phase: the part of a voltage's variance that comes from the transformer's meter
     busbar: Reals  # by phase: its voltage, from which drops are counted
 
     @classmethod
@@ -117,8 +111,11 @@ class Boundary:
     slot: int  # of the prior
     vector: Reals
     covariance: Reals
-    scale: Reals  # multiplies the variances that were learned from history; in `paper`, only Q
+    scale: Reals  # of Q in `paper`: the step's length, as a share of a slot
     widening: Widening
+    #: What stays unknown however well the measurements are known, as a covariance that `widening.factor` multiplies.
+    #: The main area has none.
+    hidden: Reals | None = None
     #: What unverified records add to `voltage_variance`. It is not handed down, as each area adds its own.
     record_variance: Reals | float = 0.0
 
@@ -144,18 +141,23 @@ class Boundary:
 
     @property
     def voltage_variance(self) -> Reals:
-        variance = self._variance[..., self.layout.magnitudes]
-        from_loads = np.maximum(variance - self.widening.meter_variance, 0)
-        return variance + (self.widening.factor - 1) * from_loads + self.record_variance
+        return self._by_phase(self.layout.magnitudes) + self.record_variance
 
     @property
     def current_variance(self) -> Reals:
-        parts = self._variance[..., self.layout.current]
-        return parts[..., REAL] + parts[..., IMAGINARY]
+        start = self.layout.current.start
+        stop = self.layout.current.stop
+        return self._by_phase(slice(start, stop, 2)) + self._by_phase(slice(start + 1, stop, 2))
 
     @property
     def signal_variance(self) -> Reals:
         return self._variance[..., self.layout.signals]
+
+    def _by_phase(self, elements: slice) -> Reals:
+        """The variances of one element for each phase."""
+        if self.hidden is None:
+            return self._variance[..., elements]
+        return self._variance[..., elements] + self.widening.factor * np.abs(self.hidden.diagonal()[elements])
 
     @cached_property
     def _variance(self) -> Reals:

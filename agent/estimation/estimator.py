@@ -31,6 +31,7 @@ from agent.estimation.subarea import Layer
 from agent.estimation.unverified import RecordBand
 from agent.estimation.usual import Basis, UsualValues
 from agent.loads.history import History, LocalTime
+from agent.loads.inverters import USUAL_LAWS, Law, Reach
 from agent.loads.profiles import learn_prior
 from agent.loads.yesterday import learn_yesterday
 from agent.measurements.cts import CtMemory
@@ -100,6 +101,7 @@ class Settings:
     interval: float = 60.0
     zone: tzinfo = UTC
     voltage_sd: float = METER_VOLTAGE_SD
+    laws: tuple[Law, ...] = USUAL_LAWS  # that the inverters may follow
 
 
 @dataclass(frozen=True)
@@ -208,6 +210,8 @@ class Estimator:
                 prior,
                 usual,
                 self.signals,
+                laws=self.settings.laws,
+                reach=Reach.of(feeder, prior.reactive.inverter),
                 interval=interval,
                 usual_scale=history.hidden_variance(interval),
                 unseen_scale=history.aged_variance,

@@ -77,7 +77,7 @@ def _covariance(rows: Phasors, prior: Prior, time: int, scale: float) -> Reals:
     slot = (2 * time + 1) * prior.slots_a_day // (2 * TIMES_OF_DAY)
     at = slice(slot, slot + 1)
     # covariance = root · rootᵀ, with a column for each customer's P, for the rest of its Q, and for each factor
-    by_active = (rows * (1 - 1j * prior.reactive_ratio)).real * np.sqrt(scale * prior.active_variance[slot])
+    by_active = (rows * (1 - 1j * prior.reactive.ratio)).real * np.sqrt(scale * prior.active_variance[slot])
     by_reactive = (rows * -1j).real * np.sqrt(scale * prior.reactive_variance(at)[0])
     by_factors = (rows @ loadings(prior, at)[0].conj()).real * value_spreads(prior, slot)
     root = np.hstack([by_active, by_reactive, by_factors])

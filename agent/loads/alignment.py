@@ -1,17 +1,22 @@
 """Notice when the loads run an hour ahead of or behind their history.
 
 Timed loads keep their own clock when the civil one changes, and exports are often stamped in the wrong one. The edges
-where many loads switch together show this in the transformer's power.
+where many loads switch together show this in the transformer's currents.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from agent.loads.prior import Prior
+import numpy as np
+
+from agent.arrays import Reals
 
 SHIFTS = (0, 1, -1)  # hours
-CONVINCING_SHIFT = 6.0  # log-likelihood
+CONVINCING_SHIFT = 20.0  # log-likelihood
+DEGREES = 5  # of freedom, of Student's t
+LEAST_VARIANCE = 0.2  # A², for a phase without customers
 
 
 @dataclass(frozen=True)
@@ -21,30 +26,31 @@ class Shift:
 
 
 class Alignment(NamedTuple):
-    """What is known of the shift, and the transformer's power in the slot that is being averaged."""
+    """What is known of the shift, and the active currents of the slot that is being averaged."""
 
     shift: Shift = Shift()
     slot: int = -1  # counted from 1970
-    before: float = math.nan  # the mean consumption in the slot before it
-    watts: float = 0.0  # the sum over its steps
+    before: tuple[Reals, ...] = ()  # the mean consumption in the two slots before it, by phase
+    sums: Sequence[float] = ()  # over its steps, by phase; NaN for a phase that was left out
     steps: int = 0
 
-    def plus(self, watts: float) -> "Alignment":
-        """With the transformer's power at one more step, if that is known."""
-        if math.isnan(watts):
+    def plus(self, amperes: Sequence[float]) -> "Alignment":
+        """With one more step, if any phase of it is known."""
+        if all(map(math.isnan, amperes)):
             return self
-        return Alignment(self.shift, self.slot, self.before, self.watts + watts, self.steps + 1)
+        if self.steps:
+            amperes = [total + each for total, each in zip(self.sums, amperes, strict=True)]
+        return Alignment(self.shift, self.slot, self.before, amperes, self.steps + 1)
 
 
 class ShiftTest:
-    def __init__(self, prior: Prior) -> None:
-        slots = prior.slots_a_day
-        roofs = prior.roof.sum()
-        load_variance = prior.active_variance[:slots].sum(axis=1, dtype=float).mean()
-        self._slots = slots
-        self._consumption = prior.active[:slots].sum(axis=1, dtype=float).tolist()
-        self._generation = (roofs * prior.sun).tolist()
-        self._variance = (load_variance + (roofs * prior.sun_sd) ** 2).tolist()
+    def __init__(self, consumption: Reals, generation: Reals, covariance: Reals) -> None:
+        """The usual active currents (slots of a weekday, phases), and the covariance of the phases' sums."""
+        self._slots = len(consumption)
+        self._generation = generation
+        self._covariance = covariance + LEAST_VARIANCE * np.eye(consumption.shape[1])
+        usual_change = consumption - np.roll(consumption, 2, axis=0)
+        self._changes = np.stack([np.roll(usual_change, -hours * self._slots // 24, axis=0) for hours in SHIFTS], -1)
 
     def in_slot(self, alignment: Alignment, slot: int) -> Alignment:
         """At the start of a slot, weigh the one that has ended."""
@@ -53,21 +59,24 @@ class ShiftTest:
         if not alignment.steps:
             return Alignment(alignment.shift, slot)
         ended = alignment.slot % self._slots
-        consumption = alignment.watts / alignment.steps + self._generation[ended]
+        consumption = np.array(alignment.sums) / alignment.steps + self._generation[ended]
         shift = alignment.shift
-        if not math.isnan(alignment.before):
-            shift = self._scored(shift, ended, consumption - alignment.before)
-        return Alignment(shift, slot, consumption if slot == alignment.slot + 1 else math.nan)
+        if len(alignment.before) == 2:
+            shift = self._scored(shift, ended, consumption - alignment.before[0])
+        if slot != alignment.slot + 1:
+            return Alignment(shift, slot)
+        return Alignment(shift, slot, (*alignment.before[-1:], consumption))
 
-    def _scored(self, shift: Shift, slot: int, change: float) -> Shift:
-        """Hold a change of consumption against each shift: Student's t with five degrees, forgotten over two days."""
-        kept = 1 - 0.5 / self._slots
-        misfit = []
-        for hours, earlier in zip(SHIFTS, shift.misfit, strict=True):
-            at = (slot + hours * self._slots // 24) % self._slots
-            error = change - (self._consumption[at] - self._consumption[at - 1])
-            misfit.append(kept * earlier + 3 * math.log1p(error**2 / self._variance[slot] / 4))
-        best = min(misfit)
-        if misfit[SHIFTS.index(shift.hours)] - best > CONVINCING_SHIFT:
-            return Shift(SHIFTS[misfit.index(best)], tuple(misfit))
-        return Shift(shift.hours, tuple(misfit))
+    def _scored(self, shift: Shift, slot: int, change: Reals) -> Shift:
+        """Hold the change of consumption over two slots against each shift. Old evidence fades over two days."""
+        known = np.isfinite(change)
+        error = (change[:, None] - self._changes[slot])[known]
+        # misfit = (degrees + phases) / 2 · log(1 + errorᵀ covariance⁻¹ error / degrees)
+        squares = (error * np.linalg.solve(self._covariance[slot][known][:, known], error)).sum(axis=0)
+        misfit = (1 - 0.5 / self._slots) * np.array(shift.misfit)
+        misfit += (DEGREES + len(error)) / 2 * np.log1p(squares / DEGREES)
+        # The clocks may change at any time, so nothing is held against another shift for the past (Page's CUSUM).
+        misfit = np.minimum(misfit - misfit[SHIFTS.index(shift.hours)], 0)
+        if misfit.min() < -CONVINCING_SHIFT:
+            return Shift(SHIFTS[misfit.argmin()])
+        return Shift(shift.hours, tuple(misfit.tolist()))

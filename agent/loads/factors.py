@@ -16,8 +16,6 @@ from agent.arrays import Phasors, Reals
 from agent.loads.history import DAY, HOUR, MINUTE
 from agent.loads.prior import Prior
 
-SUN_SHARE = 0.7  # of the sun's standard deviation, for each of haze and clouds
-
 
 def _zero(prior: Prior, time_of_day: int) -> float:
     return 0.0
@@ -44,8 +42,28 @@ def _as_reactive_power(prior: Prior, slots: slice) -> Phasors:
 
 
 def _roofs(prior: Prior, slots: slice) -> Phasors:
-    """Full sun. A roof moves P and not Q."""
-    return np.broadcast_to(-prior.roof, prior.active[slots].shape)
+    """Full sun."""
+    return -prior.generation[prior.times_of_day(slots)].astype(float)
+
+
+def _in_each_slot(var: Reals, prior: Prior, slots: slice) -> Phasors:
+    return np.broadcast_to(1j * var, prior.active[slots].shape)
+
+
+def _standing(prior: Prior, slots: slice) -> Phasors:
+    return _in_each_slot(prior.reactive.standing, prior, slots)
+
+
+def _inverters(prior: Prior, slots: slice) -> Phasors:
+    return _in_each_slot(prior.reactive.inverter, prior, slots)
+
+
+def _remote_inverters(prior: Prior, slots: slice) -> Phasors:
+    return _in_each_slot(prior.reactive.inverter * prior.reactive.remoteness, prior, slots)
+
+
+def _awake(prior: Prior, time_of_day: int) -> float:
+    return float(prior.awake[time_of_day])
 
 
 def _usual_sun(prior: Prior, time_of_day: int) -> float:
@@ -53,19 +71,30 @@ def _usual_sun(prior: Prior, time_of_day: int) -> float:
 
 
 def _sun_spread(prior: Prior, time_of_day: int) -> float:
-    return SUN_SHARE * float(prior.sun_sd[time_of_day])
+    return float(prior.sun_sd[time_of_day])
 
 
 #: A saved filter holds its states by these names.
 FACTORS = {
     # All consumption, as a share of the usual
-    "level": Factor(loading=Prior.consumption, usual=_one, spread=0.25, lasts=3 * HOUR, may_run_off=True),
+    "level": Factor(loading=Prior.consumption, usual=_one, spread=0.15, lasts=3 * HOUR, may_run_off=True),
     # The feeder's var per watt consumed, beyond the usual
-    "reactive": Factor(loading=_as_reactive_power, spread=0.1, lasts=60 * DAY, may_run_off=True),
+    "reactive": Factor(loading=_as_reactive_power, spread=0.2, lasts=60 * DAY, may_run_off=True),
     # The sun's slow part, and its fast part
     "haze": Factor(loading=_roofs, usual=_usual_sun, unit=_sun_spread, spread=1.0, lasts=3 * HOUR),
     "clouds": Factor(loading=_roofs, unit=_sun_spread, spread=1.0, lasts=15 * MINUTE),
+    # The Q that flows whatever is consumed, as a share of the usual
+    "standing": Factor(loading=_standing, usual=_one, spread=2.0, lasts=60 * DAY, may_run_off=True),
+    # The var that inverters absorb for each watt of their size, and how much more the remote ones do.
+    # `estimation/learned/laws.py` sets both at each step.
+    "inverters": Factor(loading=_inverters, unit=_awake, spread=0.01, lasts=3 * HOUR),
+    "remote inverters": Factor(loading=_remote_inverters, unit=_awake, spread=0.01, lasts=3 * HOUR),
 }
+
+
+def place(name: str) -> int:
+    """Along the last axis of what the functions below return."""
+    return list(FACTORS).index(name)
 
 
 def loadings(prior: Prior, slots: slice) -> Phasors:

@@ -95,11 +95,11 @@ class History:
     metered: dict[tuple[int, int], tuple[Reals, Reals]] = field(default_factory=dict)
     reactive: Watts | None = None  # like `power`, if any customer has some
 
-    def reactive_ratio(self, generation: Watts | float = 0.0) -> Reals:
+    def reactive_ratio(self) -> Reals:
         """Each customer's var per watt consumed. It is the usual one until about a day of data says otherwise."""
         if self.reactive is None:
             return np.full(self.power.shape[2], REACTIVE_RATIO)
-        consumed = np.maximum(self.power + generation, 0)
+        consumed = np.maximum(self.power, 0)
         has_both = np.isfinite(consumed) & np.isfinite(self.reactive)
         watts = np.where(has_both, consumed, 0).sum(axis=(0, 1))
         var = np.where(has_both, self.reactive, 0).sum(axis=(0, 1))

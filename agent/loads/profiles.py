@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from agent.arrays import Mask, Reals
+from agent.loads.devices import find_devices
 from agent.loads.history import ASSUMPTION_DAYS, History, fallback_levels, is_weekend, match_line_meters
 from agent.loads.prior import Prior
-from agent.loads.solar import quantile, separate_sun, smoother
+from agent.loads.reactive import learn_reactive
+from agent.loads.solar import Solar, quantile, separate_sun, smoother
 from agent.network.feeder import Feeder
 
 #: The profile blends: the mean day; that smoothed over 30 and 90 minutes; the customer's level on the feeder's shape;
@@ -19,7 +21,6 @@ SAME_TYPE = 4  # that of the days of the same type
 SMOOTHING_MINUTES = (2, 30, 90)  # of the first three; the first only fills gaps
 FEWEST_DAYS_FOR_TYPES = 13  # day types need two weekends
 LEAST_SAME_TYPE = 0.1  # of the blend, for weekends to get slots of their own
-SUN_SPREAD = 0.3  # of the mean sun, beyond what the history shows
 NO_HISTORY_SPREAD = 0.5  # of the load of a customer without history
 STANDBY_QUANTILE = 0.03  # of a profile; half of that load is taken to be steady
 LEAST_SWITCHED_WATTS = 30.0
@@ -27,15 +28,17 @@ APPLIANCE_WATTS = 800.0  # with nothing learned, variance is this times the load
 LEAST_VARIANCE = 100.0  # watts squared
 POOLED_SHARE = 0.45  # of a customer's variance comes from what is usual on the feeder
 ANY_HOUR_SHARE = 0.17  # of the whole day's variance is the least at any hour: habits shift
+EMPTY_UNDER = 0.5  # of the median home's load
+LIVED_IN_AGAIN = 1.0  # of the median home's mean square
 UNTRIED_SPREAD = 0.5  # of a load, after one day of history
 
 
-def _days(history: History, sun: Reals, roof: Reals) -> Iterator[tuple[int, Reals]]:
+def _days(history: History, solar: Solar) -> Iterator[tuple[int, Reals]]:
     """Each day that has data: 1 for a weekend or else 0, and (weighted gross watts or weight, slots, customers)."""
-    for day, power, weight, its_sun in zip(history.days.tolist(), history.power, history.weight, sun, strict=True):
+    for day, power, weight, sun in zip(history.days.tolist(), history.power, history.weight, solar.sun, strict=True):
         is_known = np.isfinite(power)
         if is_known.any():
-            gross = np.where(is_known, power + its_sun[:, None] * roof, 0)
+            gross = np.where(is_known, power + sun[:, None] * solar.generation, 0)
             yield int(is_weekend(day)), weight * np.array([gross, is_known])
 
 
@@ -44,18 +47,17 @@ class _Candidates:
     """Weighted sums of gross consumption, from which any day can be left out to test a profile on it."""
 
     history: History
-    sun: Reals
-    roof: Reals
+    solar: Solar
     kernels: list[Reals]  # for each of SMOOTHING_MINUTES
     sums: Reals  # (day type, weighted watts or weight, slots, customers)
 
     @classmethod
-    def of(cls, history: History, sun: Reals, roof: Reals) -> "_Candidates":
+    def of(cls, history: History, solar: Solar) -> "_Candidates":
         sums = np.zeros((2, 2, *history.power.shape[1:]))
-        for day_type, part in _days(history, sun, roof):
+        for day_type, part in _days(history, solar):
             sums[day_type] += part
         kernels = [smoother(history.slots, minutes) for minutes in SMOOTHING_MINUTES]
-        return cls(history, sun, roof, kernels, sums)
+        return cls(history, solar, kernels, sums)
 
     def profiles(self, day_type: int, *, without: Reals | float = 0.0) -> tuple[Reals, Mask]:
         """The five candidates (5, slots, customers), and which customers have data behind them."""
@@ -79,7 +81,7 @@ class _Candidates:
 
     def trials(self) -> Iterator[tuple[Reals, Reals]]:
         """For each day, the errors of the candidates made without it, and their weights."""
-        for day_type, part in _days(self.history, self.sun, self.roof):
+        for day_type, part in _days(self.history, self.solar):
             weighted_watts, weight = part
             errors, has_data = self.profiles(day_type, without=part)
             errors -= weighted_watts / np.maximum(weight, 1e-12)
@@ -94,8 +96,9 @@ def _blended(blend: Reals, candidates: Reals) -> Reals:
 def learn_prior(feeder: Feeder, history: History) -> Prior:
     count = len(feeder.customers)
     known = history.known()
-    sun, roof = separate_sun(history)
-    candidates = _Candidates.of(history, sun, roof)
+    solar = separate_sun(history)
+    devices = find_devices(feeder, history, solar)
+    candidates = _Candidates.of(history, solar)
     blend = _best_blend(candidates, count)
     day_types = (0, 1) if blend[SAME_TYPE] else (0,)
     gross = np.stack([_blended(blend, candidates.profiles(day_type)[0]) for day_type in day_types])
@@ -105,27 +108,22 @@ def learn_prior(feeder: Feeder, history: History) -> Prior:
     shape = np.maximum(gross, 0).sum(axis=2, keepdims=True) + 1e-9
     gross = np.where(known, gross, levels * shape / shape.mean())
 
-    near = smoother(history.slots, minutes=40)
-    weight = history.weight / history.weight.sum()
-    mean_sun = near @ (weight @ sun)
-    sun_variance = near @ (weight @ (sun - mean_sun) ** 2) + (SUN_SPREAD * mean_sun) ** 2
-
     daily = gross.mean(axis=0)
-    net = daily - np.outer(mean_sun, roof)
+    net = daily - devices.sun[:, None] * devices.generation
     gross += match_line_meters(feeder, history, net, size=np.maximum(daily, 10))
 
     without_history = np.where(known, 0, (NO_HISTORY_SPREAD * gross) ** 2)
-    variance = _variance(candidates, blend, history, gross.mean(axis=0)) + without_history
-    generation = 0.0 if history.reactive is None else (sun[..., None] * roof).astype(np.float32)
+    variance = _variance(candidates, blend, history, gross.mean(axis=0)) + without_history + devices.variance
+    gross += devices.charging
+    load = np.maximum(gross.mean(axis=(0, 1)), 0)
     return Prior(
         customers=tuple(customer.name for customer in feeder.customers),
         active=gross.reshape(-1, count).astype(np.float32),
         active_variance=variance.reshape(-1, count).astype(np.float32),
-        typical_variance=variance.mean(axis=-1).ravel(),
-        reactive_ratio=history.reactive_ratio(generation),
-        roof=roof,
-        sun=mean_sun,
-        sun_sd=np.sqrt(sun_variance),
+        reactive=learn_reactive(feeder, history, solar, load=load, inverter=devices.inverter),
+        generation=devices.generation.astype(np.float32),
+        sun=devices.sun,
+        sun_sd=devices.sun_sd,
     )
 
 
@@ -187,4 +185,10 @@ def _variance(candidates: _Candidates, blend: Reals, history: History, gross: Re
     size = np.maximum(np.abs(gross), np.abs(gross).mean(axis=0))
     untried_sd = size * UNTRIED_SPREAD / np.maximum(days, 1)
     variance += np.where(days > 0, untried_sd**2, 0)
-    return np.asarray(np.maximum(variance, ANY_HOUR_SHARE * variance.mean(axis=0)))
+    variance = np.maximum(variance, ANY_HOUR_SHARE * variance.mean(axis=0))
+
+    # A home that draws next to nothing is empty, and any day it may be lived in again.
+    load = np.abs(gross).mean(axis=0) + candidates.solar.roof
+    emptiness = np.maximum(1 - load / (EMPTY_UNDER * np.median(np.abs(gross).mean(axis=0)) + 1), 0)
+    lived_in = np.median((gross**2 + variance).mean(axis=0))
+    return np.asarray(variance + LIVED_IN_AGAIN * emptiness * lived_in)

@@ -6,7 +6,7 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.loads.history import REACTIVE_RATIO, History, fallback_levels, match_line_meters
-from agent.loads.prior import Prior
+from agent.loads.prior import Prior, Reactive
 from agent.loads.profiles import APPLIANCE_WATTS, LEAST_VARIANCE
 from agent.network.feeder import Feeder
 
@@ -40,9 +40,8 @@ def learn_yesterday(feeder: Feeder, history: History) -> Yesterday:
         customers=tuple(customer.name for customer in feeder.customers),
         active=watts,
         active_variance=np.broadcast_to(between_days.variance, watts.shape),
-        typical_variance=np.full(history.slots, between_days.variance.mean()),
-        reactive_ratio=history.reactive_ratio(),
-        roof=np.zeros(count),
+        reactive=Reactive.lagging(history.reactive_ratio()),
+        generation=np.zeros(watts.shape, np.float32),
         sun=np.zeros(history.slots),
         sun_sd=np.zeros(history.slots),
     )

@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from agent.wire import ComplexMatrix, Flags, Matrices, Matrix, Plain, Vector
 
-DATA_FORMAT = 3
+DATA_FORMAT = 4
 
 
 class ResponseData(Plain):
@@ -34,7 +34,6 @@ class AreaData(Plain):
     angles: list[float]
     neutral: bool
     connections: list[tuple[str, str, int]]  # customer, bus and phase
-    service_ohms: Vector
     subareas: list[SubareaData]
     points: list[tuple[str, int]]
     voltage: ResponseData
@@ -53,9 +52,8 @@ class LearnedData(Plain):
     method: Literal["learned"] = "learned"
     active: Matrix
     active_variance: Matrix
-    typical_variance: Vector
-    reactive_ratio: Vector
-    roof: Vector
+    reactive: Matrix  # a row for each field of `Reactive`
+    generation: Matrix
     sun: Vector
     sun_sd: Vector
     volts: Vector

@@ -4,9 +4,9 @@ A boundary's voltages and currents have fields of their own, which anybody can r
 `state`, as the base64 of these parts:
 
     head          the data format, the slot and the scale
-    bits          one for each element of the vector, which is set if it has a variance
-    float32s      the elements that no field has, the widening, and the upper triangle of the covariance of the
-                  elements whose bit is set
+    bits          one for each element of the vector, which is set if it has a variance; and the same for a hidden one
+    float32s      the elements that no field has, the widening, and the upper triangles of the covariance and of the
+                  hidden covariance, for the elements whose bit is set
 """
 
 import base64
@@ -26,7 +26,7 @@ from agent.estimation.learned.layer import LearnedLayer, SummaryPrior
 from agent.estimation.paper.layer import PaperLayer, PseudoData
 from agent.estimation.subarea import Layer
 from agent.loads.factors import FACTORS
-from agent.loads.prior import Prior
+from agent.loads.prior import Prior, Reactive
 from agent.measurements.reading import PHASES
 from agent.messaging.agent_data import (
     DATA_FORMAT,
@@ -94,12 +94,15 @@ def _published_sd(variance: Reals) -> list[float]:
 
 
 def _pack_state(boundary: Boundary) -> str:
-    has_variance = boundary.covariance.diagonal() != 0
-    sent = _sent_part(has_variance.tobytes())
+    hidden = np.zeros_like(boundary.covariance) if boundary.hidden is None else boundary.hidden
+    bits = b""
+    values = [boundary.vector[boundary.layout.unpublished], *boundary.widening]
+    for covariance in (boundary.covariance, hidden):
+        sent = _sent_part((covariance.diagonal() != 0).tobytes())
+        bits += sent.bits
+        values.append(covariance.take(sent.places))
     head = _HEAD.pack(DATA_FORMAT, boundary.slot, boundary.scale)
-    unpublished = boundary.vector[boundary.layout.unpublished]
-    values = np.concatenate([unpublished, *boundary.widening, boundary.covariance.take(sent.places)])
-    return base64.b64encode(head + sent.bits + values.astype("<f4").tobytes()).decode()
+    return base64.b64encode(head + bits + np.concatenate(values).astype("<f4").tobytes()).decode()
 
 
 def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
@@ -108,30 +111,31 @@ def read_boundary(message: BoundaryMessage, layer: Layer) -> Boundary:
     supply = layer.area.model.supply
 
     state = base64.b64decode(message.state, validate=True)
-    bit_bytes = math.ceil(layout.size / 8)
+    bit_bytes = 2 * math.ceil(layout.size / 8)
     bits = np.frombuffer(state, np.uint8, count=bit_bytes, offset=_HEAD.size)
     values = np.frombuffer(state, "<f4", offset=_HEAD.size + bit_bytes).astype(float)
     data_format, slot, scale = _HEAD.unpack_from(state)
 
-    has_variance = np.unpackbits(bits, count=layout.size).astype(bool)
-    places = _sent_part(has_variance.tobytes()).places
+    has_variance = np.unpackbits(bits.reshape(2, -1), axis=1, count=layout.size).astype(bool)
+    places = [_sent_part(each.tobytes()).places for each in has_variance]
     widening_size = len(Widening._fields) * len(supply.phases)
-    unpublished, widening, triangle = blocks(layout.unpublished.sum(), widening_size, len(places))
-    if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != triangle.stop:
+    unpublished, widening, *triangles = blocks(layout.unpublished.sum(), widening_size, *map(len, places))
+    if data_format != DATA_FORMAT or slot >= layer.slots or len(values) != triangles[-1].stop:
         raise ValueError("the boundary's state does not fit the model")
 
     vector = np.zeros(layout.size)
     vector[layout.voltage] = _in_own_frames(message.voltage, supply)
     vector[layout.current] = _in_own_frames(message.current, supply)
     vector[layout.unpublished] = values[unpublished]
-    covariance = np.zeros((layout.size, layout.size))
-    covariance.flat[places] = values[triangle]
-    covariance.T.flat[places] = values[triangle]
+    covariance, hidden = np.zeros((2, layout.size, layout.size))
+    for matrix, at, triangle in zip((covariance, hidden), places, triangles, strict=True):
+        matrix.flat[at] = values[triangle]
+        matrix.T.flat[at] = values[triangle]
     largest = np.abs(np.concatenate([vector, values, [scale]])).max()
     if not largest < _LARGEST_STATE_VALUE:  # NaN too
         raise ValueError("the boundary's state is not finite")
     by_phase = values[widening].reshape(-1, len(supply.phases))
-    return Boundary(layout, slot, vector, covariance, np.array(scale), Widening(*by_phase))
+    return Boundary(layout, slot, vector, covariance, np.array(scale), Widening(*by_phase), hidden)
 
 
 def _in_own_frames(pairs: list[Pair], supply: Supply) -> Reals:
@@ -160,9 +164,8 @@ def pack_layer(layer: Layer) -> str:
         loads = LearnedData(
             active=prior.active,
             active_variance=prior.active_variance,
-            typical_variance=prior.typical_variance,
-            reactive_ratio=prior.reactive_ratio,
-            roof=prior.roof,
+            reactive=np.array(prior.reactive),
+            generation=prior.generation,
             sun=prior.sun,
             sun_sd=prior.sun_sd,
             volts=layer.volts,
@@ -199,9 +202,8 @@ def _learned_layer(area: Area, loads: LearnedData) -> LearnedLayer:
         customers=area.model.customers,
         active=loads.active,
         active_variance=loads.active_variance,
-        typical_variance=loads.typical_variance,
-        reactive_ratio=loads.reactive_ratio,
-        roof=loads.roof,
+        reactive=Reactive(*loads.reactive),
+        generation=loads.generation,
         sun=loads.sun,
         sun_sd=loads.sun_sd,
     )
@@ -220,7 +222,6 @@ def _area_data(area: Area) -> AreaData:
         angles=list(model.supply.angles),
         neutral=model.supply.neutral,
         connections=list(model.connections),
-        service_ohms=model.service_ohms,
         subareas=[
             SubareaData(name=subarea.name, voltage=data(subarea.voltage), signals=count)
             for subarea, count in zip(model.subareas, area.subarea_signal_counts, strict=True)
@@ -250,7 +251,6 @@ def _area(data: AreaData) -> Area:
         name=data.name,
         supply=Supply(data.nominal_voltage, tuple(data.phases), tuple(data.angles), data.neutral),
         connections=tuple(Connection(*connection) for connection in data.connections),
-        service_ohms=data.service_ohms,
         subareas=tuple(Subarea(subarea.name, response(subarea.voltage)) for subarea in data.subareas),
         points=tuple(Point(*point) for point in data.points),
         voltage=response(data.voltage),

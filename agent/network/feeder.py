@@ -171,22 +171,6 @@ class Feeder:
             first[bus : self.end[bus]] = bus
         return first
 
-    @cached_property
-    def service_ohms(self) -> Reals:
-        """For each terminal, the loop resistance of the last lines to its bus, which feed no customer at another."""
-        parent = self.tree.parent
-        served = np.flatnonzero(np.bincount(self.terminal_bus))  # np.unique would import a megabyte of numpy.ma
-        served_before = np.searchsorted(served, np.arange(len(parent) + 1))
-        served_below = served_before[self.end] - served_before[:-1]
-        serves_one = (served_below == 1) & ~self.on_loop
-        # R of the loop = sᵀ R s, where s is 1 on the conductor that takes the current out, and -1 on the way back
-        out_and_back = np.column_stack([SIGNS, -SIGNS.sum(axis=1)])
-        ohms = np.einsum("pi,bij,pj->bp", out_and_back, self.tree.impedance.real, out_and_back)
-        ohms[~serves_one] = 0
-        for bus in np.flatnonzero(serves_one & serves_one[parent] & (parent > 0)):
-            ohms[bus] += ohms[parent[bus]]
-        return np.asarray(ohms[self.terminal_bus, self.terminal_phase])
-
     def connected(self) -> set[tuple[str, int]]:
         """Each bus and phase that supplies a customer."""
         return {(customer.bus, phase) for customer in self.customers for phase in customer.phases}

@@ -71,7 +71,6 @@ class LinearModel:
     name: str  # of the boundary bus
     supply: Supply
     connections: tuple[Connection, ...]
-    service_ohms: Reals  # for each connection, the resistance that it shares with no connection at another bus
     subareas: tuple[Subarea, ...]
     points: tuple[Point, ...]  # each connection has one
     voltage: Response  # at the points

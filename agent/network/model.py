@@ -73,6 +73,10 @@ class Customer:
     annual_kwh: NotNegative | None = None
     phase_probability: tuple[Probability, Probability, Probability] | None = None  # of one with a single phase
     drop_sd: Share | None = None  # what calibration leaves unknown of the drop up to it
+    #: From the utility's register. Zero says that it has none, and None that the register does not say.
+    pv_kw: NotNegative | None = None  # its inverter's rating
+    battery_kw: NotNegative | None = None
+    charger_kw: NotNegative | None = None
 
 
 @_strict

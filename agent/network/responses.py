@@ -65,7 +65,6 @@ def _build(feeder: Feeder, own: Indices, links: Indices, below: list[_Built]) ->
         name=feeder.buses[root],
         supply=supply,
         connections=tuple(connections),
-        service_ohms=feeder.service_ohms[terminals],
         subareas=tuple(Subarea(subarea.model.name, unit.boundary(place[subarea.root])) for subarea in below),
         points=tuple(Point(feeder.buses[bus], phase) for bus, phase in points),
         voltage=unit.voltages([(place[bus], phase) for bus, phase in points]),

@@ -4,10 +4,11 @@
 
     predict     every state decays, and its error grows                                 equation 5
     update      1. restart   if the filter has diverged
-                2. gate      a measurement that nothing confirms must be near enough    equation 14
-                3. correct   with the current phasors, then with real measurements      equation 6
-                4. adapt     the variances follow how far the currents have deviated
-                5. watch     the sensors' offsets are tested for a jump
+                2. follow    the inverters' Q is set anew from their laws
+                3. gate      a measurement that nothing confirms must be near enough    equation 14
+                4. correct   with the current phasors, then with real measurements      equation 6
+                5. adapt     the variances follow what the currents show
+                6. watch     the sensors' offsets are tested for a jump
     project     the states become the main area's boundary, and the gains take it down  equation 13
 """
 
@@ -22,7 +23,7 @@ from agent.arrays import Phasors, Reals
 from agent.estimation import ackf
 from agent.estimation.ackf import Belief, Rows
 from agent.estimation.boundary import Boundary, BoundaryLayout, Widening
-from agent.estimation.learned.gains import Descent, widening_factors
+from agent.estimation.learned.gains import Descent
 from agent.estimation.learned.model import CommonModel, Measurement, Scalar, SlotModel
 from agent.estimation.learned.offsets import OffsetWatch
 from agent.loads.alignment import Alignment
@@ -39,13 +40,11 @@ WILDEST_CURRENT = 1e6  # amperes
 WILDEST_FACTOR = 1e3  # standard deviations
 SURPRISING = 4.0  # standard deviations
 LATE = 1.5  # steps
-HIGH_LEVEL = 2.0  # beyond this, the shares between customers vary in proportion to the level
 
 ADAPTATION_TIME = 3600.0  # seconds
 ADAPT_EVERY = 180.0  # seconds; a departure lasts ten minutes, so more looks would add little
 FASTEST_RATE = 0.15  # of the difference, in one look
 LARGEST_LEAP = 30.0  # one look counts as at most this many times the present scale
-USELESS_SCALE = 10.0  # times the usual one
 LARGEST_SCALE = 1000.0
 
 
@@ -58,13 +57,15 @@ class Scales(NamedTuple):
     def towards(self, seen: "Scales", seconds: float, usual: float) -> "Scales":
         """A running mean of the scales that each look shows."""
         rate = min(1 - math.exp(-seconds / ADAPTATION_TIME), FASTEST_RATE)
-        if self.active > USELESS_SCALE * usual and seen.active < self.active:
-            rate = FASTEST_RATE  # a band that wide is of no use, so it is left soon
         active = self.active + rate * (min(seen.active, LARGEST_LEAP * self.active) - self.active)
         reactive = self.reactive + rate * (min(seen.reactive, LARGEST_LEAP * self.reactive) - self.reactive)
         active = min(max(active, 0.3 * usual), LARGEST_SCALE)
         reactive = min(max(reactive, 0.5 * active), LARGEST_SCALE)
         return Scales(active, reactive)
+
+    def of_loads(self, usual: float) -> float:
+        """An hour of three currents says little about all customers, so the usual scale counts as much."""
+        return math.sqrt(self.active * usual)
 
 
 @dataclass(kw_only=True)
@@ -73,6 +74,8 @@ class State:
 
     belief: Belief
     scales: Scales
+    #: By phase: what the variances from history are multiplied by, for the load that it carried at the last update.
+    unknown: Sequence[float]
     #: That of the last step. The departures in x are relative to its spreads.
     model: SlotModel | None = None
     #: Until the first step they have no spread, since that depends on the slot.
@@ -90,7 +93,6 @@ class State:
     # What the last update was given, and what it found. A prediction holds the busbar's voltages as they were.
     busbar: Busbar
     is_cut_off: bool = False  # every phase is dead
-    is_measured: Sequence[bool]  # each phase's current
     rejected: Mapping[str, Reason]
     flags: Sequence[Flag] = ()
 
@@ -104,15 +106,18 @@ class State:
 def first_state(common: CommonModel) -> State:
     """Equation 4."""
     supply = common.area.model.supply
+    x = np.zeros(common.states.augmented.size, complex)
+    if common.laws:
+        x[common.states.laws] = common.laws.first_shares()
     return State(
-        belief=Belief(np.zeros(common.states.augmented.size, complex), common.fixed_spread),
+        belief=Belief(x, common.fixed_spread),
         scales=Scales(common.usual_scale, common.usual_scale),
+        unknown=[common.usual_scale] * len(supply.phases),
         alignment=Alignment(),
         gate=Gate(),
         offsets=common.offset_test.start() if common.offset_test else None,
         past_signals=Recent(),
         busbar=Busbar.unknown(supply),
-        is_measured=[False] * len(supply.phases),
         rejected={},
     )
 
@@ -122,28 +127,40 @@ def predict(before: State, model: SlotModel, seconds: float) -> State:
     state = before.copy()
     if model is not state.model:
         _change_slot(state, model)
-    F, Q = model.transition(seconds, state.scales, state.busbar.sd)
+    F = model.common.states.decay(seconds)
+    # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
+    Q = F.renewed * model.steady_spread(_scales_of_causes(state), state.busbar.sd)
     state.belief = ackf.predict(state.belief, Q, F)
     if state.offsets:
         state.offsets = state.offsets.decayed(F)
     state.clock += seconds
-    state.is_measured = [False] * len(state.is_measured)
     return state
+
+
+def _scales_of_causes(state: State) -> list[float]:
+    return [*state.unknown, *state.scales]
 
 
 def _change_slot(state: State, model: SlotModel) -> None:
     """Take the departures over into another slot, whose spreads differ."""
     if not state.has_departures:
-        spread = state.scales.active * model.active_spread + state.scales.reactive * model.reactive_spread
+        spread = np.tensordot(_scales_of_causes(state), model.spreads.causes, 1)
         state.belief = Belief(state.belief.x, state.belief.P + spread)
     elif state.model is not None:
-        F = model.carried_from(state.model)
-        state.belief = ackf.transform(state.belief, F)
-        if state.offsets:
-            state.offsets = state.offsets.transformed(F)
+        _transform(state, model.carried_from(state.model))
     state.model = model
     state.has_departures = True
     state.alignment = model.common.shift_test.in_slot(state.alignment, model.number)
+
+
+def _transform(state: State, F: Phasors) -> None:
+    state.belief = ackf.transform(state.belief, F)
+    if state.offsets:
+        state.offsets = state.offsets.transformed(F)
+
+
+def _make_room(state: State, Q: Phasors) -> None:
+    state.belief = Belief(state.belief.x, state.belief.P + Q)
 
 
 def update(predicted: State, model: SlotModel, observation: Observation) -> State:
@@ -151,8 +168,10 @@ def update(predicted: State, model: SlotModel, observation: Observation) -> Stat
     state = predicted.copy()
     _note(state, model, observation)
     _restart_if_diverged(state, model, observation)
+    _follow_laws(state, model, observation)
     _take_measurements(state, model, observation)
     _adapt(state, model, observation)
+    state.unknown = model.unknown(state.belief.x, state.scales.of_loads(model.common.usual_scale))
     if model.common.area.signals:
         _watch_sensors(state, model)
     return state
@@ -170,8 +189,8 @@ def _note(state: State, model: SlotModel, observation: Observation) -> None:
     state.steps += 1
     state.busbar = busbar
     state.is_cut_off = observation.dead_phases == len(busbar.volts)
-    state.is_measured = [not math.isnan(current.value.real) for current in observation.currents]
-    state.alignment = state.alignment.plus(observation.watts)
+    if not observation.dead_phases:
+        state.alignment = state.alignment.plus([current.value.real for current in observation.currents])
     state.rejected = {}
     state.flags = (Flag.HISTORY_SHIFTED,) if state.alignment.shift.hours else ()
 
@@ -202,6 +221,19 @@ def has_diverged(state: State, common: CommonModel) -> bool:
     variance = state.belief.P.diagonal()[: len(states)].real
     is_sound = (size < wildest) & (variance > -1e-9) & (variance < wildest**2)
     return not (is_sound.all() and all(0 < scale <= LARGEST_SCALE for scale in state.scales))
+
+
+def _follow_laws(state: State, model: SlotModel, observation: Observation) -> None:
+    laws = model.common.laws
+    if laws is None or model.daylight is None:
+        return
+    watts = observation.watts
+    if math.isnan(watts):
+        return
+    volts = sum(state.busbar.volts) / len(state.busbar.volts)
+    F, Q = laws.step(state.belief, model.daylight, volts=volts, watts=watts)
+    _transform(state, F)
+    _make_room(state, Q)
 
 
 def _take_measurements(state: State, model: SlotModel, observation: Observation) -> None:
@@ -270,8 +302,7 @@ def _allow_for_surprise(state: State, model: SlotModel, innovation: Phasors, S: 
     # A sudden change gets room in the fast states, and so stays out of the slow ones.
     surprise = innovation @ np.linalg.solve(S, innovation) / len(innovation)
     if surprise > (2 * GATE) ** 2:
-        room = model.sudden_change() * (state.scales.active * surprise / 4)
-        state.belief = Belief(state.belief.x, state.belief.P + room)
+        _make_room(state, model.spreads.sudden(model.spreads.root) * (state.scales.active * surprise / 5))
 
 
 def _correct(state: State, measurement: Measurement | None) -> None:
@@ -296,8 +327,8 @@ def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
 
     # E|H x|² = |H x|² + trace(Hᴴ H P), where the rows H give the deviations in units of their usual spread
     x, P = state.belief
-    active, reactive = model.deviations.dot(x).real.tolist()
-    unknown = float(np.vdot(model.active_form, P).real)
+    active, reactive = model.spreads.deviations.dot(x).real.tolist()
+    unknown = float(np.vdot(model.spreads.active_form, P).real)
     seen = Scales(math.hypot(*active) ** 2 + unknown, math.hypot(*reactive) ** 2)
     state.scales = state.scales.towards(seen, state.unadapted, model.common.usual_scale)
     state.unadapted = 0.0
@@ -308,6 +339,8 @@ def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
             P = P.copy()
             P[k, k] += x[k] ** 2
             state.belief = Belief(x, P)
+    if model.common.laws:
+        state.belief = model.common.laws.without_negative_shares(state.belief)
 
 
 def _watch_sensors(state: State, model: SlotModel) -> None:
@@ -327,8 +360,7 @@ class _Outcome(NamedTuple):
     P: Phasors
     volts: Reals  # the busbar's
     volts_sd: Reals
-    scale: Reals  # of what the meter cannot see
-    widening: Reals  # by phase
+    unknown: Reals  # by phase
 
 
 def project(state: State, model: SlotModel) -> Descent:
@@ -353,11 +385,7 @@ def _outcome(state: State, model: SlotModel) -> tuple[object, ...]:
     test = model.common.offset_test
     if test and state.offsets:
         x, P = test.best_estimate(state.belief, state.offsets)
-    level, *deviations = model.level_and_deviations.dot(x).real.tolist()
-    beyond_high = max((model.usual_level + level) / HIGH_LEVEL, 1)
-    scale = state.scales.active * model.common.unseen_scale * beyond_high * beyond_high
-    widening = widening_factors(deviations, state.scales.active, state.is_measured)
-    return x, P, state.busbar.volts, state.busbar.sd, scale, widening
+    return x, P, state.busbar.volts, state.busbar.sd, state.unknown
 
 
 def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
@@ -366,8 +394,8 @@ def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
     departure, covariance = ackf.expect(Belief(outcome.x, outcome.P), model.boundary_rows)
     vector = model.usual_boundary + departure
     vector[..., layout.magnitudes] += outcome.volts
-    widening = Widening(outcome.widening, outcome.volts_sd**2, outcome.volts)
-    return Boundary(layout, model.slot, vector, covariance, outcome.scale, widening)
+    widening = Widening(model.common.unseen_scale * outcome.unknown, outcome.volts_sd**2, outcome.volts)
+    return Boundary(layout, model.slot, vector, covariance, np.ones(vector.shape[:-1]), widening)
 
 
 def _amend(vector: Reals, covariance: Reals, state: State, layout: BoundaryLayout) -> None:

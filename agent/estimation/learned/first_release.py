@@ -19,11 +19,11 @@ from agent.estimation.ackf import Augmented, Belief, transform
 from agent.estimation.learned.filter import Scales
 from agent.estimation.learned.method import LearnedMemory
 from agent.estimation.learned.model import SlotModel
-from agent.estimation.learned.states import SLOW_SHARE
 from agent.loads.alignment import Shift
 
 _PHASES = 3
-_FACTORS = ("level", "reactive", "haze", "clouds")
+_SLOW_SHARE = 0.25
+_FACTORS = {"level": 0.25, "reactive": 0.1, "haze": 1.0, "clouds": 1.0}  # their standard deviations in that release
 
 
 def from_first_release(
@@ -45,16 +45,16 @@ def from_first_release(
     for name, row in zip(lasting, old.real_rows(np.vstack([pick[factors], pick[offsets]])), strict=True):
         if name in states.names:
             at = states.names.index(name)
-            rows[at] = states.fixed_sd[at] * row
+            rows[at] = _FACTORS.get(name, states.fixed_sd[at]) * row
             kept.append(name)
 
     if sorted(signals) == sorted(states.signals):
         root = _old_root(model, signals)
-        for departure, block, share in ((states.fast, fast, 1 - SLOW_SHARE), (states.slow, slow, SLOW_SHARE)):
+        for departure, block, share in ((states.fast, fast, 1 - _SLOW_SHARE), (states.slow, slow, _SLOW_SHARE)):
             whitened = old.real_rows(in_parts(pick[block])[:summary_size])
             rows += np.sqrt(share) * departure.per_unit @ root @ whitened
         rows[states.busbar] = old.real_rows(pick[busbar])
-        kept = list(states.augmented_names)
+        kept += [name for name in states.augmented_names if name not in states.lasting]
 
     F = np.concatenate([rows, rows[: states.slow_current.stop, old.mirror].conj()])
     P = np.concatenate([upper_P, upper_P[:, old.mirror].conj()])
@@ -67,7 +67,7 @@ def _old_root(model: SlotModel, signals: Sequence[str]) -> Reals:
     currents = list(range(2 * _PHASES))
     places = [2 * _PHASES + model.common.states.signals.index(name) for name in signals]
     order = currents[REAL] + currents[IMAGINARY] + places
-    covariance = model.root @ model.root.T
+    covariance = model.spreads.root @ model.spreads.root.T
     root = np.zeros((len(order), len(order)))
     root[order] = np.linalg.cholesky(covariance[np.ix_(order, order)])
     return root

@@ -1,13 +1,11 @@
 """The prepared gains: the layers' updates, chained from the top down, so that a step's outputs are one product.
 
-An output is y = W t, where t is the top area's boundary. Its variance is W P Wᵀ + scale · hidden.
+An output is y = W t, where t is the top area's boundary. Its variance has two parts:
 
-That takes loads as Gaussian, with the spreads of their history. Two things are added to make the band hold for each
-customer, and not only on average:
+    W P Wᵀ              what is in doubt about the measurements and the factors
+    factor · hidden     how the load is shared among the customers, which no measurement shows
 
-- When a phase's current is z spreads from the usual, somebody is doing something unusual, and it is not known who.
-  That phase's variances are multiplied by CALM + DEVIATING · z².
-- A quiet customer can start to draw like any other, and then its own service cable matters most. That much is added.
+History gives the hidden part. The factor is that of the output's phase, and `spreads.py` says how it follows the load.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,12 +21,6 @@ from agent.estimation.result import Banded, Outputs
 
 PREPARED_BYTES = 2**20  # slots are prepared together while their voltage gains stay this small
 MOST_SLOTS = 12
-CALM = 0.6
-DEVIATING = 1.25
-FURTHEST = 2.3  # spreads; beyond this the filter's own scales take over
-#: Of what the phases' deviations have in common, the factors take about this much.
-#: CALM allows for that on three phases.
-TAKEN_BY_FACTORS = 0.7
 
 
 @dataclass(frozen=True)
@@ -69,10 +61,6 @@ class _Chain:
     @cached_property
     def current(self) -> _PhasorGain:
         return self._stacked([layer.current for layer in self._layers])
-
-    @cached_property
-    def service_variance(self) -> Reals:
-        return np.hstack([layer.service_variance(self.slots) for layer in self._layers])
 
     def _stacked(self, outputs: Sequence[OutputRows]) -> _PhasorGain:
         parts = [
@@ -123,12 +111,17 @@ class _SlotGain:
         self._hidden = hidden
         self._ones = np.ones(gain.shape[1])  # a product with them is the quickest sum
 
-    def variance(self, top: Boundary) -> Reals:
-        # the diagonal of W P Wᵀ, and what stays unknown even if the boundary is known
-        terms = top.covariance @ self._transposed
+    def variances(self, top: Boundary) -> tuple[Reals, Reals]:
+        """The two parts, before the factor."""
+        if top.hidden is None:
+            return self._diagonal(top.covariance), self._hidden
+        return self._diagonal(top.covariance), self._hidden + self._diagonal(top.hidden)
+
+    def _diagonal(self, P: Reals) -> Reals:
+        """Of W P Wᵀ."""
+        terms = P @ self._transposed
         terms *= self._transposed
-        known = self._ones @ terms
-        return np.asarray(known + top.scale[..., None] * self._hidden)
+        return np.asarray(self._ones @ terms)
 
 
 class SlotGains:
@@ -166,53 +159,32 @@ class Descent:
     def voltages(self) -> Banded:
         top = self.top
         gains = self._gains
-        variance = widened(
-            gains.voltage_magnitudes.variance(top),
-            from_meter=gains.points.from_meter(top.widening.meter_variance),
-            factor=gains.points.by_phase(top.widening.factor),
-            service=top.scale[..., None] * gains.chain.service_variance[gains.place],
-        )
+        measured, hidden = gains.voltage_magnitudes.variances(top)
+        variance = measured + gains.points.by_phase(top.widening.factor) * hidden
         return gains.points.banded(self._phasors(gains.chain.voltage), variance, top)
 
     def currents(self) -> Banded:
         top = self.top
         gains = self._gains
-        parts = gains.current_parts.variance(top)
-        factor = gains.branches.by_phase(np.maximum(top.widening.factor, 1))
-        variance = factor * (parts[..., REAL] + parts[..., IMAGINARY])
+        measured, hidden = (parts[..., REAL] + parts[..., IMAGINARY] for parts in gains.current_parts.variances(top))
+        variance = measured + gains.branches.by_phase(top.widening.factor) * hidden
         return gains.branches.banded(self._phasors(gains.chain.current), variance, top)
 
     def boundaries(self) -> Mapping[str, Boundary]:
         top = self.top
         gains = self._gains
-        scale = top.scale[..., None, None]
         found = {}
         for name, layout in gains.subarea_layouts.items():
             link = gains.chain.links[name]
             W = link.gain[gains.place]
-            covariance = W @ top.covariance @ W.T + scale * link.hidden[gains.place]
-            found[name] = Boundary(layout, top.slot, top.vector @ W.T, covariance, top.scale, top.widening)
+            hidden = link.hidden[gains.place]
+            if top.hidden is not None:
+                hidden = hidden + W @ top.hidden @ W.T
+            covariance = W @ top.covariance @ W.T
+            found[name] = Boundary(layout, top.slot, top.vector @ W.T, covariance, top.scale, top.widening, hidden)
         return found
 
     def _phasors(self, output: _PhasorGain) -> Phasors:
         # y = W t
         parts: Reals = self.top.vector.dot(output.gain[self._gains.place].T)
         return parts.view(complex)
-
-
-def widening_factors(deviations: Sequence[float], scale: float, is_measured: Sequence[bool]) -> list[float]:
-    """By phase. `deviations` are the currents', in units of the spread that history gives each."""
-    common = TAKEN_BY_FACTORS * (1 / len(deviations) - 1 / 3)
-    factors = []
-    for deviation, measured in zip(deviations, is_measured, strict=True):
-        z_squared = deviation * deviation / scale + common
-        if not measured:
-            z_squared += 1  # it is then, on average, one spread from the usual
-        factors.append(CALM + DEVIATING * min(z_squared, FURTHEST**2))
-    return factors
-
-
-def widened(variance: Reals, *, from_meter: Reals, factor: Reals, service: Reals) -> Reals:
-    """The variances of voltages. Where a sensor leaves little unknown, the service cable adds as little."""
-    from_loads = np.maximum(variance - from_meter, 0)
-    return np.asarray(variance - from_loads + factor * (from_loads + np.minimum(service, from_loads)))

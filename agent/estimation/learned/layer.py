@@ -120,7 +120,7 @@ class LearnedLayer:
         model = self.area.model
         # I = (P - jQ) / V at the usual voltage, with Q = ratio · P + the reactive unknown
         per_va = model.share / self.volts
-        per_watt = per_va * (1 - 1j * self.prior.reactive_ratio[model.owner])
+        per_watt = per_va * (1 - 1j * self.prior.reactive.ratio[model.owner])
         is_owner = model.owner[:, None] == np.arange(len(self.prior.customers))
         is_uneven = np.arange(len(model.connections))[:, None] == self._uneven
         drawn = np.zeros((len(model.current_phases), self._size), complex)
@@ -139,7 +139,7 @@ class LearnedLayer:
         power = loadings(prior, slots)
         L = np.zeros((len(power), self._size, power.shape[2]))
         L[:, self._active] = power.real
-        L[:, self._reactive] = power.imag - prior.reactive_ratio[:, None] * power.real
+        L[:, self._reactive] = power.imag - prior.reactive.ratio[:, None] * power.real
         for unknowns, subarea in zip(self._subareas, self.below, strict=True):
             L[:, unknowns] = subarea.loading[slots]
         active = prior.active_variance[slots].astype(float)
@@ -167,13 +167,6 @@ class LearnedLayer:
         G[..., layout.summary] = K
         G[..., layout.factors] = L - K @ (H @ L)
         return LayerUpdate(C, S, K, G)
-
-    def service_variance(self, slots: slice) -> Reals:
-        """(slots, points): how far a typical customer's straying would move each voltage along its service cable."""
-        model = self.area.model
-        volts_per_watt = np.zeros(len(model.points))
-        np.maximum.at(volts_per_watt, model.connection_points, model.service_ohms * model.share / np.abs(model.nominal))
-        return np.outer(self.prior.typical_variance[slots], volts_per_watt**2)
 
     def _phasor_rows(self, response: Response) -> tuple[Phasors, Phasors]:
         """Equation 13, per unit of z and per unit of b."""

@@ -10,14 +10,16 @@ from agent.estimation.ackf import Belief
 from agent.estimation.area import Area
 from agent.estimation.learned import filter as meter_filter
 from agent.estimation.learned.filter import Scales, State
+from agent.estimation.learned.laws import InverterLaws
 from agent.estimation.learned.layer import stack_layers
 from agent.estimation.learned.model import CommonModel, SlotModel
 from agent.estimation.learned.states import States
 from agent.estimation.result import SensorOffset
 from agent.estimation.usual import UsualValues
-from agent.loads.alignment import Alignment, Shift, ShiftTest
+from agent.loads.alignment import Alignment, Shift
+from agent.loads.inverters import Law, Reach
 from agent.loads.prior import Prior
-from agent.measurements.signals import Signal
+from agent.measurements.signals import ALL_PHASES, Signal
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,22 @@ class LearnedMethod:
         usual: UsualValues,
         signals: Sequence[Signal],
         *,
+        laws: Sequence[Law],
+        reach: Reach,
         interval: float,
         usual_scale: float,
         unseen_scale: float,
     ) -> None:
         self.layers = stack_layers(areas, prior)
+        if not prior.reactive.inverter.any():
+            laws = ()
+        states = States(areas[0], [f"{signal.name}@{signal.place.bus}" for signal in signals], laws)
         self.common = CommonModel(
             self.layers,
-            States(areas[0], [f"{signal.name}@{signal.place.bus}" for signal in signals]),
+            states,
             usual,
-            ShiftTest(prior),
+            laws=InverterLaws(laws, reach, areas[0].model.supply, states) if laws else None,
+            is_reported=[signal.phase == ALL_PHASES for signal in signals],
             interval=interval,
             usual_scale=usual_scale,
             unseen_scale=unseen_scale,
@@ -71,7 +79,8 @@ class LearnedMethod:
         if state.model and state.model.number == number:
             return state.model
         alignment = self.common.shift_test.in_slot(state.alignment, number)
-        return SlotModel(self.common, local_time, alignment.shift.hours)
+        more_ratio = state.belief.x[self.common.states.names.index("reactive")].real
+        return SlotModel(self.common, local_time, alignment.shift.hours, more_ratio=float(more_ratio))
 
     def offsets(self, state: State) -> Mapping[str, SensorOffset]:
         test = self.common.offset_test
@@ -83,19 +92,27 @@ class LearnedMethod:
         return whole if state.has_departures else whole.only(states.lasting)
 
     def resume(self, memory: object) -> State:
-        """In full, if it has the same states. Otherwise it keeps those factors and sensors' offsets that stay."""
+        """The departures are kept if the sensors are the same. So is each factor, law and offset that stays."""
         fresh = self.start()
         if not isinstance(memory, LearnedMemory):
             return fresh
         fresh.alignment = Alignment(memory.shift)
         states = self.common.states
-        in_full = set(memory.names) == set(states.augmented_names)
-        names = states.augmented_names if in_full else [name for name in states.lasting if name in memory.names]
+        in_full = _departures(memory.names) == _departures(states.augmented_names)
+        names = [name for name in (states.augmented_names if in_full else states.lasting) if name in memory.names]
         kept = memory.only(names)
         at = np.array([states.augmented_names.index(name) for name in names], np.intp)
         x = fresh.belief.x.copy()
         P = fresh.belief.P.copy()
         x[at] = kept.x
         P[np.ix_(at, at)] = kept.P
+        if "standing" not in memory.names:
+            # An earlier release put all Q into one factor, which has to share it out now.
+            k = states.names.index("reactive")
+            P[k, k] += states.fixed_sd[k] ** 2
         resumed = replace(fresh, belief=Belief(x, P), scales=memory.scales, has_departures=in_full)
         return fresh if meter_filter.has_diverged(resumed, self.common) else resumed
+
+
+def _departures(names: Sequence[str]) -> set[str]:
+    return {name for name in names if name.startswith(("fast_", "slow_"))}

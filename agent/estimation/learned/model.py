@@ -11,16 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import IMAGINARY, REAL, Phasors, Reals
-from agent.estimation.ackf import Augmented, Decay, Mixture, Rows
+from agent.estimation.ackf import Augmented, Mixture, Rows
 from agent.estimation.area import Area
 from agent.estimation.learned.gains import Gains
+from agent.estimation.learned.laws import Daylight, InverterLaws
 from agent.estimation.learned.layer import LearnedLayer, regular
 from agent.estimation.learned.offsets import OffsetTest
-from agent.estimation.learned.states import FAST, SLOW_SHARE, States
+from agent.estimation.learned.spreads import Order, Spreads, unknown_scale
+from agent.estimation.learned.states import FAST, States
 from agent.estimation.usual import UsualValues
 from agent.loads import factors
 from agent.loads.alignment import ShiftTest
 from agent.loads.history import DAY, HOUR
+from agent.loads.prior import WAKING_SUN
 from agent.measurements.currents import Current
 from agent.measurements.sensor import Sample
 
@@ -45,12 +48,6 @@ class Scalar(NamedTuple):
     least_gate: float  # an innovation under this always passes the gate; infinite for what needs no gate
 
 
-class _Transition(NamedTuple):
-    asked: object
-    F: Decay
-    Q: Phasors
-
-
 class _FixedRows(NamedTuple):
     """The parts of H that are the same in every slot. Each has a column for each state."""
 
@@ -58,9 +55,6 @@ class _FixedRows(NamedTuple):
     current: Reals  # the departures of the transformer's currents
     signals: Reals  # those of the loads' part of each signal
     sensor_errors: Phasors  # what a sensor reads beyond that part
-    #: The real and the imaginary part of `current`, with a column for each augmented state.
-    real_departure: Phasors
-    imaginary_departure: Phasors
 
     @classmethod
     def of(cls, area: Area, states: States) -> "_FixedRows":
@@ -75,8 +69,6 @@ class _FixedRows(NamedTuple):
             current=current,
             signals=pick(states.fast_signal) + pick(states.slow_signal),
             sensor_errors=sensor_errors,
-            real_departure=states.augmented.real_rows(current),
-            imaginary_departure=states.augmented.real_rows(-1j * current),
         )
 
 
@@ -88,12 +80,14 @@ class CommonModel:
         layers: Sequence[LearnedLayer],
         states: States,
         usual: UsualValues,
-        shift_test: ShiftTest,
         *,
+        laws: InverterLaws | None,
+        is_reported: Sequence[bool],
         interval: float,
         usual_scale: float,
         unseen_scale: float,
     ) -> None:
+        """`is_reported` says which signals are a customer's own power."""
         main = layers[0]
         self.area = main.area
         self.prior = main.prior
@@ -101,7 +95,9 @@ class CommonModel:
         self.slot_seconds = DAY / self.prior.slots_a_day
         self.states = states
         self.usual = usual
-        self.shift_test = shift_test
+        self.laws = laws
+        self.order = Order.of(self.area.layout, is_reported)
+        self.shift_test = self._shift_test()
         self.gains = Gains(layers, look_ahead=interval >= LOOK_AHEAD_FROM)
         #: How much more single readings vary than the history's means. The filter adapts it.
         self.usual_scale = usual_scale
@@ -118,6 +114,18 @@ class CommonModel:
         noise = self.currents.independent(parts[:, REAL], imaginary_variance=parts[:, IMAGINARY])
         self.current_noise = Mixture(noise)
 
+    def _shift_test(self) -> ShiftTest:
+        prior = self.prior
+        real = self.area.layout.summary_real
+        weekday = slice(prior.slots_a_day)
+        loading = self.summary.loading[weekday, real]
+        in_full_sun = -loading[..., factors.place("haze")]
+        by_clouds = in_full_sun * prior.sun_sd[:, None]
+        # A slot's own variance rests on few days, so the whole day's counts as much. Haze and clouds add one each.
+        loads = self.summary.covariance[weekday, real, real]
+        covariance = (loads + loads.mean(axis=0)) / 2 + 2 * by_clouds[:, :, None] * by_clouds[:, None]
+        return ShiftTest(loading[..., factors.place("level")], in_full_sun * prior.sun[:, None], covariance)
+
     def _signal_sd(self) -> Reals:
         """How far each signal usually is from what the currents explain, over the whole day."""
         currents = self.area.layout.summary_current
@@ -128,8 +136,11 @@ class CommonModel:
 
 
 class SlotModel:
-    def __init__(self, common: CommonModel, local_time: float, shift_hours: int) -> None:
-        """The loads may run an hour off their history, but the sun does not."""
+    def __init__(self, common: CommonModel, local_time: float, shift_hours: int, *, more_ratio: float = 0.0) -> None:
+        """The loads may run an hour off their history, but the sun does not.
+
+        `more_ratio` is the reactive factor as it stands: the var that a watt brings, beyond the prior's.
+        """
         prior = common.prior
         layout = common.area.layout
         self.common = common
@@ -147,10 +158,26 @@ class SlotModel:
         self.usual_boundary[layout.summary] = usual
         self.usual_boundary[layout.factors] = usual_factors
 
-        self._prepare_rows(loading, factors.units(prior, time_of_day))
-        self._prepare_spreads(regular(common.summary.covariance[self.slot]))
+        self.daylight = self._daylight(loading, time_of_day)
+        self._prepare_rows(loading, factors.units(prior, time_of_day), more_ratio)
+        self._prepare_spreads(loading, more_ratio)
 
-    def _prepare_rows(self, loading: Reals, factor_units: Reals) -> None:
+    def _daylight(self, loading: Reals, time_of_day: int) -> Daylight | None:
+        """None while no inverter runs."""
+        prior = self.common.prior
+        sun = float(prior.sun[time_of_day])
+        if not self.common.laws or sun < WAKING_SUN / 100:
+            return None
+        area = self.common.area
+        watts = area.model.supply.voltage * loading[area.layout.summary_real].sum(axis=0)
+        return Daylight(
+            consumption=float(watts[factors.place("level")]),
+            generation=max(-float(watts[factors.place("haze")]), 1.0),
+            sun=sun,
+            strongest_sun=sun + 3 * float(prior.sun_sd[time_of_day]),
+        )
+
+    def _prepare_rows(self, loading: Reals, factor_units: Reals, more_ratio: float) -> None:
         """H of the currents, of the sensors' signals, and of the boundary."""
         layout = self.common.area.layout
         states = self.common.states
@@ -158,6 +185,8 @@ class SlotModel:
 
         # factors = usual + unit · state
         factor_rows = factor_units[:, None] * states.rows(states.factors)
+        # A higher level brings its Q at the ratio that has been learned.
+        factor_rows[factors.place("reactive")] += more_ratio * factor_rows[factors.place("level")]
         # current = loading · factors + fast + slow, and the same for the loads' part of each signal
         common = loading @ factor_rows
         self.current: Phasors = layout.summary_to_current @ common + fixed.current
@@ -168,67 +197,35 @@ class SlotModel:
         boundary = layout.rows(fixed.volts, self.current, self.signals, factor_rows)
         self.boundary_rows = Rows(states.augmented.real_rows(boundary))
 
-    def _prepare_spreads(self, covariance: Reals) -> None:
-        """P∞, the states' covariance when nothing is measured, from the covariance of the summary's departure."""
+    def _prepare_spreads(self, loading: Reals, more_ratio: float) -> None:
         common = self.common
         layout = common.area.layout
-        real = layout.summary_real
-        imaginary = layout.summary_imaginary
-        variance = covariance.diagonal()
-        self.signal_variance = variance[layout.summary_signals]
+        covariance = regular(common.summary.covariance[self.slot])
+        self.signal_variance = covariance.diagonal()[layout.summary_signals]
+        self.spreads = Spreads(common.states, common.order, covariance, more_ratio=more_ratio)
+        self._mixture = Mixture(np.concatenate([self.spreads.causes, [common.fixed_spread], common.busbar_spreads]))
 
-        # covariance = root · rootᵀ. Some of the root's columns account for the currents' real parts, some for what
-        # that leaves of their imaginary parts, and the rest for what both leave of the signals.
-        order = layout.real_parts_first
-        self.root = order.T @ np.linalg.cholesky(order @ covariance @ order.T) @ order
-        reactive = self.root[:, imaginary] @ self.root[:, imaginary].T
+        # By phase, what those customers consume who do not report it: usual · level + departure
+        usual = self.spreads.unreported @ loading[:, factors.place("level")]
+        level = self.boundary_rows.H[layout.factor("level")]
+        self._usual_load: list[float] = usual.tolist()
+        self._excess_load = usual[:, None] * level + self.spreads.unreported @ common.states.departure
 
-        # The part of Q that does not follow P has a scale of its own.
-        self.active_spread = self._spread(covariance - reactive)
-        self.reactive_spread = self._spread(reactive)
-        parts = [self.active_spread, self.reactive_spread, common.fixed_spread, *common.busbar_spreads]
-        self._spreads = Mixture(np.array(parts))
-        self._last_transition: _Transition | None = None
+    def unknown(self, x: Phasors, scale: float) -> list[float]:
+        """By phase, what the variances from history are multiplied by."""
+        excess = self._excess_load.dot(x).real.tolist()
+        by_phase = zip(self._usual_load, excess, self.spreads.variance, strict=True)
+        return [unknown_scale(*each, scale) for each in by_phase]
 
-        # The currents' deviations, in units of their usual spread: along the load's own angle, and across it.
-        fixed = common.fixed_rows
-        slope = np.linalg.solve(covariance[real, real], covariance[real, imaginary]).T
-        along = fixed.real_departure / math.sqrt(variance[real].sum())
-        across = (fixed.imaginary_departure - slope @ fixed.real_departure) / math.sqrt(
-            reactive[imaginary, imaginary].trace()
-        )
-        self.deviations = np.array([along, across])
-        self.active_form = along.conj().T @ along
-        # The band follows the level of consumption, and the deviation of each phase's active current.
-        level = layout.factor("level")
-        self.usual_level = float(self.usual_boundary[level])
-        by_phase = fixed.real_departure / np.sqrt(variance[real])[:, None]
-        self.level_and_deviations = np.vstack([self.boundary_rows.H[level], by_phase])
-
-    def _spread(self, covariance: Reals) -> Phasors:
-        """Of the fast and the slow states, which share a covariance of the summary between them."""
-        states = self.common.states
-        return states.fast.covariance((1 - SLOW_SHARE) * covariance) + states.slow.covariance(SLOW_SHARE * covariance)
-
-    def transition(self, seconds: float, scales: Sequence[float], busbar_sd: Sequence[float]) -> tuple[Decay, Phasors]:
-        """F and Q of one step. Most steps are like the one before, so the last answer is kept."""
-        asked = seconds, scales, busbar_sd
-        if self._last_transition is None or self._last_transition.asked != asked:
-            F = self.common.states.decay(seconds)
-            # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
-            spread = self._spreads.at([*scales, 1.0, *[sd * sd for sd in busbar_sd]])
-            self._last_transition = _Transition(asked, F, F.renewed * spread)
-        return self._last_transition.F, self._last_transition.Q
-
-    def sudden_change(self) -> Phasors:
-        """Q of a sudden change of the loads."""
-        return self.common.states.fast.covariance((1 - SLOW_SHARE) * self.root @ self.root.T)
+    def steady_spread(self, scales: Sequence[float], busbar_sd: Sequence[float]) -> Phasors:
+        """P∞, the states' covariance when nothing is measured. `scales` has one for each of the spreads' causes."""
+        return self._mixture.at([*scales, 1.0, *[sd * sd for sd in busbar_sd]])
 
     def carried_from(self, earlier: "SlotModel") -> Phasors:
         """F from one slot to the next: a departure keeps its size against the usual spread, which changes."""
         states = self.common.states
         # departure = root · (earlier root)⁻¹ · earlier departure. That is widely linear in the phasors.
-        change = self.root @ np.linalg.inv(earlier.root) - np.eye(len(self.root))
+        change = self.spreads.root @ earlier.spreads.whitened - np.eye(len(self.spreads.root))
         return np.eye(states.augmented.size) + states.fast.moved(change) + states.slow.moved(change)
 
     # What is measured, as the filter takes it

@@ -7,6 +7,7 @@
     fast_signal    signal          in V or A: what those appliances add to a sensor's signal     10 minutes
     slow_signal    signal          in V or A: what that heating and those habits add to it       3 hours
     factors        factor          what moves many customers at once: see `loads/factors.py`     as there
+    laws           inverter law    the share of the inverters that follow it: see `laws.py`      a year
     busbar         phase           in V: the true voltage less what the meter reads              one step
     offset         voltage sensor  in V: what the sensor reads above the transformer's meter     10 years
 
@@ -29,11 +30,13 @@ from agent.estimation.ackf import Augmented, Decay, Rows
 from agent.estimation.area import Area
 from agent.loads.factors import FACTORS
 from agent.loads.history import DAY, HOUR, MINUTE
+from agent.loads.inverters import Law
 
 FAST = 10 * MINUTE
 SLOW = 3 * HOUR
 ONE_STEP = 1e-9  # seconds
-SLOW_SHARE = 0.25  # of a departure's variance
+LAW_LASTS = 365 * DAY
+SLOW_SHARE = 0.17  # of a departure's variance
 OFFSET_SD = 0.003  # of nominal voltage
 
 
@@ -49,21 +52,21 @@ class Departure:
     def __init__(self, augmented: Augmented, per_unit: Phasors) -> None:
         self.per_unit = per_unit  # (states, summary)
         self._to_x = Rows(augmented.of(per_unit))
-        self._from_x = augmented.real_rows(per_unit.conj().T)
+        self.from_x = augmented.real_rows(per_unit.conj().T)
 
     def covariance(self, of_summary: Reals) -> Phasors:
-        """Equation 3."""
+        """Equation 3. There may be a leading axis."""
         return self._to_x.H @ of_summary @ self._to_x.adjoint
 
     def moved(self, change: Reals) -> Phasors:
         """What x gains per unit of itself, if the departure gains `change` times itself."""
-        return self._to_x.H @ change @ self._from_x
+        return self._to_x.H @ change @ self.from_x
 
 
 class States:
     """Where each block lies in x. `identities` tell the signals apart from one run to the next."""
 
-    def __init__(self, area: Area, identities: Sequence[str]) -> None:
+    def __init__(self, area: Area, identities: Sequence[str], laws: Sequence[Law]) -> None:
         phases = area.model.supply.phases
         offset_sd = OFFSET_SD * area.model.supply.voltage
         self.signals = tuple(identities)
@@ -79,6 +82,7 @@ class States:
         self.fast_signal = block([_Row(f"fast_signal {signal}", FAST) for signal in identities])
         self.slow_signal = block([_Row(f"slow_signal {signal}", SLOW) for signal in identities])
         self.factors = block([_Row(name, factor.lasts, factor.spread) for name, factor in FACTORS.items()])
+        self.laws = block([_Row(f"law {law.name}", LAW_LASTS, law.spread) for law in laws])
         self.busbar = block([_Row(f"busbar {phase}", ONE_STEP) for phase in phases])
         voltage_sensors = compress(identities, area.is_voltage)
         self.offset = block([_Row(f"offset {signal}", 3650 * DAY, offset_sd) for signal in voltage_sensors])
@@ -86,7 +90,7 @@ class States:
         self.names = tuple(row.name for row in table)
         self.lasts: Reals = np.array([row.lasts for row in table])
         self.fixed_sd: Reals = np.array([row.fixed_sd for row in table])
-        #: The factors and offsets: the states that do not depend on which sensors there are.
+        #: The factors, laws and offsets: the states that do not depend on which sensors there are.
         self.lasting = tuple(row.name for row in table if row.fixed_sd)
         #: The spread of each factor that may run off, by its place in x.
         self.may_run_off = {self.names.index(name): each.spread for name, each in FACTORS.items() if each.may_run_off}
@@ -97,6 +101,8 @@ class States:
         self._identity = np.eye(len(table))
         self.fast = self._departure(area, self.fast_current, self.fast_signal)
         self.slow = self._departure(area, self.slow_current, self.slow_signal)
+        #: The rows that give the summary's whole departure from x.
+        self.departure = self.fast.from_x + self.slow.from_x
         self.decay = lru_cache(maxsize=1)(self._decay)
 
     def _departure(self, area: Area, currents: slice, signals: slice) -> Departure:
