@@ -79,12 +79,12 @@ FACTORS = {
     # All consumption, as a share of the usual
     "level": Factor(loading=Prior.consumption, usual=_one, spread=0.15, lasts=3 * HOUR, may_run_off=True),
     # The feeder's var per watt consumed, beyond the usual
-    "reactive": Factor(loading=_as_reactive_power, spread=0.2, lasts=60 * DAY, may_run_off=True),
+    "reactive": Factor(loading=_as_reactive_power, spread=0.15, lasts=60 * DAY, may_run_off=True),
     # The sun's slow part, and its fast part
     "haze": Factor(loading=_roofs, usual=_usual_sun, unit=_sun_spread, spread=1.0, lasts=3 * HOUR),
     "clouds": Factor(loading=_roofs, unit=_sun_spread, spread=1.0, lasts=15 * MINUTE),
     # The Q that flows whatever is consumed, as a share of the usual
-    "standing": Factor(loading=_standing, usual=_one, spread=2.0, lasts=60 * DAY, may_run_off=True),
+    "standing": Factor(loading=_standing, usual=_one, spread=1.5, lasts=60 * DAY, may_run_off=True),
     # The var that inverters absorb for each watt of their size, and how much more the remote ones do.
     # `estimation/learned/laws.py` sets both at each step.
     "inverters": Factor(loading=_inverters, unit=_awake, spread=0.01, lasts=3 * HOUR),

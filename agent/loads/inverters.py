@@ -36,7 +36,7 @@ USUAL_LAWS = (
     Law(name="volt-var", follows="voltage", points=(240 / 230, 258 / 230), absorbed=(0, 0.6)),
     Law(name="late volt-var", follows="voltage", points=(247 / 230, 253 / 230), absorbed=(0, 0.44)),
     Law(name="power factor curve", follows="power", points=(0.5, 1), absorbed=(0, 0.48)),
-    Law(name="fixed power factor", follows="power", points=(0, 1), absorbed=(0, 0.33)),
+    Law(name="fixed power factor", follows="power", points=(0, 1), absorbed=(0, 0.33), spread=0.25),
 )
 
 

@@ -21,7 +21,7 @@ FULL_SUN_QUANTILE = 0.98  # of what a roof shows
 SUN_QUANTILE = 0.65  # among the roofs. It is above the median, since consumption only ever hides generation.
 SHAPE_MINUTES = 45  # over which a roof's generation is smoothed
 WEAK_SUN = 0.03  # under this, history says little about a roof
-CONSUMPTION_DOUBT = 2.0  # a roof has to make this many times its home's load before its shape is believed
+CONSUMPTION_DOUBT = 3.0  # a roof has to make this many times its home's load before its shape is believed
 
 
 class Solar(NamedTuple):

@@ -45,6 +45,7 @@ ADAPTATION_TIME = 3600.0  # seconds
 ADAPT_EVERY = 180.0  # seconds; a departure lasts ten minutes, so more looks would add little
 FASTEST_RATE = 0.15  # of the difference, in one look
 LARGEST_LEAP = 30.0  # one look counts as at most this many times the present scale
+LEAST_REACTIVE_SCALE = 0.15  # of the active one
 LARGEST_SCALE = 1000.0
 
 
@@ -60,7 +61,7 @@ class Scales(NamedTuple):
         active = self.active + rate * (min(seen.active, LARGEST_LEAP * self.active) - self.active)
         reactive = self.reactive + rate * (min(seen.reactive, LARGEST_LEAP * self.reactive) - self.reactive)
         active = min(max(active, 0.3 * usual), LARGEST_SCALE)
-        reactive = min(max(reactive, 0.5 * active), LARGEST_SCALE)
+        reactive = min(max(reactive, LEAST_REACTIVE_SCALE * active), LARGEST_SCALE)
         return Scales(active, reactive)
 
     def of_loads(self, usual: float) -> float:
@@ -168,6 +169,7 @@ def update(predicted: State, model: SlotModel, observation: Observation) -> Stat
     state = predicted.copy()
     _note(state, model, observation)
     _restart_if_diverged(state, model, observation)
+    _allow_for_lost_phases(state, model, observation)
     _follow_laws(state, model, observation)
     _take_measurements(state, model, observation)
     _adapt(state, model, observation)
@@ -223,6 +225,14 @@ def has_diverged(state: State, common: CommonModel) -> bool:
     return not (is_sound.all() and all(0 < scale <= LARGEST_SCALE for scale in state.scales))
 
 
+def _allow_for_lost_phases(state: State, model: SlotModel, observation: Observation) -> None:
+    """That a dead phase draws nothing says nothing about the other customers, or about the sun."""
+    if not observation.dead_phases or state.is_cut_off:
+        return
+    is_dead = np.array(state.busbar.volts) <= model.common.area.model.supply.dead_below
+    _make_room(state, model.spreads.of_news(model.loss_of_phases(is_dead)))
+
+
 def _follow_laws(state: State, model: SlotModel, observation: Observation) -> None:
     laws = model.common.laws
     if laws is None or model.daylight is None:
@@ -249,17 +259,56 @@ def _take_measurements(state: State, model: SlotModel, observation: Observation)
         _correct(state, phasors)
         return
 
-    scale = state.scales.active
     late = [sample for sample in observation.samples if sample.age > LATE * observation.seconds]
-    timely = [model.of_sample(sample, scale) for sample in observation.samples if sample not in late]
-    passed = _gate(state, model, timely + parts, has_samples=bool(observation.samples))
+    reports, sensed = _as_scalars(state, model, [sample for sample in observation.samples if sample not in late])
+    _take_reports(state, model, reports, phasors)
+    passed = _gate(state, model, sensed + parts)
+    _allow_for_surprise(state, model, passed, has_samples=bool(observation.samples))
     _correct(state, phasors)
-    _correct(state, passed)
+    _correct(state, passed.measurement if passed else None)
 
     # Only now is it known what has changed since the late samples were taken.
-    carried = [model.of_sample(_carried_forward(state, model, sample), scale) for sample in late]
-    passed = _gate(state, model, carried, has_samples=True)
-    _correct(state, passed)
+    reports, sensed = _as_scalars(state, model, [_carried_forward(state, model, sample) for sample in late])
+    _take_reports(state, model, reports, None)
+    passed = _gate(state, model, sensed)
+    _allow_for_surprise(state, model, passed, has_samples=True)
+    _correct(state, passed.measurement if passed else None)
+
+
+def _as_scalars(state: State, model: SlotModel, samples: Sequence[Sample]) -> tuple[list[Scalar], list[Scalar]]:
+    """Those that customers report of their own power, and the others."""
+    reports: list[Scalar] = []
+    sensed: list[Scalar] = []
+    for sample in samples:
+        scalar = model.of_sample(sample, state.scales.active)
+        (reports if scalar.channel in model.report_moves else sensed).append(scalar)
+    return reports, sensed
+
+
+def _take_reports(state: State, model: SlotModel, reports: Sequence[Scalar], phasors: Measurement | None) -> None:
+    """Whatever is new in a customer's report is that customer's doing, and says nothing about the others."""
+    if not reports:
+        return
+    if phasors:
+        reports = [_confirmed(state, model, report, phasors) for report in reports]
+    passed = _gate(state, model, reports)
+    if passed:
+        news = [model.report_moves[name] * size for name, size in zip(passed.channels, passed.innovation, strict=True)]
+        _make_room(state, model.spreads.of_news(np.hstack(news)))
+        _correct(state, passed.measurement)
+
+
+def _confirmed(state: State, model: SlotModel, report: Scalar, phasors: Measurement) -> Scalar:
+    """A report needs no gate if the transformer's currents have moved the same way, by at least half as much."""
+    x = state.belief.x
+    innovation = report.value - report.row.dot(x[: len(report.row)]).real
+    if abs(innovation) <= report.least_gate:
+        return report
+    implied = innovation * model.common.area.layout.summary_to_current @ model.report_moves[report.channel][:, 0]
+    seen = (phasors.y - phasors.rows.H.dot(x))[: len(implied)]
+    if np.vdot(implied, seen).real > np.vdot(implied, implied).real / 2:
+        return report._replace(least_gate=math.inf)
+    return report
 
 
 def _carried_forward(state: State, model: SlotModel, sample: Sample) -> Sample:
@@ -269,7 +318,14 @@ def _carried_forward(state: State, model: SlotModel, sample: Sample) -> Sample:
     return sample._replace(value=sample.value + now[sample.signal] - then[sample.signal])
 
 
-def _gate(state: State, model: SlotModel, scalars: Sequence[Scalar], *, has_samples: bool) -> Measurement | None:
+class _Passed(NamedTuple):
+    channels: list[str]
+    measurement: Measurement
+    innovation: Reals
+    S: Reals
+
+
+def _gate(state: State, model: SlotModel, scalars: Sequence[Scalar]) -> _Passed | None:
     """Equation 14. Returns what has passed, and notes what has not."""
     if not scalars:
         return None
@@ -289,12 +345,16 @@ def _gate(state: State, model: SlotModel, scalars: Sequence[Scalar], *, has_samp
     if not passed:
         return None
     kept = np.ix_(passed, passed)
-    _allow_for_surprise(state, model, innovation[passed], S[kept], has_samples=has_samples)
-    return Measurement(y[passed], Rows(rows.H[passed]), R[kept])
+    measurement = Measurement(y[passed], Rows(rows.H[passed]), R[kept])
+    return _Passed([scalars[k].channel for k in passed], measurement, innovation[passed], S[kept])
 
 
-def _allow_for_surprise(state: State, model: SlotModel, innovation: Phasors, S: Phasors, *, has_samples: bool) -> None:
+def _allow_for_surprise(state: State, model: SlotModel, passed: _Passed | None, *, has_samples: bool) -> None:
     """What passes the gate and is still far off may be a sensor's jump, or a sudden change of the loads."""
+    if passed is None:
+        return
+    innovation = passed.innovation
+    S = passed.S
     test = model.common.offset_test
     if test and state.offsets and has_samples:
         is_surprising = bool((innovation**2 > SURPRISING**2 * S.diagonal()).any())
@@ -302,7 +362,7 @@ def _allow_for_surprise(state: State, model: SlotModel, innovation: Phasors, S: 
     # A sudden change gets room in the fast states, and so stays out of the slow ones.
     surprise = innovation @ np.linalg.solve(S, innovation) / len(innovation)
     if surprise > (2 * GATE) ** 2:
-        _make_room(state, model.spreads.sudden(model.spreads.root) * (state.scales.active * surprise / 5))
+        _make_room(state, model.spreads.of_sudden_change() * (state.scales.active * surprise / 4))
 
 
 def _correct(state: State, measurement: Measurement | None) -> None:

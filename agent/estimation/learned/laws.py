@@ -21,7 +21,7 @@ from agent.loads.inverters import Law, Reach, declared_voltage
 from agent.network.supply import Supply
 
 MEAN_AND_SLOPE = np.array([[0.5, 0.5], [-0.5, 0.5]])  # from the near and the far one
-MISFIT = 0.2  # of what the laws give, in each of the two factors
+MISFIT = 0.15  # of what the laws give, in each of the two factors
 TWILIGHT = 0.12  # under this usual sun, it is not known which inverters are running
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import IMAGINARY, REAL, Phasors, Reals
+from agent.arrays import IMAGINARY, REAL, Mask, Phasors, Reals
 from agent.estimation.ackf import Augmented, Mixture, Rows
 from agent.estimation.area import Area
 from agent.estimation.learned.gains import Gains
@@ -28,6 +28,7 @@ from agent.measurements.currents import Current
 from agent.measurements.sensor import Sample
 
 LOOK_AHEAD_FROM = 20.0  # seconds between readings
+NEW_LOADS_RATIO = 0.3  # the spread of Q over P
 
 
 class Measurement(NamedTuple):
@@ -87,7 +88,7 @@ class CommonModel:
         usual_scale: float,
         unseen_scale: float,
     ) -> None:
-        """`is_reported` says which signals are a customer's own power."""
+        """`is_reported` says which signals are a customer's own power. Each has its P, and then its Q."""
         main = layers[0]
         self.area = main.area
         self.prior = main.prior
@@ -205,6 +206,14 @@ class SlotModel:
         self.spreads = Spreads(common.states, common.order, covariance, more_ratio=more_ratio)
         self._mixture = Mixture(np.concatenate([self.spreads.causes, [common.fixed_spread], common.busbar_spreads]))
 
+        #: By the name of each reported signal: how the summary moves with it, and how it may move besides.
+        self.report_moves: dict[str, Reals] = {}
+        for p, q in common.order.reported.reshape(-1, 2):
+            moves = self.spreads.moves(np.array([p, q]))
+            # A new load's Q is unknown, unless that is reported too.
+            self.report_moves[common.area.signals[p - layout.summary_signals.start]] = moves * [1, NEW_LOADS_RATIO]
+            self.report_moves[common.area.signals[q - layout.summary_signals.start]] = moves[:, 1:]
+
         # By phase, what those customers consume who do not report it: usual · level + departure
         usual = self.spreads.unreported @ loading[:, factors.place("level")]
         level = self.boundary_rows.H[layout.factor("level")]
@@ -216,6 +225,13 @@ class SlotModel:
         excess = self._excess_load.dot(x).real.tolist()
         by_phase = zip(self._usual_load, excess, self.spreads.variance, strict=True)
         return [unknown_scale(*each, scale) for each in by_phase]
+
+    def loss_of_phases(self, is_dead: Mask) -> Reals:
+        """Changes of the summary, each a column, that are as large as the whole load of these phases."""
+        order = self.common.order
+        amperes = (np.abs(self._usual_load) + np.abs(self.usual.currents))[is_dead]
+        places = np.concatenate([order.real[is_dead], order.imaginary[is_dead]])
+        return np.asarray(self.spreads.moves(places) * np.tile(amperes, 2))
 
     def steady_spread(self, scales: Sequence[float], busbar_sd: Sequence[float]) -> Phasors:
         """P∞, the states' covariance when nothing is measured. `scales` has one for each of the spreads' causes."""

@@ -84,9 +84,18 @@ class Spreads:
         self.active_form = self.deviations[0].conj().T @ self.deviations[0]
         self.whitened = whitened
 
-    def sudden(self, change: Reals) -> Phasors:
-        """What P gains if the summary may have made that change, or several. Each is a column."""
-        return self._states.fast.covariance(change @ change.T)
+    def moves(self, places: Indices) -> Reals:
+        """(summary, places): how the summary moves with each of these elements, beyond what those before it explain."""
+        return np.asarray(self.root[:, places] / self.root[places, places])
+
+    def of_sudden_change(self) -> Phasors:
+        """Q of a sudden change of the loads."""
+        return self._states.fast.covariance((1 - SLOW_SHARE) * self.root @ self.root.T)
+
+    def of_news(self, changes: Reals) -> Phasors:
+        """Q of some changes of the summary, each a column, which may pass or last."""
+        covariance = changes @ changes.T
+        return self._states.fast.covariance(covariance) + self._states.slow.covariance(covariance)
 
 
 def unknown_scale(usual: float, excess: float, variance: float, scale: float) -> float:
