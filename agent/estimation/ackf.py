@@ -102,6 +102,14 @@ class Gain(NamedTuple):
     P: Phasors  # after the update
 
 
+class Bounds(NamedTuple):
+    """Of a real quantity h x."""
+
+    row: Phasors
+    lowest: float
+    highest: float
+
+
 def predict(belief: Belief, Q: Phasors, F: Decay) -> Belief:
     """Equation 5."""
     # x = F x,  P = F P Fᴴ + Q
@@ -127,6 +135,18 @@ def update(x: Phasors, y: Phasors, rows: Rows, gain: Gain) -> tuple[Belief, Phas
     # x = x + G (y - H x), whose first rows are the paper's x + G₁₁ e + G₁₂ e*
     innovation = y - rows.H.dot(x)
     return Belief(x + gain.G.dot(innovation), gain.P), innovation
+
+
+def within(belief: Belief, bounds: Bounds) -> Belief:
+    """Bring a real quantity h x back inside its bounds. The states move as if the bound had been measured."""
+    x, P = belief
+    row, lowest, highest = bounds
+    value = row.dot(x).real
+    if lowest <= value <= highest:
+        return belief
+    # x = x + P hᴴ (h P hᴴ)⁻¹ (bound - h x)
+    Ph = P.dot(row.conj())
+    return Belief(x + Ph * ((min(max(value, lowest), highest) - value) / row.dot(Ph).real), P)
 
 
 def expect(belief: Belief, real: Rows) -> tuple[Reals, Reals]:

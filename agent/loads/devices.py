@@ -24,7 +24,7 @@ CHARGING_MINUTES = 200  # the spread around that hour
 SHOWS_CHARGER = 0.7  # of its power, in a history's highest interval
 
 
-class Devices(NamedTuple):
+class DevicePrior(NamedTuple):
     """Arrays are (slots of one day, customers), or have one of those axes."""
 
     sun: Reals
@@ -40,7 +40,7 @@ def _registered(kilowatts: list[float | None]) -> Reals:
     return 1000 * np.array(kilowatts, float)
 
 
-def find_devices(feeder: Feeder, history: History, solar: Solar) -> Devices:
+def find_devices(feeder: Feeder, history: History, solar: Solar) -> DevicePrior:
     known = history.known()
     pv = _registered([customer.pv_kw for customer in feeder.customers])
     battery = _registered([customer.battery_kw for customer in feeder.customers])
@@ -66,7 +66,7 @@ def find_devices(feeder: Feeder, history: History, solar: Solar) -> Devices:
     highest = np.fmax.reduce(history.power, axis=(0, 1), initial=0)
     charging, charging_variance = _charging(history.slots, charger, highest < SHOWS_CHARGER * charger)
     variance = roof_variance * (sun**2 + sun_sd**2)[:, None] + charging_variance
-    return Devices(sun, sun_sd, generation, inverter, charging, variance)
+    return DevicePrior(sun, sun_sd, generation, inverter, charging, variance)
 
 
 def _usual_sun(history: History, solar: Solar, *, has_roofs: bool) -> tuple[Reals, Reals]:

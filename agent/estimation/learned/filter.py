@@ -46,6 +46,7 @@ ADAPT_EVERY = 180.0  # seconds; a departure lasts ten minutes, so more looks wou
 FASTEST_RATE = 0.15  # of the difference, in one look
 LARGEST_LEAP = 30.0  # one look counts as at most this many times the present scale
 LEAST_REACTIVE_SCALE = 0.15  # of the active one
+LATELY = 0.5  # of the last hour's scale, which a phase's next step may stray by beyond what is unknown now
 LARGEST_SCALE = 1000.0
 
 
@@ -63,10 +64,6 @@ class Scales(NamedTuple):
         active = min(max(active, 0.3 * usual), LARGEST_SCALE)
         reactive = min(max(reactive, LEAST_REACTIVE_SCALE * active), LARGEST_SCALE)
         return Scales(active, reactive)
-
-    def of_loads(self, usual: float) -> float:
-        """An hour of three currents says little about all customers, so the usual scale counts as much."""
-        return math.sqrt(self.active * usual)
 
 
 @dataclass(kw_only=True)
@@ -139,7 +136,7 @@ def predict(before: State, model: SlotModel, seconds: float) -> State:
 
 
 def _scales_of_causes(state: State) -> list[float]:
-    return [*state.unknown, *state.scales]
+    return [*[unknown + LATELY * state.scales.active for unknown in state.unknown], *state.scales]
 
 
 def _change_slot(state: State, model: SlotModel) -> None:
@@ -172,8 +169,10 @@ def update(predicted: State, model: SlotModel, observation: Observation) -> Stat
     _allow_for_lost_phases(state, model, observation)
     _follow_laws(state, model, observation)
     _take_measurements(state, model, observation)
+    if model.sun:
+        state.belief = ackf.within(state.belief, model.sun)
     _adapt(state, model, observation)
-    state.unknown = model.unknown(state.belief.x, state.scales.of_loads(model.common.usual_scale))
+    state.unknown = model.unknown.by_phase(state.belief.x)
     if model.common.area.signals:
         _watch_sensors(state, model)
     return state
@@ -399,8 +398,9 @@ def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
             P = P.copy()
             P[k, k] += x[k] ** 2
             state.belief = Belief(x, P)
-    if model.common.laws:
-        state.belief = model.common.laws.without_negative_shares(state.belief)
+    if model.common.laws and model.daylight:
+        for bounds in model.common.laws.bounds:
+            state.belief = ackf.within(state.belief, bounds)
 
 
 def _watch_sensors(state: State, model: SlotModel) -> None:

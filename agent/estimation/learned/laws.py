@@ -9,13 +9,14 @@ a near one and a far one, which lie one standard deviation to either side of the
 are two factors, linear in the shares. So the Q that the meter reads corrects the shares like any other state.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.estimation.ackf import Belief
+from agent.estimation.ackf import Belief, Bounds
 from agent.estimation.learned.states import States
 from agent.loads.inverters import Law, Reach, declared_voltage
 from agent.network.supply import Supply
@@ -42,6 +43,8 @@ class InverterLaws:
         self._shares = states.laws
         self._factors = [states.names.index("inverters"), states.names.index("remote inverters")]
         self._identity = np.eye(states.augmented.size, dtype=complex)
+        #: No share is under zero.
+        self.bounds = [Bounds(row, 0.0, math.inf) for row in self._identity[states.laws]]
 
     def first_shares(self) -> Reals:
         return np.array([law.share for law in self._laws])
@@ -63,11 +66,3 @@ class InverterLaws:
         Q = np.zeros_like(F)
         Q[self._factors, self._factors] = (misfit + asleep * np.abs(per_share[0]).max()) ** 2, misfit**2
         return F, Q
-
-    def without_negative_shares(self, belief: Belief) -> Belief:
-        """A share under zero is set to zero, and the other states move as if that had been measured."""
-        x, P = belief
-        for k in range(self._shares.start, self._shares.stop):
-            if x[k].real < 0:
-                x = x - P[:, k] / P[k, k] * x[k]
-        return Belief(x, P)

@@ -11,23 +11,25 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import IMAGINARY, REAL, Mask, Phasors, Reals
-from agent.estimation.ackf import Augmented, Mixture, Rows
+from agent.estimation.ackf import Augmented, Bounds, Mixture, Rows
 from agent.estimation.area import Area
 from agent.estimation.learned.gains import Gains
 from agent.estimation.learned.laws import Daylight, InverterLaws
 from agent.estimation.learned.layer import LearnedLayer, regular
 from agent.estimation.learned.offsets import OffsetTest
-from agent.estimation.learned.spreads import Order, Spreads, unknown_scale
+from agent.estimation.learned.spreads import Order, Spreads
 from agent.estimation.learned.states import FAST, States
+from agent.estimation.learned.unknown import UnknownLoad
 from agent.estimation.usual import UsualValues
 from agent.loads import factors
 from agent.loads.alignment import ShiftTest
 from agent.loads.history import DAY, HOUR
-from agent.loads.prior import WAKING_SUN
 from agent.measurements.currents import Current
 from agent.measurements.sensor import Sample
 
 LOOK_AHEAD_FROM = 20.0  # seconds between readings
+DARK = 1e-4  # of full sun
+CLEAR_SKY = 2.2  # spreads above the usual sun
 NEW_LOADS_RATIO = 0.3  # the spread of Q over P
 
 
@@ -162,12 +164,22 @@ class SlotModel:
         self.daylight = self._daylight(loading, time_of_day)
         self._prepare_rows(loading, factors.units(prior, time_of_day), more_ratio)
         self._prepare_spreads(loading, more_ratio)
+        self.sun = self._sun_bounds(time_of_day)
+
+    def _sun_bounds(self, time_of_day: int) -> Bounds | None:
+        """No roof draws power, and none makes more than under a clear sky. None in the dark."""
+        prior = self.common.prior
+        sun = float(prior.sun[time_of_day])
+        if sun < DARK:
+            return None
+        row = self._factor_row("haze") + self._factor_row("clouds")
+        return Bounds(row, lowest=-sun, highest=CLEAR_SKY * float(prior.sun_sd[time_of_day]))
 
     def _daylight(self, loading: Reals, time_of_day: int) -> Daylight | None:
         """None while no inverter runs."""
         prior = self.common.prior
         sun = float(prior.sun[time_of_day])
-        if not self.common.laws or sun < WAKING_SUN / 100:
+        if not self.common.laws or sun < DARK:
             return None
         area = self.common.area
         watts = area.model.supply.voltage * loading[area.layout.summary_real].sum(axis=0)
@@ -175,7 +187,7 @@ class SlotModel:
             consumption=float(watts[factors.place("level")]),
             generation=max(-float(watts[factors.place("haze")]), 1.0),
             sun=sun,
-            strongest_sun=sun + 3 * float(prior.sun_sd[time_of_day]),
+            strongest_sun=sun + CLEAR_SKY * float(prior.sun_sd[time_of_day]),
         )
 
     def _prepare_rows(self, loading: Reals, factor_units: Reals, more_ratio: float) -> None:
@@ -214,22 +226,24 @@ class SlotModel:
             self.report_moves[common.area.signals[p - layout.summary_signals.start]] = moves * [1, NEW_LOADS_RATIO]
             self.report_moves[common.area.signals[q - layout.summary_signals.start]] = moves[:, 1:]
 
-        # By phase, what those customers consume who do not report it: usual · level + departure
         usual = self.spreads.unreported @ loading[:, factors.place("level")]
-        level = self.boundary_rows.H[layout.factor("level")]
-        self._usual_load: list[float] = usual.tolist()
-        self._excess_load = usual[:, None] * level + self.spreads.unreported @ common.states.departure
+        absorbing = loading[layout.summary_imaginary, factors.place("inverters")]
+        self.unknown = UnknownLoad(
+            self.spreads,
+            usual,
+            level=usual[:, None] * self._factor_row("level"),
+            absorbed=absorbing[:, None] * self._factor_row("inverters"),
+            scale=common.usual_scale,
+        )
 
-    def unknown(self, x: Phasors, scale: float) -> list[float]:
-        """By phase, what the variances from history are multiplied by."""
-        excess = self._excess_load.dot(x).real.tolist()
-        by_phase = zip(self._usual_load, excess, self.spreads.variance, strict=True)
-        return [unknown_scale(*each, scale) for each in by_phase]
+    def _factor_row(self, name: str) -> Phasors:
+        """Per unit of x: a factor's value, less its usual one."""
+        return np.asarray(self.boundary_rows.H[self.common.area.layout.factor(name)])
 
     def loss_of_phases(self, is_dead: Mask) -> Reals:
         """Changes of the summary, each a column, that are as large as the whole load of these phases."""
         order = self.common.order
-        amperes = (np.abs(self._usual_load) + np.abs(self.usual.currents))[is_dead]
+        amperes = (np.abs(self.unknown.usual) + np.abs(self.usual.currents))[is_dead]
         places = np.concatenate([order.real[is_dead], order.imaginary[is_dead]])
         return np.asarray(self.spreads.moves(places) * np.tile(amperes, 2))
 

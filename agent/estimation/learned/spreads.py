@@ -1,4 +1,4 @@
-"""How far the main area's summary may depart from the usual in one slot, and how much of its load is unknown.
+"""How far the main area's summary may depart from the usual in one slot.
 
 History gives the departure a covariance. Its root is split by cause, and each cause has a scale of its own:
 
@@ -6,8 +6,7 @@ History gives the departure a covariance. Its root is split by cause, and each c
     each phase  the active current of the others, with what that leaves of the signals on the phase
     reactive    what P leaves of their Q
 
-Loads are appliances that are on or off. The more of them are on, the less is known of where they are. So a phase's
-scale follows the load that it carries, and grows further when it carries more than history expects.
+`unknown.py` gives the phases' scales.
 """
 
 import math
@@ -20,11 +19,6 @@ from agent.arrays import Indices, Phasors, Reals
 from agent.estimation.boundary import BoundaryLayout
 from agent.estimation.learned.states import SLOW_SHARE, States
 
-#: A phase's variances are history's times IDLE + IN_USE · (its load over the usual), and more for what is beyond that.
-IDLE = 0.2
-IN_USE = 0.55
-UNEXPECTED = 0.3  # of the variance of devices that are each at any one home
-LARGEST_DEVICE = 32.0  # amperes: a car's charger
 LEAST_AMPERES = 0.1  # for a phase without customers
 
 
@@ -60,9 +54,10 @@ class Spreads:
         self.root = root
 
         # Each column's weight in each cause. A sensed signal belongs to the phases that move it.
+        moved = root[order.sensed][:, real].T ** 2 + 1e-12
+        self.sensed_on_phase: Reals = moved / moved.sum(axis=0)
         weights = np.zeros((len(real) + 2, len(root)))
-        moved = root[:, real].T ** 2 + 1e-12
-        weights[:-2, order.sensed] = (moved / moved.sum(axis=0))[:, order.sensed]
+        weights[:-2, order.sensed] = self.sensed_on_phase
         weights[:-2, real] = np.eye(len(real))
         weights[-2, reported] = 1
         weights[-1, imaginary] = 1
@@ -72,17 +67,21 @@ class Spreads:
             by_cause
         )
 
-        # Each column's own part of a departure, and from that the currents' parts that no report explains
-        whitened = np.linalg.inv(root)
-        #: Per unit of the summary: the active currents of the customers who do not report.
-        self.unreported = own_active @ whitened[real]
+        #: Per unit of the summary: each column's part of a departure, in units of its spread.
+        self.whitened = np.linalg.inv(root)
+        #: Likewise: the active currents of the customers who do not report. `variance` is that of their departure.
+        self.unreported = own_active @ self.whitened[real]
         self.variance: list[float] = (own_active**2).sum(axis=1).tolist()
-        along = self.unreported / math.sqrt(sum(self.variance) + LEAST_AMPERES**2)
-        across = own_reactive @ whitened[imaginary] / math.sqrt((own_reactive**2).sum() + LEAST_AMPERES**2)
-        #: Per unit of x: the currents' deviations in units of their usual spread, along the load's angle and across it.
-        self.deviations = np.array([along, across]) @ states.departure
-        self.active_form = self.deviations[0].conj().T @ self.deviations[0]
-        self.whitened = whitened
+
+        # The rest is per unit of x.
+        self.own_active = self.unreported @ states.departure
+        self.sensed = self.whitened[order.sensed] @ states.departure
+        along = self.own_active / math.sqrt(sum(self.variance) + LEAST_AMPERES**2)
+        across = own_reactive @ self.whitened[imaginary] @ states.departure
+        across /= math.sqrt((own_reactive**2).sum() + (LEAST_AMPERES / 10) ** 2)
+        #: The currents' deviations in units of their usual spread: along the load's own angle, and across it.
+        self.deviations = np.array([along, across])
+        self.active_form = along.conj().T @ along
 
     def moves(self, places: Indices) -> Reals:
         """(summary, places): how the summary moves with each of these elements, beyond what those before it explain."""
@@ -96,18 +95,3 @@ class Spreads:
         """Q of some changes of the summary, each a column, which may pass or last."""
         covariance = changes @ changes.T
         return self._states.fast.covariance(covariance) + self._states.slow.covariance(covariance)
-
-
-def unknown_scale(usual: float, excess: float, variance: float, scale: float) -> float:
-    """What a phase's variances are multiplied by.
-
-    `usual` is its consumption in amperes, `excess` what it has beyond that, and `variance` what history gives that.
-    `scale` is how much more the currents have lately varied.
-    """
-    load = usual + excess
-    in_use = max(load, 0) / (abs(usual) + LEAST_AMPERES)
-    # More load than usual, or generation that no roof explains, comes from n devices of size I. That adds n I².
-    unexpected = max(excess, 0) + max(min(usual, 0) - load, 0)
-    device = min(unexpected, max(LARGEST_DEVICE, 3 * math.sqrt(variance)))
-    of_devices = unexpected * device / (variance + LEAST_AMPERES**2)
-    return scale * (IDLE + IN_USE * in_use) + UNEXPECTED * of_devices

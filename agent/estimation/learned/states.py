@@ -36,7 +36,7 @@ FAST = 10 * MINUTE
 SLOW = 3 * HOUR
 ONE_STEP = 1e-9  # seconds
 LAW_LASTS = 365 * DAY
-SLOW_SHARE = 0.17  # of a departure's variance
+SLOW_SHARE = 0.16  # of a departure's variance
 OFFSET_SD = 0.003  # of nominal voltage
 
 
