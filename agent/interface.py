@@ -31,6 +31,7 @@ from agent.measurements.series import Readings, Sensors
 from agent.moments import find_zone
 from agent.network.model import Network
 from agent.network.supply import Supply, degrees
+from agent.site.inverters import laws_of, read_inverters
 
 log = logging.getLogger("feederlens")
 File = str | PathLike[str]
@@ -158,11 +159,13 @@ def replay(
     sensors: Sensors | File | None = None,
     method: MethodName = "learned",
     layers: int | None = None,
+    inverters: File | Mapping[str, object] | None = None,
 ) -> Result:
     """Estimate the voltage at the busbar and at each bus with a customer, for each reading.
 
     Only history that precedes a reading is used. `sensors` is what `read_sensors` returned, or a file to read with
-    the readings' time zone. `layers` is the most layers to cut the feeder into.
+    the readings' time zone. `layers` is the most layers to cut the feeder into. `inverters` is their law: its
+    name, the keys of a site file's [inverters], or a TOML file with that table.
     """
     history = Consumption() if history is None else history
     _is_a("network", network, Network, "read_network")
@@ -171,12 +174,15 @@ def replay(
     _one_of("method", method, METHODS)
     if layers is not None and not (isinstance(layers, Integral) and layers >= 1):
         raise InputError(f"layers is {layers!r}. Give a whole number, 1 or more.")
+    if not isinstance(inverters, str | PathLike | Mapping | None):
+        raise TypeError(f"inverters is a {type(inverters).__name__}. Give a law's name, a dict or the path of a file.")
+    laws = laws_of(None if inverters is None else read_inverters(inverters), network)
     if isinstance(sensors, str | PathLike):
         sensors = sensors_files.read_sensors(Path(sensors), Dialect(readings.zone))
     elif sensors is not None:
         _is_a("sensors", sensors, Sensors, "read_sensors")
 
-    run = Replay(network, history, readings, sensors, Settings(method=method, layers=layers))
+    run = Replay(network, history, readings, sensors, Settings(method=method, layers=layers, laws=laws))
     _warn(run.notes)
     result = _result_of(run, readings)
     _warn(run.faults)

@@ -17,6 +17,7 @@ from agent.loads.history import Consumption, DayRecord
 from agent.measurements.series import Readings
 from agent.network.model import Network
 from agent.network.supply import Supply
+from agent.site.config import LAW_KEYS
 
 _REPEATABLE = {
     "--time-column": ("COLUMN", "of the times; give it twice for a date and a time of day"),
@@ -85,6 +86,12 @@ def history_in_memory(network: Network, arguments: Arguments) -> Consumption:
     history = files.in_memory()
     note("\n".join(files.summary.lines()))
     return history
+
+
+def add_inverters_flag(parser: Parser) -> None:
+    parser.add_argument(
+        "--inverters", metavar="LAW", help=f"one of {', '.join(LAW_KEYS)}; or a .toml file with a table [inverters]"
+    )
 
 
 def _assignment(text: str) -> tuple[str, str]:

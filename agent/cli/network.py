@@ -14,22 +14,26 @@ from agent.cli.command_line import (
     print_table,
     protect,
 )
-from agent.errors import InputError, some
+from agent.errors import InputError, raise_faults, some
 from agent.estimation.estimator import Estimator, Settings
-from agent.files.networks.formats import file_in, is_table, main_file, open_model
+from agent.files.networks.formats import file_in, is_native, is_table, main_file, open_model
 from agent.files.networks.importing import Choices, all_busbars, choose_busbar, from_draft, from_model
 from agent.files.networks.native import dump_network, load_network
+from agent.files.networks.register import DeviceRegister, read_register
 from agent.files.networks.tables import Tables, read_coordinates
 from agent.files.networks.verify import IMPORT_TOLERANCE
 from agent.files.text import write_whole
 from agent.network.feeder import Feeder
 from agent.network.model import Network
+from agent.network.register import has_register, register_in_words
 from agent.network.supply import ANGLES, Supply, written
 from agent.site.assembly import build_estimator
 from agent.site.config import load_site
 from agent.site.network import site_network
 
 LONGEST_FILE_NAME = 100  # characters
+#: The options that make a network, and so cannot apply to one that is made.
+_MAKING = ("busbar", "all", "customers", "capacitors", "coordinates", "supply", "voltage", "transformer_kva", "exact")
 
 
 def configure(parser: Parser) -> None:
@@ -39,7 +43,7 @@ def configure(parser: Parser) -> None:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="Master.dss, pandapower's .json or .xlsx, a CGMES .zip, or lines.csv",
+        help="Master.dss, pandapower's .json or .xlsx, a CGMES .zip, or lines.csv; with --register, also network.json",
     )
     command.add_argument("--out", type=Path, metavar="network.json", help="default: standard output")
     which = command.add_mutually_exclusive_group()
@@ -47,6 +51,9 @@ def configure(parser: Parser) -> None:
     which.add_argument("--all", action="store_true", help="write a network for each busbar, into the folder --out")
     for table in ("customers", "capacitors", "coordinates"):
         command.add_argument(f"--{table}", type=Path, metavar="CSV", help=f"default: {table}.csv beside lines.csv")
+    command.add_argument(
+        "--register", type=Path, metavar="CSV", help="customers' name, and their pv_kw, battery_kw or charger_kw"
+    )
     command.add_argument("--supply", choices=ANGLES, help="for tables and pandapower, which do not say")
     command.add_argument(
         "--voltage", type=positive, metavar="VOLTS", help="nominal, to neutral; on three wires, between phases"
@@ -101,23 +108,35 @@ def run_import(arguments: Arguments) -> None:
     customers = table_path("customers")
     capacitors = table_path("capacitors")
     coordinates = table_path("coordinates")
-    protect([source, customers, capacitors, coordinates], arguments.out)
+    protect([source, customers, capacitors, coordinates, arguments.register], arguments.out)
+    register = read_register(arguments.register, dialect(arguments)) if arguments.register else None
+    if is_native(source):
+        _write(_already_made(source, arguments), [], arguments.out, register)
+        return
     places = _places(coordinates, arguments)
     choices = Choices(
         arguments.supply, arguments.voltage, arguments.transformer_kva, arguments.exact, arguments.tolerance, places
     )
     if from_tables:
         network, remarks = _from_tables(source, customers, capacitors, arguments, choices)
-        _write(network, remarks, arguments.out)
+        _write(network, remarks, arguments.out, register)
     elif capacitors:
         raise InputError("--capacitors goes with lines.csv. Put the capacitors in the model itself.")
     elif arguments.all:
-        _import_all(source, arguments, choices)
+        _import_all(source, arguments, choices, register)
     else:
         model = open_model(source, arguments.frequency)
         busbar, said = choose_busbar(model, arguments.busbar, source)
         network, remarks = from_model(model, busbar, choices, source)
-        _write(network, said + remarks, arguments.out)
+        _write(network, said + remarks, arguments.out, register)
+
+
+def _already_made(source: Path, arguments: Arguments) -> Network:
+    if not arguments.register:
+        raise InputError(f"{source}: this is already a network.json. Use it as it is, or add to it with --register.")
+    if flags := [f"--{name.replace('_', '-')}" for name in _MAKING if getattr(arguments, name)]:
+        raise InputError(f"{source}: a network.json only takes a register. Leave out {some(flags)}.")
+    return load_network(source)
 
 
 def _from_tables(
@@ -135,7 +154,7 @@ def _from_tables(
     return from_draft(tables.draft(lines, arguments.busbar, choices.supply, choices.voltage), choices, lines)
 
 
-def _import_all(source: Path, arguments: Arguments, choices: Choices) -> None:
+def _import_all(source: Path, arguments: Arguments, choices: Choices, register: DeviceRegister | None) -> None:
     """One busbar's fault does not stop the others."""
     folder = arguments.out
     if folder is None or str(folder) == "-" or folder.is_file():
@@ -143,6 +162,7 @@ def _import_all(source: Path, arguments: Arguments, choices: Choices) -> None:
     model = open_model(source, arguments.frequency)
     failed = []
     taken = set[str]()
+    customers = list[str]()
     busbars = all_busbars(model, source)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -155,9 +175,10 @@ def _import_all(source: Path, arguments: Arguments, choices: Choices) -> None:
         taken.add(name.lower())
         out = folder / f"{name}.json"
         try:
-            protect([source], out)
+            protect([source, arguments.register], out)
             network, remarks = from_model(model, busbar.bus, choices, source)
-            _write(network, remarks, out)
+            customers += [customer.name for customer in network.customers]
+            _write(network, remarks, out, register, has_others=True)
         except InputError as error:
             if busbar.loads:
                 note(f"failed: busbar {busbar.bus}: {error}")
@@ -166,9 +187,16 @@ def _import_all(source: Path, arguments: Arguments, choices: Choices) -> None:
                 note(f"passed over: busbar {busbar.bus}: {error}")
     if failed:
         raise InputError(f"{len(failed)} of {len(busbars)} busbars failed: {some(failed)}. The others are in {folder}.")
+    if register:
+        raise_faults(f"the networks are in {folder}, but lack rows of {register.path}", register.strangers(customers))
 
 
-def _write(network: Network, remarks: list[str], out: Path | None) -> None:
+def _write(
+    network: Network, remarks: list[str], out: Path | None, register: DeviceRegister | None, *, has_others: bool = False
+) -> None:
+    if register:
+        network, said = register.added_to(network, has_others=has_others)
+        remarks = remarks + said
     with write_whole(out) as file:
         file.write(dump_network(network))
     for line in remarks:
@@ -177,6 +205,8 @@ def _write(network: Network, remarks: list[str], out: Path | None) -> None:
     if network.shunts:
         counts += f", {len(network.shunts)} shunts"
     note(f"busbar {network.busbar}, {Supply.of(network)}: {counts}")
+    if has_register(network):
+        note(register_in_words(network))
 
 
 def run_show(arguments: Arguments) -> None:
@@ -215,6 +245,8 @@ def _print_summary(network: Network, feeder: Feeder) -> None:
     phases = sorted({*feeder.supply.service_phases, *counts})
     by_phase = ", ".join(f"{counts[phase]} on phase {written([phase])}" for phase in phases)
     print(f"{len(feeder.customers)} customers ({by_phase}); the furthest is {feeder.distance.max():.0f} m away")
+    if has_register(network):
+        print(register_in_words(network))
 
 
 def _print_areas(estimator: Estimator) -> None:

@@ -6,7 +6,7 @@ from agent.cli.broker_flags import add_broker, broker_of
 from agent.cli.command_line import Arguments, Parser, note, positive, printable
 from agent.cli.input_files import add_history_flags, history_files_of, records_with_progress
 from agent.errors import InputError, some
-from agent.files.networks.native import load_network
+from agent.files.networks.native import REGISTER_VERSION, load_network
 from agent.fleet.parcels import Parcel, owners_of, share_out
 from agent.fleet.push import Office, Outcome, office
 from agent.moments import find_zone
@@ -71,6 +71,16 @@ def _add_history(arguments: Arguments, parcels: Sequence[Parcel], zone: str | No
     return zone if files.notes.used_site_zone else None
 
 
+def _explained(detail: str) -> str:
+    """An older gateway cannot know what is new about a network, nor say which end to upgrade."""
+    if f"format version {REGISTER_VERSION} is from a newer release" in detail:
+        return (
+            "this network has a register of PV, batteries or chargers, which the gateway's release cannot read. "
+            "Upgrade the gateway, or push the network without its register"
+        )
+    return " ".join(detail.split())
+
+
 def run(arguments: Arguments) -> int:
     if not arguments.history and not arguments.replace_network:
         raise InputError("there is nothing to push. Give --history, or --replace-network, or both.")
@@ -84,7 +94,7 @@ def run(arguments: Arguments) -> int:
         kinds.append("network")
 
     def tell(outcome: Outcome) -> None:
-        print(printable(f"{outcome.site}: {outcome.state}: {' '.join(outcome.detail.split())}"), flush=True)
+        print(printable(f"{outcome.site}: {outcome.state}: {_explained(outcome.detail)}"), flush=True)
         if outcome.state != "applied":
             failed.append(outcome.site)
 

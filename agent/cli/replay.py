@@ -3,7 +3,13 @@ from collections import Counter
 from pathlib import Path
 
 from agent.cli.command_line import Arguments, Parser, counting, dialect, note, progress, protect
-from agent.cli.input_files import add_history_flags, add_readings_flags, history_in_memory, readings_of
+from agent.cli.input_files import (
+    add_history_flags,
+    add_inverters_flag,
+    add_readings_flags,
+    history_in_memory,
+    readings_of,
+)
 from agent.errors import some
 from agent.estimation.estimator import METHODS, Settings
 from agent.estimation.replay import Replay
@@ -12,6 +18,7 @@ from agent.files.networks.native import load_network
 from agent.files.sensors import read_sensors
 from agent.files.text import write_whole
 from agent.quality import DOUBTS, Flag
+from agent.site.inverters import laws_of, read_inverters
 
 
 def configure(parser: Parser) -> None:
@@ -21,6 +28,7 @@ def configure(parser: Parser) -> None:
     parser.add_argument("--out", type=Path, metavar="estimates.csv", help="default: standard output")
     parser.add_argument("--sensors", type=Path, metavar="FILE", help="remote measurements")
     parser.add_argument("--method", choices=METHODS, default="learned")
+    add_inverters_flag(parser)
     parser.add_argument(
         "--layers", type=counting, metavar="N", help="at most this many; default: 3, more on a large feeder"
     )
@@ -34,8 +42,11 @@ def configure(parser: Parser) -> None:
 
 def run(arguments: Arguments) -> None:
     inputs = [arguments.network, arguments.readings, arguments.sensors, *(arguments.history or ())]
+    if arguments.inverters:
+        inputs.append(Path(arguments.inverters))
     protect(inputs, arguments.out, arguments.currents)
     network = load_network(arguments.network)
+    laws = laws_of(None if arguments.inverters is None else read_inverters(arguments.inverters), network)
     given = dialect(arguments)
     readings = readings_of(network, arguments)
     sensors = read_sensors(arguments.sensors, given) if arguments.sensors else None
@@ -45,6 +56,7 @@ def run(arguments: Arguments) -> None:
         layers=arguments.layers,
         boundaries=tuple(arguments.boundary),
         all_buses=arguments.all_buses,
+        laws=laws,
     )
     replay = Replay(network, history, readings, sensors, settings)
     for line in replay.notes:

@@ -2,6 +2,7 @@ import json
 
 from agent.calibration.validation import Validation, validate
 from agent.cli.command_line import Arguments, Parser, note, print_table
+from agent.cli.input_files import add_inverters_flag
 from agent.cli.meter_data import add_sources, read_sources
 from agent.errors import InputError
 from agent.estimation.estimator import METHODS, Settings
@@ -11,6 +12,7 @@ from agent.loads.series import ACTIVE, REACTIVE, is_customers, split_series
 from agent.moments import iso
 from agent.network.model import Network, digest
 from agent.site.config import Site, load_site
+from agent.site.inverters import laws_of, read_inverters
 from agent.site.network import site_network
 from agent.storage.database import transaction, user_database, write_meta
 from agent.storage.state import VALIDATION, SavedValidation
@@ -18,12 +20,17 @@ from agent.storage.state import VALIDATION, SavedValidation
 
 def configure(parser: Parser) -> None:
     parser.add_argument("--method", choices=METHODS, default="learned")
+    add_inverters_flag(parser)
     parser.add_argument("--json", action="store_true", help="print the scores as JSON")
     add_sources(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: Arguments) -> None:
+    site = load_site(arguments.config) if arguments.config else None
+    inverters = site.inverters if site else None
+    if arguments.inverters is not None:
+        inverters = read_inverters(arguments.inverters)
     sources = read_sources(arguments)
     data = sources.data
     readings = sources.readings
@@ -35,12 +42,13 @@ def run(arguments: Arguments) -> None:
     if not len(readings.times):
         raise InputError("there are no readings in that period. Check --from and --to.")
     history = Consumption(power, sources.zone)
-    replay = Replay(network, history, readings, None, Settings(method=arguments.method))
+    settings = Settings(method=arguments.method, laws=laws_of(inverters, network))
+    replay = Replay(network, history, readings, None, settings)
     found = validate(replay, data, history.start, network.calibrated_on)
     for fault in replay.faults:
         note(f"error: {fault}")
-    if arguments.config:
-        _store(load_site(arguments.config), network, arguments.method, found)
+    if site:
+        _store(site, network, settings, found)
     if arguments.json:
         period = {"from": iso(found.start), "to": iso(found.end), "interval": found.step, "meter_noise": found.noise}
         scores = {"all": found.overall._asdict(), "customers": [score._asdict() for score in found.scores]}
@@ -56,12 +64,12 @@ def _is_customers_power(series: str) -> bool:
     return quantity in (ACTIVE, REACTIVE)
 
 
-def _store(site: Site, network: Network, method: str, found: Validation) -> None:
-    """For the status page. A trial of another network or method must not replace the result of the site's own."""
+def _store(site: Site, network: Network, settings: Settings, found: Validation) -> None:
+    """For the status page. A trial of another network, method or law must not replace the result of the site's own."""
     overall = found.overall
     saved = SavedValidation(
         network=digest(network),
-        method=method,
+        method=settings.method,
         start=found.start,
         end=found.end,
         customers=len({score.customer for score in found.scores}),
@@ -70,8 +78,10 @@ def _store(site: Site, network: Network, method: str, found: Validation) -> None
         busbar_error=overall.busbar_error,
     )
     try:
-        if saved.network != digest(site_network(site)) or method != site.method:
+        if saved.network != digest(site_network(site)) or settings.method != site.method:
             raise InputError("it is not for the site's own network and method.")
+        if settings.laws != laws_of(site.inverters, network):
+            raise InputError("it is not for the site's own law of the inverters.")
         with user_database(site.database, write=True) as db, transaction(db):
             write_meta(db, {VALIDATION: saved.model_dump()})
     except InputError as error:

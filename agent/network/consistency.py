@@ -14,6 +14,7 @@ from agent.network.model import (
     Network,
     Shunt,
 )
+from agent.network.register import rating_faults
 from agent.network.supply import PAIRS, Supply, wires_of
 from agent.network.topology import Walk, walk_network
 
@@ -55,6 +56,7 @@ def find_faults(network: Network) -> list[str]:
     faults += size_faults(0, 0, loops=len(found.loops))
     faults += _line_faults(network, found)
     faults += _connection_faults(network, found)
+    faults += [fault for customer in network.customers for fault in rating_faults(customer)]
     if not network.customers:
         faults.append("there are no customers. Add the loads that this busbar feeds.")
     return faults

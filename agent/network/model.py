@@ -96,7 +96,7 @@ class Shunt:
 class Network:
     """Everything fed by one LV busbar. `nominal_voltage` is from phase to neutral, or to the star point."""
 
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]  # a file is of version 3 only if it has a register
     name: str
     busbar: Name
     nominal_voltage: Annotated[float, Field(ge=50, le=1000)]

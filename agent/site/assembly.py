@@ -14,6 +14,7 @@ from agent.moments import find_zone
 from agent.network.model import Network
 from agent.network.supply import Supply
 from agent.site.config import BrokerConfig, MeterConfig, SensorConfig, Site
+from agent.site.inverters import laws_of
 from agent.site.network import in_file, in_use, site_network
 from drivers.address import Address, parse_address
 from drivers.errors import SetupError
@@ -35,6 +36,7 @@ def build_estimator(site: Site, network: Network) -> Estimator:
         interval=site.interval,
         zone=find_zone(site.timezone),
         voltage_sd=site.transformer_meter.voltage_sd,
+        laws=laws_of(site.inverters, network),
     )
     estimator = Estimator(network, settings)
     areas = [area.name for area in estimator.subareas]

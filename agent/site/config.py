@@ -5,10 +5,20 @@ import ssl
 import tomllib
 from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from agent.errors import InputError, raise_faults, some
 from agent.estimation.estimator import METER_VOLTAGE_SD, MethodName
@@ -231,6 +241,63 @@ class AlarmsConfig(Section):
     hysteresis_percent: float = Field(default=0.5, ge=0, le=10)
 
 
+#: Each law, with the keys that give its points.
+LAW_KEYS = {
+    "volt-var": ("volts", "absorbed_percent"),
+    "power-factor-curve": ("power_percent", "power_factor"),
+    "fixed-power-factor": ("power_factor",),
+    "none": (),
+}
+LEAST_POWER_FACTOR = 0.7
+_Points = Annotated[
+    tuple[Annotated[float, Field(strict=True, allow_inf_nan=False)], ...],
+    BeforeValidator(lambda given: [given] if isinstance(given, int | float) else given),
+]
+
+
+class InvertersConfig(Section):
+    """A law without points has typical ones."""
+
+    law: Literal["volt-var", "power-factor-curve", "fixed-power-factor", "none"]
+    volts: _Points = ()
+    absorbed_percent: _Points = ()
+    power_percent: _Points = ()
+    power_factor: _Points = ()
+
+    @model_validator(mode="after")
+    def _has_the_points_of_its_law(self) -> Self:
+        keys = LAW_KEYS[self.law]
+        given = self.model_fields_set - {"law"}
+        if foreign := sorted(given - set(keys)):
+            raise ValueError(f"the law {self.law} takes no {some(foreign)}. Remove that, or correct the law")
+        counts = {len(getattr(self, key)) for key in keys}
+        if given and self.law == "fixed-power-factor":
+            if counts != {1}:
+                raise ValueError("a fixed power_factor is one number. Give one, or the law power-factor-curve")
+        elif given and (len(counts) > 1 or min(counts) < 2):
+            raise ValueError(f"{' and '.join(keys)} go together. Give a list for each, with the same 2 or more points")
+        return self
+
+    @model_validator(mode="after")
+    def _is_in_its_units(self) -> Self:
+        for key in ("volts", "power_percent"):
+            if any(later <= earlier for earlier, later in pairwise(getattr(self, key))):
+                raise ValueError(f"{key} must rise from each point to the next. Put the points in order")
+        for key in ("absorbed_percent", "power_percent"):
+            if getattr(self, key) and not 1 < max(map(abs, getattr(self, key))) <= 100:
+                raise ValueError(f"{key} is in percent of the inverter's rating, up to 100. Write 60, and not 0.6")
+        if any(percent < 0 for percent in self.power_percent):
+            raise ValueError("power_percent is what the inverter generates. Write it without a sign")
+        if any(later < earlier for earlier, later in pairwise(self.absorbed_percent)):
+            raise ValueError(
+                "absorbed_percent falls as the voltage rises. Write what is absorbed as positive, "
+                "and what is supplied as negative"
+            )
+        if not all(LEAST_POWER_FACTOR <= factor <= 1 for factor in self.power_factor):
+            raise ValueError(f"power_factor must lie between {LEAST_POWER_FACTOR} and 1. Write it like 0.95")
+        return self
+
+
 class RemoteConfig(Section):
     accept: tuple[Literal["history", "network"], ...] = ()
     max_megabytes: float = Field(default=16.0, gt=0, le=128)
@@ -262,6 +329,7 @@ class Site(_SiteFile):
     method: MethodName = "learned"
     sensors: tuple[SensorConfig, ...] = ()
     mqtt: MqttConfig
+    inverters: InvertersConfig | None = None
     areas: AreasConfig = Field(default_factory=AreasConfig)
     storage: StorageConfig = Field(default_factory=StorageConfig)
     alarms: AlarmsConfig = Field(default_factory=AlarmsConfig)

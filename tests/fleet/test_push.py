@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from agent.files.networks import native
 from agent.files.networks.native import dump_network, load_network
 from agent.fleet import parcels, push
 from agent.messaging.pushes import pack_days
@@ -18,6 +19,7 @@ from agent.service.daemon import Daemon
 from agent.service.supervision import Supervisor
 from agent.simulation.feeders import random_network
 from agent.simulation.plant import Plant
+from agent.site.network import site_network
 from agent.site.update import PushedUpdate
 from agent.storage.database import user_database
 from agent.storage.history import stored_customers
@@ -140,6 +142,32 @@ def test_a_reload_waits_for_a_push_that_is_being_applied(rig, monkeypatch):
             wait_for(lambda: running[-1] == digest(load_network(rig.folder / "corrected.json")), seconds=10)
         finally:
             supervisor.stopping = True
+
+
+def with_register(rig):
+    network = rig.plant.network
+    network = replace(network, customers=tuple(replace(customer, pv_kw=4.0) for customer in network.customers))
+    (rig.folder / "registered.json").write_text(dump_network(network))
+    return network
+
+
+def test_a_register_alone_makes_a_pushed_network_new(rig):
+    network = with_register(started(rig))
+    assert pushed(rig, "--replace-network", network="registered.json", history=False).status == 0
+    assert site_network(rig.gateway.site).customers == network.customers
+    assert {customer.pv_kw for customer in rig.gateway.remote.successor.estimator.feeder.customers} == {4}
+
+
+def test_an_older_gateways_refusal_of_a_register_is_explained(rig, monkeypatch):
+    def older(text, path):
+        with monkeypatch.context() as patch:
+            patch.setattr(native, "REGISTER_VERSION", 2)
+            return native.parse_network(text, path)
+
+    with_register(started(rig))
+    monkeypatch.setattr("agent.site.update.parse_network", older)
+    result = pushed(rig, "--replace-network", network="registered.json", history=False)
+    assert "not applied: this network has a register" in result.out
 
 
 def damage(rig, monkeypatch):

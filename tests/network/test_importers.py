@@ -138,7 +138,7 @@ def test_the_network_file_round_trips_and_format_1_stays_readable(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "newer release"),
+        ({"version": 4}, "newer release"),
         ({"lines": [{"name": "x", "from_bus": "1", "to_bus": "2", "cable": "c", "length": -1}]}, r"lines\[x\].length"),
         ({"customers": [{"name": "c", "bus": "2", "phases": [1]}] * 5001}, "5,001 customers is over the limit"),
         ({"lines": [{}] * 50_001}, "50,001 buses is over the limit"),

@@ -1,6 +1,6 @@
 """What every importer fills in, and the checks that turn it into a network."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, cast
 
@@ -82,8 +82,16 @@ class Draft:
         wires = cast(Any, tuple(conductors))
         self.lines.append(Line(name, from_bus, to_bus, self._cable_names[cable], round(metres, 6), wires))
 
-    def add_customer(self, name: str, bus: str, phases: Sequence[int], *, annual_kwh: float | None = None) -> None:
-        self.customers.append(Customer(name, bus, cast(Any, tuple(phases)), annual_kwh))
+    def add_customer(
+        self,
+        name: str,
+        bus: str,
+        phases: Sequence[int],
+        *,
+        annual_kwh: float | None = None,
+        ratings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.customers.append(Customer(name, bus, cast(Any, tuple(phases)), annual_kwh, **(ratings or {})))
         self._wires_at.setdefault(bus, []).append(wires_of(phases))
 
     def takes_as_net(self, generator: str, bus: str, phases: Sequence[int]) -> bool:

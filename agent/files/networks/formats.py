@@ -9,7 +9,7 @@ from agent.files.networks.opendss.importer import OpenDssModel
 from agent.files.networks.pandapower import files
 from agent.files.networks.pandapower.importer import PandapowerModel
 from agent.files.networks.source import SourceModel
-from agent.files.text import open_bytes
+from agent.files.text import open_bytes, read_text
 
 READ = (
     "What is read: an OpenDSS script (.dss); pandapower's JSON or Excel file; CGMES in a zip archive or a folder; "
@@ -29,7 +29,6 @@ _OTHERS = {
 }
 _SCRIPT = re.compile(rb"(?im)^\W*(clear|redirect|compile|new\s+(object=)?\W?circuit)\b")
 _OTHER_JSON = {
-    b'"busbar"': "already a network.json",
     b'"is_batch"': "power-grid-model's JSON",
     b'"features"': "GeoJSON",
 }
@@ -55,6 +54,13 @@ def main_file(source: Path) -> Path:
 
 def is_table(path: Path) -> bool:
     return path.suffix.lower() in (".csv", ".tsv")
+
+
+def is_native(path: Path) -> bool:
+    """Whether it is meant as a network.json."""
+    if path.is_dir() or path.suffix.lower() != ".json" or files.is_pandapower_json(path):
+        return False
+    return '"busbar"' in read_text(path, MOST_NETWORK_BYTES)
 
 
 def open_model(path: Path, frequency: float | None) -> SourceModel:

@@ -1,7 +1,7 @@
 """Read and write network.json."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,10 @@ from agent.files.text import read_text
 from agent.files.validation import describe
 from agent.network.consistency import find_faults, size_faults
 from agent.network.model import Network
+from agent.network.register import has_register
 
 MOST_NETWORK_BYTES = 64 * 2**20
+REGISTER_VERSION = 3
 
 
 def validate_network(data: dict[str, Any], source: object) -> Network:
@@ -36,7 +38,7 @@ def parse_network(text: str, path: object) -> Network:
         raise InputError(f"{path}: this is not JSON ({error}). {again}") from None
     if not isinstance(data, dict) or "version" not in data or "busbar" not in data:
         raise InputError(f"{path}: this is not a feederlens network. {again}")
-    if isinstance(data["version"], int) and data["version"] > 2:
+    if isinstance(data["version"], int) and data["version"] > REGISTER_VERSION:
         raise InputError(f"{path}: format version {data['version']} is from a newer release. Upgrade feederlens.")
     raise_faults(path, size_faults(_length(data.get("lines")), _length(data.get("customers"))))
     network = validate_network(data, path)
@@ -54,6 +56,11 @@ def dump_network(network: Network) -> str:
     def row(item: dict[str, Any]) -> str:
         return json.dumps({key: value for key, value in item.items() if value is not None}, ensure_ascii=False)
 
+    # An older release names a newer version as the cause, where it would call each rating an unknown key.
+    if has_register(network):
+        network = replace(network, version=3)
+    elif network.version == REGISTER_VERSION:
+        network = replace(network, version=2)
     single = []
     listed = []
     for key, value in asdict(network).items():

@@ -11,6 +11,7 @@ from agent.errors import InputError, raise_faults, some
 from agent.files.cells import find_column, folded, key, plain, split_unit
 from agent.files.header import by_headings
 from agent.files.networks.draft import ZERO_SEQUENCE_RATIO, Draft, sequence_impedance
+from agent.files.networks.register import rating_columns
 from agent.files.networks.supply_kinds import HIGHEST_STAR
 from agent.files.table import Table, open_table
 from agent.files.text import Dialect
@@ -286,14 +287,18 @@ class Tables:
         draft = self._draft
         text = {"name": (*_NAME, "customer"), "bus": _BUS}
         table = _open(path, self._dialect, text | {"phases": _PHASES})
-        rows = list(_rows(table, text, {"kwh": ("annualkwh", "kwh")}, draft, may_be_unknown=True))
+        rated = rating_columns(table)
+        numbers = {field: (key(table.header[column.place]),) for field, column in rated.items()}
+        rows = list(_rows(table, text, {"kwh": ("annualkwh", "kwh"), **numbers}, draft, may_be_unknown=True))
         _note_unknown_states(rows, draft)
         for row in rows:
             name = row.words["name"]
             if not row.phases:
                 draft.unknown_phase.add(name)
             annual_kwh = None if math.isnan(row.values["kwh"]) else row.values["kwh"]
-            draft.add_customer(name, self._bus(row.words["bus"]), row.phases or [1, 2, 3], annual_kwh=annual_kwh)
+            ratings = {field: column.in_kilowatts(row.values[field]) for field, column in rated.items()}
+            bus = self._bus(row.words["bus"])
+            draft.add_customer(name, bus, row.phases or [1, 2, 3], annual_kwh=annual_kwh, ratings=ratings)
 
     def add_capacitors(self, path: Path) -> None:
         text = {"name": _NAME, "bus": _BUS}
