@@ -15,7 +15,7 @@ from pydantic import ValidationError
 
 from agent.commissioning.broker import Traffic, monthly, obstacles, traffic
 from agent.commissioning.load import against_history, dead_cts
-from agent.commissioning.wiring import CHECK_RATIO, Expected, expected_at_meter, on_supply, wiring_faults
+from agent.commissioning.wiring import CHECK_RATIO, Expected, expected_at_meter, on_supply, wiring_doubts, wiring_faults
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Trained
 from agent.files.validation import describe
@@ -273,6 +273,8 @@ class Inspection:
         self._say("ok", part, f"{volts or 'no'} V; {sum(watts) / 1000:.1f} kW")
         if min(watts) < -200 and not any(expected.exports or ()):
             self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
+        for doubt in wiring_doubts(values, expected):
+            self._say("note", part, f"{doubt}.")
         var = sum(values.get(f"q{k}", 0) for k in "123") or values.get("q", 0)
         if expected.q_follows_load and sum(watts) > 1000 and var < -0.15 * sum(watts):
             self._say("note", part, Q_LEADING.format(-var / 1000))
@@ -281,9 +283,12 @@ class Inspection:
         compared = against_history(values, usual, volts)
         if compared is None:
             return
-        fits, words = compared
+        fits, words, is_sure = compared
         if fits:
             self._say("ok", part, words)
+            return
+        if not is_sure:
+            self._say("note", part, f"{words}.")
             return
         causes = CHECK_RATIO
         if not zone_known:

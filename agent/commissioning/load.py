@@ -1,12 +1,13 @@
 """Hold one reading's currents against what the customers usually draw at that hour."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from agent.arrays import Reals
 from agent.measurements.ct_ratio import SMALLEST_LOAD
-from agent.measurements.ct_symptoms import least_current
+from agent.measurements.ct_symptoms import READS_ZERO, least_current
 from agent.measurements.reading import PHASES
 from agent.measurements.usual import UsualLoad
 from drivers.wiring import Values
@@ -15,12 +16,21 @@ SUPPLIED_FROM = 20  # volts; a phase with less is off, so its CT has nothing to 
 LEAST_TOLERANCE = 2.0  # either way
 LEAST_APPARENT = 0.12  # of the usual load
 MOST_REACTIVE = 0.33  # Q over P of a feeder, at most, as a rule
+MOST_ABSORBED = 0.75  # Q over P of an inverter at a power factor of 0.8, the lowest that laws ask for
+
+
+class Compared(NamedTuple):
+    fits: bool
+    words: str  # the figures
+    is_sure: bool = True  # otherwise a healthy meter may read so too
 
 
 def dead_cts(values: Values, usual: UsualLoad) -> list[str]:
     live = PHASES[: len(usual.load)]
     amperes = np.abs([values.get(f"i{phase}", math.nan) for phase in live])
     dead = (amperes < least_current(usual.daily_load)) & (usual.load >= SMALLEST_LOAD)
+    if usual.sunlit:
+        dead &= amperes < READS_ZERO  # PV may just cancel the load
     dead &= [values.get(f"v{phase}", math.inf) > SUPPLIED_FROM for phase in live]
     dead &= amperes < max(0.1 * np.nan_to_num(amperes).max(), 0.1)  # if all are small, the ratio is wrong
     if not dead.any() or not (usual.from_history or (amperes > SMALLEST_LOAD).any()):
@@ -37,8 +47,8 @@ def tolerance(customers: Reals) -> Reals:
     return np.maximum(LEAST_TOLERANCE, np.exp(0.3 + 3 / np.sqrt(np.maximum(customers, 1))))
 
 
-def against_history(values: Values, usual: UsualLoad, volts: float) -> tuple[bool, str] | None:
-    """Whether the load fits, and the figures in words. None if there is nothing to compare."""
+def against_history(values: Values, usual: UsualLoad, volts: float) -> Compared | None:
+    """None if there is nothing to compare."""
     # Each array has the phases, and then their total.
     whole = len(usual.load)
     watts = _by_phase(values, "p", whole)
@@ -68,14 +78,18 @@ def against_history(values: Values, usual: UsualLoad, volts: float) -> tuple[boo
     wrong[whole] |= volts * np.abs(amperes[:whole]).sum() < LEAST_APPARENT * load[whole]
     for k in (whole, *range(whole)):
         if wrong[k] and load[k] >= volts * SMALLEST_LOAD:
-            return False, words(k)
+            return Compared(False, words(k))
     if np.isnan(watts[whole]):
         return None
     if watts[whole] >= least[whole] or usual.dark:
-        return True, words(whole)
-    if usual.q_follows_load and abs(reactive[whole]) > ratio[whole] * MOST_REACTIVE * load[whole]:
-        return False, f"{words(whole)}. PV may hide some of it, but {abs(reactive[whole]) / 1000:.3g} kvar is too much"
-    return True, f"{words(whole)}. PV may be hiding some of it, so check again after dark"
+        return Compared(True, words(whole))
+    most_reactive = ratio[whole] * MOST_REACTIVE * load[whole]
+    if usual.q_follows_load and abs(reactive[whole]) > most_reactive:
+        too_much = f"{words(whole)}. PV may hide some of it, but {abs(reactive[whole]) / 1000:.3g} kvar is too much"
+        if abs(reactive[whole]) > most_reactive + MOST_ABSORBED * most_generation[whole]:
+            return Compared(False, too_much)
+        return Compared(False, f"{too_much}, unless inverters absorb it. Check again after dark", is_sure=False)
+    return Compared(True, f"{words(whole)}. PV may be hiding some of it, so check again after dark")
 
 
 def _with_total(by_phase: Reals) -> Reals:

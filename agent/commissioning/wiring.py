@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agent.commissioning.load import LEAST_TOLERANCE
 from agent.errors import some
 from agent.estimation.usual import NIGHT
 from agent.loads.history import DAY, HOUR, History
 from agent.loads.solar import EXPORT_WATTS
+from agent.measurements.ct_ratio import CHARGER
+from agent.measurements.ct_symptoms import STANDING_LEAD
 from agent.measurements.elements import Elements
 from agent.measurements.reading import (
     AMPERES,
@@ -40,6 +43,7 @@ NEARBY_HOURS = 1.5  # either way
 VOLTAGE_MISMATCH = 0.15  # of nominal voltage, either way
 USUAL_ANGLE = 15  # degrees, of a household's power
 ALIKE_WITHIN = 50  # degrees, between the angles of phases that are wired alike
+MOST_LEAD = 1.5 * STANDING_LEAD  # amperes for each home; some have an idle inverter, which leads as well
 CHECK_RATIO = "Check the CT ratio in the meter, and ct_ratio"
 
 
@@ -53,6 +57,8 @@ class Expected:
     most_watts: float | None = None
     zone_known: bool = True  # a site that is left on UTC may be anywhere
     q_follows_load: bool = True  # as in `Usual`
+    most_leading: tuple[float, ...] | None = None  # by phase: the var by which its homes may lead
+    most_drawn: tuple[float, ...] = (math.inf,) * len(PHASES)  # by phase: the watts that they may draw around this hour
 
 
 def expected_at_meter(
@@ -63,9 +69,10 @@ def expected_at_meter(
     dusk, dawn = NIGHT
     dark = True if zone_known and not dawn < hour < dusk else None
     most = MOST_WATTS_PER_KVA * feeder.transformer_kva if feeder.transformer_kva else None
-    without_history = Expected(feeder.supply, dark=dark, most_watts=most, zone_known=zone_known)
     shares = np.array([feeder.share_through(bus, phase) for phase in feeder.supply.phases])  # (phases, customers)
     fed = shares.any(axis=0)
+    leading = tuple((MOST_LEAD * feeder.nominal_voltage * np.abs(shares).sum(axis=1)).tolist())
+    without_history = Expected(feeder.supply, dark=dark, most_watts=most, zone_known=zone_known, most_leading=leading)
     if history is None or history.known()[fed].mean() < LEAST_WITH_HISTORY:
         return without_history
     slot_hours = np.arange(history.slots) * 24 / history.slots
@@ -77,10 +84,12 @@ def expected_at_meter(
         return without_history
     if (history.power < -EXPORT_WATTS).any():
         dark = not (history.power[:, near] < -EXPORT_WATTS).any()
-    exports = tuple((watts @ shares[:, fed].T < 0).any(axis=0).tolist())
+    by_phase = watts @ shares[:, fed].T
+    exports = tuple((by_phase < 0).any(axis=0).tolist())
+    most_drawn = tuple((LEAST_TOLERANCE * by_phase.max(axis=0).clip(0) + CHARGER * feeder.nominal_voltage).tolist())
     peak = float(np.abs(watts).sum(axis=1).max())
     most_watts = min(most or math.inf, 4 * peak + 5000)
-    return replace(without_history, dark=dark, exports=exports, most_watts=most_watts)
+    return replace(without_history, dark=dark, exports=exports, most_watts=most_watts, most_drawn=most_drawn)
 
 
 def on_supply(values: Values, supply: Supply, *, at_transformer: bool) -> tuple[Values, list[str]]:
@@ -126,12 +135,31 @@ def wiring_faults(values: Values, expected: Expected) -> list[str]:
         else:
             reverse = "the total power is an export, though no roof can be generating. Set reversed_cts = [1, 2, 3]"
             faults.append(reverse + _or_the_zone(expected))
+    if _may_be_pv(loaded, expected):
+        return faults
     # A wrong pairing would also pass for reversed CTs, so it is looked for first.
     if len(loaded) == 3 and "q1" in values:
         wrongly_paired = _pairing_faults(loaded, expected)
         if wrongly_paired:
             return faults + wrongly_paired
     return faults + _reversal_faults(loaded, expected)
+
+
+def wiring_doubts(values: Values, expected: Expected) -> list[str]:
+    """For a meter without faults: what would be one, if homes' Q never led."""
+    if not wiring_faults(values, replace(expected, most_leading=None)):
+        return []
+    return ["by day, this reading cannot tell PV and leading loads from a misplaced CT. Check again after dark"]
+
+
+def _may_be_pv(power: dict[int, complex], expected: Expected) -> bool:
+    """Inverters may export any P and absorb any Q. But homes draw, and lead, only so much."""
+    if expected.dark or expected.most_leading is None or (expected.exports and not any(expected.exports)):
+        return False
+    for phase, (leading, drawn) in enumerate(zip(expected.most_leading, expected.most_drawn, strict=False), 1):
+        if phase in power and (power[phase].imag < -leading or power[phase].real > drawn):
+            return False
+    return True
 
 
 def _untimely_export(expected: Expected) -> str:

@@ -76,6 +76,7 @@ class UsualValues:
             dark=bool(self._is_night[time_of_day] and meter.plants.sum() <= MOST_GENERATION_IN_THE_DARK * load.sum()),
             from_history=self._has_history,
             q_follows_load=meter.q_follows_load,
+            sunlit=bool(meter.roofs.any() and not self._is_night[time_of_day]),
         )
 
 

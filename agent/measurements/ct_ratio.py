@@ -1,6 +1,7 @@
 """Notice a meter that reads a phase, or all of them, several times too high or too low.
 
-Each slot gives two indicators of the load: Q, which PV does not move, and P while it is dark. Each is taken as
+Each slot gives two indicators of the load: P while it is dark, and Q where it has shown that it follows the load.
+Each is taken as
 
     x = log(measured / usual) - its own long-term mean
 
@@ -36,6 +37,9 @@ PRIOR_WEIGHT = 24.0  # hours
 FAULT_MEMORY = 6.0  # hours
 SMALLEST_LOAD = 2.0  # amperes
 LEAST_REACTIVE = 0.1  # of the load; less Q than this is no indicator
+#: Q follows the load where Q / P in the dark is over this. Nearer to zero, what leads cancels much of what lags.
+LAGGING_RATIO = 0.2
+CHARGER = 32.0  # amperes: the most that a car takes from one phase
 #: Tolerances, as the log of a ratio: in the long term, and what is added at first, while the records are unproven.
 PHASE_TOLERANCE = 0.25
 BY_ONE_CUSTOMER = 1.1
@@ -64,7 +68,7 @@ class Ratios:
     evidence: Reals  # (subjects,): above zero for too high, below for too low
     fault: Reals  # (subjects,): the log of the ratio of one that is named; otherwise zero
     unbalance: Reals  # (phases,): volts above the phases' mean that the transformer's own drop does not explain
-    night_ratio: float = 0.0  # Q over P in the dark, which no CT's ratio changes; zero until it is known
+    night_ratio: float = 0.0  # Q over P in the dark, with its sign. No CT's ratio changes it. Zero until it is known
 
     @classmethod
     def unknown(cls, phases: int) -> "Ratios":
@@ -88,16 +92,20 @@ class Ratios:
 
     def after(self, hours: float, means: SlotMeans, reactive_ratio: Reals, usual: UsualLoad) -> "Ratios":
         """Take in one slot."""
-        x = self._departures(means, reactive_ratio, usual)
+        night_ratio = self._night_ratio(hours, means.active, means.reactive) if usual.dark else self.night_ratio
+        x = self._departures(means, reactive_ratio, night_ratio, usual)
         by_chance = 1 / np.sqrt(np.maximum(usual.customers, 0.5))  # how much one customer moves a phase
         tolerance = self._tolerance(by_chance)
+        tolerance[BY_P] = np.fmax(tolerance[BY_P], _by_one_car(x, means.active))
+        if usual.sunlit and x[BY_Q, LEVEL] > LEVEL_TOLERANCE:
+            x[BY_Q] = np.nan  # inverters may be absorbing it, and each phase has its own share of them
         convincing = CONVINCING_RATIO + CONVINCING_BY_ONE_CUSTOMER * _with_level(by_chance, by_chance.min())
 
         # Where both indicators speak, the milder one counts. By day, P can still speak against Q.
         milder = np.fmin(np.abs(x) - tolerance, np.inf).argmin(axis=0), np.arange(len(self.fault))
         verdict = np.where(x[BY_P] * x[BY_Q] < 0, 0, x[milder])
         if not usual.dark:
-            verdict[self._contradicted(means.active, verdict, np.exp(self.mean[BY_P, LEVEL]), usual)] = np.nan
+            verdict[self._contradicted(means.active, verdict, usual)] = np.nan
         drop = usual.ohms.real * means.active + usual.ohms.imag * means.reactive
         unbalance = means.volts + drop - (means.volts + drop).mean()
         # Were the CT wrong, the drop that it implies would be missing from the voltage.
@@ -110,25 +118,29 @@ class Ratios:
         return replace(
             weighed,
             unbalance=np.where(np.isfinite(unbalance) & ~weighed.evidence[EACH_PHASE].any(), unbalance, self.unbalance),
-            night_ratio=self._night_ratio(hours, means.active, means.reactive) if usual.dark else self.night_ratio,
+            night_ratio=night_ratio,
         )
 
-    def _departures(self, means: SlotMeans, reactive_ratio: Reals, usual: UsualLoad) -> Reals:
+    def _departures(self, means: SlotMeans, reactive_ratio: Reals, night_ratio: float, usual: UsualLoad) -> Reals:
         """x, as (indicators, subjects). NaN where an indicator has nothing to say."""
         reads_low = (self.fault[EACH_PHASE] + self.fault[LEVEL] < 0) & (self.hours[BY_Q, EACH_PHASE] > 0)
-        has_q = (np.abs(reactive_ratio) >= LEAST_REACTIVE) | reads_low
+        present_ratio = np.nansum(means.reactive) / max(usual.load.sum(), SMALLEST_LOAD)
+        may_follow_load = (night_ratio or present_ratio) >= LAGGING_RATIO
+        has_q = ((reactive_ratio >= LEAST_REACTIVE) | reads_low) & may_follow_load
         loads = np.array([np.where(usual.dark, means.active, np.nan), np.where(has_q, np.abs(means.reactive), np.nan)])
         logs = np.log(np.maximum(loads, 1e-3) / np.where(usual.load >= SMALLEST_LOAD, usual.load, np.nan))
         level = np.array([self._level(row) for row in logs])
         by_phase = logs - level[:, None]
-        level[BY_Q] -= math.log(self.night_ratio) if self.night_ratio >= LEAST_REACTIVE else math.nan
+        level[BY_Q] -= math.log(night_ratio) if night_ratio >= LAGGING_RATIO else math.nan
         return np.asarray(np.column_stack([by_phase, level if usual.from_history else level * np.nan]) - self.mean)
 
     def _night_ratio(self, hours: float, active: Reals, reactive: Reals) -> float:
         both = (active > 0) & np.isfinite(reactive)
         if not both.any():
             return self.night_ratio
-        now = float(np.abs(reactive[both]).sum() / active[both].sum())
+        now = float(reactive[both].sum() / active[both].sum())
+        if now < 0:
+            return now  # Q that follows the load never leads, so one slot undoes what earlier ones have shown
         return self.night_ratio + (now - self.night_ratio) * (hours / PRIOR_WEIGHT if self.night_ratio else 1)
 
     def _level(self, logs: Reals) -> float:
@@ -143,19 +155,22 @@ class Ratios:
         at_first = _with_level(BY_ONE_CUSTOMER_AT_FIRST * by_chance, LEVEL_AT_FIRST)
         return np.asarray(np.maximum(settled, 2 * np.sqrt(self.variance)) + at_first / (1 + self.hours / PRIOR_WEIGHT))
 
-    @staticmethod
-    def _contradicted(active: Reals, verdict: Reals, level: float, usual: UsualLoad) -> Mask:
+    def _contradicted(self, active: Reals, verdict: Reals, usual: UsualLoad) -> Mask:
         """Whether P fits better as it is than with the ratio undone.
 
-        Inverters may draw Q on all phases, so a high level also needs P to fit badly.
+        Inverters may draw Q on all phases, so a high level also needs P to fit badly. So does a phase in the sun, until
+        a night has shown what Q is like without them.
         """
+        level = math.exp(self.mean[BY_P, LEVEL])
         as_it_is = usual.misfit(active, level=level)
         margin = P_CONTRADICTS * usual.load
         undone = usual.misfit(active / np.exp(verdict[EACH_PHASE]), level=level)
         all_undone = usual.misfit(active / np.exp(verdict[LEVEL]), level=level)
         gained = nan_to_zero(as_it_is - all_undone).sum()
         level_objects = gained < (margin.sum() if verdict[LEVEL] > 0 else -margin.sum())
-        return np.asarray(_with_level(undone > as_it_is + margin, level_objects) & (np.abs(verdict) > PHASE_TOLERANCE))
+        is_untried = usual.sunlit and not self.night_ratio
+        phase_objects = undone > as_it_is + (-margin if is_untried else margin)
+        return np.asarray(_with_level(phase_objects, level_objects) & (np.abs(verdict) > PHASE_TOLERANCE))
 
     def _weighed(self, hours: float, verdict: Reals, tolerance: Reals, convincing: Reals, real: Mask) -> "Ratios":
         named = self.fault != 0
@@ -178,6 +193,14 @@ class Ratios:
         return replace(
             self, mean=self.mean + rate * x, variance=self.variance + rate * (x**2 - self.variance), hours=total
         )
+
+
+def _by_one_car(x: Reals, active: Reals) -> Reals:
+    """How high one car more than usual would make P's x. Zero where Q speaks, since a car hardly moves that."""
+    expected = np.maximum(active / np.exp(x[BY_P, EACH_PHASE]), SMALLEST_LOAD)
+    by_phase = np.log1p(CHARGER / expected)
+    may_be_a_car = np.isnan(x[BY_Q]) & (x[BY_P] > 0)
+    return np.asarray(may_be_a_car * _with_level(by_phase, np.fmin.reduce(by_phase)))
 
 
 def _with_level(by_phase: NDArray[Any], level: object) -> NDArray[Any]:

@@ -6,19 +6,21 @@ not speak against it. Where there is no Q to speak of, P is the evidence, but on
 A value that is unknown is NaN, so every comparison with it is false.
 """
 
-from collections.abc import Sequence
-from math import isnan, nan
+from collections.abc import Collection, Sequence
+from math import inf, isnan, nan
 from typing import NamedTuple, TypeVar
 
 from agent.arrays import Reals
-from agent.measurements.ct_ratio import SMALLEST_LOAD
+from agent.measurements.ct_ratio import LAGGING_RATIO, SMALLEST_LOAD
 from agent.measurements.usual import UsualLoad
 
 NO_CURRENT = 0.02  # of the usual load
 EXACTLY_NONE = 0.1  # amperes
+READS_ZERO = 0.02  # amperes. Where Q is near zero, PV takes a current under EXACTLY_NONE now and then.
 #: Q is evidence if it has lately been this share of the load. Leading loads are mostly standby, whose Q wavers more.
 LAGGING_Q = 0.12
 LEADING_Q = -0.25
+STANDING_LEAD = 0.25  # amperes for each home: the capacitors of its idle electronics, at about 60 var
 CLEAR = 0.3  # of the expected Q, either way
 EXPORT = 0.2  # of the usual load
 SOME_Q = 0.03  # likewise
@@ -63,24 +65,26 @@ def least_current(daily_load: Load) -> Load:
 class SymptomTests:
     """For the readings of one meter in one slot."""
 
-    def __init__(self, usual: UsualLoad, reactive_ratio: Reals) -> None:
+    def __init__(self, usual: UsualLoad, reactive_ratio: Reals, night_ratio: float) -> None:
         """`reactive_ratio` is each phase's recent Q over the usual load, or zero until that is known."""
         self.usual = usual
+        self._may_lead = usual.sunlit and night_ratio < LAGGING_RATIO
         self._ratios: list[float] = reactive_ratio.tolist()
         self._phases = list(
             map(_UsualPhase, usual.load.tolist(), usual.daily_load.tolist(), usual.most_generation.tolist())
         )
-        self._has_lagged = usual.from_history and min(self._ratios) > 0
-        self._least_clear = [
-            max(NO_CURRENT * phase.daily_load + EXACTLY_NONE, SOME_Q * phase.load) for phase in self._phases
-        ]
+        self._has_past = usual.from_history and all(self._ratios)
+        self._least = [least_current(phase.daily_load) for phase in self._phases]
+        loads = [max(phase.load, 0) for phase in self._phases]
+        self._usual_q = list(map(_expected_reactive, self._phases, self._ratios, loads))
+        self._least_active = 0.0 if usual.dark else -inf
 
     def is_ordinary(self, now: Sequence[CtCurrent]) -> bool:
-        """A short cut: whether Q lags clearly on every phase, as it did before. Then no CT looks faulty."""
-        for current, least in zip(now, self._least_clear, strict=True):
-            if not (current.reactive > least and current.size > least):
+        """A short cut: no CT looks faulty if each has current, no Q has turned, and nothing exports in the dark."""
+        for current, least, usual_q in zip(now, self._least, self._usual_q, strict=True):
+            if current.size < least or current.reactive / usual_q < -CLEAR or current.active < self._least_active:
                 return False
-        return self._has_lagged
+        return self._has_past
 
     def _level(self, now: Sequence[CtCurrent]) -> float:
         """What the usual load is multiplied by. Without history, its size is taken from the reading."""
@@ -89,14 +93,14 @@ class SymptomTests:
         measured = sum(_or_zero(current.size) for current in now)
         return measured / max(sum(phase.load for phase in self._phases), 1e-9)
 
-    def of_dead(self, now: Sequence[CtCurrent]) -> list[Symptoms]:
-        """PV can take a current through zero, but not hold it there."""
+    def of_dead(self, now: Sequence[CtCurrent], *, unsure: Collection[int]) -> list[Symptoms]:
+        """PV can take a current through zero, but not hold it there. So can a customer on a phase that is `unsure`."""
         level = self._level(now)
         found = []
-        for current, phase in zip(now, self._phases, strict=True):
+        for k, (current, phase) in enumerate(zip(now, self._phases, strict=True)):
             least = least_current(level * phase.daily_load)
             faulty = current.size < least and level * phase.load >= SMALLEST_LOAD
-            plainly = self.usual.dark or current.size < EXACTLY_NONE
+            plainly = (self.usual.dark and k not in unsure) or current.size < READS_ZERO
             healthy = current.size > 2 * least or phase.daily_load < SMALLEST_LOAD / 2
             found.append(Symptoms(faulty, plainly, faulty, healthy))
         return found
@@ -113,10 +117,12 @@ class SymptomTests:
         by_q = []
         by_p = []
         faulty = []
-        for current, phase, load, usual_q in zip(now, self._phases, loads, expected, strict=True):
+        for k, (current, phase, load, usual_q) in enumerate(zip(now, self._phases, loads, expected, strict=True)):
+            # In the sun, the Q that is expected may be inverters'. When they stop, the homes' own lead shows.
+            may_be_idle = self._may_lead and abs(current.reactive) < STANDING_LEAD * usual.customers[k]
             p_disagrees = phase.misfit(-current.active) > phase.misfit(current.active) + P_DISAGREES * phase.load
             upright.append(current.reactive / usual_q > CLEAR)
-            by_q.append(current.reactive / usual_q < -CLEAR and not p_disagrees)
+            by_q.append(current.reactive / usual_q < -CLEAR and not (p_disagrees or may_be_idle))
             by_p.append(usual.dark and current.active < -EXPORT * load and not current.reactive > SOME_Q * load)
             faulty.append((by_q[-1] or by_p[-1]) and load >= SMALLEST_LOAD)
 

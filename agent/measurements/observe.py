@@ -16,6 +16,7 @@ from agent.measurements.cts import CtMemory, CtWatch
 from agent.measurements.currents import Current
 from agent.measurements.meter import Busbar, TransformerMeter, meter_flags
 from agent.measurements.reading import LINE_VOLTS, NOTHING, OLDEST_REMOTE, TRANSFORMER, VOLTS, Reading, Remote, Step
+from agent.measurements.reports import Reports
 from agent.measurements.screen import HIGHEST_VOLTAGE, Checked
 from agent.measurements.sensor import NoLoad, Sample, Sensor
 from agent.measurements.series import Recent
@@ -101,6 +102,7 @@ class Observer:
             self._sensors[name] = sensor
             if sensor.cts:
                 self._cts[name] = sensor.cts
+        self._reports = Reports(feeder, signals, self._cts)
 
     def observe(self, step: Step, usual: Usual) -> Observation:
         seconds = max(step.seconds, SHORTEST_STEP)
@@ -117,7 +119,7 @@ class Observer:
         flags = self._flags(checked, busbar, dead_phases, sensed)
 
         # 2. Leave out the CTs that have a lasting fault.
-        checked = checked.without_cts(self._ct_faults(seconds, checked, busbar, sensed))
+        checked = checked.without_cts(self._ct_faults(seconds, checked, busbar, sensed, usual))
 
         # 3. Add the busbar's angles, and take off what capacitors draw, where the network has need of either.
         busbar = self._with_angles(checked, busbar)
@@ -159,7 +161,9 @@ class Observer:
             flags.append(Flag.VOLTAGE_DOUBTFUL)
         return flags
 
-    def _ct_faults(self, seconds: float, checked: Checked, busbar: Busbar, sensed: _Sensed) -> dict[int, Reason]:
+    def _ct_faults(
+        self, seconds: float, checked: Checked, busbar: Busbar, sensed: _Sensed, usual: Usual
+    ) -> dict[int, Reason]:
         floating = FLOATING * self._supply.voltage
         dead = []
         for k, volts in enumerate(busbar.volts):
@@ -169,7 +173,9 @@ class Observer:
         cut = []
         for signal in sensed.without_supply:
             cut += [wire - 1 for wire in conductors_of(signal.phase)]
-        return self._cts[TRANSFORMER].faults(seconds, checked.values, busbar.volts, dead=dead, cut=cut)
+        reported = self._reports.through(TRANSFORMER, self._clock, usual.signals)
+        watch = self._cts[TRANSFORMER]
+        return watch.faults(seconds, checked.values, busbar.volts, dead=dead, cut=cut, reported=reported)
 
     def _with_angles(self, checked: Checked, busbar: Busbar) -> Busbar:
         if self._angles is None:
@@ -215,8 +221,13 @@ class Observer:
             if sensor is None or not remote.age <= OLDEST_REMOTE:
                 continue
             then = self._past_no_load.at(clock - remote.age, no_load) if remote.age > 1 else no_load
-            found, refused, accepted[remote.name] = sensor.observe(clock, remote, then, usual.signals)
-            samples |= {sample.signal: sample for sample in found}
+            reported = self._reports.through(remote.name, clock, usual.signals)
+            found, refused, accepted[remote.name] = sensor.observe(
+                clock, remote, then, usual.signals, reported=reported
+            )
+            for sample in found:
+                samples[sample.signal] = sample
+                self._reports.take(sample.signal, sample.value, when=clock - sample.age)
             rejected |= {f"{remote.name}/{channel}": reason for channel, reason in refused.items()}
         for name, sensor in self._sensors.items():
             rejected |= {f"{name}/{channel}": reason for channel, reason in sensor.faults(clock).items()}

@@ -20,6 +20,7 @@ from agent.measurements.reading import (
     Reading,
     Remote,
 )
+from agent.measurements.reports import Reported
 from agent.measurements.screen import Checked, Screen
 from agent.measurements.signals import ALL_PHASES, Signal
 from agent.network.supply import DEAD_BELOW, PAIRS, Supply, conductors_of
@@ -76,7 +77,13 @@ class Sensor:
         self._faults: dict[str, Reason] = {}
 
     def observe(
-        self, clock: float, remote: Remote, no_load: NoLoad, usual: Sequence[float]
+        self,
+        clock: float,
+        remote: Remote,
+        no_load: NoLoad,
+        usual: Sequence[float],
+        *,
+        reported: Sequence[Reported] = (),
     ) -> tuple[list[Sample], dict[str, Reason], Reading]:
         """The samples, the rejected channels, and what is accepted of the reading. `usual` has every signal."""
         reading = self._elements.sorted(remote.reading)
@@ -87,7 +94,7 @@ class Sensor:
         self._heard = clock
         self._count_zeros(clock - remote.age, reading, checked, busbar)
         if self.cts:
-            checked = self._without_faulty_cts(self.cts, checked, busbar)
+            checked = self._without_faulty_cts(self.cts, checked, busbar, reported)
         samples = []
         rejected = dict(checked.rejected)
         self._faults = {channel: reason for channel, reason in rejected.items() if reason in LASTING}
@@ -121,10 +128,12 @@ class Sensor:
         """The channels with a lasting fault, until the sensor says otherwise or has long been silent."""
         return self._faults if clock - self._heard <= max(OLDEST_REMOTE, 3 * self._gap) else {}
 
-    def _without_faulty_cts(self, cts: CtWatch, checked: Checked, busbar: Sequence[float]) -> Checked:
+    def _without_faulty_cts(
+        self, cts: CtWatch, checked: Checked, busbar: Sequence[float], reported: Sequence[Reported]
+    ) -> Checked:
         dead_below = self._supply.dead_below
         dead = [k for k, volts in enumerate(busbar) if volts < dead_below or checked.voltage[k] < dead_below]
-        return checked.without_cts(cts.faults(self._gap, checked.values, busbar, dead=dead, cut=()))
+        return checked.without_cts(cts.faults(self._gap, checked.values, busbar, dead=dead, cut=(), reported=reported))
 
     def _usual_currents(self, usual: Sequence[float]) -> list[complex]:
         currents: dict[int, complex] = {}

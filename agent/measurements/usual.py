@@ -21,6 +21,7 @@ class UsualLoad(NamedTuple):
     from_history: bool  # otherwise the size of all this is a guess
     #: Otherwise capacitors, or loads between two phases, give a phase so much Q that it says nothing about its CT.
     q_follows_load: bool = True
+    sunlit: bool = False  # known roofs may be generating, so their inverters may be absorbing Q
 
     def misfit(self, active: Reals, *, level: float = 1.0) -> Reals:
         """How far active currents are from the usual load, under any sky."""

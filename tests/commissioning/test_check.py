@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 from agent.commissioning import checks
-from agent.commissioning.load import against_history
-from agent.commissioning.wiring import Expected, expected_at_meter, wiring_faults
+from agent.commissioning.load import against_history, dead_cts
+from agent.commissioning.wiring import Expected, expected_at_meter, wiring_doubts, wiring_faults
 from agent.files.networks.native import dump_network
 from agent.loads.history import DAY, build_history
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
+from agent.simulation.street import Street
 from benchmarks.cases import FIRST_DAY
 from tests.support import MIDNIGHT, NOON, cli, trained
 
@@ -43,6 +44,36 @@ def test_right_wiring_draws_no_warning_at_any_hour_even_with_pv_exporting(histor
     times = [MIDNIGHT + day * DAY + 420 * k for day in range(3) for k in range(205)]
     assert min(PLANT.read(at)["p1"] for at in times) < -10_000
     assert [(at, found) for at in times if (found := faults(PLANT.read(at), at, history))] == []
+
+
+def test_todays_street_is_never_called_wrongly_wired():
+    plant = Plant(demo_network(), 1, street=Street())
+    records = list(plant.households.history(DAYS))
+    history = build_history(plant.feeder, records, DAYS, UTC, MIDNIGHT)
+    usual = trained(plant, records=records).trained.usual
+    times = MIDNIGHT + 600.0 * np.arange(2 * 144)
+    power = np.vstack([plant.households.samples(FIRST_DAY + day, 10) for day in range(2)])
+    volts, current = plant.solve(power.T, times=times)
+    doubts = 0
+    for at, row in zip(times, plant.meter(volts[0], current).tolist(), strict=True):
+        values = dict(zip(plant.channels, row, strict=True))
+        for known in (None, history):
+            expected = expected_at_meter(plant.feeder, known, at, 0, zone_known=True)
+            assert wiring_faults(values, expected) == []
+            doubts += len(wiring_doubts(values, expected))
+        load = usual.loads_at(at)[""]
+        assert dead_cts(values, load) == []
+        compared = against_history(values, load, 230)
+        assert compared.fits or not compared.is_sure
+    assert doubts
+
+
+@pytest.mark.parametrize(("p3", "q3", "is_fault"), [(1500, -300, False), (1500, -3000, True), (30_000, -300, True)])
+def test_one_phase_may_import_and_lead_as_homes_do_while_the_others_export(p3, q3, is_fault):
+    values = {"p1": -5000, "q1": 2000, "p2": -9000, "q2": 5000, "p3": p3, "q3": q3}
+    expected = Expected(dark=False, exports=(True,) * 3, most_leading=(1000,) * 3, most_drawn=(15_000,) * 3)
+    assert bool(wiring_faults(values, expected)) == is_fault
+    assert wiring_doubts(values, expected)
 
 
 @pytest.mark.parametrize("at", [NIGHT, NOON])

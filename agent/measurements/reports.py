@@ -1,0 +1,61 @@
+"""Power that customers report is known load. The checks of a meter's CTs judge only the rest."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from agent.measurements.reading import OLDEST_REMOTE, TRANSFORMER
+from agent.measurements.signals import ALL_PHASES, Signal
+from agent.network.feeder import Feeder
+
+
+class Reported(NamedTuple):
+    """What the reports say of one phase of one meter."""
+
+    active: float = 0.0  # amperes over the usual
+    reactive: float = 0.0  # likewise; positive where it lags
+    age: float = 0.0  # seconds, of the oldest report
+
+
+class Reports:
+    """Each customer's last report stands until the next, or until it is too old to be of use."""
+
+    def __init__(self, feeder: Feeder, signals: Sequence[Signal], meters: Collection[str]) -> None:
+        self._phases = len(feeder.supply.phases)
+        self._kinds = {number: signal.kind for number, signal in enumerate(signals) if signal.phase == ALL_PHASES}
+        self._latest: dict[int, tuple[float, float]] = {}  # by signal: when it was read, and its amperes
+        #: By meter and signal: the share on each phase.
+        self._shares: dict[str, dict[int, list[float]]] = {}
+        if not self._kinds:
+            return
+        lines = {signal.place.name: signal.place.line or "" for signal in signals}
+        customers = {number: feeder.customer_index[signals[number].element.lower()] for number in self._kinds}
+        for meter in meters:
+            bus = 0 if meter == TRANSFORMER else feeder.line_bus[lines[meter].lower()]
+            shares = [feeder.share_through(bus, phase).tolist() for phase in feeder.supply.phases]
+            self._shares[meter] = {number: [each[k] for each in shares] for number, k in customers.items()}
+
+    def take(self, number: int, amperes: float, *, when: float) -> None:
+        """A sample of any signal."""
+        if number in self._kinds:
+            self._latest[number] = when, amperes
+
+    def through(self, meter: str, clock: float, usual: Sequence[float]) -> Sequence[Reported]:
+        """By phase, or empty if nobody has reported. `usual` has every signal."""
+        if not self._latest or meter not in self._shares:
+            return ()
+        active = [0.0] * self._phases
+        reactive = [0.0] * self._phases
+        ages = [0.0] * self._phases
+        for number, (when, amperes) in self._latest.items():
+            if clock - when > OLDEST_REMOTE:
+                continue
+            for k, share in enumerate(self._shares[meter][number]):
+                if not share:
+                    continue
+                ages[k] = max(ages[k], clock - when)
+                # I = (P - jQ) / V
+                if self._kinds[number] == "p":
+                    active[k] += share * (amperes - usual[number])
+                else:
+                    reactive[k] -= share * (amperes - usual[number])
+        return list(map(Reported, active, reactive, ages))
