@@ -28,6 +28,7 @@ LEAST_ASSUMED_WATTS = 50.0
 HALF_LIFE_DAYS = 14
 LEAST_DAY_WEIGHT = 1e-3
 OLD_AFTER_DAYS = 30
+FEWEST_WITH_HISTORY = 0.2  # of the customers; fewer cannot show what the others are like
 MOST_HISTORY_DAYS = 84
 Watts = Reals  # held as float32, since history is the largest thing in memory
 #: A series' name, a UTC day since 1970, and mean watts in equal intervals over that day, NaN where unknown.
@@ -126,10 +127,12 @@ class History:
 
     def flags(self, feeder: Feeder, interval: float) -> tuple[Flag, ...]:
         known = self.known()
-        if not known.any():
-            billed = any(customer.annual_kwh is not None for customer in feeder.customers)
-            return (Flag.HISTORY_ANNUAL_ENERGY if billed else Flag.HISTORY_EQUAL_SHARES,)
         flags = []
+        if known.sum() < FEWEST_WITH_HISTORY * len(known) or not known.any():
+            billed = any(customer.annual_kwh is not None for customer in feeder.customers)
+            flags.append(Flag.HISTORY_ANNUAL_ENERGY if billed else Flag.HISTORY_EQUAL_SHARES)
+        if not known.any():
+            return tuple(flags)
         if self.age_days > OLD_AFTER_DAYS:
             flags.append(Flag.HISTORY_OLD)
         if not known.all():

@@ -1,7 +1,7 @@
 """Refuse a single value that is suspect, or that has stopped moving, without ever locking a real change out."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from itertools import compress
 from operator import eq
 from typing import NamedTuple
@@ -83,7 +83,9 @@ class _Run(NamedTuple):
 class FrozenWatch:
     """Finds channels that have stopped moving. Some loggers hold a value for an hour, so each has its own measure."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, may_rest: Collection[int] = ()) -> None:
+        """A channel that `may_rest`, such as one home's power, can be lively for hours and then steady."""
+        self._may_rest = may_rest
         self._last: Reading = NOTHING
         self._runs: dict[int, _Run] = {}  # by channel
         self._longest = [1] * len(CHANNELS)  # the longest run that is usual for each
@@ -126,7 +128,7 @@ class FrozenWatch:
         if run.readings < FROZEN_CHANNEL_COUNT:
             return False
         longest = self._longest[channel]
-        is_lively = self._readings - run.readings >= 100 and longest <= 5
+        is_lively = self._readings - run.readings >= 100 and longest <= 5 and channel not in self._may_rest
         if is_lively and run.readings > 10 * longest:
             return time - run.since >= FROZEN_LIVELY_SECONDS
         return time - run.since >= FROZEN_CHANNEL_SECONDS

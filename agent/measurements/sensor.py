@@ -26,6 +26,7 @@ from agent.measurements.signals import ALL_PHASES, Signal
 from agent.network.supply import DEAD_BELOW, PAIRS, Supply, conductors_of
 from agent.quality import LASTING, Reason
 
+POWER_CHANNELS = frozenset(k for k, name in enumerate(CHANNELS) if name[0] in "ipq")
 LARGEST_SENSED_DROP = 0.3  # of nominal; no load explains a sensor that is further from the busbar
 
 
@@ -62,7 +63,8 @@ class Sensor:
         self._supply = supply
         self._signals = signals
         self._screen = Screen(supply, at_transformer=False)
-        self._frozen = FrozenWatch()
+        is_customer = any(signal.phase == ALL_PHASES for signal in signals.values())
+        self._frozen = FrozenWatch(may_rest=POWER_CHANNELS if is_customer else ())
         self._elements = Elements(supply, at_transformer=False)
         self._peak = RecentPeak()
         self._nominal = {s: float(abs(supply.nominal([s.phase])[0])) for s in signals.values() if s.kind == "v"}

@@ -46,7 +46,7 @@ ADAPT_EVERY = 180.0  # seconds; a departure lasts ten minutes, so more looks wou
 FASTEST_RATE = 0.15  # of the difference, in one look
 LARGEST_LEAP = 30.0  # one look counts as at most this many times the present scale
 LEAST_REACTIVE_SCALE = 0.15  # of the active one
-LATELY = 0.5  # of the last hour's scale, which a phase's next step may stray by beyond what is unknown now
+LATELY = 0.55  # of the last hour's scale, which a phase's next step may stray by beyond what is unknown now
 LARGEST_SCALE = 1000.0
 
 

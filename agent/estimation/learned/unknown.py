@@ -18,13 +18,13 @@ from agent.arrays import Phasors, Reals
 from agent.estimation.learned.spreads import LEAST_AMPERES, Spreads
 
 IDLE = 0.03  # with no load at all
-IN_USE = 0.51  # more, at the usual load
-DEVICES = 0.48
-MISSING = 0.3  # a device that is unexpectedly off leaves this share of the doubt of one that is on
+IN_USE = 0.47  # more, at the usual load
+DEVICES = 0.42
+MISSING = 0.15  # a device that is unexpectedly off leaves this share of the doubt of one that is on
 LARGEST_DEVICE = 32.0  # amperes: a car's charger. Where customers vary more, it is three of their spreads.
-INVERTERS = 0.015
-AS_MANY_SENSORS = 6.0  # the currents' word weighs as much as that of so many signals
-STRAYING = 0.25  # of a signal's squared departure, since part of that is its offset and the prior's lasting error
+INVERTERS = 0.012
+AS_MANY_SENSORS = 3.0  # the currents' word weighs as much as that of so many signals
+STRAYING = 0.65  # of a signal's squared departure, since part of that is its offset and the prior's lasting error
 
 
 def from_currents(usual: float, *, level: float, own: float, absorbed: float, variance: float, scale: float) -> float:
