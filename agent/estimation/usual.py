@@ -41,7 +41,7 @@ class _MeterLoad(NamedTuple):
 class UsualValues:
     def __init__(self, feeder: Feeder, prior: Prior, places: Sequence[Place], *, has_history: bool) -> None:
         self._prior = prior
-        self._has_history = has_history
+        self.has_history = has_history
         self._meters = {TRANSFORMER: _meter_load(feeder, prior, bus=0)}
         for place in places:
             if place.line:
@@ -74,7 +74,7 @@ class UsualValues:
             customers=meter.customers,
             ohms=meter.ohms,
             dark=bool(self._is_night[time_of_day] and meter.plants.sum() <= MOST_GENERATION_IN_THE_DARK * load.sum()),
-            from_history=self._has_history,
+            from_history=self.has_history,
             q_follows_load=meter.q_follows_load,
             sunlit=bool(meter.roofs.any() and not self._is_night[time_of_day]),
         )

@@ -100,7 +100,9 @@ def test_a_prediction_is_what_the_estimator_gives_when_only_the_voltages_are_rea
 def test_a_slots_model_is_made_once(monkeypatch):
     made = []
     make = SlotModel.__init__
-    monkeypatch.setattr(SlotModel, "__init__", lambda model, *rest: made.append(model) or make(model, *rest))
+    monkeypatch.setattr(
+        SlotModel, "__init__", lambda model, *rest, **named: made.append(model) or make(model, *rest, **named)
+    )
     plant = Plant(demo_network(), 1)
     estimator = trained(plant)
     for step in evening(plant, 90):

@@ -46,7 +46,7 @@ ADAPT_EVERY = 180.0  # seconds; a departure lasts ten minutes, so more looks wou
 FASTEST_RATE = 0.15  # of the difference, in one look
 LARGEST_LEAP = 30.0  # one look counts as at most this many times the present scale
 LEAST_REACTIVE_SCALE = 0.15  # of the active one
-LATELY = 0.55  # of the last hour's scale, which a phase's next step may stray by beyond what is unknown now
+LATELY = 0.42  # of the last hour's scale, which a phase's next step may stray by beyond what is unknown now
 LARGEST_SCALE = 1000.0
 
 
@@ -72,8 +72,8 @@ class State:
 
     belief: Belief
     scales: Scales
-    #: By phase: what the variances from history are multiplied by, for the load that it carried at the last update.
-    unknown: Sequence[float]
+    #: By phase, as `unknown.py` has it for x. It is empty until an update has worked it out.
+    unknown: Sequence[float] = ()
     #: That of the last step. The departures in x are relative to its spreads.
     model: SlotModel | None = None
     #: Until the first step they have no spread, since that depends on the slot.
@@ -110,7 +110,6 @@ def first_state(common: CommonModel) -> State:
     return State(
         belief=Belief(x, common.fixed_spread),
         scales=Scales(common.usual_scale, common.usual_scale),
-        unknown=[common.usual_scale] * len(supply.phases),
         alignment=Alignment(),
         gate=Gate(),
         offsets=common.offset_test.start() if common.offset_test else None,
@@ -123,11 +122,14 @@ def first_state(common: CommonModel) -> State:
 def predict(before: State, model: SlotModel, seconds: float) -> State:
     """The state some seconds later, if nothing more is measured. `model` is that of the later time."""
     state = before.copy()
+    state.unknown = ()
+    unknown = _unknown(before, before.model or model)
+    scales = [*[each + LATELY * state.scales.active for each in unknown], *state.scales]  # of the spreads' causes
     if model is not state.model:
-        _change_slot(state, model)
+        _change_slot(state, model, scales)
     F = model.common.states.decay(seconds)
     # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
-    Q = F.renewed * model.steady_spread(_scales_of_causes(state), state.busbar.sd)
+    Q = F.renewed * model.steady_spread(scales, state.busbar.sd)
     state.belief = ackf.predict(state.belief, Q, F)
     if state.offsets:
         state.offsets = state.offsets.decayed(F)
@@ -135,15 +137,14 @@ def predict(before: State, model: SlotModel, seconds: float) -> State:
     return state
 
 
-def _scales_of_causes(state: State) -> list[float]:
-    return [*[unknown + LATELY * state.scales.active for unknown in state.unknown], *state.scales]
+def _unknown(state: State, model: SlotModel) -> Sequence[float]:
+    return state.unknown or model.unknown.by_phase(state.belief.x)
 
 
-def _change_slot(state: State, model: SlotModel) -> None:
+def _change_slot(state: State, model: SlotModel, scales: Sequence[float]) -> None:
     """Take the departures over into another slot, whose spreads differ."""
     if not state.has_departures:
-        spread = np.tensordot(_scales_of_causes(state), model.spreads.causes, 1)
-        state.belief = Belief(state.belief.x, state.belief.P + spread)
+        _make_room(state, np.tensordot(scales, model.spreads.causes, 1))
     elif state.model is not None:
         _transform(state, model.carried_from(state.model))
     state.model = model
@@ -167,6 +168,7 @@ def update(predicted: State, model: SlotModel, observation: Observation) -> Stat
     _note(state, model, observation)
     _restart_if_diverged(state, model, observation)
     _allow_for_lost_phases(state, model, observation)
+    _free_runaways(state, model, observation)
     _follow_laws(state, model, observation)
     _take_measurements(state, model, observation)
     if model.sun:
@@ -232,6 +234,24 @@ def _allow_for_lost_phases(state: State, model: SlotModel, observation: Observat
     _make_room(state, model.spreads.of_news(model.loss_of_phases(is_dead)))
 
 
+def _free_runaways(state: State, model: SlotModel, observation: Observation) -> None:
+    """A factor that is far beyond its spread shows that the prior is wrong. Now and then it is made as free to come
+    back. That is done just before currents are measured, since they keep the band from jumping."""
+    if state.unadapted + observation.seconds < ADAPT_EVERY or not _shows_habits(observation):
+        return
+    x, P = state.belief
+    for k, spread in model.common.states.may_run_off.items():
+        if abs(x[k]) > SURPRISING * spread:
+            P = P.copy()
+            P[k, k] += x[k] ** 2
+            state.belief = Belief(x, P)
+
+
+def _shows_habits(observation: Observation) -> bool:
+    is_known = observation.is_confirmed or any(current.whole for current in observation.currents)
+    return is_known and not observation.dead_phases
+
+
 def _follow_laws(state: State, model: SlotModel, observation: Observation) -> None:
     laws = model.common.laws
     if laws is None or model.daylight is None:
@@ -292,7 +312,9 @@ def _take_reports(state: State, model: SlotModel, reports: Sequence[Scalar], pha
         reports = [_confirmed(state, model, report, phasors) for report in reports]
     passed = _gate(state, model, reports)
     if passed:
-        news = [model.report_moves[name] * size for name, size in zip(passed.channels, passed.innovation, strict=True)]
+        news = [
+            model.report_moves[name] * size.real for name, size in zip(passed.channels, passed.innovation, strict=True)
+        ]
         _make_room(state, model.spreads.of_news(np.hstack(news)))
         _correct(state, passed.measurement)
 
@@ -320,8 +342,8 @@ def _carried_forward(state: State, model: SlotModel, sample: Sample) -> Sample:
 class _Passed(NamedTuple):
     channels: list[str]
     measurement: Measurement
-    innovation: Reals
-    S: Reals
+    innovation: Phasors
+    S: Phasors
 
 
 def _gate(state: State, model: SlotModel, scalars: Sequence[Scalar]) -> _Passed | None:
@@ -377,8 +399,7 @@ def _correct(state: State, measurement: Measurement | None) -> None:
 
 def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
     """Now and then, hold the mean squares of the currents' departures against the prior's variances."""
-    is_known = observation.is_confirmed or any(current.whole for current in observation.currents)
-    if observation.dead_phases or not is_known:
+    if not _shows_habits(observation):
         return
     state.unadapted += observation.seconds
     if state.unadapted < ADAPT_EVERY:
@@ -392,12 +413,6 @@ def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
     state.scales = state.scales.towards(seen, state.unadapted, model.common.usual_scale)
     state.unadapted = 0.0
 
-    # A factor that is far beyond its spread shows that the prior is wrong. It must be as free to come back.
-    for k, spread in model.common.states.may_run_off.items():
-        if abs(x[k]) > SURPRISING * spread:
-            P = P.copy()
-            P[k, k] += x[k] ** 2
-            state.belief = Belief(x, P)
     if model.common.laws and model.daylight:
         for bounds in model.common.laws.bounds:
             state.belief = ackf.within(state.belief, bounds)
@@ -445,7 +460,7 @@ def _outcome(state: State, model: SlotModel) -> tuple[object, ...]:
     test = model.common.offset_test
     if test and state.offsets:
         x, P = test.best_estimate(state.belief, state.offsets)
-    return x, P, state.busbar.volts, state.busbar.sd, state.unknown
+    return x, P, state.busbar.volts, state.busbar.sd, model.unknown.with_sensors(_unknown(state, model), x)
 
 
 def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:

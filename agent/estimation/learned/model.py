@@ -99,7 +99,7 @@ class CommonModel:
         self.states = states
         self.usual = usual
         self.laws = laws
-        self.order = Order.of(self.area.layout, is_reported)
+        self.order = Order.of(self.area, is_reported)
         self.shift_test = self._shift_test()
         self.gains = Gains(layers, look_ahead=interval >= LOOK_AHEAD_FROM)
         #: How much more single readings vary than the history's means. The filter adapts it.
@@ -234,6 +234,7 @@ class SlotModel:
             level=usual[:, None] * self._factor_row("level"),
             absorbed=absorbing[:, None] * self._factor_row("inverters"),
             scale=common.usual_scale,
+            has_history=common.usual.has_history,
         )
 
     def _factor_row(self, name: str) -> Phasors:

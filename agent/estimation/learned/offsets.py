@@ -22,7 +22,7 @@ from agent.quality import Flag, Reason
 
 UNLIKELY = -10.0  # log-odds that there are no offsets at all
 #: The prior's own errors last for days, so they pass for an offset. This is their share of a signal's usual spread.
-CONFOUNDED = 0.18
+CONFOUNDED = 0.2
 
 JUMP_SD = 0.005  # of nominal voltage, unless the data shows a larger jump
 INNOVATION_DEGREES = 4  # of freedom, of Student's t

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Indices, Phasors, Reals
-from agent.estimation.boundary import BoundaryLayout
+from agent.estimation.area import Area
 from agent.estimation.learned.states import SLOW_SHARE, States
 
 LEAST_AMPERES = 0.1  # for a phase without customers
@@ -29,23 +29,31 @@ class Order(NamedTuple):
     real: Indices  # of the currents
     imaginary: Indices
     sensed: Indices  # the other signals
+    voltages: Indices  # those among them that are voltages
 
     @classmethod
-    def of(cls, layout: BoundaryLayout, is_reported: Sequence[bool]) -> "Order":
+    def of(cls, area: Area, is_reported: Sequence[bool]) -> "Order":
+        layout = area.layout
         places = np.arange(layout.summary_size)
         signals = places[layout.summary_signals]
         chosen = np.array(is_reported, bool)
-        return cls(signals[chosen], places[layout.summary_real], places[layout.summary_imaginary], signals[~chosen])
+        return cls(
+            reported=signals[chosen],
+            real=places[layout.summary_real],
+            imaginary=places[layout.summary_imaginary],
+            sensed=signals[~chosen],
+            voltages=signals[area.is_voltage],
+        )
 
 
 class Spreads:
     def __init__(self, states: States, order: Order, covariance: Reals, *, more_ratio: float) -> None:
         """`more_ratio` is how many more var a watt has proved to bring than the prior gives it."""
         self._states = states
-        reported, real, imaginary, _ = order
+        reported, real, imaginary, sensed, voltages = order
 
         # covariance = root · rootᵀ. Each column accounts for what those before it leave of one element.
-        to_order = np.eye(len(covariance))[np.concatenate(order)]
+        to_order = np.eye(len(covariance))[np.concatenate([reported, real, imaginary, sensed])]
         root = to_order.T @ np.linalg.cholesky(to_order @ covariance @ to_order.T) @ to_order
         # I = (P - jQ) / V, so more Q for each watt turns the columns of P
         own_active = root[real][:, real]
@@ -54,13 +62,13 @@ class Spreads:
         self.root = root
 
         # Each column's weight in each cause. A sensed signal belongs to the phases that move it.
-        moved = root[order.sensed][:, real].T ** 2 + 1e-12
-        self.sensed_on_phase: Reals = moved / moved.sum(axis=0)
+        moved = root[sensed][:, real].T ** 2 + 1e-12
         weights = np.zeros((len(real) + 2, len(root)))
-        weights[:-2, order.sensed] = self.sensed_on_phase
+        weights[:-2, sensed] = moved / moved.sum(axis=0)
         weights[:-2, real] = np.eye(len(real))
         weights[-2, reported] = 1
         weights[-1, imaginary] = 1
+        self.voltages_on_phase = weights[:-2, voltages]
         by_cause = (root * weights[:, None]) @ root.T
         #: P∞ of the fast and the slow states for a scale of one: of each phase, of the reported, and of the reactive.
         self.causes = (1 - SLOW_SHARE) * states.fast.covariance(by_cause) + SLOW_SHARE * states.slow.covariance(
@@ -75,7 +83,7 @@ class Spreads:
 
         # The rest is per unit of x.
         self.own_active = self.unreported @ states.departure
-        self.sensed = self.whitened[order.sensed] @ states.departure
+        self.voltages = self.whitened[voltages] @ states.departure
         along = self.own_active / math.sqrt(sum(self.variance) + LEAST_AMPERES**2)
         across = own_reactive @ self.whitened[imaginary] @ states.departure
         across /= math.sqrt((own_reactive**2).sum() + (LEAST_AMPERES / 10) ** 2)
