@@ -7,6 +7,7 @@ filter is augmented.
 No function here changes its arguments.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -110,6 +111,15 @@ class Bounds(NamedTuple):
     highest: float
 
 
+class Renewal(NamedTuple):
+    """Some real states become `rows` times some others, plus independent noise."""
+
+    renewed: slice
+    sources: slice
+    rows: Phasors
+    variances: Sequence[float]
+
+
 def predict(belief: Belief, Q: Phasors, F: Decay) -> Belief:
     """Equation 5."""
     # x = F x,  P = F P Fᴴ + Q
@@ -119,6 +129,19 @@ def predict(belief: Belief, Q: Phasors, F: Decay) -> Belief:
 def transform(belief: Belief, F: Phasors) -> Belief:
     """Equation 5 for any F, without noise."""
     return Belief(F @ belief.x, F @ belief.P @ F.conj().T)
+
+
+def renew(belief: Belief, renewal: Renewal) -> Belief:
+    """Equation 5 for an F that is the identity but for those rows."""
+    renewed, sources, rows, variances = renewal
+    x = belief.x.copy()
+    P = belief.P.copy()
+    x[renewed] = rows.dot(x[sources])
+    P[renewed] = rows.dot(P[sources])
+    P[:, renewed] = P[:, sources].dot(rows.T)
+    for k, variance in enumerate(variances, renewed.start):
+        P[k, k] += variance
+    return Belief(x, P)
 
 
 def kalman_gain(P: Phasors, rows: Rows, R: Phasors) -> Gain:

@@ -1,5 +1,6 @@
 """The laws by which inverters absorb reactive power, and where on the feeder they do it."""
 
+from bisect import bisect
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -29,6 +30,18 @@ class Law:
     def at(self, volts: Reals, power: Reals) -> Reals:
         """The arguments are shares, like `points`."""
         return np.asarray(np.interp(volts if self.follows == "voltage" else power, self.points, self.absorbed))
+
+    def at_one(self, volts: float, power: float) -> float:
+        """The same for one inverter, without numpy's cost for each call."""
+        value = volts if self.follows == "voltage" else power
+        points = self.points
+        absorbed = self.absorbed
+        k = bisect(points, value)
+        if k == 0:
+            return absorbed[0]
+        if k == len(points):
+            return absorbed[-1]
+        return absorbed[k - 1] + (absorbed[k] - absorbed[k - 1]) * (value - points[k - 1]) / (points[k] - points[k - 1])
 
 
 #: Where a site states no law, the street's is taken to be some mixture of these.
@@ -71,7 +84,3 @@ class Reach(NamedTuple):
         mean = float(share @ rise)
         sd = float(share @ (rise - mean) ** 2) ** 0.5
         return cls(mean, sd, (rise - mean) / max(sd, 1e-3 * abs(mean), 1e-15))
-
-    @property
-    def near_and_far(self) -> Reals:
-        return self.mean_rise + self.rise_sd * np.array([-1, 1])

@@ -7,18 +7,19 @@ The factors are common to all customers. `factors.py` has their table.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Phasors, Reals
+from agent.arrays import Mask, Phasors, Reals
 from agent.loads.history import DAY, Watts, is_weekend
 
 RATIO_SPREAD = 0.1  # of Q over P, between customers
 INVERTER_SPREAD = 0.1  # of an inverter's Q, as a share of its size: one follows the law, and the next does not
 IMBALANCE = 0.25  # how much one connection of several deviates alone, as a share of its customer's spread
 READING_VARIANCE = 1.25  # of single readings, over that of the means from which the variance was learned
-WAKING_SUN = 0.01  # from this usual sun on, inverters may be running
+WAKING_SUN = 0.005  # from this usual sun on, inverters may be running
 
 
 class Reactive(NamedTuple):
@@ -77,10 +78,10 @@ class Prior:
         """Each customer's watts in full sun, at its roof's best time of day."""
         return np.asarray(self.generation.max(axis=0), float)
 
-    @property
-    def awake(self) -> Reals:
-        """By time of day: from 0 in the dark, to 1 where inverters may be running."""
-        return np.asarray(np.minimum(self.sun / WAKING_SUN, 1))
+    @cached_property
+    def awake(self) -> Mask:
+        """By time of day: whether inverters may be running."""
+        return self.sun > WAKING_SUN
 
     def consumption(self, slots: slice) -> Phasors:
         """The mean P (slots, customers) before generation, with the Q that follows it."""

@@ -72,8 +72,8 @@ class State:
 
     belief: Belief
     scales: Scales
-    #: By phase, as `unknown.py` has it for x. It is empty until an update has worked it out.
-    unknown: Sequence[float] = ()
+    #: What each cause's spread is multiplied by, as of the last look at the currents: see `spreads.py`.
+    by_cause: Sequence[float]
     #: That of the last step. The departures in x are relative to its spreads.
     model: SlotModel | None = None
     #: Until the first step they have no spread, since that depends on the slot.
@@ -110,6 +110,7 @@ def first_state(common: CommonModel) -> State:
     return State(
         belief=Belief(x, common.fixed_spread),
         scales=Scales(common.usual_scale, common.usual_scale),
+        by_cause=[common.usual_scale] * (len(supply.phases) + len(Scales._fields)),
         alignment=Alignment(),
         gate=Gate(),
         offsets=common.offset_test.start() if common.offset_test else None,
@@ -122,14 +123,9 @@ def first_state(common: CommonModel) -> State:
 def predict(before: State, model: SlotModel, seconds: float) -> State:
     """The state some seconds later, if nothing more is measured. `model` is that of the later time."""
     state = before.copy()
-    state.unknown = ()
-    unknown = _unknown(before, before.model or model)
-    scales = [*[each + LATELY * state.scales.active for each in unknown], *state.scales]  # of the spreads' causes
     if model is not state.model:
-        _change_slot(state, model, scales)
-    F = model.common.states.decay(seconds)
-    # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
-    Q = F.renewed * model.steady_spread(scales, state.busbar.sd)
+        _change_slot(state, model)
+    F, Q = model.transition(seconds, state.by_cause, state.busbar.sd)
     state.belief = ackf.predict(state.belief, Q, F)
     if state.offsets:
         state.offsets = state.offsets.decayed(F)
@@ -137,25 +133,18 @@ def predict(before: State, model: SlotModel, seconds: float) -> State:
     return state
 
 
-def _unknown(state: State, model: SlotModel) -> Sequence[float]:
-    return state.unknown or model.unknown.by_phase(state.belief.x)
-
-
-def _change_slot(state: State, model: SlotModel, scales: Sequence[float]) -> None:
+def _change_slot(state: State, model: SlotModel) -> None:
     """Take the departures over into another slot, whose spreads differ."""
     if not state.has_departures:
-        _make_room(state, np.tensordot(scales, model.spreads.causes, 1))
+        _make_room(state, np.tensordot(state.by_cause, model.spreads.causes, 1))
     elif state.model is not None:
-        _transform(state, model.carried_from(state.model))
+        F = model.carried_from(state.model)
+        state.belief = ackf.transform(state.belief, F)
+        if state.offsets:
+            state.offsets = state.offsets.transformed(F)
     state.model = model
     state.has_departures = True
     state.alignment = model.common.shift_test.in_slot(state.alignment, model.number)
-
-
-def _transform(state: State, F: Phasors) -> None:
-    state.belief = ackf.transform(state.belief, F)
-    if state.offsets:
-        state.offsets = state.offsets.transformed(F)
 
 
 def _make_room(state: State, Q: Phasors) -> None:
@@ -167,14 +156,17 @@ def update(predicted: State, model: SlotModel, observation: Observation) -> Stat
     state = predicted.copy()
     _note(state, model, observation)
     _restart_if_diverged(state, model, observation)
-    _allow_for_lost_phases(state, model, observation)
-    _free_runaways(state, model, observation)
+    if observation.dead_phases:
+        _allow_for_lost_phases(state, model)
+    is_look_due = _count_towards_look(state, observation)
+    if is_look_due:
+        _free_runaways(state, model)
     _follow_laws(state, model, observation)
     _take_measurements(state, model, observation)
     if model.sun:
         state.belief = ackf.within(state.belief, model.sun)
-    _adapt(state, model, observation)
-    state.unknown = model.unknown.by_phase(state.belief.x)
+    if is_look_due:
+        _adapt(state, model)
     if model.common.area.signals:
         _watch_sensors(state, model)
     return state
@@ -210,6 +202,7 @@ def _restart_if_diverged(state: State, model: SlotModel, observation: Observatio
         fresh = predict(fresh, model, observation.seconds)
         state.belief = fresh.belief
         state.scales = fresh.scales
+        state.by_cause = fresh.by_cause
         state.unadapted = 0.0
         state.offsets = fresh.offsets
         state.past_signals = fresh.past_signals
@@ -226,30 +219,34 @@ def has_diverged(state: State, common: CommonModel) -> bool:
     return not (is_sound.all() and all(0 < scale <= LARGEST_SCALE for scale in state.scales))
 
 
-def _allow_for_lost_phases(state: State, model: SlotModel, observation: Observation) -> None:
+def _allow_for_lost_phases(state: State, model: SlotModel) -> None:
     """That a dead phase draws nothing says nothing about the other customers, or about the sun."""
-    if not observation.dead_phases or state.is_cut_off:
+    if state.is_cut_off:
         return
     is_dead = np.array(state.busbar.volts) <= model.common.area.model.supply.dead_below
     _make_room(state, model.spreads.of_news(model.loss_of_phases(is_dead)))
 
 
-def _free_runaways(state: State, model: SlotModel, observation: Observation) -> None:
-    """A factor that is far beyond its spread shows that the prior is wrong. Now and then it is made as free to come
-    back. That is done just before currents are measured, since they keep the band from jumping."""
-    if state.unadapted + observation.seconds < ADAPT_EVERY or not _shows_habits(observation):
-        return
+def _count_towards_look(state: State, observation: Observation) -> bool:
+    """Whether it is time to look at how far the currents have deviated."""
+    is_known = observation.is_confirmed or any(current.whole for current in observation.currents)
+    if observation.dead_phases or not is_known:
+        return False
+    state.unadapted += observation.seconds
+    return state.unadapted >= ADAPT_EVERY
+
+
+def _free_runaways(state: State, model: SlotModel) -> None:
+    """A factor that is far beyond its spread shows that the prior is wrong. It must be as free to come back.
+
+    This comes before the measurements, which then keep the band from jumping.
+    """
     x, P = state.belief
     for k, spread in model.common.states.may_run_off.items():
         if abs(x[k]) > SURPRISING * spread:
             P = P.copy()
             P[k, k] += x[k] ** 2
             state.belief = Belief(x, P)
-
-
-def _shows_habits(observation: Observation) -> bool:
-    is_known = observation.is_confirmed or any(current.whole for current in observation.currents)
-    return is_known and not observation.dead_phases
 
 
 def _follow_laws(state: State, model: SlotModel, observation: Observation) -> None:
@@ -260,9 +257,10 @@ def _follow_laws(state: State, model: SlotModel, observation: Observation) -> No
     if math.isnan(watts):
         return
     volts = sum(state.busbar.volts) / len(state.busbar.volts)
-    F, Q = laws.step(state.belief, model.daylight, volts=volts, watts=watts)
-    _transform(state, F)
-    _make_room(state, Q)
+    renewal = laws.renewal(state.belief.x, model.daylight, volts=volts, watts=watts)
+    state.belief = ackf.renew(state.belief, renewal)
+    if state.offsets:
+        state.offsets = state.offsets.renewed(renewal)
 
 
 def _take_measurements(state: State, model: SlotModel, observation: Observation) -> None:
@@ -397,25 +395,20 @@ def _correct(state: State, measurement: Measurement | None) -> None:
         state.offsets = state.offsets.updated(rows, innovation, gain)
 
 
-def _adapt(state: State, model: SlotModel, observation: Observation) -> None:
-    """Now and then, hold the mean squares of the currents' departures against the prior's variances."""
-    if not _shows_habits(observation):
-        return
-    state.unadapted += observation.seconds
-    if state.unadapted < ADAPT_EVERY:
-        return
-
+def _adapt(state: State, model: SlotModel) -> None:
+    """Hold the mean squares of the currents' departures against the prior's variances."""
     # E|H x|² = |H x|² + trace(Hᴴ H P), where the rows H give the deviations in units of their usual spread
     x, P = state.belief
     active, reactive = model.spreads.deviations.dot(x).real.tolist()
     unknown = float(np.vdot(model.spreads.active_form, P).real)
     seen = Scales(math.hypot(*active) ** 2 + unknown, math.hypot(*reactive) ** 2)
     state.scales = state.scales.towards(seen, state.unadapted, model.common.usual_scale)
+    lately = LATELY * state.scales.active
+    state.by_cause = [*[each + lately for each in model.unknown.by_phase(x)], *state.scales]
     state.unadapted = 0.0
 
     if model.common.laws and model.daylight:
-        for bounds in model.common.laws.bounds:
-            state.belief = ackf.within(state.belief, bounds)
+        state.belief = model.common.laws.without_negative_shares(state.belief)
 
 
 def _watch_sensors(state: State, model: SlotModel) -> None:
@@ -434,8 +427,9 @@ class _Outcome(NamedTuple):
     x: Phasors
     P: Phasors
     volts: Reals  # the busbar's
-    volts_sd: Reals
+    volts_variance: Reals
     unknown: Reals  # by phase
+    scale: Reals  # always one; only `paper` needs it
 
 
 def project(state: State, model: SlotModel) -> Descent:
@@ -460,7 +454,10 @@ def _outcome(state: State, model: SlotModel) -> tuple[object, ...]:
     test = model.common.offset_test
     if test and state.offsets:
         x, P = test.best_estimate(state.belief, state.offsets)
-    return x, P, state.busbar.volts, state.busbar.sd, model.unknown.with_sensors(_unknown(state, model), x)
+    unknown = model.unknown.for_band(x)
+    if model.common.unseen_scale != 1:
+        unknown = [model.common.unseen_scale * each for each in unknown]
+    return x, P, state.busbar.volts, [sd * sd for sd in state.busbar.sd], unknown, 1.0
 
 
 def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
@@ -469,8 +466,8 @@ def _boundary(outcome: _Outcome, model: SlotModel) -> Boundary:
     departure, covariance = ackf.expect(Belief(outcome.x, outcome.P), model.boundary_rows)
     vector = model.usual_boundary + departure
     vector[..., layout.magnitudes] += outcome.volts
-    widening = Widening(model.common.unseen_scale * outcome.unknown, outcome.volts_sd**2, outcome.volts)
-    return Boundary(layout, model.slot, vector, covariance, np.ones(vector.shape[:-1]), widening)
+    widening = Widening(outcome.unknown, outcome.volts_variance, outcome.volts)
+    return Boundary(layout, model.slot, vector, covariance, outcome.scale, widening)
 
 
 def _amend(vector: Reals, covariance: Reals, state: State, layout: BoundaryLayout) -> None:

@@ -11,17 +11,18 @@ are two factors, linear in the shares. So the Q that the meter reads corrects th
 
 import math
 from collections.abc import Sequence
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
 
-from agent.arrays import Phasors, Reals
-from agent.estimation.ackf import Belief, Bounds
+from agent.arrays import Phasors
+from agent.estimation import ackf
+from agent.estimation.ackf import Belief, Bounds, Renewal
 from agent.estimation.learned.states import States
 from agent.loads.inverters import Law, Reach, declared_voltage
 from agent.network.supply import Supply
 
-MEAN_AND_SLOPE = np.array([[0.5, 0.5], [-0.5, 0.5]])  # from the near and the far one
 MISFIT = 0.15  # of what the laws give, in each of the two factors
 TWILIGHT = 0.12  # under this usual sun, it is not known which inverters are running
 
@@ -39,30 +40,40 @@ class InverterLaws:
     def __init__(self, laws: Sequence[Law], reach: Reach, supply: Supply, states: States) -> None:
         self._laws = laws
         self._per_volt = supply.service_voltage / declared_voltage(supply.service_voltage) / supply.voltage
-        self._rise = supply.voltage * reach.near_and_far  # volts for each watt that the street exports
+        # volts for each watt that the street exports
+        self._near_rise = supply.voltage * (reach.mean_rise - reach.rise_sd)
+        self._far_rise = supply.voltage * (reach.mean_rise + reach.rise_sd)
         self._shares = states.laws
-        self._factors = [states.names.index("inverters"), states.names.index("remote inverters")]
-        self._identity = np.eye(states.augmented.size, dtype=complex)
-        #: No share is under zero.
-        self.bounds = [Bounds(row, 0.0, math.inf) for row in self._identity[states.laws]]
+        self._factors = slice(states.names.index("inverters"), states.names.index("remote inverters") + 1)
+        self._bounds = [Bounds(row, 0.0, math.inf) for row in np.eye(states.augmented.size, dtype=complex)[states.laws]]
 
-    def first_shares(self) -> Reals:
-        return np.array([law.share for law in self._laws])
+    def first_shares(self) -> list[float]:
+        return [law.share for law in self._laws]
 
-    def step(self, belief: Belief, daylight: Daylight, *, volts: float, watts: float) -> tuple[Phasors, Phasors]:
-        """F and Q that set the two factors anew, from the busbar's voltage and the transformer's power."""
+    def renewal(self, x: Phasors, daylight: Daylight, *, volts: float, watts: float) -> Renewal:
+        """The two factors, from the shares in x, the busbar's voltage and the transformer's power."""
         sun = min(max((daylight.consumption - watts) / daylight.generation, 0), daylight.strongest_sun)
-        at_inverters = self._per_volt * (volts - self._rise * watts)
-        absorbed = np.array([law.at(at_inverters, np.array([sun, sun])) for law in self._laws])
-        per_share = MEAN_AND_SLOPE @ absorbed.T
+        near_volts = self._per_volt * (volts - self._near_rise * watts)
+        far_volts = self._per_volt * (volts - self._far_rise * watts)
+        means = []
+        slopes = []
+        for law in self._laws:
+            near = law.at_one(near_volts, sun)
+            far = law.at_one(far_volts, sun)
+            means.append((far + near) / 2)
+            slopes.append((far - near) / 2)
+        per_share = np.array([means, slopes], complex)
 
-        # In twilight, some part of them is asleep. That says nothing about their law.
+        # In twilight, some of them are asleep. That says nothing about their law.
         asleep = max(1 - daylight.sun / TWILIGHT, 0) / 2
-        F = self._identity.copy()
-        F[self._factors] = 0
-        F[self._factors, self._shares] = (1 - asleep) * per_share
+        misfit = MISFIT * abs(sum(map(mul, means, x[self._shares].tolist())))
+        variances = (misfit + asleep * max(map(abs, means))) ** 2, misfit**2
+        if asleep:
+            per_share *= 1 - asleep
+        return Renewal(self._factors, self._shares, per_share, variances)
 
-        misfit = MISFIT * abs(per_share[0].dot(belief.x[self._shares].real))
-        Q = np.zeros_like(F)
-        Q[self._factors, self._factors] = (misfit + asleep * np.abs(per_share[0]).max()) ** 2, misfit**2
-        return F, Q
+    def without_negative_shares(self, belief: Belief) -> Belief:
+        for share, bounds in zip(belief.x[self._shares].tolist(), self._bounds, strict=True):
+            if share.real < 0:
+                belief = ackf.within(belief, bounds)
+        return belief

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import IMAGINARY, REAL, Mask, Phasors, Reals
-from agent.estimation.ackf import Augmented, Bounds, Mixture, Rows
+from agent.estimation.ackf import Augmented, Bounds, Decay, Mixture, Rows
 from agent.estimation.area import Area
 from agent.estimation.learned.gains import Gains
 from agent.estimation.learned.laws import Daylight, InverterLaws
@@ -28,7 +28,6 @@ from agent.measurements.currents import Current
 from agent.measurements.sensor import Sample
 
 LOOK_AHEAD_FROM = 20.0  # seconds between readings
-DARK = 1e-4  # of full sun
 CLEAR_SKY = 2.2  # spreads above the usual sun
 NEW_LOADS_RATIO = 0.3  # the spread of Q over P
 
@@ -49,6 +48,12 @@ class Scalar(NamedTuple):
     value: float
     sd: float
     least_gate: float  # an innovation under this always passes the gate; infinite for what needs no gate
+
+
+class _Transition(NamedTuple):
+    asked: object
+    F: Decay
+    Q: Phasors
 
 
 class _FixedRows(NamedTuple):
@@ -170,7 +175,7 @@ class SlotModel:
         """No roof draws power, and none makes more than under a clear sky. None in the dark."""
         prior = self.common.prior
         sun = float(prior.sun[time_of_day])
-        if sun < DARK:
+        if not prior.awake[time_of_day]:
             return None
         row = self._factor_row("haze") + self._factor_row("clouds")
         return Bounds(row, lowest=-sun, highest=CLEAR_SKY * float(prior.sun_sd[time_of_day]))
@@ -179,7 +184,7 @@ class SlotModel:
         """None while no inverter runs."""
         prior = self.common.prior
         sun = float(prior.sun[time_of_day])
-        if not self.common.laws or sun < DARK:
+        if not self.common.laws or not prior.awake[time_of_day]:
             return None
         area = self.common.area
         watts = area.model.supply.voltage * loading[area.layout.summary_real].sum(axis=0)
@@ -217,6 +222,7 @@ class SlotModel:
         self.signal_variance = covariance.diagonal()[layout.summary_signals]
         self.spreads = Spreads(common.states, common.order, covariance, more_ratio=more_ratio)
         self._mixture = Mixture(np.concatenate([self.spreads.causes, [common.fixed_spread], common.busbar_spreads]))
+        self._last_transition: _Transition | None = None
 
         #: By the name of each reported signal: how the summary moves with it, and how it may move besides.
         self.report_moves: dict[str, Reals] = {}
@@ -248,9 +254,15 @@ class SlotModel:
         places = np.concatenate([order.real[is_dead], order.imaginary[is_dead]])
         return np.asarray(self.spreads.moves(places) * np.tile(amperes, 2))
 
-    def steady_spread(self, scales: Sequence[float], busbar_sd: Sequence[float]) -> Phasors:
-        """P∞, the states' covariance when nothing is measured. `scales` has one for each of the spreads' causes."""
-        return self._mixture.at([*scales, 1.0, *[sd * sd for sd in busbar_sd]])
+    def transition(self, seconds: float, scales: Sequence[float], busbar_sd: Sequence[float]) -> tuple[Decay, Phasors]:
+        """F and Q of one step, with a scale for each cause. Most steps are like the one before, so the last is kept."""
+        asked = seconds, scales, busbar_sd
+        if self._last_transition is None or self._last_transition.asked != asked:
+            F = self.common.states.decay(seconds)
+            # Q = (1 - F²) P∞, which holds a state that is not measured at its spread P∞
+            spread = self._mixture.at([*scales, 1.0, *[sd * sd for sd in busbar_sd]])
+            self._last_transition = _Transition(asked, F, F.renewed * spread)
+        return self._last_transition.F, self._last_transition.Q
 
     def carried_from(self, earlier: "SlotModel") -> Phasors:
         """F from one slot to the next: a departure keeps its size against the usual spread, which changes."""

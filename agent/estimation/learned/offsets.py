@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Phasors, Reals
-from agent.estimation.ackf import Belief, Decay, Gain, Rows
+from agent.estimation.ackf import Belief, Decay, Gain, Renewal, Rows
 from agent.estimation.area import Area
 from agent.estimation.learned.states import States
 from agent.estimation.result import SensorOffset
@@ -71,6 +71,11 @@ class OffsetWatch(NamedTuple):
 
     def transformed(self, F: Phasors) -> "OffsetWatch":
         return self._replace(error=F @ self.error)
+
+    def renewed(self, renewal: Renewal) -> "OffsetWatch":
+        error = self.error.copy()
+        error[:, renewal.renewed] = renewal.rows @ error[:, renewal.sources]
+        return self._replace(error=error)
 
     def updated(self, rows: Rows, innovation: Phasors, gain: Gain) -> "OffsetWatch":
         precision = gain.precision

@@ -11,8 +11,6 @@ The weights were chosen for the band to hold on the published cases and streets.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -33,29 +31,34 @@ AS_MANY_SENSORS = 3.0  # the currents' word weighs as much as that of so many se
 STRAYING = 0.65  # of a sensor's squared departure; the rest is the prior's lasting error
 
 
-class PhaseLoad(NamedTuple):
-    """What one phase carries, in amperes."""
+class Phase:
+    """What history says of one phase. All currents are in amperes."""
 
-    usual: float  # consumption
-    variance: float  # that history gives the customers' own departures from it
-    level: float  # what the level adds to it
-    own: float  # what those departures add
-    absorbed: float  # the Q of the inverters
+    def __init__(self, usual: float, variance: float, *, scale: float, has_history: bool) -> None:
+        """`usual` is its consumption, and `variance` that of the customers' own departures from it.
 
-    def unknown(self, *, scale: float, has_history: bool) -> float:
-        """`scale` is how much more single readings vary than the history's means."""
-        usual, variance, level, own, absorbed = self
-        in_use = max(usual + level + own, 0) / (abs(usual) + LEAST_AMPERES)
-        if not has_history:
-            level *= GUESSED_LEVEL
-        unexpected = abs(level) + max(own, -MISSING * own)
-        # Far beyond what history has seen, either way, it can only be new devices.
-        new = max(abs(level + own) - SEEN_SPREADS * math.sqrt(scale * variance) - SEEN_LEVEL * abs(usual), 0)
+        `scale` is how much more single readings vary than the history's means.
+        """
+        self._usual = usual
+        self._per_variance = 1 / (variance + LEAST_AMPERES**2)
+        self._idle = scale * IDLE
+        self._per_ampere = scale * IN_USE / (abs(usual) + LEAST_AMPERES)
+        self._level_counts = 1.0 if has_history else GUESSED_LEVEL
+        self._device = max(LARGEST_DEVICE, 3 * math.sqrt(variance))
+        self._seen = SEEN_SPREADS * math.sqrt(scale * variance) + SEEN_LEVEL * abs(usual)
+
+    def unknown(self, level: float, own: float, absorbed: float) -> float:
+        """From what the level and the customers' own departures add to its load, and the Q that inverters absorb."""
+        of_appliances = self._idle + self._per_ampere * max(self._usual + level + own, 0)
+        level *= self._level_counts
+        unexpected = abs(level) + (own if own > 0 else -MISSING * own)
         # n I² = (n I) · I
-        device = max(LARGEST_DEVICE, 3 * math.sqrt(variance))
-        added = DEVICES * unexpected * min(unexpected, device) + new * min(new, device)
-        added += INVERTERS * absorbed * absorbed
-        return scale * (IDLE + IN_USE * in_use) + added / (variance + LEAST_AMPERES**2)
+        added = DEVICES * unexpected * min(unexpected, self._device) + INVERTERS * absorbed * absorbed
+        # Far beyond what history has seen, either way, it can only be new devices.
+        new = abs(level + own) - self._seen
+        if new > 0:
+            added += new * min(new, self._device)
+        return of_appliances + added * self._per_variance
 
 
 class UnknownLoad:
@@ -67,21 +70,24 @@ class UnknownLoad:
         """`level` and `absorbed` are the rows that give those two from x, for each phase."""
         self.usual: list[float] = usual.tolist()
         self._spreads = spreads
-        self._scale = scale
-        self._has_history = has_history
-        self._rows = np.stack([level, spreads.own_active, absorbed], axis=1)
+        self._rows = np.stack([level, spreads.own_active, absorbed], axis=1).reshape(-1, level.shape[1])
         self._signals = spreads.voltages_on_phase.sum(axis=1)
+        self._phases = [
+            Phase(*each, scale=scale, has_history=has_history)
+            for each in zip(self.usual, spreads.variance, strict=True)
+        ]
 
     def by_phase(self, x: Phasors) -> list[float]:
-        phases = zip(self.usual, self._spreads.variance, self._rows.dot(x).real.tolist(), strict=True)
-        loads = [PhaseLoad(usual, variance, *amperes) for usual, variance, amperes in phases]
-        return [load.unknown(scale=self._scale, has_history=self._has_history) for load in loads]
+        """As the currents show it."""
+        amperes = self._rows.dot(x).real.reshape(-1, 3).tolist()
+        return [phase.unknown(*each) for phase, each in zip(self._phases, amperes, strict=True)]
 
-    def with_sensors(self, found: Sequence[float], x: Phasors) -> Sequence[float]:
-        """For the band alone. In the filter, it would let a sensor that has jumped excuse itself."""
+    def for_band(self, x: Phasors) -> list[float]:
+        """With the sensors' word. The filter does without, as a sensor that has jumped would excuse itself."""
         spreads = self._spreads
+        found = self.by_phase(x)
         if not len(spreads.voltages):
             return found
-        # As for Student's t: (weight · multiple + Σ departure²) / (weight + signals)
+        # As for Student's t: (weight · multiple + Σ departure²) / (weight + sensors)
         strayed = STRAYING * spreads.voltages_on_phase.dot(spreads.voltages.dot(x).real ** 2)
         return list(((AS_MANY_SENSORS * np.array(found) + strayed) / (AS_MANY_SENSORS + self._signals)).tolist())
