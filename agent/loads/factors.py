@@ -16,6 +16,8 @@ from agent.arrays import Phasors, Reals
 from agent.loads.history import DAY, HOUR, MINUTE
 from agent.loads.prior import Prior
 
+SUN_UNIT = 0.7  # of the sun's standard deviation. Saved filters hold haze and clouds in this unit.
+
 
 def _zero(prior: Prior, time_of_day: int) -> float:
     return 0.0
@@ -71,7 +73,7 @@ def _usual_sun(prior: Prior, time_of_day: int) -> float:
 
 
 def _sun_spread(prior: Prior, time_of_day: int) -> float:
-    return float(prior.sun_sd[time_of_day])
+    return SUN_UNIT * float(prior.sun_sd[time_of_day])
 
 
 #: A saved filter holds its states by these names.
@@ -81,8 +83,8 @@ FACTORS = {
     # The feeder's var per watt consumed, beyond the usual
     "reactive": Factor(loading=_as_reactive_power, spread=0.15, lasts=60 * DAY, may_run_off=True),
     # The sun's slow part, and its fast part
-    "haze": Factor(loading=_roofs, usual=_usual_sun, unit=_sun_spread, spread=1.0, lasts=3 * HOUR),
-    "clouds": Factor(loading=_roofs, unit=_sun_spread, spread=1.0, lasts=15 * MINUTE),
+    "haze": Factor(loading=_roofs, usual=_usual_sun, unit=_sun_spread, spread=1 / SUN_UNIT, lasts=3 * HOUR),
+    "clouds": Factor(loading=_roofs, unit=_sun_spread, spread=1 / SUN_UNIT, lasts=15 * MINUTE),
     # The Q that flows whatever is consumed, as a share of the usual
     "standing": Factor(loading=_standing, usual=_one, spread=1.5, lasts=60 * DAY, may_run_off=True),
     # The var that inverters absorb for each watt of their size, and how much more the remote ones do.

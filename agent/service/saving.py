@@ -8,11 +8,10 @@ from agent.estimation.estimator import Estimator, Memory, MethodMemory
 from agent.estimation.learned.filter import Scales
 from agent.estimation.learned.first_release import from_first_release
 from agent.estimation.learned.method import LearnedMemory, LearnedMethod
-from agent.estimation.learned.model import SlotModel
 from agent.estimation.paper.method import PaperMemory
 from agent.estimation.usual import Basis
 from agent.loads.alignment import Shift
-from agent.loads.history import LocalTime
+from agent.loads.history import HOUR, LocalTime
 from agent.measurements.ct_ratio import Ratios
 from agent.measurements.cts import CtMemory
 from agent.messaging.payloads import ActiveAlarm, Condition, Health, StoredHealth
@@ -168,7 +167,7 @@ def _method_memory(saved: stored.SavedFilter, estimator: Estimator, time: float)
     if not isinstance(method, LearnedMethod):
         return None
     shift = Shift(*saved.alignment)
-    model = SlotModel(method.common, LocalTime(estimator.settings.zone)(time), shift.hours)
+    slot = method.common.prior.slot(LocalTime(estimator.settings.zone)(time) + HOUR * shift.hours)
     x = np.array(saved.x).view(complex)
     P = np.array(saved.P).view(complex)
-    return from_first_release(x, P, saved.signals, Scales(*saved.scales), shift, model)
+    return from_first_release(x, P, saved.signals, Scales(*saved.scales), shift, method, slot)

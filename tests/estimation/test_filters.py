@@ -81,7 +81,7 @@ def test_a_departure_from_the_prior_fades_over_minutes_and_hours():
         return first - second
 
     measured = apart(steady.step(steady.values(1 + 0.5 * steady.on_phase(1) - 0.5 * steady.on_phase(2))))
-    # Three quarters of it last ten minutes, and a quarter three hours.
+    # Five sixths of it last ten minutes, and a sixth three hours.
     assert apart(steady.step(None, 60)) / measured == pytest.approx(0.93, abs=0.03)
     assert apart(steady.step(None, 3600)) / measured == pytest.approx(0.18, abs=0.06)
 
@@ -91,12 +91,12 @@ def test_the_load_level_and_the_feeders_power_factor_are_remembered():
     for _ in range(240):
         estimate = steady.step(steady.values(1.4, ratio=0.5))
     level = factor(estimate, "level")
-    reactive = factor(estimate, "reactive")
-    assert (level, reactive) == pytest.approx((1.4, 1.4 * 0.2), abs=0.1)
+    assert 1.2 < level < 1.4  # the customers' own departures take the rest
     assert factor(steady.step(None, 600), "level") == pytest.approx(level, abs=0.05)
     next_day = steady.step(None, 86_400)
     assert factor(next_day, "level") == pytest.approx(1, abs=0.02)
-    assert factor(next_day, "reactive") == pytest.approx(reactive, abs=0.02)
+    current = next_day.boundary.current.sum()
+    assert -current.imag / current.real == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_late_sensor_is_moved_by_what_has_changed_since():

@@ -87,7 +87,9 @@ def test_its_filter_and_offsets_resume(upgraded, method):
     assert offsets_of(upgraded.start()) == then["offsets"]
     now = step_with(upgraded, then["meter"])
     np.testing.assert_allclose(now.voltage, then["voltage"], atol=0.02)
-    np.testing.assert_allclose(now.voltage_sd, then["voltage_sd"], rtol=0.1)
+    # `learned` has another model of the band, which may halve or double it.
+    ratio = np.divide(now.voltage_sd, then["voltage_sd"])
+    assert np.abs(np.log(ratio)).max() < np.log(2 if method == "learned" else 1.1)
 
 
 def test_what_it_knew_of_the_cts_is_saved_again(upgraded):
@@ -279,7 +281,9 @@ def test_its_script_runs_unchanged(monkeypatch, capsys):
         new = now["results"][name]
         assert new["times"] == old["times"], name
         assert new["points"] == old["points"], name
-        assert [text.split()[0] for text in new["quality"]] == [text.split()[0] for text in old["quality"]], name
+        for text, old_text in zip(new["quality"], old["quality"], strict=True):
+            # That some customers have no history no longer makes an estimate degraded.
+            assert text.split()[0] == old_text.split()[0] or "history-partial" in old_text, name
         moved = np.abs(np.subtract(new["voltage"], old["voltage"]))
         assert (moved <= 1.96 * np.array(old["voltage_sd"])).all(), name
         assert 0.5 < np.mean(new["voltage_sd"]) / np.mean(old["voltage_sd"]) < 2, name

@@ -144,7 +144,7 @@ class CommonModel:
 
 
 class SlotModel:
-    def __init__(self, common: CommonModel, local_time: float, shift_hours: int, *, more_ratio: float = 0.0) -> None:
+    def __init__(self, common: CommonModel, local_time: float, shift_hours: int, *, more_ratio: float) -> None:
         """The loads may run an hour off their history, but the sun does not.
 
         `more_ratio` is the reactive factor as it stands: the var that a watt brings, beyond the prior's.

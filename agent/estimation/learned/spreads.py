@@ -30,6 +30,7 @@ class Order(NamedTuple):
     imaginary: Indices
     sensed: Indices  # the other signals
     voltages: Indices  # those among them that are voltages
+    rows: Reals  # they sort the summary into that order
 
     @classmethod
     def of(cls, area: Area, is_reported: Sequence[bool]) -> "Order":
@@ -37,23 +38,17 @@ class Order(NamedTuple):
         places = np.arange(layout.summary_size)
         signals = places[layout.summary_signals]
         chosen = np.array(is_reported, bool)
-        return cls(
-            reported=signals[chosen],
-            real=places[layout.summary_real],
-            imaginary=places[layout.summary_imaginary],
-            sensed=signals[~chosen],
-            voltages=signals[area.is_voltage],
-        )
+        ordered = signals[chosen], places[layout.summary_real], places[layout.summary_imaginary], signals[~chosen]
+        return cls(*ordered, voltages=signals[area.is_voltage], rows=np.eye(len(places))[np.concatenate(ordered)])
 
 
 class Spreads:
     def __init__(self, states: States, order: Order, covariance: Reals, *, more_ratio: float) -> None:
         """`more_ratio` is how many more var a watt has proved to bring than the prior gives it."""
         self._states = states
-        reported, real, imaginary, sensed, voltages = order
+        reported, real, imaginary, sensed, voltages, to_order = order
 
         # covariance = root · rootᵀ. Each column accounts for what those before it leave of one element.
-        to_order = np.eye(len(covariance))[np.concatenate([reported, real, imaginary, sensed])]
         root = to_order.T @ np.linalg.cholesky(to_order @ covariance @ to_order.T) @ to_order
         # I = (P - jQ) / V, so more Q for each watt turns the columns of P
         own_active = root[real][:, real]
@@ -70,10 +65,9 @@ class Spreads:
         weights[-1, imaginary] = 1
         self.voltages_on_phase = weights[:-2, voltages]
         by_cause = (root * weights[:, None]) @ root.T
+        slow = SLOW_SHARE * by_cause
         #: P∞ of the fast and the slow states for a scale of one: of each phase, of the reported, and of the reactive.
-        self.causes = (1 - SLOW_SHARE) * states.fast.covariance(by_cause) + SLOW_SHARE * states.slow.covariance(
-            by_cause
-        )
+        self.causes = states.fast.covariance(by_cause - slow) + states.slow.covariance(slow)
 
         #: Per unit of the summary: each column's part of a departure, in units of its spread.
         self.whitened = np.linalg.inv(root)
