@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Indices, Phasors, Reals
+from agent.calibration.reactive import Homes, share_reactive
 from agent.loads.history import REACTIVE_RATIO
+from agent.loads.inverters import declared_voltage
 from agent.network.feeder import Feeder
 from agent.network.loadflow import at_terminals, inflow, voltage_changes, voltages
 from agent.network.supply import EVERY_PHASE, SIGNS, Supply
@@ -14,7 +16,6 @@ from agent.network.sweep import N
 
 ITERATIONS = 3
 TERMINALS_AT_ONCE = 128  # terminals
-LEAST_CONSUMED = 100.0  # watts, by a customer that exports
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ class FlowSolver:
         self._frames = supply.frames(phases)
         self._shares = supply.power_shares(phases)[self.place]
         self.on_phase = watts_shown(supply)[feeder.terminal_phase]
+        self._pv = 1000 * np.array([customer.pv_kw for customer in feeder.customers], float)
+        service = supply.service_voltage
+        self._declared = np.abs(feeder.terminal_nominal) * declared_voltage(service) / service
 
         frames = self._frames[self.place]
         to_phases = supply.signs(phases) / self._frames[:, None]
@@ -84,7 +88,7 @@ class FlowSolver:
         self._into_shunts = inflow(feeder, no_current, one_volt) / supply.phase_frames[:, None]
 
     def solve(self, loads: Loads, used: Reals) -> HistoryFlow:
-        """What the smart meters miss of a phase's P is shared among the unmetered, by energy. Q goes by consumption."""
+        """What the smart meters miss of a phase's P is shared among the unmetered, by energy."""
         at = np.flatnonzero(used)
         owner = self.feeder.terminal_customer[at]
         on_phase = self.on_phase[at]
@@ -94,8 +98,7 @@ class FlowSolver:
         weighted = on_phase.T * used[at] * weight[owner]
         share = np.linalg.pinv(weighted @ on_phase) @ weighted
         metered = loads.active[:, owner] * used[at]
-        measured_q = loads.reactive[:, owner] * used[at]
-        while_exporting = np.maximum(np.quantile(metered, 0.5, axis=0), LEAST_CONSUMED * used[at])
+        homes = Homes.of(used[at], metered, loads.reactive[:, owner] * used[at], registered=self._pv[owner] * used[at])
         # Without a neutral, the phases' Q says nothing that their P has not said. Only its sum is used then.
         known_q = np.eye(len(share)) if self.feeder.supply.neutral else np.ones((len(share), 1))
         idle = loads.busbar @ self._per_volt.T
@@ -105,9 +108,14 @@ class FlowSolver:
         for _ in range(ITERATIONS):
             unexplained = loads.total_active - losses.real - metered @ on_phase
             active = metered + unexplained @ share
-            consumed = np.where(active > 0, active, while_exporting)
             total_q = loads.total_reactive - losses.imag - active @ shares.imag
-            reactive = _reactive(consumed, measured_q, total_q @ known_q, shares.real @ known_q)
+            reactive = share_reactive(
+                homes,
+                active,
+                np.abs(volts) / self._declared[at],
+                total=total_q @ known_q,
+                on_phase=shares.real @ known_q,
+            )
             # I = (P - jQ) / V*
             current = np.conj((active + 1j * reactive) / volts).astype(np.complex64)
             volts = idle[:, at] + current @ self.per_ampere[np.ix_(at, at)].T
@@ -135,11 +143,3 @@ class FlowSolver:
         parts = np.concatenate([whole - from_x, from_x]).swapaxes(0, 1).reshape(-1, len(at))
         drops = solved.current.real @ parts.real.T - solved.current.imag @ parts.imag.T
         return Drops(drops.reshape(len(drops), len(frames), -1), self.place)
-
-
-def _reactive(consumed: Reals, measured: Reals, total: Reals, on_phase: Reals) -> Reals:
-    unknown = np.isnan(measured)
-    guess = np.where(unknown, REACTIVE_RATIO * consumed, measured)
-    weight = consumed * np.where(unknown, 1, 1e-3)
-    missing = np.nan_to_num(total - guess @ on_phase) / (weight @ on_phase + 1e-9)
-    return np.asarray(guess + weight * (missing @ on_phase.T))

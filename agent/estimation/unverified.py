@@ -17,7 +17,8 @@ from agent.estimation.result import Banded, Outputs, Projection
 from agent.network.linear import Point
 from agent.network.supply import family_of
 
-MISPLACED = 0.3  # the filter widens the band too, when the phases' currents stray from their profiles
+#: A customer on a wrong phase misplaces its whole load, on two phases, and not only its departure from the usual.
+MISPLACED = 5.0
 #: Where the other phase is not at the same bus, its drop differs by about this share of the drop.
 DROPS_DIFFER = 0.6
 

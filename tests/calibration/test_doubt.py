@@ -170,8 +170,9 @@ def test_measured_reactive_power_reaches_the_prior_and_the_pseudo_covariance():
     days = range(FIRST_DAY - 14, FIRST_DAY)
     records = list(plant.households.history(days))
     records += [(customer_series(name, "q"), day, -0.5 * watts) for name, day, watts in records if name == "house-2a"]
-    ratio = learn_prior(plant.feeder, build_history(plant.feeder, records, list(days), UTC, MIDNIGHT)).reactive_ratio
-    assert ratio[:2] == pytest.approx([-0.5, 0.3], abs=0.04)
+    ratio = learn_prior(plant.feeder, build_history(plant.feeder, records, list(days), UTC, MIDNIGHT)).reactive.ratio
+    assert ratio[0] == pytest.approx(-0.5, abs=0.04)
+    assert ratio[0] < ratio[1] < 0.3  # one customer says a little about the others
 
     (layer,) = trained(plant, records=records, method="paper", layers=1).method.layers
     Q = load_noise(layer.pseudo.step_covariance, layer.pseudo)

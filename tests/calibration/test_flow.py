@@ -4,10 +4,16 @@ import numpy as np
 import pytest
 
 from agent.calibration.flow import FlowSolver, Loads
+from agent.calibration.reactive import fit_sizes
+from agent.loads.history import DAY
+from agent.network.loadflow import at_terminals
 from agent.network.model import Cable, Customer, Line, Network
 from agent.network.reduction import build_feeder
-from agent.simulation.feeders import network_of_kind
+from agent.simulation.feeders import demo_network, network_of_kind
 from agent.simulation.field import VOLTAGE_NOISE
+from agent.simulation.plant import Plant
+from agent.simulation.street import Street
+from benchmarks.cases import FIRST_DAY
 from benchmarks.solver import Solver, write_dss
 
 OHMS = 0.1 + 0.05j
@@ -114,3 +120,31 @@ def test_with_every_customer_metered_it_gives_opendss_voltages_and_nothing_is_un
     assert solved.voltage[0] == pytest.approx(true, abs=VOLTAGE_NOISE)
     assert np.abs(solved.current[0]) == pytest.approx(amperes, rel=current_error)
     assert solved.unexplained.sum() == pytest.approx(0, abs=0.03 * losses)
+
+
+def test_the_three_parts_of_q_are_fitted_and_no_law_gets_a_negative_share():
+    terms = np.random.default_rng(0).uniform(0, 1000, (100, 3, 5))
+    total = terms @ [0.1, -60, 0.7, 0, -0.01]
+    total[5] = np.nan
+    assert fit_sizes(terms, total) == pytest.approx([0.1, -60, 0.7, 0, 0], abs=0.01)
+    assert fit_sizes(terms, total).min(where=[False, False, True, True, True], initial=0) == 0
+    assert fit_sizes(terms, total * np.nan).tolist() == [0.3, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("law", ["volt-var", "power-factor-curve"])
+def test_on_a_street_with_inverters_their_q_is_put_at_the_roofs(law):
+    plant = Plant(demo_network(), 2, street=Street(law=law), tap=1.07)
+    feeder = plant.feeder
+    power = np.vstack([plant.households.day(day)[::30] for day in (FIRST_DAY, FIRST_DAY + 1)])
+    volts, current = plant.solve(power.T, times=FIRST_DAY * DAY + 1800.0 * np.arange(len(power)))
+    total = (volts[0] * current.conj()).T
+    busbar = volts[0].T / feeder.supply.phase_frames
+    loads = Loads(busbar, total.real, total.imag, power.real, power.imag * np.nan, np.zeros(power.shape[1]))
+    solved = FlowSolver(feeder).solve(loads, feeder.terminal_share)
+
+    at_terminal = at_terminals(feeder, volts).T / feeder.supply.frames(feeder.terminal_phases(slice(None)))
+    found = (at_terminal * solved.current.conj()).imag
+    is_sunny = total.real.sum(axis=1) < -20_000
+    has_roof = plant.devices.pv_kw[feeder.terminal_customer] > 0
+    true = power.imag[:, feeder.terminal_customer] * feeder.terminal_share
+    assert found[is_sunny][:, has_roof].sum() == pytest.approx(true[is_sunny][:, has_roof].sum(), rel=0.15)

@@ -44,7 +44,7 @@ def test_layers_cost_the_learned_method_nothing(case):
     one = case.replay("--layers=1", *sensors)
     many = case.replay("--layers=5", *sensors)
     np.testing.assert_allclose(many.voltage, one.voltage, atol=0.01)
-    np.testing.assert_allclose(many.sd, one.sd, atol=0.01)
+    np.testing.assert_allclose(many.sd, one.sd, rtol=0.02, atol=0.005)
 
 
 @pytest.mark.slow

@@ -78,8 +78,9 @@ def test_the_learned_methods_error_band_and_quality(published, name, sensors):
     if ("learned", sensors) in RELEASED:
         check_against_release(case, "learned", sensors)
     assert 93 <= case.coverage(run) <= 98
-    # One house in `melbourne` has changed its habits, and no sensor sees it.
-    assert case.worst_coverage(run) >= (78 if sensors and name == "melbourne" else 85)
+    # In each of these, one house draws for hours what its history has never shown, and no sensor sees it.
+    has_new_habits = name == "australia-4wire" or (sensors and name in ("melbourne", "ieee-european"))
+    assert case.worst_coverage(run) >= (80 if has_new_habits else 85)
     assert not any(run.rejected)
     assert not DOUBTS.keys() & {flag for quality in run.quality for flag in quality.split()}
     assert np.mean([quality.startswith("good") for quality in run.quality]) > 0.995

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from agent.estimation.learned.unknown import UnknownLoad
 from agent.estimation.paper.layer import PaperLayer
 from agent.estimation.unverified import RecordBand
 from tests.release.frozen import FIRST, offsets_of, step_with
@@ -23,8 +22,6 @@ def test_its_network_counts_as_unverified(upgraded):
 @pytest.mark.parametrize("method", ["learned", "paper"])
 def test_its_filter_and_offsets_resume(upgraded, method, monkeypatch):
     """The reading has no currents, so the voltage drops come from the saved state."""
-    scale = FIRST.meta("filter")["scales"][0] if method == "learned" else None
-    monkeypatch.setattr(UnknownLoad, "for_band", lambda load, x: [scale] * 3)  # the release had one scale for all
     monkeypatch.setattr(RecordBand, "around", lambda band, projection: projection)
     if method == "paper":
         predict = PaperLayer.predict  # and it took Q as the change between two slots, whatever the step
@@ -35,4 +32,5 @@ def test_its_filter_and_offsets_resume(upgraded, method, monkeypatch):
     now = step_with(upgraded, then["meter"])
     np.testing.assert_allclose(now.voltage, then["voltage"], atol=0.03)  # a fresh start is 0.4 V off
     if method == "learned":  # `paper` saves no covariance
-        np.testing.assert_allclose(now.voltage_sd, then["voltage_sd"], rtol=0.1)
+        # The band has another model now, which may halve or double it.
+        assert np.abs(np.log(np.divide(now.voltage_sd, then["voltage_sd"]))).max() < np.log(2)

@@ -90,6 +90,7 @@ def test_records_wait_for_a_limit_to_be_raised_and_block_nothing_else(rig, tmp_p
     heard = closing(Subscriber(strict.port))
     rig.write("[alarms]\nhold = 0", url=(link := closing(Relay(strict.port))).url)
     assert cause in cli("check", "--config", rig.path).out
+    rig.add_history()  # without it, the wide band would raise an alarm before the first estimate
     rig.start()
     rig.step(4)
     rig.plant.tap = 1.2

@@ -47,6 +47,7 @@ FASTEST_RATE = 0.15  # of the difference, in one look
 LARGEST_LEAP = 30.0  # one look counts as at most this many times the present scale
 LEAST_REACTIVE_SCALE = 0.15  # of the active one
 LATELY = 0.42  # of the last hour's scale, which a phase's next step may stray by beyond what is unknown now
+USELESS_SCALE = 10.0  # times the usual one
 LARGEST_SCALE = 1000.0
 
 
@@ -59,6 +60,8 @@ class Scales(NamedTuple):
     def towards(self, seen: "Scales", seconds: float, usual: float) -> "Scales":
         """A running mean of the scales that each look shows."""
         rate = min(1 - math.exp(-seconds / ADAPTATION_TIME), FASTEST_RATE)
+        if self.active > USELESS_SCALE * usual and seen.active < self.active:
+            rate = FASTEST_RATE  # a scale that large comes from nonsense, so it is left soon
         active = self.active + rate * (min(seen.active, LARGEST_LEAP * self.active) - self.active)
         reactive = self.reactive + rate * (min(seen.reactive, LARGEST_LEAP * self.reactive) - self.reactive)
         active = min(max(active, 0.3 * usual), LARGEST_SCALE)

@@ -21,6 +21,10 @@ from agent.loads.inverters import Law, Reach
 from agent.loads.prior import Prior
 from agent.measurements.signals import ALL_PHASES, Signal
 
+MOST_RATIO_CHANGE = (
+    0.3  # var per watt. A factor beyond it makes up for a wrong prior, and says nothing about appliances.
+)
+
 
 @dataclass(frozen=True)
 class LearnedMemory:
@@ -80,7 +84,8 @@ class LearnedMethod:
             return state.model
         alignment = self.common.shift_test.in_slot(state.alignment, number)
         more_ratio = state.belief.x[self.common.states.names.index("reactive")].real
-        return SlotModel(self.common, local_time, alignment.shift.hours, more_ratio=float(more_ratio))
+        more_ratio = min(max(float(more_ratio), -MOST_RATIO_CHANGE), MOST_RATIO_CHANGE)
+        return SlotModel(self.common, local_time, alignment.shift.hours, more_ratio=more_ratio)
 
     def offsets(self, state: State) -> Mapping[str, SensorOffset]:
         test = self.common.offset_test

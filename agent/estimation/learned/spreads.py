@@ -19,6 +19,7 @@ from agent.arrays import Indices, Phasors, Reals
 from agent.estimation.area import Area
 from agent.estimation.learned.states import SLOW_SHARE, States
 
+LASTING_AMPERES = 48.0  # 11 kW
 LEAST_AMPERES = 0.1  # for a phase without customers
 
 
@@ -94,6 +95,9 @@ class Spreads:
         return self._states.fast.covariance((1 - SLOW_SHARE) * self.root @ self.root.T)
 
     def of_news(self, changes: Reals) -> Phasors:
-        """Q of some changes of the summary, each a column, which may pass or last."""
-        covariance = changes @ changes.T
-        return self._states.fast.covariance(covariance) + self._states.slow.covariance(covariance)
+        """Q of some changes of the summary, each a column.
+
+        One of a home's size may last. A far larger one may be nonsense, so only that much of it reaches the slow states.
+        """
+        lasting = changes * LASTING_AMPERES / np.maximum(np.abs(changes).max(axis=0), LASTING_AMPERES)
+        return self._states.fast.covariance(changes @ changes.T) + self._states.slow.covariance(lasting @ lasting.T)

@@ -25,7 +25,7 @@ LARGEST_DEVICE = 32.0  # amperes: a car's charger. Where customers vary more, it
 #: History has seen departures of so many spreads, and a level that is off by this share.
 SEEN_SPREADS = 2.0
 SEEN_LEVEL = 0.4
-GUESSED_LEVEL = 0.5  # without history, only this share of a wrong level is put down to devices
+GUESSED_LEVEL = 0.5  # without history, only this share of the unexpected load is put down to devices
 INVERTERS = 0.012
 AS_MANY_SENSORS = 3.0  # the currents' word weighs as much as that of so many sensors
 STRAYING = 0.65  # of a sensor's squared departure; the rest is the prior's lasting error
@@ -43,14 +43,16 @@ class Phase:
         self._per_variance = 1 / (variance + LEAST_AMPERES**2)
         self._idle = scale * IDLE
         self._per_ampere = scale * IN_USE / (abs(usual) + LEAST_AMPERES)
-        self._level_counts = 1.0 if has_history else GUESSED_LEVEL
+        self._has_history = has_history
         self._device = max(LARGEST_DEVICE, 3 * math.sqrt(variance))
         self._seen = SEEN_SPREADS * math.sqrt(scale * variance) + SEEN_LEVEL * abs(usual)
 
     def unknown(self, level: float, own: float, absorbed: float) -> float:
         """From what the level and the customers' own departures add to its load, and the Q that inverters absorb."""
         of_appliances = self._idle + self._per_ampere * max(self._usual + level + own, 0)
-        level *= self._level_counts
+        if not self._has_history:  # the usual load is a guess, so only the sum of the two means anything
+            level = GUESSED_LEVEL * (level + own)
+            own = 0.0
         unexpected = abs(level) + (own if own > 0 else -MISSING * own)
         # n I² = (n I) · I
         added = DEVICES * unexpected * min(unexpected, self._device) + INVERTERS * absorbed * absorbed
