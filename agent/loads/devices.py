@@ -10,12 +10,14 @@ from agent.loads.solar import Solar, smoother
 from agent.network.feeder import Feeder
 
 SUN_SPREAD = 0.3  # of the mean sun, beyond what the history shows
-#: Where no roof shows the sun: the local hours of its rise and set, and its mean at noon.
-SUNRISE = 6.0
-SUNSET = 19.0
+#: Where no roof shows the sun: the local hours at which it may be highest, the day's length, and its mean at noon.
+NOON_HOURS = (11.5, 12.5, 13.5, 14.5)
+DAYLIGHT_HOURS = 15.0
 NOON_SUN = 0.55
 UNSEEN_SUN_SPREAD = 0.6  # of that mean
 UNSEEN_ROOF_SPREAD = 0.3  # of its generation: nobody knows which way it faces
+#: Of the variance between the street's roofs. In full, such homes would get too much of every sudden change.
+UNLISTED_SHARE = 0.25
 BATTERY_TAKES = 0.4  # of a roof's generation, over the day
 #: From 5,442 sessions (krzemmm/EV-charging-analysis): 4.1 a week of 8.2 kWh, mostly begun after 15:00.
 CHARGED_A_DAY = 4800.0  # watt-hours
@@ -45,7 +47,8 @@ def find_devices(feeder: Feeder, history: History, solar: Solar) -> DevicePrior:
     pv = _registered([customer.pv_kw for customer in feeder.customers])
     battery = _registered([customer.battery_kw for customer in feeder.customers])
     charger = _registered([customer.charger_kw for customer in feeder.customers])
-    sun, sun_sd = _usual_sun(history, solar, has_roofs=bool((pv > 0).any()))
+    unseen = (pv > 0) & (solar.roof == 0)
+    sun, sun_sd = _usual_sun(history, solar, unseen_watts=float(pv[unseen].sum()))
     generation = solar.generation.copy()
     inverter = np.where(pv > 0, pv, solar.roof)
     roof_variance = np.zeros(generation.shape)
@@ -54,11 +57,10 @@ def find_devices(feeder: Feeder, history: History, solar: Solar) -> DevicePrior:
     unlisted = ~known & np.isnan(pv)
     if known.any():
         generation[:, unlisted] = solar.generation[:, known].mean(axis=1, keepdims=True)
-        roof_variance[:, unlisted] = solar.generation[:, known].var(axis=1, keepdims=True)
+        roof_variance[:, unlisted] = UNLISTED_SHARE * solar.generation[:, known].var(axis=1, keepdims=True)
         inverter[unlisted] = inverter[known].mean()
 
     # A registered roof that history does not show has come since. A battery beside it hides some of it.
-    unseen = (pv > 0) & (solar.roof == 0)
     hidden = np.fmin(BATTERY_TAKES * pv, np.nan_to_num(battery))[unseen]
     generation[:, unseen] = pv[unseen] - hidden
     roof_variance[:, unseen] = (UNSEEN_ROOF_SPREAD * pv[unseen]) ** 2 + hidden**2
@@ -69,17 +71,26 @@ def find_devices(feeder: Feeder, history: History, solar: Solar) -> DevicePrior:
     return DevicePrior(sun, sun_sd, generation, inverter, charging, variance)
 
 
-def _usual_sun(history: History, solar: Solar, *, has_roofs: bool) -> tuple[Reals, Reals]:
-    """Its mean and its standard deviation, by time of day."""
-    if has_roofs and not solar.roof.any():
-        hours = (np.arange(history.slots) + 0.5) * 24 / history.slots
-        mean = NOON_SUN * np.sin(np.pi * np.clip((hours - SUNRISE) / (SUNSET - SUNRISE), 0, 1)) ** 2
-        return mean, UNSEEN_SUN_SPREAD * mean
+def _usual_sun(history: History, solar: Solar, *, unseen_watts: float) -> tuple[Reals, Reals]:
+    """Its mean and its standard deviation, by time of day.
+
+    A few roofs in history may hide behind batteries, or be no roofs at all. So where most are known only from the
+    register, a guessed sun takes over.
+    """
     near = smoother(history.slots, minutes=40)
     weight = history.weight / history.weight.sum()
     mean = near @ (weight @ solar.sun)
     variance = near @ (weight @ (solar.sun - mean) ** 2) + (SUN_SPREAD * mean) ** 2
-    return mean, np.sqrt(variance)
+    if unseen_watts <= solar.roof.sum():
+        return mean, np.sqrt(variance)
+
+    hours = (np.arange(history.slots) + 0.5) * 24 / history.slots
+    from_noon = np.abs(hours - np.array(NOON_HOURS)[:, None])
+    guesses = NOON_SUN * np.cos(np.pi * np.minimum(from_noon / DAYLIGHT_HOURS, 0.5)) ** 2
+    guess = guesses.mean(axis=0)
+    guess_variance = guesses.var(axis=0) + (UNSEEN_SUN_SPREAD * guess) ** 2
+    guessed = 1 - solar.roof.sum() / unseen_watts
+    return mean + guessed * (guess - mean), np.sqrt(variance + guessed * (guess_variance - variance))
 
 
 def _charging(slots: int, charger: Reals, unseen: Mask) -> tuple[Reals, Reals]:

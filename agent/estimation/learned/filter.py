@@ -26,6 +26,7 @@ from agent.estimation.boundary import Boundary, BoundaryLayout, Widening
 from agent.estimation.learned.gains import Descent
 from agent.estimation.learned.model import CommonModel, Measurement, Scalar, SlotModel
 from agent.estimation.learned.offsets import OffsetWatch
+from agent.estimation.learned.reports import weigh_report
 from agent.loads.alignment import Alignment
 from agent.measurements.bad_data import GATE, Gate
 from agent.measurements.meter import Busbar
@@ -46,7 +47,8 @@ ADAPT_EVERY = 180.0  # seconds; a departure lasts ten minutes, so more looks wou
 FASTEST_RATE = 0.15  # of the difference, in one look
 LARGEST_LEAP = 30.0  # one look counts as at most this many times the present scale
 LEAST_REACTIVE_SCALE = 0.15  # of the active one
-LATELY = 0.42  # of the last hour's scale, which a phase's next step may stray by beyond what is unknown now
+#: The filter must be ready for the next appliance too. So this share of the active scale is added to what is unknown.
+READY_SHARE = 0.42
 USELESS_SCALE = 10.0  # times the usual one
 LARGEST_SCALE = 1000.0
 
@@ -113,7 +115,7 @@ def first_state(common: CommonModel) -> State:
     return State(
         belief=Belief(x, common.fixed_spread),
         scales=Scales(common.usual_scale, common.usual_scale),
-        by_cause=[common.usual_scale] * (len(supply.phases) + len(Scales._fields)),
+        by_cause=[common.usual_scale] * (len(supply.phases) + 2),
         alignment=Alignment(),
         gate=Gate(),
         offsets=common.offset_test.start() if common.offset_test else None,
@@ -227,7 +229,7 @@ def _allow_for_lost_phases(state: State, model: SlotModel) -> None:
     if state.is_cut_off:
         return
     is_dead = np.array(state.busbar.volts) <= model.common.area.model.supply.dead_below
-    _make_room(state, model.spreads.of_news(model.loss_of_phases(is_dead)))
+    _make_room(state, model.spreads.of_change(model.loss_of_phases(is_dead)))
 
 
 def _count_towards_look(state: State, observation: Observation) -> bool:
@@ -279,58 +281,34 @@ def _take_measurements(state: State, model: SlotModel, observation: Observation)
         _correct(state, phasors)
         return
 
-    late = [sample for sample in observation.samples if sample.age > LATE * observation.seconds]
-    reports, sensed = _as_scalars(state, model, [sample for sample in observation.samples if sample not in late])
+    reports = [sample for sample in observation.samples if sample.signal in model.report_moves]
+    sensed = [sample for sample in observation.samples if sample.signal not in model.report_moves]
+    late = [sample for sample in sensed if sample.age > LATE * observation.seconds]
+    scale = state.scales.active
     _take_reports(state, model, reports, phasors)
-    passed = _gate(state, model, sensed + parts)
-    _allow_for_surprise(state, model, passed, has_samples=bool(observation.samples))
+    timely = [model.of_sample(sample, scale) for sample in sensed if sample not in late]
+    passed = _gate(state, model, timely + parts)
+    _allow_for_surprise(state, model, passed, has_samples=bool(sensed))
     _correct(state, phasors)
     _correct(state, passed.measurement if passed else None)
 
     # Only now is it known what has changed since the late samples were taken.
-    reports, sensed = _as_scalars(state, model, [_carried_forward(state, model, sample) for sample in late])
-    _take_reports(state, model, reports, None)
-    passed = _gate(state, model, sensed)
+    carried = [model.of_sample(_carried_forward(state, model, sample), scale) for sample in late]
+    passed = _gate(state, model, carried)
     _allow_for_surprise(state, model, passed, has_samples=True)
     _correct(state, passed.measurement if passed else None)
 
 
-def _as_scalars(state: State, model: SlotModel, samples: Sequence[Sample]) -> tuple[list[Scalar], list[Scalar]]:
-    """Those that customers report of their own power, and the others."""
-    reports: list[Scalar] = []
-    sensed: list[Scalar] = []
-    for sample in samples:
-        scalar = model.of_sample(sample, state.scales.active)
-        (reports if scalar.channel in model.report_moves else sensed).append(scalar)
-    return reports, sensed
-
-
-def _take_reports(state: State, model: SlotModel, reports: Sequence[Scalar], phasors: Measurement | None) -> None:
+def _take_reports(state: State, model: SlotModel, reports: Sequence[Sample], phasors: Measurement | None) -> None:
     """Whatever is new in a customer's report is that customer's doing, and says nothing about the others."""
     if not reports:
         return
-    if phasors:
-        reports = [_confirmed(state, model, report, phasors) for report in reports]
-    passed = _gate(state, model, reports)
+    weighed = [weigh_report(report, state.belief.x, model, phasors) for report in reports]
+    passed = _gate(state, model, [each.scalar for each in weighed])
     if passed:
-        news = [
-            model.report_moves[name] * size.real for name, size in zip(passed.channels, passed.innovation, strict=True)
-        ]
-        _make_room(state, model.spreads.of_news(np.hstack(news)))
+        changes = [each.change for each in weighed if each.scalar.channel in passed.channels]
+        _make_room(state, model.spreads.of_change(np.hstack(changes)))
         _correct(state, passed.measurement)
-
-
-def _confirmed(state: State, model: SlotModel, report: Scalar, phasors: Measurement) -> Scalar:
-    """A report needs no gate if the transformer's currents have moved the same way, by at least half as much."""
-    x = state.belief.x
-    innovation = report.value - report.row.dot(x[: len(report.row)]).real
-    if abs(innovation) <= report.least_gate:
-        return report
-    implied = innovation * model.common.area.layout.summary_to_current @ model.report_moves[report.channel][:, 0]
-    seen = (phasors.y - phasors.rows.H.dot(x))[: len(implied)]
-    if np.vdot(implied, seen).real > np.vdot(implied, implied).real / 2:
-        return report._replace(least_gate=math.inf)
-    return report
 
 
 def _carried_forward(state: State, model: SlotModel, sample: Sample) -> Sample:
@@ -406,8 +384,8 @@ def _adapt(state: State, model: SlotModel) -> None:
     unknown = float(np.vdot(model.spreads.active_form, P).real)
     seen = Scales(math.hypot(*active) ** 2 + unknown, math.hypot(*reactive) ** 2)
     state.scales = state.scales.towards(seen, state.unadapted, model.common.usual_scale)
-    lately = LATELY * state.scales.active
-    state.by_cause = [*[each + lately for each in model.unknown.by_phase(x)], *state.scales]
+    by_phase = [each + READY_SHARE * state.scales.active for each in model.unknown.by_phase(x)]
+    state.by_cause = [*by_phase, model.common.usual_scale, state.scales.reactive]
     state.unadapted = 0.0
 
     if model.common.laws and model.daylight:

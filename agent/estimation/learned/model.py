@@ -224,13 +224,13 @@ class SlotModel:
         self._mixture = Mixture(np.concatenate([self.spreads.causes, [common.fixed_spread], common.busbar_spreads]))
         self._last_transition: _Transition | None = None
 
-        #: By the name of each reported signal: how the summary moves with it, and how it may move besides.
-        self.report_moves: dict[str, Reals] = {}
-        for p, q in common.order.reported.reshape(-1, 2):
+        #: By the number of each reported signal: how the summary moves with it, and how it may move besides.
+        self.report_moves: dict[int, Reals] = {}
+        for p, q in common.order.reported.reshape(-1, 2).tolist():
             moves = self.spreads.moves(np.array([p, q]))
             # A new load's Q is unknown, unless that is reported too.
-            self.report_moves[common.area.signals[p - layout.summary_signals.start]] = moves * [1, NEW_LOADS_RATIO]
-            self.report_moves[common.area.signals[q - layout.summary_signals.start]] = moves[:, 1:]
+            self.report_moves[p - layout.summary_signals.start] = moves * [1, NEW_LOADS_RATIO]
+            self.report_moves[q - layout.summary_signals.start] = moves[:, 1:]
 
         usual = self.spreads.unreported @ loading[:, factors.place("level")]
         absorbing = loading[layout.summary_imaginary, factors.place("inverters")]

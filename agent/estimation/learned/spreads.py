@@ -94,10 +94,10 @@ class Spreads:
         """Q of a sudden change of the loads."""
         return self._states.fast.covariance((1 - SLOW_SHARE) * self.root @ self.root.T)
 
-    def of_news(self, changes: Reals) -> Phasors:
+    def of_change(self, changes: Reals) -> Phasors:
         """Q of some changes of the summary, each a column.
 
-        One of a home's size may last. A far larger one may be nonsense, so only that much of it reaches the slow states.
+        One of a home's size may last. A far larger one may be nonsense, so no more reaches the slow states.
         """
         lasting = changes * LASTING_AMPERES / np.maximum(np.abs(changes).max(axis=0), LASTING_AMPERES)
         return self._states.fast.covariance(changes @ changes.T) + self._states.slow.covariance(lasting @ lasting.T)

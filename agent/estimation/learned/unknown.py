@@ -6,7 +6,7 @@ Loads are appliances that are on or off, and the meter does not show where they 
     devices      Load that history does not expect comes from n large devices of I amperes, which adds n I².
     inverters    Some follow the street's law and some do not. This goes with the square of the Q that they absorb.
 
-Voltage sensors on the phase then say whether that is too much or too little, by how far their signals have strayed.
+Voltage sensors on the phase then say whether that is too much or too little, by how far their signals deviate.
 The weights were chosen for the band to hold on the published cases and streets. docs/method.md has the method.
 """
 
@@ -27,8 +27,8 @@ SEEN_SPREADS = 2.0
 SEEN_LEVEL = 0.4
 GUESSED_LEVEL = 0.5  # without history, only this share of the unexpected load is put down to devices
 INVERTERS = 0.012
-AS_MANY_SENSORS = 3.0  # the currents' word weighs as much as that of so many sensors
-STRAYING = 0.65  # of a sensor's squared departure; the rest is the prior's lasting error
+AS_MANY_SENSORS = 3.0  # what the currents show counts as much as so many sensors
+FROM_LOADS = 0.65  # of a sensor's squared departure; the rest is the prior's lasting error
 
 
 class Phase:
@@ -85,11 +85,11 @@ class UnknownLoad:
         return [phase.unknown(*each) for phase, each in zip(self._phases, amperes, strict=True)]
 
     def for_band(self, x: Phasors) -> list[float]:
-        """With the sensors' word. The filter does without, as a sensor that has jumped would excuse itself."""
+        """With what the voltage sensors show. In the filter, that would let a sensor excuse its own jump."""
         spreads = self._spreads
         found = self.by_phase(x)
         if not len(spreads.voltages):
             return found
         # As for Student's t: (weight · multiple + Σ departure²) / (weight + sensors)
-        strayed = STRAYING * spreads.voltages_on_phase.dot(spreads.voltages.dot(x).real ** 2)
-        return list(((AS_MANY_SENSORS * np.array(found) + strayed) / (AS_MANY_SENSORS + self._signals)).tolist())
+        squares = FROM_LOADS * spreads.voltages_on_phase.dot(spreads.voltages.dot(x).real ** 2)
+        return list(((AS_MANY_SENSORS * np.array(found) + squares) / (AS_MANY_SENSORS + self._signals)).tolist())
