@@ -44,9 +44,10 @@ class Law:
         return absorbed[k - 1] + (absorbed[k] - absorbed[k - 1]) * (value - points[k - 1]) / (points[k] - points[k - 1])
 
 
+VOLT_VAR = Law(name="volt-var", follows="voltage", points=(240 / 230, 258 / 230), absorbed=(0.0, 0.6))
 #: Where a site states no law, the street's is taken to be some mixture of these.
 USUAL_LAWS = (
-    Law(name="volt-var", follows="voltage", points=(240 / 230, 258 / 230), absorbed=(0, 0.6)),
+    VOLT_VAR,
     Law(name="late volt-var", follows="voltage", points=(247 / 230, 253 / 230), absorbed=(0, 0.44)),
     Law(name="power factor curve", follows="power", points=(0.5, 1), absorbed=(0, 0.48)),
     Law(name="fixed power factor", follows="power", points=(0, 1), absorbed=(0, 0.33), spread=0.25),

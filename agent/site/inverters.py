@@ -9,7 +9,7 @@ import numpy as np
 
 from agent.arrays import Reals
 from agent.errors import InputError, some
-from agent.loads.inverters import USUAL_LAWS, Law, declared_voltage
+from agent.loads.inverters import USUAL_LAWS, VOLT_VAR, Law, declared_voltage
 from agent.network.model import Network
 from agent.network.supply import Supply
 from agent.site.config import LAW_KEYS, InvertersConfig, Section, parse_config, read_toml
@@ -17,8 +17,8 @@ from agent.site.config import LAW_KEYS, InvertersConfig, Section, parse_config, 
 #: Not every inverter follows the rules: some are older, and some were never set up.
 FOLLOWING_SHARE = 0.7
 FOLLOWING_SPREAD = 0.3
-TYPICAL_VOLTAGES = (240 / 230, 258 / 230)  # shares of the declared voltage
-TYPICAL_ABSORBED_PERCENT = (0.0, 60.0)
+TYPICAL_VOLTAGES = VOLT_VAR.points  # shares of the declared voltage
+TYPICAL_ABSORBED_PERCENT = tuple(100 * share for share in VOLT_VAR.absorbed)
 TYPICAL_POWER_PERCENT = (50.0, 100.0)
 TYPICAL_POWER_FACTORS = {"power-factor-curve": (1.0, 0.9), "fixed-power-factor": (0.95,)}
 FURTHEST_POINT = 0.25  # from the declared voltage, as a share of it

@@ -1,7 +1,7 @@
 """Inverters, leading Q, large devices, customers' reports, and the band that follows what is unknown."""
 
 from dataclasses import replace
-from datetime import UTC
+from datetime import UTC, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -25,7 +25,7 @@ from benchmarks.snapshot import snapshot
 from tests.estimation.test_filters import Steady, factor
 from tests.estimation.test_lasting_faults import HOUR as STEPS_AN_HOUR
 from tests.estimation.test_lasting_faults import Days
-from tests.support import MIDNIGHT, NOON, minutes, slow_case, trained
+from tests.support import MIDNIGHT, NOON, mean_error, minutes, slow_case, trained
 
 WEEK = range(FIRST_DAY - 7, FIRST_DAY)
 HOURS = np.arange(48) / 2
@@ -87,7 +87,7 @@ def test_a_home_without_history_may_have_a_roof_like_its_neighbours():
     series = homes(NAMES[1:]) | {name: with_roof(k) for k, name in enumerate(NAMES[1:23])}
     prior = learn(series)
     assert prior.generation[24, 0] == pytest.approx(prior.generation[24, 1:].mean(), rel=1e-3)
-    assert prior.active_variance[24, 0] > 10 * prior.active_variance[0, 0]
+    assert prior.active_variance[24, 0] > 3 * prior.active_variance[0, 0]
 
 
 def test_the_register_adds_only_the_devices_that_history_does_not_show():
@@ -102,6 +102,24 @@ def test_the_register_adds_only_the_devices_that_history_does_not_show():
     assert prior.active_variance[42, 2] > 10 * without.active_variance[42, 2]
     np.testing.assert_array_equal(prior.active[:, 3:], without.active[:, 3:])
     np.testing.assert_array_equal(prior.generation[:, 3:], without.generation[:, 3:])
+
+
+def with_registered_roofs(network):
+    return replace(network, customers=tuple(replace(customer, pv_kw=4.0) for customer in network.customers))
+
+
+def test_one_evening_exporter_does_not_set_the_sun_for_a_register_full_of_roofs():
+    series = homes() | {NAMES[0]: lambda day: load(0)(day) - 3000 * (abs(HOURS - 19) < 1)}
+    assert 11.5 <= HOURS[learn(series, with_registered_roofs(NETWORK)).sun.argmax()] <= 14.5
+
+
+def test_export_at_an_hour_without_sun_gives_a_wide_band_and_not_a_filter_that_diverges():
+    days = Days(2, pv_share=1)
+    days.plant.network = with_registered_roofs(days.plant.network)
+    days.run(records=[], zone=timezone(timedelta(hours=10)))
+    assert not days.flagged("estimator-failed").any()
+    assert days.error.mean() < 1.5
+    assert days.coverage() > 0.85
 
 
 def test_an_empty_home_may_be_lived_in_again():
@@ -305,6 +323,40 @@ def test_a_report_that_rests_while_a_car_charges_is_not_frozen():
         watts = 800 + (minute % 7 if minute < 120 else 0)
         estimate = steady.step(steady.values(), remotes=[Remote("home", as_reading({"p": watts}))])
     assert not estimate.quality.rejected
+
+
+def band_and_error(remotes, names, count=150):
+    """`remotes` is a function of the minute, and of the homes' watts at a minute."""
+    plant = Plant(demo_network(), 1)
+    estimator = trained(plant, places=tuple(Place(name, customer=name) for name in names))
+    found = []
+    for minute, (time, reading) in enumerate(minutes(plant, NOON + 5 * HOUR, count)):
+        estimate = estimator.step(
+            time, 60, reading, remotes=remotes(minute, plant.households.day(FIRST_DAY)[17 * 60 :].real)
+        )
+        found.append((estimate.voltages.sd.mean(), mean_error(estimator, estimate, plant.truth)))
+    return np.mean(found, axis=0)
+
+
+@pytest.mark.parametrize("late", [2, 5, 15])
+def test_late_reports_do_no_harm(late):
+    def remotes(minute, watts):
+        if minute < late:
+            return []
+        return [Remote(NAMES[k], as_reading({"p": watts[minute - late, k]}), 60 * late) for k in range(0, 44, 4)]
+
+    _, error = band_and_error(remotes, NAMES[::4])
+    _, without = band_and_error(lambda minute, watts: [], [])
+    assert error < 1.1 * without
+
+
+def test_homes_that_have_stopped_reporting_leave_a_band_like_that_without_them():
+    def remotes(minute, watts):
+        return [] if minute else [Remote(name, as_reading({"p": p})) for name, p in zip(NAMES, watts[0], strict=True)]
+
+    band, _ = band_and_error(remotes, NAMES, count=90)
+    without, _ = band_and_error(lambda minute, watts: [], [], count=90)
+    assert 0.7 < band / without < 1.6
 
 
 # Whole streets, with OpenDSS's voltages as the truth

@@ -9,6 +9,7 @@ from agent.arrays import Phasors
 from agent.estimation.ackf import Belief
 from agent.estimation.area import Area
 from agent.estimation.learned import filter as meter_filter
+from agent.estimation.learned import projection
 from agent.estimation.learned.filter import Scales, State
 from agent.estimation.learned.laws import InverterLaws
 from agent.estimation.learned.layer import stack_layers
@@ -42,8 +43,8 @@ class LearnedMemory:
 class LearnedMethod:
     predict = staticmethod(meter_filter.predict)
     update = staticmethod(meter_filter.update)
-    project = staticmethod(meter_filter.project)
-    project_together = staticmethod(meter_filter.project_together)
+    project = staticmethod(projection.project)
+    project_together = staticmethod(projection.project_together)
 
     def __init__(
         self,

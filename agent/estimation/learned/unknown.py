@@ -25,7 +25,7 @@ LARGEST_DEVICE = 32.0  # amperes: a car's charger. Where customers vary more, it
 #: History has seen departures of so many spreads, and a level that is off by this share.
 SEEN_SPREADS = 2.0
 SEEN_LEVEL = 0.4
-GUESSED_LEVEL = 0.5  # without history, only this share of the unexpected load is put down to devices
+GUESSED_LEVEL = 0.6  # without history, only this share of the unexpected load is put down to devices
 INVERTERS = 0.012
 AS_MANY_SENSORS = 3.0  # what the currents show counts as much as so many sensors
 FROM_LOADS = 0.65  # of a sensor's squared departure; the rest is the prior's lasting error
