@@ -249,6 +249,15 @@ def test_with_a_phase_lost_the_band_of_the_others_fits_their_error():
     assert band.mean() < 3.4 * error.mean()
 
 
+def test_a_lost_phase_is_not_taken_for_less_consumption_everywhere():
+    steady = Steady()
+    before = factor(steady.step(steady.values()), "level")
+    for _ in range(60):
+        estimate = steady.step(steady.values() | dict.fromkeys(("v1", "i1", "p1", "q1"), 0.0))
+    assert "phase-lost" in estimate.quality.flags
+    assert factor(estimate, "level") == pytest.approx(before, abs=0.05)
+
+
 def test_without_history_the_band_of_a_large_feeder_holds_and_does_not_jump():
     plant = Plant(random_network(250, 12), 12)
     estimator = trained(plant, records=[])

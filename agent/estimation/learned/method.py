@@ -22,9 +22,8 @@ from agent.loads.inverters import Law, Reach
 from agent.loads.prior import Prior
 from agent.measurements.signals import ALL_PHASES, Signal
 
-MOST_RATIO_CHANGE = (
-    0.3  # var per watt. A factor beyond it makes up for a wrong prior, and says nothing about appliances.
-)
+#: In var per watt. A reactive factor beyond this makes up for a wrong prior, and says nothing about appliances.
+MOST_RATIO_CHANGE = 0.3
 
 
 @dataclass(frozen=True)
