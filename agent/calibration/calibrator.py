@@ -21,6 +21,7 @@ from agent.calibration.data import MeterData, shifted
 from agent.calibration.evidence import weigh_power, weigh_voltage
 from agent.calibration.flow import FlowSolver, HistoryFlow, Loads, watts_shown
 from agent.calibration.phases import PhaseProbabilities
+from agent.calibration.reactive import Homes
 from agent.calibration.residuals import Residuals
 from agent.loads.history import DAY, HOUR, fallback_levels
 from agent.loads.profiles import APPLIANCE_WATTS
@@ -117,13 +118,16 @@ class Calibrator:
         active = _filled(self._active, round(DAY / data.step))
         usable = data.usable
         levels = fallback_levels(self.feeder, active.mean(axis=0)[self.metered])
+        expected = np.where(self.metered, 0, np.maximum(levels, LEAST_WATTS))
+        homes = Homes.of(self.feeder, self._active, self._reactive, step=data.step, unmetered=expected)
         self.loads = Loads(
             busbar=self._busbar()[usable],
             total_active=data.total_active[usable],
             total_reactive=data.total_reactive[usable],
             active=active[usable],
             reactive=self._reactive[usable],
-            unmetered=np.where(self.metered, 0, np.maximum(levels, LEAST_WATTS)),
+            unmetered=expected,
+            homes=replace(homes, generated=homes.generated[usable]),
         )
 
     def _busbar(self) -> Phasors:

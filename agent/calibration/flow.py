@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Indices, Phasors, Reals
+from agent.calibration.reactive import Homes, ReactiveModel
 from agent.loads.history import REACTIVE_RATIO
 from agent.network.feeder import Feeder
 from agent.network.loadflow import at_terminals, inflow, voltage_changes, voltages
@@ -14,7 +15,6 @@ from agent.network.sweep import N
 
 ITERATIONS = 3
 TERMINALS_AT_ONCE = 128  # terminals
-LEAST_CONSUMED = 100.0  # watts, by a customer that exports
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Loads:
     active: Reals  # (intervals, customers): gaps are filled in, and the unmetered have zeros
     reactive: Reals  # NaN where it is not measured
     unmetered: Reals  # (customers,): the mean watts expected of each that has no meter; else zero
+    homes: Homes
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class FlowSolver:
         self._into_shunts = inflow(feeder, no_current, one_volt) / supply.phase_frames[:, None]
 
     def solve(self, loads: Loads, used: Reals) -> HistoryFlow:
-        """What the smart meters miss of a phase's P is shared among the unmetered, by energy. Q goes by consumption."""
+        """What the smart meters miss of a phase's P is shared among the unmetered, by energy."""
         at = np.flatnonzero(used)
         owner = self.feeder.terminal_customer[at]
         on_phase = self.on_phase[at]
@@ -94,10 +95,9 @@ class FlowSolver:
         weighted = on_phase.T * used[at] * weight[owner]
         share = np.linalg.pinv(weighted @ on_phase) @ weighted
         metered = loads.active[:, owner] * used[at]
-        measured_q = loads.reactive[:, owner] * used[at]
-        while_exporting = np.maximum(np.quantile(metered, 0.5, axis=0), LEAST_CONSUMED * used[at])
         # Without a neutral, the phases' Q says nothing that their P has not said. Only its sum is used then.
         known_q = np.eye(len(share)) if self.feeder.supply.neutral else np.ones((len(share), 1))
+        model = ReactiveModel(self.feeder, loads.homes, used, loads.reactive, shares.real @ known_q)
         idle = loads.busbar @ self._per_volt.T
         in_shunts = loads.busbar * (loads.busbar @ self._into_shunts.T).conj()
         volts = idle[:, at]
@@ -105,9 +105,8 @@ class FlowSolver:
         for _ in range(ITERATIONS):
             unexplained = loads.total_active - losses.real - metered @ on_phase
             active = metered + unexplained @ share
-            consumed = np.where(active > 0, active, while_exporting)
             total_q = loads.total_reactive - losses.imag - active @ shares.imag
-            reactive = _reactive(consumed, measured_q, total_q @ known_q, shares.real @ known_q)
+            reactive = model.place(active, np.abs(volts), total_q @ known_q).reactive
             # I = (P - jQ) / V*
             current = np.conj((active + 1j * reactive) / volts).astype(np.complex64)
             volts = idle[:, at] + current @ self.per_ampere[np.ix_(at, at)].T
@@ -135,11 +134,3 @@ class FlowSolver:
         parts = np.concatenate([whole - from_x, from_x]).swapaxes(0, 1).reshape(-1, len(at))
         drops = solved.current.real @ parts.real.T - solved.current.imag @ parts.imag.T
         return Drops(drops.reshape(len(drops), len(frames), -1), self.place)
-
-
-def _reactive(consumed: Reals, measured: Reals, total: Reals, on_phase: Reals) -> Reals:
-    unknown = np.isnan(measured)
-    guess = np.where(unknown, REACTIVE_RATIO * consumed, measured)
-    weight = consumed * np.where(unknown, 1, 1e-3)
-    missing = np.nan_to_num(total - guess @ on_phase) / (weight @ on_phase + 1e-9)
-    return np.asarray(guess + weight * (missing @ on_phase.T))

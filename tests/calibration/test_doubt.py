@@ -170,8 +170,11 @@ def test_measured_reactive_power_reaches_the_prior_and_the_pseudo_covariance():
     days = range(FIRST_DAY - 14, FIRST_DAY)
     records = list(plant.households.history(days))
     records += [(customer_series(name, "q"), day, -0.5 * watts) for name, day, watts in records if name == "house-2a"]
-    ratio = learn_prior(plant.feeder, build_history(plant.feeder, records, list(days), UTC, MIDNIGHT)).reactive_ratio
-    assert ratio[:2] == pytest.approx([-0.5, 0.3], abs=0.04)
+    reactive = learn_prior(plant.feeder, build_history(plant.feeder, records, list(days), UTC, MIDNIGHT)).reactive
+    assert reactive.ratio[0] == pytest.approx(-0.5, abs=0.04)
+    assert reactive.standing[0] == pytest.approx(0, abs=2)
+    # The others are taken to lie halfway between the one that is measured and the usual 0.3.
+    assert reactive.ratio[1] == pytest.approx(-0.1, abs=0.04)
 
     (layer,) = trained(plant, records=records, method="paper", layers=1).method.layers
     Q = load_noise(layer.pseudo.step_covariance, layer.pseudo)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from agent.calibration.flow import FlowSolver, Loads
+from agent.calibration.reactive import Homes
 from agent.network.model import Cable, Customer, Line, Network
 from agent.network.reduction import build_feeder
 from agent.simulation.feeders import network_of_kind
@@ -13,6 +14,12 @@ from benchmarks.solver import Solver, write_dss
 OHMS = 0.1 + 0.05j
 VOLTS = 230.0  # at the customers
 AMPERES = 40 - 20j  # so they draw 9,200 W and 4,600 var, and the line loses 200 W and 100 var
+
+
+def plain_homes(count):
+    """With no roofs and no standing Q."""
+    none = np.zeros(count)
+    return Homes(standing=none, ratio=np.full(count, 0.3), inverter=none, rating=none, generated=none[None])
 
 
 def solved_on_one_line(active, reactive, unmetered):
@@ -36,6 +43,7 @@ def solved_on_one_line(active, reactive, unmetered):
         active=np.array([active], float),
         reactive=np.array([reactive], float),
         unmetered=np.array(unmetered, float),
+        homes=plain_homes(len(active)),
     )
     return FlowSolver(build_feeder(network)).solve(loads, np.ones(len(active)))
 
@@ -76,7 +84,8 @@ def test_the_reactive_power_that_a_load_between_two_phases_shows_on_each_is_not_
     between = power[3] / (volts[0] - volts[1])  # the conjugate of its current
     total = power[:3] + volts * np.array([between, -between, 0])
     unknown = np.full((1, 4), np.nan)
-    loads = Loads(np.full((1, 3), VOLTS), total.real[None], total.imag[None], power.real[None], unknown, np.zeros(4))
+    busbar = np.full((1, 3), VOLTS)
+    loads = Loads(busbar, total.real[None], total.imag[None], power.real[None], unknown, np.zeros(4), plain_homes(4))
     solved = FlowSolver(build_feeder(network)).solve(loads, np.ones(4))
     assert np.abs(solved.current[0]) == pytest.approx([*np.abs(power[:3]) / VOLTS, abs(between)], rel=0.001)
 
@@ -105,6 +114,7 @@ def test_with_every_customer_metered_it_gives_opendss_voltages_and_nothing_is_un
         active=power.real[None],
         reactive=power.imag[None],
         unmetered=np.zeros(len(power)),
+        homes=plain_homes(len(power)),
     )
     used = np.array([1 / len(feeder.customers[k].phases) for k in feeder.terminal_customer])
     solved = FlowSolver(feeder).solve(loads, used)
