@@ -93,7 +93,7 @@ class ReactiveModel:
 
         self._roofs: Indices = np.flatnonzero(homes.rating[owner] > 0)
         roof_owner = owner[self._roofs]
-        self._output = homes.generated[:, roof_owner] / homes.rating[roof_owner].astype(np.float32)
+        self._output = np.asarray(homes.generated[:, roof_owner] / homes.rating[roof_owner], np.float32)
         self._running = (self._output > 0) * (homes.inverter[roof_owner] * part[self._roofs]).astype(np.float32)
         service = feeder.supply.service_voltage
         self._per_volt = service / declared_voltage(service) / np.abs(feeder.terminal_nominal[at[self._roofs]])
