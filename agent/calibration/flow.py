@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Indices, Phasors, Reals
-from agent.calibration.reactive import Homes, share_reactive
+from agent.calibration.reactive import Homes, ReactiveModel
 from agent.loads.history import REACTIVE_RATIO
-from agent.loads.inverters import declared_voltage
 from agent.network.feeder import Feeder
 from agent.network.loadflow import at_terminals, inflow, voltage_changes, voltages
 from agent.network.supply import EVERY_PHASE, SIGNS, Supply
@@ -28,6 +27,7 @@ class Loads:
     active: Reals  # (intervals, customers): gaps are filled in, and the unmetered have zeros
     reactive: Reals  # NaN where it is not measured
     unmetered: Reals  # (customers,): the mean watts expected of each that has no meter; else zero
+    homes: Homes
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,6 @@ class FlowSolver:
         self._frames = supply.frames(phases)
         self._shares = supply.power_shares(phases)[self.place]
         self.on_phase = watts_shown(supply)[feeder.terminal_phase]
-        self._pv = 1000 * np.array([customer.pv_kw for customer in feeder.customers], float)
-        service = supply.service_voltage
-        self._declared = np.abs(feeder.terminal_nominal) * declared_voltage(service) / service
 
         frames = self._frames[self.place]
         to_phases = supply.signs(phases) / self._frames[:, None]
@@ -98,9 +95,9 @@ class FlowSolver:
         weighted = on_phase.T * used[at] * weight[owner]
         share = np.linalg.pinv(weighted @ on_phase) @ weighted
         metered = loads.active[:, owner] * used[at]
-        homes = Homes.of(used[at], metered, loads.reactive[:, owner] * used[at], registered=self._pv[owner] * used[at])
         # Without a neutral, the phases' Q says nothing that their P has not said. Only its sum is used then.
         known_q = np.eye(len(share)) if self.feeder.supply.neutral else np.ones((len(share), 1))
+        model = ReactiveModel(self.feeder, loads.homes, used, loads.reactive, shares.real @ known_q)
         idle = loads.busbar @ self._per_volt.T
         in_shunts = loads.busbar * (loads.busbar @ self._into_shunts.T).conj()
         volts = idle[:, at]
@@ -109,13 +106,7 @@ class FlowSolver:
             unexplained = loads.total_active - losses.real - metered @ on_phase
             active = metered + unexplained @ share
             total_q = loads.total_reactive - losses.imag - active @ shares.imag
-            reactive = share_reactive(
-                homes,
-                active,
-                np.abs(volts) / self._declared[at],
-                total=total_q @ known_q,
-                on_phase=shares.real @ known_q,
-            )
+            reactive = model.place(active, np.abs(volts), total_q @ known_q).reactive
             # I = (P - jQ) / V*
             current = np.conj((active + 1j * reactive) / volts).astype(np.complex64)
             volts = idle[:, at] + current @ self.per_ampere[np.ix_(at, at)].T
