@@ -17,7 +17,7 @@ NOON_SUN = 0.55
 UNSEEN_SUN_SPREAD = 0.6  # of that mean
 UNSEEN_ROOF_SPREAD = 0.3  # of its generation: nobody knows which way it faces
 #: Of the variance between the street's roofs. In full, such homes would get too much of every sudden change.
-UNLISTED_SHARE = 0.25
+UNLISTED_SHARE = 0.5
 BATTERY_TAKES = 0.4  # of a roof's generation, over the day
 #: From 5,442 sessions (krzemmm/EV-charging-analysis): 4.1 a week of 8.2 kWh, mostly begun after 15:00.
 CHARGED_A_DAY = 4800.0  # watt-hours

@@ -59,7 +59,7 @@ class InverterLaws:
         slopes = []
         for law in self._laws:
             near = law.at_one(near_volts, sun)
-            far = law.at_one(far_volts, sun)
+            far = law.at_one(far_volts, sun) if law.follows == "voltage" else near
             means.append((far + near) / 2)
             slopes.append((far - near) / 2)
         per_share = np.array([means, slopes], complex)

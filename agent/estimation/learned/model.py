@@ -174,18 +174,18 @@ class SlotModel:
     def _sun_bounds(self, time_of_day: int) -> Bounds | None:
         """No roof draws power, and none makes more than under a clear sky. None in the dark."""
         prior = self.common.prior
-        sun = float(prior.sun[time_of_day])
         if not prior.awake[time_of_day]:
             return None
+        sun = float(prior.sun[time_of_day])
         row = self._factor_row("haze") + self._factor_row("clouds")
         return Bounds(row, lowest=-sun, highest=CLEAR_SKY * float(prior.sun_sd[time_of_day]))
 
     def _daylight(self, loading: Reals, time_of_day: int) -> Daylight | None:
         """None while no inverter runs."""
         prior = self.common.prior
-        sun = float(prior.sun[time_of_day])
         if not self.common.laws or not prior.awake[time_of_day]:
             return None
+        sun = float(prior.sun[time_of_day])
         area = self.common.area
         watts = area.model.supply.voltage * loading[area.layout.summary_real].sum(axis=0)
         return Daylight(
