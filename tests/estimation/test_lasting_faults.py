@@ -320,7 +320,7 @@ def test_impedances_that_are_a_thousand_times_off_never_give_a_good_estimate(met
 
 def test_a_band_that_is_of_no_use_is_flagged_and_narrows_again():
     def surge(power):
-        power[HOUR : 2 * HOUR] = 9000
+        power[HOUR : 2 * HOUR] = 12_000
         return power
 
     days = Days(1, customers=40, change=surge).run(records=[])

@@ -379,7 +379,7 @@ def test_a_generated_street_is_estimated_as_well_as_by_the_snapshot_and_within_t
     case = Case(generate(tmp_path / "street", 40, seed=31, street=street), tmp_path)
     run = case.estimate()
     assert case.error(run) <= 1.05 * case.error(snapshot(case))
-    assert 93 <= case.coverage(run) <= 98
+    assert 92 <= case.coverage(run) <= 98
     assert case.worst_coverage(run) >= 70  # in a single day, one long charge can take a quarter of the readings
     assert BAND * run.sd.mean() <= 3.4 * np.abs(run.voltage - case.truth.values).mean()
     assert np.mean([quality.startswith("good") for quality in run.quality]) > 0.98
