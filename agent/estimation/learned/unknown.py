@@ -27,8 +27,8 @@ SEEN_SPREADS = 2.0
 SEEN_LEVEL = 0.4
 GUESSED_LEVEL = 0.6  # without history, only this share of the unexpected load is put down to devices
 INVERTERS = 0.012
-AS_MANY_SENSORS = 3.0  # what the currents show counts as much as so many sensors
-FROM_LOADS = 0.65  # of a sensor's squared departure; the rest is the prior's lasting error
+AS_MANY_SENSORS = 1.3  # what the currents show counts as much as so many sensors
+SENSOR_WEIGHT = 1.15  # of a sensor's squared departure. It is over one, as the filter's own estimate shrinks that.
 
 
 class Phase:
@@ -91,5 +91,5 @@ class UnknownLoad:
         if not len(spreads.voltages):
             return found
         # As for Student's t: (weight · multiple + Σ departure²) / (weight + sensors)
-        squares = FROM_LOADS * spreads.voltages_on_phase.dot(spreads.voltages.dot(x).real ** 2)
+        squares = SENSOR_WEIGHT * spreads.voltages_on_phase.dot(spreads.voltages.dot(x).real ** 2)
         return list(((AS_MANY_SENSORS * np.array(found) + squares) / (AS_MANY_SENSORS + self._signals)).tolist())
