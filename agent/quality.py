@@ -29,6 +29,10 @@ class Flag(StrEnum):
     NETWORK_IMPLAUSIBLE = "network-implausible"
     PHASE_LOST = "phase-lost"
     SUPPLY_LOST = "supply-lost"
+    NEUTRAL_BROKEN = "neutral-broken"
+    NEUTRAL_HIGH = "neutral-high"
+    HOT_JOINT = "hot-joint"
+    NETWORK_MISFIT = "network-misfit"
     LOAD_UNUSUAL = "load-unusual"
     LOAD_UNLIKE_HISTORY = "load-unlike-history"
     VOLTAGE_DOUBTFUL = "voltage-doubtful"
@@ -59,6 +63,7 @@ class Reason(StrEnum):
     CT_DEAD = "ct-dead"
     CT_REVERSED = "ct-reversed"
     CT_RATIO = "ct-ratio"
+    CT_CROSSED = "ct-crossed"
     VOLTAGE_LOST = "voltage-lost"
     OFFSET_CHANGED = "offset-changed"
     OFFSET_TOO_LARGE = "offset-too-large"
@@ -75,6 +80,10 @@ class AlarmKind(StrEnum):
     TRANSFORMER_OVERLOAD = "transformer-overload"
     PHASE_LOSS = "phase-loss"
     SUPPLY_LOSS = "supply-loss"
+    NEUTRAL_BROKEN = "neutral-broken"
+    NEUTRAL_HIGH = "neutral-high"
+    HOT_JOINT = "hot-joint"
+    NETWORK_MISFIT = "network-misfit"
     BAD_DATA = "bad-data"
     ESTIMATE = "estimate"
     METER = "meter"
@@ -99,8 +108,10 @@ _STALE = frozenset(
 LASTING: dict[str, str] = {
     Reason.CT_DEAD: "no current is measured on phase {}. Check the CT and its wires, and the outgoing fuse",
     Reason.CT_REVERSED: "the CT on phase {} is reversed. Turn it round, or change reversed_cts",
-    Reason.CT_RATIO: "the current on phase {} is far from its usual share. Check the CT's ratio, and the outgoing "
-    "fuses. If the load has really changed, import recent history",
+    Reason.CT_RATIO: "the current on phase {} is far from its usual share. Either the CT's ratio is wrong, or, if it "
+    "is low, an outgoing fuse has blown: check both. If the load has really changed, import recent history",
+    Reason.CT_CROSSED: "the CTs of phase {} are crossed, so each current is paired with another phase's voltage. "
+    "Move their leads to the right inputs: feederlens check says which goes where",
     Reason.VOLTAGE_LOST: "the voltage input of phase {} is lost while current flows. Check its fuse and wire",
     Reason.OFFSET_CHANGED: "the voltage on phase {} has jumped or drifted, and its offset is being learned again",
     Reason.OFFSET_TOO_LARGE: "the voltage on phase {} is too far off for a working sensor. Check it, and its bus and "

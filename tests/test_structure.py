@@ -26,7 +26,9 @@ ORDER = [
     {"drivers", "moments", "wire"},
     {"calibration"},
     {"estimation"},
-    {"loads", "measurements"},
+    {"measurements"},
+    {"diagnosis"},
+    {"loads"},
     {"network"},
     {"arrays", "errors", "quality", "__init__"},
 ]

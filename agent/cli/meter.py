@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 
 from agent.cli.command_line import Arguments, Parser, note, positive, print_table, progress
 from agent.commissioning.checks import METER_HELD, believable
-from agent.commissioning.wiring import Expected, wiring_faults
+from agent.commissioning.cts import plain_ct_faults
+from agent.commissioning.wiring import wiring_faults
 from agent.errors import InputError
 from agent.measurements.reading import CHANNELS, VARS
 from drivers.address import FORMS, parse_address
@@ -93,7 +94,7 @@ def run_read(arguments: Arguments) -> None:
         _print_as_json(values)
     else:
         _print_as_table(values)
-    for fault in wiring_faults(values, Expected()):
+    for fault in wiring_faults(values, None, None) or plain_ct_faults(values):
         note(f"warning: wiring: {fault}.")
 
 

@@ -1,6 +1,7 @@
 import contextlib
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 from agent.cli.command_line import Arguments, Parser, counting, dialect, note, progress, protect
 from agent.cli.input_files import (
@@ -10,14 +11,17 @@ from agent.cli.input_files import (
     history_in_memory,
     readings_of,
 )
-from agent.errors import some
+from agent.diagnosis.findings import NetworkFault
+from agent.errors import MOST_FAULTS, some
 from agent.estimation.estimator import METHODS, Settings
 from agent.estimation.replay import Replay
 from agent.files.estimates import CurrentWriter, VoltageWriter
 from agent.files.networks.native import load_network
 from agent.files.sensors import read_sensors
 from agent.files.text import write_whole
-from agent.quality import DOUBTS, Flag
+from agent.measurements.reading import PHASES
+from agent.moments import iso
+from agent.quality import DOUBTS, LASTING, Flag, Reason
 from agent.site.inverters import laws_of, read_inverters
 
 
@@ -63,13 +67,32 @@ def run(arguments: Arguments) -> None:
         note(line)
 
     steps = len(readings.times)
-    found = _write_estimates(replay, steps, arguments)
+    found, episodes = _write_estimates(replay, steps, arguments)
     note(f"{steps} readings, {len(replay.estimator.areas)} areas, method {settings.method}")
     _note_findings(replay, steps, found)
+    for episode in sorted(episodes.values(), key=lambda each: -each.readings)[:MOST_FAULTS]:
+        note(episode.words)
 
 
-def _write_estimates(replay: Replay, steps: int, arguments: Arguments) -> Counter[str]:
-    """Returns how many readings had each flag and each rejection."""
+class _Episode(NamedTuple):
+    """All the readings in which one kind of fault was found on one conductor."""
+
+    first: float
+    readings: int
+    latest: NetworkFault
+
+    @property
+    def words(self) -> str:
+        finding = self.latest
+        return (
+            f"warning: from {iso(self.first)}, in {self.readings} readings: {finding.words}. "
+            f"Lines: {some(finding.lines) or 'none'}. Customers: {some(finding.customers) or 'none'}."
+        )
+
+
+def _write_estimates(replay: Replay, steps: int, arguments: Arguments) -> tuple[Counter[str], dict[object, _Episode]]:
+    """Returns how many readings had each flag and each rejection, and the faults of the network."""
+    episodes: dict[object, _Episode] = {}
     estimator = replay.estimator
     found = Counter[str]()
     with contextlib.ExitStack() as stack:
@@ -87,8 +110,12 @@ def _write_estimates(replay: Replay, steps: int, arguments: Arguments) -> Counte
             for quality in stretch.qualities:
                 found.update(quality.flags)
                 found.update(f"{channel} rejected as {why}" for channel, why in quality.rejected.items())
+            for time, findings in zip(stretch.times.tolist(), stretch.findings, strict=False):
+                for finding in findings:
+                    first, readings, _ = episodes.get((finding.flag, finding.phase), (time, 0, finding))
+                    episodes[finding.flag, finding.phase] = _Episode(first, readings + 1, finding)
             advance(len(stretch.times))
-    return found
+    return found, episodes
 
 
 def _note_findings(replay: Replay, steps: int, found: Counter[str]) -> None:
@@ -99,6 +126,10 @@ def _note_findings(replay: Replay, steps: int, found: Counter[str]) -> None:
         note("warning: the meter is dead or gives no voltage for most readings, so these estimates are stale")
     for fault in replay.faults:
         note(f"error: {fault}")
+    for reason in (Reason.CT_DEAD, Reason.CT_REVERSED, Reason.CT_RATIO, Reason.CT_CROSSED):
+        phases = [str(phase) for phase in PHASES if any(found[f"{kind}{phase} rejected as {reason}"] for kind in "ip")]
+        if phases:
+            note(f"warning: {LASTING[reason].format(', '.join(phases))}.")
     for flag, advice in DOUBTS.items():
         if found[flag]:
             note(f"warning: {advice}.")

@@ -9,19 +9,18 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import ValidationError
 
 from agent.commissioning.broker import Traffic, monthly, obstacles, traffic
-from agent.commissioning.load import against_history, dead_cts
-from agent.commissioning.wiring import CHECK_RATIO, Expected, expected_at_meter, on_supply, wiring_doubts, wiring_faults
+from agent.commissioning.cts import Level, judge_cts, plain_ct_faults
+from agent.commissioning.wiring import on_supply, wiring_faults
 from agent.errors import InputError, some
 from agent.estimation.estimator import Estimator, Trained
 from agent.files.validation import describe
 from agent.loads.history import OLD_AFTER_DAYS, History, LocalTime
 from agent.measurements.reading import TRANSFORMER
-from agent.measurements.usual import UsualLoad
 from agent.messaging.connection import connected
 from agent.messaging.payloads import StoredHealth
 from agent.moments import find_zone, iso
@@ -45,7 +44,6 @@ from drivers.meter import Meter
 from drivers.scan import implausible
 from drivers.wiring import Values
 
-Level = Literal["ok", "note", "PROBLEM"]
 Q_LEADING = (
     "Q is leading, by {:.1f} kvar, where most loads lag. Compare with the meter's display: if that shows it as "
     "inductive, copy its profile and turn the sign of the scale for Q."
@@ -66,6 +64,11 @@ def believable(meter: Meter, *, extras: bool = False) -> Values:
             f"the reply is not believable: {reason}. Check the profile and unit with: feederlens meter scan"
         )
     return values
+
+
+def _total(values: Values, kind: str) -> float:
+    """Of P or of Q."""
+    return sum(values.get(f"{kind}{phase}", 0) for phase in "123") or values.get(kind, 0.0)
 
 
 def _remove_key(data: Any, location: tuple[int | str, ...]) -> None:
@@ -241,60 +244,48 @@ class Inspection:
             except MeterError as error:
                 remedy = METER_HELD if self._running else "Check the url, unit and cable, or try: feederlens meter scan"
                 raise InputError(f"{error}. {remedy}") from None
-        expected = Expected()
-        usual = None
-        faults = list[str]()
-        if self._estimator:
-            feeder = self._estimator.feeder
-            now = LocalTime(find_zone(site.timezone))(time.time())
-            bus = feeder.line_bus[config.line.lower()] if config.line else 0
-            expected = expected_at_meter(feeder, self._history, now, bus, zone_known=site.timezone.upper() != "UTC")
-            values, faults = on_supply(values, feeder.supply, at_transformer=config.place is None)
-            if config.bus and not config.line:
-                values = {name: value for name, value in values.items() if name[0] == "v"}
-            elif self._trained:
-                usual = self._trained.usual.loads_at(now).get(config.place.name if config.place else TRANSFORMER)
-        if usual and not usual.q_follows_load:
-            expected = replace(expected, q_follows_load=False)
-        faults += wiring_faults(values, expected)
-        if usual:
-            faults += dead_cts(values, usual)
+        if self._estimator is None:
+            self._report_wiring(part, wiring_faults(values, None, None) or plain_ct_faults(values), values)
+            return
+        feeder = self._estimator.feeder
+        sorted_values, faults = on_supply(values, feeder.supply, at_transformer=config.place is None)
+        has_cts = config.place is None or bool(config.line)
+        if config.bus and not has_cts:
+            sorted_values = {name: value for name, value in sorted_values.items() if name[0] == "v"}
+        faults += wiring_faults(sorted_values, feeder.supply, feeder.transformer_kva)
+        self._report_wiring(part, faults, sorted_values)
+        if has_cts and not faults:
+            self._cts(site, config, part, values)
+
+    def _report_wiring(self, part: str, faults: list[str], values: Values) -> None:
         for fault in faults:
             self._say("PROBLEM", part, f"wiring: {fault}.")
-        if faults:
-            return
-        self._describe_reading(part, values, expected)
-        if usual and supply:
-            self._load(part, values, usual, supply.voltage, zone_known=expected.zone_known)
+        if not faults:
+            volts = ", ".join(f"{values[name]:.1f}" for name in sorted(values) if name[0] == "v")
+            self._say("ok", part, f"{volts or 'no'} V; {_total(values, 'p') / 1000:.1f} kW")
 
-    def _describe_reading(self, part: str, values: Values, expected: Expected) -> None:
-        volts = ", ".join(f"{values[name]:.1f}" for name in sorted(values) if name[0] == "v")
-        watts = [values[name] for name in ("p1", "p2", "p3") if name in values] or [values.get("p", 0.0)]
-        self._say("ok", part, f"{volts or 'no'} V; {sum(watts) / 1000:.1f} kW")
-        if min(watts) < -200 and not any(expected.exports or ()):
-            self._say("note", part, "power is being exported, which history does not show. Check again after dark.")
-        for doubt in wiring_doubts(values, expected):
-            self._say("note", part, f"{doubt}.")
-        var = sum(values.get(f"q{k}", 0) for k in "123") or values.get("q", 0)
-        if expected.q_follows_load and sum(watts) > 1000 and var < -0.15 * sum(watts):
+    def _cts(self, site: Site, config: MeterConfig, part: str, values: Values) -> None:
+        if self._estimator is None or self._trained is None:
+            return
+        feeder = self._estimator.feeder
+        usual = self._trained.usual
+        now = LocalTime(find_zone(site.timezone))(time.time())
+        model = usual.meters_at(now, usual.prior.slot(now))[config.place.name if config.place else TRANSFORMER]
+        remarks = judge_cts(
+            values,
+            feeder.supply,
+            0j if config.place else feeder.likely_transformer_ohms,
+            model,
+            at_transformer=config.place is None,
+            zone_known=site.timezone.upper() != "UTC",
+        )
+        for level, words in remarks:
+            self._say(level, part, f"{words}.")
+        watts = _total(values, "p")
+        var = _total(values, "q")
+        is_explained = len(feeder.shunt_buses) or any(level == "PROBLEM" for level, _ in remarks)
+        if not is_explained and watts > 1000 and var < -0.15 * watts:
             self._say("note", part, Q_LEADING.format(-var / 1000))
-
-    def _load(self, part: str, values: Values, usual: UsualLoad, volts: float, *, zone_known: bool) -> None:
-        compared = against_history(values, usual, volts)
-        if compared is None:
-            return
-        fits, words, is_sure = compared
-        if fits:
-            self._say("ok", part, words)
-            return
-        if not is_sure:
-            self._say("note", part, f"{words}.")
-            return
-        causes = CHECK_RATIO
-        if not zone_known:
-            causes += ", and the site's timezone, which is UTC"
-        is_old = self._history is not None and self._history.age_days > OLD_AFTER_DAYS
-        self._say("note" if is_old else "PROBLEM", part, f"{words}. {causes}.")
 
     def _broker(self, site: Site, config: BrokerConfig, part: str, everything: list[Traffic]) -> None:
         broker = config.resolve()

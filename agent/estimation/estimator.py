@@ -6,27 +6,31 @@
     state       = method.update(state, model, observation)  equation 6
     projection  = method.project(state, model)              equation 13: the boundary, and all below it
 
+With voltage sensors, the network is tested between the last two, and what that finds is added to the projection.
 The method's calls change nothing. The estimator holds the state from one reading to the next.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import groupby, islice
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from agent.arrays import Mask, Phasors
+from agent.diagnosis.findings import NetworkFault
+from agent.diagnosis.meter import CtMemory
 from agent.estimation.area import Area, build_areas
 from agent.estimation.boundary import Boundary
 from agent.estimation.learned.method import LearnedMemory, LearnedMethod
 from agent.estimation.outage import Outages
 from agent.estimation.paper.method import PaperMemory, PaperMethod
 from agent.estimation.result import Banded, Estimate, Projection, SensorOffset, Stretch
-from agent.estimation.selfcheck import NoProjection, SelfCheck
+from agent.estimation.selfcheck import NoProjection, SelfCheck, require_finite
+from agent.estimation.sensors import Added, SensorWatch, WithFaults, stacked
 from agent.estimation.subarea import Layer
 from agent.estimation.unverified import RecordBand
 from agent.estimation.usual import Basis, UsualValues
@@ -34,17 +38,17 @@ from agent.loads.history import History, LocalTime
 from agent.loads.inverters import USUAL_LAWS, Law, Reach
 from agent.loads.profiles import learn_prior
 from agent.loads.yesterday import learn_yesterday
-from agent.measurements.cts import CtMemory
 from agent.measurements.observe import Observation, Observer
 from agent.measurements.reading import Reading, Remote, Step
 from agent.measurements.signals import Place, find_signals
 from agent.network.areas import cut_areas
 from agent.network.doubt import record_doubt
+from agent.network.linear import Point
 from agent.network.model import Network, digest
 from agent.network.plausible import LEAST_DROP, MOST_DROP, shows_no_load, usual_peak, worst_drop
 from agent.network.reduction import build_feeder
 from agent.network.responses import linear_models
-from agent.quality import Flag, Quality, judge_quality
+from agent.quality import Flag, Quality, Reason, judge_quality
 
 MethodName = Literal["learned", "paper"]
 METHODS = ("learned", "paper")
@@ -123,6 +127,18 @@ class Memory:
     meters: Mapping[str, CtMemory]
     basis: Basis | None  # the first release saved none
     without_supply: tuple[str, ...] = ()  # sensors' voltages
+    troubles: Sequence[str] = ()  # the network's faults that are sure
+
+
+class _Updated(NamedTuple):
+    """One step, up to its projection."""
+
+    observation: Observation
+    state: Any
+    flags: tuple[Flag, ...] = ()  # of the network's test
+    findings: Sequence[NetworkFault] = ()
+    explained: Collection[str] = ()  # the signals that a fault has moved, so that they are no spikes
+    added: Added | None = None
 
 
 class Estimator:
@@ -152,6 +168,8 @@ class Estimator:
 
         self._local = LocalTime(settings.zone)
         self._observer = self._new_observer()
+        boundaries = [Point(area.name, phase) for area in self.subareas for phase in feeder.supply.phases]
+        self._sensors = SensorWatch(feeder, self.signals, doubt, self.points + boundaries)
         self._record_band = RecordBand(self.areas)
         self._outages = Outages(self.areas)
         self._check = SelfCheck(feeder.supply, [point.phase for point in self.points])
@@ -200,7 +218,8 @@ class Estimator:
         interval = self.settings.interval
         has_history = bool(history.known().any())
         prior = learn_prior(feeder, history)
-        usual = UsualValues(feeder, prior, self.settings.places, has_history=has_history)
+        scale = history.hidden_variance(interval)
+        usual = UsualValues(feeder, prior, self.settings.places, scale=scale, has_history=has_history)
         method: Method
         if self.settings.method == "paper":
             method = PaperMethod(self.areas, learn_yesterday(feeder, history), usual)
@@ -213,7 +232,7 @@ class Estimator:
                 laws=self.settings.laws,
                 reach=Reach.of(feeder, prior.reactive.inverter),
                 interval=interval,
-                usual_scale=history.hidden_variance(interval),
+                usual_scale=scale,
                 unseen_scale=history.aged_variance,
             )
 
@@ -229,21 +248,26 @@ class Estimator:
 
     def adopt(self, trained: Trained) -> None:
         """Change to a new prior, and carry the state over if it is much like the old one."""
-        memory = self.memory() if self._trained else None
+        before = self._trained
+        state = trained.method.start()
+        if before and before.basis.is_like(trained.basis):
+            state = trained.method.resume(before.method.memory(self.state))
+        elif before:
+            self._observer.remember({})
         self._trained = trained
-        self.state = trained.method.start()
-        if memory:
-            self.resume(memory)
+        self.state = state
 
     def memory(self) -> Memory:
         observer = self._observer
+        method = self.method.memory(self.state)
         return Memory(
-            self.method.memory(self.state), observer.memories(), self.trained.basis, observer.without_supply()
+            method, observer.memories(), self.trained.basis, observer.without_supply(), self._sensors.memory()
         )
 
     def resume(self, memory: Memory) -> bool:
         """False if it was learned under another network or other profiles."""
         self._observer.resume_outages(memory.without_supply)
+        self._sensors.remember(memory.troubles)
         if memory.basis and not memory.basis.is_like(self.trained.basis):
             self._observer.remember({})
             return False
@@ -258,17 +282,23 @@ class Estimator:
         method = self.method
         try:
             model = method.slot_model(self.state, self._local(time))
-            observation = self._observer.observe(Step(time, seconds, reading, remotes), model.usual)
-            state = method.predict(self.state, model, observation.seconds)
-            state = method.update(state, model, observation)
-            outages = np.array(self._outages.sensed(observation.rejected))
-            projection, voltages, (flags,) = self._finish(method.project(state, model), outages)
+            updated = self._update(self.state, model, Step(time, seconds, reading, remotes))
+            outages = np.array(self._outages.sensed(updated.observation.rejected))
+            projection, voltages, (flags,) = self._finish(method.project(updated.state, model), outages, updated.added)
         except Exception as fault:
             self._recover()
             nothing = NoProjection(self.areas, ())
             return Estimate(nothing, nothing.voltages(), FAILURE, fault=fault)
-        self.state = state
-        return Estimate(projection, voltages, self._judge(observation, state, flags), observation.accepted)
+        self.state = updated.state
+        cut = updated.observation.may_be_cut
+        return Estimate(
+            projection,
+            voltages,
+            self._judge(updated, flags),
+            updated.observation.accepted,
+            findings=updated.findings,
+            may_be_dead=self._sensors.beyond(cut)[: len(self.points)] if cut else None,
+        )
 
     def run(self, steps: Iterable[Step]) -> Iterator[Stretch]:
         """The same as a `step` for each, but the steps of one slot are projected together."""
@@ -285,38 +315,74 @@ class Estimator:
         times = np.array([step.time for step in steps])
         try:
             model = method.slot_model(self.state, self._local(steps[0].time))
-            observations = [self._observer.observe(step, model.usual) for step in steps]
             state = self.state
-            states = []
-            for observation in observations:
-                state = method.predict(state, model, observation.seconds)
-                state = method.update(state, model, observation)
-                states.append(state)
-            outages = np.array([self._outages.sensed(observation.rejected) for observation in observations])
-            projection, voltages, flags = self._finish(method.project_together(states, model), outages)
+            each_step = []
+            for step in steps:
+                each_step.append(self._update(state, model, step))
+                state = each_step[-1].state
+            outages = np.array([self._outages.sensed(each.observation.rejected) for each in each_step])
+            together = method.project_together([each.state for each in each_step], model)
+            projection, voltages, flags = self._finish(together, outages, stacked([each.added for each in each_step]))
         except Exception as fault:
             self._recover()
             nothing = NoProjection(self.areas, times.shape)
             return Stretch(times, nothing, nothing.voltages(), [FAILURE] * len(steps), fault)
         self.state = state
-        return Stretch(times, projection, voltages, list(map(self._judge, observations, states, flags)))
+        qualities = list(map(self._judge, each_step, flags))
+        return Stretch(times, projection, voltages, qualities, findings=[each.findings for each in each_step])
 
-    def _finish(self, projection: Projection, outages: Mask) -> tuple[Projection, Banded, list[list[Flag]]]:
-        """Add what no method knows of: the doubt about the records, and sensors' outages. Then check the voltages."""
+    def _update(self, state: Any, model: Any, step: Step) -> _Updated:
+        """Observe, predict and update. Then test the network, if the method has learned the sensors' offsets."""
+        method = self.method
+        sensors = self._sensors
+        observation = self._observer.observe(step, model.usual)
+        state = method.predict(state, model, observation.seconds)
+        trusted = (
+            observation._replace(samples=sensors.trusted(observation.samples)) if sensors.withheld else observation
+        )
+        state = method.update(state, model, trusted)
+        if not sensors.has_voltages:
+            return _Updated(observation, state)
+
+        if isinstance(method, LearnedMethod):
+            samples = [*observation.samples, *observation.far_samples]
+            predicted = method.sensed_voltages(state, model)
+            loads = partial(method.sensed_loads, state, model)
+            if jump := sensors.judge(observation.seconds, samples, predicted, self.trained.usual.prior, loads):
+                state = method.with_jump(state, model, jump)
+        added = sensors.added(observation.may_be_cut, observation.busbar.volts)
+        return _Updated(observation, state, sensors.flags, sensors.findings, sensors.withheld, added)
+
+    def _finish(
+        self, projection: Projection, outages: Mask, added: Added | None
+    ) -> tuple[Projection, Banded, list[list[Flag]]]:
+        """Add what no method knows of: the doubt about the records, outages, and the network's faults.
+
+        The voltages are checked before the last, since a broken neutral does give impossible ones.
+        """
         projection = self._outages.around(self._record_band.around(projection), outages)
         voltages = projection.voltages()
         flags = self._check.flags(projection.top, voltages)
+        if added:
+            projection = WithFaults(projection, added, [area.name for area in self.subareas])
+            voltages = projection.voltages()
+            require_finite(projection.top, voltages)
         self._has_just_failed = False
         return projection, voltages, flags
 
-    def _judge(self, observation: Observation, state: Any, self_check: Sequence[Flag]) -> Quality:
-        flags = [*self.trained.flags, *observation.flags, *state.flags, *self_check]
+    def _judge(self, updated: _Updated, self_check: Sequence[Flag]) -> Quality:
+        observation = updated.observation
+        state = updated.state
+        flags = [*self.trained.flags, *observation.flags, *state.flags, *updated.flags, *self_check]
         self._since_restart += observation.seconds
         if Flag.FILTER_RESTARTED in state.flags:
             self._since_restart = 0.0
         if self._since_restart < RESTART_SHOWN_FOR:
             flags.append(Flag.FILTER_RESTARTED)
         rejected = {**observation.rejected, **state.rejected}
+        for name in updated.explained:
+            if rejected.get(name) == Reason.SPIKE:
+                del rejected[name]
         if not rejected:
             return _without_rejections(*flags)
         return judge_quality(tuple(dict.fromkeys(flags)), rejected, has_current=observation.has_current)
@@ -329,6 +395,7 @@ class Estimator:
             without_supply = self._observer.without_supply()
             self._observer = self._new_observer()
             self._observer.resume_outages(without_supply)
+            self._sensors.remember(())
         self._has_just_failed = True
 
 

@@ -1,4 +1,4 @@
-"""Give 0 V wherever a sensor has shown that there is no supply: at its own bus, and beyond."""
+"""Give 0 V and 0 A wherever a sensor has shown that there is no supply: at its own bus, and beyond."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,6 +19,7 @@ class Outages:
     def __init__(self, areas: Sequence[Area]) -> None:
         self.points = [point for area in areas for point in area.model.points]
         self.phases = areas[0].model.supply.phases
+        self._models = [area.model for area in areas]
         self._beyond: dict[str, set[Point]] = {}  # by a sensor's voltage
         for area in areas:
             for name, points in area.beyond.items():
@@ -38,6 +39,17 @@ class Outages:
         is_beyond = np.array([[point in beyond for point in points] for beyond in self._beyond.values()], bool)
         return np.asarray(sensed @ is_beyond)
 
+    def idle_branches(self, sensed: Mask) -> Mask:
+        """Those that feed nothing but customers and subareas without supply."""
+        found = []
+        for model in self._models:
+            fed = [Point(connection.bus, connection.phase) for connection in model.connections]
+            fed += [Point(subarea.name, phase) for subarea in model.subareas for phase in self.phases]
+            carries = np.abs(model.current.per_ampere.T) > 0
+            is_dead = self.without_supply(sensed, fed)
+            found.append((is_dead @ carries) & ~(~is_dead @ carries))
+        return np.hstack(found)
+
 
 class _WithOutages:
     def __init__(self, projection: Projection, outages: Outages, sensed: Mask) -> None:
@@ -52,7 +64,9 @@ class _WithOutages:
         return Banded(np.where(is_dead, 0, phasors), sd)
 
     def currents(self) -> Banded:
-        return self._projection.currents()
+        phasors, sd = self._projection.currents()
+        is_idle = self._outages.idle_branches(self._sensed)
+        return Banded(np.where(is_idle, 0, phasors), np.where(is_idle, 0, sd))
 
     def boundaries(self) -> Mapping[str, Boundary]:
         found = {}

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from agent.arrays import Mask, Phasors, Reals
+from agent.diagnosis.findings import NetworkFault
 from agent.estimation.boundary import Boundary
 from agent.measurements.reading import Reading
 from agent.network.supply import Supply
@@ -57,6 +58,8 @@ class Estimate:
     quality: Quality
     accepted: Mapping[str, Reading] = field(default_factory=dict)  # by place
     fault: Exception | None = None  # why the estimator failed, if it did
+    findings: Sequence[NetworkFault] = ()  # the faults of the network
+    may_be_dead: Mask | None = None  # by point, while a sensor has no supply
 
     @property
     def boundary(self) -> Boundary:
@@ -82,6 +85,7 @@ class Stretch:
     voltages: Banded
     qualities: Sequence[Quality]
     fault: Exception | None = None
+    findings: Sequence[Sequence[NetworkFault]] = ()  # by step
 
     def currents(self) -> Banded:
         return self.projection.currents()

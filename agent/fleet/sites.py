@@ -31,6 +31,7 @@ _VOLTAGE_ALARMS = frozenset({AlarmKind.OVERVOLTAGE, AlarmKind.UNDERVOLTAGE, Alar
 class NeedKind(StrEnum):
     """The gravest first. docs/fleet.md explains each."""
 
+    NEUTRAL = "neutral"
     SUPPLY = "supply"
     VOLTAGE = "voltage"
     OVERLOAD = "overload"
@@ -213,7 +214,9 @@ class SiteState:
             words = alarm.message
             if self.silence:
                 words += " (when last heard)"
-            if alarm.kind.endswith("-loss"):
+            if alarm.kind == AlarmKind.NEUTRAL_BROKEN:
+                yield Need(NeedKind.NEUTRAL, words, len(alarm.customers))
+            elif alarm.kind.endswith("-loss"):
                 yield Need(NeedKind.SUPPLY, words, _FIRST_IN_KIND)
             elif alarm.kind in _VOLTAGE_ALARMS and is_likely:
                 yield Need(NeedKind.VOLTAGE, words)

@@ -14,7 +14,7 @@ import numpy as np
 from agent.arrays import Reals
 
 SHIFTS = (0, 1, -1)  # hours
-CONVINCING_SHIFT = 20.0  # log-likelihood
+CONVINCING_SHIFT = 10.0  # log-likelihood
 DEGREES = 5  # of freedom, of Student's t
 LEAST_VARIANCE = 0.2  # A², for a phase without customers
 
@@ -70,13 +70,16 @@ class ShiftTest:
     def _scored(self, shift: Shift, slot: int, change: Reals) -> Shift:
         """Hold the change of consumption over two slots against each shift. Old evidence fades over two days."""
         known = np.isfinite(change)
-        error = (change[:, None] - self._changes[slot])[known]
+        changes = self._changes[slot]
+        # With few days of history, its edges are partly chance, and any other shift fits them about as well. A blend of
+        # two shifts fits such edges better than either. So a shift has to beat its blend with the present one.
+        blends = (changes + changes[:, [SHIFTS.index(shift.hours)]]) / 2
+        error = (change[:, None] - np.hstack([changes, blends]))[known]
         # misfit = (degrees + phases) / 2 · log(1 + errorᵀ covariance⁻¹ error / degrees)
         squares = (error * np.linalg.solve(self._covariance[slot][known][:, known], error)).sum(axis=0)
-        misfit = (1 - 0.5 / self._slots) * np.array(shift.misfit)
-        misfit += (DEGREES + len(error)) / 2 * np.log1p(squares / DEGREES)
+        of_shifts, of_blends = np.split((DEGREES + len(error)) / 2 * np.log1p(squares / DEGREES), 2)
         # The clocks may change at any time, so nothing is held against another shift for the past (Page's CUSUM).
-        misfit = np.minimum(misfit - misfit[SHIFTS.index(shift.hours)], 0)
+        misfit = np.minimum((1 - 0.5 / self._slots) * np.array(shift.misfit) + of_shifts - of_blends, 0)
         if misfit.min() < -CONVINCING_SHIFT:
             return Shift(SHIFTS[misfit.argmin()])
         return Shift(shift.hours, tuple(misfit.tolist()))

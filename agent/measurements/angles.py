@@ -20,7 +20,6 @@ KNOWN_SD = 0.1  # of Z, where the network gives it
 TYPICAL_SD = 0.7  # and where it does not
 #: Of the unbalance of the magnitudes: how much zero sequence may come from the source, or from the meter's gains.
 UNEXPLAINED = 0.3
-KVA_EACH = 3.0  # customer, of a transformer whose rating is unknown
 
 
 class BusbarAngles:
@@ -35,13 +34,9 @@ class BusbarAngles:
     def where_needed(cls, feeder: Feeder) -> "BusbarAngles | None":
         """Without a neutral, the line voltages are measured. The legs of a split-phase supply are in line."""
         supply = feeder.supply
-        known = feeder.transformer_ohms
         if not (feeder.pairs and supply.neutral and supply.rotates):
             return None
-        if known is not None:
-            return cls(supply, known, is_known=True)
-        kva = feeder.transformer_kva or 25 + KVA_EACH * len(feeder.customers)
-        return cls(supply, supply.transformer_ohms(kva), is_known=False)
+        return cls(supply, feeder.likely_transformer_ohms, is_known=feeder.transformer_ohms is not None)
 
     def quadrature(self, m: Reals, currents: Phasors, line_volts: Reals) -> tuple[Reals, Reals]:
         """t and its standard deviation. The last axis of each array has the phases, with NaN for what is unknown."""

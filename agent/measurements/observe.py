@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Phasors
+from agent.diagnosis.bank import MeterReading
+from agent.diagnosis.meter import CtMemory, MeterTest
 from agent.measurements.angles import BusbarAngles
 from agent.measurements.bad_data import BELIEVED_AFTER
-from agent.measurements.cts import CtMemory, CtWatch
 from agent.measurements.currents import Current
 from agent.measurements.meter import Busbar, TransformerMeter, meter_flags
 from agent.measurements.reading import LINE_VOLTS, NOTHING, OLDEST_REMOTE, TRANSFORMER, VOLTS, Reading, Remote, Step
@@ -24,7 +25,7 @@ from agent.measurements.signals import Signal
 from agent.measurements.usual import Usual
 from agent.measurements.voltage_inputs import FLOATING, are_voltages_doubtful
 from agent.network.feeder import Feeder
-from agent.network.linear import LinearModel
+from agent.network.linear import LinearModel, Point
 from agent.network.supply import PAIRS, conductors_of
 from agent.quality import Flag, Reason
 
@@ -45,6 +46,9 @@ class Observation(NamedTuple):
     flags: Sequence[Flag]
     #: Earlier readings have just proved wrong, and so has what a filter learned from them.
     disproves_past: bool
+    far_samples: Sequence[Sample] = ()  # they are rejected, unless the test of the network explains them
+    #: For each sensor without supply, the highest bus from which its phase may be dead.
+    may_be_cut: Sequence[Point] = ()
 
     @property
     def has_current(self) -> bool:
@@ -85,18 +89,17 @@ class Observer:
         """`per_volt` is how the signals follow V of the `main` area."""
         supply = feeder.supply
         self._supply = supply
-        self._feeds = feeder.feeds
+        self._feeder = feeder
         self._main = main
         self._per_volt = per_volt[:, :-1]
         self._voltage_signals = [signal for signal in signals if signal.kind == "v"]
         self._is_voltage = np.array([signal.kind == "v" for signal in signals], bool)
         self._meter = TransformerMeter(supply, voltage_sd)
         self._angles = BusbarAngles.where_needed(feeder)
-        self._usual: Usual | None = None
         self._clock = 0.0  # it only rises, whatever the wall clock does
         self._past_no_load = Recent[NoLoad]()
         self._sensors: dict[str, Sensor] = {}
-        self._cts = {TRANSFORMER: CtWatch(len(supply.phases))}
+        self._cts = {TRANSFORMER: MeterTest(supply, feeder.likely_transformer_ohms)}
         for name in dict.fromkeys(signal.place.name for signal in signals):
             sensor = Sensor(supply, {k: signal for k, signal in enumerate(signals) if signal.place.name == name})
             self._sensors[name] = sensor
@@ -107,7 +110,6 @@ class Observer:
     def observe(self, step: Step, usual: Usual) -> Observation:
         seconds = max(step.seconds, SHORTEST_STEP)
         self._clock += seconds
-        disproves_past = usual is not self._usual and self._begin_slot(usual)
 
         # 1. Screen the transformer's reading, and then each sensor's.
         elsewhere = self._elsewhere(step) if step.remotes else _NO_VOLTAGES
@@ -116,10 +118,12 @@ class Observer:
         if self._sensors:
             sensed = self._sense(step.remotes, self._no_load(checked, busbar), usual)
         dead_phases = self._count_dead(busbar)
-        flags = self._flags(checked, busbar, dead_phases, sensed)
 
-        # 2. Leave out the CTs that have a lasting fault.
-        checked = checked.without_cts(self._ct_faults(seconds, checked, busbar, sensed, usual))
+        # 2. Test the CTs, and undo what is wrong with them.
+        cts = self._cts[TRANSFORMER]
+        cts.judge(seconds, self._to_test(checked, busbar, sensed, usual), usual.meters[TRANSFORMER])
+        flags = [*cts.verdict.flags, *self._flags(checked, busbar, dead_phases, sensed)]
+        checked = checked.as_tested(cts)
 
         # 3. Add the busbar's angles, and take off what capacitors draw, where the network has need of either.
         busbar = self._with_angles(checked, busbar)
@@ -132,18 +136,14 @@ class Observer:
             dead_phases,
             currents,
             checked.is_confirmed,
-            sensed.samples,
+            [sample for sample in sensed.samples if not sample.is_far_off],
             accepted,
             {**checked.rejected, **sensed.rejected},
             flags,
-            disproves_past,
+            any(test.disproves_past for name, test in self._cts.items() if name in accepted),
+            [sample for sample in sensed.samples if sample.is_far_off],
+            [self._highest_cut(signal) for signal in sensed.without_supply],
         )
-
-    def _begin_slot(self, usual: Usual) -> bool:
-        """True if the slot that has ended proves earlier readings wrong."""
-        self._usual = usual
-        findings = [watch.begin(usual.meters[name]) for name, watch in self._cts.items()]
-        return any(findings)
 
     def _count_dead(self, busbar: Busbar) -> int:
         dead_below = self._supply.dead_below
@@ -152,7 +152,7 @@ class Observer:
         return sum(volts <= dead_below for volts in busbar.volts)
 
     def _flags(self, checked: Checked, busbar: Busbar, dead_phases: int, sensed: _Sensed) -> list[Flag]:
-        flags = [*self._cts[TRANSFORMER].memory.ratios.flags, *meter_flags(checked)]
+        flags = meter_flags(checked)
         if dead_phases:
             flags.append(Flag.PHASE_LOST)
         if sensed.without_supply:
@@ -161,9 +161,7 @@ class Observer:
             flags.append(Flag.VOLTAGE_DOUBTFUL)
         return flags
 
-    def _ct_faults(
-        self, seconds: float, checked: Checked, busbar: Busbar, sensed: _Sensed, usual: Usual
-    ) -> dict[int, Reason]:
+    def _to_test(self, checked: Checked, busbar: Busbar, sensed: _Sensed, usual: Usual) -> MeterReading:
         floating = FLOATING * self._supply.voltage
         dead = []
         for k, volts in enumerate(busbar.volts):
@@ -173,9 +171,7 @@ class Observer:
         cut = []
         for signal in sensed.without_supply:
             cut += [wire - 1 for wire in conductors_of(signal.phase)]
-        reported = self._reports.through(TRANSFORMER, self._clock, usual.signals)
-        watch = self._cts[TRANSFORMER]
-        return watch.faults(seconds, checked.values, busbar.volts, dead=dead, cut=cut, reported=reported)
+        return checked.to_test(dead, self._reports.through(TRANSFORMER, self._clock, usual.signals), cut=cut)
 
     def _with_angles(self, checked: Checked, busbar: Busbar) -> Busbar:
         if self._angles is None:
@@ -222,9 +218,7 @@ class Observer:
                 continue
             then = self._past_no_load.at(clock - remote.age, no_load) if remote.age > 1 else no_load
             reported = self._reports.through(remote.name, clock, usual.signals)
-            found, refused, accepted[remote.name] = sensor.observe(
-                clock, remote, then, usual.signals, reported=reported
-            )
+            found, refused, accepted[remote.name] = sensor.observe(clock, remote, then, usual, reported=reported)
             for sample in found:
                 samples[sample.signal] = sample
                 self._reports.take(sample.signal, sample.value, when=clock - sample.age)
@@ -249,10 +243,22 @@ class Observer:
 
     def _is_live_beyond(self, signal: Signal, since: float) -> bool:
         for other in self._voltage_signals:
-            is_beyond = other.phase == signal.phase and self._feeds(signal.bus, other.bus)
+            is_beyond = other.phase == signal.phase and self._feeder.feeds(signal.bus, other.bus)
             if is_beyond and self._sensors[other.place.name].live_at.get(other, -inf) > since:
                 return True
         return False
+
+    def _highest_cut(self, signal: Signal) -> Point:
+        """The break lies below the last bus that still feeds a live sensor on that phase."""
+        feeder = self._feeder
+        since = max(self._sensors[signal.place.name].zero_since.get(signal, 0.0), self._clock - OLDEST_REMOTE)
+        live = [
+            feeder.bus_index[other.bus.lower()]
+            for other in self._voltage_signals
+            if other.phase == signal.phase and self._sensors[other.place.name].live_at.get(other, -inf) > since
+        ]
+        top = feeder.highest_apart(feeder.bus_index[signal.bus.lower()], np.array(live, np.intp))
+        return Point(feeder.buses[top], signal.phase)
 
     def without_supply(self) -> tuple[str, ...]:
         """The names of the sensors' voltages that are believed to be gone."""
@@ -264,9 +270,9 @@ class Observer:
                 self._sensors[signal.place.name].zeros[signal] = BELIEVED_AFTER
 
     def memories(self) -> dict[str, CtMemory]:
-        return {name: watch.memory for name, watch in self._cts.items()}
+        return {name: test.memory() for name, test in self._cts.items()}
 
     def remember(self, memories: Mapping[str, CtMemory]) -> None:
         """A meter that is not among them starts afresh."""
-        for name, watch in self._cts.items():
-            watch.remember(memories.get(name))
+        for name, test in self._cts.items():
+            test.remember(memories.get(name))

@@ -1,19 +1,10 @@
-"""Power that customers report is known load. The checks of a meter's CTs judge only the rest."""
+"""Power that customers report is known load. The test of a meter's CTs judges only the rest."""
 
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
 
 from agent.measurements.reading import OLDEST_REMOTE, TRANSFORMER
 from agent.measurements.signals import ALL_PHASES, Signal
 from agent.network.feeder import Feeder
-
-
-class Reported(NamedTuple):
-    """What the reports say of one phase of one meter."""
-
-    active: float = 0.0  # amperes over the usual
-    reactive: float = 0.0  # likewise; positive where it lags
-    age: float = 0.0  # seconds, of the oldest report
 
 
 class Reports:
@@ -39,23 +30,15 @@ class Reports:
         if number in self._kinds:
             self._latest[number] = when, amperes
 
-    def through(self, meter: str, clock: float, usual: Sequence[float]) -> Sequence[Reported]:
-        """By phase, or empty if nobody has reported. `usual` has every signal."""
+    def through(self, meter: str, clock: float, usual: Sequence[float]) -> Sequence[complex]:
+        """By phase: what they add to the usual current. Empty if nobody has reported. `usual` has every signal."""
         if not self._latest or meter not in self._shares:
             return ()
-        active = [0.0] * self._phases
-        reactive = [0.0] * self._phases
-        ages = [0.0] * self._phases
+        added = [0j] * self._phases
         for number, (when, amperes) in self._latest.items():
-            if clock - when > OLDEST_REMOTE:
-                continue
-            for k, share in enumerate(self._shares[meter][number]):
-                if not share:
-                    continue
-                ages[k] = max(ages[k], clock - when)
-                # I = (P - jQ) / V
-                if self._kinds[number] == "p":
-                    active[k] += share * (amperes - usual[number])
-                else:
-                    reactive[k] -= share * (amperes - usual[number])
-        return list(map(Reported, active, reactive, ages))
+            if clock - when <= OLDEST_REMOTE:
+                departure = (amperes - usual[number]) * (1 if self._kinds[number] == "p" else 1j)
+                added = [
+                    each + share * departure for each, share in zip(added, self._shares[meter][number], strict=True)
+                ]
+        return added

@@ -9,11 +9,13 @@ from collections.abc import Collection, Mapping, Sequence
 from math import isnan, nan
 from typing import NamedTuple
 
+from agent.diagnosis.bank import MeterReading
+from agent.diagnosis.meter import MeterTest
 from agent.measurements import currents, threewire
 from agent.measurements.bad_data import Patience, RecentPeak
-from agent.measurements.cts import spoiled_by_cts
 from agent.measurements.currents import Current, PhaseAmperes
 from agent.measurements.reading import (
+    AMPERES,
     CHANNELS,
     LINE_VOLTS,
     NOTHING,
@@ -22,6 +24,7 @@ from agent.measurements.reading import (
     TOTAL_VARS,
     TOTAL_WATTS,
     VOLTS,
+    WATTS,
     ByPhase,
     PhaseChannels,
     Reading,
@@ -32,6 +35,7 @@ from agent.quality import Reason
 
 # Shares of nominal voltage
 HIGHEST_VOLTAGE = 1.5
+HIGHEST_SENSED_VOLTAGE = 2.0  # beyond a broken neutral, a customer can get the voltage between two phases
 VOLTAGE_STEP = 0.06  # a larger one needs confirming
 LOWEST_FIRST_VOLTAGE = 0.5  # and so does a first reading under this
 POWER_CONFIRMS_WITHIN = 0.04
@@ -66,17 +70,33 @@ class Checked(NamedTuple):
         unknown = [currents.UNKNOWN] * phases
         return cls(NOTHING, [nan] * phases, 0.0, unknown, is_confirmed=False, is_partial=True, rejected={})
 
-    def without_cts(self, faults: Mapping[int, Reason]) -> "Checked":
-        """With faulty CTs left out. They are given by the phase's place, with the reason."""
-        if not faults:
+    def as_tested(self, test: MeterTest) -> "Checked":
+        """With the currents that the test of its CTs restores, and without the channels of those that are faulty."""
+        if test.is_plain:
             return self
-        spoiled = spoiled_by_cts(faults, self.values)
+        values, variances = test.restore([current.value for current in self.currents])
+        restored = [
+            Current(value, math.sqrt(old.real_sd**2 + added), math.sqrt(old.imaginary_sd**2 + added), old.least_gate)
+            for old, value, added in zip(self.currents, values.tolist(), variances.tolist(), strict=True)
+        ]
+        spoiled = _spoiled_by_cts(test.verdict.reasons, self.values)
         return self._replace(
             values=_without(self.values, spoiled),
-            currents=[currents.UNKNOWN if k in faults else current for k, current in enumerate(self.currents)],
-            is_confirmed=False,
+            currents=restored,
+            is_confirmed=self.is_confirmed and all(current.whole for current in restored),
             rejected=self.rejected | _by_name(spoiled),
         )
+
+    def to_test(self, dead: Collection[int], reported: Sequence[complex], *, cut: Collection[int] = ()) -> MeterReading:
+        """What the test of its CTs takes. A phase that is `dead` at the meter says nothing about them."""
+        values = [current.value for current in self.currents]
+        amperes = list(self.values[AMPERES][: len(values)])
+        for k in dead:
+            amperes[k] = nan
+            values[k] = currents.UNKNOWN.value
+        sd = [max(current.imaginary_sd, current.real_sd) for current in self.currents]
+        is_shared = all(isnan(watts) for watts in self.values[WATTS])
+        return MeterReading(values, sd, amperes, self.voltage, self.voltage_sd, reported, cut, is_shared)
 
 
 class _Currents(NamedTuple):
@@ -243,7 +263,7 @@ class Screen:
             volts = values[channel]
             if isnan(volts):
                 continue
-            if not 0 <= volts < HIGHEST_VOLTAGE * nominal:
+            if not 0 <= volts < (HIGHEST_VOLTAGE if self._at_transformer else HIGHEST_SENSED_VOLTAGE) * nominal:
                 rejected[channel] = Reason.SPIKE
             elif self._at_transformer:
                 is_suspect = self._has_stepped(channel, volts) and not self._power_confirms(values, channel)
@@ -274,7 +294,7 @@ class Screen:
         restated = [*measured, *restated[VOLTS.stop :]]
         if not faults or self._own_currents(restated, volts).rejected:
             return restated, {}
-        rejected = spoiled_by_cts(faults, restated)
+        rejected = _spoiled_by_cts(faults, restated)
         return _without(restated, rejected), rejected
 
     def _best_currents(self, values: Reading, volts: Sequence[float], usual: Sequence[complex]) -> _Currents:
@@ -325,6 +345,13 @@ class Screen:
 def _in_amperes(values: Reading, phase: PhaseChannels, volts: float) -> PhaseAmperes:
     """I = (P - jQ) / V"""
     return PhaseAmperes(abs(values[phase.amperes]), values[phase.watts] / volts, -values[phase.vars] / volts)
+
+
+def _spoiled_by_cts(faults: Mapping[int, Reason], values: Reading) -> Rejections:
+    """Those of a reading's channels that the meter works out from faulty CTs, which are given by their place."""
+    names = {f"{kind}{phase + 1}": reason for phase, reason in faults.items() for kind in "ipq"}
+    names |= {kind: reason for reason in faults.values() for kind in "pq"}
+    return {k: names[name] for k, name in enumerate(CHANNELS) if name in names and not isnan(values[k])}
 
 
 def _reason(value: float) -> Reason:

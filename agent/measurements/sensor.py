@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from math import isnan, nan
 from typing import NamedTuple
 
+from agent.diagnosis.meter import MeterTest
 from agent.measurements.bad_data import LEAST_CURRENT_GATE, LEAST_VOLTAGE_GATE, FrozenWatch, RecentPeak
-from agent.measurements.cts import CtWatch
 from agent.measurements.currents import CUSTOMER_ERROR, highest_current
 from agent.measurements.elements import Elements
 from agent.measurements.reading import (
@@ -20,9 +20,9 @@ from agent.measurements.reading import (
     Reading,
     Remote,
 )
-from agent.measurements.reports import Reported
 from agent.measurements.screen import Checked, Screen
 from agent.measurements.signals import ALL_PHASES, Signal
+from agent.measurements.usual import Usual
 from agent.network.supply import DEAD_BELOW, PAIRS, Supply, conductors_of
 from agent.quality import LASTING, Reason
 
@@ -38,6 +38,7 @@ class Sample(NamedTuple):
     sd: float
     age: float
     least_gate: float  # an innovation under this always passes the gate
+    is_far_off: bool = False  # no load explains it, so only the test of the network takes it
 
 
 class NoLoad(NamedTuple):
@@ -69,7 +70,7 @@ class Sensor:
         self._peak = RecentPeak()
         self._nominal = {s: float(abs(supply.nominal([s.phase])[0])) for s in signals.values() if s.kind == "v"}
         #: For a meter on a line.
-        self.cts = CtWatch(len(supply.phases)) if any(s.kind != "v" and s.phase for s in signals.values()) else None
+        self.cts = MeterTest(supply, 0j) if any(s.kind != "v" and s.phase for s in signals.values()) else None
         self._heard = -math.inf
         self._gap = 0.0
         #: For each voltage: messages in a row with none, when the first of them was read, and when it was last live.
@@ -83,20 +84,23 @@ class Sensor:
         clock: float,
         remote: Remote,
         no_load: NoLoad,
-        usual: Sequence[float],
+        usual: Usual,
         *,
-        reported: Sequence[Reported] = (),
+        reported: Sequence[complex] = (),
     ) -> tuple[list[Sample], dict[str, Reason], Reading]:
-        """The samples, the rejected channels, and what is accepted of the reading. `usual` has every signal."""
+        """The samples, the rejected channels, and what is accepted of the reading."""
         reading = self._elements.sorted(remote.reading)
         busbar = no_load.busbar
         frozen = self._frozen.frozen(clock, reading)
-        checked = self._screen.check(reading, frozen, busbar, self._usual_currents(usual))
+        checked = self._screen.check(reading, frozen, busbar, self._usual_currents(usual.signals))
         self._gap = min(clock - self._heard, 2 * OLDEST_REMOTE)
         self._heard = clock
         self._count_zeros(clock - remote.age, reading, checked, busbar)
         if self.cts:
-            checked = self._without_faulty_cts(self.cts, checked, busbar, reported)
+            dead_below = self._supply.dead_below
+            dead = [k for k, volts in enumerate(busbar) if volts < dead_below or checked.voltage[k] < dead_below]
+            self.cts.judge(self._gap, checked.to_test(dead, reported), usual.meters[remote.name])
+            checked = checked.as_tested(self.cts)
         samples = []
         rejected = dict(checked.rejected)
         self._faults = {channel: reason for channel, reason in rejected.items() if reason in LASTING}
@@ -110,7 +114,7 @@ class Sensor:
             rejected |= found.rejected
             if not isnan(found.value):
                 value = found.value - no_load.signals[number]
-                samples.append(Sample(number, value, found.sd, remote.age, found.least_gate))
+                samples.append(Sample(number, value, found.sd, remote.age, found.least_gate, bool(found.rejected)))
         return samples, rejected, checked.values
 
     def _count_zeros(self, clock: float, reading: Reading, checked: Checked, busbar: Sequence[float]) -> None:
@@ -129,13 +133,6 @@ class Sensor:
     def faults(self, clock: float) -> Mapping[str, Reason]:
         """The channels with a lasting fault, until the sensor says otherwise or has long been silent."""
         return self._faults if clock - self._heard <= max(OLDEST_REMOTE, 3 * self._gap) else {}
-
-    def _without_faulty_cts(
-        self, cts: CtWatch, checked: Checked, busbar: Sequence[float], reported: Sequence[Reported]
-    ) -> Checked:
-        dead_below = self._supply.dead_below
-        dead = [k for k, volts in enumerate(busbar) if volts < dead_below or checked.voltage[k] < dead_below]
-        return checked.without_cts(cts.faults(self._gap, checked.values, busbar, dead=dead, cut=(), reported=reported))
 
     def _usual_currents(self, usual: Sequence[float]) -> list[complex]:
         currents: dict[int, complex] = {}
@@ -159,8 +156,10 @@ class Sensor:
         else:
             volts = checked.voltage[PHASES.index(signal.phase)]
             sd = math.hypot(sd, checked.voltage_sd)
-        if abs(volts - no_load) > LARGEST_SENSED_DROP * nominal:  # the sensor or its supply has failed
-            return _Found(rejected={channel: Reason.ZERO if volts < DEAD_BELOW * nominal else Reason.SPIKE})
+        if abs(volts - no_load) > LARGEST_SENSED_DROP * nominal:  # the sensor, its supply or the neutral has failed
+            if volts < DEAD_BELOW * nominal:
+                return _Found(rejected={channel: Reason.ZERO})
+            return _Found(volts, sd, rejected={channel: Reason.SPIKE})
         return _Found(volts, sd, LEAST_VOLTAGE_GATE * nominal)
 
     def _customer_current(self, checked: Checked, signal: Signal, busbar: Sequence[float]) -> _Found:

@@ -149,6 +149,7 @@ class Condition(Plain):
     customers: tuple[str, ...] = Field(
         default=(), description="Those concerned, from the worst place on; when it is cleared, all that were"
     )
+    stretch: tuple[str, ...] = Field(default=(), description="The lines on which a fault of the network lies")
 
 
 class ActiveAlarm(Condition):

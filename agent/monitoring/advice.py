@@ -22,9 +22,15 @@ _FLAGS: dict[str, str] = {
     "Run: feederlens calibrate",
     Flag.PHASE_LOST: "a phase has no voltage at the busbar. Check the transformer's fuses and the supply to it",
     Flag.SUPPLY_LOST: "a sensor has no supply while the busbar is live. Check the fuses and cables that lead to it",
-    Flag.LOAD_UNUSUAL: "the load has been far from its history for an hour or so. "
+    Flag.NEUTRAL_BROKEN: "a neutral is broken, which is a danger to people. Send a crew now: the alarm says where",
+    Flag.NEUTRAL_HIGH: "a neutral has a bad joint. Have it inspected soon: the alarm says where",
+    Flag.HOT_JOINT: "a phase has a bad joint. Have it inspected soon: the alarm says where",
+    Flag.NETWORK_MISFIT: "the network does not fit its sensors, so the band is wider around them. "
+    "Check for switching: the alarm says where",
+    Flag.LOAD_UNUSUAL: "the currents fit their history badly, or a faulty CT would fit them nearly as well. "
     "If that lasts, check the CTs and fuses",
-    Flag.SENSOR_DOUBTFUL: "a sensor's reading has probably jumped. If that lasts, check the sensor",
+    Flag.SENSOR_DOUBTFUL: "a sensor disagrees with the estimate, and the cause is not yet known. "
+    "If that lasts, check the sensor",
     Flag.BAND_TOO_WIDE: "somewhere the band is over ±10%. Import history, calibrate the network, or add a sensor",
     Flag.FILTER_RESTARTED: "the filter has started afresh, and settles within ten minutes",
     Flag.METER_PARTIAL: "the meter lacks a phase's P, Q or voltage. Check its profile and its wiring",

@@ -22,6 +22,7 @@ class Detail(NamedTuple):
     limit: float | None = None
     certainty: Literal["likely", "possible"] | None = None
     customers: Sequence[str] = ()
+    stretch: Sequence[str] = ()
 
     def about(self, key: AlarmKey) -> Condition:
         kind, subject = key
@@ -35,6 +36,7 @@ class Detail(NamedTuple):
             limit=self.limit,
             certainty=self.certainty,
             customers=tuple(self.customers),
+            stretch=tuple(self.stretch),
         )
 
 

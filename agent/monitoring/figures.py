@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Mask, Reals
+from agent.diagnosis.findings import NetworkFault
 from agent.estimation.boundary import Boundary
 from agent.estimation.estimator import Estimator
 from agent.estimation.result import Banded, Estimate
@@ -61,6 +62,15 @@ class Figures:
     amperes: Reals  # likewise
     kw: float
     dead_phases: list[int]
+    findings: Sequence[NetworkFault] = ()  # the faults of the network
+    may_be_dead: Mask | None = None  # by watched point, while a sensor has no supply
+
+    @property
+    def is_live(self) -> Mask:
+        """The watched points that surely have a supply."""
+        if self.may_be_dead is None:
+            return self.voltage > 0
+        return (self.voltage > 0) & ~self.may_be_dead
 
     @property
     def current(self) -> Reals:
@@ -123,6 +133,9 @@ class Points:
         negative = np.abs(phasors.dot(self._to_negative_sequence))
         variance = voltage_sd[self._three_phase] ** 2
         negative_sd = np.sqrt(variance.dot(self._to_sum) / 2)
+        is_live = phasors != 0
+        if estimate.may_be_dead is not None:
+            is_live &= ~estimate.may_be_dead[self._three_phase]
 
         transformer = self._transformer(estimate.boundary)
         return Figures(
@@ -133,12 +146,14 @@ class Points:
             voltage_sd=voltage_sd[self._watched],
             unbalance=negative / one_percent,
             unbalance_sd=negative_sd / one_percent,
-            three_phase_live=(phasors != 0).all(axis=1),
+            three_phase_live=is_live.all(axis=1),
             currents=lambda: estimate.currents,
             kva=np.array(transformer.kva),
             amperes=np.array(transformer.amperes),
             kw=sum(transformer.kw),
             dead_phases=transformer.dead_phases,
+            findings=estimate.findings,
+            may_be_dead=None if estimate.may_be_dead is None else estimate.may_be_dead[self._watched],
         )
 
     def _transformer(self, busbar: Boundary) -> _Transformer:

@@ -77,7 +77,7 @@ def _voltage(points: Points, rule: Rule, hysteresis_percent: float) -> _Quantity
         prefix="bus ",
         scales=feeder.supply.scales(point.phase for point in places),
         subjects=_by_outgoing_feeder(feeder, [feeder.bus_index[point.bus.lower()] for point in places]),
-        measure=lambda figures: _Measured(figures.voltage, figures.voltage_sd, figures.voltage > 0),
+        measure=lambda figures: _Measured(figures.voltage, figures.voltage_sd, figures.is_live),
         customers=lambda chosen: points.customers.at(places[k] for k in chosen),
     )
 
@@ -246,9 +246,16 @@ class NetworkWatch:
             f"no supply at bus {first.bus} on phase {phases}, by sensor {first.place.name}, while the busbar is live. "
             f"Check the fuses and cables from line {feeder.branch_names[head] or 'busbar'} to that bus, and the sensor"
         )
-        dead = compress(self._points.names, figures.voltage == 0)
-        cut_off = [point for point in dead if feeder.feeds(first.bus, point.bus)]
-        return Detail(message, first.bus, first.phase, customers=self._points.customers.at(cut_off))
+        is_dead = figures.voltage == 0
+        cut_off = [point for point in compress(self._points.names, is_dead) if feeder.feeds(first.bus, point.bus)]
+        in_doubt = [
+            point
+            for point in compress(self._points.names, ~is_dead & ~figures.is_live)
+            if feeder.outgoing[feeder.bus_index[point.bus.lower()]] == head
+        ]
+        if others := self._points.customers.at(in_doubt):
+            message += f". The break may lie further up, so {len(others)} more customers may have no supply"
+        return Detail(message, first.bus, first.phase, customers=self._points.customers.at(cut_off + in_doubt))
 
     # Limits are judged every few seconds
 
@@ -287,7 +294,7 @@ class NetworkWatch:
 
 
 def _doubts_ct_ratio(quality: Quality) -> bool:
-    """A transformer's current that is left out for being too high might yet be real, so what it has raised stays."""
+    """A transformer's current that is scaled down for being too high might yet be real, so what it has raised stays."""
     return any(reason == Reason.CT_RATIO and "/" not in channel for channel, reason in quality.rejected.items())
 
 

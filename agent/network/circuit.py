@@ -70,17 +70,17 @@ class Circuit:
         is_present = (conductor < N) | self.tree.conductors[bus, N]
         np.add.at(draws, (bus[is_present], conductor[is_present]), current[is_present])
 
-    def solve(self, draws: Phasors, root: Phasors) -> Solved:
-        """`root` (4, cases) has the root's voltages, as in `Solved.volts`."""
-        solved = self._swept(draws, root)
+    def solve(self, draws: Phasors, root: Phasors, *, drops: Phasors | None = None) -> Solved:
+        """`root` (4, cases) has the root's voltages, as in `Solved.volts`. `Sweep` explains `drops`."""
+        solved = self._swept(draws, root, drops=drops)
         if not len(self.links.ohms):
             return solved
         # J = (Z - R)⁻¹ U
         J = self._admittance @ self._across(solved.volts)
-        return self._swept(self._with_links(draws.copy(), J), root)._replace(links=J)
+        return self._swept(self._with_links(draws.copy(), J), root, drops=drops)._replace(links=J)
 
-    def _swept(self, draws: Phasors, root: Phasors) -> Solved:
-        sweep = Sweep(self.tree, draws)
+    def _swept(self, draws: Phasors, root: Phasors, *, drops: Phasors | None = None) -> Solved:
+        sweep = Sweep(self.tree, draws, drops=drops)
         neutral = sweep.floating_neutral() if self.floating else root[N]
         volts = sweep.voltages(neutral)
         volts[:, :N] = volts[:, :N] + root[:N]

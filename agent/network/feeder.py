@@ -12,6 +12,8 @@ from agent.network.model import Customer
 from agent.network.supply import EVERY_PHASE, PAIRS, SIGNS, Supply, phases_among
 from agent.network.sweep import N, Tree
 
+KVA_EACH = 3.0  # customer, of a transformer whose rating is unknown
+
 
 @dataclass(frozen=True)
 class Feeder:
@@ -48,6 +50,13 @@ class Feeder:
     @property
     def nominal_voltage(self) -> float:
         return self.supply.voltage
+
+    @property
+    def likely_transformer_ohms(self) -> complex:
+        """Those of a typical transformer, where the network gives none."""
+        if self.transformer_ohms is not None:
+            return self.transformer_ohms
+        return self.supply.transformer_ohms(self.transformer_kva or 25 + KVA_EACH * len(self.customers))
 
     @cached_property
     def bus_index(self) -> dict[str, int]:
@@ -128,6 +137,14 @@ class Feeder:
             return True
         return bool(first < other < self.end[first] and not self.bypassed[first])
 
+    def highest_apart(self, bus: int, others: Indices) -> int:
+        """The bus nearest the busbar, on the way to this one, that feeds none of the others. It is never the busbar."""
+        while True:
+            parent = int(self.tree.parent[bus])
+            if parent == 0 or self.tree.above(np.array([parent]), others).any():
+                return bus
+            bus = parent
+
     @cached_property
     def _link_currents(self) -> Phasors:
         """(links, terminals), per ampere."""
@@ -163,6 +180,26 @@ class Feeder:
         watts = (self.supply.phasors[phase - 1] * amperes.conj() / self.terminal_nominal).real
         return np.asarray(np.bincount(self.terminal_customer, watts * self.terminal_share, len(self.customers)), float)
 
+    def amperes_through(self, bus: int) -> Phasors:
+        """(phases, customers): the amperes of P + jQ that a meter on the branch into a bus shows, per VA drawn."""
+        conductors = np.arange(len(self.supply.phases))
+        amperes = self.carried(np.full_like(conductors, bus), conductors)
+        # S = V I*, where one VA at a terminal draws 1 / V* there
+        by_terminal = self.supply.phase_frames[:, None] * amperes.conj() / self.terminal_nominal * self.terminal_share
+        by_customer = np.zeros((len(self.customers), len(conductors)), complex)
+        np.add.at(by_customer, self.terminal_customer, by_terminal.T)
+        return by_customer.T
+
+    def shunts_through(self, bus: int) -> Phasors:
+        """The same for all the shunts beyond it, at nominal voltage."""
+        links = self.circuit.links
+        conductors = np.arange(len(self.supply.phases))
+        volts = np.pad(self.supply.phasors, (0, N + 1 - len(conductors)))
+        across = volts[links.start_conductor] - volts[links.end_conductor]
+        drawn = np.divide(across, links.ohms, out=np.zeros_like(across), where=links.start == links.end)
+        amperes = self.circuit.through_links(np.full_like(conductors, bus), conductors) @ drawn
+        return np.asarray(self.supply.phase_frames * amperes.conj())
+
     @cached_property
     def outgoing(self) -> Indices:
         """For each bus, the first bus of the outgoing feeder that it is on; 0 for the busbar."""
@@ -174,6 +211,9 @@ class Feeder:
     def connected(self) -> set[tuple[str, int]]:
         """Each bus and phase that supplies a customer."""
         return {(customer.bus, phase) for customer in self.customers for phase in customer.phases}
+
+    def customers_of(self, terminals: Mask) -> tuple[str, ...]:
+        return tuple(self.customers[k].name for k in np.unique(self.terminal_customer[terminals]))
 
     def terminal_phases(self, terminals: Indices) -> list[int]:
         return [EVERY_PHASE[k] for k in self.terminal_phase[terminals].tolist()]

@@ -38,11 +38,15 @@ class Tree:
 
 
 class Sweep:
-    """Solves a tree for many cases at once. `draws` is the current leaving each conductor at each bus."""
+    """Solves a tree for many cases at once. `draws` is the current leaving each conductor at each bus.
 
-    def __init__(self, tree: Tree, draws: Phasors) -> None:
+    `drops` has the same shape: volts that each branch's conductors lose besides Z I, as across a bad joint.
+    """
+
+    def __init__(self, tree: Tree, draws: Phasors, *, drops: Phasors | None = None) -> None:
         # From the leaves up, each bus gathers what its subtree draws, and that subtree's admittance to earth.
         self._tree = tree
+        self._drops = drops
         self._earth = tree.earth.copy()
         self._norton = draws.copy()
         parents = tree.parent.tolist()
@@ -55,6 +59,8 @@ class Sweep:
                 z = tree.impedance[bus]
                 seen = earth / (1 + z[N, N] * earth)
                 self._norton[parent, N] -= seen * (z[N] @ self._norton[bus])
+                if drops is not None:
+                    self._norton[parent, N] -= seen * drops[bus, N]
                 self._earth[parent] += seen
 
     @property
@@ -79,6 +85,8 @@ class Sweep:
         tree = self._tree
         # V = V of the parent - Z I. Each row holds its branch's Z I until the sweep comes to it.
         volts = np.asarray(tree.impedance @ self._norton, complex)
+        if self._drops is not None:
+            volts += self._drops
         volts[0] = root_neutral
         for bus, parent in enumerate(tree.parent.tolist()[1:], 1):
             volts[bus] = volts[parent] - volts[bus]

@@ -18,6 +18,7 @@ from agent.estimation.result import Estimate
 from agent.measurements.reading import TRANSFORMER, Reading, Remote, as_reading
 from agent.messaging.payloads import Condition, Health
 from agent.monitoring.alarms import AlarmChange, Board
+from agent.monitoring.conductors import ConductorWatch
 from agent.monitoring.limits import NetworkWatch
 from agent.monitoring.records import roll_up
 from agent.quality import Flag
@@ -91,11 +92,13 @@ class Gateway:
         # Alarms
         alarms = site.alarms
         self._network = NetworkWatch(self.stepper.points, assembly.rule, board, alarms.hold, alarms.hysteresis_percent)
+        has_sensors = bool(self.stepper.points.voltage_signals)
+        self._conductors = ConductorWatch(self.estimator.feeder, board, alarms.hold, has_sensors=has_sensors)
         self._health = HealthWatch(site, board, self.stepper, self.inbox, store, self.publisher, clock, self.left_out)
         self._check_every = min(HEALTH_EVERY, site.interval / 2)
         self._checked = -math.inf
         self._poll_lost_after = self.stepper.patience + LOST_POLL_TIMEOUTS * site.transformer_meter.timeout
-        board.clear_all_but(self._network.keys() | self._health.keys())
+        board.clear_all_but(self._network.keys() | self._conductors.keys() | self._health.keys())
 
     def on_poll(self, poll: Poll) -> None:
         self._health.polled(poll.name, poll.problem)
@@ -117,6 +120,7 @@ class Gateway:
             readings.append(Remote(TRANSFORMER, reading))
         self.recorder.add(stepped, figures, readings)
         self._network.observe(figures, stepped.seconds)
+        self._conductors.observe(figures)
         self._health.stepped(figures.quality)
 
         if Flag.CLOCK_STEPPED in stepped.clock_flags and Flag.CLOCK_UNSET not in stepped.clock_flags:

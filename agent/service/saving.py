@@ -4,6 +4,8 @@ import logging
 
 import numpy as np
 
+from agent.diagnosis.meter import CtMemory
+from agent.diagnosis.wirings import CtWiring
 from agent.estimation.estimator import Estimator, Memory, MethodMemory
 from agent.estimation.learned.filter import Scales
 from agent.estimation.learned.first_release import from_first_release
@@ -12,8 +14,6 @@ from agent.estimation.paper.method import PaperMemory
 from agent.estimation.usual import Basis
 from agent.loads.alignment import Shift
 from agent.loads.history import HOUR, LocalTime
-from agent.measurements.ct_ratio import Ratios
-from agent.measurements.cts import CtMemory
 from agent.messaging.payloads import ActiveAlarm, Condition, Health, StoredHealth
 from agent.monitoring.alarms import Board, Raised
 from agent.service.clock import Clock
@@ -61,7 +61,7 @@ class Saver:
         if not method:
             return
         basis = self._store.recall("basis", object)
-        memory = _with_basis(method, stored.SavedBasis.model_validate(basis)) if basis else Memory(method, {}, None)
+        memory = _with_basis(method, stored.read_basis(basis)) if basis else Memory(method, {}, None)
         if not self._estimator.resume(memory):
             log.info("the network or the load profiles have changed, so the filter and the offsets start afresh")
 
@@ -102,16 +102,14 @@ def _saved_basis(state: Memory) -> stored.SavedBasis:
     assert state.basis is not None
     meters = {
         name: stored.SavedCts(
-            suspicion=memory.suspicion,
-            named=memory.named.tolist(),
-            reactive_ratio=memory.reactive_ratio,
-            mean=memory.ratios.mean,
-            variance=memory.ratios.variance,
-            hours=memory.ratios.hours,
-            evidence=memory.ratios.evidence,
-            fault=memory.ratios.fault,
-            unbalance=memory.ratios.unbalance,
-            night_ratio=memory.ratios.night_ratio,
+            sources=list(memory.wiring.sources),
+            gains=list(memory.wiring.gains),
+            dead=list(memory.dead),
+            cut_off=memory.cut_off,
+            is_mirrored=memory.wiring.is_mirrored,
+            states=tuple(memory.names),
+            x=tuple(memory.x.tolist()),
+            P=tuple(memory.P.tolist()),
         )
         for name, memory in state.meters.items()
     }
@@ -122,20 +120,24 @@ def _saved_basis(state: Memory) -> stored.SavedBasis:
         spread=basis.spread,
         meters=meters,
         without_supply=list(state.without_supply),
+        troubles=tuple(state.troubles),
     )
 
 
 def _with_basis(method: MethodMemory, saved: stored.SavedBasis) -> Memory:
     meters = {
         name: CtMemory(
-            cts.suspicion,
-            np.array(cts.named),
-            cts.reactive_ratio,
-            Ratios(cts.mean, cts.variance, cts.hours, cts.evidence, cts.fault, cts.unbalance, cts.night_ratio),
+            CtWiring(tuple(cts.sources), tuple(cts.gains), cts.is_mirrored),
+            cts.dead,
+            cts.cut_off,
+            cts.states,
+            np.reshape(cts.x, len(cts.states)),
+            np.reshape(cts.P, (len(cts.states), len(cts.states))),
         )
         for name, cts in saved.meters.items()
     }
-    return Memory(method, meters, Basis(saved.network, tuple(saved.load), saved.spread), tuple(saved.without_supply))
+    basis = Basis(saved.network, tuple(saved.load), saved.spread)
+    return Memory(method, meters, basis, tuple(saved.without_supply), saved.troubles)
 
 
 def _saved_filter(state: MethodMemory) -> stored.SavedFilter:

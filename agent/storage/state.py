@@ -4,11 +4,12 @@ Release 0.1.0 saved its state without one. That is version 1 here, and it is sti
 payload's, and a plain number or list has the version of the database.
 """
 
+import math
 from typing import Literal
 
-from pydantic import AwareDatetime, JsonValue
+from pydantic import AwareDatetime, JsonValue, TypeAdapter
 
-from agent.wire import ComplexMatrix, ComplexVector, Matrix, Plain, Vector
+from agent.wire import ComplexMatrix, ComplexVector, Plain
 
 # Keys in the table `meta`
 VALIDATION = "validation"
@@ -60,29 +61,43 @@ SavedFilter = SavedLearned | SavedLearned1 | SavedPaper
 
 
 class SavedCts(Plain):
-    """`agent/measurements/cts.py` and `ct_ratio.py` explain these."""
+    """`agent/diagnosis/meter.py` explains these."""
 
-    suspicion: Matrix
-    named: list[list[bool]]
-    reactive_ratio: Vector
-    mean: Matrix
-    variance: Matrix
-    hours: Matrix
-    evidence: Vector
-    fault: Vector
-    unbalance: Vector
-    night_ratio: float
+    sources: list[int]
+    gains: list[float]
+    dead: list[int]
+    cut_off: float | None = None
+    is_mirrored: bool = False
+    states: tuple[str, ...] = ()
+    x: tuple[float, ...] = ()
+    P: tuple[list[float], ...] = ()
+
+
+class SavedCts1(Plain):
+    """Of what this version kept, only the faults that it had named still mean anything."""
+
+    named: tuple[list[bool], list[bool]]  # by phase: dead, and reversed
+    fault: list[float]  # the log of each phase's ratio, and last that of all phases; zero unless it is named
+
+    def migrated(self) -> SavedCts:
+        dead, is_reversed = self.named
+        *by_phase, of_all = self.fault
+        gains = [-1.0 if turned else math.exp(own + of_all) for turned, own in zip(is_reversed, by_phase, strict=True)]
+        return SavedCts(
+            sources=list(range(len(gains))), gains=gains, dead=[k for k, is_dead in enumerate(dead) if is_dead]
+        )
 
 
 class SavedBasis(Plain):
-    """What the filter's state was learned under, and what is known of each meter's CTs."""
+    """What the filter's state was learned under, and what is known of each meter's CTs and of the network's faults."""
 
-    version: Literal[1] = 1
+    version: Literal[2] = 2
     network: str
     load: list[float]
     spread: float
     meters: dict[str, SavedCts]
     without_supply: list[str]  # sensors' voltages
+    troubles: tuple[str, ...] = ()
 
 
 class SavedAlarm(Plain):
@@ -95,6 +110,7 @@ class SavedAlarm(Plain):
     limit: float | None = None
     certainty: str | None = None
     customers: tuple[str, ...] = ()
+    stretch: tuple[str, ...] = ()
     since: AwareDatetime
     told: list[str]  # the news that has been sent about it
     worst: dict[str, JsonValue] | None = None  # the fields from kind to customers, at its worst so far
@@ -135,6 +151,13 @@ def read_filter(stored: object) -> SavedFilter:
     if isinstance(stored, dict) and "version" not in stored:
         return SavedLearned1.model_validate(stored)
     return SavedLearned.model_validate(stored)
+
+
+def read_basis(stored: object) -> SavedBasis:
+    if isinstance(stored, dict) and stored.get("version") == 1:
+        meters = TypeAdapter(dict[str, SavedCts1]).validate_python(stored["meters"])
+        stored = stored | {"version": 2, "meters": {name: cts.migrated() for name, cts in meters.items()}}
+    return SavedBasis.model_validate(stored)
 
 
 def read_alarms(stored: object) -> SavedAlarms:

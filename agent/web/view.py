@@ -14,6 +14,7 @@ from agent.monitoring.alarms import Episode
 from agent.monitoring.snapshot import Bus, SiteMap, Snapshot
 from agent.monitoring.trend import WEEK, Span
 from agent.network.supply import EVERY_PHASE
+from agent.quality import AlarmKind
 
 MOST_NAMED = 20  # customers of one alarm
 
@@ -198,11 +199,14 @@ def alarm_list(active: Sequence[ActiveAlarm], episodes: Sequence[Episode], now: 
     return entries
 
 
-def _alarm_rank(alarm: ActiveAlarm) -> tuple[bool, bool, bool]:
-    """What is likely goes before what is only possible. Then losses of supply lead, and then what customers feel."""
+def _alarm_rank(alarm: ActiveAlarm) -> tuple[bool, bool, bool, bool]:
+    """A broken neutral comes first, even if it is only possible.
+
+    Otherwise what is likely goes before what is possible. Then losses of supply lead, and then what customers feel.
+    """
     is_only_possible = alarm.certainty == "possible"
     is_loss = alarm.kind.endswith("-loss")
-    return is_only_possible, not is_loss, not alarm.customers
+    return alarm.kind != AlarmKind.NEUTRAL_BROKEN, is_only_possible, not is_loss, not alarm.customers
 
 
 def _alarm_entry(condition: Condition, since: datetime | None, until: datetime | None) -> dict[str, object]:

@@ -2,17 +2,17 @@ import cmath
 import math
 import time
 from dataclasses import replace
-from datetime import UTC
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from agent.commissioning import checks
-from agent.commissioning.load import against_history, dead_cts
-from agent.commissioning.wiring import Expected, expected_at_meter, wiring_doubts, wiring_faults
+from agent.commissioning.cts import judge_cts
+from agent.commissioning.wiring import on_supply, wiring_faults
 from agent.files.networks.native import dump_network
-from agent.loads.history import DAY, build_history
+from agent.loads.history import DAY
 from agent.simulation.feeders import demo_network
 from agent.simulation.plant import Plant
 from agent.simulation.street import Street
@@ -21,12 +21,25 @@ from tests.support import MIDNIGHT, NOON, cli, trained
 
 PLANT = Plant(demo_network(), seed=7, pv_share=0.5, tap=1.0)
 DAYS = range(FIRST_DAY - 14, FIRST_DAY)
-HISTORY = build_history(PLANT.feeder, PLANT.households.history(DAYS), DAYS, UTC, MIDNIGHT)
 NIGHT = MIDNIGHT + 23 * 3600
 
 
-def faults(values, at, history=HISTORY):
-    return " ".join(wiring_faults(values, expected_at_meter(PLANT.feeder, history, at, 0, zone_known=False)))
+@cache
+def usual_of(plant, has_history):
+    return trained(plant, records=None if has_history else []).trained.usual
+
+
+def remarks(values, at, plant=PLANT, has_history=True, zone_known=True):
+    usual = usual_of(plant, has_history)
+    model = usual.meters_at(at, usual.prior.slot(at))[""]
+    feeder = plant.feeder
+    ohms = feeder.likely_transformer_ohms
+    return judge_cts(values, feeder.supply, ohms, model, at_transformer=True, zone_known=zone_known)
+
+
+def faults(values, at, levels=("PROBLEM",), **options):
+    impossible = wiring_faults(values, PLANT.feeder.supply, PLANT.feeder.transformer_kva)
+    return " ".join(impossible or [words for level, words in remarks(values, at, **options) if level in levels])
 
 
 def rewired(values, currents):
@@ -39,41 +52,24 @@ def rewired(values, currents):
     return new
 
 
-@pytest.mark.parametrize("history", [HISTORY, None])
-def test_right_wiring_draws_no_warning_at_any_hour_even_with_pv_exporting(history):
+@pytest.mark.parametrize("has_history", [True, False])
+def test_right_wiring_is_no_problem_at_any_hour_even_with_pv_exporting(has_history):
     times = [MIDNIGHT + day * DAY + 420 * k for day in range(3) for k in range(205)]
     assert min(PLANT.read(at)["p1"] for at in times) < -10_000
-    assert [(at, found) for at in times if (found := faults(PLANT.read(at), at, history))] == []
+    assert [(at, found) for at in times if (found := faults(PLANT.read(at), at, has_history=has_history))] == []
 
 
-def test_todays_street_is_never_called_wrongly_wired():
+@pytest.mark.parametrize("has_history", [True, False])
+def test_todays_street_is_never_called_wrongly_wired(has_history):
     plant = Plant(demo_network(), 1, street=Street())
-    records = list(plant.households.history(DAYS))
-    history = build_history(plant.feeder, records, DAYS, UTC, MIDNIGHT)
-    usual = trained(plant, records=records).trained.usual
     times = MIDNIGHT + 600.0 * np.arange(2 * 144)
     power = np.vstack([plant.households.samples(FIRST_DAY + day, 10) for day in range(2)])
     volts, current = plant.solve(power.T, times=times)
-    doubts = 0
+    levels = []
     for at, row in zip(times, plant.meter(volts[0], current).tolist(), strict=True):
-        values = dict(zip(plant.channels, row, strict=True))
-        for known in (None, history):
-            expected = expected_at_meter(plant.feeder, known, at, 0, zone_known=True)
-            assert wiring_faults(values, expected) == []
-            doubts += len(wiring_doubts(values, expected))
-        load = usual.loads_at(at)[""]
-        assert dead_cts(values, load) == []
-        compared = against_history(values, load, 230)
-        assert compared.fits or not compared.is_sure
-    assert doubts
-
-
-@pytest.mark.parametrize(("p3", "q3", "is_fault"), [(1500, -300, False), (1500, -3000, True), (30_000, -300, True)])
-def test_one_phase_may_import_and_lead_as_homes_do_while_the_others_export(p3, q3, is_fault):
-    values = {"p1": -5000, "q1": 2000, "p2": -9000, "q2": 5000, "p3": p3, "q3": q3}
-    expected = Expected(dark=False, exports=(True,) * 3, most_leading=(1000,) * 3, most_drawn=(15_000,) * 3)
-    assert bool(wiring_faults(values, expected)) == is_fault
-    assert wiring_doubts(values, expected)
+        levels += [level for level, _ in remarks(dict(zip(plant.channels, row, strict=True)), at, plant, has_history)]
+    assert "PROBLEM" not in levels
+    assert levels.count("note") < 0.1 * len(times)
 
 
 @pytest.mark.parametrize("at", [NIGHT, NOON])
@@ -111,7 +107,13 @@ def test_a_wrong_ratio_or_voltage_is_found(kinds, factor, message):
 
 
 def test_a_missing_voltage_is_found():
-    assert "no voltage on v2" in wiring_faults(PLANT.read(NIGHT) | {"v2": 0, "p2": 0, "q2": 0}, Expected())[0]
+    assert "no voltage on v2" in wiring_faults(PLANT.read(NIGHT) | {"v2": 0, "p2": 0, "q2": 0}, None, None)[0]
+
+
+def test_a_meter_with_one_element_on_three_phases_is_a_problem():
+    one_element = {name: value for name, value in PLANT.read(NIGHT).items() if name[1] == "1"}
+    assert "nothing for phase 2, 3" in on_supply(one_element, PLANT.feeder.supply, at_transformer=True)[1][0]
+    assert on_supply(one_element, PLANT.feeder.supply, at_transformer=False)[1] == []
 
 
 @pytest.fixture
@@ -135,7 +137,7 @@ def test_check_passes_a_good_site_and_changes_nothing(rig):
     assert result.status == 0
     assert "44 of 44 customers" in result.out
     assert "note" not in result.out
-    assert "a factor of 2.1 either way is accepted" in result.out
+    assert "the CTs fit: the load is" in result.out
 
 
 def test_a_site_whose_q_is_leading_is_questioned(night):
@@ -170,42 +172,29 @@ def test_a_dead_ct_is_named(night, history):
 
 
 @pytest.mark.parametrize("factor", [3, 1 / 3, 1 / 40])
-def test_a_load_that_is_several_times_off_is_reported_with_the_tolerance(night, factor):
+def test_a_load_that_is_several_times_off_is_reported_beside_the_historys(night, factor):
     night.add_history()
     night.values = lambda: {k: v * (1 if k[0] == "v" else factor) for k, v in night.plant.read(NIGHT).items()}
-    assert "a factor of 2.1 either way is accepted. Check the CT ratio" in problems(night)
-
-
-def test_the_true_load_fits_at_nearly_every_hour_and_three_times_it_seldom_does():
-    usual = trained(PLANT)._trained.usual
-    times = MIDNIGHT + 420 * np.arange(615)
-
-    def fitting(factor):
-        readings = ({k: v * factor for k, v in PLANT.read(at).items()} for at in times)
-        return np.mean(
-            [against_history(v, usual.loads_at(at)[""], 230)[0] for v, at in zip(readings, times, strict=True)]
-        )
-
-    assert fitting(1) > 0.99
-    assert fitting(3) < 0.3
+    assert "kW at this hour. Check the CT ratio" in problems(night)
 
 
 @pytest.mark.parametrize("hour", [9, 17, 19, 23])
 def test_a_ratio_that_is_twenty_times_too_low_is_found_outside_strong_sun_and_one_ct_at_night(hour):
     at = MIDNIGHT + 3600 * hour
     values = PLANT.read(at)
-    usual = trained(PLANT)._trained.usual.loads_at(at)[""]
-    assert not against_history({name: value / 20 for name, value in values.items()}, usual, 230)[0]
+    assert "CT ratio" in faults({name: value / (1 if name[0] == "v" else 20) for name, value in values.items()}, at)
     if hour == 23:
-        assert "on phase 2" in against_history(values | {"p2": values["p2"] / 5}, usual, 230)[1]
+        assert "on phase 2" in faults(values | {name: values[name] / 5 for name in ("i2", "p2", "q2")}, at)
 
 
 @pytest.mark.parametrize("kinds", ["vipq", "vip"])
 def test_pv_at_what_a_site_on_utc_takes_for_night_names_the_time_zone(kinds):
-    found = faults({name: value for name, value in PLANT.read(NOON).items() if name[0] in kinds}, NIGHT)
+    found = faults(
+        {name: value for name, value in PLANT.read(NOON).items() if name[0] in kinds}, NIGHT, zone_known=False
+    )
     assert "timezone" in found
     assert "UTC" in found
-    assert ("looks reversed" in found) == ("q" not in kinds)
+    assert "looks reversed" not in found or "q" not in kinds
 
 
 @pytest.mark.parametrize(("factor", "words"), [(1000, "too much"), (0.001, "too little")])

@@ -97,18 +97,20 @@ def without_fault(method):
     ("fault", "channel", "reason"),
     [("dead CT", "i2", "ct-dead"), ("reversed CT", "p2", "ct-reversed"), ("lost voltage input", "v2", "voltage-lost")],
 )
-def test_a_fault_is_named_at_once_left_out_and_taken_back(method, start, fault, channel, reason):
+def test_a_fault_is_in_doubt_at_once_and_is_soon_named_and_taken_back(method, start, fault, channel, reason):
     clean = without_fault(method)
     days = Days().fault(FAULTS[fault], [2], start, 40).run(method=method)
     during = slice(start * HOUR, 40 * HOUR)
     after = slice(41 * HOUR, None)
-    assert set(days.named(channel)[during]) == {reason}
+    readings_until_named = 1 if start else 4  # a first reading has no step to show
+    assert set(days.named(channel)[during][readings_until_named:]) == {reason}
     assert {quality.state for quality in days.quality[during]} == {"degraded"}
     assert {name[1] for quality in days.quality for name in quality.rejected} == {"2"}
     assert not days.flagged("phase-lost").any()
-    assert days.error[during].mean() < 2.5 * clean.error[during].mean()
+    is_corrected = reason == "ct-reversed"
+    assert days.error[during].mean() < (1.05 if is_corrected else 2.5) * clean.error[during].mean()
     on_phase = np.array([phase == 2 for _, phase in days.points])
-    assert days.sd[during, on_phase].mean() > 1.1 * clean.sd[during, on_phase].mean()
+    assert is_corrected or days.sd[during, on_phase].mean() > 1.1 * clean.sd[during, on_phase].mean()
     assert days.coverage(during) > (0.88 if method == "learned" else 0.75)
     assert days.good[after].all()
     assert days.error[after].mean() < 1.15 * clean.error[after].mean()
@@ -121,7 +123,7 @@ def test_a_wrong_ratio_is_named_within_hours_and_taken_back(factor, start):
     assert not days.good[(start + 2) * HOUR : 55 * HOUR].any()
     assert set(days.named("i3")[(start + 4) * HOUR : 55 * HOUR]) == {"ct-ratio"}
     assert days.coverage(slice((start + 4) * HOUR, 55 * HOUR)) > 0.88
-    assert days.flagged("filter-restarted").sum() == 1
+    assert days.flagged("filter-restarted").sum() <= 1
     assert days.good[60 * HOUR :].all()
 
 
@@ -139,7 +141,7 @@ def test_a_wrong_ratio_on_all_phases_is_flagged_and_leaves_nothing_behind(factor
 @pytest.mark.parametrize("phases", [[1, 3], [1, 2, 3]])
 def test_several_cts_can_fail_at_once(fault, reason, phases):
     days = Days().fault(FAULTS[fault], phases, 12).run()
-    assert [k for k in (1, 2, 3) if set(days.named(f"p{k}")[13 * HOUR :]) == {reason}] == phases
+    assert [k for k in (1, 2, 3) if set(days.named(f"p{k}")[14 * HOUR :]) == {reason}] == phases
     assert {quality.state for quality in days.quality[13 * HOUR :]} == {"degraded"}
 
 

@@ -2,13 +2,13 @@
 
 import math
 
-import numpy as np
 import pytest
 
+from agent.diagnosis.expected import any_street
 from agent.measurements.reading import Remote, as_reading
 from agent.measurements.sensor import NoLoad, Sensor
 from agent.measurements.signals import ALL_PHASES, Place, Signal
-from agent.measurements.usual import UsualLoad
+from agent.measurements.usual import Usual
 from agent.network.supply import Supply
 
 BUSBAR = [235.0, 240.0, 245.0]  # 240 V on average
@@ -16,16 +16,13 @@ PLACE = Place("sensor", voltage_sd=0.3)
 CUSTOMER = [Signal(PLACE, kind, ALL_PHASES, "house", "end") for kind in ("p", "q")]
 LINE = [Signal(PLACE, kind, 2, "line", "end") for kind in ("p", "q")]
 VOLTAGE = [Signal(PLACE, "v", 2, "end", "end")]
-AMPERES = np.full(3, 20.0)
-USUAL = UsualLoad(0, AMPERES, AMPERES, 0 * AMPERES, customers=np.full(3, 10), ohms=0j, dark=False, from_history=True)
+USUAL = Usual([], [1.0, 0.0], {"sensor": any_street(3)})
 
 
 def observed(signals, values, idle=(0.0, 0.0)):
     """The samples and the rejected channels."""
     sensor = Sensor(Supply(230), dict(enumerate(signals)))
-    if sensor.cts:
-        sensor.cts.begin(USUAL)
-    samples, rejected, _ = sensor.observe(0.0, Remote("sensor", as_reading(values)), NoLoad(BUSBAR, idle), [1.0, 0.0])
+    samples, rejected, _ = sensor.observe(0.0, Remote("sensor", as_reading(values)), NoLoad(BUSBAR, idle), USUAL)
     return samples, rejected
 
 

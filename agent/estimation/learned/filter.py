@@ -8,7 +8,7 @@
                 3. gate      a measurement that nothing confirms must be near enough    equation 14
                 4. correct   with the current phasors, then with real measurements      equation 6
                 5. adapt     the variances follow what the currents show
-                6. watch     the sensors' offsets are tested for a jump
+                6. watch     sensors whose offsets have jumped, or are too large, are named
 
 `projection.py` then turns the states into voltages.
 """
@@ -21,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agent.arrays import Phasors, Reals
+from agent.diagnosis.network import Jump
 from agent.estimation import ackf
 from agent.estimation.ackf import Belief, Rows
 from agent.estimation.learned.model import CommonModel, Measurement, Scalar, SlotModel
-from agent.estimation.learned.offsets import OffsetWatch
 from agent.estimation.learned.reports import weigh_report
 from agent.loads.alignment import Alignment
 from agent.measurements.bad_data import GATE, Gate
@@ -89,7 +89,7 @@ class State:
     unadapted: float = 0.0  # seconds of known currents since the scales last moved
     alignment: Alignment
     gate: Gate
-    offsets: OffsetWatch | None  # None without a voltage sensor
+    jumped: Mapping[str, float]  # by sensor: when its offset last did
     past_signals: Recent[Reals]  # the loads' part of each, as it was estimated
 
     # What the last update was given, and what it found. A prediction holds the busbar's voltages as they were.
@@ -117,7 +117,7 @@ def first_state(common: CommonModel) -> State:
         by_cause=[common.usual_scale] * (len(supply.phases) + 2),
         alignment=Alignment(),
         gate=Gate(),
-        offsets=common.offset_test.start() if common.offset_test else None,
+        jumped={},
         past_signals=Recent(),
         busbar=Busbar.unknown(supply),
         rejected={},
@@ -131,8 +131,6 @@ def predict(before: State, model: SlotModel, seconds: float) -> State:
         _change_slot(state, model)
     F, Q = model.transition(seconds, state.by_cause, state.busbar.sd)
     state.belief = ackf.predict(state.belief, Q, F)
-    if state.offsets:
-        state.offsets = state.offsets.decayed(F)
     state.clock += seconds
     return state
 
@@ -142,10 +140,7 @@ def _change_slot(state: State, model: SlotModel) -> None:
     if not state.has_departures:
         _make_room(state, np.tensordot(state.by_cause, model.spreads.causes, 1))
     elif state.model is not None:
-        F = model.carried_from(state.model)
-        state.belief = ackf.transform(state.belief, F)
-        if state.offsets:
-            state.offsets = state.offsets.transformed(F)
+        state.belief = ackf.transform(state.belief, model.carried_from(state.model))
     state.model = model
     state.has_departures = True
     state.alignment = model.common.shift_test.in_slot(state.alignment, model.number)
@@ -208,7 +203,7 @@ def _restart_if_diverged(state: State, model: SlotModel, observation: Observatio
         state.scales = fresh.scales
         state.by_cause = fresh.by_cause
         state.unadapted = 0.0
-        state.offsets = fresh.offsets
+        state.jumped = fresh.jumped
         state.past_signals = fresh.past_signals
         state.flags = (*state.flags, Flag.FILTER_RESTARTED)
 
@@ -263,8 +258,6 @@ def _follow_laws(state: State, model: SlotModel, observation: Observation) -> No
     volts = sum(state.busbar.volts) / len(state.busbar.volts)
     renewal = laws.renewal(state.belief.x, model.daylight, volts=volts, watts=watts)
     state.belief = ackf.renew(state.belief, renewal)
-    if state.offsets:
-        state.offsets = state.offsets.renewed(renewal)
 
 
 def _take_measurements(state: State, model: SlotModel, observation: Observation) -> None:
@@ -287,14 +280,14 @@ def _take_measurements(state: State, model: SlotModel, observation: Observation)
     _take_reports(state, model, reports, phasors)
     timely = [model.of_sample(sample, scale) for sample in sensed if sample not in late]
     passed = _gate(state, model, timely + parts)
-    _allow_for_surprise(state, model, passed, has_samples=bool(sensed))
+    _allow_for_surprise(state, model, passed)
     _correct(state, phasors)
     _correct(state, passed.measurement if passed else None)
 
     # Only now is it known what has changed since the late samples were taken.
     carried = [model.of_sample(_carried_forward(state, model, sample), scale) for sample in late]
     passed = _gate(state, model, carried)
-    _allow_for_surprise(state, model, passed, has_samples=True)
+    _allow_for_surprise(state, model, passed)
     _correct(state, passed.measurement if passed else None)
 
 
@@ -348,17 +341,12 @@ def _gate(state: State, model: SlotModel, scalars: Sequence[Scalar]) -> _Passed 
     return _Passed([scalars[k].channel for k in passed], measurement, innovation[passed], S[kept])
 
 
-def _allow_for_surprise(state: State, model: SlotModel, passed: _Passed | None, *, has_samples: bool) -> None:
-    """What passes the gate and is still far off may be a sensor's jump, or a sudden change of the loads."""
+def _allow_for_surprise(state: State, model: SlotModel, passed: _Passed | None) -> None:
+    """What passes the gate and is still far off is a sudden change. It gets room in the fast states, not the slow."""
     if passed is None:
         return
     innovation = passed.innovation
     S = passed.S
-    test = model.common.offset_test
-    if test and state.offsets and has_samples:
-        is_surprising = bool((innovation**2 > SURPRISING**2 * S.diagonal()).any())
-        state.offsets = test.before_samples(state.offsets, state.clock, surprised=is_surprising)
-    # A sudden change gets room in the fast states, and so stays out of the slow ones.
     surprise = innovation @ np.linalg.solve(S, innovation) / len(innovation)
     if surprise > (2 * GATE) ** 2:
         _make_room(state, model.spreads.of_sudden_change() * (state.scales.active * surprise / 4))
@@ -370,9 +358,7 @@ def _correct(state: State, measurement: Measurement | None) -> None:
         return
     y, rows, R = measurement
     gain = ackf.kalman_gain(state.belief.P, rows, R)
-    state.belief, innovation = ackf.update(state.belief.x, y, rows, gain)
-    if state.offsets:
-        state.offsets = state.offsets.updated(rows, innovation, gain)
+    state.belief, _ = ackf.update(state.belief.x, y, rows, gain)
 
 
 def _adapt(state: State, model: SlotModel) -> None:
@@ -392,10 +378,19 @@ def _adapt(state: State, model: SlotModel) -> None:
 
 
 def _watch_sensors(state: State, model: SlotModel) -> None:
-    """Take up a jump of the offsets, and remember the signals for samples that come late."""
-    test = model.common.offset_test
-    if test and state.offsets:
-        state.belief, state.offsets, faults = test.after_step(state.belief, state.offsets, state.clock)
+    """Name the sensors that cannot be trusted, and remember the signals for samples that come late."""
+    if offsets := model.common.offsets:
+        state.belief, state.jumped, faults = offsets.faults(state.belief, state.jumped, state.clock)
         state.rejected = {**state.rejected, **faults}
-        state.flags = (*state.flags, *test.flags(state.belief, state.offsets))
+        state.flags = (*state.flags, *offsets.flags(state.belief))
     state.past_signals = state.past_signals.plus(state.clock, model.loads_part(state.belief.x))
+
+
+def with_jump(before: State, model: SlotModel, jump: Jump) -> State:
+    """The state once the sensors' offsets are known to have jumped."""
+    assert model.common.offsets is not None
+    state = before.copy()
+    state.belief, names = model.common.offsets.jumped(state.belief, jump)
+    state.jumped = {**state.jumped, **dict.fromkeys(names, state.clock)}
+    state.rejected = {**state.rejected, **dict.fromkeys(names, Reason.OFFSET_CHANGED)}
+    return state

@@ -9,7 +9,7 @@ from agent.arrays import Phasors
 from agent.estimation.ackf import Belief
 from agent.estimation.area import Area
 from agent.estimation.learned import filter as meter_filter
-from agent.estimation.learned import projection
+from agent.estimation.learned import prediction, projection
 from agent.estimation.learned.filter import Scales, State
 from agent.estimation.learned.laws import InverterLaws
 from agent.estimation.learned.layer import stack_layers
@@ -44,6 +44,9 @@ class LearnedMethod:
     update = staticmethod(meter_filter.update)
     project = staticmethod(projection.project)
     project_together = staticmethod(projection.project_together)
+    with_jump = staticmethod(meter_filter.with_jump)
+    sensed_voltages = staticmethod(prediction.sensed_voltages)
+    sensed_loads = staticmethod(prediction.sensed_loads)
 
     def __init__(
         self,
@@ -88,8 +91,7 @@ class LearnedMethod:
         return SlotModel(self.common, local_time, alignment.shift.hours, more_ratio=more_ratio)
 
     def offsets(self, state: State) -> Mapping[str, SensorOffset]:
-        test = self.common.offset_test
-        return test.read(state.belief) if test else {}
+        return self.common.offsets.read(state.belief) if self.common.offsets else {}
 
     def memory(self, state: State) -> LearnedMemory:
         states = self.common.states

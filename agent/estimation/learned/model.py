@@ -6,6 +6,7 @@ A quantity is its usual value plus its rows times the states.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from agent.estimation.area import Area
 from agent.estimation.learned.gains import Gains
 from agent.estimation.learned.laws import Daylight, InverterLaws
 from agent.estimation.learned.layer import LearnedLayer, regular
-from agent.estimation.learned.offsets import OffsetTest
+from agent.estimation.learned.offsets import Offsets
 from agent.estimation.learned.spreads import Order, Spreads
 from agent.estimation.learned.states import FAST, States
 from agent.estimation.learned.unknown import UnknownLoad
@@ -111,7 +112,7 @@ class CommonModel:
         self.usual_scale = usual_scale
         #: How much more the shares between customers vary, which the meter cannot see.
         self.unseen_scale = unseen_scale
-        self.offset_test = OffsetTest(self.area, states, self._signal_sd()) if len(states.voltage_signals) else None
+        self.offsets = Offsets(self.area, states, self._signal_sd()) if len(states.voltage_signals) else None
 
         self.fixed_rows = _FixedRows.of(self.area, states)
         self.fixed_spread = states.augmented.independent(states.fixed_sd**2)
@@ -161,7 +162,8 @@ class SlotModel:
         loading = common.summary.loading[self.slot]
         usual_factors = factors.usual_values(prior, time_of_day)
         usual = loading @ usual_factors
-        self.usual = common.usual.at(local_time, layout.summary_to_current @ usual, usual[layout.summary_signals])
+        currents = layout.summary_to_current @ usual
+        self.usual = common.usual.at(local_time, self.slot, currents, usual[layout.summary_signals])
         self.usual_boundary = np.zeros(layout.size)
         self.usual_boundary[layout.summary] = usual
         self.usual_boundary[layout.factors] = usual_factors
@@ -242,6 +244,19 @@ class SlotModel:
             scale=common.usual_scale,
             has_history=common.usual.has_history,
         )
+
+    @cached_property
+    def usual_voltages(self) -> Reals:
+        """The voltage sensors' signals."""
+        return np.array(self.usual.signals)[self.common.states.voltage_signals]
+
+    @cached_property
+    def voltage_rows(self) -> Rows:
+        """H of those, without the departures that only they show."""
+        states = self.common.states
+        voltages = self.common.order.voltages
+        own = self.spreads.root[np.ix_(voltages, voltages)] @ self.spreads.voltages
+        return Rows(states.augmented.real_rows(self.sensed[states.voltage_signals]) - own)
 
     def _factor_row(self, name: str) -> Phasors:
         """Per unit of x: a factor's value, less its usual one."""

@@ -44,9 +44,8 @@ def project_together(states: Sequence[State], model: SlotModel) -> Descent:
 def _outcome(state: State, model: SlotModel) -> tuple[object, ...]:
     """The fields of `_Outcome` for one step."""
     x, P = state.belief
-    test = model.common.offset_test
-    if test and state.offsets:
-        x, P = test.best_estimate(state.belief, state.offsets)
+    if model.common.offsets:
+        x, P = model.common.offsets.best_estimate(state.belief)
     unknown = model.unknown.for_band(x)
     if model.common.unseen_scale != 1:
         unknown = [model.common.unseen_scale * each for each in unknown]

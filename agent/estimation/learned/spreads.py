@@ -39,8 +39,8 @@ class Order(NamedTuple):
         places = np.arange(layout.summary_size)
         signals = places[layout.summary_signals]
         chosen = np.array(is_reported, bool)
-        # By name, so that the band does not depend on how the feeder is cut into areas
-        by_name = np.array(sorted(range(len(signals)), key=area.signals.__getitem__), np.intp)
+        # Voltages come last, and all are sorted by name, so that the band does not depend on the cut into areas.
+        by_name = np.array(sorted(range(len(signals)), key=lambda k: (area.is_voltage[k], area.signals[k])), np.intp)
         sensed = signals[by_name][~chosen[by_name]]
         ordered = signals[chosen], places[layout.summary_real], places[layout.summary_imaginary], sensed
         return cls(*ordered, voltages=signals[area.is_voltage], rows=np.eye(len(places))[np.concatenate(ordered)])

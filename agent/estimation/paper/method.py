@@ -110,7 +110,7 @@ class PaperMethod:
             return state.model
         slot = self._prior.slot(local_time)
         layers = [layer.slot_model(slot) for layer in self.layers]
-        usual = self._usual.at(local_time, layers[0].total, self._usual_signals[slot])
+        usual = self._usual.at(local_time, slot, layers[0].total, self._usual_signals[slot])
         return PaperSlot(number, slot, usual, layers)
 
     def predict(self, state: PaperState, model: PaperSlot, seconds: float) -> PaperState:

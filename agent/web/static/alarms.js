@@ -18,7 +18,7 @@ function row(alarm, nameOf, again) {
   const name = JSON.stringify([kind, subject, since]);
   const isOpen = opened.has(name);
   const unit = UNITS[kind] ?? "%";
-  let look = certainty === "possible" ? "warn" : "bad";
+  let look = certainty === "possible" && kind !== "neutral-broken" ? "warn" : "bad";
   if (until) look = "ended";
   const named = isOpen ? customers : customers.slice(0, FIRST_NAMES);
   const where = [place ?? subject, phase && phaseName(phase)].filter(Boolean).join(" ");

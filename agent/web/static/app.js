@@ -40,7 +40,7 @@ function show() {
   const name = linked("customer") ?? (firstWorst ??= customers[0].name);
   const customer = customers.find((each) => each.name.toLowerCase() === name.toLowerCase());
   showTiles(feeder, state, customers);
-  map.show(state, points, customer?.index);
+  map.show(state, points, customer?.index, new Set(alarms.flatMap(({ until, stretch }) => (until ? [] : stretch))));
   customerTable.show(feeder, customers, customer?.index);
   chosen.show(feeder, customer?.name ?? name, customer);
   drawProfile($("profile"), feeder, points.filter(onWire(map.wire)));

@@ -2,9 +2,11 @@
 
 import { BAND, wiresOf } from "./words.js";
 
-// From the worst on. A voltage is "high" or "low" when only its band passes the limit.
+// From the worst on. A voltage is "high" or "low" when only its band passes the limit,
+// and "cut" when its band reaches down to zero.
 export const STATUS = {
   dead: { rank: 0, words: "no supply", sign: "✕", look: "bad" },
+  cut: { rank: 0.5, words: "may have no supply", sign: "?", look: "bad" },
   over: { rank: 1, words: "too high", sign: "▲", look: "bad" },
   under: { rank: 1, words: "too low", sign: "▼", look: "bad" },
   high: { rank: 2, words: "may be high", sign: "△", look: "warn" },
@@ -27,7 +29,7 @@ export function judgePoints(feeder, state) {
     const margin = Math.min(over - scaled, scaled - under);
     const band = (BAND * sd) / scale;
     const isHigh = scaled > (under + over) / 2;
-    const status = !volts ? "dead" : margin < 0 ? (isHigh ? "over" : "under") : margin < band ? (isHigh ? "high" : "low") : "within";
+    const status = !volts ? "dead" : band >= scaled ? "cut" : margin < 0 ? (isHigh ? "over" : "under") : margin < band ? (isHigh ? "high" : "low") : "within";
     return { bus, phase, volts, sd, scaled, band, margin, status, truth: state.truth && state.truth[k] / scale };
   });
 }

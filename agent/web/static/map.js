@@ -42,9 +42,10 @@ export class FeederMap {
     this.viewport.zoomBy(0);
   }
 
-  show(state, points, chosen) {
+  // `faulty` has the names of the lines on which an alarm places a fault.
+  show(state, points, chosen, faulty) {
     const isNew = chosen !== this.chosen;
-    Object.assign(this, { points, chosen, customers: judgeCustomers(this.feeder, points, this.wire) });
+    Object.assign(this, { points, chosen, faulty, customers: judgeCustomers(this.feeder, points, this.wire) });
     this.cables = judgeCables(this.feeder, state, points, this.wire);
     const { layout, project } = this.#fit();
     if (isNew && chosen !== undefined) this.viewport.reveal(project(layout.spots[chosen].at));
@@ -88,6 +89,7 @@ export class FeederMap {
     const addCable = (bus, way, thickness) => {
       const cable = cables[bus];
       const look = bus && !cable.wires.length ? { class: "cable other" } : palette.cable(cable);
+      if (this.faulty.has(cable.line)) nodes.unshift(svg("path", { class: "stretch", d: path(way), "data-line": cable.line }));
       nodes.push(svg("path", { d: path(way), "stroke-width": thickness * palette.weight(cable), ...look, "data-bus": bus }));
       labels.keepClearOf(way);
     };
@@ -153,6 +155,7 @@ export class FeederMap {
       shapeKey("transformer", "square", { class: "transformer" }),
       sensors.length && shapeKey("sensor", "diamond", { class: "sensor" }),
       areas.length && shapeKey("an area starts", "square", { class: "area" }),
+      this.faulty.size && key("an alarm's fault lies here", svg("path", { class: "stretch", d: "M7 7H15" })),
       ties.length && key("closes a loop", svg("path", { class: "tie", d: "M0 7H22" })),
       !isPlan && key("not to scale"),
     ].filter(Boolean);
@@ -170,7 +173,7 @@ export class FeederMap {
 
 // A diagram stands upright only where that gives it clearly more room.
 const roominess = ({ layout, column, row }) => Math.min(column, row / 2.5) * (layout.isUpright ? 0.8 : 1);
-const voltsOf = ({ status, volts }) => (status === "dead" ? "· no supply" : `· ${volts.toFixed(1)} V`);
+const voltsOf = ({ status, volts }) => (status === "dead" || status === "cut" ? `· ${STATUS[status].words}` : `· ${volts.toFixed(1)} V`);
 
 function describe({ name, points }) {
   return [name, ...points.map(({ phase, volts, sd }) => `${phaseName(phase)}: ${volts ? banded(volts, sd, "V") : "no supply"}`)].join("\n");

@@ -1,6 +1,7 @@
 // What a site of the fleet may need, from the gravest on.
 
 export const NEEDS = {
+  neutral: "Broken neutral",
   supply: "No supply",
   voltage: "Voltage",
   overload: "Overload",

@@ -8,7 +8,7 @@ const LOAD = [[150, 185, 215], [75, 170, 150], [175, 180, 50], [240, 130, 30]];
 const UNDER = "#1233a8";
 const OVER = "#c62828";
 const PLAIN = "#9aa3af";
-const SHAPES = { dead: "cross", over: "up", under: "down", high: "up", low: "down", within: "circle" };
+const SHAPES = { dead: "cross", cut: "cross", over: "up", under: "down", high: "up", low: "down", within: "circle" };
 
 function blend(scale, share) {
   const at = clamp(share, 0, 0.9999) * (scale.length - 1);
@@ -23,6 +23,7 @@ function bar(scale, from, to) {
 
 function markerLook(status, colour) {
   if (status === "high" || status === "low") return { fill: "#fff", stroke: status === "high" ? OVER : UNDER, "stroke-width": 1.6 };
+  if (status === "cut") return { stroke: PLAIN, "stroke-width": 1.6 };
   return status === "dead" ? { stroke: "#1c2430", "stroke-width": 1.6 } : { fill: colour, stroke: "#39424e", "stroke-width": 0.7 };
 }
 
@@ -38,7 +39,7 @@ export function byVoltage({ under, over }) {
     legend: () => [
       bar(VOLTS, `${under} V`, `${over} V`),
       entry("within", "within", blend(VOLTS, 0.5)), entry("too high", "over", OVER), entry("too low", "under", UNDER),
-      entry("may be outside", "high"), entry("no supply", "dead"),
+      entry("may be outside", "high"), entry("no supply", "dead"), entry("may have none", "cut"),
       key("a cable shows the worst voltage beyond it"),
     ],
   };

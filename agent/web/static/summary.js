@@ -12,8 +12,10 @@ function verdict(state, customers, silentFor) {
   if (quality.state === "stale") return ["Stale: the estimates cannot be used", "bad"];
   const share = (number) => `${number} of ${count(customers.length, "customer")}`;
   const lost = state.dead_phases.map(phaseName).join(", ");
+  const broken = alarms.find(({ kind }) => kind === "neutral-broken");
+  if (broken) return [`Danger: a ${broken.certainty} broken neutral, with ${share(broken.customers.length)} beyond it`, "bad"];
   if (lost) return [`${lost} lost: ${share(of("dead"))} without supply`, "bad"];
-  if (of("dead")) return [`Live: ${share(of("dead"))} without supply`, "bad"];
+  if (of("dead")) return [`Live: ${share(of("dead"))} without supply${of("cut") ? `, and perhaps ${of("cut")} more` : ""}`, "bad"];
   if (of("over", "under")) return [`Live: ${share(of("over", "under"))} outside limits`, "bad"];
   if (of("high", "low")) return [`Live: ${share(of("high", "low"))} possibly outside limits`, "warn"];
   if (!ok || alarms.length) return ["Live: voltages within limits; see alarms and health", "warn"];
@@ -28,7 +30,7 @@ export function showVerdict(state, customers, silentFor) {
 }
 
 export function showTiles(feeder, state, customers) {
-  const live = customers.flatMap(({ name, points }) => points.filter(({ volts }) => volts).map((point) => ({ ...point, name })));
+  const live = customers.flatMap(({ name, points }) => points.filter(({ volts, status }) => volts && status !== "cut").map((point) => ({ ...point, name })));
   const voltage = (title, sign) => {
     const point = worstOf(live, (a, b) => sign * (b.scaled - a.scaled));
     if (!point) return tile(title, "no supply", "bad");
