@@ -159,7 +159,8 @@ class Draw:
                 currents += inflow(faulty, generated, busbar)
             else:
                 drawn = self._drawn(power)
-                volts, currents = voltages(faulty, drawn, busbar), inflow(faulty, drawn, busbar)
+                volts = voltages(faulty, drawn, busbar)
+                currents = inflow(faulty, drawn, busbar)
         self.volts[..., self.during] = volts
         self.currents[:, self.during] = currents
 

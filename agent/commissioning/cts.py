@@ -18,8 +18,10 @@ from agent.network.supply import Supply
 from drivers.wiring import Values
 
 Level = Literal["ok", "note", "PROBLEM"]
-PROBLEM_FROM = 0.99  # the chance of some fault
-NOTE_FROM = 0.8
+PROBLEM_FROM = 0.998  # the chance of some fault. By day the model is least sure of itself.
+PROBLEM_WITHOUT_HISTORY_FROM = 0.9999  # by day, when not even the roofs are known
+PROBLEM_IN_THE_DARK_FROM = 0.95
+NOTE_FROM = 0.9
 WORTH_SAYING = 0.2  # the chance of a second fault
 LEAST_EXPORT = 200.0  # watts on a phase
 LEAST_VOLTS = 50.0  # on each phase of a live three-phase meter
@@ -55,9 +57,10 @@ def judge_cts(
         words = ". Or else ".join(_describe(wiring, watts, model, supply) for wiring in named)
         if not zone_known and is_dark:
             words += f". {OR_THE_ZONE}"
-        if of_fault < PROBLEM_FROM:
-            return [*remarks, Remark("note", f"one reading cannot settle this, so check again after dark: {words}")]
-        return [*remarks, Remark("PROBLEM", f"wiring: {words}")]
+        by_day = PROBLEM_FROM if model.from_history else PROBLEM_WITHOUT_HISTORY_FROM
+        if of_fault >= (PROBLEM_IN_THE_DARK_FROM if is_dark else by_day):
+            return [*remarks, Remark("PROBLEM", f"wiring: {words}")]
+        remarks.append(Remark("note", f"one reading cannot settle this, so check again after dark: {words}"))
     if is_dark and (watts < -LEAST_EXPORT).any():
         remarks.append(_untimely_export(zone_known=zone_known))
     if model.from_history and not remarks and np.isfinite(watts).all():
@@ -73,7 +76,7 @@ def plain_ct_faults(values: Values) -> list[str]:
         return []
     supply = Supply(sum(volts) / len(volts))
     remarks = judge_cts(values, supply, 0j, any_street(len(PHASES)), at_transformer=True, zone_known=True)
-    return [words.removeprefix("wiring: ") for level, words in remarks if level == "PROBLEM"]
+    return [words.removeprefix("wiring: ") for level, words in remarks if level != "ok"]
 
 
 def _of_zeros(test: MeterTest, model: MeterModel) -> list[Remark]:
@@ -91,7 +94,7 @@ def _of_zeros(test: MeterTest, model: MeterModel) -> list[Remark]:
 
 
 def _untimely_export(*, zone_known: bool) -> Remark:
-    words = "power is exported at an hour that should be dark, yet the CTs look right"
+    words = "power is exported at an hour that should be dark"
     if zone_known:
         return Remark("note", f"{words}. Unless a battery or a turbine is feeding in, check the site's timezone")
     return Remark("PROBLEM", f"{words}. The site's timezone is UTC: set the local one, and import the history again")

@@ -18,7 +18,7 @@ from agent.arrays import Mask, Phasors, Reals
 from agent.diagnosis import odds
 from agent.diagnosis.expected import MeterModel, as_parts
 from agent.diagnosis.rivals import Rivals
-from agent.diagnosis.wirings import Wirings
+from agent.diagnosis.wirings import RATIOS, Wirings
 from agent.loads import factors
 from agent.loads.history import DAY, HOUR
 from agent.network.supply import Supply
@@ -26,11 +26,11 @@ from agent.network.supply import Supply
 LEAST_SD = 0.3  # amperes: one appliance's standby
 MOST_RATIO_CHANGE = 0.3  # var per watt, as in the filter
 SHORTEST_STEP = 60.0  # seconds; a kettle takes no longer to switch than that
-#: A CT's gain also scales how much its reading wavers, which history gives only roughly. So this much of the log of
-#: the gain is held against each ratio at each look.
-GAIN_DOUBT = 0.45
+#: A CT's gain also scales how much its reading wavers, which history gives only roughly. So this share of that
+#: evidence for a low gain is held back.
+GAIN_DOUBT = 0.4
 HIGH_DOUBT = 0.4  # the same for a CT that reads too high, which the rivals also guard against
-FEW_CUSTOMERS = 1.6  # over the root of their number: that share on a phase with under a dozen
+FEW_CUSTOMERS = 1.4  # over the root of their number: that share on a phase with under a dozen
 
 # History's spreads rest on rare events, so in a quiet spell or a holiday the innovations are far smaller.
 SHOWN_LASTS = 2 * HOUR  # how long their size is remembered
@@ -43,6 +43,7 @@ MOST_SHOWN = 4.0  # by one look
 SOURCE_SD = 0.005
 SOURCE_DRIFT = 0.002  # over hours
 SOURCE_NOISE = 0.0008  # from minute to minute
+ORDINARY = 3.5  # standard deviations of an innovation
 OHMS_SD = 0.5  # of the transformer's impedance, as the phases' differences see it: its winding and the MV side matter
 
 
@@ -87,6 +88,7 @@ class _Slot:
         self.lasts = np.concatenate([model.lasts, np.repeat([30 * DAY, 3 * HOUR], phases)])
         self.is_active = np.pad(model.is_consumption, (0, 2 * phases))
         self.is_reactive = np.pad(~model.is_consumption & ~model.is_solar, (0, 2 * phases))
+        self.is_lasting_level = self.is_active & (self.lasts > DAY)
         self.usual = np.concatenate([model.usual, np.zeros(phases)])
         self.per_ratio = np.zeros_like(self.L)
         self.per_ratio[phases:-phases, : -2 * phases] = model.loading[:phases] * model.is_consumption
@@ -189,10 +191,14 @@ class Bank:
         slot = self.slot
         L = self._loading(leader)
         e = now.z - slot.usual - self.X @ L.T - slot.rival_means[:, None]
+        self._free_source(now, e[0, leader], L, leader)
         of_active, of_reactive = np.sqrt(np.clip(SHOWN_MARGIN * self._shown, LEAST_SHOWN, LARGEST_SHOWN))
         as_shown = L * np.select([slot.is_active, slot.is_reactive], [of_active, of_reactive], 1)
         S = as_shown @ self.P @ as_shown.T + np.diag(now.noise)
-        after = odds.weighed(prior_odds, weight * self._fit(e, S, now, leader))
+        likelihood = self._fit(e, S, now, leader)
+        is_hidden = self._may_be_sun(now) | self._is_not_shown(now)
+        likelihood[is_hidden] = np.minimum(likelihood[is_hidden], likelihood[0])
+        after = odds.weighed(prior_odds, weight * likelihood)
 
         # x = x + w P Lᵀ S⁻¹ e, where Student's t gives a reading that is far off a small weight w
         known = now.is_known
@@ -204,13 +210,37 @@ class Bank:
         whitened = (precisions[rival] @ e[..., None])[..., 0]
         w = odds.robust_weight(np.abs(np.vecdot(whitened, e)), e.shape[1])
         PL = self.P @ L[known].T
-        self.X = self.X + (w[:, None] * whitened) @ PL.T
         before = self.P
-        P = self.P - w[best] * PL @ precisions[rival[best]] @ PL.T
+        P = before - w[best] * PL @ precisions[rival[best]] @ PL.T
+        change = (w[:, None] * whitened) @ PL.T
+        if slot.model.new_roofs.any():  # by day, P cannot tell consumption from PV, so lasting levels are not learned
+            held = np.ix_(slot.is_lasting_level, slot.is_lasting_level)
+            P[held] = before[held]
+            change[:, slot.is_lasting_level] = 0
+        self.X = self.X + change
         self.P = (P + P.T) / 2
 
         self._note_size(e[best], (L @ before @ L.T).diagonal() + now.noise, known, weight)
         return after
+
+    def _may_be_sun(self, now: Restored) -> Mask:
+        """By day, a sky or roofs that history has not seen can scale all phases. Without Q, they can do anything."""
+        is_hidden = self.wirings.is_rescaled.copy()
+        if not now.is_known[len(self.slot.sag) : -len(self.slot.sag)].any():
+            is_hidden[1:] = True
+        is_hidden[self.wirings.like(self.named)] = False
+        return np.asarray(is_hidden & self.slot.model.new_roofs.any() & self.doubts_gains)
+
+    def _free_source(self, now: Restored, e: Reals, L: Reals, leader: int) -> None:
+        """Voltages that step while the currents fit are the MV side's doing. They must accuse no CT."""
+        phases = len(self.slot.sag)
+        sd = np.sqrt(np.vecdot(L @ self.P, L) + now.noise + now.sag_variance[leader])
+        if not now.is_known.all() or (np.abs(e) > ORDINARY * sd)[:-phases].any():
+            return
+        if (np.abs(e) > ORDINARY * sd)[-phases:].any():
+            at = np.arange(len(self.P))[-2 * phases : -phases]
+            self.P = self.P.copy()
+            self.P[at, at] += (np.abs(e[-phases:]).max() / (SOURCE_SD * self._volts)) ** 2
 
     def _note_size(self, e: Reals, variances: Reals, is_known: Mask, weight: float) -> None:
         """A running mean of the squared innovations, of the active and of the reactive currents."""
@@ -229,24 +259,43 @@ class Bank:
         squares = np.abs(np.vecdot(e @ np.linalg.inv(S), e).T)
         likelihood = odds.log_likelihood(squares, np.linalg.slogdet(S).logabsdet, e.shape[-1])
 
-        # The density of a reading is that of its restored value, divided by the gain for each part that is known.
         is_known = known[: len(self.slot.model.usual)]
-        log_gains = np.log(np.abs(self.wirings.gains))
-        likelihood -= ((log_gains + self._doubt(log_gains)) @ is_known.reshape(2, -1).sum(axis=0))[:, None]
+        likelihood += (self._of_gains() @ is_known.reshape(2, -1).sum(axis=0))[:, None]
         if not is_known.all():  # leads can only be exchanged where all currents are whole
             likelihood[self.wirings.is_crossed] = np.minimum(likelihood[leader], likelihood[0])
         return likelihood
 
-    def _doubt(self, log_gains: Reals) -> Reals:
-        """What is held against each gain: see GAIN_DOUBT. A high one that is named is not worn down by it."""
-        if not self.doubts_gains:
-            return np.zeros_like(log_gains)
+    def _of_gains(self) -> Reals:
+        """(wirings, inputs). A reading's density is that of its restored value, divided by the gain for each part."""
         model = self.slot.model
-        low = np.tile(np.clip(FEW_CUSTOMERS * model.by_chance, GAIN_DOUBT, 1), (len(log_gains), 1))
-        if model.new_roofs.any():  # under a dull sky, all phases do waver less
-            low[self.wirings.is_rescaled] = 1
-        high = np.where(self.wirings.like(self.named) | self.wirings.is_rescaled, 0, HIGH_DOUBT)
-        return np.asarray(np.abs(log_gains) * np.where(log_gains > 0, high[:, None], low))
+        wirings = self.wirings
+        is_named = wirings.like(self.named)
+        log_gains = np.log(np.abs(wirings.gains))
+        held_back = np.tile(np.clip(FEW_CUSTOMERS * model.by_chance, GAIN_DOUBT, 1), (len(log_gains), 1))
+        if not self.doubts_gains:  # under a dull sky, all phases do waver less
+            held_back[wirings.is_rescaled] = float(model.new_roofs.any())
+        # A high gain is doubted too, but not once it is named: that would wear it down without evidence.
+        doubt = np.where(is_named | wirings.is_rescaled, 0, HIGH_DOUBT)[:, None]
+        return np.where(log_gains < 0, held_back - 1, -1 - doubt) * log_gains
+
+    def _is_not_shown(self, now: Restored) -> Mask:
+        """The ratios that this reading's size does not show: it is nearer to the usual one than to theirs.
+
+        They could still gain from a reading that wavers little, as on any quiet night, or from states that have strayed.
+        """
+        model = self.slot.model
+        phases = len(model.load)
+        usual = np.maximum(np.hypot(*model.usual.reshape(2, phases)), model.load) + LEAST_SD
+        log_shares = np.log((np.hypot(*now.z[0, :-phases].reshape(2, phases)) + LEAST_SD) / usual)
+        is_read = now.is_known[:phases]
+        # One phase is held against the highest of the others too, since a holiday lowers them all.
+        others = [min(max(log_shares[is_read & (np.arange(phases) != k)], default=0), 0) for k in range(phases)]
+        mildest = math.log(RATIOS[0]) / 2
+        is_low = (self.wirings.gains > 0) & (self.wirings.gains < 1)
+        of_one = (is_low & (log_shares - others > -mildest)).any(axis=1)
+        direction = np.sign(np.log(np.abs(self.wirings.gains[:, 0])))
+        of_all = direction * log_shares[is_read].sum() < math.log(RATIOS[1]) / 2 * is_read.sum()
+        return np.where(self.wirings.is_rescaled, of_all, of_one)
 
 
 def mixed(restoring: Phasors, chances: Reals, currents: Sequence[complex]) -> tuple[Phasors, Reals]:

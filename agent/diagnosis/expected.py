@@ -204,8 +204,9 @@ class MeterLoad:
         prior = self._prior
         variance = CORE * self._scale * prior.active_variance[slot].astype(float)
         mean_square = CORE * self._scale * prior.active[slot].astype(float) ** 2 + variance
-        active = self._summed(variance) * (1 + 1j * prior.reactive.ratio.mean())
-        reactive = 1j * self._summed(RATIO_SPREAD**2 * mean_square + (OWN_WAVERING / np.abs(self._per_va).max()) ** 2)
+        wavering = (OWN_WAVERING / np.abs(self._per_va).max()) ** 2
+        active = self._summed(1 + 1j * prior.reactive.ratio, variance)
+        reactive = self._summed(1j, RATIO_SPREAD**2 * mean_square + wavering)
         slow_share = SLOW_ACTIVE / self._scale  # what history's means hide is fast
         return [
             Cause("slow active", math.sqrt(slow_share) * active, 3 * HOUR, is_consumption=True),
@@ -214,8 +215,10 @@ class MeterLoad:
             Cause("fast reactive", math.sqrt(1 - SLOW_REACTIVE) * reactive, 10 * MINUTE),
         ]
 
-    def _summed(self, variance: Reals) -> Phasors:
-        """The root of the phases' covariance, from each customer's variance of power."""
-        covariance = (self._per_va * variance) @ self._per_va.conj().T
-        imbalance = IMBALANCE**2 * np.abs(self._per_va) ** 2 @ (variance * self._has_several_phases)
-        return np.linalg.cholesky(covariance + np.diag(imbalance + 1e-9))
+    def _summed(self, direction: Phasors | complex, variance: Reals) -> Phasors:
+        """A root of the phases' covariance, where each customer's power strays along a direction of P + jQ."""
+        each = self._per_va * direction * np.sqrt(variance)
+        imbalance = IMBALANCE * np.linalg.norm(each * self._has_several_phases, axis=1) * np.exp(1j * np.angle(each.sum(1)))
+        parts = as_parts(np.hstack([each, np.diag(imbalance)]))
+        root = np.linalg.cholesky(parts @ parts.T + 1e-6 * np.eye(len(parts)))
+        return np.asarray(root[: len(each)] + 1j * root[len(each) :])

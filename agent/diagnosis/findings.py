@@ -18,6 +18,8 @@ from agent.quality import Flag
 LIKELY = 0.9  # a conductor is named from this chance on, and so much of it lies in the stretch that is given
 TOLD_APART = 1.7  # two places are told apart only if one carries so many times the customers of the other
 STAYS_FROM = 0.2  # and it stays named down to this chance
+BY_ONE_SENSOR = 0.8  # the most that is claimed without a second one, since sensors fail in more ways than are tried
+LARGEST_JOINT = 0.9  # ohms
 WORTH_SAYING = 0.1  # a second cause is named from this chance on
 #: A broken neutral is a danger to people, so it is named from a lower chance, as long as the neutral is the likeliest.
 BROKEN_FROM_CHANCE = 0.3
@@ -72,7 +74,7 @@ class NetworkFault(NamedTuple):
 
 def suspects(test: NetworkTest) -> Mask:
     """The sensors that a fault has more likely moved than not."""
-    return np.asarray(odds.chances(test.odds) * test.is_fault @ test.troubles.moves > 0.5)
+    return np.asarray((odds.chances(test.odds) * test.is_fault @ test.troubles.moves > 0.5) | test.is_far_off)
 
 
 def finding_of(test: NetworkTest, before: NetworkFault | None) -> NetworkFault | None:
@@ -137,11 +139,16 @@ def _on_conductor(troubles: Troubles, flag: Flag, chances: Reals, causes: tuple[
     if best.wire < N:
         is_concerned &= feeder.terminal_signs[:, best.wire] != 0
     is_sensed = troubles.moves[chances.argmax()]
+    chance = float(chances.sum())
+    if is_sensed.sum() == 1:
+        chance = min(chance, BY_ONE_SENSOR)
+        causes = (*causes, "a fault of the one sensor that shows it")
+    ohms = float(np.exp(chances[chances > 0] @ np.log(troubles.ohms[chances > 0]) / chances.sum()))
     return NetworkFault(
         flag=flag,
-        chance=float(chances.sum()),
+        chance=chance,
         phase=best.wire + 1 if best.wire < N else None,
-        ohms=float(np.exp(chances[chances > 0] @ np.log(troubles.ohms[chances > 0]) / chances.sum())),
+        ohms=ohms if flag == Flag.NEUTRAL_BROKEN else min(ohms, LARGEST_JOINT),
         lines=tuple(feeder.branch_names[bus] for bus in path),
         ends=(feeder.buses[feeder.tree.parent[top]], feeder.buses[path[-1]]),
         customers=feeder.customers_of(is_concerned),

@@ -139,7 +139,7 @@ class MeterTest:
     def judge_alone(self, reading: MeterReading, model: MeterModel) -> list[tuple[CtWiring, float]]:
         """For a meter that has just been installed: the chance of each fault from one reading, the likeliest first.
 
-        Mistakes are common then. And one look cannot add up the model's errors, so nothing is held against a ratio.
+        Mistakes are common then. And one look cannot add up the model's errors, so less is held against a ratio.
         """
         self._bank.doubts_gains = False
         costs = np.where(self._wirings.is_rescaled, NEW_RESCALED_COST, NEW_COSTS * self._wirings.costs)

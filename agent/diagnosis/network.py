@@ -21,6 +21,8 @@ from agent.loads.prior import Prior
 from agent.network.sweep import N
 
 MOVED_FAR = 3.0  # standard deviations of a healthy residual
+FAR_OFF = 5.0  # likewise, as in the filter's gate
+LEAST_FAR_OFF = 0.06  # of nominal voltage, likewise
 SOONEST_LOOK = 50.0  # seconds after the one before
 #: One look adds at most this to any odds. It may be a glitch, so it never puts the network in doubt on its own.
 MOST_EVIDENCE = 8.0
@@ -54,6 +56,7 @@ class NetworkTest:
     def __init__(self, troubles: Troubles) -> None:
         self.troubles = troubles
         self._harmful_jump = HARMFUL_JUMP * troubles.stretches.feeder.supply.voltage
+        self._least_far_off = LEAST_FAR_OFF * troubles.stretches.feeder.supply.voltage
         sensors = len(troubles.stretches.sensors)
         self._slow = slice(sensors)
         self._steady = slice(sensors, None)
@@ -78,7 +81,13 @@ class NetworkTest:
         troubles = self.troubles
         if not self.is_fault[leader]:
             return troubles.costs
-        return np.asarray(troubles.costs + REPAIR_COST * (troubles.kinds != troubles.kinds[leader]))
+        is_other = (troubles.kinds != troubles.kinds[leader]) | troubles.is_ohmic
+        return np.asarray(troubles.costs + REPAIR_COST * is_other)
+
+    @property
+    def is_far_off(self) -> Mask:
+        """By sensor: whether no load explains its last residual. That is doubt enough until it reads again."""
+        return np.asarray(np.abs(self._looked_at) > np.maximum(FAR_OFF * self._sd, self._least_far_off))
 
     def judge(
         self, clock: float, residuals: Mapping[int, Residual], prior: Prior, loads: Callable[[], KnownLoads]
@@ -106,8 +115,9 @@ class NetworkTest:
         leader = int(self.odds.argmax())
         entry = -self._costs(leader)
         for wire in range(N + 1):
-            is_alike = self.troubles.is_ohmic & (self.troubles.wires == wire)
-            entry[is_alike] = np.maximum(entry[is_alike], self.odds[is_alike].max(initial=-np.inf) - WANDERING_COST)
+            on_wire = np.where(self.troubles.is_ohmic & (self.troubles.wires == wire), self.odds, -np.inf)
+            is_near = self.troubles.near(int(on_wire.argmax()))
+            entry[is_near] = np.maximum(entry[is_near], on_wire.max() - WANDERING_COST)
         is_new = entry > self.odds
         self.odds = np.maximum(self.odds, entry)
         x = np.zeros(self._x.shape[1])

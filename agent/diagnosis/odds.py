@@ -19,7 +19,7 @@ from agent.arrays import Mask, Reals
 
 DEGREES = 5.0  # of freedom. Ten gave the same results on the published streets.
 SURE = math.log(100)  # the log-odds from which a fault is named
-POSSIBLE = -math.log(5)  # and from which it is in doubt: one chance in six
+POSSIBLE = -math.log(2)  # and from which it is in doubt: one chance in three
 NEGLIGIBLE = 0.01  # a chance under this is left out of a mixture
 LOOK_EVERY = 600.0  # seconds: about as long as an appliance runs
 INDEPENDENT_AFTER = 900.0  # seconds; looks that are closer together count for less

@@ -17,6 +17,7 @@ DEVICE_AMPERES = 10.0
 DEVICE_SHARE = 0.3
 DEVICE_RATIO = 0.1  # its Q over P: chargers have none, and motors 0.5
 DEVICE_RATIO_SD = 0.2
+ROOFS_RATIO_SD = 0.7  # Q over P of new inverters, which may absorb much at low power
 ROOFS_DIFFER = 0.5  # between phases, as a share of the new generation
 #: Where nothing fits, P may be off by this many times the load and one charger, and Q by half of that.
 ANYTHING = 2.0
@@ -61,7 +62,7 @@ class Rivals:
         roots = [
             *(np.hstack([(1 + 1j * DEVICE_RATIO) * each, 1j * DEVICE_RATIO_SD * each]) for each in devices),
             *(np.hstack([-each, 1j * DEVICE_RATIO_SD * each]) for each in devices),
-            np.hstack([roofs, 1j * DEVICE_RATIO_SD * roofs]),
+            np.hstack([roofs, 1j * ROOFS_RATIO_SD * roofs]),
             np.outer(np.full(len(devices), model.load.mean()), [0, 1, 1j]),
             *(np.hstack([(1 + 1j * REACTIVE_RATIO) * each, 1j * DEVICE_RATIO * each]) for each in anything[..., None]),
             np.hstack([0 * devices[0], anything, 0.5j * anything]),

@@ -32,16 +32,19 @@ from agent.network.sweep import N
 OHMS = (0.1, 0.2, 0.45, 1.0, 3.0, 10.0)
 BROKEN_FROM = 1.0  # ohms. A neutral with more is as good as open, and a phase with more soon burns through.
 OHMS_SD = 0.3  # of a resistance: half the distance between two of them
+WEAKER = 0.4  # the next smaller resistance, or as much less load
 LASTING_SD = 0.7  # of the spread of a conductor's hidden current
 LINEAR_SD = 0.1  # of a drop: what the linear model has wrong about it at heavy load
 BEYOND_DOUBT = 2.0  # a resistance is tried if it is so many times what is in doubt about the lines to the sensor
 OWN_SHARE = 0.1  # of a sensor's variance: it is read a moment apart from the others, or gives a mean
 BUSIER = 2.0  # times the hidden covariance, on top of it
 DEVICE_AMPERES = 25.0  # between a heater and a charger
+DEVICE_SHARE = 0.4  # of its phase's load at most, as the transformer's meter sees it too
 DROP_SD = 1.0  # of a drop that has another size: it may be gone, or doubled
 
 # Shares of nominal voltage
 SMALL = 0.01  # a sensor that is replaced, or a transformer on another tap
+ERRATIC = 0.02  # a sensor with a loose terminal
 LARGE = 0.1  # a sensor that has failed
 OTHER_SOURCE = (0.001, 0.003, 0.01)  # how another transformer wavers: the same one, one nearby, and one far away
 
@@ -65,6 +68,7 @@ COSTS = dict.fromkeys(Trouble, 9.0) | {
     Trouble.BUSY: 2.0,
     Trouble.DEVICE: 1.0,  # some street has one most of the time
     Trouble.NEUTRAL_BROKEN: 8.0,  # it is no commoner than the others, but to miss it costs more
+    Trouble.STREET: 11.0,  # it can imitate a jump, which is commoner
     Trouble.OTHER_PHASE: 17.0,  # few customers are ever moved
 }
 SEVERAL_COST = 3.0  # more, for sensors that jump at once and each by its own amount
@@ -124,6 +128,10 @@ class _Hidden:
         self._T = np.concatenate([root.real, root.imag])
         self._inverse = np.linalg.pinv(self._T)
         seen = loads.currents - to_transformer @ self._usual
+        (time_of_day,) = prior.times_of_day(slots)
+        generated = prior.generation[time_of_day] * prior.sun[time_of_day]
+        #: By phase: what is drawn and generated, in amperes.
+        self.flowing = np.abs(loads.currents) + np.abs(to_transformer) @ generated
         self._u = self._inverse @ np.concatenate([seen.real, seen.imag])
 
     def _root(self, per_va: Phasors) -> Phasors:
@@ -160,6 +168,10 @@ def _of_sensors(stretches: Stretches) -> Iterator[Hypothesis]:
         for size in (SMALL, LARGE):
             yield Hypothesis(Trouble.MISFIT, f"{name}, {size}", moves, noise=size * nominal * columns)
             yield Hypothesis(Trouble.JUMP, f"{name}, {size}", moves, offsets=size * nominal * columns)
+
+    for name, column in alone.items():
+        erratic = ERRATIC * nominal * column
+        yield Hypothesis(Trouble.MISFIT, f"{name}, erratic", column[:, 0] > 0, offsets=erratic, noise=erratic)
 
     # The transformer's meter may be the one that is off, on one input or on all.
     phases = np.array([sensor.phase for sensor in sensors])
@@ -209,6 +221,8 @@ class Troubles:
         self.wires = np.array([stretches.conductors[k].wire if k >= 0 else -1 for k in self.conductors])
         self.ohms: Reals = np.array([one.ohms for one in each])
         self.is_ohmic = self.ohms > 0
+        loads = np.append(np.abs(stretches.per_va).sum(axis=1), 0)  # the last is for those without a conductor
+        self._strength = self.ohms * loads[self.conductors]
         self._rescales_drops = np.array([one.rescales_drops for one in each])
 
         # The steady unknowns are an offset for each sensor at most, and last the size of the drops.
@@ -224,6 +238,14 @@ class Troubles:
 
     def of(self, *troubles: Trouble) -> Mask:
         return np.asarray(np.logical_or.reduce([self.kinds == trouble.value for trouble in troubles]))
+
+    def near(self, number: int) -> Mask:
+        """The faults in the same conductor that the same sensors see, and that are not much weaker.
+
+        A repaired fault must not live on as one that is too weak to be disproved.
+        """
+        is_alike = (self.wires == self.wires[number]) & (self.moves & self.moves[number]).any(axis=1)
+        return np.asarray(self.is_ohmic & is_alike & (self._strength >= WEAKER * self._strength[number]))
 
     def predictions(self, prior: Prior, loads: KnownLoads) -> Predictions:
         hidden = _Hidden(prior, loads, self._to_transformer)
@@ -245,7 +267,7 @@ class Troubles:
         found.covariances[self._is_far] += covariance * is_moved[:, None] * is_moved[..., None]
         amperes, amperes_root = hidden.of(self.stretches.per_va)
         self._add_conductors(found, amperes, amperes_root, root)
-        self._add_devices(found, amperes_root, root)
+        self._add_devices(found, hidden.flowing, amperes_root, root)
         self._add_other_phases(found, hidden, loads.volts, drops, root)
         return found
 
@@ -272,12 +294,13 @@ class Troubles:
         bent = found.squared_drops.trace(axis1=1, axis2=2) / (4 * stretches.feeder.supply.voltage)
         found.covariances[...] += (bent[:, None] * self.moves)[..., None] ** 2 * np.eye(len(root))
 
-    def _add_devices(self, found: Predictions, amperes_root: Phasors, root: Reals) -> None:
+    def _add_devices(self, found: Predictions, flowing: Reals, amperes_root: Phasors, root: Reals) -> None:
         """A device moves the sensors as the other hidden load beyond that stretch does: by K / B for each ampere."""
         chosen = self.of(Trouble.DEVICE)
         frames = self.stretches.feeder.supply.phase_frames[self.wires[chosen]]
         active = (amperes_root[self.conductors[chosen]] / frames[:, None]).real
-        moved = DEVICE_AMPERES * active @ root.T / ((active**2).sum(axis=1, keepdims=True) + 1e-3)
+        amperes = np.minimum(DEVICE_SHARE * flowing[self.wires[chosen]], DEVICE_AMPERES)
+        moved = amperes[:, None] * active @ root.T / ((active**2).sum(axis=1, keepdims=True) + 1e-3)
         found.covariances[chosen] += moved[:, :, None] * moved[:, None]
 
     def _add_other_phases(

@@ -33,6 +33,9 @@ from agent.quality import Flag
 
 #: Voltages that are tested together. The work grows with the fourth power of this, so more are tested in groups.
 MOST_TOGETHER = 12
+#: The spread of the voltages beyond a fault that no sensor has measured yet, as a share of nominal.
+UNSEEN_BREAK = 0.25
+UNSEEN_FAULT = 0.03
 MOST_RISE = 0.1  # above the busbar: the band of a point that may be dead is that much wider, so that it holds zero
 
 
@@ -140,26 +143,36 @@ class SensorWatch:
         self.withheld = {self._names[group.places[k]] for group in groups for k in np.flatnonzero(group.suspects)}
         self.findings = tuple(group.finding for group in groups if group.finding)
         self.flags = tuple(finding.flag for finding in self.findings)
-        if any(group.is_in_doubt and not group.finding for group in groups):
+        if any((group.is_in_doubt or group.suspects.any()) and not group.finding for group in groups):
             self.flags += (Flag.SENSOR_DOUBTFUL,)
 
     def added(self, may_be_cut: Sequence[Point], volts: Sequence[float]) -> Added | None:
         """At this step; None if there is nothing to add. Beyond `may_be_cut`, the band reaches down to zero."""
-        effects = [(group.effect, group.places) for group in self._groups if group.effect]
-        if not effects and not may_be_cut:
+        each = [self._of_fault(group) for group in self._groups if group.effect or group.finding]
+        if not each and not may_be_cut:
             return None
-        shift = np.zeros(len(self._points))
-        variance = np.zeros(len(self._points))
-        for effect, places in effects:
-            age = self._clock - self._heard[places][effect.is_off].max(initial=-math.inf)
-            own_shift, own_variance = effect.at(self._residuals[places], math.exp(-age / DEPARTURE_LASTS))
-            shift += own_shift
-            variance += own_variance
+        # Several groups may see one fault. So at each point they are averaged, by how much they see there.
+        shifts, variances = np.array(each).reshape(len(each), 2, len(self._points)).swapaxes(0, 1)
+        weights = shifts**2 / ((shifts**2).sum(axis=0) + 1e-9)
+        shift = (weights * shifts).sum(axis=0)
+        variance = variances.max(axis=0, initial=0) + (weights * (shifts - shift) ** 2).sum(axis=0)
         if may_be_cut:
             scales = np.abs(self._feeder.supply.nominal(point.phase for point in self._points))
             highest = (1 + MOST_RISE) * max(volts) * scales / self._feeder.supply.voltage
             variance += self.beyond(may_be_cut) * (highest / BAND) ** 2
         return Added(shift, variance)
+
+    def _of_fault(self, group: _Group) -> tuple[Reals, Reals]:
+        if group.effect:
+            age = self._clock - self._heard[group.places][group.effect.is_off].max(initial=-math.inf)
+            return group.effect.at(self._residuals[group.places], math.exp(-age / DEPARTURE_LASTS))
+        # The fault is remembered from the last run, and no sensor has spoken since.
+        assert group.finding is not None
+        feeder = self._feeder
+        tops = np.array([feeder.line_bus[line.lower()] for line in group.finding.lines], np.intp)
+        share = UNSEEN_BREAK if group.finding.flag == Flag.NEUTRAL_BROKEN else UNSEEN_FAULT
+        is_beyond = feeder.tree.above(tops, self._point_buses).any(axis=0)
+        return np.zeros(len(self._points)), is_beyond * (share * feeder.supply.voltage) ** 2
 
     def beyond(self, places: Sequence[Point]) -> Mask:
         """The points that need any of these phases at these buses."""

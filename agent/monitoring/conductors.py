@@ -35,7 +35,7 @@ class ConductorWatch:
             return
         found: dict[AlarmKey, NetworkFault] = {
             (AlarmKind(finding.flag), self._subject(self._feeder.bus_index[finding.sensors[0].lower()])): finding
-            for finding in figures.findings
+            for finding in sorted(figures.findings, key=lambda each: len(each.customers))  # the widest one stays
         }
         for key in sorted(self._watched | found.keys()):
             finding = found.get(key)

@@ -9,7 +9,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, JsonValue, TypeAdapter
 
-from agent.wire import ComplexMatrix, ComplexVector, Plain
+from agent.wire import ComplexMatrix, ComplexVector, Plain, Vector
 
 # Keys in the table `meta`
 VALIDATION = "validation"
@@ -77,11 +77,11 @@ class SavedCts1(Plain):
     """Of what this version kept, only the faults that it had named still mean anything."""
 
     named: tuple[list[bool], list[bool]]  # by phase: dead, and reversed
-    fault: list[float]  # the log of each phase's ratio, and last that of all phases; zero unless it is named
+    fault: Vector  # the log of each phase's ratio, and last that of all phases; zero unless it is named
 
     def migrated(self) -> SavedCts:
         dead, is_reversed = self.named
-        *by_phase, of_all = self.fault
+        *by_phase, of_all = self.fault.tolist()
         gains = [-1.0 if turned else math.exp(own + of_all) for turned, own in zip(is_reversed, by_phase, strict=True)]
         return SavedCts(
             sources=list(range(len(gains))), gains=gains, dead=[k for k, is_dead in enumerate(dead) if is_dead]

@@ -34,6 +34,7 @@ class Meter:
         self.test = MeterTest(self.feeder.supply, self.ohms)
         self.time = MIDNIGHT + 3600 * hour
         self.ratio = ratio
+        self.source = 240
         self.random = np.random.default_rng(0)
 
     def shows(self, hours, read=lambda true: true, change=lambda true: true, reported=()):
@@ -43,7 +44,7 @@ class Meter:
             model = self.usual.meters_at(self.time, self.usual.prior.slot(self.time))[""]
             active, reactive = model.usual.reshape(2, 3) + 0.1 * model.load * self.random.normal(size=3) * [[1], [0.3]]
             self.true = change(active - 1j * (reactive if self.ratio is None else self.ratio * model.load))
-            volts = 240 - (self.ohms * self.true).real
+            volts = self.source - (self.ohms * self.true).real
             self.read = read(self.true).tolist()
             reading = MeterReading(self.read, [0.1] * 3, np.abs(self.read).tolist(), volts.tolist(), reported=reported)
             self.test.judge(60 * MINUTES, reading, model)
@@ -105,8 +106,20 @@ def test_a_battery_that_exports_at_night_is_no_reversed_ct():
 
 
 def test_only_the_busbars_sag_tells_an_overload_from_a_ratio():
-    assert Meter().shows(6, change=lambda true: true * [10, 1, 1]) == {"load-unusual"}
-    assert "ct-ratio" in Meter().shows(6, wired(gains=(10, 1, 1)))
+    overloaded = Meter(17)
+    overloaded.shows(2)
+    assert overloaded.shows(3, change=lambda true: true * [6, 1, 1]) == {"load-unusual"}
+    miswired = Meter(17)
+    miswired.shows(2)
+    assert "ct-ratio" in miswired.shows(3, wired(gains=(6, 1, 1)))
+
+
+@pytest.mark.parametrize("volts", [-10, -5, 2.5])
+def test_a_step_of_the_sources_unbalance_accuses_no_ct(volts):
+    meter = Meter(8)
+    meter.shows(3)
+    meter.source = np.array([240, 240 + volts, 240])
+    assert meter.shows(12) == set()
 
 
 def test_a_holiday_is_no_ratio_of_one_phase():
@@ -152,17 +165,16 @@ def test_a_named_fault_is_remembered():
 
 
 @pytest.mark.parametrize(
-    ("named", "fault", "gains", "dead"),
+    ("named", "fault", "reasons"),
     [
-        ([[False, False, True], [True, False, False]], [0, 0, 0, 0], (-1, 1, 1), [2]),
-        ([[False] * 3] * 2, [0, 1.3, 0, 0], (1, 4, 1), []),
+        ([[False, False, True], [True, False, False]], [0, 0, 0, 0], {0: "ct-reversed", 2: "ct-dead"}),
+        ([[False] * 3] * 2, [0, 1.3, 0, 0], {1: "ct-ratio"}),
     ],
 )
-def test_the_faults_that_an_earlier_release_had_named_stay_named(named, fault, gains, dead):
-    cts = {"named": named, "fault": fault, "night_ratio": 0.3}
+def test_the_faults_that_an_earlier_release_had_named_stay_named(named, fault, reasons):
+    cts = {"named": named, "fault": np.array(fault, float), "night_ratio": 0.3}
     old = {"version": 1, "network": "", "load": [], "spread": 0, "meters": {"": cts}, "without_supply": []}
     saved = read_basis(old).meters[""]
     test = Meter().test
     test.remember(test.memory()._replace(wiring=CtWiring(tuple(saved.sources), tuple(saved.gains)), dead=saved.dead))
-    assert test.memory().wiring.gains == gains
-    assert test.memory().dead == dead
+    assert test.verdict.reasons == reasons

@@ -179,7 +179,7 @@ def test_a_meter_on_a_line_is_watched_as_well():
     on_line[:, :3] = np.nan
     remotes = [[Remote("head", row)] * (k % 2 == 0) for k, row in enumerate(on_line.tolist())]
     days.run(remotes, places=(Place("head", line="line-pole-0"),))
-    assert set(days.named("head/p2")[2 * HOUR :]) == {"ct-reversed"}
+    assert set(days.named("head/p2")[2 * HOUR + 2 :]) == {"ct-reversed"}
     assert set(days.named("p2")) == {""}
     assert days.coverage() > 0.9
 
@@ -277,7 +277,7 @@ def test_a_sensor_at_zero_neither_excuses_a_reversed_ct_nor_overrules_a_live_one
     assert days.run(remotes, places=places).voltage.min() > 200
     days.run([both[:1] for both in remotes], places=places)
     assert days.voltage[-1].min() == 0
-    assert set(days.named("p2")[HOUR:]) == {"ct-reversed"}
+    assert set(days.named("p2")[HOUR + 1 :]) == {"ct-reversed"}
 
 
 @pytest.mark.parametrize("volts", [2, -2])

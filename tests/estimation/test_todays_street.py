@@ -197,7 +197,7 @@ def test_renewing_some_states_is_equation_5():
 def test_load_at_noon_is_not_taken_for_a_sun_below_zero():
     plant = Plant(demo_network(), 1, pv_share=0.3)
     estimator = trained(plant)
-    volts, current = plant.solve(np.full((len(NAMES), 1), 2500 + 0j))
+    volts, current = plant.solve(np.full((len(NAMES), 1), 2500 + 750j))
     estimate = estimator.step(
         NOON, 60, as_reading(dict(zip(plant.channels, plant.meter(volts[0], current)[0], strict=True)))
     )

@@ -8,7 +8,7 @@ import pytest
 from agent.fleet import intake
 from agent.fleet.rows import as_row
 from agent.fleet.schema import open_fleet
-from agent.fleet.sites import SiteState, read_sites
+from agent.fleet.sites import NEEDS, SiteState, read_sites
 from agent.fleet.upkeep import Retention, Upkeep
 from agent.messaging.payloads import AlarmMessage, PhaseLoad, QualityField, VoltageRange
 from agent.moments import moment
@@ -115,6 +115,8 @@ def test_a_site_that_tells_no_limits_gets_the_default_rule_for_its_voltage(needs
 @pytest.mark.parametrize(
     ("kind", "certainty", "need"),
     [
+        ("neutral-broken", "possible", "neutral"),
+        ("hot-joint", "likely", "fault"),
         ("phase-loss", None, "supply"),
         ("supply-loss", None, "supply"),
         ("undervoltage", "likely", "voltage"),
@@ -171,3 +173,7 @@ def test_a_sites_latest_record_is_stored_by_name_and_an_earlier_one_does_not_rep
     assert stored["seq"] == 2
     (site,) = read_sites(db, NOON)
     assert site.latest == later._replace(body=b"")
+
+
+def test_a_broken_neutral_is_the_gravest_need():
+    assert NEEDS[0] == "neutral"

@@ -154,7 +154,7 @@ def test_its_backlog_is_delivered_unchanged_and_seq_goes_on(release, upgraded):
 def test_its_alarm_stays_raised_and_is_cleared_once(release, upgraded):
     (then,) = [alarm for alarm in release.meta("health")["alarms"] if alarm["kind"] == "undervoltage"]
     (active,) = [alarm for alarm in upgraded.start().health().alarms if alarm.kind == "undervoltage"]
-    assert active.model_dump(mode="json") == {"customers": []} | then
+    assert active.model_dump(mode="json") == {"customers": [], "stretch": []} | then
     upgraded.values = lambda: dict.fromkeys(("v1", "v2", "v3"), 230 + upgraded.time.wall % 7 / 10)
     upgraded.step(30)
     last = release.meta("counters")["alarm"]

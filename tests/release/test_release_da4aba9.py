@@ -92,14 +92,19 @@ def test_its_filter_and_offsets_resume(upgraded, method):
     assert np.abs(np.log(ratio)).max() < np.log(2 if method == "learned" else 1.1)
 
 
-def test_what_it_knew_of_the_cts_is_saved_again(upgraded):
+def test_what_it_had_named_of_the_cts_is_saved_again(upgraded):
     upgraded.start()
     upgraded.stop()
     with contextlib.closing(sqlite3.connect(upgraded.database)) as db:
         ((basis,),) = db.execute("SELECT value FROM meta WHERE key = 'basis'")
     then = SECOND.meta("basis")["meters"]
     assert then
-    assert cut_to(then, json.loads(basis)["meters"]) == then
+    now = json.loads(basis)["meters"]
+    assert now.keys() == then.keys()
+    for name, cts in then.items():
+        dead, is_reversed = cts["named"]
+        assert now[name]["dead"] == [k for k, is_dead in enumerate(dead) if is_dead]
+        assert now[name]["gains"] == [-1 if turned else 1 for turned in is_reversed]
 
 
 # Pushes and layouts

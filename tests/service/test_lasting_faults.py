@@ -118,7 +118,9 @@ def test_a_sensor_at_zero_raises_a_loss_of_supply_at_its_place_and_beyond(rig, c
     assert "line-7" in raised["message"]
     feeder = rig.plant.feeder
     beyond = {c.name for c in feeder.customers if 2 in c.phases and feeder.feeds("18", c.bus)}
-    assert set(raised["customers"]) == set(cleared["customers"]) == beyond != set()
+    on_its_feeder = {c.name for c in feeder.customers if 2 in c.phases and feeder.feeds("7", c.bus)}
+    assert set(raised["customers"][: len(beyond)]) == beyond != set()
+    assert set(raised["customers"]) == set(cleared["customers"]) == on_its_feeder  # the others may be dead too
     assert cleared["state"] == "cleared"
     assert changes(rig, "undervoltage") == []
     assert quality(rig).state == "good"

@@ -67,9 +67,8 @@ def test_a_broken_neutral_raises_one_alarm_in_minutes_that_outlives_a_restart_an
 
 
 def test_beyond_a_lost_supply_no_cable_carries_anything_and_those_further_up_may_be_dead(rig):
-    rig.write(
-        '[[sensors]]\nname = "end"\nbus = "18"\nphases = [2]\n[[sensors]]\nname = "mid"\nbus = "9"\nphases = [2]\n[alarms]\nhold = 0'
-    )
+    sensor = '[[sensors]]\nname = "{}"\nbus = "{}"\nphases = [2]\n'
+    rig.write(sensor.format("end", 18) + sensor.format("mid", 9) + "[alarms]\nhold = 0")
     rig.time.wall = NOON + 7 * 3600
     rig.add_history()
     gateway = rig.start()

@@ -11,6 +11,7 @@ from agent.measurements.reading import as_reading
 from agent.simulation.feeders import network_of_kind, random_network
 from agent.simulation.plant import Plant
 from benchmarks.browser import label_faults
+from tests.service.test_network_faults import run, with_sensors
 from tests.support import SiteRig, cli
 from tests.web.awkward import FORMULA, SCRIPT, fetch, serve_awkward_names
 
@@ -206,3 +207,16 @@ def test_the_report_reads_on_a_phone_and_fits_a_printed_page(served, visit):
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 680, "height": 1000})  # A4 within its margins
     assert label_faults(page) == []
+
+
+def test_a_broken_neutral_leads_the_page_and_its_stretch_is_marked_on_the_map(rig, visit, tmp_path):
+    with_sensors(rig)
+    url = rig.serve()
+    run(rig, 10)
+    run(rig, 15, broken="line-17")
+    page = visit(url, 1280)
+    expect(page.locator("#verdict")).to_contain_text("broken neutral")
+    expect(page.locator("#alarms tbody tr").first).to_contain_text("neutral broken")
+    expect(page.locator('#diagram .stretch[data-line="line-17"]')).to_have_count(1)
+    expect(page.locator('#diagram .stretch[data-line="line-3"]')).to_have_count(0)
+    page.screenshot(path="/tmp/w/s25/page.png")
