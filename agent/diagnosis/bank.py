@@ -30,6 +30,7 @@ SHORTEST_STEP = 60.0  # seconds; a kettle takes no longer to switch than that
 #: evidence for a low gain is held back.
 GAIN_DOUBT = 0.4
 HIGH_DOUBT = 0.4  # the same for a CT that reads too high, which the rivals also guard against
+DULL_SKY_DOUBT = 0.6  # the same for all phases in a single reading by day. In the dark there is none.
 FEW_CUSTOMERS = 1.4  # over the root of their number: that share on a phase with under a dozen
 
 # History's spreads rest on rare events, so in a quiet spell or a holiday the innovations are far smaller.
@@ -273,7 +274,7 @@ class Bank:
         log_gains = np.log(np.abs(wirings.gains))
         held_back = np.tile(np.clip(FEW_CUSTOMERS * model.by_chance, GAIN_DOUBT, 1), (len(log_gains), 1))
         if not self.doubts_gains:  # under a dull sky, all phases do waver less
-            held_back[wirings.is_rescaled] = float(model.new_roofs.any())
+            held_back[wirings.is_rescaled] = DULL_SKY_DOUBT if model.new_roofs.any() else 0
         # A high gain is doubted too, but not once it is named: that would wear it down without evidence.
         doubt = np.where(is_named | wirings.is_rescaled, 0, HIGH_DOUBT)[:, None]
         return np.where(log_gains < 0, held_back - 1, -1 - doubt) * log_gains

@@ -218,7 +218,9 @@ class MeterLoad:
     def _summed(self, direction: Phasors | complex, variance: Reals) -> Phasors:
         """A root of the phases' covariance, where each customer's power strays along a direction of P + jQ."""
         each = self._per_va * direction * np.sqrt(variance)
-        imbalance = IMBALANCE * np.linalg.norm(each * self._has_several_phases, axis=1) * np.exp(1j * np.angle(each.sum(1)))
+        imbalance = (
+            IMBALANCE * np.linalg.norm(each * self._has_several_phases, axis=1) * np.exp(1j * np.angle(each.sum(1)))
+        )
         parts = as_parts(np.hstack([each, np.diag(imbalance)]))
         root = np.linalg.cholesky(parts @ parts.T + 1e-6 * np.eye(len(parts)))
         return np.asarray(root[: len(each)] + 1j * root[len(each) :])

@@ -30,7 +30,7 @@ DEPARTURE_LASTS = 10 * MINUTE  # as the filter's fast states
 SLOW_LASTS = 4 * HOUR  # a car's charge, or an evening at home
 SLOW_SHARE = 0.6  # of the hidden variance
 DRIFT = 1.0  # of a steady unknown's first spread, in a day
-REPAIR_COST = 10.0  # see `odds.py`. A fault must end before another takes its place.
+REPAIR_COST = 13.0  # see `odds.py`. A fault must end before another takes its place.
 WANDERING_COST = 8.0  # of another resistance or place on the same conductor, since a failing joint is erratic
 HARMFUL_JUMP = 0.01  # of nominal voltage. History's own errors pass for a smaller one, so that raises no doubt.
 

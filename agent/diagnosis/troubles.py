@@ -68,10 +68,10 @@ COSTS = dict.fromkeys(Trouble, 9.0) | {
     Trouble.BUSY: 2.0,
     Trouble.DEVICE: 1.0,  # some street has one most of the time
     Trouble.NEUTRAL_BROKEN: 8.0,  # it is no commoner than the others, but to miss it costs more
-    Trouble.STREET: 11.0,  # it can imitate a jump, which is commoner
     Trouble.OTHER_PHASE: 17.0,  # few customers are ever moved
 }
 SEVERAL_COST = 3.0  # more, for sensors that jump at once and each by its own amount
+QUIET_STREET_COST = 2.5  # more, for a street on the same transformer. It can imitate a jump, which is commoner.
 UNVERIFIED_PHASE_COST = 6.0  # in its place, where the records' phases are in doubt
 MISPLACED_FROM = 0.05  # of the customers
 
@@ -235,6 +235,7 @@ class Troubles:
                 self._noise[k] = one.noise @ one.noise.T
         least_noise = (OTHER_SOURCE[0] * stretches.feeder.supply.voltage) ** 2
         self._is_far = self.of(Trouble.STREET) & (self._noise.max(axis=(1, 2)) > 2 * least_noise)
+        self.costs[self.of(Trouble.STREET) & ~self._is_far] += QUIET_STREET_COST
 
     def of(self, *troubles: Trouble) -> Mask:
         return np.asarray(np.logical_or.reduce([self.kinds == trouble.value for trouble in troubles]))

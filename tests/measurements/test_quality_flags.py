@@ -43,7 +43,7 @@ def test_a_sensor_that_has_jumped_is_in_doubt_until_that_is_sure():
     plant = Plant(demo_network(), 1)
     estimator = trained(plant, places=(Place("end", "23", phases=(1,)),), interval=60)
     qualities = []
-    for k, (time, reading) in enumerate(minutes(plant, NOON + 12 * 3600, 360)):
+    for k, (time, reading) in enumerate(minutes(plant, NOON + 12 * 3600, 720)):
         volts = plant.truth["23", 1] + (4 if k >= 120 else 0)
         qualities.append(estimator.step(time, 60, reading, remotes=[Remote("end", as_reading({"v1": volts}))]).quality)
     doubtful = [k for k, quality in enumerate(qualities) if "sensor-doubtful" in quality.flags]

@@ -209,7 +209,7 @@ def test_the_report_reads_on_a_phone_and_fits_a_printed_page(served, visit):
     assert label_faults(page) == []
 
 
-def test_a_broken_neutral_leads_the_page_and_its_stretch_is_marked_on_the_map(rig, visit, tmp_path):
+def test_a_broken_neutral_leads_the_page_and_its_stretch_is_marked_on_the_map(rig, visit):
     with_sensors(rig)
     url = rig.serve()
     run(rig, 10)
