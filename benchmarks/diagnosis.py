@@ -50,7 +50,7 @@ NAMES: dict[str, str] = {
 }
 BLAME = {*NAMES.values(), Flag.LOAD_UNLIKE_HISTORY, Reason.OFFSET_TOO_LARGE}
 #: Beside the right name, these are true too. A misfit blames nothing.
-ALSO_TRUE = {Flag.NEUTRAL_BROKEN: Flag.NEUTRAL_HIGH, Reason.OFFSET_CHANGED: Reason.OFFSET_TOO_LARGE}
+ALSO_TRUE: dict[str, str] = {Flag.NEUTRAL_BROKEN: Flag.NEUTRAL_HIGH, Reason.OFFSET_CHANGED: Reason.OFFSET_TOO_LARGE}
 OUTCOMES = ("found", "misnamed", "only in doubt", "missed")
 
 
@@ -155,8 +155,8 @@ class Draw:
                 is_beyond = feeder.customers_of(feeder.below(bus))
                 elsewhere = np.array([[customer.name not in is_beyond] for customer in feeder.customers])
                 generated = self._drawn(np.minimum(power.real, 0) * elsewhere)
-                volts += voltage_changes(faulty, generated)
-                currents += inflow(faulty, generated, busbar)
+                volts = volts + voltage_changes(faulty, generated)
+                currents = currents + inflow(faulty, generated, busbar)
             else:
                 drawn = self._drawn(power)
                 volts = voltages(faulty, drawn, busbar)
@@ -168,7 +168,7 @@ class Draw:
         """The terminals' currents, as on the healthy network."""
         feeder = self.plant.feeder
         across = at_terminals(feeder, self.volts[..., self.during])
-        return np.conj(power[feeder.terminal_customer] * feeder.terminal_share[:, None] / across)
+        return np.asarray(np.conj(power[feeder.terminal_customer] * feeder.terminal_share[:, None] / across))
 
     def _without(self, power: Phasors, terminals: Mask) -> Phasors:
         feeder = self.plant.feeder

@@ -63,7 +63,7 @@ def judge_cts(
         remarks.append(Remark("note", f"one reading cannot settle this, so check again after dark: {words}"))
     if is_dark and (watts < -LEAST_EXPORT).any():
         remarks.append(_untimely_export(zone_known=zone_known))
-    if model.from_history and not remarks and np.isfinite(watts).all():
+    if model.from_history and not remarks and of_fault < 0.5 and np.isfinite(watts).all():
         hidden = "" if is_dark else ". PV can hide a wrong CT, so check again after dark"
         remarks.append(Remark("ok", f"the CTs fit: {_against_history(watts, model, supply)}{hidden}"))
     return remarks

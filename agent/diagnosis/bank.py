@@ -225,9 +225,10 @@ class Bank:
         return after
 
     def _may_be_sun(self, now: Restored) -> Mask:
-        """By day, a sky or roofs that history has not seen can scale all phases. Without Q, they can do anything."""
+        """By day, unknown roofs or skies can scale all phases. Without Q or without history, they can do anything."""
         is_hidden = self.wirings.is_rescaled.copy()
-        if not now.is_known[len(self.slot.sag) : -len(self.slot.sag)].any():
+        has_q = now.is_known[len(self.slot.sag) : -len(self.slot.sag)].any()
+        if not (has_q and self.slot.model.from_history):
             is_hidden[1:] = True
         is_hidden[self.wirings.like(self.named)] = False
         return np.asarray(is_hidden & self.slot.model.new_roofs.any() & self.doubts_gains)
@@ -273,8 +274,10 @@ class Bank:
         is_named = wirings.like(self.named)
         log_gains = np.log(np.abs(wirings.gains))
         held_back = np.tile(np.clip(FEW_CUSTOMERS * model.by_chance, GAIN_DOUBT, 1), (len(log_gains), 1))
-        if not self.doubts_gains:  # under a dull sky, all phases do waver less
-            held_back[wirings.is_rescaled] = DULL_SKY_DOUBT if model.new_roofs.any() else 0
+        if not self.doubts_gains and model.new_roofs.any():
+            held_back[wirings.is_rescaled] = DULL_SKY_DOUBT
+        elif not self.doubts_gains:
+            held_back[:] = 0
         # A high gain is doubted too, but not once it is named: that would wear it down without evidence.
         doubt = np.where(is_named | wirings.is_rescaled, 0, HIGH_DOUBT)[:, None]
         return np.where(log_gains < 0, held_back - 1, -1 - doubt) * log_gains
@@ -282,7 +285,7 @@ class Bank:
     def _is_not_shown(self, now: Restored) -> Mask:
         """The ratios that this reading's size does not show: it is nearer to the usual one than to theirs.
 
-        They could still gain from a reading that wavers little, as on any quiet night, or from states that have strayed.
+        They could still gain from a reading that wavers little, as on any quiet night.
         """
         model = self.slot.model
         phases = len(model.load)
@@ -296,7 +299,7 @@ class Bank:
         of_one = (is_low & (log_shares - others > -mildest)).any(axis=1)
         direction = np.sign(np.log(np.abs(self.wirings.gains[:, 0])))
         of_all = direction * log_shares[is_read].sum() < math.log(RATIOS[1]) / 2 * is_read.sum()
-        return np.where(self.wirings.is_rescaled, of_all, of_one)
+        return np.asarray(np.where(self.wirings.is_rescaled, of_all, of_one))
 
 
 def mixed(restoring: Phasors, chances: Reals, currents: Sequence[complex]) -> tuple[Phasors, Reals]:

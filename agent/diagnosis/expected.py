@@ -115,6 +115,7 @@ class MeterLoad:
         """`scale` is how much more single readings vary than the history's means."""
         self._prior = prior
         self._scale = scale
+        self._volts = feeder.nominal_voltage
         self._from_history = from_history
         self._per_va = feeder.amperes_through(bus)
         self._shunts = feeder.shunts_through(bus)
@@ -204,7 +205,7 @@ class MeterLoad:
         prior = self._prior
         variance = CORE * self._scale * prior.active_variance[slot].astype(float)
         mean_square = CORE * self._scale * prior.active[slot].astype(float) ** 2 + variance
-        wavering = (OWN_WAVERING / np.abs(self._per_va).max()) ** 2
+        wavering = (OWN_WAVERING * self._volts) ** 2
         active = self._summed(1 + 1j * prior.reactive.ratio, variance)
         reactive = self._summed(1j, RATIO_SPREAD**2 * mean_square + wavering)
         slow_share = SLOW_ACTIVE / self._scale  # what history's means hide is fast

@@ -44,7 +44,7 @@ class Rivals:
             [*more, *[0] * phases, roofs, *[0] * (phases + 2)] for *more, roofs in product((0, 1), repeat=phases + 1)
         ]
         self._parts = np.vstack([sets, each_alone[phases : 2 * phases], each_alone[-2 - phases :]])
-        self.is_misfit: Mask = self._parts[:, -1 - phases :].any(axis=1)
+        self.is_misfit: Mask = self._parts[:, -1 - phases :].sum(axis=1) > 0
 
         starting = np.repeat(
             [MORE_COST, LESS_COST, NEW_ROOFS_COST, PLANT_COST, MISFIT_COST], [phases, phases, 1, 1, phases + 1]

@@ -351,7 +351,7 @@ class Estimator:
             if jump := sensors.judge(observation.seconds, samples, predicted, self.trained.usual.prior, loads):
                 state = method.with_jump(state, model, jump)
         added = sensors.added(observation.may_be_cut, observation.busbar.volts)
-        return _Updated(observation, state, sensors.flags, sensors.findings, sensors.withheld, added)
+        return _Updated(observation, state, sensors.flags, sensors.findings, sensors.explained, added)
 
     def _finish(
         self, projection: Projection, outages: Mask, added: Added | None

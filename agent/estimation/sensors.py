@@ -91,6 +91,7 @@ class SensorWatch:
         self._heard = np.full(len(sensors), -math.inf)
         #: The names of the signals that are kept from the filter.
         self.withheld = set[str]()
+        self.explained = set[str]()  # those of them that a fault has probably moved, so that they are no spikes
         self.flags: tuple[Flag, ...] = ()
         self.findings: tuple[NetworkFault, ...] = ()
 
@@ -141,6 +142,8 @@ class SensorWatch:
     def _conclude(self) -> None:
         groups = self._groups
         self.withheld = {self._names[group.places[k]] for group in groups for k in np.flatnonzero(group.suspects)}
+        in_doubt = {self._names[place] for group in groups if group.is_in_doubt for place in group.places}
+        self.explained = self.withheld & in_doubt
         self.findings = tuple(group.finding for group in groups if group.finding)
         self.flags = tuple(finding.flag for finding in self.findings)
         if any((group.is_in_doubt or group.suspects.any()) and not group.finding for group in groups):
@@ -172,7 +175,7 @@ class SensorWatch:
         tops = np.array([feeder.line_bus[line.lower()] for line in group.finding.lines], np.intp)
         share = UNSEEN_BREAK if group.finding.flag == Flag.NEUTRAL_BROKEN else UNSEEN_FAULT
         is_beyond = feeder.tree.above(tops, self._point_buses).any(axis=0)
-        return np.zeros(len(self._points)), is_beyond * (share * feeder.supply.voltage) ** 2
+        return np.zeros(len(self._points)), np.where(is_beyond, (share * feeder.supply.voltage) ** 2, 0.0)
 
     def beyond(self, places: Sequence[Point]) -> Mask:
         """The points that need any of these phases at these buses."""

@@ -18,9 +18,9 @@ from tests.support import needs_mosquitto
 from tests.web.awkward import fetch
 
 
-def test_the_first_five_needs_are_urgent():
+def test_the_first_six_needs_are_urgent():
     urgent = [kind for kind in NEEDS if Need(kind, "").level == "urgent"]
-    assert urgent == ["supply", "voltage", "overload", "silent", "fault"]
+    assert urgent == ["neutral", "supply", "voltage", "overload", "silent", "fault"]
 
 
 @only_sqlite

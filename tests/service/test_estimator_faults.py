@@ -91,7 +91,7 @@ def test_one_failure_keeps_what_is_known_of_the_cts_and_a_second_mends_the_check
         TransformerMeter, "observe", lambda meter, *rest: 1 / 0 if meter is broken else observe(meter, *rest)
     )
     assert isinstance(step().fault, ZeroDivisionError)
-    assert estimator.memory().meters[""] is memory
+    assert estimator.memory().meters[""].x.tolist() == memory.x.tolist() != []
     assert step().quality.state == "stale"
     estimate = step()
     assert estimate.fault is None

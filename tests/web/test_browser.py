@@ -219,4 +219,3 @@ def test_a_broken_neutral_leads_the_page_and_its_stretch_is_marked_on_the_map(ri
     expect(page.locator("#alarms tbody tr").first).to_contain_text("neutral broken")
     expect(page.locator('#diagram .stretch[data-line="line-17"]')).to_have_count(1)
     expect(page.locator('#diagram .stretch[data-line="line-3"]')).to_have_count(0)
-    page.screenshot(path="/tmp/w/s25/page.png")
