@@ -60,7 +60,8 @@ def judge_cts(
         by_day = PROBLEM_FROM if model.from_history else PROBLEM_WITHOUT_HISTORY_FROM
         if of_fault >= (PROBLEM_IN_THE_DARK_FROM if is_dark else by_day):
             return [*remarks, Remark("PROBLEM", f"wiring: {words}")]
-        remarks.append(Remark("note", f"one reading cannot settle this, so check again after dark: {words}"))
+        later = "later" if is_dark else "after dark"
+        remarks.append(Remark("note", f"one reading cannot settle this, so check again {later}: {words}"))
     if is_dark and (watts < -LEAST_EXPORT).any():
         remarks.append(_untimely_export(zone_known=zone_known))
     if model.from_history and not remarks and of_fault < 0.5 and np.isfinite(watts).all():

@@ -65,11 +65,13 @@ class MeterReading(NamedTuple):
         """Of the currents, as each CT shows it. A phase's own power is finer than its amperes, which have harmonics."""
         if self.is_shared:
             return [abs(each) for each in self.amperes]
-        pairs = zip(self.currents, self.amperes, strict=True)
-        return [
-            abs(current if not math.isnan(current.imag) else current.real if math.isnan(size) else size)
-            for current, size in pairs
-        ]
+        sizes = []
+        for current, amperes in zip(self.currents, self.amperes, strict=True):
+            if not math.isnan(current.imag):
+                sizes.append(abs(current))
+            else:
+                sizes.append(abs(current.real if math.isnan(amperes) else amperes))
+        return sizes
 
 
 class _Slot:

@@ -23,6 +23,8 @@ from agent.network.sweep import N
 MOVED_FAR = 3.0  # standard deviations of a healthy residual
 FAR_OFF = 5.0  # likewise, as in the filter's gate
 LEAST_FAR_OFF = 0.06  # of nominal voltage, likewise
+SURPRISING = 7.0  # standard deviations, for a residual under that
+LEAST_SURPRISING = 0.02  # of nominal voltage
 SOONEST_LOOK = 50.0  # seconds after the one before
 #: One look adds at most this to any odds. It may be a glitch, so it never puts the network in doubt on its own.
 MOST_EVIDENCE = 8.0
@@ -57,6 +59,7 @@ class NetworkTest:
         self.troubles = troubles
         self._harmful_jump = HARMFUL_JUMP * troubles.stretches.feeder.supply.voltage
         self._least_far_off = LEAST_FAR_OFF * troubles.stretches.feeder.supply.voltage
+        self._least_surprising = LEAST_SURPRISING * troubles.stretches.feeder.supply.voltage
         sensors = len(troubles.stretches.sensors)
         self._slow = slice(sensors)
         self._steady = slice(sensors, None)
@@ -88,6 +91,11 @@ class NetworkTest:
     def is_far_off(self) -> Mask:
         """By sensor: whether no load explains its last residual. That is doubt enough until it reads again."""
         return np.asarray(np.abs(self._looked_at) > np.maximum(FAR_OFF * self._sd, self._least_far_off))
+
+    @property
+    def is_surprised(self) -> bool:
+        """Whether a sensor is too far off for the estimate to be good, even while a rival is likelier than a fault."""
+        return bool((np.abs(self._looked_at) > np.maximum(SURPRISING * self._sd, self._least_surprising)).any())
 
     def judge(
         self, clock: float, residuals: Mapping[int, Residual], prior: Prior, loads: Callable[[], KnownLoads]

@@ -146,7 +146,10 @@ class SensorWatch:
         self.explained = self.withheld & in_doubt
         self.findings = tuple(group.finding for group in groups if group.finding)
         self.flags = tuple(finding.flag for finding in self.findings)
-        if any((group.is_in_doubt or group.suspects.any()) and not group.finding for group in groups):
+        if any(
+            (group.is_in_doubt or group.suspects.any() or group.test.is_surprised) and not group.finding
+            for group in groups
+        ):
             self.flags += (Flag.SENSOR_DOUBTFUL,)
 
     def added(self, may_be_cut: Sequence[Point], volts: Sequence[float]) -> Added | None:

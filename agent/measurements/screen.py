@@ -75,10 +75,12 @@ class Checked(NamedTuple):
         if test.is_plain:
             return self
         values, variances = test.restore([current.value for current in self.currents])
-        restored = [
-            Current(value, math.sqrt(old.real_sd**2 + added), math.sqrt(old.imaginary_sd**2 + added), old.least_gate)
-            for old, value, added in zip(self.currents, values.tolist(), variances.tolist(), strict=True)
-        ]
+        restored = []
+        for old, value, added in zip(self.currents, values.tolist(), variances.tolist(), strict=True):
+            real_sd, imaginary_sd = (
+                math.sqrt(added + (0 if isnan(sd) else sd**2)) for sd in (old.real_sd, old.imaginary_sd)
+            )
+            restored.append(Current(value, real_sd, imaginary_sd, old.least_gate))
         spoiled = _spoiled_by_cts(test.verdict.reasons, self.values)
         return self._replace(
             values=_without(self.values, spoiled),

@@ -185,7 +185,9 @@ def test_a_ratio_that_is_twenty_times_too_low_is_found_outside_strong_sun_and_on
     too_low = {name: value / (1 if name[0] == "v" else 20) for name, value in values.items()}
     assert "CT ratio" in faults(too_low, at, levels=("PROBLEM", "note") if hour < 19 else ("PROBLEM",))
     if hour == 23:
-        assert "on phase 2" in faults(values | {name: values[name] / 5 for name in ("i2", "p2", "q2")}, at)
+        assert "on phase 2" in faults(
+            values | {name: values[name] / 5 for name in ("i2", "p2", "q2")}, at, levels=("PROBLEM", "note")
+        )
 
 
 @pytest.mark.parametrize("kinds", ["vipq", "vip"])

@@ -74,7 +74,7 @@ def test_one_wild_sample_is_no_fault_of_the_network():
     days.sensed[15 * HOUR, 1] -= 12
     flags = {flag for quality in days.run().quality for flag in quality.flags}
     assert flags == {"history-coarse", "sensor-doubtful"}
-    assert np.flatnonzero(days.flagged("sensor-doubtful")).tolist() == [10 * HOUR]
+    assert np.flatnonzero(days.flagged("sensor-doubtful")).tolist() == [10 * HOUR, 15 * HOUR]
 
 
 def test_a_sensor_that_stays_far_off_is_blamed_and_not_the_neutral():
