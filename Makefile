@@ -39,6 +39,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.band
 	$(BIN)/python -m benchmarks.streets
 	$(BIN)/python -m benchmarks.kinds
+	$(BIN)/python -m benchmarks.diagnosis 1200 60
 	$(if $(CASES),$(BIN)/python -m benchmarks.faults $(CASES))
 	$(BIN)/python -m benchmarks.calibration $(CASES)
 	$(BIN)/python -m benchmarks.speed $(if $(CASE),$(CASES)/$(CASE))
