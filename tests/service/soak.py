@@ -16,7 +16,8 @@ broker = Mosquitto(folder)
 rig = SiteRig(folder, broker)
 try:
     rig.heard.close()
-    day = [rig.plant.read(rig.time.wall + 60 * minute) for minute in range(1440)]
+    midnight = rig.time.wall - rig.time.wall % 86400
+    day = [rig.plant.read(midnight + 60 * minute) for minute in range(1440)]
     rig.values = lambda: {
         name: value * (1 + rig.time.wall % 7 / 1e4) for name, value in day[int(rig.time.wall // 60 % 1440)].items()
     }
