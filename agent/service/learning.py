@@ -1,5 +1,6 @@
 """Keep the prior fresh: learn again after an import, and daily as history ages and meters add to it."""
 
+import gc
 import logging
 import math
 import sqlite3
@@ -57,6 +58,7 @@ class Learner:
             trained = self._take_trained()
             if trained:
                 self._estimator.adopt(trained)
+                gc.collect()  # the model before holds cycles, which would otherwise pile up for days
                 return True
         return False
 
